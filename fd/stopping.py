@@ -1,0 +1,102 @@
+"""The optimal stopping problem min(discount v - payoff - A v, v - obstacle) = 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import spsolve
+
+from ..models import NotConverged
+from ..models.arrays import Array
+from . import lines
+from .generator import Generator
+
+MAX_POLICY_ITERATIONS = 500
+MAX_DIRECT_NODES = 1_100_000
+"""Sparse LU needs about 2 GB here."""
+
+
+class Stopping(NamedTuple):
+    values: np.ndarray
+    stops: np.ndarray
+
+
+def solve_stopping(
+    generator: Generator,
+    discount: float,
+    payoff: Array,
+    obstacle: Array = -np.inf,
+    forced: Array = False,
+    guess: np.ndarray | None = None,
+    tolerance: float = 1e-12,
+) -> Stopping:
+    """The value function and the nodes where stopping is best.
+
+    At `forced` nodes the process stops, and v is the obstacle, whatever is best. `guess` is a
+    value function to start from, for instance from a coarser grid.
+    """
+    shape = generator.grid.shape
+    payoff, obstacle = (_as_lines(array, shape, float) for array in (payoff, obstacle))
+    forced = _as_lines(forced, shape, bool)
+    if guess is None:
+        values, stops = np.maximum(payoff / discount, obstacle), forced.copy()
+    else:
+        values = np.maximum(_as_lines(guess, shape, float), obstacle)
+        stops = forced | (values - obstacle <= 1e-13 * np.abs(values))
+    if generator.sweepable:
+        rates = generator.lines()
+        pivots = lines.factor(rates, discount, stops)
+        arguments = (rates, discount, payoff, obstacle, forced, stops, pivots, values)
+        if lines.iterate(lambda: lines.sweep_stopping(*arguments), values, obstacle, tolerance):
+            return Stopping(values.reshape(shape), stops.reshape(shape))
+    flat = (array.ravel() for array in (payoff, obstacle, forced, stops))
+    values, stops = _howard(generator, discount, *flat)
+    return Stopping(values.reshape(shape), stops.reshape(shape))
+
+
+def complementarity_residual(
+    generator: Generator,
+    discount: float,
+    payoff: Array,
+    obstacle: Array,
+    forced: Array,
+    values: np.ndarray,
+) -> float:
+    """The largest |min(discount v - payoff - A v, v - obstacle)| over the free nodes."""
+    residual = np.minimum(discount * values - payoff - generator.apply(values), values - obstacle)
+    return float(np.abs(np.where(forced, values - obstacle, residual)).max())
+
+
+def require_direct_size(generator: Generator) -> None:
+    """Sparse LU takes over when sweeps stall, unless the grid is too large for it."""
+    if np.prod(generator.grid.shape) > MAX_DIRECT_NODES:
+        raise NotConverged(
+            f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} nodes. "
+            "Use a smaller grid."
+        )
+
+
+def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    full = np.require(array, dtype, "CW") if np.shape(array) == shape else np.full(shape, array, dtype)
+    return full.reshape(-1, shape[-1])
+
+
+def _howard(generator: Generator, discount: float, *flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    payoff, obstacle, forced, stops = flat
+    require_direct_size(generator)
+    operator = discount * scipy.sparse.eye_array(payoff.size, format="csr") - generator.matrix()
+    rounding = 1e-13 * operator.diagonal()
+    for _ in range(MAX_POLICY_ITERATIONS):
+        values, stays = np.where(stops, obstacle, 0.0), np.flatnonzero(~stops)
+        if stays.size:
+            known = (payoff - operator @ values)[stays]
+            values[stays] = spsolve(operator[stays][:, stays].tocsc(), known, "MMD_AT_PLUS_A")
+        no_gain = operator @ values - payoff >= -rounding * np.abs(values)
+        improved = forced | np.where(stops, no_gain, values < obstacle)
+        if np.array_equal(improved, stops):
+            return values, stops
+        stops = improved
+    raise NotConverged(
+        f"The exit set was still moving after {MAX_POLICY_ITERATIONS} policy iterations. "
+        "Start from a coarser grid."
+    )

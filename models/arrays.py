@@ -1,0 +1,56 @@
+"""The few array functions that the equations need, for NumPy and torch alike.
+
+torch is looked up, never imported: a tensor can only exist once its owner has imported it.
+"""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.special
+
+Array: TypeAlias = Any
+"""A float, a NumPy array, a torch tensor, or a `pinn.jets.Jet` of them."""
+
+
+def _torch_for(*values: Array) -> Any:
+    torch = sys.modules.get("torch")
+    tensor = getattr(torch, "Tensor", ())
+    return torch if any(isinstance(value, tensor) for value in values) else None
+
+
+def _as_tensors(torch: Any, *values: Array) -> list[Array]:
+    device = next(value.device for value in values if isinstance(value, torch.Tensor))
+    return [torch.as_tensor(value, dtype=torch.float64, device=device) for value in values]
+
+
+def minimum(a: Array, b: Array) -> Array:
+    for one, other in ((a, b), (b, a)):
+        if hasattr(one, "smaller_branch"):
+            return one.smaller_branch(other)
+    torch = _torch_for(a, b)
+    return torch.minimum(*_as_tensors(torch, a, b)) if torch else np.minimum(a, b)
+
+
+def maximum(a: Array, b: Array) -> Array:
+    return -minimum(-a, -b)
+
+
+def where(condition: Array, a: Array, b: Array) -> Array:
+    torch = _torch_for(condition)
+    if torch:
+        return torch.where(condition, *_as_tensors(torch, condition, a, b)[1:])
+    return np.where(condition, a, b)
+
+
+def exp(x: Array) -> Array:
+    return x.exp() if _torch_for(x) else np.exp(x)
+
+
+def log(x: Array) -> Array:
+    return x.log() if _torch_for(x) else np.log(x)
+
+
+def normal_cdf(x: Array) -> Array:
+    torch = _torch_for(x)
+    return torch.special.ndtr(x) if torch else scipy.special.ndtr(x)

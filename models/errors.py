@@ -1,0 +1,60 @@
+"""The errors a user can meet. Each message names the cause and the way out."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class MacropinnError(Exception):
+    """Base of every error that macropinn raises on purpose."""
+
+
+class InputError(MacropinnError, ValueError):
+    """A parameter, option or file cannot be used."""
+
+
+class SolveError(MacropinnError, RuntimeError):
+    """The input is valid, but no solution came of it."""
+
+
+class NoEquilibrium(SolveError):
+    """The model has no equilibrium at these parameters."""
+
+
+class NotConverged(SolveError):
+    """An iteration ended short of its goal. `result` is the best it reached, if anything."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class MacropinnWarning(UserWarning):
+    """A result stands, with a caveat."""
+
+
+def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one."""
+    names = {candidate.lower(): candidate for candidate in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.0)
+    hint = f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
+    return InputError(f"Unknown {kind} '{name}'.{hint} Valid: {', '.join(names.values())}.")
+
+
+def require_choice(kind: str, name: str, valid: Iterable[str]) -> None:
+    """Refuse a name that is not among the valid ones."""
+    valid = list(valid)
+    if name not in valid:
+        raise unknown_name(kind, name, valid)
+
+
+def require_count(name: str, value: Any, low: int, high: int) -> None:
+    """Refuse anything but a whole number from low to high."""
+    if not hasattr(value, "__index__") or not low <= value <= high:
+        raise InputError(f"{name} = {value} must be a whole number from {low:,} to {high:,}.")
+
+
+def require_positive(name: str, value: float | None) -> None:
+    """Refuse zero, negative numbers, infinity and NaN. None means the option is not set."""
+    if value is not None and not 0 < value < float("inf"):
+        raise InputError(f"{name} = {value} must be a positive, finite number.")

@@ -1,0 +1,70 @@
+"""Fully connected networks on jets, with the weights kept outside in one flat vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .jets import Jet
+
+Weights: TypeAlias = dict[str, Tensor]
+"""All that training changes: a vector for each network, and the learned scalars."""
+
+
+class LayerCall(NamedTuple):
+    """One layer's inputs and outputs, shaped (jet parts, points, units), kept for the Jacobian."""
+
+    network: str
+    offset: int
+    inputs: Tensor
+    outputs: Tensor
+
+
+Tape: TypeAlias = list[LayerCall] | None
+
+
+@dataclass(frozen=True)
+class Network:
+    """`depth` hidden layers of `width` units. Its weights are `weights[name]`."""
+
+    name: str
+    inputs: int
+    outputs: int
+    depth: int
+    width: int
+    activation: str = "tanh"
+
+    @property
+    def layers(self) -> list[tuple[int, int]]:
+        sizes = [self.inputs, *[self.width] * self.depth, self.outputs]
+        return list(zip(sizes, sizes[1:], strict=False))
+
+    @property
+    def size(self) -> int:
+        return sum((inputs + 1) * outputs for inputs, outputs in self.layers)
+
+    def initial(self, rng: np.random.Generator, last_layer: float = 1.0, bias: float = 0.0) -> np.ndarray:
+        """Glorot-normal weights, the last layer's scaled; hidden biases spread by `bias`."""
+        parts = []
+        for index, (inputs, outputs) in enumerate(self.layers):
+            gain, spread = (last_layer, 0.0) if index == self.depth else (1.0, bias)
+            parts.append(rng.normal(0, gain * np.sqrt(2 / (inputs + outputs)), inputs * outputs))
+            parts.append(rng.normal(0, spread, outputs))
+        return np.concatenate(parts)
+
+    def __call__(self, weights: Weights, features: Sequence[Jet], tape: Tape = None) -> list[Jet]:
+        flat, layout, offset = weights[self.name], features[0], 0
+        parts = torch.stack([feature.stacked() for feature in features], dim=-1)
+        for index, (inputs, outputs) in enumerate(self.layers):
+            matrix, bias = flat[offset : offset + (inputs + 1) * outputs].split([inputs * outputs, outputs])
+            mixed = parts @ matrix.view(outputs, inputs).T
+            mixed[0] += bias
+            if tape is not None:
+                tape.append(LayerCall(self.name, offset, parts.detach(), mixed.requires_grad_()))
+            offset += (inputs + 1) * outputs
+            if index < self.depth:
+                parts = getattr(layout.unstack(mixed), self.activation)().stacked()
+        return [layout.unstack(output) for output in mixed.unbind(-1)]

@@ -1,0 +1,120 @@
+"""What the trainer needs to know about a problem: networks, a schedule of stages, and checks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from .jets import Jet
+from .network import Weights
+from .residuals import Residuals
+from .settings import Settings, Size
+from .unknowns import Unknowns
+
+
+def inverse_time_decay(initial: float, half_life: float) -> Callable[[int], float]:
+    return lambda step: initial / (1 + step / half_life)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A run of steps on one least-squares problem."""
+
+    name: str
+    trainable: Sequence[str]
+    steps: int
+    problem: Callable[[Weights, np.random.Generator], Residuals]
+    """Draws the points. It sees the weights at the time, and may hold anything from them fixed."""
+    resample: int = 0
+    """Steps between new points; 0 keeps the first."""
+    damping: float = 1.0
+    """Levenberg-Marquardt's first damping, over the loss."""
+    damping_floor: float = 0.0
+    """Its least damping, over the loss. On new points, this averages out their noise."""
+    learning_rate: Callable[[int], float] = inverse_time_decay(2e-3, 1000)
+    good_enough: float = 0.0
+    """A loss at which the stage ends early."""
+    prepare: Callable[[Weights, np.random.Generator], Weights] | None = None
+    """Changes the weights before the first step."""
+    finish: Callable[[Weights], Weights] | None = None
+    """Changes the weights after the last."""
+
+
+class Recipe(ABC):
+    """One way of training networks for one model."""
+
+    tolerances: ClassVar[dict[str, float]]
+    """A run has converged when each of these residuals, on fresh points, is this small."""
+
+    def __init__(self, model: Any, settings: Settings, unknowns: Unknowns) -> None:
+        self.model, self.settings, self.unknowns = model, settings, unknowns
+        self.size = settings.resolve(self.default_size())
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.settings.device)
+
+    def states(self, points: Sequence[np.ndarray], order: int = 1, curved: int = 0) -> list[Jet]:
+        return Jet.states([self.tensor(x) for x in points], order, curved)
+
+    def steps(self, share: float) -> int:
+        """A share of the budget of steps."""
+        return max(1, round(share * self.size.steps))
+
+    @abstractmethod
+    def default_size(self) -> Size: ...
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator) -> dict[str, Any]:
+        """The starting weights, as NumPy arrays and floats."""
+
+    @abstractmethod
+    def stages(self) -> Sequence[Stage]: ...
+
+    def is_done(self, weights: Weights, stage: Stage, rng: np.random.Generator) -> bool:
+        """Whether the stages after this one can be left out."""
+        return False
+
+    @abstractmethod
+    def learned(self, weights: Weights) -> dict[str, float]:
+        """The learned scalars, for the history."""
+
+    @abstractmethod
+    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        """Residuals on fresh points, and gaps in the other conditions."""
+
+    @abstractmethod
+    def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
+        """The range of each state."""
+
+    @abstractmethod
+    def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        """The solution and its derivatives at any points."""
+
+    @abstractmethod
+    def dataset(self, weights: Weights) -> xr.Dataset: ...
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def root_mean_square(residual: Tensor) -> float:
+    return float(residual.square().mean().sqrt()) if len(residual) else 0.0
+
+
+def with_derivatives(name: str, jet: Jet, states: Sequence[str]) -> dict[str, Tensor]:
+    """{"v": ..., "v_e": ..., "v_ee": ...} from a jet."""
+    fields = {name: jet.value} | {f"{name}_{x}": d for x, d in zip(states, jet.first, strict=False)}
+    return fields | {f"{name}_{x}{x}": d for x, d in zip(states[::-1], jet.second.flip(0), strict=False)}
+
+
+def lattice(count: int, rng: np.random.Generator, dimensions: int = 2) -> list[np.ndarray]:
+    """Evenly spread points in the unit interval or square, randomly shifted."""
+    index = np.arange(count)
+    golden = (np.sqrt(5) - 1) / 2
+    return [(index + rng.random()) / max(count, 1), (index * golden + rng.random()) % 1][:dimensions]

@@ -1,0 +1,48 @@
+"""Model parameters that are trained with the networks, against target moments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..models.parameters import Values
+from .network import Weights
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """The free parameters and their targets. Empty, as by default, it leaves the model as it is."""
+
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    targets: dict[str, float] = field(default_factory=dict)
+    whitening: list[list[float]] = field(default_factory=list)
+    """Turns the moments' gaps into residuals, of about the size of the relative gaps."""
+
+    def __bool__(self) -> bool:
+        return bool(self.bounds)
+
+    def initial(self, model: Any) -> dict[str, float]:
+        """The model's own values, on the unbounded scale on which they are trained."""
+        shares = {name: (getattr(model, name) - low) / (high - low) for name, (low, high) in self.bounds.items()}
+        clipped = {name: np.clip(share, 1e-9, 1 - 1e-9) for name, share in shares.items()}
+        return {name: float(np.log(share / (1 - share))) for name, share in clipped.items()}
+
+    def tensors(self, weights: Weights) -> dict[str, Tensor]:
+        return {
+            name: low + (high - low) * weights[name].clamp(-25, 25).sigmoid()
+            for name, (low, high) in self.bounds.items()
+        }
+
+    def floats(self, weights: Weights) -> dict[str, float]:
+        return {name: float(value) for name, value in self.tensors(weights).items()}
+
+    def values(self, model: Any, weights: Weights) -> Values:
+        """The parameters, differentiable in the weights."""
+        return model.substitute(**self.tensors(weights)) if self else model
+
+    def rows(self, moments: Mapping[str, Tensor]) -> Tensor:
+        gaps = torch.stack([moments[name] - target for name, target in self.targets.items()])
+        return gaps.new_tensor(self.whitening) @ gaps
