@@ -66,12 +66,26 @@ def drift_e(p: Values, e: Array, z: Array, r_l: Array) -> Array:
     return flows(p, e, z, r_l)[1]
 
 
+def gain_from_staying(p: Values, e: Array, z: Array, r_l: Array) -> Array:
+    """The flow from staying a moment longer rather than exiting now: payoff + A e - r e."""
+    payoff, drift = flows(p, e, z, r_l)
+    return payoff + drift - p.r * e
+
+
+def box(p: Values) -> dict[str, tuple[float, float]]:
+    return {"e": (p.e_min, p.e_max), "z": (p.z_min, p.z_max)}
+
+
 def drift_z(p: Values, z: Array) -> Array:
     return -p.z_reversion * (z - p.z_mean)
 
 
 def entrant_equity_density(p: Values, e: Array) -> Array:
     return where(e <= p.e_bar, 1 / (p.e_bar - p.e_min), 0.0)
+
+
+def mean_entrant_equity(p: Values) -> Array:
+    return (p.e_min + p.e_bar) / 2
 
 
 def entrant_productivity_density(p: Values, z: Array) -> Array:

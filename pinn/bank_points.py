@@ -49,13 +49,24 @@ class Geometry:
 
     def __init__(self, p: Values, r_l: float) -> None:
         self.p, self.r_l = p, r_l
+        self._z = np.linspace(p.z_min, p.z_max, 400)
+        self._e = np.clip(bank.break_even_equity(p, self._z, r_l), p.e_min, p.e_max)
+        width, slope = layer(p, self._e, self._z, r_l)
+        self._width = np.clip(width / slope, 1e-5 * self._e, 0.1 * self._e)
 
     def line(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The break-even equity at each z, and the layer's width in e."""
-        p = self.p
-        e = np.clip(bank.break_even_equity(p, z, self.r_l), p.e_min, p.e_max)
-        width, slope = layer(p, e, z, self.r_l)
-        return e, np.clip(width / slope, 1e-5 * e, 0.1 * e)
+        return np.interp(z, self._z, self._e), np.interp(z, self._z, self._width)
+
+    def carry(self, points: Points, origin: "Geometry") -> Points:
+        """Points drawn at other prices, moved along with the break-even line.
+
+        The layer is so thin that points left in place would forbid all but tiny moves of r_l.
+        """
+        p, old, new = self.p, origin.line(points.z)[0], self.line(points.z)[0]
+        below = (points.e - p.e_min) / (old - p.e_min + 1e-9)
+        above = (p.e_max - points.e) / (p.e_max - old + 1e-9)
+        return points._replace(e=points.e + (new - old) * np.minimum(below, above))
 
     def _clusters(self, z: np.ndarray) -> list[tuple[Array, Array, Array, Array, float]]:
         """Centre, width, lowest and highest e, and share, of each cluster of points."""
@@ -112,6 +123,7 @@ class Geometry:
         last = np.maximum(np.arcsinh((top - line) / width), first)
         graded = line + width * np.sinh(first + np.linspace(0, 1, e_pieces) * (last - first))
         even = np.append(np.linspace(p.e_min, top, 1 + round(e_pieces * top / p.e_max)), [p.e_bar, top])
+        even = np.append(even, p.e_max - wall_thickness(p) * 2.0 ** np.arange(-1, 4))
         edges = np.sort(np.hstack([graded, np.tile(even, (z.size, 1))]).clip(p.e_min, top))
         e, e_weights = gauss_rule(edges, 2)
         points = Points(e.ravel(), z.repeat(e.shape[1]), (e_weights * z_weights[:, None]).ravel())

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from ..models import bank
@@ -20,7 +21,7 @@ from .bank_points import Geometry, Points, layer, wall_thickness
 from .jets import Jet
 from .network import Network, Tape, Weights
 from .recipe import Recipe, to_numpy
-from .residuals import Residuals, Rows, mean_square_rows
+from .residuals import Residuals, Rows, beyond, mean_square_rows
 
 T = TypeVar("T")
 
@@ -38,7 +39,6 @@ class Site(NamedTuple):
     drift_e: Jet
     drift_z: Jet
     gain: Tensor
-    """The flow from staying rather than exiting: payoff + A e - r e."""
 
 
 def site_at(p: Values, r_l: Tensor, e: Jet, z: Jet) -> Site:
@@ -52,7 +52,7 @@ def site_at(p: Values, r_l: Tensor, e: Jet, z: Jet) -> Site:
         ((z - p.z_max) * ((6 * p.r) ** 0.5 / p.sigma)).exp(),
         ((p.e_max - e + wall_thickness(p)) / span).log() * 0.25,
     ]
-    gain = payoff.value + drift_e.value - p.r * e.value
+    gain = bank.gain_from_staying(p, e.value, z.value, r_l)
     return Site(e, z, features, drift_e, bank.drift_z(p, z), gain)
 
 
@@ -71,7 +71,7 @@ class ValueModel:
 
     def geometry(self, weights: Weights) -> Geometry:
         p = self.recipe.model.substitute(**self.recipe.unknowns.floats(weights))
-        return Geometry(p, float(self.prices(weights)[1]))
+        return Geometry(p, float(self.prices(weights)[1].detach()))
 
     def site(self, weights: Weights, points: Points, order: int = 1, curved: int = 1) -> Site:
         states = self.recipe.states(points[:2], order, curved * order)
@@ -86,11 +86,35 @@ class ValueModel:
                 return compute(weights)
             key = tuple(float(weights[name]) for name in self.scalars)
             if key not in known:
-                known.clear()
+                if len(known) > 1:
+                    known.popitem()
                 known[key] = compute(weights)
             return known[key]
 
         return recall
+
+    def sites(self, weights: Weights, points: dict[str, Points]) -> Callable[[Weights], dict[str, Site]]:
+        """The sites of points drawn at `weights`, as a function of the learned scalars."""
+        origin = self.geometry(weights)
+
+        def compute(trial: Weights) -> dict[str, Site]:
+            # Autograd would not see the points move.
+            geometry = origin if trial["r_l"].requires_grad else self.geometry(trial)
+            return {name: self.site(trial, geometry.carry(each, origin)) for name, each in points.items()}
+
+        return self.remembered(compute)
+
+    def quadrature(self, weights: Weights, pieces: int, entrants: bool) -> Callable[[Weights], tuple[Tensor, Site]]:
+        """Sizes and site of a rule over the banks, or the entrants, who may stay."""
+
+        def compute(trial: Weights) -> tuple[Tensor, Site]:
+            at = weights if trial["r_l"].requires_grad else trial | {"level": weights["level"]}
+            geometry = self.geometry(at)
+            points = geometry.quadrature(geometry.p.e_bar if entrants else geometry.p.e_max, pieces, 4 * pieces)
+            points = points.where(self.probe(at, points.e, points.z)[0] > -3 * MARGIN)
+            return self.recipe.tensor(points.size), self.site(trial, points, order=0)
+
+        return self.remembered(compute)
 
     def level(self, weights: Weights, site: Site, tape: Tape = None) -> Jet:
         return self.network(weights, site.features, tape)[0]
@@ -113,16 +137,10 @@ class ValueModel:
         )
         return torch.minimum(surplus.value - flow / p.r, (level.value + 2 * MARGIN).clamp(min=0))
 
-    def entrants(self, weights: Weights, pieces: int) -> Points:
-        """Quadrature points for the entrants who may stay, with their probabilities as sizes."""
-        geometry = self.geometry(weights)
-        points = geometry.quadrature(geometry.p.e_bar, pieces, 5 * pieces)
-        return points.where(self.probe(weights, points.e, points.z)[0] > -3 * MARGIN)
-
-    def entrant_surplus(self, weights: Weights, points: Points, site: Site, tape: Tape = None) -> Tensor:
+    def entrant_surplus(self, weights: Weights, sizes: Tensor, site: Site, tape: Tape = None) -> Tensor:
         """The integral of (v - e) psi."""
         p = self.prices(weights)[0]
-        shares = bank.entrant_density(p, site.e.value, site.z.value) * self.recipe.tensor(points.size)
+        shares = bank.entrant_density(p, site.e.value, site.z.value) * sizes
         return p.e_max * (shares * self.level(weights, site, tape).value.clamp(min=0) ** 2).sum()
 
     def entry_gap(self, weights: Weights, surplus: Tensor) -> Tensor:
@@ -134,7 +152,25 @@ class ValueModel:
         p, r_l = self.prices(weights)
         surplus = surplus + 1e-12
         m = bank.loan_demand(p, r_l) / (weights["loans_per_surplus"] * surplus)
-        return bank.entry_gap(p, surplus + (p.e_min + p.e_bar) / 2, m)
+        return bank.entry_gap(p, surplus + bank.mean_entrant_equity(p), m)
+
+    def entry_scale(self, surplus: Tensor) -> Tensor:
+        """Turns the entry gap into the relative change of the surplus that would close it."""
+        return 1 / (surplus + 1 / self.recipe.model.beta_M + 1e-4 * self.recipe.model.e_bar)
+
+    def myopic_rate(self, weights: Weights) -> float:
+        """The weight "r_l" at which entry would balance if banks expected today's gain for ever."""
+
+        def gap(rate: float) -> float:
+            trial = weights | {"r_l": self.recipe.tensor(rate)}
+            geometry = self.geometry(trial)
+            p, (e, z, size) = geometry.p, geometry.quadrature(geometry.p.e_bar, 8, 32)
+            gain = np.maximum(bank.gain_from_staying(p, e, z, geometry.r_l), 0)
+            surplus = (gain / p.r * bank.entrant_density(p, e, z) * size).sum()
+            # A start at which almost nobody stays would leave the networks nothing to learn from.
+            return min(float(self.entry_gap(trial, self.recipe.tensor(surplus))), surplus - 0.01 * p.e_bar)
+
+        return brentq(gap, -12, 4, xtol=1e-3) if gap(-12) < 0 < gap(4) else 4.0 * np.sign(-gap(4))
 
     def first_guess(self, weights: Weights, rng: np.random.Generator) -> Residuals:
         """Start from the myopic rule: stay while the gain is positive."""
@@ -145,8 +181,8 @@ class ValueModel:
             {"guess": mean_square_rows(self.level(trial, site, tape).value - target)}
         )
 
-    def problem(self, weights: Weights, rng: np.random.Generator, count: int, entry: bool) -> Residuals:
-        """The HJB and its boundary conditions, and the entry condition if r_l is to follow it."""
+    def problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
+        """The HJB and its boundary conditions."""
         geometry = self.geometry(weights)
         box = geometry.p
 
@@ -158,7 +194,7 @@ class ValueModel:
             return (level < -MARGIN) & (gain > 0)
 
         def shrinks_to_floor(e: np.ndarray, z: np.ndarray) -> np.ndarray:
-            return stays(e, z) & (bank.drift_e(box, e, z, geometry.r_l) < 0)
+            return bank.drift_e(box, e, z, geometry.r_l) < 0
 
         edge = max(count // 16, 8)
         points = {
@@ -169,27 +205,47 @@ class ValueModel:
             "floor": geometry.e_edge(box.e_min, edge // 2, rng, shrinks_to_floor),
             "missed": geometry.interior(count // 32, rng, exits_wrongly),
         }
-        points = {name: each for name, each in points.items() if each.e.size}
-        entrants = self.entrants(weights, 16) if entry else None
-        sites = self.remembered(
-            lambda trial: {name: self.site(trial, each) for name, each in points.items()}
-            | ({"entrants": self.site(trial, entrants, order=0)} if entrants else {})
-        )
+        sites = self.sites(weights, {name: each for name, each in points.items() if each.e.size})
 
         def rows(trial: Weights, tape: Tape) -> Rows:
-            p, at = self.prices(trial)[0], sites(trial)
-            blocks = {name: self._block(name, p, at[name], self.level(trial, at[name], tape)) for name in points}
-            pointwise = {name: block / count**0.5 for name, block in blocks.items()}
-            if entrants is None:
-                return Rows(pointwise)
-            gap = self.entry_gap(trial, self.entrant_surplus(trial, entrants, at["entrants"], tape))
-            return Rows(pointwise, {"entry": gap * 2 / box.e_max})
+            p = self.prices(trial)[0]
+            return Rows(
+                {
+                    name: self._block(name, p, site, self.level(trial, site, tape)) / count**0.5
+                    for name, site in sites(trial).items()
+                }
+            )
 
         return rows
+
+    def entry_problem(self, weights: Weights, pieces: int) -> Residuals:
+        """The entry condition, as a relative gap in the entrants' surplus."""
+        rule = self.quadrature(weights, pieces, entrants=True)
+        surplus = self.entrant_surplus(weights, *rule(weights))
+        scale = self.entry_scale(surplus)
+        postponed = beyond(self.entry_gap(weights, surplus) * scale, 0.08)
+
+        def rows(trial: Weights, tape: Tape) -> Rows:
+            gap = self.entry_gap(trial, self.entrant_surplus(trial, *rule(trial), tape))
+            return Rows({}, {"entry": 0.05 * (gap * scale - postponed)})
+
+        return rows
+
+    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        """The mean size of the HJB's residual over the box, in units of e_max."""
+        points = self.geometry(weights).interior(40_000, rng, lambda e, z: e > 0)
+        site = self.site(weights, points)
+        level = self.level(weights, site)
+        holds = self.hjb(self.prices(weights)[0], site, level)
+        residual = torch.where(level.value > 0, holds, site.gain.clamp(min=0) / (self.recipe.model.r * self.recipe.model.e_max))
+        return {"hjb": float(np.average(to_numpy(residual.abs()), weights=points.size))}
 
     def _block(self, name: str, p: Values, site: Site, level: Jet) -> Tensor:
         if name in ("hjb", "wall"):
             return self.hjb(p, site, level, at_wall=name == "wall")
         if name in ("top", "bottom"):
             return 2 * level.value.clamp(min=0) * level.first[1] * p.sigma / (2 * p.r) ** 0.5
-        return level.value.clamp(min=0) if name == "floor" else (-level.value).clamp(min=0)
+        if name == "floor":
+            # Nothing else holds the level down this deep in the exit region.
+            return (level.value + 8 * MARGIN * (site.gain < 0)).clamp(min=0)
+        return (-level.value).clamp(min=0)

@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +12,18 @@ from torch import Tensor
 from .jets import Jet
 from .network import Weights
 from .residuals import Residuals
-from .settings import Settings, Size
+from .settings import STEPS_PER_LM_STEP, Settings, Size
 from .unknowns import Unknowns
+
+
+CHUNK = 16_384
 
 
 def inverse_time_decay(initial: float, half_life: float) -> Callable[[int], float]:
     return lambda step: initial / (1 + step / half_life)
 
 
-@dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     """A run of steps on one least-squares problem."""
 
     name: str
@@ -54,6 +55,11 @@ class Recipe(ABC):
     def __init__(self, model: Any, settings: Settings, unknowns: Unknowns) -> None:
         self.model, self.settings, self.unknowns = model, settings, unknowns
         self.size = settings.resolve(self.default_size())
+        self.effort = STEPS_PER_LM_STEP[self.size.optimizer]
+
+    def estimated(self, weights: Weights) -> Any:
+        """The model with the unknown parameters at their present values."""
+        return self.model.replace(**self.unknowns.floats(weights)) if self.unknowns else self.model
 
     def tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.settings.device)
@@ -111,6 +117,25 @@ def with_derivatives(name: str, jet: Jet, states: Sequence[str]) -> dict[str, Te
     """{"v": ..., "v_e": ..., "v_ee": ...} from a jet."""
     fields = {name: jet.value} | {f"{name}_{x}": d for x, d in zip(states, jet.first, strict=False)}
     return fields | {f"{name}_{x}{x}": d for x, d in zip(states[::-1], jet.second.flip(0), strict=False)}
+
+
+def in_chunks(
+    compute: Callable[[Sequence[np.ndarray]], dict[str, Tensor]], points: Sequence[np.ndarray]
+) -> dict[str, Tensor]:
+    """Fields at many points, in bounded memory."""
+    starts = range(0, max(points[0].size, 1), CHUNK)
+    parts = [compute([x[start : start + CHUNK] for x in points]) for start in starts]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def thin_out(errors: np.ndarray, factor: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Keep about one point in `factor`, more often where errors are large; and each one's chance."""
+    errors = np.nan_to_num(errors, posinf=0) + 1e-300
+    typical = np.minimum(errors, np.quantile(errors, 0.99)).mean()
+    chance = np.minimum((errors / typical + 0.5) / (1.5 * factor), 1) if factor > 1 else np.ones_like(errors)
+    chance[np.argmax(chance)] = 1
+    total = np.cumsum(chance) + rng.random()
+    return np.floor(total) > np.floor(total - chance), chance
 
 
 def lattice(count: int, rng: np.random.Generator, dimensions: int = 2) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """Least-squares problems over networks: their rows, and the Jacobian of those."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -21,7 +21,7 @@ class Rows:
     """Row i of each block may depend on point i of any network call of that length, and no other."""
     totals: dict[str, Tensor] = field(default_factory=dict)
     """A few rows that may depend on everything, such as integrals."""
-    tests: Mapping[str, Tensor] = field(default_factory=dict)
+    tests: dict[str, Tensor] = field(default_factory=dict)
     """Weak-form rows: the sum over blocks of tests[block] @ pointwise[block]."""
 
     def vector(self) -> Tensor:
@@ -39,6 +39,36 @@ Residuals: TypeAlias = Callable[[Weights, Tape], Rows]
 def mean_square_rows(residual: Tensor, weight: float = 1.0) -> Tensor:
     """Scale a block so that its squares sum to `weight` times its mean square."""
     return residual * (weight / max(len(residual), 1)) ** 0.5
+
+
+def together(*problems: Residuals) -> Residuals:
+    """One problem with the rows of all."""
+
+    def rows(weights: Weights, tape: Tape) -> Rows:
+        joined = Rows({})
+        for problem in problems:
+            part = problem(weights, tape)
+            joined = Rows(joined.pointwise | part.pointwise, joined.totals | part.totals, joined.tests | part.tests)
+        return joined
+
+    return rows
+
+
+def scaled(problem: Residuals, factor: float) -> Residuals:
+    def rows(weights: Weights, tape: Tape) -> Rows:
+        found = problem(weights, tape)
+        blocks = ({name: factor * x for name, x in part.items()} for part in (found.pointwise, found.totals))
+        return Rows(*blocks, found.tests)
+
+    return rows
+
+
+def beyond(gaps: Tensor, limit: float) -> Tensor:
+    """The part of the gaps that is left for later steps.
+
+    Asked to close a wide gap at once, a network would give up the equations to do it.
+    """
+    return gaps * (1 - limit / gaps.norm().clamp(min=limit))
 
 
 def flatten(weights: Weights, names: Sequence[str]) -> Tensor:

@@ -37,7 +37,7 @@ class Unknowns:
         }
 
     def floats(self, weights: Weights) -> dict[str, float]:
-        return {name: float(value) for name, value in self.tensors(weights).items()}
+        return {name: float(value.detach()) for name, value in self.tensors(weights).items()}
 
     def values(self, model: Any, weights: Weights) -> Values:
         """The parameters, differentiable in the weights."""

@@ -1,0 +1,190 @@
+"""The default recipe for the Brunnermeier-Sannikov model.
+
+One network of t = log(eta / eta*) gives the log premium and both slopes of `models.bs`. The slopes
+are positive and vanish at eta* by construction, so the rows are the three first-order equations.
+eta* is learned: it is the only value at which they have a solution that stays bounded on the left.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import xarray as xr
+from scipy.optimize import brentq
+from torch import Tensor
+
+from ..data.bs_profile import bs_dataset
+from ..data.mesh import gauss_rule
+from ..models import BrunnermeierSannikov, bs
+from .jets import Jet
+from .network import Network, Tape, Weights
+from .recipe import Recipe, Stage, in_chunks, lattice, root_mean_square, to_numpy
+from .residuals import Residuals, Rows, beyond, mean_square_rows, together
+from .settings import Settings, Size
+from .unknowns import Unknowns
+
+DEPTH = 23.0
+"""The equations are trained down to eta* exp(-DEPTH)."""
+ATTEMPTS = 8
+FOUND = 1e-5
+"""A loss below which only the true solution has been seen to lie."""
+
+
+class Profile(NamedTuple):
+    log_premium: Jet
+    q_slope: Jet
+    theta_slope: Jet
+    dynamics: bs.Dynamics
+
+
+class BsRecipe(Recipe):
+    tolerances = {"premium": 1e-4, "q": 1e-4, "theta": 1e-4}
+
+    def __init__(self, model: BrunnermeierSannikov, settings: Settings, unknowns: Unknowns) -> None:
+        super().__init__(model, settings, unknowns)
+        bs.require_finite_prices(model)
+        self.network = Network("profile", 5, 4, self.size.depth, self.size.width)
+
+    def default_size(self) -> Size:
+        return Size(2, 16, 400, 200 if self.settings.quick else 700)
+
+    def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
+        start = {"eta_star": rng.normal(-1, 0.7), "kink": 0.0}
+        return self.unknowns.initial(self.model) | start | {"profile": self.network.initial(rng, 0.1, 0.3)}
+
+    def profile(self, weights: Weights, t: Jet, tape: Tape = None) -> Profile:
+        p, share = self.unknowns.values(self.model, weights), t.exp()
+        # Second derivatives jump where psi reaches one. "kink" is that place, once it is known.
+        past_kink = (t - weights["kink"]).positive_part()
+        features = [share * 2 - 1, (1 - t * 0.5) ** -1 * 2 - 1, (0.01 - t).log() * 0.3, (t * 20).exp(), past_kink * past_kink * 4]
+        level, q_gap, theta_gap, tilt = self.network(weights, features, tape)
+        log_premium = level + t * (tilt * 0.1 + 0.2) - 1
+        q_slope, theta_slope = (1 - share) * (q_gap - 1).exp(), (1 - share) * theta_gap.exp()
+        eta = share.value * weights["eta_star"].sigmoid()
+        local = bs.dynamics(p, eta, log_premium.value.exp(), q_slope.value, theta_slope.value)
+        return Profile(log_premium, q_slope, theta_slope, local)
+
+    def _at(self, weights: Weights, t: np.ndarray, order: int = 0, tape: Tape = None) -> Profile:
+        return self.profile(weights, self.states([t], order)[0], tape)
+
+    def _residuals(self, weights: Weights, t: np.ndarray, tape: Tape = None) -> dict[str, Tensor]:
+        at = self._at(weights, t, 1, tape)
+        # The second-order equations divide by the variance of eta, which is tiny near eta*.
+        variance = at.dynamics.s_eta**2 / 2
+        weight = variance / (variance + 0.05)
+        # In absolute terms, slopes that vanish everywhere would pass for a solution.
+        q_size, theta_size = (1 / (1 + self.tensor(-np.expm1(t)) / x.value) for x in (at.q_slope, at.theta_slope))
+        return {
+            "premium": (at.log_premium.first[0] - at.q_slope.value) / q_size,
+            "q": (at.q_slope.first[0] - at.dynamics.q_slope_rate) * weight / q_size,
+            "theta": (at.theta_slope.first[0] - at.dynamics.theta_slope_rate) * weight / theta_size,
+        }
+
+    @staticmethod
+    def _draw(count: int, rng: np.random.Generator) -> np.ndarray:
+        even, deep, close = (lattice(round(count * share), rng, 1)[0] for share in (0.4, 0.4, 0.2))
+        return np.concatenate([np.log1p(-even), -DEPTH * deep**2, -0.5 * close**2, [0]]).clip(-DEPTH, -1e-9)
+
+    def _problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
+        t = self._draw(count, rng)
+        return lambda trial, tape: Rows({name: mean_square_rows(x) for name, x in self._residuals(trial, t, tape).items()})
+
+    def _joint_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
+        edges = self._edges(weights, 50)
+        postponed = beyond(self.unknowns.rows(self._moments(weights, edges, None)), 0.1)
+
+        def fit(trial: Weights, tape: Tape) -> Rows:
+            gaps = self.unknowns.rows(self._moments(trial, edges, tape))
+            return Rows({}, {"moments": 0.01 * (gaps - postponed)})
+
+        return together(self._problem(weights, rng, count), fit)
+
+    def stages(self) -> Sequence[Stage]:
+        names, points = ["profile", "eta_star"], self.size.points
+        search = Stage("search", names, max(self.steps(0.15), min(self.size.steps, 100 * self.effort)), partial(self._problem, count=max(points // 2, 16)), good_enough=FOUND / 10)
+        # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
+        retries = [search._replace(prepare=self._restart_if_stuck)] * (ATTEMPTS - 1) * (self.effort == 1 and self.settings.steps is None)
+        polish = Stage("polish", [*names, "kink"], self.steps(0.28), partial(self._problem, count=points), good_enough=1e-15, prepare=self._place_kink)
+        if not self.unknowns:
+            return [search, *retries, polish._replace(steps=self.steps(0.07)), polish, polish, polish]
+        fit = polish._replace(name="estimate", trainable=[*polish.trainable, *self.unknowns.bounds], problem=partial(self._joint_problem, count=points))
+        travel = fit._replace(trainable=[*names, *self.unknowns.bounds], steps=self.steps(0.015), good_enough=FOUND / 100)
+        return [search, *retries, *[travel] * 30, fit._replace(steps=self.steps(0.07)), fit, fit._replace(steps=self.steps(0.15))]
+
+    def _restart_if_stuck(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        if self._problem(weights, rng, self.size.points)(weights, None).vector().square().sum() < 30 * FOUND:
+            return weights
+        return {name: self.tensor(x) for name, x in self.initial(rng).items()}
+
+    def _place_kink(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        """Move the kink to where psi reaches one; an input that was off until now starts at zero."""
+        flat = weights["profile"].clone()
+        if weights["kink"] == 0:
+            inputs, units = self.network.layers[0]
+            flat[inputs - 1 : inputs * units : inputs] = 0
+        return weights | {"profile": flat, "kink": self.tensor(self._log_share_at_cap(weights))}
+
+    def _log_share_at_cap(self, weights: Weights) -> float:
+        def excess(t: float) -> float:
+            return float(self._at(weights, np.array([t])).dynamics.uncapped_psi) - 1
+
+        return brentq(excess, -DEPTH, -1e-9, xtol=1e-13) if excess(-DEPTH) < 0 < excess(-1e-9) else -1e-9
+
+    def _edges(self, weights: Weights, pieces: int) -> np.ndarray:
+        return np.union1d(-np.geomspace(DEPTH, 1e-4, pieces), [self._log_share_at_cap(weights), 0])
+
+    def _integrals(self, weights: Weights, edges: np.ndarray, t: np.ndarray, tape: Tape = None) -> Tensor:
+        """log theta and the density's log flux at t, integrated back from eta*, where both are zero."""
+        above = np.searchsorted(edges, t).clip(1, edges.size - 1)
+        spans = np.concatenate([np.stack([edges[:-1], edges[1:]], 1), np.stack([t, edges[above]], 1)])
+        nodes, sizes = gauss_rule(spans, 4)
+        at = self._at(weights, nodes.ravel(), tape=tape)
+        rates = torch.stack([at.theta_slope.value, -at.dynamics.density_rate]).view(2, *nodes.shape)
+        whole, partial_piece = (rates * self.tensor(sizes)).sum(-1).split([edges.size - 1, t.size], 1)
+        from_edge = torch.nn.functional.pad(whole.flip(1).cumsum(1).flip(1), (0, 1))
+        return from_edge[:, above] + partial_piece
+
+    def _moments(self, weights: Weights, edges: np.ndarray, tape: Tape) -> dict[str, Tensor]:
+        t, sizes = gauss_rule(edges, 3)
+        p, at = self.unknowns.values(self.model, weights), self._at(weights, t, tape=tape)
+        log_masses = self._integrals(weights, edges, t, tape)[1] + self.tensor(np.log(sizes) - t)
+        masses = (log_masses - log_masses.max().detach()).exp() / at.dynamics.s_eta**2
+        return bs.moments(p, bs.q_low(p) + at.log_premium.value.exp(), at.dynamics.psi, masses)
+
+    def learned(self, weights: Weights) -> dict[str, float]:
+        return {"eta_star": float(weights["eta_star"].sigmoid())} | self.unknowns.floats(weights)
+
+    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        residuals = self._residuals(weights, self._draw(10_000, rng))
+        return {name: root_mean_square(x) for name, x in residuals.items()}
+
+    def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
+        eta_star = self.learned(weights)["eta_star"]
+        return {"eta": (eta_star * np.exp(-DEPTH), eta_star)}
+
+    def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        edges, eta_star = self._edges(weights, 200), self.learned(weights)["eta_star"]
+
+        def compute(chunk: Sequence[np.ndarray]) -> dict[str, Tensor]:
+            t, eta = np.log(chunk[0] / eta_star), self.tensor(chunk[0])
+            at, theta_hat = self._at(weights, t, 1), (-self._integrals(weights, edges, t)[0]).exp()
+            found, premium = {"psi": at.dynamics.psi}, at.log_premium.value.exp()
+            for name, size, slope in (("q", premium, at.q_slope), ("theta_hat", theta_hat, at.theta_slope)):
+                found[f"{name}_eta"] = size * slope.value / eta
+                found[f"{name}_etaeta"] = size * (slope.first[0] + slope.value * (slope.value - 1)) / eta**2
+            return {"q": bs.q_low(self.estimated(weights)) + premium, "theta_hat": theta_hat} | found
+
+        return in_chunks(compute, points)
+
+    def dataset(self, weights: Weights) -> xr.Dataset:
+        edges, shift = self._edges(weights, 200), np.log(self.learned(weights)["eta_star"])
+
+        def states(log_eta: np.ndarray) -> np.ndarray:
+            t = np.minimum(log_eta - shift, 0)
+            at, (log_theta, log_flux) = self._at(weights, t), self._integrals(weights, edges, t)
+            return to_numpy(torch.stack([at.log_premium.value, at.q_slope.value, log_theta, at.theta_slope.value, log_flux]))
+
+        eta_psi = np.exp(shift + self._log_share_at_cap(weights))
+        return bs_dataset(self.estimated(weights), states, edges + shift, eta_psi)
