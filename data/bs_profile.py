@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ..models import BrunnermeierSannikov, bs
-from .datasets import assemble, warn_in
+from .datasets import assemble, record, warn_in
 from .mesh import gauss_rule
 
 Profile = Callable[[np.ndarray], np.ndarray]
-"""log eta -> rows of log premium, q_slope, log theta, theta_slope and log(f (eta s_eta)^2)."""
+"""log eta -> rows of premium, q_slope, theta_hat, theta_slope and log(f (eta s_eta)^2)."""
 
 SMALLEST_SHARE = 1e-10
 """The first node of a dataset, over eta*."""
@@ -33,13 +33,13 @@ def eta_nodes(lowest: float, eta_star: float, eta_psi: float) -> np.ndarray:
 
 
 def _fields(model: BrunnermeierSannikov, profile: Profile, log_eta: np.ndarray) -> dict[str, np.ndarray]:
-    log_premium, q_slope, log_theta, theta_slope, log_flux = profile(log_eta)
-    eta, premium = np.exp(log_eta), np.exp(log_premium)
+    premium, q_slope, theta_hat, theta_slope, log_flux = profile(log_eta)
+    eta = np.exp(log_eta)
     local = bs.dynamics(model, eta, premium, q_slope, theta_slope)
     with np.errstate(over="ignore"):
         return {
             "q": bs.q_low(model) + premium,
-            "theta_hat": np.exp(-log_theta),
+            "theta_hat": theta_hat,
             "psi": local.psi,
             "f": np.exp(np.minimum(log_flux, 300)) / (eta * local.s_eta) ** 2,
             "drift_eta": eta * local.mu_eta,
@@ -80,4 +80,4 @@ def bs_dataset(model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray,
     else:
         fields["f"] /= _masses(model, profile, edges)[0].sum()
     dataset = assemble({"eta": eta}, fields, bs_scalars(model, profile, edges, eta_psi), model)
-    return warn_in(dataset, missing)
+    return warn_in(record(dataset, missing_density=missing), missing) if missing else dataset

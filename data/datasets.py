@@ -58,6 +58,9 @@ GRADED_FIELDS = {
 
 STATES = {"bank": ("e", "z"), "bs": ("eta",)}
 
+HISTORY = "_history"
+"""Ends the names of a PINN's series along `step`, other than `loss`."""
+
 _JSON_ATTRIBUTES = ("parameters", "settings", "residuals", "warnings")
 
 
@@ -111,7 +114,19 @@ def bank_dataset(
         "labor": bank.labor(model, column, z, r_l),
         "drift_e": bank.drift_e(model, column, z, r_l),
     }
-    return assemble({"e": e, "z": z}, fields, scalars, model)
+    return warn_in(assemble({"e": e, "z": z}, fields, scalars, model), _pile_up(g, e, z))
+
+
+def _pile_up(g: np.ndarray, e: np.ndarray, z: np.ndarray) -> str | None:
+    """A caveat if the box holds back more than a thousandth of the banks."""
+    along_e, cells = g @ trapezoid_weights([z]), trapezoid_weights([e])
+    share = (along_e[-1] - along_e[-2]) * cells[-1] / (along_e @ cells)
+    if not share > 1e-3:
+        return None
+    return (
+        f"{share:.1%} of the banks pile up at e_max = {e[-1]:g}, so the box distorts the answer. "
+        "Raise e_max to see by how much."
+    )
 
 
 def diffusion_dataset(
@@ -121,17 +136,33 @@ def diffusion_dataset(
     v: np.ndarray,
     g: np.ndarray | None,
     exits: np.ndarray,
-    exit_threshold: float | None,
+    missing_density: str | None,
 ) -> xr.Dataset:
-    fields = {"v": v, "exits": exits.astype(np.int8)}
-    scalars = {} if exit_threshold is None else {"exit_threshold": exit_threshold}
+    fields, scalars = {"v": v, "exits": exits.astype(np.int8)}, _exit_threshold(model, axes, v, exits)
     if g is not None:
         fields |= {"g": g, "g_c": cumulative(g, axes)}
         masses = g * trapezoid_weights(axes)
         scalars["mass"] = masses.sum()
         for name, nodes in zip(model.states, np.ix_(*axes), strict=True):
             scalars[f"mean_{name}"] = (masses * nodes).sum() / masses.sum()
-    return assemble(dict(zip(model.states, axes, strict=True)), fields, scalars, model)
+    dataset = assemble(dict(zip(model.states, axes, strict=True)), fields, scalars, model)
+    return record(dataset, missing_density=missing_density) if missing_density else dataset
+
+
+def _exit_threshold(model: Diffusion, axes: Sequence[np.ndarray], v: np.ndarray, exits: np.ndarray) -> dict[str, float]:
+    """Where exit begins, if there is one state and one such place inside its range.
+
+    By smooth pasting the slope of v - exit_value is zero there, which places it between nodes.
+    """
+    changes = np.flatnonzero(np.diff(exits[1:-1].astype(int))) + 1 if len(axes) == 1 else []
+    if len(changes) != 1:
+        return {}
+    x, k = axes[0], changes[0]
+    near = (k + np.arange(3) if exits[k] else k + 1 - np.arange(3)).clip(0, x.size - 1)
+    surplus = v[near] - model.evaluate("exit_value", {next(iter(model.states)): x[near]})
+    bend = surplus[0] - 2 * surplus[1] + surplus[2]
+    steps = np.clip(0.5 - (surplus[1] - surplus[0]) / bend, -1, 1) if bend > 0 else 0.5
+    return {"exit_threshold": x[near[0]] + steps * (x[near[1]] - x[near[0]])}
 
 
 def trapezoid_weights(axes: Sequence[np.ndarray]) -> np.ndarray:
@@ -179,6 +210,11 @@ def model_of(dataset: xr.Dataset) -> Shipped:
     return SHIPPED[name](**recorded(dataset, "parameters"))
 
 
+def require_variables(dataset: xr.Dataset, names: Sequence[str], purpose: str) -> None:
+    if missing := [name for name in names if name not in dataset]:
+        raise InputError(f"{purpose} needs {', '.join(missing)}, which this solution lacks.")
+
+
 def states_of(dataset: xr.Dataset) -> list[str]:
     return str(dataset.attrs["states"]).split()
 
@@ -217,6 +253,7 @@ def summary(dataset: xr.Dataset) -> dict[str, Any]:
         "converged": bool(dataset.attrs.get("converged")),
         "stop_reason": dataset.attrs.get("stop_reason"),
         "seconds": float(dataset.attrs.get("seconds", np.nan)),
+        "missing_density": dataset.attrs.get("missing_density"),
         "scalars": scalars_of(dataset),
         "uncertainty": uncertainty_of(dataset),
         "field_uncertainty": field_uncertainty_of(dataset),

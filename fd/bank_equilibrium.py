@@ -1,6 +1,6 @@
 """The bank model's equilibrium on one grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -69,6 +69,7 @@ class Industry:
     unit_loans: float
     gap_slope: float = np.nan
     """d gap / d r_l, which lets the search on the next grid start well."""
+    residuals: dict[str, float] = field(default_factory=dict)
 
     @property
     def m(self) -> float:
@@ -182,8 +183,8 @@ class _RateSearch:
         )
 
 
-def solve_equilibrium(on: Discretisation, near: Industry | None = None) -> tuple[Industry, dict[str, float]]:
-    """The industry at the loan rate that balances entry, and its residuals."""
+def solve_equilibrium(on: Discretisation, near: Industry | None = None) -> Industry:
+    """The industry at the loan rate that balances entry, with its residuals."""
     p, search = on.model, _RateSearch(on, near)
     highest = bank.highest_loan_rate(p)
     start = near.r_l if near and p.r < near.r_l < highest else (p.r + highest) / 2
@@ -204,7 +205,7 @@ def solve_equilibrium(on: Discretisation, near: Industry | None = None) -> tuple
         industry = _mix(*parts, search)
     checks = [_residuals(part, search.entrants) for part in parts if part.unit_loans > 0]
     residuals = {name: max(check[name] for check in checks) for name in checks[0]}
-    return replace(industry, gap_slope=slope), residuals | {"entry": abs(industry.gap)}
+    return replace(industry, gap_slope=slope, residuals=residuals | {"entry": abs(industry.gap)})
 
 
 def _mix(poorer: Industry, richer: Industry, search: _RateSearch) -> Industry:

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from ..data import datasets
 from ..data.bs_profile import bs_dataset, bs_scalars
 from ..models import BrunnermeierSannikov, NoEquilibrium, NotConverged, bs
-from . import shooting, uncertainty
+from . import compiled, shooting, uncertainty
 
 DEPTH_RANGE = (45.0, 2000.0)
 LOWEST_LOG_PREMIUM = -650.0
@@ -48,12 +48,17 @@ class Shot:
 
     def states(self, log_eta: np.ndarray) -> np.ndarray:
         """The state, scaled so that theta and the flux are one at the end of the shot."""
-        states = shooting.states_at(shooting.as_record(self.model), self.path, log_eta)
+        states = shooting.states_at(compiled.as_record(self.model), self.path, log_eta)
         states[:, [2, 4]] -= self.path[-1, [3, 5]]
         return states.T
 
+    def profile(self, log_eta: np.ndarray) -> np.ndarray:
+        states = self.states(log_eta)
+        states[0], states[2] = np.exp(states[0]), np.exp(-states[2])
+        return states
+
     def scalars(self) -> dict[str, float]:
-        return bs_scalars(self.model, self.states, self.edges, np.exp(self.log_eta_psi))
+        return bs_scalars(self.model, self.profile, self.edges, np.exp(self.log_eta_psi))
 
 
 class Shooter:
@@ -61,7 +66,7 @@ class Shooter:
 
     def __init__(self, model: BrunnermeierSannikov, tolerance: float = 1e-11, shallower: float = 1.0) -> None:
         bs.require_finite_prices(model)
-        self.model, self.tolerance, self.record = model, tolerance, shooting.as_record(model)
+        self.model, self.tolerance, self.record = model, tolerance, compiled.as_record(model)
         self.q_power, self.theta_power = self._powers_at_zero()
         # The premium dies out like eta^q_power: the slower it does, the deeper the start must be.
         self.depth = shallower * float(np.clip(0.5 / self.q_power, *DEPTH_RANGE))
@@ -170,10 +175,10 @@ def solve(model: BrunnermeierSannikov, tolerance: float | None = None) -> xr.Dat
         shooter = Shooter(model, step_tolerance)
         shot, rough = shooter.hit(), Shooter(model, 4 * step_tolerance, shallower=0.85).hit()
         dataset, other = (
-            bs_dataset(model, each.states, each.edges, np.exp(each.log_eta_psi))
+            bs_dataset(model, each.profile, each.edges, np.exp(each.log_eta_psi))
             for each in (shot, rough)
         )
-        uncertainty.attach_distance(dataset, other, floor=2 * step_tolerance)
+        uncertainty.attach_distances(dataset, [(other, 1.0)], floor=2 * step_tolerance)
         if tolerance is None or uncertainty.worst(dataset)[1] <= tolerance:
             break
     gaps = boundary_gaps(shot, rough)

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from ..models import SolveError
+from ..models.diffusion import ONE_POINT, ONLY_ENTRY, ONLY_EXIT
 from . import lines
 from .generator import Generator
 from .stopping import require_direct_size
@@ -33,15 +34,10 @@ def stationary_masses(
     stops = np.zeros(generator.grid.shape, bool) if stops is None else stops
     if entrants is None:
         if stops.any():
-            raise NoStationaryDensity(
-                "There is no stationary density: mass leaves by exit or absorption and none "
-                "enters. Give entry= to have one."
-            )
+            raise NoStationaryDensity(ONLY_EXIT)
         return _invariant_masses(generator)
     if not stops.any():
-        raise NoStationaryDensity(
-            "There is no stationary density: mass enters and none leaves, so it grows for ever."
-        )
+        raise NoStationaryDensity(ONLY_ENTRY)
     return discounted_masses(generator, 0.0, stops, entrants, guess, tolerance)
 
 
@@ -105,7 +101,7 @@ def _invariant_masses(generator: Generator) -> np.ndarray:
             "There is no single stationary density: where the process ends up depends on its start."
         )
     if np.count_nonzero(labels == closed[0]) <= 2:
-        raise NoStationaryDensity("There is no stationary density: all mass collects at one point.")
+        raise NoStationaryDensity(ONE_POINT)
     # Inverse iteration needs no node to be pinned, so a density with thin tails stays accurate.
     shift = 1e-13 * np.abs(matrix.diagonal()).max()
     solve = scipy.sparse.linalg.splu(

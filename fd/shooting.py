@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numba.extending import overload, register_jitable
 
-from ..models import BrunnermeierSannikov, arrays, bs
+from ..models import bs
+from . import compiled
 
 MAX_STEPS = 60_000
 PRICE_PEAKED, THETA_FLATTENED, RAN_AWAY, RAN_OUT = range(4)
@@ -30,17 +30,7 @@ _STAGES = np.array(
 _TIMES = _STAGES.sum(axis=1)
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
-# Numba compiles the equations of models.bs as they stand.
-overload(arrays.maximum, strict=False)(lambda a, b: lambda a, b: max(a, b))
-overload(arrays.where, strict=False)(lambda test, a, b: lambda test, a, b: a if test else b)
-for _equation in (bs.price_discriminant, bs.q_low, bs.expert_advantage, bs.dividend_yield, bs.dynamics):
-    register_jitable(error_model="numpy")(_equation)
-
-
-def as_record(model: BrunnermeierSannikov) -> Any:
-    """The parameters in a form that compiled code can read by name."""
-    values = model.to_dict()
-    return np.rec.fromrecords([tuple(values.values())], names=list(values))[0]
+compiled.allow(bs.price_discriminant, bs.q_low, bs.expert_advantage, bs.dividend_yield, bs.dynamics)
 
 
 @njit(cache=True, error_model="numpy")

@@ -1,6 +1,6 @@
 """Stating a classical solution's own error."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,40 +9,33 @@ from ..data import datasets
 from ..data.mesh import on_mesh, relative_l2, shared_mesh
 
 
-def attach(dataset: xr.Dataset, scalars: Mapping[str, float], fields: Mapping[str, float]) -> None:
-    """Store absolute uncertainties of scalars and relative L2 ones of fields."""
+def attach_distances(dataset: xr.Dataset, others: Sequence[tuple[xr.Dataset, float]], floor: float) -> None:
+    """Take a weighted sum of the distances to other solutions as the uncertainty.
+
+    It is absolute for a scalar and relative (L2) for a field. `floor` is relative, and is added.
+    """
+    states, scalars = datasets.states_of(dataset), datasets.scalars_of(dataset)
     for name, value in scalars.items():
-        dataset[name].attrs["uncertainty"] = float(value)
-    for name, value in fields.items():
-        dataset[name].attrs["relative_uncertainty"] = float(value)
-
-
-def distances(dataset: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], dict[str, float]]:
-    """Absolute distances between two solutions' scalars, and relative ones between their fields."""
-    ours, theirs = datasets.scalars_of(dataset), datasets.scalars_of(other)
-    mesh = shared_mesh(dataset, other)
-    fields = {
-        str(name): relative_l2(on_mesh(other, str(name), mesh), on_mesh(dataset, str(name), mesh))
-        for name in dataset.data_vars
-        if name not in ours and name in other
-    }
-    return {name: abs(x - theirs.get(name, np.inf)) for name, x in ours.items()}, fields
-
-
-def attach_distance(dataset: xr.Dataset, rougher: xr.Dataset, floor: float) -> None:
-    """Take the distance to a rougher solution as the uncertainty, and `floor` (relative) at least."""
-    scalars, fields = distances(dataset, rougher)
-    mesh = shared_mesh(dataset)
+        total = floor * abs(value)
+        for other, weight in others:
+            total += weight * abs(value - float(other.get(name, 0.0)))
+        dataset[name].attrs["uncertainty"] = total
+    mesh = shared_mesh(dataset, *(other for other, _ in others))
     # Users interpolate between the nodes. Dropping every other one makes that error four times larger.
-    sparse = dataset.isel({state: slice(None, None, -2) for state in datasets.states_of(dataset)})
-    sparse = sparse.sortby(datasets.states_of(dataset))
-    for name in fields:
-        fields[name] += relative_l2(on_mesh(sparse, name, mesh), on_mesh(dataset, name, mesh)) / 2
-    attach(
-        dataset,
-        {name: gap + floor * abs(float(dataset[name])) for name, gap in scalars.items()},
-        {name: gap + floor for name, gap in fields.items()},
-    )
+    sparse = dataset.isel({x: np.union1d(np.arange(0, dataset.sizes[x], 2), dataset.sizes[x] - 1) for x in states})
+    for name in map(str, dataset.data_vars.keys() - scalars.keys()):
+        ours = on_mesh(dataset, name, mesh)
+        total = floor + relative_l2(on_mesh(sparse, name, mesh), ours) / 2
+        for other, weight in others:
+            total += weight * (relative_l2(on_mesh(other, name, mesh), ours) if name in other else 1)
+        dataset[name].attrs["relative_uncertainty"] = total
+
+
+def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
+    """Add the uncertainty of the solution that this one was measured against."""
+    for name, variable in dataset.data_vars.items():
+        for kind in {"uncertainty", "relative_uncertainty"} & variable.attrs.keys():
+            variable.attrs[kind] += other[name].attrs[kind]
 
 
 def worst(dataset: xr.Dataset) -> tuple[str, float]:

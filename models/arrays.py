@@ -4,6 +4,7 @@ torch is looked up, never imported: a tensor can only exist once its owner has i
 """
 
 import sys
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +50,30 @@ def exp(x: Array) -> Array:
 
 def log(x: Array) -> Array:
     return x.log() if _torch_for(x) else np.log(x)
+
+
+def sqrt(x: Array) -> Array:
+    return x**0.5
+
+
+def sin(x: Array) -> Array:
+    return x.sin() if _torch_for(x) else np.sin(x)
+
+
+def cos(x: Array) -> Array:
+    return x.cos() if _torch_for(x) else np.cos(x)
+
+
+def on_numpy(function: Callable[[Mapping[str, Array]], Array], points: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A user's function of named arrays, also if it is written for tensors alone."""
+    try:
+        return np.asarray(function(points), dtype=float)
+    except (TypeError, AttributeError) as error:
+        try:
+            tensors = {name: sys.modules["torch"].tensor(x) for name, x in points.items()}
+            return function(tensors).detach().numpy().astype(float)
+        except Exception:
+            raise error from None
 
 
 def normal_cdf(x: Array) -> Array:

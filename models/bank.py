@@ -6,6 +6,8 @@ A bank has equity e and productivity z. Every function takes the parameters as `
 import math
 
 from .arrays import Array, exp, log, maximum, minimum, normal_cdf, where
+from .diffusion import Diffusion
+from .errors import InputError
 from .parameters import FINITE, NON_NEGATIVE, Parameters, Range, Values, parameter
 
 
@@ -37,6 +39,21 @@ class Bank(Parameters):
     e_max: float = parameter(1.2, "highest equity")
     z_min: float = parameter(0.2, "lowest productivity")
     z_max: float = parameter(10.0, "highest productivity")
+
+    def at_rate(self, r_l: float, m: float = 1.0) -> Diffusion:
+        """One bank's problem at a given loan rate, with a flow m of entrants."""
+        if not r_l > self.r:
+            raise InputError(f"r_l = {r_l} is out of range: it must be above r = {self.r:g}.")
+        return Diffusion(
+            states=box(self),
+            discount=self.r,
+            payoff=lambda e, z: flows(self, e, z, r_l)[0],
+            drift={"e": lambda e, z: drift_e(self, e, z, r_l), "z": lambda z: drift_z(self, z)},
+            volatility={"z": self.sigma},
+            exit_value=lambda e: e,
+            entry=lambda e, z: m * entrant_density(self, e, z),
+            boundaries={"e": ("absorb", "reflect")},
+        )
 
 
 def desired_loans(p: Values, z: Array, r_l: Array) -> Array:

@@ -70,8 +70,11 @@ def dividend_yield(p: Values, q: Array) -> Array:
     return (p.a - growth - p.kappa * growth**2 / 2) / q
 
 
-def dynamics(p: Values, eta: Array, premium: Array, q_slope: Array, theta_slope: Array) -> Dynamics:
-    """Portfolio choice, the law of motion of eta, and the two second-order equations."""
+def dynamics(p: Values, eta: Array, premium: Array, q_slope: Array, theta_slope: Array, held_psi: Array = None) -> Dynamics:
+    """Portfolio choice, the law of motion of eta, and the two second-order equations.
+
+    With `held_psi`, experts hold that share of capital, whether or not it is their best choice.
+    """
     floor = q_low(p)
     q = floor + premium
     elasticity = q_slope * premium / q
@@ -84,6 +87,8 @@ def dynamics(p: Values, eta: Array, premium: Array, q_slope: Array, theta_slope:
     capped = uncapped >= 1 / eta - 1
     leverage = where(capped, 1 / eta - 1, uncapped)
     psi = where(capped, 1.0, eta * (1 + leverage))
+    if held_psi is not None:
+        psi, leverage, capped = held_psi, held_psi / eta - 1, eta > 0
 
     return_volatility = p.sigma / (1 - leverage * elasticity)
     s_eta = leverage * return_volatility

@@ -10,11 +10,18 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, on_numpy
 from .errors import InputError, require_choice
 
 MAX_STATES = 2
 RESERVED_NAMES = ("v", "g", "g_c", "exits", "mass", "step", "loss", "exit_threshold")
+
+ONLY_EXIT = (
+    "There is no stationary density: mass leaves by exit or absorption and none enters. "
+    "Give entry= to have one."
+)
+ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it grows for ever."
+ONE_POINT = "There is no stationary density: all mass collects at one point."
 
 Function: TypeAlias = Callable[..., Array] | float
 """A number, or a function that takes any of the states by name."""
@@ -154,7 +161,7 @@ class Diffusion:
         shape = next(iter(points.values())).shape
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.call(role, points), dtype=float)
+                values = on_numpy(lambda at: self.call(role, at), points)
         except Exception as error:
             raise InputError(
                 f"{role} failed on an array of points starting at {describe_point(points, 0)}: "

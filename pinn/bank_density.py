@@ -39,30 +39,32 @@ def shedding_point(p: Values, r_l: Tensor, site: Site) -> tuple[Jet, Jet]:
     return distance, along / distance
 
 
+def z_flux(p: Values, drift_z: Jet, density: Jet) -> Tensor:
+    return drift_z.value * density.value - p.sigma**2 / 2 * density.first[1]
+
+
+def z_inflow(p: Values, drift_z: Jet, density: Jet) -> Tensor:
+    return p.sigma**2 / 2 * density.second[0] - (drift_z * density).first[1]
+
+
 def defects(name: str, p: Values, site: Site, at: Densities) -> dict[str, Tensor]:
     """The mass that the densities leave unaccounted for, per unit of area or of an edge."""
     g, drift_e = at.interior, site.drift_e.value
 
-    def z_flux(density: Jet) -> Tensor:
-        return site.drift_z.value * density.value - p.sigma**2 / 2 * density.first[1]
-
-    def z_inflow(density: Jet) -> Tensor:
-        return p.sigma**2 / 2 * density.second[0] - (site.drift_z * density).first[1]
-
     if name == "kfe":
         entry = bank.entrant_density(p, site.e.value, site.z.value)
-        return {name: z_inflow(g) - (site.drift_e * g).first[0] + entry}
+        return {name: z_inflow(p, site.drift_z, g) - (site.drift_e * g).first[0] + entry}
     if name == "kfe_wall":
         leaving = (-drift_e).clamp(min=0)
         released = leaving * at.wall.value / wall_thickness(p)
         return {
-            name: z_inflow(at.wall) + drift_e.clamp(min=0) * g.value - released,
+            name: z_inflow(p, site.drift_z, at.wall) + drift_e.clamp(min=0) * g.value - released,
             "kfe_inflow": released - leaving * g.value,
         }
     if name == "kfe_floor":
         return {name: -drift_e.clamp(min=0) * g.value}
     outward = (site.z.value - (p.z_min + p.z_max) / 2).sign()
-    return {name: outward * z_flux(at.wall if name == "kfe_corners" else g)}
+    return {name: outward * z_flux(p, site.drift_z, at.wall if name == "kfe_corners" else g)}
 
 
 class DensityModel:

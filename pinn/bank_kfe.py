@@ -4,7 +4,6 @@ Banks live for decades, so a pointwise residual that is tiny but of one sign add
 percent of the mass. The weak rows sum the residual against smooth test functions.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from .residuals import Residuals, Rows
 
 CANDIDATES = 3
 """Points drawn for each that is kept."""
-WEAK_WEIGHT = float(os.environ.get("WK", 10))
+WEAK_WEIGHT = 10.0
 
 
 class _Block(NamedTuple):

@@ -18,6 +18,7 @@ from torch import Tensor
 from ..data.bs_profile import bs_dataset
 from ..data.mesh import gauss_rule
 from ..models import BrunnermeierSannikov, bs
+from ..models.parameters import Values
 from .jets import Jet
 from .network import Network, Tape, Weights
 from .recipe import Recipe, Stage, in_chunks, lattice, root_mean_square, to_numpy
@@ -27,7 +28,8 @@ from .unknowns import Unknowns
 
 DEPTH = 23.0
 """The equations are trained down to eta* exp(-DEPTH)."""
-ATTEMPTS = 8
+ATTEMPTS = 4
+EASING_STEPS = 10
 FOUND = 1e-5
 """A loss below which only the true solution has been seen to lie."""
 
@@ -37,6 +39,24 @@ class Profile(NamedTuple):
     q_slope: Jet
     theta_slope: Jet
     dynamics: bs.Dynamics
+
+
+def collocation_points(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Values of t: even in eta, reaching deep toward zero, and close to eta*."""
+    even, deep, close = (lattice(round(count * share), rng, 1)[0] for share in (0.4, 0.4, 0.2))
+    return np.concatenate([np.log1p(-even), -DEPTH * deep**2, -0.5 * close**2, [0]]).clip(-DEPTH, -1e-9)
+
+
+def relative_residuals(
+    gaps: Sequence[Tensor], room: Tensor, q_slope: Tensor, theta_slope: Tensor, local: bs.Dynamics
+) -> dict[str, Tensor]:
+    """The gaps in the three first-order equations, weighted. `room` is 1 - eta / eta*."""
+    # The second-order equations divide by the variance of eta, which is tiny near eta*.
+    variance = local.s_eta**2 / 2
+    weight = variance / (variance + 0.05)
+    # In absolute terms, slopes that vanish everywhere would pass for a solution.
+    q_size, theta_size = (1 / (1 + room / slope) for slope in (q_slope, theta_slope))
+    return {"premium": gaps[0] / q_size, "q": gaps[1] * weight / q_size, "theta": gaps[2] * weight / theta_size}
 
 
 class BsRecipe(Recipe):
@@ -51,11 +71,20 @@ class BsRecipe(Recipe):
         return Size(2, 16, 400, 200 if self.settings.quick else 700)
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
-        start = {"eta_star": rng.normal(-1, 0.7), "kink": 0.0}
+        start = {"eta_star": rng.normal(-1, 0.7), "kink": 0.0, "eased": 0.0}
         return self.unknowns.initial(self.model) | start | {"profile": self.network.initial(rng, 0.1, 0.3)}
 
+    def _parameters(self, weights: Weights) -> Values:
+        """The model's parameters; or, while "eased", some way toward a milder economy."""
+        share, p = float(weights["eased"]), self.model
+        if not share:
+            return self.unknowns.values(p, weights)
+        mild = {"a_low": min(p.a_low, 0.45 * p.a), "delta_low": max(p.delta_low, p.delta + 0.05)}
+        eased = {name: getattr(p, name) + share**2 * (x - getattr(p, name)) for name, x in mild.items()}
+        return p.substitute(sigma=p.sigma * (0.04 / p.sigma) ** share, **eased)
+
     def profile(self, weights: Weights, t: Jet, tape: Tape = None) -> Profile:
-        p, share = self.unknowns.values(self.model, weights), t.exp()
+        p, share = self._parameters(weights), t.exp()
         # Second derivatives jump where psi reaches one. "kink" is that place, once it is known.
         past_kink = (t - weights["kink"]).positive_part()
         features = [share * 2 - 1, (1 - t * 0.5) ** -1 * 2 - 1, (0.01 - t).log() * 0.3, (t * 20).exp(), past_kink * past_kink * 4]
@@ -71,24 +100,15 @@ class BsRecipe(Recipe):
 
     def _residuals(self, weights: Weights, t: np.ndarray, tape: Tape = None) -> dict[str, Tensor]:
         at = self._at(weights, t, 1, tape)
-        # The second-order equations divide by the variance of eta, which is tiny near eta*.
-        variance = at.dynamics.s_eta**2 / 2
-        weight = variance / (variance + 0.05)
-        # In absolute terms, slopes that vanish everywhere would pass for a solution.
-        q_size, theta_size = (1 / (1 + self.tensor(-np.expm1(t)) / x.value) for x in (at.q_slope, at.theta_slope))
-        return {
-            "premium": (at.log_premium.first[0] - at.q_slope.value) / q_size,
-            "q": (at.q_slope.first[0] - at.dynamics.q_slope_rate) * weight / q_size,
-            "theta": (at.theta_slope.first[0] - at.dynamics.theta_slope_rate) * weight / theta_size,
-        }
-
-    @staticmethod
-    def _draw(count: int, rng: np.random.Generator) -> np.ndarray:
-        even, deep, close = (lattice(round(count * share), rng, 1)[0] for share in (0.4, 0.4, 0.2))
-        return np.concatenate([np.log1p(-even), -DEPTH * deep**2, -0.5 * close**2, [0]]).clip(-DEPTH, -1e-9)
+        gaps = (
+            at.log_premium.first[0] - at.q_slope.value,
+            at.q_slope.first[0] - at.dynamics.q_slope_rate,
+            at.theta_slope.first[0] - at.dynamics.theta_slope_rate,
+        )
+        return relative_residuals(gaps, self.tensor(-np.expm1(t)), at.q_slope.value, at.theta_slope.value, at.dynamics)
 
     def _problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
-        t = self._draw(count, rng)
+        t = collocation_points(count, rng)
         return lambda trial, tape: Rows({name: mean_square_rows(x) for name, x in self._residuals(trial, t, tape).items()})
 
     def _joint_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
@@ -105,8 +125,10 @@ class BsRecipe(Recipe):
         names, points = ["profile", "eta_star"], self.size.points
         search = Stage("search", names, max(self.steps(0.15), min(self.size.steps, 100 * self.effort)), partial(self._problem, count=max(points // 2, 16)), good_enough=FOUND / 10)
         # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
-        retries = [search._replace(prepare=self._restart_if_stuck)] * (ATTEMPTS - 1) * (self.effort == 1 and self.settings.steps is None)
-        polish = Stage("polish", [*names, "kink"], self.steps(0.28), partial(self._problem, count=points), good_enough=1e-15, prepare=self._place_kink)
+        harden = search._replace(steps=search.steps // 4, prepare=self._harden)
+        retry = [search._replace(prepare=self._restart_if_stuck), *[harden] * EASING_STEPS, search]
+        retries = retry * (ATTEMPTS - 1) * (self.effort == 1 and self.settings.steps is None)
+        polish = Stage("polish", [*names, "kink"], self.steps(0.28), partial(self._problem, count=points), good_enough=2e-14, prepare=self._place_kink)
         if not self.unknowns:
             return [search, *retries, polish._replace(steps=self.steps(0.07)), polish, polish, polish]
         fit = polish._replace(name="estimate", trainable=[*polish.trainable, *self.unknowns.bounds], problem=partial(self._joint_problem, count=points))
@@ -116,7 +138,11 @@ class BsRecipe(Recipe):
     def _restart_if_stuck(self, weights: Weights, rng: np.random.Generator) -> Weights:
         if self._problem(weights, rng, self.size.points)(weights, None).vector().square().sum() < 30 * FOUND:
             return weights
-        return {name: self.tensor(x) for name, x in self.initial(rng).items()}
+        # Extreme parameters have local minima, which a path from mild ones goes around.
+        return {name: self.tensor(x) for name, x in (self.initial(rng) | {"eased": 1.0}).items()}
+
+    def _harden(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        return weights | {"eased": self.tensor(max(round(float(weights["eased"]) - 1 / EASING_STEPS, 9), 0))}
 
     def _place_kink(self, weights: Weights, rng: np.random.Generator) -> Weights:
         """Move the kink to where psi reaches one; an input that was off until now starts at zero."""
@@ -157,7 +183,7 @@ class BsRecipe(Recipe):
         return {"eta_star": float(weights["eta_star"].sigmoid())} | self.unknowns.floats(weights)
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        residuals = self._residuals(weights, self._draw(10_000, rng))
+        residuals = self._residuals(weights, collocation_points(10_000, rng))
         return {name: root_mean_square(x) for name, x in residuals.items()}
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
@@ -184,7 +210,7 @@ class BsRecipe(Recipe):
         def states(log_eta: np.ndarray) -> np.ndarray:
             t = np.minimum(log_eta - shift, 0)
             at, (log_theta, log_flux) = self._at(weights, t), self._integrals(weights, edges, t)
-            return to_numpy(torch.stack([at.log_premium.value, at.q_slope.value, log_theta, at.theta_slope.value, log_flux]))
+            return to_numpy(torch.stack([at.log_premium.value.exp(), at.q_slope.value, (-log_theta).exp(), at.theta_slope.value, log_flux]))
 
         eta_psi = np.exp(shift + self._log_share_at_cap(weights))
         return bs_dataset(self.estimated(weights), states, edges + shift, eta_psi)

@@ -81,9 +81,13 @@ class Recipe(ABC):
     @abstractmethod
     def stages(self) -> Sequence[Stage]: ...
 
-    def is_done(self, weights: Weights, stage: Stage, rng: np.random.Generator) -> bool:
-        """Whether the stages after this one can be left out."""
+    def is_done(self, weights: Weights, finished: int) -> bool:
+        """Whether, with this many stages finished, the rest can be left out."""
         return False
+
+    def fingerprint(self) -> dict[str, float]:
+        """What tells this model from another with the same parameters."""
+        return {}
 
     @abstractmethod
     def learned(self, weights: Weights) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """The options of a training run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..models.errors import require_choice, require_count
@@ -47,6 +47,3 @@ class Settings:
         chosen = {name: getattr(self, name) for name in Size._fields}
         default = default._replace(steps=round(default.steps * factor))
         return default._replace(**{name: x for name, x in chosen.items() if x is not None})
-
-    def on(self, device: str) -> "Settings":
-        return replace(self, device=device)

@@ -11,9 +11,9 @@ from .network import Weights
 from .optimisers import OPTIMISERS, Memory
 from .recipe import Recipe, Stage
 
-MAX_FAILED_STEPS = 5
+MAX_FAILED_STEPS = 4
 MAX_HISTORY = 4000
-_INITIAL, _PREPARE, _POINTS, _DONE, CHECK = range(5)
+_INITIAL, _PREPARE, _POINTS, CHECK = range(4)
 
 
 @dataclass
@@ -71,7 +71,7 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
         state.total_steps += 1
         state.seconds += time.perf_counter() - began
         _log(state, {"loss": loss} | recipe.learned(state.weights))
-        stuck = state.failures >= (MAX_FAILED_STEPS if stage.resample == 1 else 1)
+        stuck = state.failures >= (MAX_FAILED_STEPS + stage.resample if stage.resample else 1)
         if stuck or state.step >= stage.steps or loss < stage.good_enough:
             if stage.finish:
                 state.weights = stage.finish(state.weights)
@@ -79,8 +79,8 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
                 state.stop_reason = "stalled" if stuck else "step_budget"
                 if stuck and not math.isfinite(loss):
                     state.stop_reason = "non_finite"
-            elif recipe.is_done(state.weights, stage, stream(seed, _DONE, state.stage)):
-                state.stop_reason = "stalled"
+            elif recipe.is_done(state.weights, state.stage + 1):
+                state.stop_reason = "step_budget"
             state.stage, state.step, state.failures = state.stage + 1, 0, 0
             state.memory, state.best, state.best_loss = {}, {}, math.inf
         if (pause := after_step(stage)) and not state.stop_reason:

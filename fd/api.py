@@ -1,0 +1,72 @@
+"""One verb for every classical solver."""
+
+import time
+from collections.abc import Sequence
+
+import xarray as xr
+
+from ..data import datasets
+from ..models import Bank, BrunnermeierSannikov, InputError, Model, NotConverged
+from ..models.catalog import require_model
+from ..models.errors import require_choice, require_positive
+from . import bank, bs, diffusion, uncertainty
+from .grid import MAX_NODES, parse_shape
+from .stopping import MAX_DIRECT_NODES
+
+GridOption = str | int | Sequence[int] | None
+
+
+def check_options(
+    model: Model, grid: GridOption = None, scheme: str = "accurate", tolerance: float | None = None
+) -> tuple[int, ...] | None:
+    """Refuse options that `solve` cannot use, and return the grid's shape."""
+    require_model(model)
+    require_choice("scheme", scheme, bank.DEFAULT_SHAPES)
+    require_positive("tolerance", tolerance)
+    if scheme == "paper" and not isinstance(model, Bank):
+        raise InputError("The paper's scheme is for the bank model only. Leave the scheme out.")
+    if grid is None:
+        return None
+    if isinstance(model, BrunnermeierSannikov):
+        raise InputError("bs is solved by shooting, which has no grid. Set the tolerance instead.")
+    if isinstance(model, Bank):
+        return parse_shape(grid, 2, MAX_NODES)
+    return parse_shape(grid, len(model.states), MAX_DIRECT_NODES)
+
+
+def solve(
+    model: Model, *, grid: GridOption = None, scheme: str = "accurate", tolerance: float | None = None
+) -> xr.Dataset:
+    """Solve a model classically. Every scalar and field of the result states its own error.
+
+    `grid` gives the nodes along each state, as "400x400" or (400, 400). `tolerance` refines until
+    every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
+    whose `result` is the best solution if only the tolerance was missed.
+    """
+    shape, began = check_options(model, grid, scheme, tolerance), time.perf_counter()
+    if isinstance(model, Bank):
+        dataset = bank.solve(model, shape, scheme, tolerance)
+    elif isinstance(model, BrunnermeierSannikov):
+        dataset = bs.solve(model, tolerance)
+    else:
+        dataset = diffusion.solve(model, shape, tolerance)
+    name, reached = uncertainty.worst(dataset)
+    met = tolerance is None or reached <= tolerance
+    reason = "converged" if met else "refinement_limit"
+    datasets.record(dataset, method="fd", converged=met, stop_reason=reason, seconds=time.perf_counter() - began)
+    if not met:
+        raise NotConverged(
+            f"Refinement reached its limit with a relative uncertainty of {reached:.2g} in {name}, "
+            f"above the tolerance {tolerance:g}. Ask for {1.1 * reached:.2g} or more.",
+            dataset,
+        )
+    datasets.emit_warnings(dataset)
+    return dataset
+
+
+def scalars(model: Bank | BrunnermeierSannikov, rough: bool = False) -> dict[str, float]:
+    """The scalars alone, without fields or error estimates: what an estimation needs."""
+    if isinstance(model, Bank):
+        shape = bank.scaled_shape(bank.DEFAULT_SHAPES["accurate"], 1 / 4 if rough else 1)
+        return bank.extrapolated_scalars(*bank.ladder(model, [bank.scaled_shape(shape, 1 / 2), shape]))
+    return bs.Shooter(model, 1e-8 if rough else 1e-11).hit().scalars()

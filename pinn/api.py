@@ -1,0 +1,66 @@
+"""One verb for every PINN."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from ..data import datasets, files
+from ..models import Model, NotConverged
+from ..models.errors import require_positive
+from .run import Run
+from .settings import Settings
+from .unknowns import Unknowns
+
+_ADVICE = {
+    "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
+    "non_finite": "No step with a finite loss was found: try another seed, and check the model with fd.",
+}
+_OTHER_ADVICE = "Try more steps or another seed; fd tells whether there is an equilibrium."
+
+
+def solve(
+    model: Model,
+    *,
+    seed: int = 0,
+    recipe: str = "default",
+    quick: bool = False,
+    time_limit: float | None = None,
+    checkpoint: files.PathLike | None = None,
+    device: str = "cpu",
+    depth: int | None = None,
+    width: int | None = None,
+    points: int | None = None,
+    steps: int | None = None,
+    optimizer: str | None = None,
+    progress: bool | None = None,
+    unknowns: Unknowns | None = None,
+) -> xr.Dataset:
+    """Train networks on a model's equations alone, and return the variables that `fd.solve` does.
+
+    A run resumes from `checkpoint` if the file exists, and saves to it every 15 seconds. If the
+    default schedule ends with residuals above their tolerances, this raises `NotConverged`, with
+    the dataset as its `result`. A run that you cut short or reshape (time limit, size, optimizer,
+    the paper's recipe) returns its best dataset instead, with a warning and `converged` = 0.
+    """
+    require_positive("time_limit", time_limit)
+    settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
+    run = Run(model, settings, unknowns)
+    if checkpoint is not None:
+        files.require_writable(checkpoint)
+        if Path(checkpoint).exists() and Path(checkpoint).stat().st_size:
+            run.resume(checkpoint)
+    reason = run.train(time_limit, checkpoint, progress)
+    dataset = run.dataset()
+    if not dataset.attrs["converged"]:
+        residuals = datasets.recorded(dataset, "residuals")
+        misses = [f"{name} {residuals[name]:.2g} > {limit:g}" for name, limit in run.unmet(residuals).items()]
+        shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""
+        message = f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). {_ADVICE.get(reason, _OTHER_ADVICE)}"
+        datasets.warn_in(dataset, message)
+        if reason != "time_limit" and settings == Settings(seed, quick=quick, device=device):
+            raise NotConverged(message, dataset)
+    datasets.emit_warnings(dataset)
+    return dataset
+
+
+load = Run.load

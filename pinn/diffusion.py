@@ -1,0 +1,117 @@
+"""The recipe for a model of the user's own: first the value, then the density if there is one."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from ..data.datasets import diffusion_dataset, trapezoid_weights, warn_in
+from ..models import Diffusion, Value
+from .diffusion_density import DiffusionDensity
+from .diffusion_sites import Points, Sites
+from .diffusion_value import DiffusionValue
+from .network import Weights
+from .recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from .settings import Settings, Size
+from .unknowns import Unknowns
+
+OUTPUT_NODES = {1: 32_769, 2: 400}
+BLURRED = (
+    "The PINN could not build smooth pasting in (the exit value may have a kink), so its exit "
+    "boundary, and any density, may be off by ten percent or more. Write max(K - x, 0) as K - x "
+    "if exit for nothing is never best."
+)
+
+
+class DiffusionRecipe(Recipe):
+    tolerances = {"hjb": 2e-3, "boundary": 2e-3, "kfe": 1e-2, "kfe_boundary": 1e-2}
+
+    def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
+        super().__init__(model, settings, unknowns)
+        self.sites = Sites(self)
+        self.value = DiffusionValue(self.sites)
+        self.density = DiffusionDensity(self.value)
+        self.axes = [np.linspace(*ends, OUTPUT_NODES[len(model.states)]) for ends in self.sites.box]
+
+    def default_size(self) -> Size:
+        size = Size(2, 16, 500, 500) if len(self.model.states) == 1 else Size(2, 20, 1200, 220)
+        return size._replace(steps=size.steps // 3) if self.settings.quick else size
+
+    def fingerprint(self) -> dict[str, float]:
+        """The functions' averages stand for them when a checkpoint is matched to a model."""
+        roles = [role for role in self.model.functions() if not role.startswith("boundaries")]
+        found = {role: self.sites.value_of(role, self.density.survey) for role in roles}
+        for axis, state in enumerate(self.model.states):
+            for side in (0, 1):
+                role, edge = self.model.end_role(state, side), self.sites.edge(axis, side, 50, np.random.default_rng(0))
+                found[f"{type(self.model.end(state, side)).__name__} at {role}"] = self.sites.value_of(role, edge)
+        return {f"mean {role}": float(f"{x.mean():.9g}") for role, x in found.items()}
+
+    def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
+        networks = (self.value.network, self.value.level_network, self.density.network)
+        return {"size": 0.0} | {net.name: net.initial(rng, 0.1, 0.5) for net in networks}
+
+    def stages(self) -> Sequence[Stage]:
+        def stages(name: str, part: DiffusionValue | DiffusionDensity) -> list[Stage]:
+            return [
+                Stage(name, [name], self.steps(share), partial(part.problem, count=factor * self.size.points), resample * self.effort, good_enough=1e-15)
+                for share, factor, resample in ((0.6, 1, 3), (0.2, 2, 10))
+            ]
+
+        value, level, density = stages("value", self.value), stages("level", self.value), stages("density", self.density)
+        if not self.value.has_level:
+            return [*value, *density]
+        refit = Stage("exit boundary", ["level"], self.steps(0.1), self.value.level_problem, finish=self.value.with_level)
+        return [value[0], refit, level[0], level[1]._replace(finish=self.value.better_form), *density]
+
+    def is_done(self, weights: Weights, finished: int) -> bool:
+        return finished == len(self.stages()) - 2 and self.density.missing(weights) is not None
+
+    def learned(self, weights: Weights) -> dict[str, float]:
+        return {}
+
+    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        return self.value.check(weights, rng) | ({} if self.density.missing(weights) else self.density.check(weights, rng))
+
+    def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
+        return dict(self.model.states)
+
+    def _on_grid(self) -> list[np.ndarray]:
+        return [x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")]
+
+    def _log_mass(self, weights: Weights) -> Tensor:
+        def compute(chunk: Points) -> dict[str, Tensor]:
+            return {"log g": self.density.output(weights, self.sites.features(chunk, 0)).value}
+
+        sizes = self.tensor(trapezoid_weights(self.axes).ravel())
+        return (in_chunks(compute, self._on_grid())["log g"] + sizes.log()).logsumexp(0)
+
+    def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        states, has_density = list(self.model.states), self.density.missing(weights) is None
+        log_mass = self._log_mass(weights) if has_density and not self.density.entry else None
+
+        def compute(chunk: Points) -> dict[str, Tensor]:
+            v, exits = self.value.at(weights, chunk)
+            found = with_derivatives("v", v, states) | {"exits": exits}
+            if has_density:
+                output = self.density.output(weights, self.sites.features(chunk))
+                g = output.positive_part() * ~exits if log_mass is None else (output - log_mass).exp()
+                found |= with_derivatives("g", g, states)
+            return found
+
+        return in_chunks(compute, points)
+
+    def dataset(self, weights: Weights) -> xr.Dataset:
+        points, shape = self._on_grid(), [nodes.size for nodes in self.axes]
+        found = {name: to_numpy(x) for name, x in self.fields(weights, points).items()}
+        # An end that the process never reaches holds its given value alone, as on a grid.
+        for axis, state in enumerate(self.model.states):
+            for side in (side for side in (0, 1) if isinstance(self.model.end(state, side), Value)):
+                edge = points[axis] == self.axes[axis][-side]
+                found["v"][edge] = to_numpy(self.sites.value_of(self.model.end_role(state, side), [x[edge] for x in points]))
+        v, exits, g = (found[name].reshape(shape) if name in found else None for name in ("v", "exits", "g"))
+        assert v is not None and exits is not None
+        dataset = diffusion_dataset(self.model, self.axes, v=v, g=g, exits=exits, missing_density=self.density.missing(weights))
+        return warn_in(dataset, BLURRED if exits.any() and not weights["size"] else None)
