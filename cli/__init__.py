@@ -1,0 +1,80 @@
+"""The command line: argument parsing and printing, nothing else."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from .. import __version__
+from . import families, grading, printing, solving
+
+app = App(
+    name="macropinn",
+    help="Solve continuous-time macro-finance models classically and by neural networks, and compare the two.",
+    version=__version__,
+    help_format="plaintext",
+    default_parameter=Parameter(negative=(), json_list=False, json_dict=False),
+)
+for _order, _command in enumerate(
+    (solving.run, solving.solve, grading.compare, families.estimate, families.sweep, grading.export)
+):
+    app.command(_command, sort_key=_order)
+
+
+def _failure(status: int, message: str) -> int:
+    printing.note(f"Error: {message}")
+    if "--json" in printing.arguments:
+        printing.show(True, {"converged": False, "error": message, "status": status}, [])
+    return status
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run one command, and return its exit status."""
+    printing.arguments[:] = arguments
+    try:
+        command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        return _failure(printing.BAD_INPUT, f"{' '.join(str(error).split())} See macropinn --help.")
+    if not command.__module__.startswith(__name__):
+        command(*bound.args, **bound.kwargs)
+        return 0
+    from ..models import InputError, MacropinnWarning, SolveError
+
+    try:
+        with warnings.catch_warnings():
+            # Each command prints the caveats that its results store.
+            warnings.simplefilter("ignore", MacropinnWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return int(command(*bound.args, **bound.kwargs))
+    except InputError as error:
+        return _failure(printing.BAD_INPUT, str(error))
+    except SolveError as error:
+        return _failure(printing.NO_SOLUTION, str(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (OSError, MemoryError) as error:
+        return _failure(printing.BAD_INPUT, f"{type(error).__name__}: {error}")
+    except Exception as error:
+        if os.environ.get("MACROPINN_TRACEBACK"):
+            raise
+        return _failure(
+            printing.NO_SOLUTION,
+            f"macropinn failed unexpectedly ({type(error).__name__}: {error}). Set MACROPINN_TRACEBACK=1 to see where.",
+        )
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        status = execute(sys.argv[1:])
+    except KeyboardInterrupt:
+        status = _failure(
+            printing.INTERRUPTED,
+            "Interrupted. A sweep, or a training with --checkpoint, goes on if run again.",
+        )
+    sys.exit(status)

@@ -1,0 +1,8 @@
+"""Error measures, moment tables, figures and the report, for solutions from any source."""
+
+from .api import compare_all, errors
+from .formats import Table
+from .measures import Comparison, Gap
+from .reports import report, verdict
+
+__all__ = ["Comparison", "Gap", "Table", "compare_all", "errors", "report", "verdict"]

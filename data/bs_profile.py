@@ -32,7 +32,9 @@ def eta_nodes(lowest: float, eta_star: float, eta_psi: float) -> np.ndarray:
     return nodes
 
 
-def _fields(model: BrunnermeierSannikov, profile: Profile, log_eta: np.ndarray) -> dict[str, np.ndarray]:
+def _fields(
+    model: BrunnermeierSannikov, profile: Profile, log_eta: np.ndarray
+) -> dict[str, np.ndarray]:
     premium, q_slope, theta_hat, theta_slope, log_flux = profile(log_eta)
     eta = np.exp(log_eta)
     local = bs.dynamics(model, eta, premium, q_slope, theta_slope)
@@ -47,7 +49,9 @@ def _fields(model: BrunnermeierSannikov, profile: Profile, log_eta: np.ndarray) 
         }
 
 
-def _masses(model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _masses(
+    model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     log_eta, weights = gauss_rule(edges, 4)
     fields = _fields(model, profile, log_eta)
     # Below the first edge f is a power of eta, which holds real mass when f barely exists.
@@ -57,7 +61,9 @@ def _masses(model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray) ->
     return weights * np.exp(log_eta) * fields["f"], fields
 
 
-def bs_scalars(model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray, eta_psi: float) -> dict[str, float]:
+def bs_scalars(
+    model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray, eta_psi: float
+) -> dict[str, float]:
     """The scalars. `edges` cut log eta, up to log eta*, into pieces on which all is smooth."""
     scalars = {
         "eta_star": np.exp(edges[-1]),
@@ -71,7 +77,9 @@ def bs_scalars(model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray,
     return {name: float(value) for name, value in scalars.items()}
 
 
-def bs_dataset(model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray, eta_psi: float) -> xr.Dataset:
+def bs_dataset(
+    model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray, eta_psi: float
+) -> xr.Dataset:
     eta = eta_nodes(np.exp(edges[0]), np.exp(edges[-1]), eta_psi)
     fields = _fields(model, profile, np.log(eta))
     missing = bs.missing_density(model)

@@ -92,7 +92,7 @@ def cumulative(density: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
     total = np.maximum(density, 0)
     for axis, nodes in enumerate(axes):
         total = cumulative_trapezoid(total, nodes, axis=axis, initial=0)
-    return total / total.flat[-1]
+    return total / (total.flat[-1] or 1.0)
 
 
 def bank_dataset(
@@ -138,18 +138,28 @@ def diffusion_dataset(
     exits: np.ndarray,
     missing_density: str | None,
 ) -> xr.Dataset:
-    fields, scalars = {"v": v, "exits": exits.astype(np.int8)}, _exit_threshold(model, axes, v, exits)
+    fields, scalars = (
+        {"v": v, "exits": exits.astype(np.int8)},
+        _exit_threshold(model, axes, v, exits),
+    )
     if g is not None:
         fields |= {"g": g, "g_c": cumulative(g, axes)}
         masses = g * trapezoid_weights(axes)
-        scalars["mass"] = masses.sum()
-        for name, nodes in zip(model.states, np.ix_(*axes), strict=True):
-            scalars[f"mean_{name}"] = (masses * nodes).sum() / masses.sum()
+        scalars |= {"mass": masses.sum()} | state_means(list(model.states), axes, masses)
     dataset = assemble(dict(zip(model.states, axes, strict=True)), fields, scalars, model)
     return record(dataset, missing_density=missing_density) if missing_density else dataset
 
 
-def _exit_threshold(model: Diffusion, axes: Sequence[np.ndarray], v: np.ndarray, exits: np.ndarray) -> dict[str, float]:
+def state_means(
+    states: Sequence[str], axes: Sequence[np.ndarray], masses: np.ndarray
+) -> dict[str, float]:
+    pairs = zip(states, np.ix_(*axes), strict=True)
+    return {f"mean_{name}": (masses * nodes).sum() / masses.sum() for name, nodes in pairs}
+
+
+def _exit_threshold(
+    model: Diffusion, axes: Sequence[np.ndarray], v: np.ndarray, exits: np.ndarray
+) -> dict[str, float]:
     """Where exit begins, if there is one state and one such place inside its range.
 
     By smooth pasting the slope of v - exit_value is zero there, which places it between nodes.
@@ -193,7 +203,9 @@ def recorded(dataset: xr.Dataset, name: str) -> Any:
 
 def warn_in(dataset: xr.Dataset, message: str | None) -> xr.Dataset:
     """Store a caveat with the dataset, if there is one."""
-    return record(dataset, warnings=[*recorded(dataset, "warnings"), message]) if message else dataset
+    return (
+        record(dataset, warnings=[*recorded(dataset, "warnings"), message]) if message else dataset
+    )
 
 
 def emit_warnings(dataset: xr.Dataset) -> None:
@@ -225,6 +237,13 @@ def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
         for name, variable in dataset.data_vars.items()
         if variable.ndim == 0
     }
+
+
+def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
+    """What a scalar's error is relative to: its value, or if that is near zero, its state's spread."""
+    state = name.removeprefix("mean_")
+    spread = float(dataset[state].std()) if state in dataset.coords else 0.0
+    return (abs(value) if abs(value) > spread / 100 else spread) or 1.0
 
 
 def uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Reading and writing dataset files, so that no failure leaves a truncated one."""
 
+import io
 import os
 import uuid
 from collections.abc import Iterator
@@ -36,15 +37,27 @@ def require_writable(path: PathLike) -> Path:
         (probe := _temporary(path)).touch()
         probe.unlink()
     except OSError as error:
-        cause = "a file is in the place of its folder" if isinstance(error, FileExistsError) else error.strerror
+        cause = (
+            "a file is in the place of its folder"
+            if isinstance(error, FileExistsError)
+            else error.strerror
+        )
         raise InputError(f"Cannot write {path}: {cause}. Choose another path.") from None
     return path
+
+
+def require_distinct(output: PathLike, *inputs: PathLike | None) -> None:
+    """Refuse to write a result over a file that the same command reads."""
+    if Path(output).resolve() in [Path(path).resolve() for path in inputs if path]:
+        raise InputError(f"{output} is also an input, and would be lost. Choose another path.")
 
 
 def require_readable(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
     path = Path(path)
     if not path.is_file():
-        raise InputError(f"{path} is a folder, not a file." if path.is_dir() else f"There is no file {path}.")
+        raise InputError(
+            f"{path} is a folder, not a file." if path.is_dir() else f"There is no file {path}."
+        )
     if not os.access(path, os.R_OK):
         raise InputError(f"{path} cannot be read: permission denied.")
     if path.stat().st_size > limit:
@@ -68,18 +81,28 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write(path: PathLike, contents: str | bytes) -> None:
     with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_bytes(
+            contents.encode(errors="replace") if isinstance(contents, str) else contents
+        )
+
+
+def to_bytes(dataset: xr.Dataset) -> bytes:
+    """A dataset as the contents of a compressed NetCDF file."""
+    dataset = dataset.compute().drop_encoding()
+    large = [
+        name for name, x in dataset.variables.items() if x.size > 1000 and x.dtype.kind in "fiu"
+    ]
+    encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
+    buffer = io.BytesIO()
+    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    return buffer.getvalue()
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write a dataset as compressed NetCDF, also over the file that it came from."""
-    dataset = dataset.compute().drop_encoding()
-    large = [name for name, x in dataset.variables.items() if x.size > 1000 and x.dtype.kind in "fiu"]
-    encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
-    with atomic(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    """Write a dataset, also over the file that it came from."""
+    write(path, to_bytes(dataset))
 
 
 def read_netcdf(path: PathLike) -> xr.Dataset:
@@ -89,12 +112,16 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
         engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
     options = {"mmap": False} if engine == "scipy" else {"phony_dims": "sort"}
     try:
-        with xr.open_dataset(path, engine=engine, decode_times=False, backend_kwargs=options) as dataset:
+        with xr.open_dataset(
+            path, engine=engine, decode_times=False, backend_kwargs=options
+        ) as dataset:
             too_large = dataset.nbytes > MAX_ARRAY_BYTES
             if not too_large:
                 dataset.load()
     except Exception as error:
-        raise InputError(f"{path} is truncated, damaged or not NetCDF. Copy it again, or solve again.") from error
+        raise InputError(
+            f"{path} is truncated, damaged or not NetCDF. Copy it again, or solve again."
+        ) from error
     if too_large:
         raise InputError(f"{path} unpacks past the limit of {MAX_ARRAY_BYTES / 1e9:g} GB.")
     require_known_format(dataset.attrs, str(path))
@@ -120,5 +147,7 @@ def load(path: PathLike) -> xr.Dataset:
     """A dataset that macropinn wrote."""
     dataset = read_netcdf(path)
     if not is_ours(dataset):
-        raise InputError(f"{path} is not a macropinn dataset. `macropinn compare` reads other tools' files.")
+        raise InputError(
+            f"{path} is not a macropinn dataset. `macropinn compare` reads other tools' files."
+        )
     return dataset

@@ -24,8 +24,8 @@ def resample(
     """Multilinear interpolation between tensor grids; ends are held beyond the old grid."""
     for axis, (old, new) in enumerate(zip(axes, new_axes, strict=True)):
         position = np.interp(new, old, np.arange(old.size))
-        left = np.minimum(position.astype(int), max(old.size - 2, 0))
-        right = np.minimum(left + 1, old.size - 1)
+        left = position.astype(int)
+        right = left + (position > left)
         share = (position - left).reshape([-1 if k == axis else 1 for k in range(values.ndim)])
         values = values.take(left, axis) * (1 - share) + values.take(right, axis) * share
     return values

@@ -76,7 +76,9 @@ manufactured = models.Diffusion(
     volatility={"x": 0.3, "y": lambda y: 0.25 * y},
     discount=0.1,
     payoff=manufactured_payoff,
-    boundaries={"y": (models.Slope(lambda x: cos(np.pi * x)), models.Slope(lambda x: 3 * cos(np.pi * x)))},
+    boundaries={
+        "y": (models.Slope(lambda x: cos(np.pi * x)), models.Slope(lambda x: 3 * cos(np.pi * x)))
+    },
 )
 
 EXACT = {

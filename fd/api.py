@@ -35,7 +35,11 @@ def check_options(
 
 
 def solve(
-    model: Model, *, grid: GridOption = None, scheme: str = "accurate", tolerance: float | None = None
+    model: Model,
+    *,
+    grid: GridOption = None,
+    scheme: str = "accurate",
+    tolerance: float | None = None,
 ) -> xr.Dataset:
     """Solve a model classically. Every scalar and field of the result states its own error.
 
@@ -53,7 +57,9 @@ def solve(
     name, reached = uncertainty.worst(dataset)
     met = tolerance is None or reached <= tolerance
     reason = "converged" if met else "refinement_limit"
-    datasets.record(dataset, method="fd", converged=met, stop_reason=reason, seconds=time.perf_counter() - began)
+    datasets.record(
+        dataset, method="fd", converged=met, stop_reason=reason, seconds=time.perf_counter() - began
+    )
     if not met:
         raise NotConverged(
             f"Refinement reached its limit with a relative uncertainty of {reached:.2g} in {name}, "
@@ -68,5 +74,7 @@ def scalars(model: Bank | BrunnermeierSannikov, rough: bool = False) -> dict[str
     """The scalars alone, without fields or error estimates: what an estimation needs."""
     if isinstance(model, Bank):
         shape = bank.scaled_shape(bank.DEFAULT_SHAPES["accurate"], 1 / 4 if rough else 1)
-        return bank.extrapolated_scalars(*bank.ladder(model, [bank.scaled_shape(shape, 1 / 2), shape]))
+        return bank.extrapolated_scalars(
+            *bank.ladder(model, [bank.scaled_shape(shape, 1 / 2), shape])
+        )
     return bs.Shooter(model, 1e-8 if rough else 1e-11).hit().scalars()

@@ -35,7 +35,9 @@ def pilot(model: Bank) -> Industry:
     for shape in PILOT_SHAPES:
         r_l = found.r_l if found else (model.r + bank.highest_loan_rate(model)) / 2
         try:
-            industry = solve_equilibrium(Discretisation(model, graded_grid(model, r_l, shape)), found)
+            industry = solve_equilibrium(
+                Discretisation(model, graded_grid(model, r_l, shape)), found
+            )
         except NoEquilibrium:
             if shape == PILOT_SHAPES[-1]:
                 raise
@@ -53,7 +55,9 @@ def _on_grid(on: Discretisation, near: Industry | None) -> Industry:
     except NoEquilibrium as error:
         if on.grid.shape[0] >= PILOT_SHAPES[-1][0]:
             raise
-        raise NotConverged("The grid is too coarse to hold the equilibrium. Use more nodes in e.") from error
+        raise NotConverged(
+            "The grid is too coarse to hold the equilibrium. Use more nodes in e."
+        ) from error
 
 
 def ladder(model: Bank, shapes: Sequence[Shape]) -> Iterator[Industry]:
@@ -84,7 +88,12 @@ def _density_on(coarse: Industry, grid: Grid) -> np.ndarray:
 
 def _dataset(industry: Industry) -> xr.Dataset:
     return datasets.bank_dataset(
-        industry.on.model, *industry.on.grid.axes, v=industry.v, g=industry.density(), exits=industry.exits, scalars=industry.scalars()
+        industry.on.model,
+        *industry.on.grid.axes,
+        v=industry.v,
+        g=industry.density(),
+        exits=industry.exits,
+        scalars=industry.scalars(),
     )
 
 
@@ -97,7 +106,9 @@ def _extrapolated(coarse: Industry, fine: Industry) -> xr.Dataset:
     g = np.maximum(2 * fine.density() - _density_on(coarse, grid), 0)
     g[exits] = 0
     g *= scalars["mass"] / (g * grid.cell_sizes()).sum()
-    return datasets.bank_dataset(fine.on.model, *grid.axes, v=np.where(exits, e, v), g=g, exits=exits, scalars=scalars)
+    return datasets.bank_dataset(
+        fine.on.model, *grid.axes, v=np.where(exits, e, v), g=g, exits=exits, scalars=scalars
+    )
 
 
 def _accurate(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Dataset, Industry]:
@@ -138,7 +149,11 @@ def _paper(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Datas
         uncertainty.attach_distances(dataset, [(limit, 1.0)], floor=1e-7)
         uncertainty.add_own(dataset, limit)
         shape = (2 * shape[0], 2 * shape[1])
-        if tolerance is None or uncertainty.worst(dataset)[1] <= tolerance or np.prod(shape) > MAX_REFINED_NODES:
+        if (
+            tolerance is None
+            or uncertainty.worst(dataset)[1] <= tolerance
+            or np.prod(shape) > MAX_REFINED_NODES
+        ):
             return dataset, industry
 
 
@@ -148,6 +163,8 @@ def solve(model: Bank, shape: Shape | None, scheme: str, tolerance: float | None
     residuals = finest.residuals
     for name in ("hjb", "kfe", "mass_balance"):
         if not residuals[name] <= RESIDUAL_LIMIT:
-            raise NotConverged(f"The {name} residual stopped at {residuals[name]:.2g}. Try another grid.")
+            raise NotConverged(
+                f"The {name} residual stopped at {residuals[name]:.2g}. Try another grid."
+            )
     settings = {"scheme": scheme, "grid": list(finest.on.grid.shape), "tolerance": tolerance}
     return datasets.record(dataset, settings=settings, residuals=residuals)

@@ -45,7 +45,9 @@ class Discretisation:
             return np.prod([nodes[1] - nodes[0] for nodes in self.grid.axes])
         return self.grid.cell_sizes()
 
-    def stopping_problem(self, r_l: float) -> tuple[Generator, float, np.ndarray, np.ndarray, np.ndarray]:
+    def stopping_problem(
+        self, r_l: float
+    ) -> tuple[Generator, float, np.ndarray, np.ndarray, np.ndarray]:
         """Generator, discount, payoff, exit value and forced exits at one loan rate."""
         p, (e, z) = self.model, self.grid.points
         payoff, drift_e = bank.flows(p, e, z, r_l)

@@ -64,7 +64,9 @@ class Shot:
 class Shooter:
     """Shots that leave eta = exp(-depth) along the branch on which q -> q_low and theta -> inf."""
 
-    def __init__(self, model: BrunnermeierSannikov, tolerance: float = 1e-11, shallower: float = 1.0) -> None:
+    def __init__(
+        self, model: BrunnermeierSannikov, tolerance: float = 1e-11, shallower: float = 1.0
+    ) -> None:
         bs.require_finite_prices(model)
         self.model, self.tolerance, self.record = model, tolerance, compiled.as_record(model)
         self.q_power, self.theta_power = self._powers_at_zero()
@@ -83,7 +85,9 @@ class Shooter:
             return out[index]
 
         try:
-            theta_power = brentq(lambda x: rate(shooting.THETA_SLOPE, 1.0, x), 1e-12, 1.0, xtol=1e-15)
+            theta_power = brentq(
+                lambda x: rate(shooting.THETA_SLOPE, 1.0, x), 1e-12, 1.0, xtol=1e-15
+            )
             q_power = brentq(lambda x: rate(shooting.Q_SLOPE, x, theta_power), 0, 1e9, xtol=1e-15)
         except ValueError:
             raise NoEquilibrium(
@@ -140,7 +144,9 @@ class Shooter:
                 return shot
             starts = np.linspace(low, high, 25)
             shots = [self.shot(start) for start in starts]
-            peak = int(np.argmax([-np.inf if s.outcome == shooting.RAN_AWAY else s.miss for s in shots]))
+            peak = int(
+                np.argmax([-np.inf if s.outcome == shooting.RAN_AWAY else s.miss for s in shots])
+            )
             low, high = starts[max(peak - 1, 0)], starts[min(peak + 1, 24)]
             shot = shots[peak]
             if shot.miss > 0 and shots[max(peak - 1, 0)].miss < 0:

@@ -25,7 +25,9 @@ def _evaluate(model: Diffusion, role: str, axes: Sequence[np.ndarray]) -> np.nda
     return model.evaluate(role, dict(zip(model.states, points, strict=True)))
 
 
-def stopping_problem(model: Diffusion, grid: Grid) -> tuple[Generator, float, np.ndarray, np.ndarray, np.ndarray]:
+def stopping_problem(
+    model: Diffusion, grid: Grid
+) -> tuple[Generator, float, np.ndarray, np.ndarray, np.ndarray]:
     """Generator, discount, payoff, obstacle and forced stops, with the ends' conditions in them."""
     drift, volatility = (
         [_evaluate(model, f"{role}['{state}']", grid.axes) for state in model.states]
@@ -82,7 +84,9 @@ def _solve_on(model: Diffusion, grid: Grid, coarser: xr.Dataset | None) -> xr.Da
     exits = np.zeros_like(stops)
     if model.exit_value is not None:
         exits = stops & (~forced | (v == _evaluate(model, "exit_value", grid.axes)))
-    dataset = datasets.diffusion_dataset(model, grid.axes, v=v, g=g, exits=exits, missing_density=missing)
+    dataset = datasets.diffusion_dataset(
+        model, grid.axes, v=v, g=g, exits=exits, missing_density=missing
+    )
     return datasets.record(dataset, residuals=residuals)
 
 
@@ -94,11 +98,17 @@ def solve(model: Diffusion, shape: tuple[int, ...] | None, tolerance: float | No
     shapes = [first]
     while max(shapes[0]) > 33 or len(shapes) < 3:
         shapes.insert(0, tuple(max((n + 1) // 2, 4) for n in shapes[0]))
-    while refine and np.prod(finer := tuple(2 * n - 1 for n in shapes[-1])) <= LAST_ANSWER[count] ** count:
+    while (
+        refine
+        and np.prod(finer := tuple(2 * n - 1 for n in shapes[-1])) <= LAST_ANSWER[count] ** count
+    ):
         shapes.append(finer)
     levels: list[xr.Dataset] = []
     for each in shapes:
-        levels = [*levels[-2:], _solve_on(model, Grid.uniform(box, each), levels[-1] if levels else None)]
+        levels = [
+            *levels[-2:],
+            _solve_on(model, Grid.uniform(box, each), levels[-1] if levels else None),
+        ]
         if np.prod(each) >= np.prod(first) and len(levels) == 3:
             dataset = levels[-1]
             uncertainty.attach_distances(dataset, [(levels[1], 1.1), (levels[0], 0.05)], floor=1e-9)
@@ -108,4 +118,6 @@ def solve(model: Diffusion, shape: tuple[int, ...] | None, tolerance: float | No
                 break
     if not (residual := datasets.recorded(dataset, "residuals")["hjb"]) <= 1e-8:
         raise NotConverged(f"The HJB's residual stopped at {residual:.2g}. Try another grid.")
-    return datasets.record(dataset, settings={"grid": list(dataset["v"].shape), "tolerance": tolerance})
+    return datasets.record(
+        dataset, settings={"grid": list(dataset["v"].shape), "tolerance": tolerance}
+    )

@@ -69,14 +69,22 @@ def parse_shape(
     """Read "400x400" or (400, 400), and refuse a size past the limits before allocating it."""
     example = "x".join(["400"] * states)
     try:
-        parts = grid.lower().replace("×", "x").split("x") if isinstance(grid, str) else np.ravel(grid)
+        parts = (
+            grid.lower().replace("×", "x").split("x") if isinstance(grid, str) else np.ravel(grid)
+        )
         shape = tuple(int(str(part)) for part in parts)
     except ValueError:
         shape = ()
     if len(shape) != states:
-        raise InputError(f"The grid '{grid}' should give the nodes along each state, as in {example}.")
+        raise InputError(
+            f"The grid '{grid}' should give the nodes along each state, as in {example}."
+        )
     if min(shape) < MIN_AXIS_NODES:
-        raise InputError(f"The grid '{grid}' needs at least {MIN_AXIS_NODES} nodes along each state.")
+        raise InputError(
+            f"The grid '{grid}' needs at least {MIN_AXIS_NODES} nodes along each state."
+        )
     if np.prod(shape, dtype=float) > limit:
-        raise InputError(f"The grid '{grid}' is past the limit of {limit:,} nodes. Use a smaller one.")
+        raise InputError(
+            f"The grid '{grid}' is past the limit of {limit:,} nodes. Use a smaller one."
+        )
     return shape

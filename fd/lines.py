@@ -95,7 +95,9 @@ def sweep_stopping(
 
 
 @njit(cache=True, fastmath={"contract"})
-def sweep_transpose(rates: Rates, source: np.ndarray, pivots: np.ndarray, masses: np.ndarray) -> None:
+def sweep_transpose(
+    rates: Rates, source: np.ndarray, pivots: np.ndarray, masses: np.ndarray
+) -> None:
     """One double sweep of (discount - A)' masses = source. Only sums, so masses stay >= 0."""
     lines, n = masses.shape
     partial = np.empty(n)
@@ -134,7 +136,9 @@ def _take_step(new: np.ndarray, old: np.ndarray, step: np.ndarray) -> tuple[floa
     return moved, size
 
 
-def iterate(sweep: Callable[[], None], values: np.ndarray, floor: np.ndarray, tolerance: float) -> bool:
+def iterate(
+    sweep: Callable[[], None], values: np.ndarray, floor: np.ndarray, tolerance: float
+) -> bool:
     """Sweep until `values` settles, and say whether it did.
 
     Once steps shrink at a steady ratio, their geometric sum is added at once (Aitken).

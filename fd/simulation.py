@@ -31,8 +31,15 @@ def _reflect(x: float, low: float, high: float) -> float:
 
 @njit(cache=True)
 def _lives(
-    p: Any, r_l: float, e_edges: np.ndarray, z_edges: np.ndarray,  exits: np.ndarray,
-    entrants: np.ndarray, seeds: np.ndarray, time_step: float, stride: int,
+    p: Any,
+    r_l: float,
+    e_edges: np.ndarray,
+    z_edges: np.ndarray,
+    exits: np.ndarray,
+    entrants: np.ndarray,
+    seeds: np.ndarray,
+    time_step: float,
+    stride: int,
 ) -> np.ndarray:
     """e, z and the time spent there, in turn, along each bank's life. Every stride sees the same shocks."""
     visits, dt = [], stride * time_step
@@ -59,7 +66,10 @@ def _lives(
 
 def _bank_batch(model: Bank, solution: xr.Dataset, time_step: float) -> Batch:
     record, r_l = compiled.as_record(model), float(solution["r_l"])
-    e_nodes, at_nodes = solution["e"].to_numpy(), solution["exits"].transpose("e", "z").to_numpy() > 0
+    e_nodes, at_nodes = (
+        solution["e"].to_numpy(),
+        solution["exits"].transpose("e", "z").to_numpy() > 0,
+    )
     # Along z the barrier is the last node that exits, so a cell exits if both of its ends do.
     edges = (e_nodes[1:] + e_nodes[:-1]) / 2, solution["z"].to_numpy()[1:-1]
     exits = np.ascontiguousarray(at_nodes[:, 1:] & at_nodes[:, :-1])
@@ -68,7 +78,12 @@ def _bank_batch(model: Bank, solution: xr.Dataset, time_step: float) -> Batch:
 
     def batch(seeds: np.ndarray, stride: int) -> dict[str, float]:
         rng = np.random.default_rng(seeds[0])
-        entrants = np.array([rng.uniform(model.e_min, model.e_bar, seeds.size), np.interp(rng.random(seeds.size), z_shares, z)])
+        entrants = np.array(
+            [
+                rng.uniform(model.e_min, model.e_bar, seeds.size),
+                np.interp(rng.random(seeds.size), z_shares, z),
+            ]
+        )
         visits = _lives(record, r_l, edges[0], edges[1], exits, entrants, seeds, time_step, stride)
         e, productivity, years = visits.reshape(-1, 3).T
         return bank.moments(model, e, productivity, r_l, years)
@@ -78,7 +93,12 @@ def _bank_batch(model: Bank, solution: xr.Dataset, time_step: float) -> Batch:
 
 @njit(cache=True)
 def _occupation(
-    log_eta: np.ndarray, drift: np.ndarray, volatility: np.ndarray, seeds: np.ndarray, time_step: float, years: float
+    log_eta: np.ndarray,
+    drift: np.ndarray,
+    volatility: np.ndarray,
+    seeds: np.ndarray,
+    time_step: float,
+    years: float,
 ) -> np.ndarray:
     """The time that paths of log eta spend at each even node, after a fifth of `years` to settle."""
     spent, nodes_per_unit = np.zeros(log_eta.size), 1 / (log_eta[1] - log_eta[0])
@@ -102,7 +122,12 @@ def _bs_batch(model: BrunnermeierSannikov, solution: xr.Dataset, time_step: floa
     log_eta = np.linspace(np.log(float(eta[0])), np.log(float(eta[-1])), 2**16)
     q, psi, volatility, growth = (
         np.interp(log_eta, np.log(eta), field)
-        for field in (solution["q"], solution["psi"], solution["volatility_eta"] / eta, solution["drift_eta"] / eta)
+        for field in (
+            solution["q"],
+            solution["psi"],
+            solution["volatility_eta"] / eta,
+            solution["drift_eta"] / eta,
+        )
     )
     drift = growth - volatility**2 / 2
 
@@ -121,12 +146,16 @@ def _pooled(batches: list[dict[str, float]], names: tuple[str, ...]) -> dict[str
     pooled = {name: float(np.average(table[name], weights=mass)) for name in names}
     if "mean_price" in table:
         price = np.average(table["mean_price"], weights=mass)
-        variances = (table["price_volatility"] * table["mean_price"]) ** 2 + (table["mean_price"] - price) ** 2
+        variances = (table["price_volatility"] * table["mean_price"]) ** 2 + (
+            table["mean_price"] - price
+        ) ** 2
         pooled["price_volatility"] = float(np.average(variances, weights=mass) ** 0.5 / price)
     return pooled
 
 
-def simulate(solution: xr.Dataset, *, seed: int = 0, paths: int | None = None, time_step: float | None = None) -> xr.Dataset:
+def simulate(
+    solution: xr.Dataset, *, seed: int = 0, paths: int | None = None, time_step: float | None = None
+) -> xr.Dataset:
     """The moments of a simulation under a solution's policies and prices.
 
     `paths` counts entering banks (200,000), or thousand-year paths of eta (300). Each moment has
@@ -134,7 +163,9 @@ def simulate(solution: xr.Dataset, *, seed: int = 0, paths: int | None = None, t
     its move when the time step (0.2 years for bank, 0.005 for bs) is made four times longer.
     """
     model = datasets.model_of(solution)
-    needed = ("exits", "r_l") if isinstance(model, Bank) else ("q", "psi", "drift_eta", "volatility_eta")
+    needed = (
+        ("exits", "r_l") if isinstance(model, Bank) else ("q", "psi", "drift_eta", "volatility_eta")
+    )
     datasets.require_variables(solution, needed, "A simulation")
     default_paths, default_step = (200_000, 0.2) if isinstance(model, Bank) else (300, 0.005)
     paths = default_paths if paths is None else paths
@@ -142,7 +173,11 @@ def simulate(solution: xr.Dataset, *, seed: int = 0, paths: int | None = None, t
     require_count("seed", seed, 0, 2**63 - 1)
     require_positive("time_step", time_step)
     step = time_step or default_step
-    batch = _bank_batch(model, solution, step) if isinstance(model, Bank) else _bs_batch(model, solution, step)
+    batch = (
+        _bank_batch(model, solution, step)
+        if isinstance(model, Bank)
+        else _bs_batch(model, solution, step)
+    )
     seeds = np.array_split(np.random.default_rng(seed).integers(2**32, size=paths), BATCHES)
     with np.errstate(invalid="ignore"):
         fine, coarse = ([batch(each, stride) for each in seeds] for stride in (1, 4))
@@ -153,5 +188,10 @@ def simulate(solution: xr.Dataset, *, seed: int = 0, paths: int | None = None, t
     dataset = datasets.assemble({}, {}, moments, model)
     for name, value in moments.items():
         spread = np.std([each[name] for each in without_one])
-        dataset[name].attrs.update(standard_error=spread * np.sqrt(BATCHES - 1), time_step_bias=abs(value - rough[name]) / 2)
-    return datasets.record(dataset, method="simulation", settings={"seed": seed, "paths": paths, "time_step": step})
+        dataset[name].attrs.update(
+            standard_error=spread * np.sqrt(BATCHES - 1),
+            time_step_bias=abs(value - rough[name]) / 2,
+        )
+    return datasets.record(
+        dataset, method="simulation", settings={"seed": seed, "paths": paths, "time_step": step}
+    )

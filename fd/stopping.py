@@ -77,11 +77,15 @@ def require_direct_size(generator: Generator) -> None:
 
 
 def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    full = np.require(array, dtype, "CW") if np.shape(array) == shape else np.full(shape, array, dtype)
+    full = (
+        np.require(array, dtype, "CW") if np.shape(array) == shape else np.full(shape, array, dtype)
+    )
     return full.reshape(-1, shape[-1])
 
 
-def _howard(generator: Generator, discount: float, *flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _howard(
+    generator: Generator, discount: float, *flat: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     payoff, obstacle, forced, stops = flat
     require_direct_size(generator)
     operator = discount * scipy.sparse.eye_array(payoff.size, format="csr") - generator.matrix()

@@ -31,18 +31,35 @@ def transition(
         raise InputError("A transition needs a solution of the bank model.")
     datasets.require_variables(solution, ("exits", "r_l", "m"), "A transition")
     require_count("substeps", substeps, 1, 10**6)
-    grid, moments = Grid((solution["e"].to_numpy(), solution["z"].to_numpy())), np.asarray(times, float)
-    if moments.ndim != 1 or not moments.size or not np.isfinite(moments).all() or moments[0] < 0 or (np.diff(moments) <= 0).any():
+    grid, moments = (
+        Grid((solution["e"].to_numpy(), solution["z"].to_numpy())),
+        np.asarray(times, float),
+    )
+    if (
+        moments.ndim != 1
+        or not moments.size
+        or not np.isfinite(moments).all()
+        or moments[0] < 0
+        or (np.diff(moments) <= 0).any()
+    ):
         raise InputError("times must be a list of increasing, finite times from zero on.")
     if moments.size * np.prod(grid.shape) > 8 * MAX_NODES:
-        raise InputError(f"Times by nodes is past the limit of {8 * MAX_NODES:,}. Ask for fewer times.")
+        raise InputError(
+            f"Times by nodes is past the limit of {8 * MAX_NODES:,}. Ask for fewer times."
+        )
     if isinstance(initial, xr.DataArray):
         initial = initial.transpose("e", "z").to_numpy()
-    start = np.asarray(initial(*np.meshgrid(*grid.axes, indexing="ij")) if callable(initial) else initial, float)
+    start = np.asarray(
+        initial(*np.meshgrid(*grid.axes, indexing="ij")) if callable(initial) else initial, float
+    )
     if start.shape not in ((), grid.shape) or not np.isfinite(start).all() or start.min() < 0:
-        raise InputError(f"The initial density must be finite, non-negative and of shape {grid.shape}.")
+        raise InputError(
+            f"The initial density must be finite, non-negative and of shape {grid.shape}."
+        )
 
-    on = Discretisation(model, grid, datasets.recorded(solution, "settings").get("scheme", "accurate"))
+    on = Discretisation(
+        model, grid, datasets.recorded(solution, "settings").get("scheme", "accurate")
+    )
     generator, cells = on.stopping_problem(float(solution["r_l"]))[0], on.cell_sizes()
     exits, entrants = solution["exits"].to_numpy() > 0, float(solution["m"]) * on.entrants()
     masses, exited, path = np.full(grid.shape, start) * cells, 0.0, []
@@ -54,7 +71,9 @@ def transition(
             exited += dt * (arriving + generator.apply_transpose(masses))[exits].sum()
         path.append((masses / cells, masses.sum(), exited))
     limit = stationary_masses(generator, exits, entrants) / cells
-    dataset = datasets.assemble({"e": grid.axes[0], "z": grid.axes[1]}, {"g_stationary": limit}, {}, model)
+    dataset = datasets.assemble(
+        {"e": grid.axes[0], "z": grid.axes[1]}, {"g_stationary": limit}, {}, model
+    )
     densities, totals, left = map(np.array, zip(*path, strict=True))
     dataset = dataset.assign_coords(time=("time", moments, {"long_name": "years"})).assign(
         g=(("time", "e", "z"), densities, {"long_name": "density"}),

@@ -9,7 +9,9 @@ from ..data import datasets
 from ..data.mesh import on_mesh, relative_l2, shared_mesh
 
 
-def attach_distances(dataset: xr.Dataset, others: Sequence[tuple[xr.Dataset, float]], floor: float) -> None:
+def attach_distances(
+    dataset: xr.Dataset, others: Sequence[tuple[xr.Dataset, float]], floor: float
+) -> None:
     """Take a weighted sum of the distances to other solutions as the uncertainty.
 
     It is absolute for a scalar and relative (L2) for a field. `floor` is relative, and is added.
@@ -22,12 +24,16 @@ def attach_distances(dataset: xr.Dataset, others: Sequence[tuple[xr.Dataset, flo
         dataset[name].attrs["uncertainty"] = total
     mesh = shared_mesh(dataset, *(other for other, _ in others))
     # Users interpolate between the nodes. Dropping every other one makes that error four times larger.
-    sparse = dataset.isel({x: np.union1d(np.arange(0, dataset.sizes[x], 2), dataset.sizes[x] - 1) for x in states})
+    sparse = dataset.isel(
+        {x: np.union1d(np.arange(0, dataset.sizes[x], 2), dataset.sizes[x] - 1) for x in states}
+    )
     for name in map(str, dataset.data_vars.keys() - scalars.keys()):
         ours = on_mesh(dataset, name, mesh)
         total = floor + relative_l2(on_mesh(sparse, name, mesh), ours) / 2
         for other, weight in others:
-            total += weight * (relative_l2(on_mesh(other, name, mesh), ours) if name in other else 1)
+            total += weight * (
+                relative_l2(on_mesh(other, name, mesh), ours) if name in other else 1
+            )
         dataset[name].attrs["relative_uncertainty"] = total
 
 
@@ -39,14 +45,13 @@ def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
 
 
 def worst(dataset: xr.Dataset) -> tuple[str, float]:
-    """The scalar with the largest relative uncertainty, and that uncertainty.
-
-    A mean near zero is measured against the spread of its state instead.
-    """
-    relative = {"": 0.0}
-    for name, uncertainty in datasets.uncertainty_of(dataset).items():
-        size = abs(float(dataset[name]))
-        if (state := name.removeprefix("mean_")) in dataset.coords:
-            size = max(size, float(dataset[state].std()))
-        relative[name] = uncertainty / (size or 1.0)
-    return max(relative.items(), key=lambda item: item[1])
+    """The scalar with the largest relative uncertainty, and that uncertainty; v if there is none."""
+    stated = datasets.uncertainty_of(dataset).items()
+    relative = {
+        name: x / datasets.size_of(dataset, name, float(dataset[name])) for name, x in stated
+    }
+    return (
+        max(relative.items(), key=lambda item: item[1])
+        if relative
+        else ("v", datasets.field_uncertainty_of(dataset)["v"])
+    )

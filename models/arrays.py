@@ -64,7 +64,9 @@ def cos(x: Array) -> Array:
     return x.cos() if _torch_for(x) else np.cos(x)
 
 
-def on_numpy(function: Callable[[Mapping[str, Array]], Array], points: Mapping[str, np.ndarray]) -> np.ndarray:
+def on_numpy(
+    function: Callable[[Mapping[str, Array]], Array], points: Mapping[str, np.ndarray]
+) -> np.ndarray:
     """A user's function of named arrays, also if it is written for tensors alone."""
     try:
         return np.asarray(function(points), dtype=float)

@@ -26,7 +26,9 @@ class Bank(Parameters):
     c_f: float = parameter(0.03, "fixed cost", NON_NEGATIVE)
     c_e: float = parameter(0.1, "entry cost")
     m_bar: float = parameter(0.1, "entry scale")
-    beta_M: float = parameter(1000.0, "entry elasticity; inf is free entry", Range(closed_high=True))
+    beta_M: float = parameter(
+        1000.0, "entry elasticity; inf is free entry", Range(closed_high=True)
+    )
     e_bar: float = parameter(0.15, "entrants' top equity")
     sigma_psi: float = parameter(2.45, "spread of entrants' productivity")
     beta: float = parameter(0.05, "loan demand scale")
@@ -150,7 +152,9 @@ def constrained_drift_slopes(p: Values, e: Array, z: Array, r_l: Array) -> tuple
     return 2 * (r_l - p.r) * p.phi + p.r - marginal_wages / e, marginal_wages / z
 
 
-def break_even_equity(p: Values, z: Array, r_l: Array, start: Array = None, steps: int = 8) -> Array:
+def break_even_equity(
+    p: Values, z: Array, r_l: Array, start: Array = None, steps: int = 8
+) -> Array:
     """Equity below which a constrained bank shrinks and above which it grows.
 
     The value function nearly jumps across this line, so both families of solvers resolve it.

@@ -70,7 +70,14 @@ def dividend_yield(p: Values, q: Array) -> Array:
     return (p.a - growth - p.kappa * growth**2 / 2) / q
 
 
-def dynamics(p: Values, eta: Array, premium: Array, q_slope: Array, theta_slope: Array, held_psi: Array = None) -> Dynamics:
+def dynamics(
+    p: Values,
+    eta: Array,
+    premium: Array,
+    q_slope: Array,
+    theta_slope: Array,
+    held_psi: Array = None,
+) -> Dynamics:
     """Portfolio choice, the law of motion of eta, and the two second-order equations.
 
     With `held_psi`, experts hold that share of capital, whether or not it is their best choice.

@@ -44,3 +44,13 @@ def require_model(model: object) -> None:
         raise InputError(
             f"Expected a model, such as models.Bank() or models.BrunnermeierSannikov(); got {model!r}."
         )
+
+
+def require_shipped(model: object, purpose: str) -> Shipped:
+    """Refuse a model that has no named parameters."""
+    require_model(model)
+    if not isinstance(model, Shipped):
+        raise InputError(
+            f"{purpose} needs named parameters, which bank and bs have and a Diffusion lacks."
+        )
+    return model

@@ -78,7 +78,9 @@ class Diffusion:
                 f"this one has {len(self.states)}."
             )
         if not isinstance(self.discount, int | float) or not 0 < self.discount < math.inf:
-            raise InputError(f"discount = {self.discount} is out of range: it must lie in (0, inf).")
+            raise InputError(
+                f"discount = {self.discount} is out of range: it must lie in (0, inf)."
+            )
         for name in self.states:
             self._check_state(name)
         for role in self.functions():
@@ -128,7 +130,9 @@ class Diffusion:
             found[f"volatility['{state}']"] = self.volatility.get(state, 0.0)
             for side in (0, 1):
                 end = self.end(state, side)
-                found[self.end_role(state, side)] = end.value if isinstance(end, Value) else end.slope
+                found[self.end_role(state, side)] = (
+                    end.value if isinstance(end, Value) else end.slope
+                )
         return found
 
     def arguments(self, role: str) -> list[str]:

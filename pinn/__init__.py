@@ -1,8 +1,8 @@
 """Physics-informed neural networks. They learn from the equations alone."""
 
-from .api import load, solve
+from .api import check_options, load, solve
 from .run import Run
 from .settings import Settings
 from .unknowns import Unknowns
 
-__all__ = ["Run", "Settings", "Unknowns", "load", "solve"]
+__all__ = ["Run", "Settings", "Unknowns", "check_options", "load", "solve"]

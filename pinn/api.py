@@ -1,13 +1,14 @@
 """One verb for every PINN."""
 
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from ..data import datasets, files
 from ..models import Model, NotConverged
 from ..models.errors import require_positive
-from .run import Run
+from .run import Run, recipe_for
 from .settings import Settings
 from .unknowns import Unknowns
 
@@ -16,6 +17,20 @@ _ADVICE = {
     "non_finite": "No step with a finite loss was found: try another seed, and check the model with fd.",
 }
 _OTHER_ADVICE = "Try more steps or another seed; fd tells whether there is an equilibrium."
+
+
+def check_options(
+    model: Model,
+    time_limit: float | None = None,
+    checkpoint: files.PathLike | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> None:
+    """Refuse options that `solve` cannot use, without training."""
+    require_positive("time_limit", time_limit)
+    recipe_for(model, Settings(**settings))
+    if checkpoint is not None:
+        files.require_writable(checkpoint)
 
 
 def solve(
@@ -53,7 +68,10 @@ def solve(
     dataset = run.dataset()
     if not dataset.attrs["converged"]:
         residuals = datasets.recorded(dataset, "residuals")
-        misses = [f"{name} {residuals[name]:.2g} > {limit:g}" for name, limit in run.unmet(residuals).items()]
+        misses = [
+            f"{name} {residuals[name]:.2g} > {limit:g}"
+            for name, limit in run.unmet(residuals).items()
+        ]
         shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""
         message = f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). {_ADVICE.get(reason, _OTHER_ADVICE)}"
         datasets.warn_in(dataset, message)

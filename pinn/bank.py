@@ -31,7 +31,9 @@ VALUE_WEIGHT = 40.0
 
 def require_some_gain(model: bank.Bank) -> None:
     """Raise `NoEquilibrium` if staying loses money in every state and at every loan rate."""
-    e, z = np.ix_(np.linspace(model.e_min, model.e_max, 400), np.linspace(model.z_min, model.z_max, 50))
+    e, z = np.ix_(
+        np.linspace(model.e_min, model.e_max, 400), np.linspace(model.z_min, model.z_max, 50)
+    )
     if bank.gain_from_staying(model, e, z, bank.highest_loan_rate(model)).max() <= 0:
         raise NoEquilibrium(
             f"No equilibrium: no loan rate that borrowers pay covers the fixed cost "
@@ -40,7 +42,14 @@ def require_some_gain(model: bank.Bank) -> None:
 
 
 class BankRecipe(Recipe):
-    tolerances = {"hjb": 2e-3, "kfe": 0.3, "kfe_weak": 0.03, "mass_balance": 0.02, "entry": 0.02, "market_clearing": 0.01}
+    tolerances = {
+        "hjb": 2e-3,
+        "kfe": 0.3,
+        "kfe_weak": 0.03,
+        "mass_balance": 0.02,
+        "entry": 0.02,
+        "market_clearing": 0.01,
+    }
 
     def __init__(self, model: bank.Bank, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
@@ -52,36 +61,92 @@ class BankRecipe(Recipe):
         return Size(3, 20, 1200, 170) if self.settings.quick else Size(3, 20, 1500, 400)
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
-        start = self.unknowns.initial(self.model) | {"staying": 1.0, "loans_per_surplus": 20 / self.model.r}
+        start = self.unknowns.initial(self.model) | {
+            "staying": 1.0,
+            "loans_per_surplus": 20 / self.model.r,
+        }
         start["r_l"] = self.value.myopic_rate({name: self.tensor(x) for name, x in start.items()})
-        return start | {net.name: net.initial(rng, 0.3, 0.3) for net in (self.value.network, self.density.network)}
+        return start | {
+            net.name: net.initial(rng, 0.3, 0.3)
+            for net in (self.value.network, self.density.network)
+        }
 
     def stages(self) -> Sequence[Stage]:
         def value(share: float, points: float, floor: float, rate: bool = True) -> Stage:
             count = round(points * self.size.points)
-            problem = partial(self._value_problem, count=count) if rate else partial(self.value.problem, count=count)
-            return Stage("value", ["level", "r_l"][: 1 + rate], self.steps(share), problem, 1, damping_floor=floor)
+            problem = (
+                partial(self._value_problem, count=count)
+                if rate
+                else partial(self.value.problem, count=count)
+            )
+            return Stage(
+                "value",
+                ["level", "r_l"][: 1 + rate],
+                self.steps(share),
+                problem,
+                1,
+                damping_floor=floor,
+            )
 
         def density(share: float, points: float, floor: float) -> Stage:
-            problem = partial(bank_kfe.problem, self.density, count=round(points * self.size.points), joint=False)
-            return Stage("density", ["density"], self.steps(share), problem, 1, damping_floor=floor, finish=self._settle_loans)
+            problem = partial(
+                bank_kfe.problem, self.density, count=round(points * self.size.points), joint=False
+            )
+            return Stage(
+                "density",
+                ["density"],
+                self.steps(share),
+                problem,
+                1,
+                damping_floor=floor,
+                finish=self._settle_loans,
+            )
 
         def joint(share: float, points: float, floor: float) -> Stage:
             names = ["level", "density", *self.value.scalars]
             problem = partial(self._joint_problem, count=round(points * self.size.points))
-            return Stage("estimate", names, self.steps(share), problem, 1, damping_floor=floor, prepare=self._rescale, finish=self._settle_loans)
+            return Stage(
+                "estimate",
+                names,
+                self.steps(share),
+                problem,
+                1,
+                damping_floor=floor,
+                prepare=self._rescale,
+                finish=self._settle_loans,
+            )
 
-        guess = Stage("first guess", ["level"], min(self.steps(0.05), 8 * self.effort), self.value.first_guess)
-        first_density = density(0.25 if self.settings.quick else 0.12, 1, 0.1)._replace(prepare=self._scale_density)
+        guess = Stage(
+            "first guess", ["level"], min(self.steps(0.05), 8 * self.effort), self.value.first_guess
+        )
+        first_density = density(0.25 if self.settings.quick else 0.12, 1, 0.1)._replace(
+            prepare=self._scale_density
+        )
         if self.settings.quick and not self.unknowns:
-            return [guess, value(0.1, 0.6, 0.1, rate=False), value(0.36, 0.7, 0.1), first_density, value(0.09, 1, 0.3), density(0.15, 2, 0.5)]
+            return [
+                guess,
+                value(0.1, 0.6, 0.1, rate=False),
+                value(0.36, 0.7, 0.1),
+                first_density,
+                value(0.09, 1, 0.3),
+                density(0.15, 2, 0.5),
+            ]
         opening = [guess, value(0.05, 0.6, 0.1, rate=False), value(0.22, 0.7, 0.1), first_density]
         if self.unknowns:
             return [*opening, *[joint(0.1, 1, 0.1)] * 4, joint(0.12, 2, 0.3), joint(0.07, 3, 2)]
-        return [*opening, value(0.1, 1, 0.1), density(0.17, 1.3, 0.1), value(0.07, 2, 1), density(0.15, 2.5, 0.2), density(0.1, 3, 3)]
+        return [
+            *opening,
+            value(0.1, 1, 0.1),
+            density(0.17, 1.3, 0.1),
+            value(0.07, 2, 1),
+            density(0.15, 2.5, 0.2),
+            density(0.1, 3, 3),
+        ]
 
     def _value_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
-        return together(self.value.problem(weights, rng, count), self.value.entry_problem(weights, 12))
+        return together(
+            self.value.problem(weights, rng, count), self.value.entry_problem(weights, 12)
+        )
 
     def _joint_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         moments = self.density.moments(weights, 12)
@@ -103,7 +168,9 @@ class BankRecipe(Recipe):
         return rescaled | {"density": flat}
 
     def _surplus(self, weights: Weights) -> Tensor:
-        return self.value.entrant_surplus(weights, *self.value.quadrature(weights, 40, entrants=True)(weights))
+        return self.value.entrant_surplus(
+            weights, *self.value.quadrature(weights, 40, entrants=True)(weights)
+        )
 
     def _settle_loans(self, weights: Weights) -> Weights:
         ratio = self.density.moments(weights, 24)(weights, None)["loans"] / self._surplus(weights)
@@ -126,15 +193,21 @@ class BankRecipe(Recipe):
         gap = bank.entry_gap(p, surplus + bank.mean_entrant_equity(p), m)
         # m clears the market by one quadrature rule; another shows how well.
         supply = m * self.density.moments(weights, 37)(weights, None)["loans"]
-        return self.value.check(weights, rng) | bank_kfe.check(self.density, weights, rng) | {
-            "entry": float(gap.abs() * self.value.entry_scale(surplus)),
-            "market_clearing": float((supply / bank.loan_demand(p, r_l) - 1).abs()),
-        }
+        return (
+            self.value.check(weights, rng)
+            | bank_kfe.check(self.density, weights, rng)
+            | {
+                "entry": float(gap.abs() * self.value.entry_scale(surplus)),
+                "market_clearing": float((supply / bank.loan_demand(p, r_l) - 1).abs()),
+            }
+        )
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return bank.box(self.model)
 
-    def _unit_fields(self, weights: Weights, points: Sequence[np.ndarray], order: int) -> dict[str, Tensor]:
+    def _unit_fields(
+        self, weights: Weights, points: Sequence[np.ndarray], order: int
+    ) -> dict[str, Tensor]:
         site = self.value.site(weights, Points(points[0], points[1], points[0]), order, curved=2)
         at = self.density.at(weights, site)
         v = site.e + at.level.positive_part() * at.level * self.model.e_max
@@ -142,13 +215,20 @@ class BankRecipe(Recipe):
         return found | {"exits": at.level.value <= 0, "wall": at.wall.value}
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
-        found, m = in_chunks(partial(self._unit_fields, weights, order=1), points), self._scalars(weights)["m"]
+        found, m = (
+            in_chunks(partial(self._unit_fields, weights, order=1), points),
+            self._scalars(weights)["m"],
+        )
         return {name: m * x if name[0] == "g" else x for name, x in found.items() if name != "wall"}
 
     def dataset(self, weights: Weights) -> xr.Dataset:
         (e, z), scalars = self.value.geometry(weights).output_axes(), self._scalars(weights)
         points = [x.ravel() for x in np.meshgrid(e, z, indexing="ij")]
         found = in_chunks(partial(self._unit_fields, weights, order=0), points)
-        v, g, exits, wall = (to_numpy(found[name]).reshape(e.size, -1) for name in ("v", "g", "exits", "wall"))
+        v, g, exits, wall = (
+            to_numpy(found[name]).reshape(e.size, -1) for name in ("v", "g", "exits", "wall")
+        )
         g[-1] += wall[-1] / trapezoid_weights([e])[-1]
-        return bank_dataset(self.estimated(weights), e, z, v=v, g=scalars["m"] * g, exits=exits, scalars=scalars)
+        return bank_dataset(
+            self.estimated(weights), e, z, v=v, g=scalars["m"] * g, exits=exits, scalars=scalars
+        )

@@ -93,19 +93,31 @@ class DensityModel:
     def on_level(self, weights: Weights, level: Jet, features: list[Jet], tape: Tape) -> Densities:
         p = self.recipe.model
         interior, wall = self.network(weights, features, tape)
-        envelope = (level.positive_part() * 2).tanh() * (weights["staying"] / (p.r * (p.z_max - p.z_min)))
-        return Densities(level, envelope * interior.exp() * (7 / (p.e_max - p.e_min)), envelope * (wall - 3).exp())
+        envelope = (level.positive_part() * 2).tanh() * (
+            weights["staying"] / (p.r * (p.z_max - p.z_min))
+        )
+        return Densities(
+            level,
+            envelope * interior.exp() * (7 / (p.e_max - p.e_min)),
+            envelope * (wall - 3).exp(),
+        )
 
     def at(self, weights: Weights, site: Site, tape: Tape = None) -> Densities:
-        return self.on_level(weights, self.value.level(weights, site, tape), self.features(weights, site), tape)
+        return self.on_level(
+            weights, self.value.level(weights, site, tape), self.features(weights, site), tape
+        )
 
     def staying_share(self, weights: Weights) -> Tensor:
         """The share of entrants who do not exit at once. It sets the scale of the density."""
         sizes, site = self.value.quadrature(weights, 24, entrants=True)(weights)
-        shares = bank.entrant_density(self.value.prices(weights)[0], site.e.value, site.z.value) * sizes
+        shares = (
+            bank.entrant_density(self.value.prices(weights)[0], site.e.value, site.z.value) * sizes
+        )
         return (shares * (self.value.level(weights, site).value > 0)).sum() + 1e-9
 
-    def moments(self, weights: Weights, pieces: int) -> Callable[[Weights, Tape], dict[str, Tensor]]:
+    def moments(
+        self, weights: Weights, pieces: int
+    ) -> Callable[[Weights, Tape], dict[str, Tensor]]:
         """`loans` and `mass` for a unit flow of entrants, and the moments, by one quadrature."""
         rule = self.value.quadrature(weights, pieces, entrants=False)
         wall = self.value.geometry(weights).wall_quadrature(4 * pieces)

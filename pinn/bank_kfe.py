@@ -32,7 +32,9 @@ class _Block(NamedTuple):
     """Turns those rows into weak ones."""
 
 
-def _draw(density: DensityModel, weights: Weights, rng: np.random.Generator, count: int) -> dict[str, Points]:
+def _draw(
+    density: DensityModel, weights: Weights, rng: np.random.Generator, count: int
+) -> dict[str, Points]:
     geometry = density.value.geometry(weights)
     p, edge = geometry.p, max(count // 16, 8)
 
@@ -59,10 +61,19 @@ def _bumps(p: Values, points: Points) -> np.ndarray:
         np.exp(-((share * count - np.arange(count + 1)[:, None]) ** 2) / 1.2) / 1.94
         for share, count in ((z_share, 12), (e_share, 6))
     )
-    return np.vstack([(z_bumps[:, None] * e_bumps).reshape(-1, points.e.size), np.full(points.e.size, 0.5)])
+    return np.vstack(
+        [(z_bumps[:, None] * e_bumps).reshape(-1, points.e.size), np.full(points.e.size, 0.5)]
+    )
 
 
-def _block(density: DensityModel, weights: Weights, rng: np.random.Generator, name: str, points: Points, count: int) -> _Block:
+def _block(
+    density: DensityModel,
+    weights: Weights,
+    rng: np.random.Generator,
+    name: str,
+    points: Points,
+    count: int,
+) -> _Block:
     """Weigh the candidates, and keep more of those whose residual is large."""
     (p, r_l), tensor = density.value.prices(weights), density.recipe.tensor
     site = density.value.site(weights, points)
@@ -76,17 +87,29 @@ def _block(density: DensityModel, weights: Weights, rng: np.random.Generator, na
         # No smooth function meets the KFE where the wall sheds its mass; the weak rows do there.
         scale = scale / (1 + 40 / shedding_point(p, r_l, site)[0].value ** 2)
     points = points._replace(size=points.size / chance).where(keep)
-    level, scale = at.level.unstack(at.level.stacked()[:, keep]), (scale / tensor(chance**0.5))[keep]
-    tests = tensor(_bumps(density.recipe.model, points) * points.size) * (level.value * WEAK_WEIGHT / scale)
+    level, scale = (
+        at.level.unstack(at.level.stacked()[:, keep]),
+        (scale / tensor(chance**0.5))[keep],
+    )
+    tests = tensor(_bumps(density.recipe.model, points) * points.size) * (
+        level.value * WEAK_WEIGHT / scale
+    )
     return _Block(points, level, scale / weights["staying"], tests)
 
 
-def problem(density: DensityModel, weights: Weights, rng: np.random.Generator, count: int, joint: bool) -> Residuals:
+def problem(
+    density: DensityModel, weights: Weights, rng: np.random.Generator, count: int, joint: bool
+) -> Residuals:
     """The KFE's rows. Unless `joint`, the value's network and the scalars are held fixed."""
     value, drawn = density.value, _draw(density, weights, rng, CANDIDATES * count)
-    blocks = {name: _block(density, weights, rng, name, each, CANDIDATES * count) for name, each in drawn.items()}
+    blocks = {
+        name: _block(density, weights, rng, name, each, CANDIDATES * count)
+        for name, each in drawn.items()
+    }
     sites = value.sites(weights, {name: block.points for name, block in blocks.items()})
-    features = value.remembered(lambda trial: {n: density.features(trial, s) for n, s in sites(trial).items()})
+    features = value.remembered(
+        lambda trial: {n: density.features(trial, s) for n, s in sites(trial).items()}
+    )
 
     def rows(trial: Weights, tape: Tape) -> Rows:
         p, found = value.prices(trial)[0], Rows({})
@@ -113,5 +136,11 @@ def check(density: DensityModel, weights: Weights, rng: np.random.Generator) -> 
         shares = density.recipe.tensor(points.size) / density.staying_share(weights)
         for defect in defects(name, p, site, density.at(weights, site)).values():
             absolute += float((defect * shares).abs().sum())
-            signed = signed + torch.from_numpy(_bumps(density.recipe.model, points) @ to_numpy(defect * shares))
-    return {"kfe": absolute, "kfe_weak": float(signed[:-1].abs().sum()), "mass_balance": float(2 * signed[-1].abs())}
+            signed = signed + torch.from_numpy(
+                _bumps(density.recipe.model, points) @ to_numpy(defect * shares)
+            )
+    return {
+        "kfe": absolute,
+        "kfe_weak": float(signed[:-1].abs().sum()),
+        "mass_balance": float(2 * signed[-1].abs()),
+    }

@@ -14,7 +14,15 @@ from .bank import BankRecipe, require_some_gain
 from .bank_density import z_flux, z_inflow
 from .jets import Jet
 from .network import Network, Tape, Weights
-from .recipe import Recipe, Stage, in_chunks, inverse_time_decay, lattice, to_numpy, with_derivatives
+from .recipe import (
+    Recipe,
+    Stage,
+    in_chunks,
+    inverse_time_decay,
+    lattice,
+    to_numpy,
+    with_derivatives,
+)
 from .residuals import Residuals, Rows, mean_square_rows
 from .settings import Settings, Size
 from .unknowns import Unknowns
@@ -23,7 +31,12 @@ MASK_MARGIN = 0.015
 """The authors' scripts keep g where v > e + 0.015."""
 RATE_SCALE = 100.0
 LOSS_WEIGHTS = {"hjb": 1e6, "kfe": 5e4, "entry": 1e3, "v at e_min": 1e2, "v_z": 1e3, "flux": 1e5}
-MOMENT_WEIGHTS = {"mean_equity": 1e2, "mean_productivity": 1e1, "mean_leverage": 1.0, "mean_labor": 1e6}
+MOMENT_WEIGHTS = {
+    "mean_equity": 1e2,
+    "mean_productivity": 1e1,
+    "mean_leverage": 1.0,
+    "mean_labor": 1e6,
+}
 
 
 class BankPaperRecipe(Recipe):
@@ -45,14 +58,21 @@ class BankPaperRecipe(Recipe):
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         r_l = (self.model.r + bank.highest_loan_rate(self.model)) / 2
-        return self.unknowns.initial(self.model) | {"r_l": RATE_SCALE * r_l, "bank": self.network.initial(rng)}
+        return self.unknowns.initial(self.model) | {
+            "r_l": RATE_SCALE * r_l,
+            "bank": self.network.initial(rng),
+        }
 
     def _prices(self, weights: Weights) -> tuple[Values, Tensor]:
         p = self.unknowns.values(self.model, weights)
         margin = 1e-3 * (bank.highest_loan_rate(p) - p.r)
-        return p, (weights["r_l"] / RATE_SCALE).clamp(p.r + margin, bank.highest_loan_rate(p) - margin)
+        return p, (weights["r_l"] / RATE_SCALE).clamp(
+            p.r + margin, bank.highest_loan_rate(p) - margin
+        )
 
-    def _at(self, weights: Weights, points: Sequence[np.ndarray], curved: int = 1, tape: Tape = None) -> tuple[Jet, Jet, Jet, Jet]:
+    def _at(
+        self, weights: Weights, points: Sequence[np.ndarray], curved: int = 1, tape: Tape = None
+    ) -> tuple[Jet, Jet, Jet, Jet]:
         """e, z, v, and g for a unit flow of entrants."""
         e, z = self.states(points, 1, curved)
         v, g = self.network(weights, [e, z], tape)
@@ -60,30 +80,48 @@ class BankPaperRecipe(Recipe):
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         box = bank.box(self.model).values()
-        return [low + (high - low) * x for (low, high), x in zip(box, lattice(count, rng), strict=True)]
+        return [
+            low + (high - low) * x for (low, high), x in zip(box, lattice(count, rng), strict=True)
+        ]
 
-    def _interior(self, weights: Weights, points: Sequence[np.ndarray], tape: Tape = None) -> dict[str, Tensor]:
+    def _interior(
+        self, weights: Weights, points: Sequence[np.ndarray], tape: Tape = None
+    ) -> dict[str, Tensor]:
         (p, r_l), (e, z, v, g) = self._prices(weights), self._at(weights, points, tape=tape)
         (payoff, drift_e), drift_z = bank.flows(p, e, z, r_l), bank.drift_z(p, z)
-        generator = drift_e.value * v.first[0] + drift_z.value * v.first[1] + p.sigma**2 / 2 * v.second[0]
+        generator = (
+            drift_e.value * v.first[0] + drift_z.value * v.first[1] + p.sigma**2 / 2 * v.second[0]
+        )
         psi, stays = bank.entrant_density(p, e.value, z.value), v.value > e.value + MASK_MARGIN
         return {
             "hjb": torch.minimum(p.r * v.value - payoff.value - generator, v.value - e.value),
             "kfe": (z_inflow(p, drift_z, g) - (drift_e * g).first[0] + psi) * stays,
-            "v": v.value, "g": g.value, "psi": psi, "stays": stays,
+            "v": v.value,
+            "g": g.value,
+            "psi": psi,
+            "stays": stays,
         }
 
-    def _totals(self, weights: Weights, points: Sequence[np.ndarray], found: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _totals(
+        self, weights: Weights, points: Sequence[np.ndarray], found: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
         """The scalars, and the entrants' value, as averages over uniform points."""
         p, r_l = self._prices(weights)
         masses = (found["g"].clamp(min=0) + 1e-12) * self.area / len(found["g"])
         totals = bank.moments(p, self.tensor(points[0]), self.tensor(points[1]), r_l, masses)
         m = bank.loan_demand(p, r_l) / totals["loans"]
         totals |= {name: m * totals[name] for name in ("loans", "mass")}
-        return {"r_l": r_l, "m": m} | totals | {"entrant_value": found["v"] @ found["psi"] / found["psi"].sum()}
+        return (
+            {"r_l": r_l, "m": m}
+            | totals
+            | {"entrant_value": found["v"] @ found["psi"] / found["psi"].sum()}
+        )
 
     def _problem(self, weights: Weights, rng: np.random.Generator) -> Residuals:
-        inside, (e, z) = self._draw(self.size.points, rng), self._draw(max(self.size.points // 128, 16), rng)
+        inside, (e, z) = (
+            self._draw(self.size.points, rng),
+            self._draw(max(self.size.points // 128, 16), rng),
+        )
         floor = [np.full_like(z, self.model.e_min), z]
         ends = [np.tile(e, 2), np.repeat([self.model.z_min, self.model.z_max], e.size)]
 
@@ -103,7 +141,9 @@ class BankPaperRecipe(Recipe):
                 sums["entry"] = LOSS_WEIGHTS["entry"] ** 0.5 * (totals["entrant_value"] - p.c_e)
             if self.unknowns:
                 sums["moments"] = self.unknowns.weighted_gaps(totals, MOMENT_WEIGHTS)
-            return Rows({name: mean_square_rows(x, LOSS_WEIGHTS[name]) for name, x in blocks.items()}, sums)
+            return Rows(
+                {name: mean_square_rows(x, LOSS_WEIGHTS[name]) for name, x in blocks.items()}, sums
+            )
 
         return rows
 
@@ -116,7 +156,9 @@ class BankPaperRecipe(Recipe):
         trained = {name: x for name, x in self.unknowns.floats(weights).items() if name != "c_e"}
         return {"r_l": float(self._prices(weights)[1])} | trained
 
-    def _survey(self, weights: Weights, rng: np.random.Generator) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    def _survey(
+        self, weights: Weights, rng: np.random.Generator
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         points = self._draw(2**16, rng)
         found = in_chunks(lambda chunk: self._interior(weights, chunk), points)
         return found, self._totals(weights, points, found)
@@ -127,7 +169,9 @@ class BankPaperRecipe(Recipe):
         scalars = {name: float(x) for name, x in totals.items()}
         gap = bank.entry_gap(model, scalars.pop("entrant_value"), scalars["m"])
         if "c_e" in self.unknowns.bounds:
-            model = model.replace(c_e=np.clip(np.nan_to_num(model.c_e + gap), *self.unknowns.bounds["c_e"]))
+            model = model.replace(
+                c_e=np.clip(np.nan_to_num(model.c_e + gap), *self.unknowns.bounds["c_e"])
+            )
         return model, scalars
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
@@ -151,7 +195,9 @@ class BankPaperRecipe(Recipe):
 
         def compute(chunk: Sequence[np.ndarray]) -> dict[str, Tensor]:
             e, _, v, g = self._at(weights, chunk, 2)
-            found = with_derivatives("v", v, "ez") | with_derivatives("g", g.positive_part() * m, "ez")
+            found = with_derivatives("v", v, "ez") | with_derivatives(
+                "g", g.positive_part() * m, "ez"
+            )
             return found | {"exits": v.value <= e.value + MASK_MARGIN}
 
         return in_chunks(compute, points)

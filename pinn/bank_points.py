@@ -122,7 +122,9 @@ class Geometry:
         first = np.arcsinh(np.maximum(p.e_min - line, -12 * width) / width)
         last = np.maximum(np.arcsinh((top - line) / width), first)
         graded = line + width * np.sinh(first + np.linspace(0, 1, e_pieces) * (last - first))
-        even = np.append(np.linspace(p.e_min, top, 1 + round(e_pieces * top / p.e_max)), [p.e_bar, top])
+        even = np.append(
+            np.linspace(p.e_min, top, 1 + round(e_pieces * top / p.e_max)), [p.e_bar, top]
+        )
         even = np.append(even, p.e_max - wall_thickness(p) * 2.0 ** np.arange(-1, 4))
         edges = np.sort(np.hstack([graded, np.tile(even, (z.size, 1))]).clip(p.e_min, top))
         e, e_weights = gauss_rule(edges, 2)
@@ -137,8 +139,12 @@ class Geometry:
         """The dataset's grid: even in e, with more nodes where the break-even line passes."""
         p = self.p
         lowest = float(self.line(np.array(p.z_max))[0])
-        extra = lowest * np.concatenate([np.linspace(0.96, 1.15, 200), np.linspace(1.15, 2, 120)[1:]])
+        extra = lowest * np.concatenate(
+            [np.linspace(0.96, 1.15, 200), np.linspace(1.15, 2, 120)[1:]]
+        )
         even = np.linspace(p.e_min, p.e_max, 400)
         outside = (even < extra[0] - 1e-6) | (even > extra[-1] + 1e-6)
-        e = np.union1d(np.append(even[outside], even[[0, -1]]), extra[(p.e_min < extra) & (extra < even[-2])])
+        e = np.union1d(
+            np.append(even[outside], even[[0, -1]]), extra[(p.e_min < extra) & (extra < even[-2])]
+        )
         return e, np.linspace(p.z_min, p.z_max, 400)

@@ -93,24 +93,33 @@ class ValueModel:
 
         return recall
 
-    def sites(self, weights: Weights, points: dict[str, Points]) -> Callable[[Weights], dict[str, Site]]:
+    def sites(
+        self, weights: Weights, points: dict[str, Points]
+    ) -> Callable[[Weights], dict[str, Site]]:
         """The sites of points drawn at `weights`, as a function of the learned scalars."""
         origin = self.geometry(weights)
 
         def compute(trial: Weights) -> dict[str, Site]:
             # Autograd would not see the points move.
             geometry = origin if trial["r_l"].requires_grad else self.geometry(trial)
-            return {name: self.site(trial, geometry.carry(each, origin)) for name, each in points.items()}
+            return {
+                name: self.site(trial, geometry.carry(each, origin))
+                for name, each in points.items()
+            }
 
         return self.remembered(compute)
 
-    def quadrature(self, weights: Weights, pieces: int, entrants: bool) -> Callable[[Weights], tuple[Tensor, Site]]:
+    def quadrature(
+        self, weights: Weights, pieces: int, entrants: bool
+    ) -> Callable[[Weights], tuple[Tensor, Site]]:
         """Sizes and site of a rule over the banks, or the entrants, who may stay."""
 
         def compute(trial: Weights) -> tuple[Tensor, Site]:
             at = weights if trial["r_l"].requires_grad else trial | {"level": weights["level"]}
             geometry = self.geometry(at)
-            points = geometry.quadrature(geometry.p.e_bar if entrants else geometry.p.e_max, pieces, 4 * pieces)
+            points = geometry.quadrature(
+                geometry.p.e_bar if entrants else geometry.p.e_max, pieces, 4 * pieces
+            )
             points = points.where(self.probe(at, points.e, points.z)[0] > -3 * MARGIN)
             return self.recipe.tensor(points.size), self.site(trial, points, order=0)
 
@@ -119,7 +128,9 @@ class ValueModel:
     def level(self, weights: Weights, site: Site, tape: Tape = None) -> Jet:
         return self.network(weights, site.features, tape)[0]
 
-    def probe(self, weights: Weights, e: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def probe(
+        self, weights: Weights, e: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The level and the gain from staying."""
         site = self.site(weights, Points(e, z, e), order=0)
         return to_numpy(self.level(weights, site).value), to_numpy(site.gain)
@@ -137,7 +148,9 @@ class ValueModel:
         )
         return torch.minimum(surplus.value - flow / p.r, (level.value + 2 * MARGIN).clamp(min=0))
 
-    def entrant_surplus(self, weights: Weights, sizes: Tensor, site: Site, tape: Tape = None) -> Tensor:
+    def entrant_surplus(
+        self, weights: Weights, sizes: Tensor, site: Site, tape: Tape = None
+    ) -> Tensor:
         """The integral of (v - e) psi."""
         p = self.prices(weights)[0]
         shares = bank.entrant_density(p, site.e.value, site.z.value) * sizes
@@ -168,13 +181,17 @@ class ValueModel:
             gain = np.maximum(bank.gain_from_staying(p, e, z, geometry.r_l), 0)
             surplus = (gain / p.r * bank.entrant_density(p, e, z) * size).sum()
             # A start at which almost nobody stays would leave the networks nothing to learn from.
-            return min(float(self.entry_gap(trial, self.recipe.tensor(surplus))), surplus - 0.01 * p.e_bar)
+            return min(
+                float(self.entry_gap(trial, self.recipe.tensor(surplus))), surplus - 0.01 * p.e_bar
+            )
 
         return brentq(gap, -12, 4, xtol=1e-3) if gap(-12) < 0 < gap(4) else 4.0 * np.sign(-gap(4))
 
     def first_guess(self, weights: Weights, rng: np.random.Generator) -> Residuals:
         """Start from the myopic rule: stay while the gain is positive."""
-        points = self.geometry(weights).interior(self.recipe.size.points // 2, rng, lambda e, z: e > 0)
+        points = self.geometry(weights).interior(
+            self.recipe.size.points // 2, rng, lambda e, z: e > 0
+        )
         site, p = self.site(weights, points, order=0), self.prices(weights)[0]
         target = (site.gain / (p.r * p.e_max)).asinh() * 0.7
         return lambda trial, tape: Rows(
@@ -237,7 +254,11 @@ class ValueModel:
         site = self.site(weights, points)
         level = self.level(weights, site)
         holds = self.hjb(self.prices(weights)[0], site, level)
-        residual = torch.where(level.value > 0, holds, site.gain.clamp(min=0) / (self.recipe.model.r * self.recipe.model.e_max))
+        residual = torch.where(
+            level.value > 0,
+            holds,
+            site.gain.clamp(min=0) / (self.recipe.model.r * self.recipe.model.e_max),
+        )
         return {"hjb": float(np.average(to_numpy(residual.abs()), weights=points.size))}
 
     def _block(self, name: str, p: Values, site: Site, level: Jet) -> Tensor:

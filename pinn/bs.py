@@ -44,7 +44,9 @@ class Profile(NamedTuple):
 def collocation_points(count: int, rng: np.random.Generator) -> np.ndarray:
     """Values of t: even in eta, reaching deep toward zero, and close to eta*."""
     even, deep, close = (lattice(round(count * share), rng, 1)[0] for share in (0.4, 0.4, 0.2))
-    return np.concatenate([np.log1p(-even), -DEPTH * deep**2, -0.5 * close**2, [0]]).clip(-DEPTH, -1e-9)
+    return np.concatenate([np.log1p(-even), -DEPTH * deep**2, -0.5 * close**2, [0]]).clip(
+        -DEPTH, -1e-9
+    )
 
 
 def relative_residuals(
@@ -56,7 +58,11 @@ def relative_residuals(
     weight = variance / (variance + 0.05)
     # In absolute terms, slopes that vanish everywhere would pass for a solution.
     q_size, theta_size = (1 / (1 + room / slope) for slope in (q_slope, theta_slope))
-    return {"premium": gaps[0] / q_size, "q": gaps[1] * weight / q_size, "theta": gaps[2] * weight / theta_size}
+    return {
+        "premium": gaps[0] / q_size,
+        "q": gaps[1] * weight / q_size,
+        "theta": gaps[2] * weight / theta_size,
+    }
 
 
 class BsRecipe(Recipe):
@@ -72,7 +78,11 @@ class BsRecipe(Recipe):
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         start = {"eta_star": rng.normal(-1, 0.7), "kink": 0.0, "eased": 0.0}
-        return self.unknowns.initial(self.model) | start | {"profile": self.network.initial(rng, 0.1, 0.3)}
+        return (
+            self.unknowns.initial(self.model)
+            | start
+            | {"profile": self.network.initial(rng, 0.1, 0.3)}
+        )
 
     def _parameters(self, weights: Weights) -> Values:
         """The model's parameters; or, while "eased", some way toward a milder economy."""
@@ -80,14 +90,22 @@ class BsRecipe(Recipe):
         if not share:
             return self.unknowns.values(p, weights)
         mild = {"a_low": min(p.a_low, 0.45 * p.a), "delta_low": max(p.delta_low, p.delta + 0.05)}
-        eased = {name: getattr(p, name) + share**2 * (x - getattr(p, name)) for name, x in mild.items()}
+        eased = {
+            name: getattr(p, name) + share**2 * (x - getattr(p, name)) for name, x in mild.items()
+        }
         return p.substitute(sigma=p.sigma * (0.04 / p.sigma) ** share, **eased)
 
     def profile(self, weights: Weights, t: Jet, tape: Tape = None) -> Profile:
         p, share = self._parameters(weights), t.exp()
         # Second derivatives jump where psi reaches one. "kink" is that place, once it is known.
         past_kink = (t - weights["kink"]).positive_part()
-        features = [share * 2 - 1, (1 - t * 0.5) ** -1 * 2 - 1, (0.01 - t).log() * 0.3, (t * 20).exp(), past_kink * past_kink * 4]
+        features = [
+            share * 2 - 1,
+            (1 - t * 0.5) ** -1 * 2 - 1,
+            (0.01 - t).log() * 0.3,
+            (t * 20).exp(),
+            past_kink * past_kink * 4,
+        ]
         level, q_gap, theta_gap, tilt = self.network(weights, features, tape)
         log_premium = level + t * (tilt * 0.1 + 0.2) - 1
         q_slope, theta_slope = (1 - share) * (q_gap - 1).exp(), (1 - share) * theta_gap.exp()
@@ -105,11 +123,15 @@ class BsRecipe(Recipe):
             at.q_slope.first[0] - at.dynamics.q_slope_rate,
             at.theta_slope.first[0] - at.dynamics.theta_slope_rate,
         )
-        return relative_residuals(gaps, self.tensor(-np.expm1(t)), at.q_slope.value, at.theta_slope.value, at.dynamics)
+        return relative_residuals(
+            gaps, self.tensor(-np.expm1(t)), at.q_slope.value, at.theta_slope.value, at.dynamics
+        )
 
     def _problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         t = collocation_points(count, rng)
-        return lambda trial, tape: Rows({name: mean_square_rows(x) for name, x in self._residuals(trial, t, tape).items()})
+        return lambda trial, tape: Rows(
+            {name: mean_square_rows(x) for name, x in self._residuals(trial, t, tape).items()}
+        )
 
     def _joint_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         edges = self._edges(weights, 50)
@@ -123,26 +145,54 @@ class BsRecipe(Recipe):
 
     def stages(self) -> Sequence[Stage]:
         names, points = ["profile", "eta_star"], self.size.points
-        search = Stage("search", names, max(self.steps(0.15), min(self.size.steps, 100 * self.effort)), partial(self._problem, count=max(points // 2, 16)), good_enough=FOUND / 10)
+        search = Stage(
+            "search",
+            names,
+            max(self.steps(0.15), min(self.size.steps, 100 * self.effort)),
+            partial(self._problem, count=max(points // 2, 16)),
+            good_enough=FOUND / 10,
+        )
         # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
         harden = search._replace(steps=search.steps // 4, prepare=self._harden)
         retry = [search._replace(prepare=self._restart_if_stuck), *[harden] * EASING_STEPS, search]
         retries = retry * (ATTEMPTS - 1) * (self.effort == 1 and self.settings.steps is None)
-        polish = Stage("polish", [*names, "kink"], self.steps(0.28), partial(self._problem, count=points), good_enough=2e-14, prepare=self._place_kink)
+        polish = Stage(
+            "polish",
+            names,
+            self.steps(0.18),
+            partial(self._problem, count=points),
+            good_enough=2e-14,
+            prepare=self._place_kink,
+        )
         if not self.unknowns:
-            return [search, *retries, polish._replace(steps=self.steps(0.07)), polish, polish, polish]
-        fit = polish._replace(name="estimate", trainable=[*polish.trainable, *self.unknowns.bounds], problem=partial(self._joint_problem, count=points))
-        travel = fit._replace(trainable=[*names, *self.unknowns.bounds], steps=self.steps(0.015), good_enough=FOUND / 100)
-        return [search, *retries, *[travel] * 30, fit._replace(steps=self.steps(0.07)), fit, fit._replace(steps=self.steps(0.15))]
+            return [search, *retries, *[polish._replace(steps=self.steps(0.04))] * 3, *[polish] * 4]
+        fit = polish._replace(
+            name="estimate",
+            trainable=[*names, *self.unknowns.bounds],
+            problem=partial(self._joint_problem, count=points),
+        )
+        travel = fit._replace(steps=self.steps(0.015), good_enough=FOUND / 100)
+        return [
+            search,
+            *retries,
+            *[travel] * 30,
+            *[fit._replace(steps=self.steps(0.04))] * 3,
+            *[fit] * 3,
+        ]
 
     def _restart_if_stuck(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        if self._problem(weights, rng, self.size.points)(weights, None).vector().square().sum() < 30 * FOUND:
+        if (
+            self._problem(weights, rng, self.size.points)(weights, None).vector().square().sum()
+            < 30 * FOUND
+        ):
             return weights
         # Extreme parameters have local minima, which a path from mild ones goes around.
         return {name: self.tensor(x) for name, x in (self.initial(rng) | {"eased": 1.0}).items()}
 
     def _harden(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        return weights | {"eased": self.tensor(max(round(float(weights["eased"]) - 1 / EASING_STEPS, 9), 0))}
+        return weights | {
+            "eased": self.tensor(max(round(float(weights["eased"]) - 1 / EASING_STEPS, 9), 0))
+        }
 
     def _place_kink(self, weights: Weights, rng: np.random.Generator) -> Weights:
         """Move the kink to where psi reaches one; an input that was off until now starts at zero."""
@@ -156,19 +206,29 @@ class BsRecipe(Recipe):
         def excess(t: float) -> float:
             return float(self._at(weights, np.array([t])).dynamics.uncapped_psi) - 1
 
-        return brentq(excess, -DEPTH, -1e-9, xtol=1e-13) if excess(-DEPTH) < 0 < excess(-1e-9) else -1e-9
+        return (
+            brentq(excess, -DEPTH, -1e-9, xtol=1e-13)
+            if excess(-DEPTH) < 0 < excess(-1e-9)
+            else -1e-9
+        )
 
     def _edges(self, weights: Weights, pieces: int) -> np.ndarray:
         return np.union1d(-np.geomspace(DEPTH, 1e-4, pieces), [self._log_share_at_cap(weights), 0])
 
-    def _integrals(self, weights: Weights, edges: np.ndarray, t: np.ndarray, tape: Tape = None) -> Tensor:
+    def _integrals(
+        self, weights: Weights, edges: np.ndarray, t: np.ndarray, tape: Tape = None
+    ) -> Tensor:
         """log theta and the density's log flux at t, integrated back from eta*, where both are zero."""
         above = np.searchsorted(edges, t).clip(1, edges.size - 1)
-        spans = np.concatenate([np.stack([edges[:-1], edges[1:]], 1), np.stack([t, edges[above]], 1)])
+        spans = np.concatenate(
+            [np.stack([edges[:-1], edges[1:]], 1), np.stack([t, edges[above]], 1)]
+        )
         nodes, sizes = gauss_rule(spans, 4)
         at = self._at(weights, nodes.ravel(), tape=tape)
         rates = torch.stack([at.theta_slope.value, -at.dynamics.density_rate]).view(2, *nodes.shape)
-        whole, partial_piece = (rates * self.tensor(sizes)).sum(-1).split([edges.size - 1, t.size], 1)
+        whole, partial_piece = (
+            (rates * self.tensor(sizes)).sum(-1).split([edges.size - 1, t.size], 1)
+        )
         from_edge = torch.nn.functional.pad(whole.flip(1).cumsum(1).flip(1), (0, 1))
         return from_edge[:, above] + partial_piece
 
@@ -197,10 +257,18 @@ class BsRecipe(Recipe):
             t, eta = np.log(chunk[0] / eta_star), self.tensor(chunk[0])
             at, theta_hat = self._at(weights, t, 1), (-self._integrals(weights, edges, t)[0]).exp()
             found, premium = {"psi": at.dynamics.psi}, at.log_premium.value.exp()
-            for name, size, slope in (("q", premium, at.q_slope), ("theta_hat", theta_hat, at.theta_slope)):
+            for name, size, slope in (
+                ("q", premium, at.q_slope),
+                ("theta_hat", theta_hat, at.theta_slope),
+            ):
                 found[f"{name}_eta"] = size * slope.value / eta
-                found[f"{name}_etaeta"] = size * (slope.first[0] + slope.value * (slope.value - 1)) / eta**2
-            return {"q": bs.q_low(self.estimated(weights)) + premium, "theta_hat": theta_hat} | found
+                found[f"{name}_etaeta"] = (
+                    size * (slope.first[0] + slope.value * (slope.value - 1)) / eta**2
+                )
+            return {
+                "q": bs.q_low(self.estimated(weights)) + premium,
+                "theta_hat": theta_hat,
+            } | found
 
         return in_chunks(compute, points)
 
@@ -210,7 +278,17 @@ class BsRecipe(Recipe):
         def states(log_eta: np.ndarray) -> np.ndarray:
             t = np.minimum(log_eta - shift, 0)
             at, (log_theta, log_flux) = self._at(weights, t), self._integrals(weights, edges, t)
-            return to_numpy(torch.stack([at.log_premium.value.exp(), at.q_slope.value, (-log_theta).exp(), at.theta_slope.value, log_flux]))
+            return to_numpy(
+                torch.stack(
+                    [
+                        at.log_premium.value.exp(),
+                        at.q_slope.value,
+                        (-log_theta).exp(),
+                        at.theta_slope.value,
+                        log_flux,
+                    ]
+                )
+            )
 
         eta_psi = np.exp(shift + self._log_share_at_cap(weights))
         return bs_dataset(self.estimated(weights), states, edges + shift, eta_psi)

@@ -38,10 +38,14 @@ def read(path: files.PathLike, device: str) -> dict[str, Any]:
                 raise ValueError
 
             def restore(entry: dict[str, Any]) -> Any:
-                return torch.tensor(arrays[entry[_ARRAY]], device=device) if _ARRAY in entry else entry
+                return (
+                    torch.tensor(arrays[entry[_ARRAY]], device=device) if _ARRAY in entry else entry
+                )
 
             contents = dict(json.loads(arrays["checkpoint"].tobytes(), object_hook=restore))
     except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not a macropinn checkpoint, or is truncated. Use another path.") from error
+        raise InputError(
+            f"{path} is not a macropinn checkpoint, or is truncated. Use another path."
+        ) from error
     files.require_known_format(contents, str(path))
     return contents

@@ -45,8 +45,13 @@ class DiffusionRecipe(Recipe):
         found = {role: self.sites.value_of(role, self.density.survey) for role in roles}
         for axis, state in enumerate(self.model.states):
             for side in (0, 1):
-                role, edge = self.model.end_role(state, side), self.sites.edge(axis, side, 50, np.random.default_rng(0))
-                found[f"{type(self.model.end(state, side)).__name__} at {role}"] = self.sites.value_of(role, edge)
+                role, edge = (
+                    self.model.end_role(state, side),
+                    self.sites.edge(axis, side, 50, np.random.default_rng(0)),
+                )
+                found[f"{type(self.model.end(state, side)).__name__} at {role}"] = (
+                    self.sites.value_of(role, edge)
+                )
         return {f"mean {role}": float(f"{x.mean():.9g}") for role, x in found.items()}
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
@@ -56,15 +61,38 @@ class DiffusionRecipe(Recipe):
     def stages(self) -> Sequence[Stage]:
         def stages(name: str, part: DiffusionValue | DiffusionDensity) -> list[Stage]:
             return [
-                Stage(name, [name], self.steps(share), partial(part.problem, count=factor * self.size.points), resample * self.effort, good_enough=1e-15)
+                Stage(
+                    name,
+                    [name],
+                    self.steps(share),
+                    partial(part.problem, count=factor * self.size.points),
+                    resample * self.effort,
+                    good_enough=1e-15,
+                )
                 for share, factor, resample in ((0.6, 1, 3), (0.2, 2, 10))
             ]
 
-        value, level, density = stages("value", self.value), stages("level", self.value), stages("density", self.density)
+        value, level, density = (
+            stages("value", self.value),
+            stages("level", self.value),
+            stages("density", self.density),
+        )
         if not self.value.has_level:
             return [*value, *density]
-        refit = Stage("exit boundary", ["level"], self.steps(0.1), self.value.level_problem, finish=self.value.with_level)
-        return [value[0], refit, level[0], level[1]._replace(finish=self.value.better_form), *density]
+        refit = Stage(
+            "exit boundary",
+            ["level"],
+            self.steps(0.1),
+            self.value.level_problem,
+            finish=self.value.with_level,
+        )
+        return [
+            value[0],
+            refit,
+            level[0],
+            level[1]._replace(finish=self.value.better_form),
+            *density,
+        ]
 
     def is_done(self, weights: Weights, finished: int) -> bool:
         return finished == len(self.stages()) - 2 and self.density.missing(weights) is not None
@@ -73,7 +101,9 @@ class DiffusionRecipe(Recipe):
         return {}
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        return self.value.check(weights, rng) | ({} if self.density.missing(weights) else self.density.check(weights, rng))
+        return self.value.check(weights, rng) | (
+            {} if self.density.missing(weights) else self.density.check(weights, rng)
+        )
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return dict(self.model.states)
@@ -97,7 +127,11 @@ class DiffusionRecipe(Recipe):
             found = with_derivatives("v", v, states) | {"exits": exits}
             if has_density:
                 output = self.density.output(weights, self.sites.features(chunk))
-                g = output.positive_part() * ~exits if log_mass is None else (output - log_mass).exp()
+                g = (
+                    output.positive_part() * ~exits
+                    if log_mass is None
+                    else (output - log_mass).exp()
+                )
                 found |= with_derivatives("g", g, states)
             return found
 
@@ -110,8 +144,19 @@ class DiffusionRecipe(Recipe):
         for axis, state in enumerate(self.model.states):
             for side in (side for side in (0, 1) if isinstance(self.model.end(state, side), Value)):
                 edge = points[axis] == self.axes[axis][-side]
-                found["v"][edge] = to_numpy(self.sites.value_of(self.model.end_role(state, side), [x[edge] for x in points]))
-        v, exits, g = (found[name].reshape(shape) if name in found else None for name in ("v", "exits", "g"))
+                found["v"][edge] = to_numpy(
+                    self.sites.value_of(self.model.end_role(state, side), [x[edge] for x in points])
+                )
+        v, exits, g = (
+            found[name].reshape(shape) if name in found else None for name in ("v", "exits", "g")
+        )
         assert v is not None and exits is not None
-        dataset = diffusion_dataset(self.model, self.axes, v=v, g=g, exits=exits, missing_density=self.density.missing(weights))
+        dataset = diffusion_dataset(
+            self.model,
+            self.axes,
+            v=v,
+            g=g,
+            exits=exits,
+            missing_density=self.density.missing(weights),
+        )
         return warn_in(dataset, BLURRED if exits.any() and not weights["size"] else None)

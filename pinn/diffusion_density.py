@@ -25,7 +25,11 @@ def _flux(c: Coefficients, g: Jet, axis: int) -> Tensor:
 
 
 def _inflow(c: Coefficients, g: Jet, axis: int) -> Tensor:
-    return (c.diffusion_bend - c.drift_slope) * g.value + (2 * c.diffusion_slope - c.drift) * g.first[axis] + c.diffusion * g.second[axis]
+    return (
+        (c.diffusion_bend - c.drift_slope) * g.value
+        + (2 * c.diffusion_slope - c.drift) * g.first[axis]
+        + c.diffusion * g.second[axis]
+    )
 
 
 class DiffusionDensity:
@@ -34,22 +38,37 @@ class DiffusionDensity:
         size, self.spans = self.sites.recipe.size, [high - low for low, high in self.sites.box]
         self.network = Network("density", self.sites.inputs, 1, size.depth, size.width)
         self.survey = self.sites.draw(4000, np.random.default_rng(0))
-        rates = [(c.drift.abs() / span + 8 * c.diffusion / span**2).mean() for c, span in zip(self.sites.coefficients(self.survey), self.spans, strict=True)]
+        rates = [
+            (c.drift.abs() / span + 8 * c.diffusion / span**2).mean()
+            for c, span in zip(self.sites.coefficients(self.survey), self.spans, strict=True)
+        ]
         self.rate = float(sum(rates)) or 1.0
-        self.entry = 0.0 if self.model.entry is None else float(self.sites.value_of("entry", self.survey).mean())
+        self.entry = (
+            0.0
+            if self.model.entry is None
+            else float(self.sites.value_of("entry", self.survey).mean())
+        )
 
     def missing(self, weights: Weights) -> str | None:
         """Why there is no stationary density, or None if there may be one."""
-        absorbs = any(isinstance(self.model.end(x, side), Value) for x in self.model.states for side in (0, 1))
+        absorbs = any(
+            isinstance(self.model.end(x, side), Value) for x in self.model.states for side in (0, 1)
+        )
         leaves = absorbs or self.value.exits(weights, self.survey).any()
         if self.entry:
             return None if leaves else ONLY_ENTRY
         if leaves:
             return ONLY_EXIT
-        return None if any(diffusion.any() for _, diffusion in self.sites.motion(self.survey)) else ONE_POINT
+        return (
+            None
+            if any(diffusion.any() for _, diffusion in self.sites.motion(self.survey))
+            else ONE_POINT
+        )
 
     def output(self, weights: Weights, features: list[Jet], tape: Tape = None) -> Jet:
-        return self.network(weights, features, tape)[0] * (self.entry / self.rate if self.entry else 4.0)
+        return self.network(weights, features, tape)[0] * (
+            self.entry / self.rate if self.entry else 4.0
+        )
 
     def _g(self, weights: Weights, features: list[Jet], tape: Tape) -> Jet:
         """g; or without entry, g over its own value at each point."""
@@ -57,13 +76,20 @@ class DiffusionDensity:
         ones = torch.ones_like(output.value)
         return output if self.entry else output.chain(ones, ones, ones)
 
-    def _block(self, weights: Weights, points: Points, equation: Callable[[list[Coefficients], Jet], Tensor]) -> Block:
+    def _block(
+        self,
+        weights: Weights,
+        points: Points,
+        equation: Callable[[list[Coefficients], Jet], Tensor],
+    ) -> Block:
         features, coefficients = self.sites.features(points), self.sites.coefficients(points)
         scale: Tensor | float = self.entry
         if not self.entry:
             peak = self.output(weights, self.sites.features(self.survey, 0)).value.max()
             # Thin tails count for less, but never for nothing: mass could hide there.
-            scale = self.rate / (0.03 + ((self.output(weights, features).value - peak).clamp(max=0) / 2).exp())
+            scale = self.rate / (
+                0.03 + ((self.output(weights, features).value - peak).clamp(max=0) / 2).exp()
+            )
         return lambda trial, tape: equation(coefficients, self._g(trial, features, tape)) / scale
 
     def _staying(self, weights: Weights, points: Points) -> Points:
@@ -74,17 +100,24 @@ class DiffusionDensity:
         """g = 0 where the process stops, unless it only drifts there."""
 
         def equation(c: list[Coefficients], g: Jet) -> Tensor:
-            return 3 * self.rate * g.value * ((c[axis].diffusion > 0) | (outward * c[axis].drift < 0))
+            return (
+                3 * self.rate * g.value * ((c[axis].diffusion > 0) | (outward * c[axis].drift < 0))
+            )
 
         return self._block(weights, points, equation)
 
-    def _exit_boundary(self, weights: Weights, rng: np.random.Generator, axis: int, outward: int, count: int) -> Points:
+    def _exit_boundary(
+        self, weights: Weights, rng: np.random.Generator, axis: int, outward: int, count: int
+    ) -> Points:
         """Points at which a move along one axis, in one direction, leads into the exit set."""
         inside = self._staying(weights, self.sites.draw(count, rng))
         step = np.full_like(inside[axis], outward * self.spans[axis] / 10)
 
         def moved() -> Points:
-            return [(x + step).clip(*self.sites.box[k]) if k == axis else x for k, x in enumerate(inside)]
+            return [
+                (x + step).clip(*self.sites.box[k]) if k == axis else x
+                for k, x in enumerate(inside)
+            ]
 
         crosses = self.value.exits(weights, moved())
         inside, step = [x[crosses] for x in inside], step[crosses]
@@ -99,28 +132,47 @@ class DiffusionDensity:
         entry = self.sites.value_of("entry", inside) if self.entry else 0.0
 
         def no_flux(points: Points, axis: int) -> Block:
-            return self._block(weights, points, lambda c, g: 3 * _flux(c[axis], g, axis) / self.spans[axis])
+            return self._block(
+                weights, points, lambda c, g: 3 * _flux(c[axis], g, axis) / self.spans[axis]
+            )
 
         if len(self.spans) == 1 and not self.entry:
             return {"kfe": no_flux(inside, 0)}
-        blocks = {"kfe": self._block(weights, inside, lambda c, g: entry + sum(_inflow(each, g, k) for k, each in enumerate(c)))}
+        blocks = {
+            "kfe": self._block(
+                weights,
+                inside,
+                lambda c, g: entry + sum(_inflow(each, g, k) for k, each in enumerate(c)),
+            )
+        }
         for axis, state in enumerate(self.model.states):
             for side, outward in enumerate((-1, 1)):
                 edge = self._staying(weights, self.sites.edge(axis, side, max(count // 16, 8), rng))
                 absorbs = isinstance(self.model.end(state, side), Value)
                 if edge[0].size:
-                    blocks[f"end {axis} {side}"] = self._vanishes(weights, edge, axis, outward) if absorbs else no_flux(edge, axis)
+                    blocks[f"end {axis} {side}"] = (
+                        self._vanishes(weights, edge, axis, outward)
+                        if absorbs
+                        else no_flux(edge, axis)
+                    )
                 if self.entry and self.model.exit_value is not None:
                     boundary = self._exit_boundary(weights, rng, axis, outward, count)
                     if boundary[0].size:
-                        blocks[f"exit {axis} {side}"] = self._vanishes(weights, boundary, axis, outward)
+                        blocks[f"exit {axis} {side}"] = self._vanishes(
+                            weights, boundary, axis, outward
+                        )
         return blocks
 
     def problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         blocks = self._blocks(weights, rng, count)
-        return lambda trial, tape: Rows({name: mean_square_rows(block(trial, tape)) for name, block in blocks.items()})
+        return lambda trial, tape: Rows(
+            {name: mean_square_rows(block(trial, tape)) for name, block in blocks.items()}
+        )
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """Mean sizes of the residuals, over the flow of entrants, or over the rate of mixing."""
-        sizes = {name: float(np.abs(to_numpy(block(weights, None))).mean()) for name, block in self._blocks(weights, rng, 20_000).items()}
+        sizes = {
+            name: float(np.abs(to_numpy(block(weights, None))).mean())
+            for name, block in self._blocks(weights, rng, 20_000).items()
+        }
         return {"kfe": sizes.pop("kfe"), "kfe_boundary": max(sizes.values(), default=0.0)}

@@ -37,8 +37,14 @@ class Sites:
 
     def draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Half the points are even; the rest crowd toward the ends, where layers form."""
-        even, crowded = lattice(count - count // 2, rng, len(self.box)), lattice(count // 2, rng, len(self.box))
-        shares = (np.append(x, (1 - np.cos(np.pi * y**1.3)) / 2) for x, y in zip(even, crowded, strict=True))
+        even, crowded = (
+            lattice(count - count // 2, rng, len(self.box)),
+            lattice(count // 2, rng, len(self.box)),
+        )
+        shares = (
+            np.append(x, (1 - np.cos(np.pi * y**1.3)) / 2)
+            for x, y in zip(even, crowded, strict=True)
+        )
         return [low + (high - low) * x for (low, high), x in zip(self.box, shares, strict=True)]
 
     def edge(self, axis: int, side: int, count: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -49,21 +55,32 @@ class Sites:
     def features(self, points: Points, order: int = 1) -> list[Jet]:
         """Each state, its log if it is positive, and the logs of its distances to both ends."""
         found = []
-        for x, (low, high) in zip(self.recipe.states(points, order, len(points) * order), self.box, strict=True):
+        for x, (low, high) in zip(
+            self.recipe.states(points, order, len(points) * order), self.box, strict=True
+        ):
             share = (x - low) / (high - low)
             if low > 0:
                 bent = (x / low).log() * float(2 / np.log(high / low)) - 1
             else:
                 bent = (share * 2 - 1) * (share * 2 - 1) * 2 - 1
-            found += [share * 4 - 2, bent, *((d + LAYER).log() * 0.25 + 0.3 for d in (share, 1 - share))]
+            found += [
+                share * 4 - 2,
+                bent,
+                *((d + LAYER).log() * 0.25 + 0.3 for d in (share, 1 - share)),
+            ]
         return found
 
     def value_of(self, role: str, points: Points) -> Tensor:
-        return self.recipe.tensor(self.model.evaluate(role, dict(zip(self.model.states, points, strict=True))))
+        return self.recipe.tensor(
+            self.model.evaluate(role, dict(zip(self.model.states, points, strict=True)))
+        )
 
     def jet_of(self, role: str, points: Points, differentiate: bool) -> Jet:
         value = self.value_of(role, points)
-        parts = [self._derivatives(role, x, points) if differentiate else [value * 0] * 2 for x in self.model.states]
+        parts = [
+            self._derivatives(role, x, points) if differentiate else [value * 0] * 2
+            for x in self.model.states
+        ]
         return Jet(value, *map(torch.stack, zip(*parts, strict=True)))
 
     def has_kink(self, role: str) -> bool:
@@ -71,9 +88,14 @@ class Sites:
         for axis in range(len(self.box)):
             bends = []
             for count in (1000, 16_000):
-                axes = [np.linspace(*ends, count if k == axis else 7) for k, ends in enumerate(self.box)]
+                axes = [
+                    np.linspace(*ends, count if k == axis else 7) for k, ends in enumerate(self.box)
+                ]
                 values = to_numpy(self.value_of(role, np.meshgrid(*axes, indexing="ij")))
-                bends.append((np.abs(np.diff(values, 2, axis)).max() - 1e-14 * np.abs(values).max()) * count**2)
+                bends.append(
+                    (np.abs(np.diff(values, 2, axis)).max() - 1e-14 * np.abs(values).max())
+                    * count**2
+                )
             if bends[1] > 4 * max(bends[0], 0):
                 return True
         return False
@@ -81,7 +103,10 @@ class Sites:
     def motion(self, points: Points) -> list[tuple[Tensor, Tensor]]:
         """Each state's drift and half its variance."""
         return [
-            (self.value_of(f"drift['{x}']", points), self.value_of(f"volatility['{x}']", points) ** 2 / 2)
+            (
+                self.value_of(f"drift['{x}']", points),
+                self.value_of(f"volatility['{x}']", points) ** 2 / 2,
+            )
             for x in self.model.states
         ]
 
@@ -93,13 +118,18 @@ class Sites:
                 diffusion,
                 *self._derivatives(f"volatility['{state}']", state, points),
             )
-            for state, (drift, diffusion) in zip(self.model.states, self.motion(points), strict=True)
+            for state, (drift, diffusion) in zip(
+                self.model.states, self.motion(points), strict=True
+            )
         ]
 
     def _derivatives(self, role: str, state: str, points: Points) -> list[Tensor]:
         """Two derivatives of a function by torch; for a volatility, of half the variance."""
         # A function such as sqrt(x) has no derivative on the very end.
-        inside = [x.clip(low + 1e-10 * (high - low), high - 1e-10 * (high - low)) for x, (low, high) in zip(points, self.box, strict=True)]
+        inside = [
+            x.clip(low + 1e-10 * (high - low), high - 1e-10 * (high - low))
+            for x, (low, high) in zip(points, self.box, strict=True)
+        ]
         named = dict(zip(self.model.states, inside, strict=True))
         tensors = {name: self.recipe.tensor(x).requires_grad_() for name, x in named.items()}
         found, where = [], 0
@@ -113,7 +143,9 @@ class Sites:
                 level = level**2 / 2 if role.startswith("volatility") else level
                 for _ in range(2):
                     if getattr(level, "requires_grad", False):
-                        level = torch.autograd.grad(level.sum(), tensors[state], create_graph=True, materialize_grads=True)[0]
+                        level = torch.autograd.grad(
+                            level.sum(), tensors[state], create_graph=True, materialize_grads=True
+                        )[0]
                     else:
                         level = torch.zeros_like(tensors[state])
                     found.append(level.detach())

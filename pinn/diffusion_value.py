@@ -39,9 +39,16 @@ class _Place:
         sites, discount = value.sites, value.model.discount
         self.value, self.features, self.motion = value, sites.features(points), sites.motion(points)
         self.payoff = sites.value_of("payoff", points)
-        self.floor = None if value.model.exit_value is None else sites.jet_of("exit_value", points, value.has_level)
+        self.floor = (
+            None
+            if value.model.exit_value is None
+            else sites.jet_of("exit_value", points, value.has_level)
+        )
         # Where the process crosses the box faster than the future is discounted, errors cancel.
-        mixing = sum(diffusion / (high - low) ** 2 for (_, diffusion), (low, high) in zip(self.motion, sites.box, strict=True))
+        mixing = sum(
+            diffusion / (high - low) ** 2
+            for (_, diffusion), (low, high) in zip(self.motion, sites.box, strict=True)
+        )
         self.rate = (discount * (discount + mixing)) ** 0.5
 
     def level(self, weights: Weights, tape: Tape = None) -> Jet:
@@ -55,12 +62,21 @@ class _Place:
 
     def staying(self, v: Jet) -> Tensor:
         """discount v - payoff - A v, over the scale of v."""
-        generator = sum(drift * v.first[k] + diffusion * v.second[k] for k, (drift, diffusion) in enumerate(self.motion))
-        return (self.value.model.discount * v.value - self.payoff - generator) / (self.rate * self.value.scale)
+        generator = sum(
+            drift * v.first[k] + diffusion * v.second[k]
+            for k, (drift, diffusion) in enumerate(self.motion)
+        )
+        return (self.value.model.discount * v.value - self.payoff - generator) / (
+            self.rate * self.value.scale
+        )
 
     def or_exit(self, gap: Tensor, v: Jet) -> Tensor:
         """Zero if an equation's gap is, or if the gap is positive and v is the exit value."""
-        return gap if self.floor is None else _both_hold(gap, (v.value - self.floor.value) / self.value.scale)
+        return (
+            gap
+            if self.floor is None
+            else _both_hold(gap, (v.value - self.floor.value) / self.value.scale)
+        )
 
     def hjb(self, weights: Weights, tape: Tape = None) -> Tensor:
         v = self.v(weights, tape)
@@ -75,7 +91,9 @@ class _Place:
             level = self.level(weights, tape)
             extended = self.staying(level * level * weights["size"] + self.floor)
             held = torch.minimum(extended, (level.value + 2 * MARGIN).clamp(min=0))
-            beyond = torch.where(gains, level.value.clamp(max=0), (level.value + MARGIN / 2).clamp(min=0))
+            beyond = torch.where(
+                gains, level.value.clamp(max=0), (level.value + MARGIN / 2).clamp(min=0)
+            )
             return torch.where(near, held, beyond)
 
         return block
@@ -92,7 +110,9 @@ class _Place:
 class DiffusionValue:
     def __init__(self, sites: Sites) -> None:
         self.sites, self.model, size = sites, sites.model, sites.recipe.size
-        self.network, self.level_network = (Network(name, sites.inputs, 1, size.depth, size.width) for name in ("value", "level"))
+        self.network, self.level_network = (
+            Network(name, sites.inputs, 1, size.depth, size.width) for name in ("value", "level")
+        )
         self.has_level = self.model.exit_value is not None and not sites.has_kink("exit_value")
         rng = np.random.default_rng(0)
         self.survey = _Place(self, sites.draw(4000, rng))
@@ -101,8 +121,12 @@ class DiffusionValue:
             sizes.append(self.survey.floor.value)
         for axis, (state, (low, high)) in enumerate(self.model.states.items()):
             for side in (0, 1):
-                given = sites.value_of(self.model.end_role(state, side), sites.edge(axis, side, 100, rng))
-                sizes.append(given * (1 if isinstance(self.model.end(state, side), Value) else high - low))
+                given = sites.value_of(
+                    self.model.end_role(state, side), sites.edge(axis, side, 100, rng)
+                )
+                sizes.append(
+                    given * (1 if isinstance(self.model.end(state, side), Value) else high - low)
+                )
         self.scale = max(float(x.square().mean().sqrt()) for x in sizes) or 1.0
 
     def at(self, weights: Weights, points: Points) -> tuple[Jet, Tensor]:
@@ -114,20 +138,31 @@ class DiffusionValue:
         return v, exits
 
     def exits(self, weights: Weights, points: Points) -> np.ndarray:
-        return to_numpy(in_chunks(lambda chunk: {"exits": _Place(self, chunk).exits(weights)}, points)["exits"])
+        return to_numpy(
+            in_chunks(lambda chunk: {"exits": _Place(self, chunk).exits(weights)}, points)["exits"]
+        )
 
     def _end(self, axis: int, side: int, points: Points) -> Block:
         """An end's condition, scaled to the error in v that breaking it would cause."""
         model, place, (low, high) = self.model, _Place(self, points), self.sites.box[axis]
-        state, outward, (drift, diffusion) = list(model.states)[axis], 2 * side - 1, place.motion[axis]
+        state, outward, (drift, diffusion) = (
+            list(model.states)[axis],
+            2 * side - 1,
+            place.motion[axis],
+        )
         given = self.sites.value_of(model.end_role(state, side), points)
-        reach = (outward * drift + (drift**2 + 4 * model.discount * diffusion).sqrt()) / (2 * model.discount)
+        reach = (outward * drift + (drift**2 + 4 * model.discount * diffusion).sqrt()) / (
+            2 * model.discount
+        )
 
         def block(weights: Weights, tape: Tape) -> Tensor:
             v = place.v(weights, tape)
             if isinstance(model.end(state, side), Value):
                 return (v.value - given) * (reach > 1e-12 * (high - low)) / self.scale
-            return place.or_exit(outward * (v.first[axis] - given) * reach.clamp(max=10 * (high - low)) / self.scale, v)
+            return place.or_exit(
+                outward * (v.first[axis] - given) * reach.clamp(max=10 * (high - low)) / self.scale,
+                v,
+            )
 
         return block
 
@@ -144,9 +179,13 @@ class DiffusionValue:
         errors = _Place(self, candidates).training_rows(weights)(weights, None).abs()
         keep, chance = thin_out(to_numpy(errors), 4, rng)
         interior = _Place(self, [x[keep] for x in candidates]).training_rows(weights)
-        ends, scale = self._ends(max(count // 16, 8), rng), self.sites.recipe.tensor((4 * count * chance[keep]) ** -0.5)
+        ends, scale = (
+            self._ends(max(count // 16, 8), rng),
+            self.sites.recipe.tensor((4 * count * chance[keep]) ** -0.5),
+        )
         return lambda trial, tape: Rows(
-            {"hjb": interior(trial, tape) * scale} | {name: mean_square_rows(end(trial, tape)) for name, end in ends.items()}
+            {"hjb": interior(trial, tape) * scale}
+            | {name: mean_square_rows(end(trial, tape)) for name, end in ends.items()}
         )
 
     def _surplus(self, weights: Weights, place: _Place) -> Tensor:
@@ -164,8 +203,15 @@ class DiffusionValue:
             below = 0.1 * (level.value + 3 * MARGIN).clamp(min=0)
             # The smooth network blurs the boundary, so the level is left to run through it straight.
             above = (level.value - root) * (root / (3 * MARGIN)).clamp(max=1)
-            bend = 1e-4 * sum(level.second[k] * (high - low) ** 2 for k, (low, high) in enumerate(self.sites.box))
-            return Rows({"level": mean_square_rows(torch.where(exits, below, above)), "bend": mean_square_rows(bend)})
+            bend = 1e-4 * sum(
+                level.second[k] * (high - low) ** 2 for k, (low, high) in enumerate(self.sites.box)
+            )
+            return Rows(
+                {
+                    "level": mean_square_rows(torch.where(exits, below, above)),
+                    "bend": mean_square_rows(bend),
+                }
+            )
 
         return rows
 
@@ -175,7 +221,9 @@ class DiffusionValue:
     def better_form(self, weights: Weights) -> Weights:
         """Keep the level unless its residuals are far worse, as where an end absorbs without pasting."""
         smooth = weights | {"size": weights["size"] * 0}
-        ours, theirs = (sum(self.check(each, np.random.default_rng(0)).values()) for each in (weights, smooth))
+        ours, theirs = (
+            sum(self.check(each, np.random.default_rng(0)).values()) for each in (weights, smooth)
+        )
         return weights if ours < 3 * theirs else smooth
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
@@ -184,5 +232,8 @@ class DiffusionValue:
         size = float(place.v(weights).value.abs().mean()) / self.scale + 1e-3
         return {
             "hjb": float(place.hjb(weights).abs().mean()) / size,
-            "boundary": max(float(end(weights, None).abs().mean()) for end in self._ends(1000, rng).values()) / size,
+            "boundary": max(
+                float(end(weights, None).abs().mean()) for end in self._ends(1000, rng).values()
+            )
+            / size,
         }

@@ -21,7 +21,9 @@ def require_device(device: str) -> None:
         torch.ones(1, dtype=torch.float64, device=device).cpu()
     except Exception as error:
         cause = str(error).splitlines()[0][:120]
-        raise InputError(f"The device '{device}' cannot compute in float64 here ({cause}). Use cpu.") from None
+        raise InputError(
+            f"The device '{device}' cannot compute in float64 here ({cause}). Use cpu."
+        ) from None
 
 
 @contextmanager
@@ -64,8 +66,15 @@ def progress_bar(shown: bool | None) -> Iterator[Callable[[float, float, str], N
     """
     console, logged = Console(stderr=True), [-LOG_INTERVAL]
     live = shown is not False and (console.is_terminal or console.is_jupyter)
-    columns = (BarColumn(24), TextColumn("{task.percentage:3.0f}%"), TimeElapsedColumn(), TextColumn("{task.description}"))
-    bar = Progress(*columns, console=console, transient=True, refresh_per_second=2, redirect_stdout=False)
+    columns = (
+        BarColumn(24),
+        TextColumn("{task.percentage:3.0f}%"),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}"),
+    )
+    bar = Progress(
+        *columns, console=console, transient=True, refresh_per_second=2, redirect_stdout=False
+    )
     task = bar.add_task("", total=1)
 
     def report(share: float, seconds: float, text: str) -> None:

@@ -47,7 +47,9 @@ class Jet:
 
     def __add__(self, other: Any) -> "Jet":
         if isinstance(other, Jet):
-            return Jet(self.value + other.value, self.first + other.first, self.second + other.second)
+            return Jet(
+                self.value + other.value, self.first + other.first, self.second + other.second
+            )
         return Jet(self.value + other, self.first, self.second)
 
     def __mul__(self, other: Any) -> "Jet":
@@ -56,7 +58,9 @@ class Jet:
         return Jet(
             self.value * other.value,
             self.first * other.value + self.value * other.first,
-            self.second * other.value + 2 * self._curved * other._curved + self.value * other.second,
+            self.second * other.value
+            + 2 * self._curved * other._curved
+            + self.value * other.second,
         )
 
     __radd__, __rmul__ = __add__, __mul__
@@ -91,7 +95,9 @@ class Jet:
 
     def softplus(self) -> "Jet":
         slope = self.value.sigmoid()
-        return self.chain(torch.nn.functional.softplus(self.value, threshold=40), slope, slope * (1 - slope))
+        return self.chain(
+            torch.nn.functional.softplus(self.value, threshold=40), slope, slope * (1 - slope)
+        )
 
     def tanh(self) -> "Jet":
         value = self.value.tanh()

@@ -46,7 +46,9 @@ class Network:
     def size(self) -> int:
         return sum((inputs + 1) * outputs for inputs, outputs in self.layers)
 
-    def initial(self, rng: np.random.Generator, last_layer: float = 1.0, bias: float = 0.0) -> np.ndarray:
+    def initial(
+        self, rng: np.random.Generator, last_layer: float = 1.0, bias: float = 0.0
+    ) -> np.ndarray:
         """Glorot-normal weights, the last layer's scaled; hidden biases spread by `bias`."""
         parts = []
         for index, (inputs, outputs) in enumerate(self.layers):
@@ -59,7 +61,9 @@ class Network:
         flat, layout, offset = weights[self.name], features[0], 0
         parts = torch.stack([feature.stacked() for feature in features], dim=-1)
         for index, (inputs, outputs) in enumerate(self.layers):
-            matrix, bias = flat[offset : offset + (inputs + 1) * outputs].split([inputs * outputs, outputs])
+            matrix, bias = flat[offset : offset + (inputs + 1) * outputs].split(
+                [inputs * outputs, outputs]
+            )
             mixed = parts @ matrix.view(outputs, inputs).T
             mixed[0] += bias
             if tape is not None:

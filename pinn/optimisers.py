@@ -21,12 +21,16 @@ MAX_JACOBIAN_ENTRIES = 150_000_000
 MAX_DAMPING = 1e8
 
 
-def _damped_solver(jacobian: Tensor, normal: Tensor, damping: float) -> Callable[[Tensor], Tensor] | None:
+def _damped_solver(
+    jacobian: Tensor, normal: Tensor, damping: float
+) -> Callable[[Tensor], Tensor] | None:
     """r -> argmin |J x - r|^2 + damping |x|^2, or None if rounding spoils the factorisation."""
     damped = normal.clone()
     damped.diagonal().add_(damping)
     if damped.device.type == "cpu":
-        array, failed = scipy.linalg.lapack.dpotrf(damped.numpy().T, lower=1, overwrite_a=1, clean=0)
+        array, failed = scipy.linalg.lapack.dpotrf(
+            damped.numpy().T, lower=1, overwrite_a=1, clean=0
+        )
         factor = torch.from_numpy(array)
     else:
         factor, failed = torch.linalg.cholesky_ex(damped)
@@ -43,7 +47,9 @@ def _damped_solver(jacobian: Tensor, normal: Tensor, damping: float) -> Callable
 
 
 @torch.no_grad()
-def levenberg_marquardt(residuals: Residuals, weights: Weights, stage: Stage, step: int, memory: Memory) -> Step:
+def levenberg_marquardt(
+    residuals: Residuals, weights: Weights, stage: Stage, step: int, memory: Memory
+) -> Step:
     """A damped Gauss-Newton step with geodesic acceleration (Transtrum and Sethna, 2012)."""
     names, flat = stage.trainable, flatten(weights, stage.trainable)
     if step == 0 and len(flat) * len(residuals(weights, None).vector()) > MAX_JACOBIAN_ENTRIES:
@@ -98,7 +104,10 @@ def _torch_step(
         losses.append(float(loss.detach()))
         if math.isfinite(losses[-1]):
             # torch's L-BFGS drops curvature below a fixed threshold, which a small loss is under.
-            (loss := loss * (memory.setdefault("scale", 1e8 / (losses[0] or 1)) if rescaled else 1)).backward()
+            (
+                loss := loss
+                * (memory.setdefault("scale", 1e8 / (losses[0] or 1)) if rescaled else 1)
+            ).backward()
         if flat.grad is None or not flat.grad.isfinite().all():
             raise FloatingPointError
         return loss

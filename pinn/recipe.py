@@ -15,7 +15,6 @@ from .residuals import Residuals
 from .settings import STEPS_PER_LM_STEP, Settings, Size
 from .unknowns import Unknowns
 
-
 CHUNK = 16_384
 
 
@@ -120,7 +119,9 @@ def root_mean_square(residual: Tensor) -> float:
 def with_derivatives(name: str, jet: Jet, states: Sequence[str]) -> dict[str, Tensor]:
     """{"v": ..., "v_e": ..., "v_ee": ...} from a jet."""
     fields = {name: jet.value} | {f"{name}_{x}": d for x, d in zip(states, jet.first, strict=False)}
-    return fields | {f"{name}_{x}{x}": d for x, d in zip(states[::-1], jet.second.flip(0), strict=False)}
+    return fields | {
+        f"{name}_{x}{x}": d for x, d in zip(states[::-1], jet.second.flip(0), strict=False)
+    }
 
 
 def in_chunks(
@@ -132,11 +133,17 @@ def in_chunks(
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def thin_out(errors: np.ndarray, factor: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def thin_out(
+    errors: np.ndarray, factor: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Keep about one point in `factor`, more often where errors are large; and each one's chance."""
     errors = np.nan_to_num(errors, posinf=0) + 1e-300
     typical = np.minimum(errors, np.quantile(errors, 0.99)).mean()
-    chance = np.minimum((errors / typical + 0.5) / (1.5 * factor), 1) if factor > 1 else np.ones_like(errors)
+    chance = (
+        np.minimum((errors / typical + 0.5) / (1.5 * factor), 1)
+        if factor > 1
+        else np.ones_like(errors)
+    )
     chance[np.argmax(chance)] = 1
     total = np.cumsum(chance) + rng.random()
     return np.floor(total) > np.floor(total - chance), chance
@@ -146,4 +153,6 @@ def lattice(count: int, rng: np.random.Generator, dimensions: int = 2) -> list[n
     """Evenly spread points in the unit interval or square, randomly shifted."""
     index = np.arange(count)
     golden = (np.sqrt(5) - 1) / 2
-    return [(index + rng.random()) / max(count, 1), (index * golden + rng.random()) % 1][:dimensions]
+    return [(index + rng.random()) / max(count, 1), (index * golden + rng.random()) % 1][
+        :dimensions
+    ]

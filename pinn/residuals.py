@@ -48,7 +48,11 @@ def together(*problems: Residuals) -> Residuals:
         joined = Rows({})
         for problem in problems:
             part = problem(weights, tape)
-            joined = Rows(joined.pointwise | part.pointwise, joined.totals | part.totals, joined.tests | part.tests)
+            joined = Rows(
+                joined.pointwise | part.pointwise,
+                joined.totals | part.totals,
+                joined.tests | part.tests,
+            )
         return joined
 
     return rows
@@ -57,7 +61,10 @@ def together(*problems: Residuals) -> Residuals:
 def scaled(problem: Residuals, factor: float) -> Residuals:
     def rows(weights: Weights, tape: Tape) -> Rows:
         found = problem(weights, tape)
-        blocks = ({name: factor * x for name, x in part.items()} for part in (found.pointwise, found.totals))
+        blocks = (
+            {name: factor * x for name, x in part.items()}
+            for part in (found.pointwise, found.totals)
+        )
         return Rows(*blocks, found.tests)
 
     return rows
@@ -80,7 +87,9 @@ def with_flat(weights: Weights, names: Sequence[str], flat: Tensor) -> Weights:
     return weights | {n: part.view_as(weights[n]) for n, part in zip(names, parts, strict=True)}
 
 
-def linearise(residuals: Residuals, weights: Weights, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+def linearise(
+    residuals: Residuals, weights: Weights, names: Sequence[str]
+) -> tuple[Tensor, Tensor]:
     """The residual vector and its Jacobian in the named weights.
 
     A network's columns are outer products of each layer's inputs and sensitivities, which one
@@ -112,7 +121,9 @@ def linearise(residuals: Residuals, weights: Weights, names: Sequence[str]) -> t
     return vector, jacobian
 
 
-def _fill(rows: Tensor, output: Tensor, tape: list[LayerCall], columns: dict[str, int], pooled: bool) -> None:
+def _fill(
+    rows: Tensor, output: Tensor, tape: list[LayerCall], columns: dict[str, int], pooled: bool
+) -> None:
     outputs = [call.outputs for call in tape]
     sensitivities = torch.autograd.grad(output, outputs, retain_graph=True, allow_unused=True)
     for call, sensitivity in zip(tape, sensitivities, strict=True):
@@ -120,12 +131,16 @@ def _fill(rows: Tensor, output: Tensor, tape: list[LayerCall], columns: dict[str
             continue
         units, inputs = sensitivity.shape[-1], call.inputs.shape[-1]
         start = columns[call.network] + call.offset
-        matrix, bias = rows[:, start : start + units * (inputs + 1)].split([units * inputs, units], 1)
+        matrix, bias = rows[:, start : start + units * (inputs + 1)].split(
+            [units * inputs, units], 1
+        )
         if pooled:
             matrix += (sensitivity.flatten(0, 1).T @ call.inputs.flatten(0, 1)).view(1, -1)
             bias += sensitivity[0].sum(0)
         else:
-            matrix += torch.bmm(sensitivity.permute(1, 2, 0), call.inputs.transpose(0, 1)).flatten(1)
+            matrix += torch.bmm(sensitivity.permute(1, 2, 0), call.inputs.transpose(0, 1)).flatten(
+                1
+            )
             bias += sensitivity[0]
 
 

@@ -35,17 +35,23 @@ RECIPES: dict[tuple[str, str], Callable[[Any, Settings, Unknowns], Recipe]] = {
 }
 
 
+def recipe_for(model: Model, settings: Settings) -> Callable[[Any, Settings, Unknowns], Recipe]:
+    require_model(model)
+    environment.require_device(settings.device)
+    if (model.name, settings.recipe) not in RECIPES:
+        raise InputError("The paper has recipes for bank and bs only. Use the default recipe.")
+    return RECIPES[model.name, settings.recipe]
+
+
 class Run:
     """Networks for one model, and the state of their training."""
 
-    def __init__(self, model: Model, settings: Settings | None = None, unknowns: Unknowns | None = None) -> None:
-        require_model(model)
+    def __init__(
+        self, model: Model, settings: Settings | None = None, unknowns: Unknowns | None = None
+    ) -> None:
         settings = settings or Settings()
-        environment.require_device(settings.device)
-        if (model.name, settings.recipe) not in RECIPES:
-            raise InputError("The paper has recipes for bank and bs only. Use the default recipe.")
         with environment.torch_state(1):
-            self.recipe = RECIPES[model.name, settings.recipe](model, settings, unknowns or Unknowns())
+            self.recipe = recipe_for(model, settings)(model, settings, unknowns or Unknowns())
             self.state = trainer.start(self.recipe)
         self.stop_reason = "not_started"
 
@@ -56,12 +62,17 @@ class Run:
 
     def _identity(self) -> dict[str, Any]:
         recipe = self.recipe
-        settings = {name: np.array(x).item() for name, x in asdict(recipe.settings).items() if name != "device"}
+        settings = {
+            name: np.array(x).item()
+            for name, x in asdict(recipe.settings).items()
+            if name != "device"
+        }
         return {
             "model": recipe.model.name,
             "parameters": recipe.model.to_dict() | recipe.fingerprint(),
             "settings": settings,
-            "unknowns": asdict(recipe.unknowns) | {"bounds": {k: list(x) for k, x in recipe.unknowns.bounds.items()}},
+            "unknowns": asdict(recipe.unknowns)
+            | {"bounds": {k: list(x) for k, x in recipe.unknowns.bounds.items()}},
         }
 
     def save(self, path: PathLike) -> None:
@@ -81,11 +92,15 @@ class Run:
                 )
         try:
             state = trainer.State(**stored["state"])
-            valid = all(state.weights[name].shape == x.shape for name, x in self.state.weights.items())
+            valid = all(
+                state.weights[name].shape == x.shape for name, x in self.state.weights.items()
+            )
         except (KeyError, TypeError, AttributeError):
             valid = False
         if not valid:
-            raise InputError(f"The checkpoint {path} is damaged: its weights do not fit its settings.")
+            raise InputError(
+                f"The checkpoint {path} is damaged: its weights do not fit its settings."
+            )
         self.state, self.stop_reason = state, state.stop_reason or "interrupted"
 
     @classmethod
@@ -94,28 +109,51 @@ class Run:
         environment.require_device(device)
         stored = checkpoint.read(path, device)
         if model is None and stored.get("model") == Diffusion.name:
-            raise InputError(f"{path} is for a Diffusion, whose functions are not stored: pass model=.")
+            raise InputError(
+                f"{path} is for a Diffusion, whose functions are not stored: pass model=."
+            )
         try:
             settings = replace(Settings(**stored["settings"]), device=device)
-            run = cls(model or SHIPPED[stored["model"]](**stored["parameters"]), settings, Unknowns(**stored["unknowns"]))
+            run = cls(
+                model or SHIPPED[stored["model"]](**stored["parameters"]),
+                settings,
+                Unknowns(**stored["unknowns"]),
+            )
         except (KeyError, TypeError) as error:
             raise InputError(f"The checkpoint {path} is damaged: it lacks its settings.") from error
         run.resume(path)
         return run
 
-    def train(self, time_limit: float | None = None, checkpoint: PathLike | None = None, progress: bool | None = None) -> str:
+    def train(
+        self,
+        time_limit: float | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> str:
         """Train until the schedule or `time_limit` more seconds end, and return the reason."""
         state, began = self.state, time.perf_counter()
         steps, saved = [stage.steps for stage in self.recipe.stages()], began
         # Second-order steps spend their time in NumPy's threads, which torch's would fight.
         threads = None if self.recipe.size.optimizer == "adam" else 1
-        with environment.torch_state(threads), environment.deferred_interrupt() as pressed, environment.progress_bar(progress) as report:
+        with (
+            environment.torch_state(threads),
+            environment.deferred_interrupt() as pressed,
+            environment.progress_bar(progress) as report,
+        ):
 
             def after_step(stage: Stage) -> str | None:
                 nonlocal saved
                 now = time.perf_counter()
-                latest = "  ".join(f"{k} {x[-1]:.6g}" for k, x in state.history.items() if k not in ("step", "seconds"))
-                report((sum(steps[: state.stage]) + state.step) / sum(steps), now - began, f"{stage.name}: {latest}")
+                latest = "  ".join(
+                    f"{k} {x[-1]:.6g}"
+                    for k, x in state.history.items()
+                    if k not in ("step", "seconds")
+                )
+                report(
+                    (sum(steps[: state.stage]) + state.step) / sum(steps),
+                    now - began,
+                    f"{stage.name}: {latest}",
+                )
                 if checkpoint and now - saved > CHECKPOINT_INTERVAL:
                     self.save(checkpoint)
                     saved = now
@@ -133,28 +171,40 @@ class Run:
     def residuals(self) -> dict[str, float]:
         """Residuals on points that training never saw, and the gaps in the other conditions."""
         with environment.torch_state(1), np.errstate(all="ignore"):
-            return self.recipe.check(self.weights, trainer.stream(self.recipe.settings.seed, trainer.CHECK))
+            return self.recipe.check(
+                self.weights, trainer.stream(self.recipe.settings.seed, trainer.CHECK)
+            )
 
     def evaluate(self, **points: Any) -> dict[str, np.ndarray]:
         """The fields and their derivatives at any points in the domain: `evaluate(e=..., z=...)`."""
         box = self.recipe.box(self.weights)
         if points.keys() != box.keys():
-            raise InputError(f"Give the states by name: {', '.join(f'{name}=...' for name in box)}.")
+            raise InputError(
+                f"Give the states by name: {', '.join(f'{name}=...' for name in box)}."
+            )
         try:
             arrays = np.broadcast_arrays(*(np.asarray(points[name], float) for name in box))
         except (TypeError, ValueError) as error:
-            raise InputError(f"The states must be numbers, in shapes that broadcast: {error}") from None
+            raise InputError(
+                f"The states must be numbers, in shapes that broadcast: {error}"
+            ) from None
         for (name, (low, high)), x in zip(box.items(), arrays, strict=True):
             outside = ~((low - 1e-12 * abs(low) <= x) & (x <= high + 1e-12 * abs(high)))
             if outside.any():
-                raise InputError(f"{name} = {x[outside][0]:g} is outside the trained range [{low:g}, {high:.10g}].")
+                raise InputError(
+                    f"{name} = {x[outside][0]:g} is outside the trained range [{low:g}, {high:.10g}]."
+                )
         with environment.torch_state(1):
             fields = self.recipe.fields(self.weights, [x.ravel() for x in arrays])
         return {name: to_numpy(x).reshape(arrays[0].shape) for name, x in fields.items()}
 
     def unmet(self, residuals: dict[str, float]) -> dict[str, float]:
         """The tolerances that these residuals miss."""
-        return {name: limit for name, limit in self.recipe.tolerances.items() if not residuals.get(name, 0) <= limit}
+        return {
+            name: limit
+            for name, limit in self.recipe.tolerances.items()
+            if not residuals.get(name, 0) <= limit
+        }
 
     def dataset(self) -> xr.Dataset:
         """The solution so far. It has converged if the schedule ended and the residuals pass."""
@@ -162,10 +212,18 @@ class Run:
         with environment.torch_state(1), np.errstate(all="ignore"):
             dataset = recipe.dataset(self.weights)
         history = {name: np.array(series) for name, series in self.state.history.items()}
-        dataset.coords["step"] = ("step", history.pop("step", np.zeros(0)).astype(int), {"long_name": "training step"})
+        dataset.coords["step"] = (
+            "step",
+            history.pop("step", np.zeros(0)).astype(int),
+            {"long_name": "training step"},
+        )
         for name, series in history.items():
             label = {"long_name": f"{datasets.LONG_NAMES.get(name, name)} during training"}
-            dataset[name if name == "loss" else f"{name}{datasets.HISTORY}"] = ("step", series, label)
+            dataset[name if name == "loss" else f"{name}{datasets.HISTORY}"] = (
+                "step",
+                series,
+                label,
+            )
         converged = bool(self.state.stop_reason) and not self.unmet(residuals)
         return datasets.record(
             dataset,

@@ -43,7 +43,10 @@ class Settings:
 
     def resolve(self, default: Size) -> Size:
         """The recipe's size with the user's choices in place."""
-        factor = STEPS_PER_LM_STEP[self.optimizer or default.optimizer] / STEPS_PER_LM_STEP[default.optimizer]
+        factor = (
+            STEPS_PER_LM_STEP[self.optimizer or default.optimizer]
+            / STEPS_PER_LM_STEP[default.optimizer]
+        )
         chosen = {name: getattr(self, name) for name in Size._fields}
         default = default._replace(steps=round(default.steps * factor))
         return default._replace(**{name: x for name, x in chosen.items() if x is not None})

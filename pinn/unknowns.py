@@ -28,10 +28,15 @@ class Unknowns:
 
     def initial(self, model: Any) -> dict[str, float]:
         """The model's own values, on the unbounded scale on which they are trained."""
-        shares = {name: (getattr(model, name) - low) / (high - low) for name, (low, high) in self.bounds.items()}
+        shares = {
+            name: (getattr(model, name) - low) / (high - low)
+            for name, (low, high) in self.bounds.items()
+        }
         clipped = {name: np.clip(share, 1e-9, 1 - 1e-9) for name, share in shares.items()}
         logits = {name: float(np.log(share / (1 - share))) for name, share in clipped.items()}
-        return logits | {name: factor * getattr(model, name) for name, factor in self.factors.items()}
+        return logits | {
+            name: factor * getattr(model, name) for name, factor in self.factors.items()
+        }
 
     def on_linear_scale(self, factors: Mapping[str, float]) -> "Unknowns":
         """As the paper trains them: each parameter times a factor that brings it near one."""
@@ -52,9 +57,16 @@ class Unknowns:
         """The parameters, differentiable in the weights."""
         return model.substitute(**self.tensors(weights)) if self else model
 
-    def weighted_gaps(self, moments: Mapping[str, Tensor], loss_weights: Mapping[str, float]) -> Tensor:
+    def weighted_gaps(
+        self, moments: Mapping[str, Tensor], loss_weights: Mapping[str, float]
+    ) -> Tensor:
         """The paper's moment rows: fixed loss weights, whatever the targets' errors are."""
-        return torch.stack([loss_weights.get(name, 1 / x**2) ** 0.5 * (moments[name] - x) for name, x in self.targets.items()])
+        return torch.stack(
+            [
+                loss_weights.get(name, 1 / x**2) ** 0.5 * (moments[name] - x)
+                for name, x in self.targets.items()
+            ]
+        )
 
     def rows(self, moments: Mapping[str, Tensor]) -> Tensor:
         gaps = torch.stack([moments[name] - target for name, target in self.targets.items()])

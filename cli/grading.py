@@ -1,0 +1,117 @@
+"""The commands compare and export."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from . import options, printing
+from .options import AsJson, Parameters, Seed, Simulate
+
+
+def _limits(texts: list[str] | None) -> dict[str, float]:
+    """NAME=FRACTION pairs; a bare fraction is stored under "", for every field."""
+    import re
+
+    from ..models import InputError
+
+    limits = {}
+    for text in (part for each in texts or [] for part in re.split(r",(?=[^,=]+=)", each)):
+        name, _, value = text.rpartition("=")
+        limit = options.number(value.removesuffix("%"), "--max-error") / (
+            100 if value.endswith("%") else 1
+        )
+        if not 0 <= limit < float("inf"):
+            raise InputError(
+                f"--max-error {text} must be a finite fraction, zero or more, as in v=0.01."
+            )
+        limits[name.strip()] = limit
+    return limits
+
+
+def compare(
+    candidates: Annotated[
+        list[Path],
+        Parameter(help="Datasets, tables, .npz, .mat or NetCDF files, or the authors' folder."),
+    ],
+    /,
+    *,
+    reference: Annotated[
+        Path | None,
+        Parameter(help="Of any such kind; by default, solved at the candidate's parameters."),
+    ] = None,
+    model: Annotated[
+        str | None, Parameter(help="The model that foreign files solve: bank, bs or FILE.py:NAME.")
+    ] = None,
+    columns: Annotated[
+        str | None, Parameter(help="Names for a table's columns, as in e,z,v,g; _ skips one.")
+    ] = None,
+    axes: Annotated[
+        str | None, Parameter(help="The order of a square array's axes, as in e,z.")
+    ] = None,
+    max_error: Annotated[
+        list[str] | None,
+        Parameter(help="NAME=FRACTION, or one fraction for every field. Exit with 1 above it."),
+    ] = None,
+    report: Annotated[Path | None, Parameter(help="Write a self-contained HTML page.")] = None,
+    output: Annotated[
+        Path | None,
+        options.output("Folder for tables (CSV, Markdown, LaTeX) and figures (PDF, PNG)."),
+    ] = None,
+    simulate: Simulate = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    parameters: Parameters | None = None,
+) -> int:
+    """Grade solutions from any tool against a reference."""
+    from .. import fd
+    from ..compare import compare_all, reports, tables
+    from ..data.files import require_distinct, require_writable
+
+    limits = _limits(max_error)
+    for path in filter(None, [report, output and output / "errors.csv"]):
+        require_distinct(require_writable(path), reference, *candidates)
+    changes = parameters.changes if parameters and (parameters.params or parameters.set) else None
+    graded = compare_all(
+        candidates, reference, model=model, parameters=changes, columns=columns, axes=axes
+    )
+    verdicts = [reports.verdict(each, limits) for each in graded]
+    simulation = fd.simulate(graded[0].reference, seed=seed) if simulate else None
+    printing.warn(note for each in graded for note in each.notes)
+    if report or output:
+        reports.report(
+            graded,
+            report,
+            folder=output,
+            limits=limits,
+            simulation=simulation,
+            command=printing.command_line(),
+        )
+        printing.note(f"Wrote {' and '.join(map(str, filter(None, [report, output])))}")
+    described = [
+        each.to_dict() | {"passed": verdict.passed, "exceeded": each.exceeded(limits)}
+        for each, verdict in zip(graded, verdicts, strict=True)
+    ]
+    blocks = [
+        "\n".join(verdict.text for verdict in verdicts),
+        *(table.text() for table in tables.of_comparisons(graded, simulation)),
+    ]
+    printing.show(
+        as_json, {"candidates": described} | tables.simulation_summary(simulation), blocks
+    )
+    return printing.EXCEEDED if any(verdict.passed is False for verdict in verdicts) else 0
+
+
+def export(
+    dataset: Annotated[Path, Parameter(help="A solution that macropinn wrote.")],
+    /,
+    *,
+    output: Annotated[Path, options.output("A name that ends in .csv, .npz or .mat.")],
+    as_json: AsJson = False,
+) -> int:
+    """Write a solution as CSV, npz or mat."""
+    from .. import data
+
+    written = list(map(str, data.export(data.load(dataset), output)))
+    printing.show(as_json, {"files": written}, [f"Wrote {' and '.join(written)}"])
+    return 0

@@ -1,0 +1,169 @@
+"""The commands solve and run. Solvers are imported inside them, so that --help is quick."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from . import options, printing
+from .options import (
+    AsJson,
+    Checkpoint,
+    Classical,
+    Method,
+    ModelName,
+    Parameters,
+    Seed,
+    Simulate,
+    Training,
+)
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def best_effort(compute: Callable[[], "Dataset"]) -> tuple["Dataset", int]:
+    """A result and its exit status. One that fell short is kept, and is marked as not converged."""
+    from ..data import datasets
+    from ..models import NotConverged
+
+    try:
+        result, shortfall = compute(), []
+    except NotConverged as error:
+        if error.result is None:
+            raise
+        result, shortfall = error.result, [str(error)]
+    printing.warn([*datasets.recorded(result, "warnings"), *shortfall])
+    return result, 0 if result.attrs["converged"] else printing.NO_SOLUTION
+
+
+def headline(result: "Dataset") -> str:
+    made = result.attrs
+    state = "converged" if made["converged"] else f"NOT CONVERGED ({made['stop_reason']})"
+    return f"{made['model']} by {made['method']}: {state} in {made['seconds']:.3g} s"
+
+
+def _density_note(result: "Dataset") -> str:
+    return result.attrs.get("missing_density", "") if result.attrs["model"] == "diffusion" else ""
+
+
+def solve(
+    model: ModelName,
+    /,
+    *,
+    method: Method = "fd",
+    output: Annotated[Path | None, options.output("Write the dataset to this NetCDF file.")] = None,
+    simulate: Simulate = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    parameters: Parameters | None = None,
+    classical: Classical | None = None,
+    training: Training | None = None,
+    checkpoint: Checkpoint = None,
+) -> int:
+    """Solve a model by one method."""
+    from .. import data, fd
+    from ..compare import tables
+    from ..data.files import require_distinct, require_writable
+    from ..models.catalog import require_shipped
+    from ..sweep.runner import solver
+
+    problem, chosen = (
+        (parameters or Parameters()).model(model),
+        options.for_method(method, classical, training, checkpoint=checkpoint),
+    )
+    compute = solver(
+        method, problem, chosen | ({"seed": seed, "progress": True} if method == "pinn" else {})
+    )
+    if simulate:
+        require_shipped(problem, "--simulate")
+    if output:
+        require_distinct(require_writable(output), checkpoint)
+    result, status = best_effort(lambda: compute(problem))
+    if output:
+        data.save(result, output)
+        printing.note(f"Wrote {output}")
+    simulation = (
+        fd.simulate(result, seed=seed)
+        if simulate and "missing_density" not in result.attrs
+        else None
+    )
+    blocks = [
+        headline(result),
+        *(table.text() for table in tables.of_solution(result, simulation)),
+        _density_note(result),
+    ]
+    printing.show(as_json, data.summary(result) | tables.simulation_summary(simulation), blocks)
+    return status
+
+
+def run(
+    model: ModelName,
+    /,
+    *,
+    output: Annotated[
+        Path | None,
+        options.output(
+            "Folder for datasets, tables, figures and the report; out/MODEL by default."
+        ),
+    ] = None,
+    simulate: Simulate = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    parameters: Parameters | None = None,
+    classical: Classical | None = None,
+    training: Training | None = None,
+    checkpoint: Checkpoint = None,
+) -> int:
+    """Solve a model both ways, and compare the two."""
+    from .. import compare, data, fd
+    from ..compare import tables
+    from ..compare.measures import distance_to_published
+    from ..data.files import require_writable
+    from ..models.catalog import require_shipped
+    from ..sweep.runner import solver
+
+    problem = (parameters or Parameters()).model(model)
+    folder = output or Path("out", model.rpartition(":")[2])
+    classically = solver("fd", problem, options.given(classical))
+    by_network = solver(
+        "pinn", problem, options.given(training, checkpoint=checkpoint, seed=seed, progress=True)
+    )
+    if simulate:
+        require_shipped(problem, "--simulate")
+    for name in ("reference.nc", "pinn.nc", "report.html"):
+        require_writable(folder / name)
+    reference, reference_status = best_effort(lambda: classically(problem))
+    data.save(reference, folder / "reference.nc")
+    printing.note(headline(reference))
+    network, status = best_effort(lambda: by_network(problem))
+    data.save(network, folder / "pinn.nc")
+    graded = compare.compare_all([network], reference)
+    graded[0].notes.extend(
+        remarks := list(filter(None, [distance_to_published(network), _density_note(reference)]))
+    )
+    simulation = (
+        fd.simulate(reference, seed=seed)
+        if simulate and "missing_density" not in reference.attrs
+        else None
+    )
+    compare.report(
+        graded,
+        folder / "report.html",
+        folder=folder,
+        simulation=simulation,
+        command=printing.command_line(),
+    )
+    printing.note(f"Wrote datasets, tables, figures and {folder / 'report.html'}")
+    sheets = [*tables.of_comparisons(graded, simulation), tables.of_solution(network)[-1]]
+    contents = {
+        "converged": not (status or reference_status),
+        "reference": data.summary(reference),
+        "pinn": data.summary(network),
+        "candidates": [graded[0].to_dict()],
+    }
+    printing.show(
+        as_json,
+        contents | tables.simulation_summary(simulation),
+        [headline(network), *(table.text() for table in sheets), *remarks],
+    )
+    return status or reference_status

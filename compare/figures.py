@@ -1,0 +1,203 @@
+"""Side-by-side figures, in colours that colour-blind readers can tell apart."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from ..data import datasets
+from ..data.mesh import on_mesh
+from .formats import printable
+from .measures import Comparison
+from .overlap import has_field
+
+BLUE, VERMILION, GREEN, PINK, ORANGE, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+"""Okabe and Ito's palette."""
+SHOWN = {"bank": ("v", "g", "g_c"), "bs": ("q", "theta_hat", "psi", "f"), "diffusion": ("v", "g")}
+
+
+def _plain(label: str) -> str:
+    """A user's label, short, and safe from Matplotlib's mathematics and its hidden labels."""
+    label = printable(label if len(label) <= 32 else "..." + label[-29:])
+    return " " + label.replace("$", r"\$")
+
+
+def panels(
+    rows: int, columns: int, width: float = 3.7, height: float = 2.8
+) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def render(figure: Figure, suffix: str) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(buffer, format=suffix, dpi=120)
+    return buffer.getvalue()
+
+
+def _exit_boundary(ax: Axes, comparison: Comparison, solution: xr.Dataset, **style: object) -> None:
+    mesh = comparison.overlap.mesh
+    if "exits" in solution and np.nanmin(solution["exits"]) < 0.5 < np.nanmax(solution["exits"]):
+        ax.contour(*mesh, on_mesh(solution, "exits", mesh).T, [0.5], linewidths=1.2, **style)
+
+
+def _maps(row: np.ndarray, comparison: Comparison, name: str) -> None:
+    (ours, theirs), (x, y) = comparison.overlap.pair(name), comparison.overlap.mesh
+    # A density can have a spike at a wall, which would leave the rest of the map one colour.
+    share = 0.998 if name == "g" else 1.0
+    norm = PowerNorm(0.5 if name == "g" else 1, np.nanmin(theirs), np.nanquantile(theirs, share))
+    reach = np.nanquantile(np.abs(ours - theirs), 0.998) or 1e-16
+    scales = [{"norm": norm, "cmap": "viridis"}] * 2 + [
+        {"vmin": -reach, "vmax": reach, "cmap": "PuOr_r"}
+    ]
+    titles = (" reference", _plain(comparison.label), " difference")
+    for ax, values, scale, title in zip(
+        row, (theirs, ours, ours - theirs), scales, titles, strict=True
+    ):
+        image = ax.imshow(
+            values.T, origin="lower", aspect="auto", extent=(x[0], x[-1], y[0], y[-1]), **scale
+        )
+        ax.figure.colorbar(image, ax=ax).formatter.set_powerlimits((-2, 3))
+        ax.set(
+            title=f"{name}:{title}",
+            xlabel=comparison.overlap.states[0],
+            ylabel=comparison.overlap.states[1],
+            facecolor="0.8",
+        )
+    _exit_boundary(row[0], comparison, comparison.reference, colors="white")
+    _exit_boundary(row[1], comparison, comparison.candidate, colors="white", linestyles="dashed")
+    _exit_boundary(row[2], comparison, comparison.reference, colors="black")
+
+
+def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
+    (ours, theirs), (x,) = comparison.overlap.pair(name), comparison.overlap.mesh
+    column[0].plot(x, theirs, color=SKY, linewidth=3.5, label=" reference")
+    column[0].plot(
+        x, ours, color="black", linewidth=1.2, linestyle="dashed", label=_plain(comparison.label)
+    )
+    column[0].set(title=name)
+    column[1].plot(x, ours - theirs, color=VERMILION, linewidth=1)
+    column[1].set(title=f"{name}: difference", xlabel=comparison.overlap.states[0])
+    column[1].ticklabel_format(axis="y", scilimits=(-2, 3))
+
+
+def fields(comparison: Comparison) -> Figure:
+    """Reference, candidate and their difference; on maps, the lines are the exit boundary."""
+    both = comparison.candidate, comparison.reference
+    names = [
+        name for name in SHOWN[both[1].attrs["model"]] if all(has_field(x, name) for x in both)
+    ] or list(comparison.fields)
+    if len(comparison.overlap.states) == 2:
+        figure, axes = panels(len(names), 3)
+        for row, name in zip(axes, names, strict=True):
+            _maps(row, comparison, name)
+    else:
+        figure, axes = panels(2, len(names), max(3.0, 7 / len(names)), 2.6)
+        for column, name in zip(axes.T, names, strict=True):
+            _curves(column, comparison, name)
+        axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def history(comparison: Comparison) -> Figure | None:
+    """A PINN's loss and learned scalars during training, if the candidate has them."""
+    candidate = comparison.candidate
+    if "loss" not in candidate or not (candidate["loss"] > 0).any():
+        return None
+    true = datasets.recorded(comparison.reference, "parameters") | datasets.scalars_of(
+        comparison.reference
+    )
+    learned = [name for name in true if name + datasets.HISTORY in candidate]
+    columns = min(1 + len(learned), 3)
+    figure, axes = panels(len(learned) // columns + 1, columns, max(3.7, 7 / columns))
+    axes[0, 0].semilogy(candidate["step"], candidate["loss"], color=BLUE, linewidth=1)
+    axes[0, 0].set(title="loss (each stage has its own)", xlabel="step")
+    for ax, name in zip(axes.flat[1:], learned, strict=False):
+        ax.plot(candidate["step"], candidate[name + datasets.HISTORY], color=BLUE, label="learned")
+        ax.axhline(true[name], color=VERMILION, linestyle="dashed", linewidth=1, label="reference")
+        ax.set(title=name, xlabel="step")
+        ax.legend(frameon=False)
+    for ax in axes.flat[1 + len(learned) :]:
+        ax.remove()
+    return figure
+
+
+def trials(result: xr.Dataset) -> Figure:
+    """An estimation's paths through parameter space, and its best misfit by number of trials."""
+    names = list(map(str, result["parameter"].to_numpy()))
+    figure, (axes,) = panels(1, max(len(names), 2), 4.2, 3.3)
+    for path, colour in zip(result["trial_path"].to_numpy(), cycle(COLOURS)):
+        path = path[np.isfinite(path).all(axis=1)]
+        for k, ax in enumerate(axes[:-1]):
+            x, y = (
+                (np.arange(len(path)), path[:, 0])
+                if len(names) == 1
+                else (path[:, 0], path[:, k + 1])
+            )
+            ax.plot(
+                x,
+                y,
+                color=colour,
+                linewidth=1,
+                marker="o",
+                markevery=[0] if len(path) else None,
+                markerfacecolor="white",
+            )
+    best = result["estimate"].to_numpy()
+    for k, ax in enumerate(axes[:-1]):
+        if len(names) == 1:
+            ax.axhline(best[0], color="black", linestyle="dotted", linewidth=1)
+        else:
+            ax.plot(best[0], best[k + 1], "k*", markersize=11)
+        labels = ("iteration", names[0]) if len(names) == 1 else (names[0], names[k + 1])
+        ax.set(title="paths from each start (circles)", xlabel=labels[0], ylabel=labels[1])
+    count, misfit = result["trial"], np.maximum(result["trial_misfit"], 1e-16)
+    axes[-1].semilogy(count, misfit, "o", color=SKY, label="each trial")
+    axes[-1].step(
+        count,
+        np.maximum(result["best_misfit"], 1e-16),
+        where="post",
+        color="black",
+        label="best so far",
+    )
+    axes[-1].set(title="relative misfit of the moments", xlabel="trials")
+    axes[-1].xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes[-1].legend(frameon=False)
+    return figure
+
+
+def of_comparisons(comparisons: Sequence[Comparison]) -> list[tuple[str, str, Figure]]:
+    """Every figure, with the stem of its files and a caption."""
+    found = []
+    for index, each in enumerate(comparisons, 1):
+        suffix, on_maps = f"_{index}" * (len(comparisons) > 1), len(each.overlap.states) == 2
+        key = " Lines mark the exit boundary; grey has no data." * on_maps
+        found.append(
+            (
+                f"fields{suffix}",
+                f"{each.label} beside the reference, and where the error lives.{key}",
+                fields(each),
+            )
+        )
+        if (training := history(each)) is not None:
+            found.append((f"history{suffix}", f"The training of {each.label}.", training))
+        if "trial_path" in each.candidate:
+            found.append(
+                (f"trials{suffix}", f"The trials of {each.label}.", trials(each.candidate))
+            )
+    return found

@@ -1,0 +1,96 @@
+"""Two solutions on one evaluation mesh, and the part of it that both cover."""
+
+import numpy as np
+import xarray as xr
+
+from ..data import datasets
+from ..data.mesh import evaluation_mesh, on_mesh, resample
+from ..models import InputError, bank
+
+ROUNDING = 1e-5
+"""A grid that ends this close to the edge, over the range, has only been rounded."""
+
+
+def _eta_star(solution: xr.Dataset) -> float:
+    return min(float(solution.get("eta_star", np.inf)), float(solution["eta"][-1]))
+
+
+def domain(reference: xr.Dataset) -> list[tuple[float, float]]:
+    if reference.attrs["model"] == "bs":
+        return [(0.0, _eta_star(reference))]
+    if reference.attrs["model"] == "bank":
+        return list(bank.box(datasets.model_of(reference)).values())
+    stated = datasets.recorded(reference, "parameters")
+    return [
+        (stated[f"{state}_min"], stated[f"{state}_max"]) for state in datasets.states_of(reference)
+    ]
+
+
+def has_field(solution: xr.Dataset, name: str) -> bool:
+    return name in solution or (name == "g_c" and "g" in solution)
+
+
+class Overlap:
+    """Nothing is extrapolated: `covered` marks the mesh points at which both have data."""
+
+    def __init__(
+        self, candidate: xr.Dataset, reference: xr.Dataset, label: str = "The candidate"
+    ) -> None:
+        self.candidate, self.reference, self.states = (
+            candidate,
+            reference,
+            datasets.states_of(reference),
+        )
+        if sorted(datasets.states_of(candidate)) != sorted(self.states):
+            raise InputError(
+                f"{label} has the states {candidate.attrs['states']}, not {reference.attrs['states']}."
+            )
+        self.candidate = candidate.assign_attrs(states=reference.attrs["states"])
+        box, reach = domain(reference), 1.0
+        if reference.attrs["model"] == "bs":
+            reach = min(_eta_star(candidate) / box[0][1], 1.0)
+            box = [(0.0, min(_eta_star(candidate), box[0][1]))]
+        self.mesh = evaluation_mesh(reference.attrs["model"], box)
+        self.covered = self._has_data(self.candidate) & self._has_data(reference)
+        self.coverage = float(self.covered.mean() * reach)
+        if self.coverage <= 0:
+            raise InputError(
+                f"{label} has no points inside the reference's domain. Check the order and units of its states."
+            )
+
+    def _has_data(self, solution: xr.Dataset) -> np.ndarray:
+        field = next(
+            str(name) for name, x in solution.data_vars.items() if set(x.dims) == set(self.states)
+        )
+        covered = ~np.isnan(on_mesh(solution, field, self.mesh))
+        for state, points in zip(self.states, np.ix_(*self.mesh), strict=True):
+            margin = ROUNDING * np.ptp(points)
+            covered &= (points >= float(solution[state][0]) - margin) & (
+                points <= float(solution[state][-1]) + margin
+            )
+        return covered
+
+    def _distribution(self, solution: xr.Dataset) -> np.ndarray:
+        """g_c over the covered part, from g on the solution's own grid."""
+        if "g" not in solution:
+            return on_mesh(solution, "g_c", self.mesh)
+        axes = [solution[state].to_numpy() for state in self.states]
+        density = np.nan_to_num(solution["g"].transpose(*self.states).to_numpy())
+        masses = resample(datasets.cumulative(density, axes), axes, self.mesh)
+        for axis in range(masses.ndim):
+            masses = np.diff(masses, axis=axis, prepend=masses.take([0], axis))
+        masses = masses * self.covered
+        for axis in range(masses.ndim):
+            masses = masses.cumsum(axis)
+        return masses / (masses.flat[-1] or 1.0)
+
+    def pair(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """One field of the candidate and of the reference; NaN where either has no data."""
+        both = self.candidate, self.reference
+        ours, theirs = (
+            self._distribution(x) if name == "g_c" else on_mesh(x, name, self.mesh) for x in both
+        )
+        if name in ("g", "f") and any(x.attrs.get("method") == "foreign" for x in both):
+            ours, theirs = np.maximum(ours, 0), np.maximum(theirs, 0)
+            ours = ours * (theirs[self.covered].sum() / (ours[self.covered].sum() or 1.0))
+        return np.where(self.covered, ours, np.nan), np.where(self.covered, theirs, np.nan)

@@ -1,0 +1,234 @@
+"""The tables of errors, scalars, moments and estimates."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from ..data import datasets
+from .formats import Table
+
+if TYPE_CHECKING:
+    from .measures import Comparison
+
+BELOW = "*"
+_BELOW_NOTE = f"{BELOW} below the reference's own uncertainty"
+_PAPER_NOTE = "the paper's errors are against its own reference"
+
+
+def percent(fraction: float | None) -> str:
+    if fraction is None:
+        return ""
+    return f"{100 * fraction:,.0f}%" if fraction >= 10 else f"{100 * fraction:.3g}%"
+
+
+def number(value: float | None, digits: int = 8) -> str:
+    return "" if value is None or math.isnan(value) else f"{value:.{digits}g}"
+
+
+def _union(groups: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(name for group in groups for name in group))
+
+
+def _error(comparison: "Comparison", name: str) -> str:
+    if name not in comparison:
+        return "missing"
+    return percent(comparison[name]) + BELOW * (name in comparison.below_uncertainty())
+
+
+def _footnote(rows: list[list[str]], has_paper: bool) -> str:
+    marked = any(cell.endswith(BELOW) for row in rows for cell in row[1:])
+    return "; ".join([_BELOW_NOTE] * marked + [_PAPER_NOTE] * has_paper)
+
+
+def _errors(comparisons: Sequence["Comparison"]) -> Table:
+    first = comparisons[0]
+    stated, paper = first.reference_uncertainty(), first.paper_errors()
+    names = _union([*each.fields, *each.missing] for each in comparisons)
+    rows = [
+        [
+            name,
+            *(_error(each, name) for each in comparisons),
+            percent(stated.get(name)),
+            percent(paper.get(name)),
+        ]
+        for name in names
+    ]
+    header = ["field", *(each.label for each in comparisons), "reference ±", "paper"]
+    return Table(
+        "errors", "Relative L2 errors", header, rows, _footnote(rows, any(row[-1] for row in rows))
+    )
+
+
+def _values(
+    stem: str,
+    title: str,
+    names: list[str],
+    comparisons: Sequence["Comparison"],
+    simulation: xr.Dataset | None,
+) -> Table:
+    first, rows = comparisons[0], []
+    stated, paper = datasets.uncertainty_of(first.reference), first.paper_errors()
+    for name in names:
+        gaps = [(each.scalars | each.parameters).get(name) for each in comparisons]
+        row = [
+            name,
+            number(next(gap.reference for gap in gaps if gap)),
+            number(stated.get(name), 2),
+        ]
+        for each, gap in zip(comparisons, gaps, strict=True):
+            row += [number(gap.candidate if gap else None), _error(each, name)]
+        rows.append([*row, percent(paper.get(name)), *_simulated(simulation, name)])
+    header = [
+        "name",
+        "true" if stem == "parameters" else "reference",
+        "±",
+        *(x for each in comparisons for x in (each.label, "error")),
+    ]
+    return Table(
+        stem,
+        title,
+        [*header, "paper", *_SIMULATED],
+        rows,
+        _footnote(rows, any(name in paper for name in names)),
+    )
+
+
+_SIMULATED = ["simulated", "s.e.", "step bias"]
+
+
+def _simulated(simulation: xr.Dataset | None, name: str) -> list[str]:
+    if simulation is None or name not in simulation:
+        return [""] * len(_SIMULATED)
+    moment = simulation[name]
+    return [
+        number(float(moment), 6),
+        number(moment.attrs["standard_error"], 2),
+        number(moment.attrs["time_step_bias"], 2),
+    ]
+
+
+def simulation_summary(simulation: xr.Dataset | None) -> dict[str, Any]:
+    """Simulated moments as plain Python values."""
+    if simulation is None:
+        return {}
+    parts = ("standard_error", "time_step_bias")
+    return {
+        "simulation": {
+            name: {"value": float(x)} | {k: float(x.attrs[k]) for k in parts}
+            for name, x in simulation.items()
+        }
+    }
+
+
+def _is_moment(name: str) -> bool:
+    return name.startswith("mean_") or name == "price_volatility"
+
+
+def of_comparisons(
+    comparisons: Sequence["Comparison"], simulation: xr.Dataset | None = None
+) -> list[Table]:
+    """Errors, estimated parameters, scalars and moments, with the candidates side by side."""
+    scalars = _union(each.scalars for each in comparisons)
+    groups = {
+        "parameters": ("Estimated parameters", _union(each.parameters for each in comparisons)),
+        "scalars": ("Scalars", [name for name in scalars if not _is_moment(name)]),
+        "moments": ("Moments", list(filter(_is_moment, scalars))),
+    }
+    found = [
+        _values(stem, title, names, comparisons, simulation)
+        for stem, (title, names) in groups.items()
+        if names
+    ]
+    estimates = [each.candidate for each in comparisons if "estimate" in each.candidate]
+    return [
+        _errors(comparisons),
+        *found,
+        *(of_estimate(estimates[0]) if len(estimates) == 1 else []),
+    ]
+
+
+def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> list[Table]:
+    """One solution's scalars, the estimated errors of its fields, and its residuals."""
+    stated, limits = datasets.uncertainty_of(solution), datasets.recorded(solution, "tolerances")
+    fields = datasets.field_uncertainty_of(solution)
+    scalars = [
+        [name, number(x, 9), number(stated.get(name), 2), *_simulated(simulation, name)]
+        for name, x in datasets.scalars_of(solution).items()
+    ]
+    errors = [
+        [name, percent(fields[name])]
+        for name in datasets.GRADED_FIELDS[solution.attrs["model"]]
+        if name in fields
+    ]
+    residuals = [
+        [name, number(x, 2), number(limits.get(name), 2)]
+        for name, x in datasets.recorded(solution, "residuals").items()
+    ]
+    found = [
+        Table("scalars", "Scalars and moments", ["name", "value", "±", *_SIMULATED], scalars),
+        Table("uncertainty", "Estimated relative L2 errors", ["field", "±"], errors),
+        Table(
+            "residuals",
+            "Residuals on fresh points" if limits else "Residuals",
+            ["condition", "size", "tolerance"],
+            residuals,
+        ),
+    ]
+    return [table for table in found if table.rows]
+
+
+def _grid(
+    stem: str, title: str, result: xr.Dataset, along: str, columns: dict[str, xr.DataArray]
+) -> Table:
+    def cell(value: object) -> str:
+        return number(value, 7) if isinstance(value, float) else str(value)
+
+    rows = [
+        [str(label), *(cell(x.to_numpy().tolist()[k]) for x in columns.values())]
+        for k, label in enumerate(result[along].to_numpy())
+    ]
+    return Table(stem, title, [along, *columns], rows)
+
+
+def of_estimate(result: xr.Dataset) -> list[Table]:
+    """The estimates, the fit of the moments, the sensitivities and the trials."""
+
+    def present(**labels: str) -> dict[str, xr.DataArray]:
+        return {label: result[name] for name, label in labels.items() if name in result}
+
+    def each(name: str, along: str, suffix: str = "") -> dict[str, xr.DataArray]:
+        return {
+            f"{label}{suffix}": result[name].sel({along: label})
+            for label in result[along].to_numpy()
+        }
+
+    estimates = present(
+        estimate="estimate", standard_error="s.e.", interval_low="95% from", interval_high="95% to"
+    )
+    fit = present(
+        target="target", target_error="s.e.", network_moment="network", classical_moment="classical"
+    )
+    found = [
+        _grid("estimates", "Estimates", result, "parameter", estimates),
+        _grid("fit", "Moments at the estimate", result, "moment", fit),
+    ]
+    if "sensitivity" in result:
+        found.append(
+            _grid(
+                "sensitivity",
+                "Sensitivity: d estimate / d moment",
+                result,
+                "parameter",
+                each("sensitivity", "moment"),
+            )
+        )
+    if result.sizes["trial"] > 1:
+        trials = (
+            each("trial_start", "parameter", " start")
+            | each("trial_estimate", "parameter")
+            | present(trial_misfit="misfit", trial_status="status")
+        )
+        found.append(_grid("trials", "Trials", result, "trial", trials))
+    return found

@@ -1,0 +1,199 @@
+"""Small files of named numbers, in TOML, JSON or CSV: parameters, targets and sweep tables."""
+
+import json
+import re
+import tomllib
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+from ..models import InputError, Shipped
+from ..models.errors import unknown_name
+from . import datasets, files
+from .tables import Text, is_index_name, name_columns, read_columns
+from .text import MAX_SMALL_FILE_BYTES, find_name, is_number, read_text, to_number
+
+COLUMN_ROLES = {
+    "value": ("value", "target", "estimate", "mean"),
+    "se": ("se", "s.e.", "std_err", "std_error", "standard_error"),
+}
+
+
+def require_name(name: str, valid: Collection[str], kind: str, where: str = "") -> str:
+    """The valid name that this one spells; an unknown one gets the nearest."""
+    if found := find_name(name, valid):
+        return found
+    raise InputError(f"{where}{': ' * bool(where)}{unknown_name(kind, name.strip(), valid)}")
+
+
+def number_of(value: Any, where: str) -> float:
+    """A number from TOML or JSON, where it may also have been saved as text."""
+    return to_number(repr(value) if isinstance(value, float) else str(value), where)
+
+
+def _once(pairs: Iterable[tuple[str, Any]], where: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in found:
+            raise InputError(f"{where}: {name} is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def by_valid_name(
+    entries: dict[str, Any], valid: Collection[str], kind: str, where: str
+) -> dict[str, Any]:
+    return _once(
+        ((require_name(name, valid, kind, where), x) for name, x in entries.items()), where
+    )
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Greek or spaced keys, decimal commas and Fortran's exponents are valid once quoted.
+        text = re.sub(
+            r"(?m)^([ \t]*)([^\s\"'#=\[\]{},][^\"'#=\[\]{},\n]*?)[ \t]*=", r'\1"\2" =', text
+        )
+        text = re.sub(r"(?m)=[ \t]*([-+.,\d][-+.,\deEdD]*)[ \t]*(#.*)?$", r'= "\1"', text)
+        return tomllib.loads(
+            re.sub(r"(?<=[\s\[,=])([-+]?\d*\.?\d+)[dD]([-+]?\d+)", r'"\1e\2"', text)
+        )
+
+
+def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[str, Any]:
+    """A row for each name, or a header of names over one row of values."""
+    text, entries, header = Text(path, MAX_SMALL_FILE_BYTES), [], None
+    for number, cells in text.rows():
+        where = text.where(number)
+        start = 1 if len(cells) > 2 and (is_number(cells[0]) or not cells[0].strip()) else 0
+        words = (
+            next((k for k in range(start, len(cells)) if is_number(cells[k])), len(cells)) - start
+        )
+        name = " ".join(cells[start : start + (1 if text.delimiter else words)])
+        if words == 0 and not entries:
+            rows = read_rows(path, valid, kind)
+            if len(rows) > 1:
+                raise InputError(f"{path} has {len(rows)} rows of values where one is expected.")
+            return dict(rows[0])
+        valued = (
+            len(cells) > start + 1
+            and find_name(name, valid)
+            and not find_name(cells[start + 1], valid)
+        )
+        titled = not text.delimiter and words > 2
+        if not entries and not valued and (start + words == len(cells) or titled):
+            header = [cell.strip() for cell in cells]
+            continue
+        skipped = start + (1 if text.delimiter else words)
+        roles = (
+            header[start + 1 :]
+            if header and len(header) >= max(len(cells) - skipped + start + 1, 2)
+            else None
+        )
+        entries.append(
+            (
+                require_name(name, valid, kind, where),
+                _entry(text, number, cells[skipped:], roles, valid),
+            )
+        )
+    if not entries:
+        raise InputError(f"{path} holds no {kind}s. Write a name and its value on each line.")
+    return _once(entries, str(path))
+
+
+def _entry(
+    text: Text, line: int, cells: list[str], header: list[str] | None, valid: Collection[str]
+) -> dict[str, float]:
+    """One row's numbers, by their role: value, se, or the name that they are a covariance with."""
+    if header is None or (len(header) == 1 and not find_name(header[0], COLUMN_ROLES["se"])):
+        if sum(map(is_number, cells)) > 1:
+            raise InputError(
+                f"{text.where(line)}: several numbers follow the name. Add a header such as "
+                "name,value,se; with decimal commas, separate columns by semicolons."
+            )
+        return {"value": text.number(cells[0] if cells else "", line)}
+    roles = [
+        next((role for role, names in COLUMN_ROLES.items() if find_name(x, names)), x)
+        for x in header
+    ]
+    positions = name_columns(roles, [*COLUMN_ROLES, *valid], text.where(line))
+    for position, cell in enumerate(cells):
+        if position not in positions.values() and is_number(cell):
+            raise InputError(
+                f"{text.where(line)}: the column '{header[position]}' is neither value nor se. Rename or remove it."
+            )
+    padded = [*cells, *[""] * len(header)]
+    return {
+        role: text.number(padded[k], line)
+        for role, k in positions.items()
+        if padded[k].strip() or role == "value"
+    }
+
+
+def read_named(path: files.PathLike, valid: Collection[str], kind: str) -> dict[str, Any]:
+    """A file's entries. Those of a table have valid names already; others are as written."""
+    suffix, text = Path(path).suffix.lower(), read_text(path)
+    try:
+        if suffix == ".json" or text.lstrip().startswith("{"):
+            entries = json.loads(text, object_pairs_hook=lambda pairs: _once(pairs, str(path)))
+        else:
+            entries = _toml(text) if suffix == ".toml" else _from_rows(path, valid, kind)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid {'TOML' if suffix == '.toml' else 'JSON'}: {error}."
+        ) from None
+    if not isinstance(entries, dict) or not entries:
+        raise InputError(f"{path} should map {kind} names to values.")
+    return entries
+
+
+def take_section(
+    entries: dict[str, Any], model: Shipped, sections: Collection[str], where: str
+) -> dict[str, Any]:
+    """The entries without a `model` key, which must match, and with a named section unpacked."""
+    rest = {}
+    for key, value in entries.items():
+        if find_name(key, ["model"]):
+            if not find_name(value, [model.name]):
+                raise InputError(f"{where} is for the model {value}, not {model.name}.")
+        else:
+            rest[key] = value
+    for key, value in list(rest.items()):
+        if find_name(key, sections) and isinstance(value, dict):
+            del rest[key]
+            return _once([*value.items(), *([] if "scalars" in rest else rest.items())], where)
+    return rest
+
+
+def read_parameters(path: files.PathLike, model: Shipped) -> dict[str, float]:
+    """Parameter values from TOML, JSON, CSV, or a solved dataset."""
+    valid, where = model.to_dict(), str(path)
+    if Path(path).suffix.lower() == ".nc":
+        entries = datasets.summary(files.load(path))
+    else:
+        entries = read_named(path, valid, f"{model.name} parameter")
+    named = by_valid_name(
+        take_section(entries, model, ["parameters"], where), valid, f"{model.name} parameter", where
+    )
+    return {
+        name: number_of(x.get("value", "") if isinstance(x, dict) else x, f"{where}, {name}")
+        for name, x in named.items()
+    }
+
+
+def read_rows(path: files.PathLike, valid: Collection[str], kind: str) -> list[dict[str, float]]:
+    """A table with a name over each column, as one dict for each row."""
+    columns, lines, others = read_columns(path, valid, limit=MAX_SMALL_FILE_BYTES)
+    for name in others:
+        if not is_index_name(name):
+            require_name(name, valid, kind, f"{path}, above line {lines[0]}")
+    if not columns:
+        raise InputError(
+            f"{path}, line {lines[0]}: there is no header of {kind} names above these numbers."
+        )
+    return [
+        dict(zip(columns, map(float, row), strict=True))
+        for row in zip(*columns.values(), strict=True)
+    ]

@@ -1,0 +1,103 @@
+"""One verb for estimation, by either family of solvers."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data import datasets
+from ..models import InputError, NoEquilibrium, NotConverged, Shipped
+from ..models.catalog import require_shipped
+from ..models.errors import require_choice, require_count
+from ..sweep import cluster
+from ..sweep.runner import solver
+from . import result, trials
+from .problem import Problem
+from .starts import run_trials
+from .targets import TargetSource, read_targets
+
+MAX_STARTS = 1000
+
+
+def _names(given: Sequence[str] | str) -> list[str]:
+    return [
+        name.strip()
+        for name in (given.split(",") if isinstance(given, str) else given)
+        if name.strip()
+    ]
+
+
+def fit(
+    model: Shipped,
+    free: Sequence[str] | str,
+    targets: TargetSource,
+    *,
+    method: str = "fd",
+    moments: Sequence[str] | str | None = None,
+    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    starts: int | None = None,
+    search: str = "random",
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    on_trial: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Estimate the `free` parameters of `model` from target moments.
+
+    One trial runs from `start` (or one from each of a list), or from the model's own values. With
+    `starts`, further trials start at random in `bounds`, or within half of the model's values.
+    `options` go to `pinn.solve`. If the targets are not reached, or the network's moments are not
+    the classical ones, this raises `NotConverged`, whose `result` holds the nearest fit.
+    """
+    began = time.perf_counter()
+    require_shipped(model, "Estimation")
+    require_choice("search", search, ("random", "bayes"))
+    require_count("seed", seed, 0, 2**63 - 1)
+    cluster.check_options(workers, scheduler)
+    solver(method, model, options)
+    if method == "fd" and options:
+        raise InputError(
+            f"The nested estimate chooses its own grids: leave out {', '.join(options)}."
+        )
+    wanted = read_targets(targets, model)
+    problem = Problem(
+        model, _names(free), wanted.select(_names(moments)) if moments else wanted, bounds or {}
+    )
+    stated = [start] if isinstance(start, Mapping) else list(start or [])
+    count = max(len(stated), 1) if starts is None else starts
+    require_count("starts", count, max(len(stated), 1), MAX_STARTS)
+    if count > 1 and options.get("checkpoint"):
+        raise InputError("A checkpoint holds one training. Use one start, or no checkpoint.")
+    given = [problem.start(each) for each in stated or [{}] * (count == 1)]
+    attempt = partial(trials.nested, problem)
+    if method == "pinn":
+        attempt = partial(
+            trials.one_training,
+            problem,
+            **options | {"seed": seed} | ({"progress": False} if count > 1 else {}),
+        )
+    finished = run_trials(
+        problem, attempt, given, count, search, seed, workers, scheduler, on_trial
+    )
+    if not any(
+        np.isfinite(trial.moments).all() or trial.solution is not None for trial in finished
+    ):
+        raise NoEquilibrium(f"No trial found a solution. {finished[0].failure} Try another start.")
+    dataset, failure = result.assemble(problem, finished)
+    limits = {
+        name: [low, high]
+        for name, low, high in zip(problem.names, problem.low, problem.high, strict=True)
+    }
+    plan = {"starts": count, "search": search, "seed": seed, "bounds": limits}
+    datasets.record(dataset, method=method, estimation=plan, seconds=time.perf_counter() - began)
+    if not dataset.attrs["converged"]:
+        raise NotConverged(
+            failure or "The estimate has no moments: there is no stationary density at it.", dataset
+        )
+    datasets.emit_warnings(dataset)
+    return dataset

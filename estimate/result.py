@@ -1,0 +1,265 @@
+"""An estimate as a dataset: the solution at it, its inference, its fit, and the trials."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import norm
+
+from .. import fd
+from ..data import datasets
+from ..models import MacropinnWarning, SolveError
+from .inference import distance_test, infer, reaches_targets
+from .problem import Problem, Trial
+
+MAX_PATH = 400
+
+LONG_NAMES = {
+    "estimate": "estimated parameter",
+    "on_bound": "whether the estimate is on a bound",
+    "standard_error": "standard error of the estimate",
+    "interval_low": "lower end of the 95% interval",
+    "interval_high": "upper end of the 95% interval",
+    "estimate_covariance": "covariance of the estimates",
+    "sensitivity": "derivative of the estimate in the target",
+    "target": "target moment",
+    "target_error": "standard error of the target",
+    "target_covariance": "covariance of the targets",
+    "network_moment": "the network's moment",
+    "classical_moment": "the classical moment at the estimate",
+    "trial_start": "start of the trial",
+    "trial_estimate": "estimate of the trial",
+    "trial_misfit": "weighted relative distance to the targets",
+    "trial_status": "how the trial ended",
+    "trial_path": "parameters during the trial",
+    "best_misfit": "least misfit of the trials so far",
+    "parameter": "free parameter",
+    "moment": "moment",
+    "trial": "trial",
+}
+
+
+def _tolerance(problem: Problem, trial: Trial) -> float:
+    return problem.resolution.classical if trial.solution is None else problem.resolution.network
+
+
+def _status(problem: Problem, trial: Trial) -> str:
+    if not np.isfinite(trial.moments).all():
+        return "no_solution"
+    if trial.failure:
+        return "not_converged"
+    return (
+        "converged"
+        if reaches_targets(problem, trial.moments, _tolerance(problem, trial))
+        else "targets_not_reached"
+    )
+
+
+def _trial_variables(problem: Problem, trials: Sequence[Trial]) -> dict[str, Any]:
+    paths = np.full(
+        (len(trials), min(max(len(x.path) for x in trials), MAX_PATH), len(problem.names)), np.nan
+    )
+    for row, trial in zip(paths, trials, strict=True):
+        kept = (
+            np.linspace(0, len(trial.path) - 1, min(len(trial.path), MAX_PATH)).round().astype(int)
+        )
+        row[: kept.size] = trial.path[kept]
+    misfits = [problem.misfit(trial.moments) for trial in trials]
+    return {
+        "trial_start": (("trial", "parameter"), [list(trial.start.values()) for trial in trials]),
+        "trial_estimate": (("trial", "parameter"), [trial.path[-1] for trial in trials]),
+        "trial_misfit": ("trial", misfits),
+        "best_misfit": ("trial", np.minimum.accumulate(misfits)),
+        "trial_status": ("trial", np.array([_status(problem, trial) for trial in trials], object)),
+        "trial_path": (("trial", "iteration", "parameter"), paths),
+    }
+
+
+def _classical(problem: Problem, values: np.ndarray) -> xr.Dataset:
+    """The classical solution at the estimate; empty, with the reason, if there is none."""
+    model = problem.model_at(values)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MacropinnWarning)
+            return fd.solve(model)
+    except SolveError as error:
+        return datasets.warn_in(datasets.assemble({}, {}, {}, model), str(error))
+
+
+def _gaps(problem: Problem, moments: np.ndarray, against: np.ndarray) -> str:
+    rows = zip(problem.targets.values, moments, against, strict=True)
+    return ", ".join(
+        f"{name} {ours:.6g} against {theirs:.6g} ({ours / theirs - 1:+.2%})"
+        for name, ours, theirs in rows
+    )
+
+
+def _failure(problem: Problem, best: Trial, classical: np.ndarray) -> tuple[str, str]:
+    """The stop reason, and unless it is "converged", what went wrong."""
+    status, nearest = (
+        _status(problem, best),
+        ", ".join(f"{k} = {x:.6g}" for k, x in problem.named(best.path[-1]).items()),
+    )
+    failures = [best.failure] * bool(best.failure)
+    if (
+        best.solution is not None
+        and not (np.abs(best.moments / classical - 1) <= problem.resolution.network).all()
+    ):
+        shown = (
+            _gaps(problem, best.moments, classical)
+            if np.isfinite(classical).all()
+            else "the classical solver finds no moments there"
+        )
+        failures.append(
+            f"The network and the classical solver disagree at the estimate, so do not trust it: {shown}."
+        )
+        status = "methods_disagree" if status == "converged" else status
+    if np.isfinite(best.moments).all() and not reaches_targets(
+        problem, best.moments, _tolerance(problem, best)
+    ):
+        failures.append(
+            f"The targets were not reached. The nearest fit, {nearest}, has gaps: "
+            f"{_gaps(problem, best.moments, problem.targets.vector)}. Check the targets, or try more starts."
+        )
+    return status, " ".join(failures)
+
+
+def _inference_variables(
+    problem: Problem, values: np.ndarray, classical: np.ndarray
+) -> tuple[dict[str, Any], list[str]]:
+    if not np.isfinite(classical).all():
+        return {}, []
+    sensitivity, covariance, unidentified = infer(problem, values, classical)
+    variables: dict[str, Any] = {"sensitivity": (("parameter", "moment"), sensitivity)}
+    if covariance is not None:
+        errors = np.sqrt(covariance.diagonal())
+        variables |= {
+            "standard_error": ("parameter", errors),
+            "interval_low": ("parameter", values - norm.ppf(0.975) * errors),
+            "interval_high": ("parameter", values + norm.ppf(0.975) * errors),
+            "estimate_covariance": (("parameter", "other_parameter"), covariance),
+        }
+    return variables, unidentified
+
+
+def _rivals(problem: Problem, trials: Sequence[Trial], best: Trial) -> str | None:
+    """Another estimate that fits as well."""
+    for trial in trials:
+        apart = (
+            np.abs(trial.path[-1] - best.path[-1]) > 0.05 * problem.scales(best.path[-1])
+        ).any()
+        if (
+            apart
+            and not trial.failure
+            and problem.misfit(trial.moments)
+            < problem.misfit(best.moments) + _tolerance(problem, trial)
+        ):
+            other = ", ".join(
+                f"{name} = {x:.6g}" for name, x in problem.named(trial.path[-1]).items()
+            )
+            return f"Another trial fits as well at {other}, so the moments do not single out one estimate."
+    return None
+
+
+def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str]:
+    """The best trial's dataset, and what went wrong with it, if anything."""
+    best = min(
+        trials,
+        key=lambda trial: (_status(problem, trial) != "converged", problem.misfit(trial.moments)),
+    )
+    values, targets = best.path[-1], problem.targets
+    solved = _classical(problem, values)
+    classical = np.array([float(solved.get(name, np.nan)) for name in targets.values])
+    status, failure = _failure(problem, best, classical)
+    on_bound = np.minimum(values - problem.low, problem.high - values) < _tolerance(
+        problem, best
+    ) * problem.scales(values)
+    variables, unidentified = _inference_variables(problem, values, classical)
+    variables |= _trial_variables(problem, trials) | {
+        "estimate": ("parameter", values),
+        "on_bound": ("parameter", on_bound.astype(np.int8)),
+        "target": ("moment", targets.vector),
+        "classical_moment": ("moment", classical),
+    }
+    if best.solution is not None:
+        variables["network_moment"] = ("moment", best.moments)
+    if targets.covariance is not None:
+        variables["target_error"] = ("moment", np.sqrt(targets.covariance.diagonal()))
+        variables["target_covariance"] = (("moment", "other_moment"), targets.covariance)
+    labels = {
+        "parameter": problem.names,
+        "moment": list(targets.values),
+        "trial": np.arange(1, len(trials) + 1),
+    }
+    result = (
+        (solved if best.solution is None else best.solution).assign_coords(labels).assign(variables)
+    )
+    for name in LONG_NAMES.keys() & result.variables.keys():
+        result[name].attrs["long_name"] = LONG_NAMES[name]
+
+    j_test = distance_test(problem, best.moments, len(classical) - len(values))
+    caveats = [note for note in datasets.recorded(result, "warnings") if note != best.failure]
+    caveats += [
+        f"The estimate of {name} is on its bound, where standard errors do not hold."
+        for name in np.array(problem.names)[on_bound]
+    ]
+    if unidentified:
+        told = (
+            f"cannot tell {' and '.join(unidentified)} apart"
+            if len(unidentified) > 1
+            else f"do not respond to {unidentified[0]}"
+        )
+        caveats.append(f"Not identified: these moments {told}. Fix a parameter, or add a moment.")
+    elif rival := _rivals(problem, trials, best):
+        caveats.append(rival)
+    if j_test and j_test["p_value"] < 0.05:
+        caveats.append(
+            f"The J test rejects the model at these targets (p = {j_test['p_value']:.2g})."
+        )
+    datasets.record(
+        result,
+        j_test=j_test or {},
+        unidentified=unidentified,
+        true_parameters=targets.true_parameters,
+    )
+    warned = [*caveats, *[failure] * bool(failure)]
+    return datasets.record(
+        result, converged=status == "converged", stop_reason=status, warnings=warned
+    ), failure
+
+
+def summary(result: xr.Dataset) -> dict[str, Any]:
+    """An estimate as plain Python values."""
+
+    def by_label(values: xr.DataArray | None) -> Any:
+        if values is None or values.ndim == 0:
+            return {} if values is None else values.item()
+        return {
+            str(label): by_label(values[k])
+            for k, label in enumerate(values[values.dims[0]].to_numpy())
+        }
+
+    moments = {"target": "target", "network": "network_moment", "classical": "classical_moment"}
+    trials = {name: f"trial_{name}" for name in ("start", "estimate", "misfit", "status")}
+    low, high = by_label(result.get("interval_low")), by_label(result.get("interval_high"))
+    return datasets.summary(result) | {
+        "estimates": by_label(result["estimate"]),
+        "standard_errors": by_label(result.get("standard_error")),
+        "intervals": {name: [low[name], high[name]] for name in low},
+        "moments": {
+            str(name): {
+                key: float(result[x].sel(moment=name)) for key, x in moments.items() if x in result
+            }
+            for name in result["moment"].to_numpy()
+        },
+        "sensitivity": by_label(result.get("sensitivity")),
+        "j_test": datasets.recorded(result, "j_test") or None,
+        "unidentified": datasets.recorded(result, "unidentified"),
+        "on_bound": [name for name, flag in by_label(result["on_bound"]).items() if flag],
+        "trials": [
+            {key: by_label(result[x][k]) for key, x in trials.items()}
+            for k in range(result.sizes["trial"])
+        ],
+    }

@@ -1,0 +1,102 @@
+"""One search for the parameters, by each method."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..data import datasets
+from ..models import MacropinnWarning, NoEquilibrium, NotConverged
+from ..sweep.cases import sobol
+from .problem import Problem, Trial
+
+MAX_EVALUATIONS = 60
+
+
+def _solvable_near(problem: Problem, start: np.ndarray) -> np.ndarray | None:
+    """The start, or failing that a point ever further from it, at which the model has moments."""
+    values = problem.with_finite_prices(start)
+    shifts = [
+        np.array(list(case.values()))
+        for case in sobol(dict.fromkeys(problem.names, (-1.0, 1.0)), 32)
+    ]
+    for distance, shift in zip(np.linspace(0, 2, len(shifts)), shifts, strict=True):
+        moved = (values * np.exp(distance * shift)).clip(problem.low, problem.high)
+        if np.isfinite(problem.moments(moved, rough=True)).all():
+            return moved
+    return None
+
+
+def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarray:
+    """Trust-region least squares from the end of `path`, which grows; returns the last moments.
+
+    A step to where there is no equilibrium gives NaN, at which the region shrinks.
+    """
+    weights, moments_at = problem.whitening(), cache(lambda *x: problem.moments(np.array(x), rough))
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        path.append(x.copy())
+        return weights @ problem.jacobian(
+            x, moments_at(*x) if rough else problem.moments(x, True), rough=True
+        )
+
+    found = least_squares(
+        lambda x: weights @ (moments_at(*x) - problem.targets.vector),
+        path[-1],
+        slopes,
+        (problem.low, problem.high),
+        x_scale=problem.scales(path[-1]),
+        xtol=problem.resolution.step / (10 if rough else 1000),
+        ftol=1e-5 if rough else 1e-10,
+        gtol=1e-15,
+        max_nfev=MAX_EVALUATIONS if rough else MAX_EVALUATIONS // 4,
+    )
+    path.append(found.x)
+    return moments_at(*found.x)
+
+
+def nested(problem: Problem, start: np.ndarray) -> Trial:
+    """Least squares around the classical solver: on rough solves first, then on full ones."""
+    solvable = _solvable_near(problem, start)
+    if solvable is None:
+        return problem.failed_trial(start, "There is no equilibrium at or near the start.")
+    path = [start, solvable]
+    moments = _descend(problem, path, rough=True)
+    # On the edge of existence, a full solve can find no equilibrium where a rough one did.
+    if np.isfinite(problem.moments(path[-1])).all():
+        moments = _descend(problem, path, rough=False)
+    return Trial(problem.named(start), np.array(path), moments)
+
+
+def one_training(problem: Problem, start: np.ndarray, **options: Any) -> Trial:
+    """A PINN whose unknown parameters train with its networks, the moments as further residuals."""
+    from .. import pinn
+
+    bounds = {
+        name: (float(low), float(high))
+        for name, low, high in zip(problem.names, problem.low, problem.high, strict=True)
+    }
+    unknowns = pinn.Unknowns(bounds, problem.targets.values, problem.whitening().tolist())
+    inside = problem.with_finite_prices(start)
+    # A parameter that starts on its bound could never leave it.
+    margin = np.minimum(0.02 * problem.sizes, 0.1 * (problem.high - problem.low))
+    inside = inside.clip(problem.low + margin, problem.high - margin)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MacropinnWarning)
+            solution = pinn.solve(problem.model_at(inside), unknowns=unknowns, **options)
+    except NotConverged as error:
+        solution = error.result
+    except NoEquilibrium as error:
+        return problem.failed_trial(start, str(error))
+    final = datasets.recorded(solution, "parameters")
+    series = [
+        solution.get(name + datasets.HISTORY, np.full(solution.sizes["step"], final[name]))
+        for name in problem.names
+    ]
+    path = np.vstack([start, np.array(series).T, [final[name] for name in problem.names]])
+    moments = np.array([float(solution.get(name, np.nan)) for name in problem.targets.values])
+    failure = "" if solution.attrs["converged"] else datasets.recorded(solution, "warnings")[-1]
+    return Trial(problem.named(start), path, moments, failure, solution)

@@ -1,0 +1,67 @@
+"""A finished sweep as one lazy dataset."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..data import datasets, files
+from ..data.foreign import FIELDS
+from ..data.mesh import evaluation_mesh, on_mesh
+from ..models import InputError
+from .store import Store
+
+
+def _field(path: Path | None, name: str, mesh: Sequence[np.ndarray]) -> np.ndarray:
+    values = np.full([x.size for x in mesh], np.nan)
+    if path is not None:
+        with xr.open_dataset(path, engine="h5netcdf") as case:
+            if name in case:
+                values = on_mesh(case, name, mesh)
+                for state, points in zip(datasets.states_of(case), np.ix_(*mesh), strict=True):
+                    inside = (points >= float(case[state][0])) & (
+                        points <= float(case[state][-1]) * (1 + 1e-12)
+                    )
+                    values = np.where(inside, values, np.nan)
+    return values
+
+
+def open_family(folder: files.PathLike) -> xr.Dataset:
+    """The index, and every field along `case` on one uniform mesh. Files are read only on demand.
+
+    A field is NaN outside a case's own domain, and for a case with no solution.
+    """
+    import dask
+    import dask.array
+
+    store = Store(Path(folder).resolve())
+    if store.manifest.exists() and not store.index.exists():
+        raise InputError(f"The sweep in {folder} has not finished. Run it again to complete it.")
+    index = files.load(store.index)
+    model, states = index.attrs["model"], datasets.STATES[index.attrs["model"]]
+    if model == "bs":
+        box = [(0.0, float(index["eta_star"].max()) if "eta_star" in index else 1.0)]
+    else:
+        box = [(float(index[f"{x}_min"].min()), float(index[f"{x}_max"].max())) for x in states]
+    mesh = evaluation_mesh(model, box)
+    paths = [store.folder / Path(name).name if name else None for name in index["file"].to_numpy()]
+    family = index.assign_coords(
+        {
+            x: (x, nodes, {"long_name": datasets.LONG_NAMES[x]})
+            for x, nodes in zip(states, mesh, strict=True)
+        }
+    )
+    for name in (name for name in FIELDS[model] if name in datasets.LONG_NAMES):
+        layers = [
+            dask.array.from_delayed(
+                dask.delayed(_field)(path, name, mesh), tuple(x.size for x in mesh), float
+            )
+            for path in paths
+        ]
+        family[name] = (
+            ("case", *states),
+            dask.array.stack(layers),
+            {"long_name": datasets.LONG_NAMES[name]},
+        )
+    return family

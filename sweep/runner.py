@@ -1,0 +1,104 @@
+"""Solving a family of cases, and picking up where a killed sweep stopped."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from .. import fd
+from ..data import files
+from ..models import InputError, MacropinnWarning, NoEquilibrium, NotConverged, Shipped
+from ..models.catalog import require_shipped
+from ..models.errors import require_choice, require_count
+from . import cluster
+from .cases import MAX_CASES
+from .store import Outcome, Store, outcome_of
+
+METHODS = ("fd", "pinn")
+
+
+def solver(method: str, model: Any, options: Mapping[str, Any]) -> Callable[..., xr.Dataset]:
+    """`fd.solve` or `pinn.solve` with these options, which are checked now."""
+    require_choice("method", method, METHODS)
+    family: Any = fd
+    if method == "pinn":
+        from .. import pinn as family
+    try:
+        family.check_options(model, **options)
+    except TypeError as error:
+        raise InputError(f"The method {method} has no option {str(error).split()[-1]}.") from None
+    return partial(family.solve, **options)
+
+
+def _solve_case(solve: Callable[..., xr.Dataset], model: Shipped) -> tuple[Outcome, bytes | None]:
+    """Runs on a worker, which sends the file back, so it needs no disk of the client's."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MacropinnWarning)
+            dataset = solve(model)
+    except NoEquilibrium as error:
+        return {"status": "no_equilibrium", "reason": str(error)}, None
+    except NotConverged as error:
+        if error.result is None:
+            return {"status": "not_converged", "reason": str(error)}, None
+        dataset = error.result
+    return outcome_of(dataset), files.to_bytes(dataset)
+
+
+def run(
+    model: Shipped,
+    cases: Sequence[Mapping[str, float]],
+    folder: files.PathLike,
+    *,
+    method: str = "fd",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    on_case: Callable[[int, int], None] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Solve `model` with each case's parameters in place, and return the index.
+
+    `options` go to the solver. `on_case(finished, total)` reports progress. Run again on the same
+    folder, only what is missing is solved; that includes cases whose worker crashed ("failed").
+    """
+    require_shipped(model, "A sweep")
+    require_count("the number of cases", len(cases), 1, MAX_CASES)
+    cluster.check_options(workers, scheduler)
+    solve, store, plain = solver(method, model, options), Store(folder), []
+    for number, case in enumerate(cases):
+        try:
+            plain.append(
+                {name: x for name, x in model.replace(**case).to_dict().items() if name in case}
+            )
+        except InputError as error:
+            raise InputError(f"Case {number}: {error}") from None
+    store.claim(
+        {
+            "model": model.name,
+            "parameters": model.to_dict(),
+            "cases": plain,
+            "method": method,
+            "options": options,
+        }
+    )
+    outcomes = {number: found for number in range(len(plain)) if (found := store.get(number))}
+    missing = [number for number in range(len(plain)) if number not in outcomes]
+    if missing:
+        with cluster.connect(workers, scheduler, len(missing)) as client:
+            models = ((number, model.replace(**plain[number])) for number in missing)
+            for number, result in cluster.run(client, partial(_solve_case, solve), models):
+                if isinstance(result, Exception):
+                    outcomes[number] = {
+                        "status": "failed",
+                        "reason": f"{type(result).__name__}: {result}",
+                    }
+                else:
+                    store.put(number, *result)
+                    outcomes[number] = result[0]
+                if on_case:
+                    on_case(len(outcomes), len(plain))
+    return store.write_index(
+        model, plain, [outcomes[number] for number in range(len(plain))], method
+    )

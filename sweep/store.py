@@ -1,0 +1,107 @@
+"""A sweep's folder: sweep.json, a file for each case, and index.nc."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import __version__
+from ..data import datasets, files
+from ..models import InputError, Shipped
+
+CONVERGED = "converged"
+
+Outcome = dict[str, Any]
+"""A case's status and reason, and if it has a solution, its scalars and their uncertainty."""
+
+
+def outcome_of(dataset: xr.Dataset) -> Outcome:
+    return {
+        "status": CONVERGED if dataset.attrs["converged"] else "not_converged",
+        "reason": " ".join(datasets.recorded(dataset, "warnings"))
+        or ("" if dataset.attrs["converged"] else dataset.attrs["stop_reason"]),
+        "scalars": datasets.scalars_of(dataset),
+        "uncertainty": datasets.uncertainty_of(dataset),
+    }
+
+
+class Store:
+    def __init__(self, folder: files.PathLike) -> None:
+        self.folder = Path(folder)
+        self.manifest, self.index = self.folder / "sweep.json", self.folder / "index.nc"
+
+    def dataset_path(self, case: int) -> Path:
+        return self.folder / f"case_{case:05d}.nc"
+
+    def claim(self, identity: dict[str, Any]) -> None:
+        """Start a sweep here, or make sure that the one here is the same."""
+        files.require_writable(self.manifest)
+        identity = json.loads(json.dumps(identity))
+        if self.manifest.exists():
+            try:
+                stored = dict(json.loads(self.manifest.read_text(encoding="utf-8")))
+            except (ValueError, TypeError):
+                raise InputError(f"{self.manifest} is damaged. Choose another folder.") from None
+            files.require_known_format(stored, str(self.manifest))
+            if differing := [name for name, x in identity.items() if stored.get(name) != x]:
+                raise InputError(
+                    f"{self.folder} holds a different sweep (other {' and '.join(differing)}). Choose another folder."
+                )
+        elif self.index.exists() or any(self.folder.glob("case_*")):
+            raise InputError(
+                f"{self.folder} holds cases of a different sweep, with no sweep.json. Choose another folder."
+            )
+        else:
+            header = {"format_version": datasets.FORMAT_VERSION, "package_version": __version__}
+            files.write(self.manifest, json.dumps(header | identity))
+        for leftover in self.folder.glob(f".*{files.PARTIAL}"):
+            leftover.unlink(missing_ok=True)
+
+    def put(self, case: int, outcome: Outcome, contents: bytes | None) -> None:
+        """A solution's file, or a note of why there is none."""
+        if contents is None:
+            files.write(self.dataset_path(case).with_suffix(".json"), json.dumps(outcome))
+        else:
+            files.write(self.dataset_path(case), contents)
+
+    def get(self, case: int) -> Outcome | None:
+        """A finished case's outcome; None if it is missing or cannot be read."""
+        path = self.dataset_path(case)
+        try:
+            if not path.exists():
+                return dict(json.loads(path.with_suffix(".json").read_text(encoding="utf-8")))
+            with xr.open_dataset(path, engine="h5netcdf") as dataset:
+                return outcome_of(dataset)
+        except (OSError, ValueError, KeyError):
+            return None
+
+    def write_index(
+        self, model: Shipped, cases: list[dict[str, float]], outcomes: list[Outcome], method: str
+    ) -> xr.Dataset:
+        index = datasets.assemble({"case": np.arange(len(cases))}, {}, {}, model)
+        for name, field in type(model).model_fields.items():
+            index[name] = (
+                "case",
+                [case.get(name, getattr(model, name)) for case in cases],
+                {"long_name": field.description},
+            )
+        for part, suffix in (("scalars", ""), ("uncertainty", "_uncertainty")):
+            for name in dict.fromkeys(
+                name for outcome in outcomes for name in outcome.get(part, ())
+            ):
+                values = [outcome.get(part, {}).get(name, np.nan) for outcome in outcomes]
+                index[name + suffix] = (
+                    "case",
+                    values,
+                    {"long_name": datasets.LONG_NAMES[name] + suffix.replace("_", ", ")},
+                )
+        texts = {name: [outcome[name] for outcome in outcomes] for name in ("status", "reason")}
+        texts["file"] = [
+            self.dataset_path(k).name * ("scalars" in outcome) for k, outcome in enumerate(outcomes)
+        ]
+        for name, column in texts.items():
+            index[name] = ("case", np.array(column, object), {"long_name": name})
+        files.save(datasets.record(index, method=method), self.index)
+        return index
