@@ -13,15 +13,20 @@ from . import families, grading, printing, solving
 
 app = App(
     name="macropinn",
-    help="Solve continuous-time macro-finance models classically and by neural networks, and compare the two.",
+    help=(
+        "Solve continuous-time macro-finance models classically and by neural networks, and "
+        "compare the two."
+    ),
     version=__version__,
     help_format="plaintext",
     default_parameter=Parameter(negative=(), json_list=False, json_dict=False),
 )
-for _order, _command in enumerate(
-    (solving.run, solving.solve, grading.compare, families.estimate, families.sweep, grading.export)
-):
-    app.command(_command, sort_key=_order)
+app.command(solving.run, sort_key=0)
+app.command(solving.solve, sort_key=1)
+app.command(grading.compare, sort_key=2)
+app.command(families.estimate, sort_key=3)
+app.command(families.sweep, sort_key=4)
+app.command(grading.export, sort_key=5)
 
 
 def _failure(status: int, message: str) -> int:
@@ -63,7 +68,8 @@ def execute(arguments: Sequence[str]) -> int:
             raise
         return _failure(
             printing.NO_SOLUTION,
-            f"macropinn failed unexpectedly ({type(error).__name__}: {error}). Set MACROPINN_TRACEBACK=1 to see where.",
+            f"macropinn failed unexpectedly ({type(error).__name__}: {error}). Set "
+            "MACROPINN_TRACEBACK=1 to see where.",
         )
 
 

@@ -117,12 +117,8 @@ def estimate(
         )
         printing.note(f"Wrote {picture}")
     contents = summary(result)
-    test = (
-        contents["j_test"]
-        and "J test: {statistic:.4g} on {degrees_of_freedom} degrees of freedom, p = {p_value:.3g}".format(
-            **contents["j_test"]
-        )
-    )
+    j_test = "J test: {statistic:.4g}, {degrees_of_freedom} degrees of freedom, p = {p_value:.3g}"
+    test = contents["j_test"] and j_test.format(**contents["j_test"])
     printing.show(
         as_json,
         contents,
@@ -143,7 +139,8 @@ def _values(name: str, text: str) -> list[float]:
         return [options.number(x, where) for x in text.split(",")]
     if ":" not in ends or not count.strip().isdecimal() or not 1 <= int(count) <= MAX_CASES:
         raise InputError(
-            f"{where} takes FROM:TO:COUNT with a count from 1 to {MAX_CASES:,}, as in 0.28:0.32:5; not '{text}'."
+            f"{where} takes FROM:TO:COUNT with a count from 1 to {MAX_CASES:,}, as in "
+            f"0.28:0.32:5; not '{text}'."
         )
     with np.errstate(invalid="ignore"):
         return [float(f"{x:.15g}") for x in np.linspace(*options.span(ends, where), int(count))]
@@ -182,7 +179,8 @@ def sweep(
     varied = options.assignments(vary, "--vary", problem)
     if bool(varied) == bool(cases) or (cases and sobol is not None):
         raise InputError(
-            "Say what to solve, in one way: --vary alpha=0.28:0.32:5, --vary with --sobol N, or --cases FILE.csv."
+            "Say what to solve, in one way: --vary alpha=0.28:0.32:5, --vary with --sobol N, "
+            "or --cases FILE.csv."
         )
     if cases:
         family = sweeps.table(cases, problem)

@@ -30,7 +30,7 @@ def _assumed_model(
     solutions: Sequence[object],
     changes: Callable[[Model], Mapping[str, float]] | None,
 ) -> Model | None:
-    """The model of the files that do not state theirs: as given, else that of the solutions beside them."""
+    """The model of files that do not state theirs: as given, or that of a solution beside them."""
     assumed = by_name(model) if isinstance(model, str) else model
     beside = next(filter(None, map(_own_model, solutions)), None)
     if beside and (assumed is None or model == beside.name):
@@ -71,7 +71,7 @@ def compare_all(
     axes: Sequence[str] | str | None = None,
     labels: Sequence[str] | None = None,
 ) -> list[Comparison]:
-    """Grade several candidates; see `errors`. `parameters` gives changes to the model once it is known."""
+    """Grade several candidates; see `errors`. `parameters(model)` gives changes to the model."""
     sources, given = (
         list(map(foreign.opened, candidates)),
         None if reference is None else foreign.opened(reference),
@@ -107,7 +107,8 @@ def compare_all(
             and assumed.to_dict() != datasets.recorded(candidate, "parameters")
         ):
             found[-1].notes.append(
-                f"{label}: It states its own parameters, which differ from those given and are used."
+                f"{label}: It states its own parameters, which differ from those given and "
+                "are used."
             )
     return found
 

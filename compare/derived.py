@@ -69,19 +69,19 @@ def _bs_moments(model: BrunnermeierSannikov, solution: xr.Dataset) -> dict[str, 
 
 def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], list[str]]:
     """A solution's scalars, and notes on how they were found. `other` may lend its loan rate."""
-    stated = datasets.scalars_of(solution)
+    stated, parameters = datasets.scalars_of(solution), datasets.recorded(solution, "parameters")
     if solution.attrs.get("method") != "foreign":
         return stated, []
     found: dict[str, float] = {}
     notes: list[str] = []
     with np.errstate(all="ignore"):
         if solution.attrs["model"] == "bs":
-            found = _bs_moments(datasets.model_of(solution), solution)
+            found = _bs_moments(BrunnermeierSannikov(**parameters), solution)
             if "eta_star" not in stated and not solution.attrs.get("evaluated"):
                 found["eta_star"] = float(solution["eta"][-1])
                 notes.append("Its last eta is taken as its eta_star.")
         elif "g" in solution and solution.attrs["model"] == "bank":
-            found, notes = _bank_moments(datasets.model_of(solution), solution, other)
+            found, notes = _bank_moments(Bank(**parameters), solution, other)
         elif "g" in solution:
             axes, masses = _masses(solution)
             found = datasets.state_means(datasets.states_of(solution), axes, np.maximum(masses, 0))

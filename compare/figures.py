@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -50,7 +51,7 @@ def render(figure: Figure, suffix: str) -> bytes:
     return buffer.getvalue()
 
 
-def _exit_boundary(ax: Axes, comparison: Comparison, solution: xr.Dataset, **style: object) -> None:
+def _exit_boundary(ax: Axes, comparison: Comparison, solution: xr.Dataset, **style: Any) -> None:
     mesh = comparison.overlap.mesh
     if "exits" in solution and np.nanmin(solution["exits"]) < 0.5 < np.nanmax(solution["exits"]):
         ax.contour(*mesh, on_mesh(solution, "exits", mesh).T, [0.5], linewidths=1.2, **style)

@@ -157,7 +157,8 @@ def measure(candidate: xr.Dataset, reference: xr.Dataset, label: str) -> Compari
     name = reference.attrs["model"]
     if candidate.attrs["model"] != name:
         raise InputError(
-            f"{label} holds a solution of {candidate.attrs['model']}, and the reference one of {name}."
+            f"{label} holds a solution of {candidate.attrs['model']}, and the reference one "
+            f"of {name}."
         )
     overlap = Overlap(candidate, reference, label)
     wanted = [
@@ -194,7 +195,8 @@ def measure(candidate: xr.Dataset, reference: xr.Dataset, label: str) -> Compari
     # The payout boundary is itself an unknown, so two good solutions of bs end a little apart.
     if overlap.coverage < (0.999 if name == "bs" else 1):
         notes.append(
-            f"{label}: Errors cover {math.floor(1000 * overlap.coverage) / 10:g}% of the domain; nothing was extrapolated."
+            f"{label}: Errors cover {math.floor(1000 * overlap.coverage) / 10:g}% of the "
+            "domain; nothing was extrapolated."
         )
     estimated = (
         _gaps({x: own[x] for x in free}, true, reference)
@@ -208,7 +210,7 @@ def measure(candidate: xr.Dataset, reference: xr.Dataset, label: str) -> Compari
 
 
 def distance_to_published(candidate: xr.Dataset) -> str | None:
-    """At the bank's defaults, a remark on the authors' data, which the paper's scheme reproduces."""
+    """At the bank's defaults, a remark on the authors' data, from the paper's scheme."""
     if candidate.attrs["model"] != "bank" or datasets.model_of(candidate) != Bank():
         return None
     found = measure(candidate, fd.solve(Bank(), scheme="paper"), "")

@@ -43,7 +43,8 @@ class Overlap:
         )
         if sorted(datasets.states_of(candidate)) != sorted(self.states):
             raise InputError(
-                f"{label} has the states {candidate.attrs['states']}, not {reference.attrs['states']}."
+                f"{label} has the states {candidate.attrs['states']}, not "
+                f"{reference.attrs['states']}."
             )
         self.candidate = candidate.assign_attrs(states=reference.attrs["states"])
         box, reach = domain(reference), 1.0
@@ -55,7 +56,8 @@ class Overlap:
         self.coverage = float(self.covered.mean() * reach)
         if self.coverage <= 0:
             raise InputError(
-                f"{label} has no points inside the reference's domain. Check the order and units of its states."
+                f"{label} has no points inside the reference's domain. Check the order and "
+                "units of its states."
             )
 
     def _has_data(self, solution: xr.Dataset) -> np.ndarray:

@@ -27,7 +27,10 @@ def verdict(comparison: Comparison, limits: Mapping[str, float] | None = None) -
         max(comparison.fields, key=lambda name: comparison[name]),
         comparison.exceeded(limits or {}),
     )
-    text = f"{comparison.label}: the largest field error is {tables.percent(comparison[worst])}, in {worst}"
+    text = (
+        f"{comparison.label}: the largest field error is "
+        f"{tables.percent(comparison[worst])}, in {worst}"
+    )
     if comparison.coverage < 0.99:
         text += f", on {comparison.coverage:.0%} of the domain"
     if set(comparison.fields) <= set(comparison.below_uncertainty()):
@@ -49,13 +52,16 @@ def verdict(comparison: Comparison, limits: Mapping[str, float] | None = None) -
 def write_files(
     folder: files.PathLike, sheets: Iterable[Table], pictures: Mapping[str, bytes]
 ) -> None:
-    texts = [item for table in sheets for item in table.files().items()]
+    texts: list[tuple[str, str | bytes]] = [
+        item for table in sheets for item in table.files().items()
+    ]
     for name, contents in [*texts, *pictures.items()]:
         files.write(Path(folder, name), contents)
 
 
 def _embedded(contents: str | bytes, kind: str) -> str:
-    return f"data:{kind};base64,{base64.b64encode(contents.encode() if isinstance(contents, str) else contents).decode()}"
+    raw = contents.encode() if isinstance(contents, str) else contents
+    return f"data:{kind};base64,{base64.b64encode(raw).decode()}"
 
 
 def report(

@@ -164,8 +164,8 @@ def _exit_threshold(
 
     By smooth pasting the slope of v - exit_value is zero there, which places it between nodes.
     """
-    changes = np.flatnonzero(np.diff(exits[1:-1].astype(int))) + 1 if len(axes) == 1 else []
-    if len(changes) != 1:
+    changes = np.flatnonzero(np.diff(exits[1:-1].astype(int))) + 1
+    if len(axes) != 1 or len(changes) != 1:
         return {}
     x, k = axes[0], changes[0]
     near = (k + np.arange(3) if exits[k] else k + 1 - np.arange(3)).clip(0, x.size - 1)
@@ -185,7 +185,7 @@ def trapezoid_weights(axes: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def record(dataset: xr.Dataset, **attributes: Any) -> xr.Dataset:
-    """Note how a dataset was made. NetCDF has no dicts or booleans, so those become JSON and 0/1."""
+    """Note how a dataset was made. NetCDF has no dicts or booleans: they become JSON and 0/1."""
     for name, value in attributes.items():
         if isinstance(value, dict | list):
             value = json.dumps(value, default=lambda number: number.item())
@@ -240,7 +240,7 @@ def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
 
 
 def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
-    """What a scalar's error is relative to: its value, or if that is near zero, its state's spread."""
+    """What a scalar's error is relative to: its value, or near zero, its state's spread."""
     state = name.removeprefix("mean_")
     spread = float(dataset[state].std()) if state in dataset.coords else 0.0
     return (abs(value) if abs(value) > spread / 100 else spread) or 1.0

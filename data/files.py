@@ -1,7 +1,7 @@
 """Reading and writing dataset files, so that no failure leaves a truncated one."""
 
-import io
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -88,21 +88,22 @@ def write(path: PathLike, contents: str | bytes) -> None:
         )
 
 
-def to_bytes(dataset: xr.Dataset) -> bytes:
-    """A dataset as the contents of a compressed NetCDF file."""
+def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write a dataset as compressed NetCDF, also over the file that it came from."""
     dataset = dataset.compute().drop_encoding()
     large = [
         name for name, x in dataset.variables.items() if x.size > 1000 and x.dtype.kind in "fiu"
     ]
     encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
-    buffer = io.BytesIO()
-    dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
-    return buffer.getvalue()
+    with atomic(path) as temporary:
+        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
-def save(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write a dataset, also over the file that it came from."""
-    write(path, to_bytes(dataset))
+def to_bytes(dataset: xr.Dataset) -> bytes:
+    """The contents of a dataset's file, to send to another machine."""
+    with tempfile.TemporaryDirectory() as folder:
+        save(dataset, path := Path(folder, "dataset.nc"))
+        return path.read_bytes()
 
 
 def read_netcdf(path: PathLike) -> xr.Dataset:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -108,7 +107,8 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
     states, names = _states(model), [name for name in FIELDS[model.name] if name in source.arrays]
     if not {*datasets.GRADED_FIELDS[model.name], "g", "theta"} & set(names):
         raise InputError(
-            f"{source.label} has no field to grade: name one of {', '.join(FIELDS[model.name][:3])}. "
+            f"{source.label} has no field to grade: name one of "
+            f"{', '.join(FIELDS[model.name][:3])}. "
             f"It has {', '.join([*source.arrays, *source.others][:12])}."
         )
     order = [find_name(name, states) or name for name in axes] if axes else None
@@ -129,7 +129,8 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
         theta = fields.pop("theta")
         if (theta <= 0).any():
             raise InputError(
-                f"{source.label}: theta is not positive at eta = {grid[0][theta <= 0][0]:g}. Is it theta_hat?"
+                f"{source.label}: theta is not positive at eta = {grid[0][theta <= 0][0]:g}. "
+                "Is it theta_hat?"
             )
         fields.setdefault("theta_hat", 1 / theta)
     scalars = {
@@ -172,7 +173,7 @@ def read_solution(
     mesh: Sequence[np.ndarray] | None = None,
     label: str | None = None,
 ) -> xr.Dataset:
-    """A solution from any tool: a file, the authors' folder, a dict of arrays, a function or a module.
+    """A solution from any tool: a file, the authors' folder, named arrays, or a function.
 
     `model` gives its parameters. `columns` names a table's columns or a function's outputs, and
     `axes` the order of a square array's axes. A function is called on `mesh`.
@@ -205,11 +206,13 @@ def read_solution(
             None,
         )
         dataset.attrs["evaluated"] = 1
+    elif hasattr(solution, "items"):
+        named = {str(name): values for name, values in solution.items()}
+        dataset = _dataset(sources.from_arrays(label, named, known), model, axes)
     else:
-        with suppress(AttributeError):
-            return _dataset(sources.from_arrays(label, dict(solution.items()), known), model, axes)
         raise InputError(
-            f"Cannot read a solution from {type(solution).__name__}: give a dataset, a path or a function."
+            f"Cannot read a solution from {type(solution).__name__}: give a dataset, a path "
+            "or a function."
         )
     if model is not None and dataset.attrs["model"] != model.name:
         raise InputError(

@@ -34,15 +34,18 @@ def _oriented(
         values = values.T if flipped else values
     elif values.size == np.prod(shape) and (values.ndim == 1 or shape[0] == shape[1]):
         raise InputError(
-            f"{source.label}: the orientation of {name} is ambiguous: its shape {values.shape} does not "
-            f"tell which way {states[0]} runs. Give --axes {','.join(states)} or {','.join(states[::-1])} "
+            f"{source.label}: the orientation of {name} is ambiguous: its shape "
+            f"{values.shape} does not "
+            f"tell which way {states[0]} runs. Give --axes {','.join(states)} or "
+            f"{','.join(states[::-1])} "
             "(rows first), or save the states as full arrays."
         )
     elif values.shape == shape[::-1]:
         values = values.T
     if values.shape != shape:
         raise InputError(
-            f"{source.label}: {name} has shape {source.arrays[name].shape}, but the states have {shape} nodes."
+            f"{source.label}: {name} has shape {source.arrays[name].shape}, but the states "
+            f"have {shape} nodes."
         )
     return values
 
@@ -79,7 +82,8 @@ def _require_finite(rows: dict[str, np.ndarray], where: Callable[[int], str]) ->
             first = int(bad.argmax())
             found = "NaN" if np.isnan(values[first]) else "infinite"
             raise InputError(
-                f"{where(first)}: {name} is {found} ({bad.sum():,} such values in all). Fix or drop them."
+                f"{where(first)}: {name} is {found} ({bad.sum():,} such values in all). Fix "
+                "or drop them."
             )
 
 
@@ -111,7 +115,8 @@ def to_grid(
 
     def where(row: int) -> str:
         point = ", ".join(f"{state} = {rows[state][row]:.6g}" for state in states)
-        return f"{source.label}{'' if source.lines is None else f', line {source.lines[row]}'} ({point})"
+        line = "" if source.lines is None else f", line {source.lines[row]}"
+        return f"{source.label}{line} ({point})"
 
     _require_finite(rows, where)
     axes, positions = zip(
@@ -128,15 +133,14 @@ def to_grid(
         if differs.any():
             row = int(differs.argmax())
             raise InputError(
-                f"{where(row)}: this point comes twice, with {name} = {rows[name][kept[group[row]]]:g} and {rows[name][row]:g}. Keep one."
+                f"{where(row)}: this point comes twice, with {name} = "
+                f"{rows[name][kept[group[row]]]:g} and {rows[name][row]:g}. Keep one."
             )
     if kept.size == np.prod(shape, dtype=float):
         return list(axes), {name: rows[name][kept].reshape(shape) for name in fields}
+    points, values = (np.stack([rows[x][kept] for x in names], 1) for names in (states, fields))
     try:
-        found = _scattered(
-            *(np.stack([rows[name][kept] for name in names], axis=1) for names in (states, fields)),
-            mesh,
-        )
+        found = _scattered(points, values, mesh)
     except QhullError:
         raise InputError(
             f"{source.label}: the points lie on one line, so they cover no area."

@@ -64,7 +64,8 @@ def _toml(text: str) -> dict[str, Any]:
 
 def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[str, Any]:
     """A row for each name, or a header of names over one row of values."""
-    text, entries, header = Text(path, MAX_SMALL_FILE_BYTES), [], None
+    entries: list[tuple[str, Any]] = []
+    text, header = Text(path, MAX_SMALL_FILE_BYTES), None
     for number, cells in text.rows():
         where = text.where(number)
         start = 1 if len(cells) > 2 and (is_number(cells[0]) or not cells[0].strip()) else 0
@@ -81,6 +82,12 @@ def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[
             len(cells) > start + 1
             and find_name(name, valid)
             and not find_name(cells[start + 1], valid)
+        )
+        # A row that holds a value is never a title, however its name or number is spelt.
+        valued = valued or (
+            text.delimiter
+            and re.match(r"\s*[-+.]*\d", "".join(cells[start + 1 : start + 2]))
+            and len(cells) == text.width
         )
         titled = not text.delimiter and words > 2
         if not entries and not valued and (start + words == len(cells) or titled):
@@ -122,7 +129,8 @@ def _entry(
     for position, cell in enumerate(cells):
         if position not in positions.values() and is_number(cell):
             raise InputError(
-                f"{text.where(line)}: the column '{header[position]}' is neither value nor se. Rename or remove it."
+                f"{text.where(line)}: the column '{header[position]}' is neither value nor "
+                "se. Rename or remove it."
             )
     padded = [*cells, *[""] * len(header)]
     return {

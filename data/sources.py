@@ -209,20 +209,23 @@ def from_function(
         result = _call(function, points)
     except Exception as error:
         raise InputError(
-            f"Calling {label} on the states ({', '.join(points)}) failed: {type(error).__name__}: {error}"
+            f"Calling {label} on the states ({', '.join(points)}) failed: "
+            f"{type(error).__name__}: {error}"
         ) from error
     if not isinstance(result, Mapping):
         count = len(next(iter(points.values())))
         parts = [_to_numpy(x) for x in (result if isinstance(result, tuple | list) else [result])]
         if any(x.shape[:1] != (count,) for x in parts):
             raise InputError(
-                f"{label} returned shape {parts[0].shape} for {count} points. Return a row for each point."
+                f"{label} returned shape {parts[0].shape} for {count} points. Return a row "
+                "for each point."
             )
         outputs = np.hstack([x.reshape(count, -1) for x in parts]).T
         names = [name for name in columns or [first] if name not in points]
         if len(names) != len(outputs):
             raise InputError(
-                f"{label} has {len(outputs)} outputs. Name them with columns=[...], or return a dict."
+                f"{label} has {len(outputs)} outputs. Name them with columns=[...], or return "
+                "a dict."
             )
         result = dict(zip(names, outputs, strict=True))
     return from_arrays(

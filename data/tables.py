@@ -60,6 +60,10 @@ class Text:
             raise InputError(f"{path} is past the limit of {MAX_ROWS:,} rows.")
         self.delimiter = _delimiter([self.all_lines[number - 1] for number in self.numbers[-20:]])
         self.comma_is_decimal = self.delimiter == ";" or (decimal and self.delimiter != ",")
+        last = [self.split(self.all_lines[number - 1]) for number in self.numbers[-21:]]
+        widths = Counter(len(cells) for cells in last if any(map(is_number, cells)))
+        self.width = widths.most_common(1)[0][0] if widths else 1
+        self.marks: dict[str, int] = {}
 
     def where(self, number: int) -> str:
         return f"{self.path}, line {number}"
@@ -88,18 +92,28 @@ class Text:
         )
 
     def number(self, cell: str, line: int) -> float:
-        return to_number(cell, self.where(line), self.comma_is_decimal)
+        value = to_number(cell, self.where(line), self.comma_is_decimal)
+        self._note_marks(cell, [line])
+        return value
+
+    def _note_marks(self, cells: str, lines: list[int]) -> None:
+        """Refuse a file that has both points and commas in its numbers, which are a line each."""
+        for mark in ",.":
+            if mark in cells and mark not in self.marks:
+                self.marks[mark] = lines[cells.count("\n", 0, cells.index(mark))]
+        if len(self.marks) == 2:
+            raise InputError(
+                f"{self.where(self.marks['.'])} has a point in a number and line {self.marks[',']} "
+                "a comma, so one may mark thousands. Use one decimal mark, and no other."
+            )
 
     def first_numeric_line(self) -> int:
         """The first line that is mostly numbers, and about as wide as the last ones."""
-        last = [self.split(self.all_lines[number - 1]) for number in self.numbers[-21:]]
-        widths = Counter(len(cells) for cells in last if any(map(is_number, cells)))
-        width = widths.most_common(1)[0][0] if widths else 1
         for number, cells in islice(self.rows(), MAX_TITLE_LINES):
             numeric = sum(map(is_number, cells))
             if 2 * numeric > len(cells) or (
                 numeric
-                and len(cells) == width
+                and len(cells) == self.width
                 and is_number(cells[-1] if self.delimiter else cells[0])
             ):
                 return number
@@ -127,7 +141,6 @@ class Text:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The wanted columns of the rows after a line, and those rows' line numbers."""
         rows, parts, numbers = self.rows(after), [], []
-        styles: dict[str, int] = {}
         while chunk := list(islice(rows, CHUNK_CELLS // width + 1)):
             for number, cells in chunk:
                 short = len(cells) < width and (not self.delimiter or len(cells) <= max(wanted))
@@ -136,27 +149,19 @@ class Text:
                         self.delimiter == "," and not short
                     )
                     raise InputError(
-                        f"{self.where(number)}: {len(cells)} values where {width} columns are named.{hint}"
+                        f"{self.where(number)}: {len(cells)} values where {width} columns are "
+                        f"named.{hint}"
                     )
             lines = [number for number, _ in chunk]
-            parts.append(
-                [self._column([cells[k] for _, cells in chunk], lines, styles) for k in wanted]
-            )
+            parts.append([self._column([cells[k] for _, cells in chunk], lines) for k in wanted])
             numbers.append(np.array(lines))
-        if len(styles) == 2:
-            raise InputError(
-                f"{self.where(styles[','])} has a comma in a number and line {styles['.']} a point, "
-                "so one may mark thousands. Use one decimal mark, and no other."
-            )
         if not parts:
             raise InputError(f"{self.path} has no rows under its header.")
         return np.concatenate(parts, axis=1), np.concatenate(numbers)
 
-    def _column(self, cells: list[str], lines: list[int], styles: dict[str, int]) -> np.ndarray:
+    def _column(self, cells: list[str], lines: list[int]) -> np.ndarray:
         joined = "\n".join(cells)
-        for mark in ",.":
-            if mark in joined and mark not in styles:
-                styles[mark] = lines[joined.count("\n", 0, joined.index(mark))]
+        self._note_marks(joined, lines)
         self.comma_is_decimal |= "," in joined and _PLAIN_DECIMAL_COMMA.search(joined) is not None
         plain = joined.replace("D", "e").replace("d", "e").replace("_", "?")
         try:

@@ -95,7 +95,8 @@ def to_number(cell: str, where: str, comma_is_decimal: bool = False) -> float:
         )
     if not comma_is_decimal and _THOUSANDS.fullmatch(cell):
         raise InputError(
-            f"{where}: the comma in '{cell}' could mark decimals or thousands. Use a point, or none."
+            f"{where}: the comma in '{cell}' could mark decimals or thousands. Use a point, "
+            "or none."
         )
     return float(
         re.sub(r"(?<=\d)(?=[+-]\d)", "e", cell.lower().replace(",", ".").replace("d", "e"))

@@ -76,11 +76,8 @@ def fit(
     given = [problem.start(each) for each in stated or [{}] * (count == 1)]
     attempt = partial(trials.nested, problem)
     if method == "pinn":
-        attempt = partial(
-            trials.one_training,
-            problem,
-            **options | {"seed": seed} | ({"progress": False} if count > 1 else {}),
-        )
+        options |= {"seed": seed} | ({"progress": False} if count > 1 else {})
+        attempt = partial(trials.one_training, problem, **options)
     finished = run_trials(
         problem, attempt, given, count, search, seed, workers, scheduler, on_trial
     )

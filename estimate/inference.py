@@ -25,7 +25,7 @@ def infer(problem: Problem, values: np.ndarray, moments: np.ndarray) -> Inferenc
     elasticities = slopes * scales / np.abs(moments)[:, None]
     _, strengths, directions = np.linalg.svd(elasticities, full_matrices=False)
     flat = strengths < problem.resolution.elasticity * max(strengths[0], 1)
-    # With columns of very different size, the stronger parameter has a small share of a flat direction.
+    # A parameter with strong effects moves little along a flat direction, yet is lost in it.
     share = np.abs(directions[flat]) * np.maximum(
         np.linalg.norm(elasticities, axis=0), problem.resolution.elasticity
     )

@@ -71,7 +71,8 @@ class Problem:
             raise InputError("Name each free parameter once, as in free=a,sigma.")
         if len(targets.values) < len(free):
             raise InputError(
-                f"Fewer moments ({len(targets.values)}) than unknowns ({len(free)}): they cannot be "
+                f"Fewer moments ({len(targets.values)}) than unknowns ({len(free)}): they "
+                "cannot be "
                 "identified. Add targets, or free fewer parameters."
             )
         self.model, self.targets, self.resolution = model, targets, RESOLUTIONS[model.name]

@@ -113,7 +113,8 @@ def _failure(problem: Problem, best: Trial, classical: np.ndarray) -> tuple[str,
             else "the classical solver finds no moments there"
         )
         failures.append(
-            f"The network and the classical solver disagree at the estimate, so do not trust it: {shown}."
+            "The network and the classical solver disagree at the estimate, so do not trust "
+            f"it: {shown}."
         )
         status = "methods_disagree" if status == "converged" else status
     if np.isfinite(best.moments).all() and not reaches_targets(
@@ -121,7 +122,8 @@ def _failure(problem: Problem, best: Trial, classical: np.ndarray) -> tuple[str,
     ):
         failures.append(
             f"The targets were not reached. The nearest fit, {nearest}, has gaps: "
-            f"{_gaps(problem, best.moments, problem.targets.vector)}. Check the targets, or try more starts."
+            f"{_gaps(problem, best.moments, problem.targets.vector)}. Check the targets, or "
+            "try more starts."
         )
     return status, " ".join(failures)
 
@@ -159,7 +161,10 @@ def _rivals(problem: Problem, trials: Sequence[Trial], best: Trial) -> str | Non
             other = ", ".join(
                 f"{name} = {x:.6g}" for name, x in problem.named(trial.path[-1]).items()
             )
-            return f"Another trial fits as well at {other}, so the moments do not single out one estimate."
+            return (
+                f"Another trial fits as well at {other}, so the moments do not single out "
+                "one estimate."
+            )
     return None
 
 

@@ -55,7 +55,7 @@ class Targets:
         return np.array(list(self.values.values()))
 
     def whitening(self) -> np.ndarray:
-        """W such that |W gaps|^2 is the GMM objective: efficient with a covariance, else relative."""
+        """W such that |W gaps|^2 is the GMM objective: efficient if it can be, else relative."""
         if self.covariance is None:
             return np.diag(1 / np.abs(self.vector))
         return np.linalg.inv(np.linalg.cholesky(self.covariance))
@@ -127,23 +127,26 @@ def _from_entries(entries: dict[str, Any], model: Shipped, where: str) -> Target
         errors[given] ** 2, covariance.diagonal()[given], rtol=0.02, atol=0
     ):
         raise InputError(
-            f"{where}: the standard errors disagree with the covariance's diagonal. Give one of the two."
+            f"{where}: the standard errors disagree with the covariance's diagonal. Give one "
+            "of the two."
         )
     if covariance is None and given.any():
         if not given.all():
             raise InputError(
-                f"{where}: {names[int(given.argmin())]} has no standard error (se). Give one for every moment, or for none."
+                f"{where}: {names[int(given.argmin())]} has no standard error (se). Give one "
+                "for every moment, or for none."
             )
         covariance = np.diag(errors**2)
     return Targets({name: row["value"] for name, row in rows.items()}, covariance)
 
 
 def read_targets(source: TargetSource, model: Shipped) -> Targets:
-    """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset or its file."""
+    """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset."""
     if isinstance(source, Targets):
         for name in source.values.keys() - set(model.moment_names):
             raise InputError(
-                f"{name} is not a moment of {model.name}; those are {', '.join(model.moment_names)}."
+                f"{name} is not a moment of {model.name}; those are "
+                f"{', '.join(model.moment_names)}."
             )
         return source
     if isinstance(source, str | os.PathLike):

@@ -1,4 +1,4 @@
-"""Models of one's own whose solutions are known: `macropinn run examples/closed_forms.py:leland`."""
+"""Models with known solutions. Try `macropinn run examples/closed_forms.py:leland`."""
 
 import numpy as np
 from scipy.stats import truncnorm

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Sequence
+from functools import cache
 
+import numpy as np
 import xarray as xr
 
 from ..data import datasets
@@ -34,6 +36,15 @@ def check_options(
     return parse_shape(grid, len(model.states), MAX_DIRECT_NODES)
 
 
+@cache
+def _load_kernels(by_shooting: bool) -> None:
+    """Compile the kernels, or read them from disk, so that `seconds` is the solve alone."""
+    if by_shooting:
+        bs.Shooter(BrunnermeierSannikov()).shot(-1.0).states(np.array([-10.0]))
+    else:
+        bank.paper_equilibrium(Bank(), (20, 20))
+
+
 def solve(
     model: Model,
     *,
@@ -47,7 +58,9 @@ def solve(
     every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
     whose `result` is the best solution if only the tolerance was missed.
     """
-    shape, began = check_options(model, grid, scheme, tolerance), time.perf_counter()
+    shape = check_options(model, grid, scheme, tolerance)
+    _load_kernels(isinstance(model, BrunnermeierSannikov))
+    began = time.perf_counter()
     if isinstance(model, Bank):
         dataset = bank.solve(model, shape, scheme, tolerance)
     elif isinstance(model, BrunnermeierSannikov):

@@ -92,7 +92,8 @@ class Industry:
 
     def scalars(self) -> dict[str, float]:
         masses = self.m * self.unit_masses
-        totals = bank.moments(self.on.model, *self.on.grid.points, self.r_l, masses)
+        e, z = self.on.grid.points
+        totals = bank.moments(self.on.model, e, z, self.r_l, masses)
         return {"r_l": self.r_l, "m": self.m} | {name: float(x) for name, x in totals.items()}
 
 
@@ -125,14 +126,15 @@ def industry_at(
     v, exits = solve_stopping(*problem, guess=v_guess, tolerance=1e-11)
     try:
         masses = stationary_masses(problem[0], exits, entrants, mass_guess, tolerance=1e-11)
-        loans = float((masses * bank.loans(on.model, *on.grid.points, r_l)).sum())
+        e, z = on.grid.points
+        loans = float((masses * bank.loans(on.model, e, z, r_l)).sum())
     except NoStationaryDensity:
         masses, loans = np.zeros_like(v), np.inf
     return Industry(on, r_l, v, exits, masses, float((v * entrants).sum()), loans)
 
 
 class _RateSearch:
-    """The entry gap as a function of the loan rate; keeps the best solution on each side of zero."""
+    """The entry gap by loan rate; keeps the best solution on each side of zero."""
 
     def __init__(self, on: Discretisation, near: Industry | None) -> None:
         self.on, self.latest, self.entrants = on, near, on.entrants()
@@ -169,7 +171,8 @@ class _RateSearch:
         top = f"even at the highest loan rate that borrowers pay, {bank.highest_loan_rate(p):.4g}"
         if richer is None and poorer is not None and poorer.unit_loans == 0:
             return (
-                f"No equilibrium: every entrant exits at once, {top}. No loan rate covers the fixed "
+                f"No equilibrium: every entrant exits at once, {top}. No loan rate covers the "
+                "fixed "
                 f"cost c_f = {p.c_f:g} with entrants' equity; lower c_f or raise beta."
             )
         if richer is None:
@@ -204,7 +207,7 @@ def solve_equilibrium(on: Discretisation, near: Industry | None = None) -> Indus
     industry = parts[0]
     if abs(industry.gap) >= GAP_TOLERANCE:
         parts = [search.sides[False], search.sides[True]]
-        industry = _mix(*parts, search)
+        industry = _mix(parts[0], parts[1], search)
     checks = [_residuals(part, search.entrants) for part in parts if part.unit_loans > 0]
     residuals = {name: max(check[name] for check in checks) for name in checks[0]}
     return replace(industry, gap_slope=slope, residuals=residuals | {"entry": abs(industry.gap)})

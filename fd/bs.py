@@ -57,6 +57,9 @@ class Shot:
         states[0], states[2] = np.exp(states[0]), np.exp(-states[2])
         return states
 
+    def dataset(self) -> xr.Dataset:
+        return bs_dataset(self.model, self.profile, self.edges, np.exp(self.log_eta_psi))
+
     def scalars(self) -> dict[str, float]:
         return bs_scalars(self.model, self.profile, self.edges, np.exp(self.log_eta_psi))
 
@@ -180,11 +183,8 @@ def solve(model: BrunnermeierSannikov, tolerance: float | None = None) -> xr.Dat
     for step_tolerance in (1e-11, 1e-12, 1e-13):
         shooter = Shooter(model, step_tolerance)
         shot, rough = shooter.hit(), Shooter(model, 4 * step_tolerance, shallower=0.85).hit()
-        dataset, other = (
-            bs_dataset(model, each.profile, each.edges, np.exp(each.log_eta_psi))
-            for each in (shot, rough)
-        )
-        uncertainty.attach_distances(dataset, [(other, 1.0)], floor=2 * step_tolerance)
+        dataset = shot.dataset()
+        uncertainty.attach_distances(dataset, [(rough.dataset(), 1.0)], floor=2 * step_tolerance)
         if tolerance is None or uncertainty.worst(dataset)[1] <= tolerance:
             break
     gaps = boundary_gaps(shot, rough)

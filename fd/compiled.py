@@ -22,4 +22,6 @@ def allow(*equations: Callable[..., Any]) -> None:
 def as_record(model: Shipped) -> Any:
     """The parameters in a form that compiled code can read by name."""
     values = model.to_dict()
-    return np.rec.fromrecords([tuple(values.values())], names=list(values))[0]
+    return np.array([tuple(values.values())], [(name, float) for name in values]).view(np.recarray)[
+        0
+    ]

@@ -57,7 +57,7 @@ def _step(p: Any, t: float, y: np.ndarray, h: float, k: np.ndarray, new: np.ndar
         total = 0.0
         for stage in range(7):
             total += _ERROR[stage] * k[stage, i]
-        error += (h * total / (1 + abs(y[i]) * (i == Q_SLOPE or i == THETA_SLOPE))) ** 2
+        error += (h * total / (1 + abs(y[i]) * (i in (Q_SLOPE, THETA_SLOPE)))) ** 2
     return np.sqrt(error)
 
 

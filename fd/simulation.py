@@ -41,7 +41,7 @@ def _lives(
     time_step: float,
     stride: int,
 ) -> np.ndarray:
-    """e, z and the time spent there, in turn, along each bank's life. Every stride sees the same shocks."""
+    """e, z and the time spent there, along each life. Every stride sees the same shocks."""
     visits, dt = [], stride * time_step
     shift = BARRIER_SHIFT * p.sigma * np.sqrt(dt)
     for k in range(seeds.size):
@@ -100,7 +100,7 @@ def _occupation(
     time_step: float,
     years: float,
 ) -> np.ndarray:
-    """The time that paths of log eta spend at each even node, after a fifth of `years` to settle."""
+    """The time that paths of log eta spend at each even node, after a while to settle."""
     spent, nodes_per_unit = np.zeros(log_eta.size), 1 / (log_eta[1] - log_eta[0])
     for seed in seeds:
         np.random.seed(seed)

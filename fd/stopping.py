@@ -71,14 +71,17 @@ def require_direct_size(generator: Generator) -> None:
     """Sparse LU takes over when sweeps stall, unless the grid is too large for it."""
     if np.prod(generator.grid.shape) > MAX_DIRECT_NODES:
         raise NotConverged(
-            f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} nodes. "
+            f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} "
+            "nodes. "
             "Use a smaller grid."
         )
 
 
 def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     full = (
-        np.require(array, dtype, "CW") if np.shape(array) == shape else np.full(shape, array, dtype)
+        np.require(array, dtype, ["C", "W"])
+        if np.shape(array) == shape
+        else np.full(shape, array, dtype)
     )
     return full.reshape(-1, shape[-1])
 

@@ -23,7 +23,7 @@ def attach_distances(
             total += weight * abs(value - float(other.get(name, 0.0)))
         dataset[name].attrs["uncertainty"] = total
     mesh = shared_mesh(dataset, *(other for other, _ in others))
-    # Users interpolate between the nodes. Dropping every other one makes that error four times larger.
+    # Users interpolate between the nodes. Dropping every other one quadruples that error.
     sparse = dataset.isel(
         {x: np.union1d(np.arange(0, dataset.sizes[x], 2), dataset.sizes[x] - 1) for x in states}
     )
@@ -45,7 +45,7 @@ def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
 
 
 def worst(dataset: xr.Dataset) -> tuple[str, float]:
-    """The scalar with the largest relative uncertainty, and that uncertainty; v if there is none."""
+    """The least certain scalar, or v if there is none, and its relative uncertainty."""
     stated = datasets.uncertainty_of(dataset).items()
     relative = {
         name: x / datasets.size_of(dataset, name, float(dataset[name])) for name, x in stated

@@ -159,5 +159,6 @@ def require_finite_prices(p: Values) -> None:
         if getattr(p, name) >= ceiling:
             raise NoEquilibrium(
                 f"No equilibrium: at {name} = {getattr(p, name):g} capital has no finite value to "
-                f"{holder}. With the other parameters as they are, {name} must be below {ceiling:.4g}."
+                f"{holder}. With the other parameters as they are, {name} must be below "
+                f"{ceiling:.4g}."
             )

@@ -42,7 +42,8 @@ def require_model(model: object) -> None:
     """Refuse anything that is not a model."""
     if not isinstance(model, Model):
         raise InputError(
-            f"Expected a model, such as models.Bank() or models.BrunnermeierSannikov(); got {model!r}."
+            "Expected a model, such as models.Bank() or models.BrunnermeierSannikov(); got "
+            f"{model!r}."
         )
 
 

@@ -36,7 +36,7 @@ FINITE = Range(-math.inf)
 
 def parameter(default: float, description: str, allowed: Range = POSITIVE) -> Any:
     """Declare a parameter with its default, meaning and range."""
-    field = pydantic.Field(default, description=description)
+    field: Any = pydantic.Field(default, description=description)
     field.metadata.append(allowed)
     return field
 

@@ -14,7 +14,7 @@ from .unknowns import Unknowns
 
 _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
-    "non_finite": "No step with a finite loss was found: try another seed, and check the model with fd.",
+    "non_finite": "No step had a finite loss: try another seed, and check the model with fd.",
 }
 _OTHER_ADVICE = "Try more steps or another seed; fd tells whether there is an equilibrium."
 
@@ -73,7 +73,10 @@ def solve(
             for name, limit in run.unmet(residuals).items()
         ]
         shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""
-        message = f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). {_ADVICE.get(reason, _OTHER_ADVICE)}"
+        message = (
+            f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). "
+            f"{_ADVICE.get(reason, _OTHER_ADVICE)}"
+        )
         datasets.warn_in(dataset, message)
         if reason != "time_limit" and settings == Settings(seed, quick=quick, device=device):
             raise NotConverged(message, dataset)

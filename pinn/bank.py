@@ -4,7 +4,7 @@ The value and the loan rate train together, and the density trains in turn with 
 parameters are estimated, everything trains at once against the moments as well.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -17,13 +17,11 @@ from . import bank_kfe
 from .bank_density import DensityModel
 from .bank_points import Points
 from .bank_value import ValueModel
-from .network import Tape, Weights
+from .network import Weights
 from .recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
-from .residuals import Residuals, Rows, beyond, scaled, together
+from .residuals import Residuals, scaled, together
 from .settings import Settings, Size
 from .unknowns import Unknowns
-
-Problem = Callable[[Weights, np.random.Generator], Residuals]
 
 VALUE_WEIGHT = 40.0
 """Brings the HJB's rows to the size of the KFE's when both are trained at once."""
@@ -102,9 +100,11 @@ class BankRecipe(Recipe):
                 finish=self._settle_loans,
             )
 
-        def joint(share: float, points: float, floor: float) -> Stage:
+        def joint(share: float, points: float, floor: float, pull: float) -> Stage:
             names = ["level", "density", *self.value.scalars]
-            problem = partial(self._joint_problem, count=round(points * self.size.points))
+            problem = partial(
+                self._joint_problem, count=round(points * self.size.points), pull=pull
+            )
             return Stage(
                 "estimate",
                 names,
@@ -133,7 +133,12 @@ class BankRecipe(Recipe):
             ]
         opening = [guess, value(0.05, 0.6, 0.1, rate=False), value(0.22, 0.7, 0.1), first_density]
         if self.unknowns:
-            return [*opening, *[joint(0.1, 1, 0.1)] * 4, joint(0.12, 2, 0.3), joint(0.07, 3, 2)]
+            return [
+                *opening,
+                *[joint(0.1, 1, 0.1, 0.1)] * 4,
+                joint(0.12, 2, 0.3, 0.03),
+                joint(0.07, 3, 2, 0.02),
+            ]
         return [
             *opening,
             value(0.1, 1, 0.1),
@@ -148,13 +153,11 @@ class BankRecipe(Recipe):
             self.value.problem(weights, rng, count), self.value.entry_problem(weights, 12)
         )
 
-    def _joint_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
-        moments = self.density.moments(weights, 12)
-        postponed = beyond(self.unknowns.rows(moments(weights, None)), 0.02)
-
-        def fit(trial: Weights, tape: Tape) -> Rows:
-            return Rows({}, {"moments": 5 * (self.unknowns.rows(moments(trial, tape)) - postponed)})
-
+    def _joint_problem(
+        self, weights: Weights, rng: np.random.Generator, count: int, pull: float
+    ) -> Residuals:
+        moments = self.density.moments(weights, round(12 * (count / self.size.points) ** 0.5))
+        fit = self.unknowns.problem(moments, weights, 20, pull, 0.02)
         value = scaled(self._value_problem(weights, rng, count * 2 // 3), VALUE_WEIGHT)
         return together(value, fit, bank_kfe.problem(self.density, weights, rng, count, joint=True))
 

@@ -81,7 +81,7 @@ def _block(
     # A row is about the mass that its cell loses, times how long that mass would have stayed.
     cell = points.size**0.75 * points.size.mean() ** 0.25 * count**0.5
     scale = tensor({"kfe": cell, "kfe_corners": 3.0}.get(name, 0.3 * cell)) * (0.3 + at.level.value)
-    errors = to_numpy(sum((each * scale).abs() for each in defects(name, p, site, at).values()))
+    errors = to_numpy((torch.stack(list(defects(name, p, site, at).values())) * scale).abs().sum(0))
     keep, chance = thin_out(errors, 1 if name == "kfe_corners" else CANDIDATES, rng)
     if name in ("kfe", "kfe_wall"):
         # No smooth function meets the KFE where the wall sheds its mass; the weak rows do there.

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 FEATURES = 6
 MARGIN = 0.03
-"""The HJB is also trained this far into the exit region, so the boundary is held from both sides."""
+"""The HJB is also trained this far into the exit region, to hold the boundary from both sides."""
 
 
 class Site(NamedTuple):
@@ -65,7 +65,7 @@ class ValueModel:
         self.scalars = ["r_l", *recipe.unknowns.bounds]
 
     def prices(self, weights: Weights) -> tuple[Values, Tensor]:
-        """The parameters and the loan rate, which stays between r and the highest that borrowers pay."""
+        """The parameters and the loan rate, which stays between r and the most that is paid."""
         p = self.recipe.unknowns.values(self.recipe.model, weights)
         return p, p.r + (bank.highest_loan_rate(p) - p.r) * weights["r_l"].sigmoid()
 

@@ -22,7 +22,7 @@ from ..models.parameters import Values
 from .jets import Jet
 from .network import Network, Tape, Weights
 from .recipe import Recipe, Stage, in_chunks, lattice, root_mean_square, to_numpy
-from .residuals import Residuals, Rows, beyond, mean_square_rows, together
+from .residuals import Residuals, Rows, mean_square_rows, together
 from .settings import Settings, Size
 from .unknowns import Unknowns
 
@@ -133,15 +133,12 @@ class BsRecipe(Recipe):
             {name: mean_square_rows(x) for name, x in self._residuals(trial, t, tape).items()}
         )
 
-    def _joint_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
+    def _joint_problem(self, weights: Weights, rng: np.random.Generator, pull: float) -> Residuals:
         edges = self._edges(weights, 50)
-        postponed = beyond(self.unknowns.rows(self._moments(weights, edges, None)), 0.1)
-
-        def fit(trial: Weights, tape: Tape) -> Rows:
-            gaps = self.unknowns.rows(self._moments(trial, edges, tape))
-            return Rows({}, {"moments": 0.01 * (gaps - postponed)})
-
-        return together(self._problem(weights, rng, count), fit)
+        fit = self.unknowns.problem(
+            lambda trial, tape: self._moments(trial, edges, tape), weights, 1, pull, 0.1
+        )
+        return together(self._problem(weights, rng, self.size.points), fit)
 
     def stages(self) -> Sequence[Stage]:
         names, points = ["profile", "eta_star"], self.size.points
@@ -152,9 +149,9 @@ class BsRecipe(Recipe):
             partial(self._problem, count=max(points // 2, 16)),
             good_enough=FOUND / 10,
         )
-        # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
         harden = search._replace(steps=search.steps // 4, prepare=self._harden)
         retry = [search._replace(prepare=self._restart_if_stuck), *[harden] * EASING_STEPS, search]
+        # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
         retries = retry * (ATTEMPTS - 1) * (self.effort == 1 and self.settings.steps is None)
         polish = Stage(
             "polish",
@@ -169,13 +166,17 @@ class BsRecipe(Recipe):
         fit = polish._replace(
             name="estimate",
             trainable=[*names, *self.unknowns.bounds],
-            problem=partial(self._joint_problem, count=points),
+            problem=partial(self._joint_problem, pull=3e-5),
         )
-        travel = fit._replace(steps=self.steps(0.015), good_enough=FOUND / 100)
+        travel = fit._replace(
+            problem=partial(self._joint_problem, pull=1e-3),
+            steps=self.steps(0.015),
+            good_enough=FOUND / 100,
+        )
         return [
             search,
             *retries,
-            *[travel] * 30,
+            *[travel] * 50,
             *[fit._replace(steps=self.steps(0.04))] * 3,
             *[fit] * 3,
         ]
@@ -195,7 +196,7 @@ class BsRecipe(Recipe):
         }
 
     def _place_kink(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        """Move the kink to where psi reaches one; an input that was off until now starts at zero."""
+        """Move the kink to where psi reaches one; its input, off until now, starts at zero."""
         flat = weights["profile"].clone()
         if weights["kink"] == 0:
             inputs, units = self.network.layers[0]
@@ -218,7 +219,7 @@ class BsRecipe(Recipe):
     def _integrals(
         self, weights: Weights, edges: np.ndarray, t: np.ndarray, tape: Tape = None
     ) -> Tensor:
-        """log theta and the density's log flux at t, integrated back from eta*, where both are zero."""
+        """log theta and the density's log flux at t, integrated back from zero at eta*."""
         above = np.searchsorted(edges, t).clip(1, edges.size - 1)
         spans = np.concatenate(
             [np.stack([edges[:-1], edges[1:]], 1), np.stack([t, edges[above]], 1)]

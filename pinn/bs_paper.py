@@ -71,7 +71,7 @@ class _Solution(NamedTuple):
 
 
 class BsPaperRecipe(Recipe):
-    """Hard boundary ansatz, multiscale inputs, monotonicity losses, and psi updated periodically."""
+    """Hard boundary ansatz, multiscale inputs, monotonicity losses, and periodic psi."""
 
     tolerances = BsRecipe.tolerances
 
@@ -90,8 +90,8 @@ class BsPaperRecipe(Recipe):
         )
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
-        start = {"eta_star": 0.4, "q_star": 1.0, "profile": self.network.initial(rng)}
-        return self.unknowns.initial(self.model) | start
+        start = self.unknowns.initial(self.model) | {"eta_star": 0.4, "q_star": 1.0}
+        return start | {"profile": self.network.initial(rng)}
 
     def _eta_star(self, weights: Weights) -> Tensor:
         return weights["eta_star"].clamp(0.01, 0.99)

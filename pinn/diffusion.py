@@ -33,11 +33,13 @@ class DiffusionRecipe(Recipe):
         self.sites = Sites(self)
         self.value = DiffusionValue(self.sites)
         self.density = DiffusionDensity(self.value)
-        self.axes = [np.linspace(*ends, OUTPUT_NODES[len(model.states)]) for ends in self.sites.box]
+        self.axes = [
+            np.linspace(low, high, OUTPUT_NODES[len(model.states)]) for low, high in self.sites.box
+        ]
 
     def default_size(self) -> Size:
         size = Size(2, 16, 500, 500) if len(self.model.states) == 1 else Size(2, 20, 1200, 220)
-        return size._replace(steps=size.steps // 3) if self.settings.quick else size
+        return size._replace(steps=size.steps // 2) if self.settings.quick else size
 
     def fingerprint(self) -> dict[str, float]:
         """The functions' averages stand for them when a checkpoint is matched to a model."""

@@ -142,7 +142,9 @@ class DiffusionDensity:
             "kfe": self._block(
                 weights,
                 inside,
-                lambda c, g: entry + sum(_inflow(each, g, k) for k, each in enumerate(c)),
+                lambda c, g: (
+                    entry + torch.stack([_inflow(x, g, k) for k, x in enumerate(c)]).sum(0)
+                ),
             )
         }
         for axis, state in enumerate(self.model.states):

@@ -89,7 +89,8 @@ class Sites:
             bends = []
             for count in (1000, 16_000):
                 axes = [
-                    np.linspace(*ends, count if k == axis else 7) for k, ends in enumerate(self.box)
+                    np.linspace(low, high, count if k == axis else 7)
+                    for k, (low, high) in enumerate(self.box)
                 ]
                 values = to_numpy(self.value_of(role, np.meshgrid(*axes, indexing="ij")))
                 bends.append(
@@ -155,7 +156,8 @@ class Sites:
                 raise ValueError("its derivative is not finite")
         except Exception as error:
             raise InputError(
-                f"torch cannot differentiate {role} at {describe_point(named, where)} ({str(error).split('. ')[0]}). "
+                f"torch cannot differentiate {role} at {describe_point(named, where)} "
+                f"({str(error).split('. ')[0]}). "
                 "Write it with arithmetic and the functions of macropinn.models.arrays."
             ) from error
         return found

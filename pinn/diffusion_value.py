@@ -9,6 +9,7 @@ in which value matching and smooth pasting hold by construction.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ from .recipe import in_chunks, thin_out, to_numpy
 from .residuals import Residuals, Rows, mean_square_rows
 
 MARGIN = 0.03
-"""The HJB is also trained this far into the exit region, so the boundary is held from both sides."""
+"""The HJB is also trained this far into the exit region, to hold the boundary from both sides."""
 
 Block = Callable[[Weights, Tape], Tensor]
 
@@ -201,9 +202,9 @@ class DiffusionValue:
         def rows(trial: Weights, tape: Tape) -> Rows:
             level = place.level(trial, tape)
             below = 0.1 * (level.value + 3 * MARGIN).clamp(min=0)
-            # The smooth network blurs the boundary, so the level is left to run through it straight.
+            # The smooth network blurs the boundary, so the level runs straight through it.
             above = (level.value - root) * (root / (3 * MARGIN)).clamp(max=1)
-            bend = 1e-4 * sum(
+            bend: Any = 1e-4 * sum(
                 level.second[k] * (high - low) ** 2 for k, (low, high) in enumerate(self.sites.box)
             )
             return Rows(
@@ -219,7 +220,7 @@ class DiffusionValue:
         return weights | {"size": self._surplus(weights, self.survey).max() + 1e-9 * self.scale}
 
     def better_form(self, weights: Weights) -> Weights:
-        """Keep the level unless its residuals are far worse, as where an end absorbs without pasting."""
+        """Keep the level unless it fits far worse, as where an end absorbs without pasting."""
         smooth = weights | {"size": weights["size"] * 0}
         ours, theirs = (
             sum(self.check(each, np.random.default_rng(0)).values()) for each in (weights, smooth)

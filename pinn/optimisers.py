@@ -102,15 +102,17 @@ def _torch_step(
         optimiser.zero_grad()
         loss = residuals(with_flat(weights, stage.trainable, flat), None).vector().square().sum()
         losses.append(float(loss.detach()))
-        if math.isfinite(losses[-1]):
-            # torch's L-BFGS drops curvature below a fixed threshold, which a small loss is under.
-            (
-                loss := loss
-                * (memory.setdefault("scale", 1e8 / (losses[0] or 1)) if rescaled else 1)
-            ).backward()
-        if flat.grad is None or not flat.grad.isfinite().all():
+        # torch's L-BFGS drops curvature below a fixed threshold, which a small loss is under.
+        scale = memory.setdefault("scale", 1e8 / (losses[0] or 1)) if rescaled else 1
+        (scale * loss).backward()
+        assert flat.grad is not None
+        if math.isfinite(losses[-1]) and flat.grad.isfinite().all():
+            return scale * loss.detach()
+        if len(losses) == 1:
             raise FloatingPointError
-        return loss
+        # A line search backs away from a point that looks worse than its start.
+        flat.grad.zero_()
+        return torch.tensor(2 * scale * losses[0], dtype=torch.float64)
 
     try:
         with torch.enable_grad():
@@ -121,9 +123,11 @@ def _torch_step(
         # Back to the last weights with a finite loss, and on from there more gently.
         memory["caution"] = memory.get("caution", 1.0) / 2
         del memory["torch"]
+        memory.pop("scale", None)
         if "last_good" not in memory or memory["caution"] < 1e-9:
             return None, losses[0]
         return with_flat(weights, stage.trainable, memory["last_good"]), memory["last_loss"]
+    memory["caution"] = min(1.02 * memory.get("caution", 1.0), 1.0)
     memory["last_good"], memory["last_loss"] = flatten(weights, stage.trainable), losses[0]
     return with_flat(weights, stage.trainable, flat.detach()), losses[0]
 

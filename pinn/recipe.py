@@ -136,7 +136,7 @@ def in_chunks(
 def thin_out(
     errors: np.ndarray, factor: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Keep about one point in `factor`, more often where errors are large; and each one's chance."""
+    """Keep about one point in `factor`, more where errors are large; and each one's chance."""
     errors = np.nan_to_num(errors, posinf=0) + 1e-300
     typical = np.minimum(errors, np.quantile(errors, 0.99)).mean()
     chance = (

@@ -18,7 +18,7 @@ class Rows:
     """Residuals whose squares sum to the loss."""
 
     pointwise: dict[str, Tensor]
-    """Row i of each block may depend on point i of any network call of that length, and no other."""
+    """Row i of a block may depend on point i of any network call of its length, and no other."""
     totals: dict[str, Tensor] = field(default_factory=dict)
     """A few rows that may depend on everything, such as integrals."""
     tests: dict[str, Tensor] = field(default_factory=dict)
@@ -61,11 +61,11 @@ def together(*problems: Residuals) -> Residuals:
 def scaled(problem: Residuals, factor: float) -> Residuals:
     def rows(weights: Weights, tape: Tape) -> Rows:
         found = problem(weights, tape)
-        blocks = (
+        pointwise, totals = (
             {name: factor * x for name, x in part.items()}
             for part in (found.pointwise, found.totals)
         )
-        return Rows(*blocks, found.tests)
+        return Rows(pointwise, totals, found.tests)
 
     return rows
 

@@ -176,7 +176,7 @@ class Run:
             )
 
     def evaluate(self, **points: Any) -> dict[str, np.ndarray]:
-        """The fields and their derivatives at any points in the domain: `evaluate(e=..., z=...)`."""
+        """The fields and their derivatives at points in the domain: `evaluate(e=..., z=...)`."""
         box = self.recipe.box(self.weights)
         if points.keys() != box.keys():
             raise InputError(
@@ -192,7 +192,8 @@ class Run:
             outside = ~((low - 1e-12 * abs(low) <= x) & (x <= high + 1e-12 * abs(high)))
             if outside.any():
                 raise InputError(
-                    f"{name} = {x[outside][0]:g} is outside the trained range [{low:g}, {high:.10g}]."
+                    f"{name} = {x[outside][0]:g} is outside the trained range [{low:g}, "
+                    f"{high:.10g}]."
                 )
         with environment.torch_state(1):
             fields = self.recipe.fields(self.weights, [x.ravel() for x in arrays])

@@ -1,6 +1,6 @@
 """Model parameters that are trained with the networks, against target moments."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from ..models.parameters import Values
-from .network import Weights
+from .network import Tape, Weights
+from .residuals import Residuals, Rows, beyond
+
+Moments = Callable[[Weights, Tape], Mapping[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,20 @@ class Unknowns:
             ]
         )
 
-    def rows(self, moments: Mapping[str, Tensor]) -> Tensor:
-        gaps = torch.stack([moments[name] - target for name, target in self.targets.items()])
-        return gaps.new_tensor(self.whitening) @ gaps
+    def problem(
+        self, moments: Moments, weights: Weights, weight: float, pull: float, reach: float
+    ) -> Residuals:
+        """The moments' rows: they ask for at most `reach` of the gaps, with at most `pull`.
+
+        So a gap that no parameters can close does not make the networks give up the equations.
+        """
+
+        def gaps(trial: Weights, tape: Tape) -> Tensor:
+            found = moments(trial, tape)
+            plain = torch.stack([found[name] - target for name, target in self.targets.items()])
+            return plain.new_tensor(self.whitening) @ plain
+
+        present = gaps(weights, None)
+        postponed = beyond(present, reach)
+        factor = (pull / (present - postponed).norm()).clamp(max=weight)
+        return lambda trial, tape: Rows({}, {"moments": factor * (gaps(trial, tape) - postponed)})

@@ -58,7 +58,8 @@ def connect(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
-                f"No Dask scheduler answers at '{scheduler}'. Start one, or leave the scheduler out."
+                f"No Dask scheduler answers at '{scheduler}'. Start one, or leave the "
+                "scheduler out."
             ) from error
         yield stack.enter_context(client)
 
@@ -74,7 +75,8 @@ def run(
     """Each item's number and result as it finishes, or the exception that ended it."""
     from distributed import as_completed
 
-    items, numbers, finishing = iter(items), {}, as_completed(loop=client.loop)
+    numbers: dict[Any, int] = {}
+    items, finishing = iter(items), as_completed(loop=client.loop)
 
     def top_up() -> None:
         room = 2 * sum(client.nthreads().values()) + 1 - len(numbers)

@@ -47,11 +47,13 @@ class Store:
             files.require_known_format(stored, str(self.manifest))
             if differing := [name for name, x in identity.items() if stored.get(name) != x]:
                 raise InputError(
-                    f"{self.folder} holds a different sweep (other {' and '.join(differing)}). Choose another folder."
+                    f"{self.folder} holds a different sweep (other "
+                    f"{' and '.join(differing)}). Choose another folder."
                 )
         elif self.index.exists() or any(self.folder.glob("case_*")):
             raise InputError(
-                f"{self.folder} holds cases of a different sweep, with no sweep.json. Choose another folder."
+                f"{self.folder} holds cases of a different sweep, with no sweep.json. Choose "
+                "another folder."
             )
         else:
             header = {"format_version": datasets.FORMAT_VERSION, "package_version": __version__}

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := models data fd pinn sweep compare estimate cli
+
+.PHONY: install demo test lint references paper-tables benchmarks
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/macropinn run bs -o out/demo/bs
+	$(BIN)/macropinn run bank --quick -o out/demo/bank
+
+# mypy finds the folders as one package through a link named after it.
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p .mypy && ln -sfn .. .mypy/macropinn
+	$(BIN)/mypy $(addprefix -p macropinn.,$(PACKAGES))
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+references: install
+	$(BIN)/python benchmarks/make_references.py
+
+paper-tables: install
+	$(BIN)/python benchmarks/paper_tables.py
+
+benchmarks: install
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
+	for script in classical pinn_accuracy estimation race; do $(BIN)/python benchmarks/$$script.py || exit 1; done

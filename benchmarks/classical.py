@@ -1,0 +1,198 @@
+"""The classical solvers: speed, scaling, convergence, their stated errors, and sweeps."""
+
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import scipy_baseline
+from common import choose, one_core_each, peak_bytes, publish, timed
+
+from macropinn import compare, data, fd, models, sweep
+from macropinn.fd import bank as bank_solver
+
+BANK, BS = models.Bank(), models.BrunnermeierSannikov()
+
+
+def speed():
+    fd.solve(BANK, scheme="paper"), fd.solve(BS)
+    ours, our_time = timed(bank_solver.paper_equilibrium, BANK, (400, 400), repeats=5)
+    theirs, their_time = timed(scipy_baseline.bank_loan_rate, BANK)
+    whole = timed(fd.solve, BANK, scheme="paper", repeats=5)[1]
+    gap = f"r_l apart by {abs(ours.r_l - theirs):.0e}"
+    rows = [
+        ["bank, 400 x 400", our_time, their_time, their_time / our_time, gap],
+        ["with dataset and error estimates", whole, their_time, their_time / whole, ""],
+    ]
+    exact = fd.Shooter(BS, 1e-13).hit().eta[-1]
+    shot, our_time = timed(lambda: fd.Shooter(BS, 1e-9).hit(), repeats=5)
+    theirs, their_time = timed(scipy_baseline.bs_eta_star, BS)
+    rows.append(
+        [
+            "bs, shooting",
+            our_time,
+            their_time,
+            their_time / our_time,
+            f"eta* off by {abs(shot.eta[-1] - exact):.0e} and {abs(theirs - exact):.0e}",
+        ]
+    )
+    rows += [
+        [f"fd.solve, {model.name}, defaults", timed(fd.solve, model, repeats=3)[1], "", "", ""]
+        for model in (BANK, BS)
+    ]
+    publish("speed", ["job", "ours, s", "SciPy, s", "ratio", "accuracy"], rows)
+
+
+def _cost(job):
+    scheme, grid = job
+    fd.solve(BANK, grid="50x50")
+    before = peak_bytes()
+    return fd.solve(BANK, grid=grid, scheme=scheme).seconds, (peak_bytes() - before) / np.prod(grid)
+
+
+def scaling():
+    rows = []
+    for scheme in ("accurate", "paper"):
+        for grid in ((400, 400), (4000, 400), (1265, 1265)):
+            ((seconds, memory),) = one_core_each(_cost, [(scheme, grid)])
+            rows.append([scheme, "{} x {}".format(*grid), seconds, round(memory)])
+    publish("scaling", ["scheme", "grid", "seconds", "bytes a node"], rows)
+
+
+def convergence():
+    limit, rows = fd.solve(BANK, grid="12800x800"), []
+    names = ["r_l", "m", *BANK.moment_names]
+    runs = [("paper", n, n) for n in (200, 400, 800, 1600)]
+    for scheme, *grid in runs + [
+        ("accurate", *bank_solver.scaled_shape((1600, 283), 2.0**k)) for k in range(-2, 4)
+    ]:
+        solution = limit if grid[0] == 12800 else fd.solve(BANK, grid=grid, scheme=scheme)
+        errors = compare.errors(solution, limit)
+        rows.append(
+            [
+                f"{scheme} {grid[0]} x {grid[1]}",
+                *(f"{float(solution[name]):.6g}" for name in names),
+                f"{errors['v']:.1e}",
+                f"{errors['g_c']:.1e}",
+            ]
+        )
+    rows.append(
+        [
+            "its uncertainty",
+            *(f"{limit[name].uncertainty:.0e}" for name in names),
+            *(f"{limit[name].relative_uncertainty:.0e}" for name in ("v", "g_c")),
+        ]
+    )
+    publish("convergence_bank", ["grid", *names, "error of v", "error of g_c"], rows)
+    rows = []
+    for tolerance, depth in ((1e-6, 0.3), (1e-8, 0.5), (1e-11, 0.85), (1e-11, 1), (1e-13, 1.5)):
+        shooter = fd.Shooter(BS, tolerance, depth)
+        scalars = shooter.hit().scalars()
+        rows.append(
+            [
+                tolerance,
+                f"{-shooter.depth:.0f}",
+                *(f"{scalars[name]:.11f}" for name in ("eta_star", *BS.moment_names)),
+            ]
+        )
+    publish(
+        "convergence_bs", ["step tolerance", "first log eta", "eta_star", *BS.moment_names], rows
+    )
+
+
+def _true_and_stated(job):
+    """Each quantity's true error, against a much finer solve, and its stated one."""
+    model = models.by_name(job[0]).replace(**job[1])
+    try:
+        solution = fd.solve(model)
+    except models.NoEquilibrium:
+        return {}
+    finer = (
+        fd.solve(model, grid="6400x566")
+        if job[0] == "bank"
+        else fd.Shooter(model, 1e-13, 1.5).hit().dataset()
+    )
+    errors = compare.errors(solution, finer)
+    stated = {
+        name: x / abs(float(finer[name])) for name, x in data.uncertainty_of(solution).items()
+    }
+    stated |= data.field_uncertainty_of(solution)
+    return {name: (error, stated[name]) for name, error in errors.items() if name != "q_low"}
+
+
+def uncertainty():
+    near = {
+        name: (0.75 * x, 1.25 * x)
+        for name, x in BANK.to_dict().items()
+        if name in ("alpha", "c_f", "c_e", "phi")
+    }
+    boxes = {
+        "bank": near | {"sigma": (0.04, 0.12)},
+        "bs": {
+            "sigma": (0.005, 0.3),
+            "a": (0.06, 0.12),
+            "kappa": (2, 20),
+            "delta_low": (0.03, 0.08),
+        },
+    }
+    for model, box in boxes.items():
+        found = list(
+            filter(
+                None,
+                one_core_each(_true_and_stated, [(model, case) for case in sweep.sobol(box, 28)]),
+            )
+        )
+        rows = []
+        for name in found[0]:
+            true, stated = np.array([each[name] for each in found if name in each]).T
+            rows.append(
+                [
+                    name,
+                    f"{(true <= stated).sum()} of {true.size}",
+                    f"{np.median(stated / np.maximum(true, 1e-300)):.1f}",
+                    f"{true.max():.1e}",
+                ]
+            )
+        publish(
+            f"uncertainty_{model}",
+            ["quantity", "inside", "median stated / true", "worst true error"],
+            rows,
+            found,
+        )
+
+
+def _sweep_cost(job):
+    name, count, workers = job
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = timed(
+            sweep.run,
+            models.by_name(name),
+            sweep.sobol({"sigma": (0.06, 0.1)}, count),
+            folder,
+            workers=workers,
+        )[1]
+    return seconds, peak_bytes() / 1e6
+
+
+def sweeps():
+    rows = []
+    for job in (("bank", 48, 1), ("bank", 48, 2), ("bs", 40, 2), ("bs", 400, 2)):
+        # In a process of its own, the peak memory is this sweep's alone.
+        script = f"import classical; print(*classical._sweep_cost({job}))"
+        printed = subprocess.run(
+            [sys.executable, "-c", script],
+            cwd=sys.path[0],
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+        rows.append([*job, *map(float, printed.split())])
+    publish(
+        "sweeps",
+        ["model", "cases", "workers", "seconds, start-up included", "client's peak MB"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    choose([speed, scaling, convergence, uncertainty, sweeps])

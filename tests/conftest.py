@@ -1,0 +1,70 @@
+import json
+import os
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+# The tests run side by side, a core each.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["MACROPINN_TRACEBACK"] = "1"
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from macropinn import cli, data, fd, models  # noqa: E402
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def published():
+    folder = ROOT.parent / "shared/published"
+    if not folder.is_dir():
+        pytest.skip("the authors' data is not in ../shared/published")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def closed_forms():
+    return runpy.run_path(str(ROOT / "examples/closed_forms.py"))
+
+
+@pytest.fixture(scope="session")
+def bank():
+    return fd.solve(models.Bank())
+
+
+@pytest.fixture(scope="session")
+def small_bank():
+    return fd.solve(models.Bank(), grid=(90, 40), scheme="paper")
+
+
+@pytest.fixture(scope="session")
+def bs():
+    return fd.solve(models.BrunnermeierSannikov())
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, bs, small_bank):
+    """Runs a command in a folder that holds bs.nc and bank.nc."""
+    monkeypatch.chdir(tmp_path)
+    data.save(bs, "bs.nc")
+    data.save(small_bank, "bank.nc")
+
+    def command(line, *more):
+        status = cli.execute([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(
+            status=status, out=out, err=err, json=json.loads(out) if "--json" in line else None
+        )
+
+    return command

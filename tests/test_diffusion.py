@@ -1,0 +1,114 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from macropinn import compare, fd, pinn
+from macropinn.models import Bank, Diffusion, InputError
+
+NAMES = ["leland", "ornstein_uhlenbeck", "geometric", "manufactured"]
+PLANT = Diffusion(
+    states={"x": (0.1, 1.0)},
+    drift={"x": lambda x: -0.01},
+    volatility={"x": lambda x: 0.01 * x},
+    discount=0.05,
+    payoff=lambda x: x**0.5,
+    exit_value=lambda x: 10.0,
+)
+
+
+def error(solution, known, name):
+    field, exact = known["EXACT"][name]
+    return compare.errors(solution, exact, model=known[name], columns=[field])[field]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_classical_errors_fall_at_second_order_and_are_stated(closed_forms, name):
+    model, field = closed_forms[name], closed_forms["EXACT"][name][0]
+    coarse, fine = (fd.solve(model, grid=[n] * len(model.states)) for n in (49, 193))
+    errors = [error(solution, closed_forms, name) for solution in (coarse, fine)]
+    assert 1.7 < np.log(errors[0] / errors[1]) / np.log(4) < 2.4
+    assert errors[1] < fine[field].relative_uncertainty < 12 * errors[1]
+    assert error(fd.solve(model), closed_forms, name) < 1e-4
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_pinn_meets_the_closed_forms(closed_forms, name):
+    solution = pinn.solve(closed_forms[name], quick=True)
+    assert error(solution, closed_forms, name) < 2e-4
+    if name == "leland":
+        for each in (solution, fd.solve(closed_forms[name])):
+            assert float(each["exit_threshold"]) == pytest.approx(
+                closed_forms["default_threshold"], rel=1e-3
+            )
+
+
+def test_both_methods_agree_with_exit_and_entry():
+    firms = replace(
+        PLANT, volatility={"x": lambda x: 0.1 * x}, entry=lambda x: np.exp(-20 * (x - 0.6) ** 2)
+    )
+    graded = compare.errors(pinn.solve(firms, quick=True), fd.solve(firms))
+    assert graded["v"] < 1e-4 and graded["g"] < 5e-3 and graded["mass"] < 5e-3
+
+
+def test_the_bank_runs_through_the_same_pieces(bank):
+    solution = fd.solve(Bank().at_rate(float(bank["r_l"]), float(bank["m"])), grid="2049x129")
+    assert float(solution["mean_e"]) == pytest.approx(float(bank["mean_equity"]), rel=0.01)
+    assert (
+        np.abs(solution["v"].interp(e=bank["e"][::10], z=bank["z"]) - bank["v"][::10]).mean() < 2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({}, "none enters"),
+        ({"exit_value": None, "entry": 1.0}, "none leaves"),
+        ({"exit_value": None, "volatility": {}}, "one point"),
+    ],
+)
+def test_a_missing_density_has_its_reason(changes, reason):
+    solution = fd.solve(replace(PLANT, **changes), grid=200)
+    assert "g" not in solution and reason in solution.attrs["missing_density"]
+
+
+@pytest.mark.parametrize("solve", [fd.solve, pinn.solve])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"payoff": lambda x: np.log(x - 0.5)}, r"payoff is (nan|-inf) at x = 0\.\d"),
+        ({"drift": {"x": lambda x: x[:3]}}, r"drift\['x'\] returned shape \(3,\)"),
+    ],
+)
+def test_a_failing_function_is_named_with_its_point(solve, changes, message):
+    with pytest.raises(InputError, match=message):
+        solve(replace(PLANT, **changes))
+
+
+def test_what_torch_cannot_differentiate_is_named():
+    with pytest.raises(InputError, match=r"torch cannot differentiate drift\['x'\] at x = "):
+        pinn.solve(replace(PLANT, drift={"x": lambda x: -np.exp(x)}))
+
+
+def test_functions_may_be_written_for_torch_alone():
+    assert fd.solve(replace(PLANT, payoff=lambda x: torch.sqrt(x)))[
+        "v"
+    ].to_numpy() == pytest.approx(fd.solve(PLANT)["v"].to_numpy())
+
+
+def test_a_third_state_is_refused():
+    with pytest.raises(InputError, match="limit is 2"):
+        Diffusion(states=dict.fromkeys("xyz", (0, 1)), discount=0.1, payoff=1.0)
+
+
+def test_the_command_line_takes_a_file(run, root):
+    done = run("solve --json -o own.nc", f"{root}/examples/closed_forms.py:leland")
+    assert done.status == 0 and "exit_threshold" in done.json["uncertainty"]
+    assert (
+        run(
+            "compare own.nc --max-error 1e-9 --model", f"{root}/examples/closed_forms.py:leland"
+        ).status
+        == 0
+    )
+    assert "Did you mean 'leland'" in run("solve", f"{root}/examples/closed_forms.py:lealand").err
