@@ -194,5 +194,25 @@ def sweeps():
     )
 
 
+def _write_table(job):
+    path, scattered = job
+    rows = fd.solve(BANK, grid="4000x400")[["v", "g"]].to_dataframe().reset_index()
+    rows["z"] += scattered * np.random.default_rng(0).uniform(0, 1e-4, len(rows))
+    rows.sample(frac=1, random_state=0).to_csv(path)
+
+
+def _grade_table(path):
+    return timed(compare.errors, path, model="bank")[1], peak_bytes() / 1e9
+
+
+def large_table():
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for scattered, layout in enumerate(("on a grid, shuffled", "scattered")):
+            list(one_core_each(_write_table, [(path := f"{folder}/table.csv", scattered)]))
+            rows.append([layout, *next(one_core_each(_grade_table, [path]))])
+    publish("large_table", ["1.6 million rows", "seconds", "peak GB"], rows)
+
+
 if __name__ == "__main__":
-    choose([speed, scaling, convergence, uncertainty, sweeps])
+    choose([speed, scaling, convergence, uncertainty, sweeps, large_table])

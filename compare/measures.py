@@ -147,7 +147,7 @@ def _caveats(solution: xr.Dataset, label: str) -> list[str]:
         notes.append(f"It did not converge ({solution.attrs.get('stop_reason')}).")
     if "g" in solution and not (solution["g"] > 0).any():
         notes.append("Its g is nowhere positive.")
-    elif "g" in solution and (share := derived.negative_share(solution)) > 0:
+    elif "g" in solution and (share := derived.negative_share(solution)) > 1e-12:
         notes.append(f"Negative mass of {tables.percent(share)} of the total was clipped from g.")
     return [f"{label}: {note}" for note in notes]
 

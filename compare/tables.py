@@ -78,7 +78,7 @@ def _values(
             number(stated.get(name), 2),
         ]
         for each, gap in zip(comparisons, gaps, strict=True):
-            row += [number(gap.candidate if gap else None), _error(each, name)]
+            row += [number(gap.candidate), _error(each, name)] if gap else ["missing", ""]
         rows.append([*row, percent(paper.get(name)), *_simulated(simulation, name)])
     header = [
         "name",

@@ -13,6 +13,8 @@ from . import datasets, files
 from .tables import Text, is_index_name, name_columns, read_columns
 from .text import MAX_SMALL_FILE_BYTES, find_name, is_number, read_text, to_number
 
+REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments", "label", "name")
+"""Columns of free text, which a table of parameters may carry."""
 COLUMN_ROLES = {
     "value": ("value", "target", "estimate", "mean"),
     "se": ("se", "s.e.", "std_err", "std_error", "standard_error"),
@@ -62,75 +64,82 @@ def _toml(text: str) -> dict[str, Any]:
         )
 
 
+def _is_word(cell: str) -> bool:
+    return bool(cell.strip()) and not re.match(r"\s*[-+.,]*\d", cell) and not is_number(cell)
+
+
 def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[str, Any]:
     """A row for each name, or a header of names over one row of values."""
-    entries: list[tuple[str, Any]] = []
-    text, header = Text(path, MAX_SMALL_FILE_BYTES), None
-    for number, cells in text.rows():
-        where = text.where(number)
-        start = 1 if len(cells) > 2 and (is_number(cells[0]) or not cells[0].strip()) else 0
-        words = (
-            next((k for k in range(start, len(cells)) if is_number(cells[k])), len(cells)) - start
+    text = Text(path, MAX_SMALL_FILE_BYTES)
+    rows = list(text.rows())
+    numeric = [
+        (line, cells) for line, cells in rows if any(x.strip() and not _is_word(x) for x in cells)
+    ]
+    if (
+        numeric
+        and not any(map(_is_word, numeric[-1][1]))
+        and not any(find_name(x, valid) for _, cells in numeric for x in cells)
+    ):
+        wide = read_rows(path, valid, kind)
+        if len(wide) > 1:
+            raise InputError(f"{path} has {len(wide)} rows of values where one is expected.")
+        return dict(wide[0])
+    last = next((cells for _, cells in reversed(numeric) if any(map(_is_word, cells))), [])
+    column = next((k for k, cell in enumerate(last) if _is_word(cell)), 0)
+    # A row with a valid name, or one with a number where the others have theirs, is never a title.
+    starts = [line for line, cells in rows if find_name("".join(cells[column : column + 1]), valid)]
+    starts += [
+        line
+        for line, cells in numeric
+        if len(cells) == len(last)
+        and (
+            cells[column].strip()
+            and not _is_word(cells[column - 1 if column + 1 == len(last) else column + 1])
         )
-        name = " ".join(cells[start : start + (1 if text.delimiter else words)])
-        if words == 0 and not entries:
-            rows = read_rows(path, valid, kind)
-            if len(rows) > 1:
-                raise InputError(f"{path} has {len(rows)} rows of values where one is expected.")
-            return dict(rows[0])
-        valued = (
-            len(cells) > start + 1
-            and find_name(name, valid)
-            and not find_name(cells[start + 1], valid)
-        )
-        # A row that holds a value is never a title, however its name or number is spelt.
-        valued = valued or (
-            text.delimiter
-            and re.match(r"\s*[-+.]*\d", "".join(cells[start + 1 : start + 2]))
-            and len(cells) == text.width
-        )
-        titled = not text.delimiter and words > 2
-        if not entries and not valued and (start + words == len(cells) or titled):
-            header = [cell.strip() for cell in cells]
-            continue
-        skipped = start + (1 if text.delimiter else words)
-        roles = (
-            header[start + 1 :]
-            if header and len(header) >= max(len(cells) - skipped + start + 1, 2)
-            else None
-        )
-        entries.append(
-            (
-                require_name(name, valid, kind, where),
-                _entry(text, number, cells[skipped:], roles, valid),
-            )
-        )
-    if not entries:
+    ]
+    if not starts:
         raise InputError(f"{path} holds no {kind}s. Write a name and its value on each line.")
+    above = [cells for line, cells in rows if line < min(starts)]
+    header = above[-1] if above and len(above[-1]) >= len(last) > 2 else None
+    entries = []
+    for line, cells in text.rows(min(starts) - 1):
+        name = require_name("".join(cells[column : column + 1]), valid, kind, text.where(line))
+        entries.append((name, _entry(text, line, cells, column, header, valid)))
     return _once(entries, str(path))
 
 
 def _entry(
-    text: Text, line: int, cells: list[str], header: list[str] | None, valid: Collection[str]
+    text: Text,
+    line: int,
+    cells: list[str],
+    column: int,
+    header: list[str] | None,
+    valid: Collection[str],
 ) -> dict[str, float]:
     """One row's numbers, by their role: value, se, or the name that they are a covariance with."""
-    if header is None or (len(header) == 1 and not find_name(header[0], COLUMN_ROLES["se"])):
-        if sum(map(is_number, cells)) > 1:
+    if header is None:
+        rest = [cell for cell in cells[column + 1 :] or cells[:column] if cell.strip()]
+        if sum(map(is_number, rest)) > 1:
             raise InputError(
                 f"{text.where(line)}: several numbers follow the name. Add a header such as "
                 "name,value,se; with decimal commas, separate columns by semicolons."
             )
-        return {"value": text.number(cells[0] if cells else "", line)}
+        return {"value": text.number(rest[0] if rest else "", line)}
     roles = [
         next((role for role, names in COLUMN_ROLES.items() if find_name(x, names)), x)
         for x in header
     ]
     positions = name_columns(roles, [*COLUMN_ROLES, *valid], text.where(line))
-    for position, cell in enumerate(cells):
-        if position not in positions.values() and is_number(cell):
+    for k, cell in enumerate(cells):
+        title = "".join(header[k : k + 1]).strip()
+        if (
+            k not in positions.values()
+            and is_number(cell)
+            and not (k < column and is_index_name(title))
+        ):
             raise InputError(
-                f"{text.where(line)}: the column '{header[position]}' is neither value nor "
-                "se. Rename or remove it."
+                f"{text.where(line)}: the number under '{title}' is neither a value nor an "
+                "se. Rename or remove its column."
             )
     padded = [*cells, *[""] * len(header)]
     return {
@@ -195,7 +204,7 @@ def read_rows(path: files.PathLike, valid: Collection[str], kind: str) -> list[d
     """A table with a name over each column, as one dict for each row."""
     columns, lines, others = read_columns(path, valid, limit=MAX_SMALL_FILE_BYTES)
     for name in others:
-        if not is_index_name(name):
+        if not find_name(name, REMARKS):
             require_name(name, valid, kind, f"{path}, above line {lines[0]}")
     if not columns:
         raise InputError(

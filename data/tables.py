@@ -18,6 +18,8 @@ MAX_TITLE_LINES = 200
 CHUNK_CELLS = 200_000
 
 _COMMENT = ("#", "%")
+_REMARK = re.compile(r"%|sep=|#(?!N/A|[A-Z][A-Z/0]+[!?]|#{3,}[,;\t]\S)")
+"""A spreadsheet's error, such as #DIV/0!, is a bad value and not a comment."""
 _BLANK = ' \t,;|"'
 _PLAIN_DECIMAL_COMMA = re.compile(r"(?<![\d,])0,\d|,\d{4}|\d,\d{1,2}(?![\d,])")
 
@@ -52,7 +54,7 @@ class Text:
         self.numbers = [
             number
             for number, line in enumerate(self.all_lines, 1)
-            if (bare := line.lstrip(_BLANK)) and not bare.startswith((*_COMMENT, "sep="))
+            if (bare := line.lstrip(_BLANK)) and not _REMARK.match(bare)
         ]
         if not self.numbers:
             raise InputError(f"{path} has no rows.")

@@ -138,6 +138,10 @@ class BankRecipe(Recipe):
                 *[joint(0.1, 1, 0.1, 0.1)] * 4,
                 joint(0.12, 2, 0.3, 0.03),
                 joint(0.07, 3, 2, 0.02),
+                # Without the moments, the networks give back what they bent to match them.
+                value(0.05, 2, 1),
+                density(0.1, 2.5, 0.2),
+                density(0.06, 3, 3),
             ]
         return [
             *opening,

@@ -76,6 +76,7 @@ def test_files_as_people_save_them(way, tmp_path):
         ("p.toml", "\ufeffα = 0.25\r\nC F = 2.5D-2\r\n"),
         ("p.toml", 'model = "bank"\n[parameters]\nalpha = 0,25\nc_f = 0.025 # fixed cost\n'),
         ("p.json", '{"Alpha": 0.25, "c_f": "0.025"}'),
+        ("p.csv", "value,name\n0.25,alpha\n0.025,c_f\n"),
         ("p.txt", "alpha = 0.25\nc_f = 0.025\n"),
         ("p.csv", "alpha,0.25,labor share\nc_f,0.025,fixed cost\n"),
     ],
@@ -89,6 +90,7 @@ def test_parameter_files(name, text, tmp_path):
     ("name", "text", "message"),
     [
         ("p.csv", "alhpa,0.25\nc_f,0.02\n", "line 1.*Did you mean 'alpha'"),
+        ("p.csv", "name,value\nalpha,\nc_f,0.02\n", "line 2.*missing"),
         ("p.csv", "alpha,0,25\n", "line 1.*decimal commas"),
         ("p.csv", "alhpa,30%\nc_f,0.02\n", "line 1"),
         ("p.csv", "alpha,30%\nc_f,0.02\n", "line 1.*not a plain number"),
@@ -109,6 +111,7 @@ def test_doubtful_parameter_files_name_the_cause(name, text, message, tmp_path):
     ("text", "message"),
     [
         ("eta,q\n0.1,1\n\n0.2,nan\n", r"line 4 \(eta = 0.2\): q is NaN"),
+        ("eta,q\n0.1,1\n#DIV/0!,1\n0.3,1\n", "line 3: '#DIV/0!'"),
         ("eta,q\n0.1,oops\n0.2,1\n", "line 2: 'oops'"),
         ("eta,q\n0,1,1,5\n0,2,1,6\n", "line 2: 4 values.*decimal commas"),
         ("eta q psi\n0.1 1 1\n0.2 1\n0.3 1 1\n", "line 3: 2 values"),
