@@ -176,7 +176,7 @@ def _sweep_cost(job):
 
 def sweeps():
     rows = []
-    for job in (("bank", 48, 1), ("bank", 48, 2), ("bs", 40, 2), ("bs", 400, 2)):
+    for job in (("bank", 64, 1), ("bank", 64, 2), ("bs", 40, 2), ("bs", 400, 2)):
         # In a process of its own, the peak memory is this sweep's alone.
         script = f"import classical; print(*classical._sweep_cost({job}))"
         printed = subprocess.run(

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from functools import cache
 
-import numpy as np
 import xarray as xr
 
 from ..data import datasets
@@ -40,7 +39,7 @@ def check_options(
 def _load_kernels(by_shooting: bool) -> None:
     """Compile the kernels, or read them from disk, so that `seconds` is the solve alone."""
     if by_shooting:
-        bs.Shooter(BrunnermeierSannikov()).shot(-1.0).states(np.array([-10.0]))
+        bs.Shooter(BrunnermeierSannikov(), 1e-8).hit().dataset()
     else:
         bank.paper_equilibrium(Bank(), (20, 20))
 
