@@ -23,7 +23,7 @@ def _train(model, variables, weights, budget, snapshot):
     """Half the time for each optimiser, with snapshots off the clock."""
     spent, marks = 0.0, list(budget / 2.0 ** np.arange(5, -1, -1))
     for optimiser, until in (("adam", budget / 2), ("L-BFGS", budget)):
-        dde.optimizers.config.set_LBFGS_options(maxiter=20, gtol=0)
+        dde.optimizers.LBFGS_options.update(iter_per_step=20, fun_per_step=25, gtol=0)
         model.compile(
             optimiser,
             lr=1e-3,
@@ -34,7 +34,7 @@ def _train(model, variables, weights, budget, snapshot):
         while spent < until:
             began = time.perf_counter()
             # What `Model.train` does in each iteration, without its logging.
-            model.train_step(*model.data.train_next_batch(), None)
+            model.train_step(*model.data.train_next_batch())
             spent += time.perf_counter() - began
             if marks and spent >= marks[0]:
                 marks.pop(0)

@@ -18,15 +18,9 @@ from .formats import printable
 from .measures import Comparison
 from .overlap import has_field
 
-BLUE, VERMILION, GREEN, PINK, ORANGE, SKY = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
+COLOURS = ("#0072B2", "#D55E00", "#56B4E9", "#009E73", "#CC79A7", "#E69F00")
 """Okabe and Ito's palette."""
+BLUE, VERMILION, SKY = COLOURS[:3]
 SHOWN = {"bank": ("v", "g", "g_c"), "bs": ("q", "theta_hat", "psi", "f"), "diffusion": ("v", "g")}
 
 

@@ -205,9 +205,20 @@ def read_columns(
     `names` stands in for the header.
     """
     text = Text(path, limit)
+    header = text.header(known)
     if names is not None:
         line = text.first_numeric_line() - 1
-    elif header := text.header(known):
+        own, given = (
+            name_columns(x, known, str(path)) for x in (header[1] if header else [], names)
+        )
+        moved = [name for name in own.keys() & given.keys() if own[name] != given[name]]
+        # One stray match, as with x in DeepXDE's header, is not a header.
+        if header and moved and len(own) > 1:
+            raise InputError(
+                f"{text.where(header[0])}: the header puts {min(moved)} in another column than "
+                "--columns does. Leave --columns out, or remove the header."
+            )
+    elif header:
         line, names = header
     else:
         first = text.first_numeric_line()

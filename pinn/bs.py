@@ -244,7 +244,9 @@ class BsRecipe(Recipe):
         return {"eta_star": float(weights["eta_star"].sigmoid())} | self.unknowns.floats(weights)
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        residuals = self._residuals(weights, collocation_points(10_000, rng))
+        residuals = self._residuals(
+            weights | {"eased": self.tensor(0.0)}, collocation_points(10_000, rng)
+        )
         return {name: root_mean_square(x) for name, x in residuals.items()}
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:

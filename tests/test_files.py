@@ -129,6 +129,14 @@ def test_doubtful_tables_name_the_cause(text, message, tmp_path):
         data.read_solution(tmp_path / "t.csv", BS)
 
 
+def test_columns_may_rename_a_header_but_not_contradict_it(tmp_path):
+    (tmp_path / "t.csv").write_text("q,eta,theta\n1,0.1,0.5\n2,0.2,1\n")
+    renamed = data.read_solution(tmp_path / "t.csv", columns="q,eta,theta_hat")
+    assert renamed["theta_hat"][0] == 0.5
+    with pytest.raises(InputError, match="line 1: the header puts eta in another column"):
+        data.read_solution(tmp_path / "t.csv", columns="eta,q,theta")
+
+
 def test_limits_on_size_are_stated(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(tables.MAX_TABLE_BYTES + 1)
