@@ -9,6 +9,7 @@ import scipy_baseline
 from common import choose, one_core_each, peak_bytes, publish, timed
 
 from macropinn import compare, data, fd, models, sweep
+from macropinn.data.bs_profile import fields_at
 from macropinn.fd import bank as bank_solver
 
 BANK, BS = models.Bank(), models.BrunnermeierSannikov()
@@ -107,12 +108,13 @@ def _true_and_stated(job):
         solution = fd.solve(model)
     except models.NoEquilibrium:
         return {}
-    finer = (
-        fd.solve(model, grid="6400x566")
-        if job[0] == "bank"
-        else fd.Shooter(model, 1e-13, 1.5).hit().dataset()
-    )
-    errors = compare.errors(solution, finer)
+    if job[0] == "bank":
+        errors = dict(compare.errors(solution, finer := fd.solve(model, grid="6400x566")))
+    else:
+        # Between its nodes the dataset is interpolated, and the shot is not.
+        shot = fd.Shooter(model, 1e-13, 1.5).hit()
+        exact = compare.errors(lambda eta: fields_at(model, shot.profile, np.log(eta)), solution)
+        errors = dict(compare.errors(solution, finer := shot.dataset())) | exact.fields
     stated = {
         name: x / abs(float(finer[name])) for name, x in data.uncertainty_of(solution).items()
     }

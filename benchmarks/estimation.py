@@ -34,6 +34,8 @@ def recover(job):
 
 def _table(name, experiments):
     groups = [(*experiment, method) for experiment in experiments for method in ("fd", "pinn")]
+    # paper_tables.py trains the bank's PINN at the defaults.
+    groups = [group for group in groups if name == "bs" or group[0] or group[-1] == "fd"]
     jobs = [
         (name, truth, start, moments, method)
         for truth, starts, moments, method in groups

@@ -29,7 +29,7 @@ def train(job):
     model = models.by_name(name).replace(**changes)
     network = best_effort(pinn.solve, model, **options)
     memory, errors = peak_bytes(), compare.errors(network, fine_reference(model))
-    moments = max(errors[moment] for moment in model.moment_names if moment in errors)
+    moments = max((errors[x] for x in model.moment_names if x in errors), default=np.nan)
     run = {"converged": bool(network.converged), "seconds": network.seconds, "GB": memory / 1e9}
     return dict(errors) | run | {"moments": moments}
 

@@ -32,7 +32,7 @@ def eta_nodes(lowest: float, eta_star: float, eta_psi: float) -> np.ndarray:
     return nodes
 
 
-def _fields(
+def fields_at(
     model: BrunnermeierSannikov, profile: Profile, log_eta: np.ndarray
 ) -> dict[str, np.ndarray]:
     premium, q_slope, theta_hat, theta_slope, log_flux = profile(log_eta)
@@ -53,7 +53,7 @@ def _masses(
     model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     log_eta, weights = gauss_rule(edges, 4)
-    fields = _fields(model, profile, log_eta)
+    fields = fields_at(model, profile, log_eta)
     # Below the first edge f is a power of eta, which holds real mass when f barely exists.
     power = 2 * fields["drift_eta"][0] * np.exp(log_eta[0]) / fields["volatility_eta"][0] ** 2 - 1
     if power > 0:
@@ -67,7 +67,7 @@ def bs_scalars(
     """The scalars. `edges` cut log eta, up to log eta*, into pieces on which all is smooth."""
     scalars = {
         "eta_star": np.exp(edges[-1]),
-        "q_star": _fields(model, profile, edges[-1:])["q"][0],
+        "q_star": fields_at(model, profile, edges[-1:])["q"][0],
         "q_low": bs.q_low(model),
         "eta_psi": eta_psi,
     }
@@ -81,7 +81,7 @@ def bs_dataset(
     model: BrunnermeierSannikov, profile: Profile, edges: np.ndarray, eta_psi: float
 ) -> xr.Dataset:
     eta = eta_nodes(np.exp(edges[0]), np.exp(edges[-1]), eta_psi)
-    fields = _fields(model, profile, np.log(eta))
+    fields = fields_at(model, profile, np.log(eta))
     missing = bs.missing_density(model)
     if missing:
         del fields["f"]

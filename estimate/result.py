@@ -11,7 +11,8 @@ from scipy.stats import norm
 from .. import fd
 from ..data import datasets
 from ..models import MacropinnWarning, SolveError
-from .inference import distance_test, infer, reaches_targets
+from .diagnosis import caveats_of, failure_of, status_of, tolerance_of
+from .inference import distance_test, infer
 from .problem import Problem, Trial
 
 MAX_PATH = 400
@@ -41,22 +42,6 @@ LONG_NAMES = {
 }
 
 
-def _tolerance(problem: Problem, trial: Trial) -> float:
-    return problem.resolution.classical if trial.solution is None else problem.resolution.network
-
-
-def _status(problem: Problem, trial: Trial) -> str:
-    if not np.isfinite(trial.moments).all():
-        return "no_solution"
-    if trial.failure:
-        return "not_converged"
-    return (
-        "converged"
-        if reaches_targets(problem, trial.moments, _tolerance(problem, trial))
-        else "targets_not_reached"
-    )
-
-
 def _trial_variables(problem: Problem, trials: Sequence[Trial]) -> dict[str, Any]:
     paths = np.full(
         (len(trials), min(max(len(x.path) for x in trials), MAX_PATH), len(problem.names)), np.nan
@@ -72,7 +57,10 @@ def _trial_variables(problem: Problem, trials: Sequence[Trial]) -> dict[str, Any
         "trial_estimate": (("trial", "parameter"), [trial.path[-1] for trial in trials]),
         "trial_misfit": ("trial", misfits),
         "best_misfit": ("trial", np.minimum.accumulate(misfits)),
-        "trial_status": ("trial", np.array([_status(problem, trial) for trial in trials], object)),
+        "trial_status": (
+            "trial",
+            np.array([status_of(problem, trial) for trial in trials], object),
+        ),
         "trial_path": (("trial", "iteration", "parameter"), paths),
     }
 
@@ -86,46 +74,6 @@ def _classical(problem: Problem, values: np.ndarray) -> xr.Dataset:
             return fd.solve(model)
     except SolveError as error:
         return datasets.warn_in(datasets.assemble({}, {}, {}, model), str(error))
-
-
-def _gaps(problem: Problem, moments: np.ndarray, against: np.ndarray) -> str:
-    rows = zip(problem.targets.values, moments, against, strict=True)
-    return ", ".join(
-        f"{name} {ours:.6g} against {theirs:.6g} ({ours / theirs - 1:+.2%})"
-        for name, ours, theirs in rows
-    )
-
-
-def _failure(problem: Problem, best: Trial, classical: np.ndarray) -> tuple[str, str]:
-    """The stop reason, and unless it is "converged", what went wrong."""
-    status, nearest = (
-        _status(problem, best),
-        ", ".join(f"{k} = {x:.6g}" for k, x in problem.named(best.path[-1]).items()),
-    )
-    failures = [best.failure] * bool(best.failure)
-    if (
-        best.solution is not None
-        and not (np.abs(best.moments / classical - 1) <= problem.resolution.network).all()
-    ):
-        shown = (
-            _gaps(problem, best.moments, classical)
-            if np.isfinite(classical).all()
-            else "the classical solver finds no moments there"
-        )
-        failures.append(
-            "The network and the classical solver disagree at the estimate, so do not trust "
-            f"it: {shown}."
-        )
-        status = "methods_disagree" if status == "converged" else status
-    if np.isfinite(best.moments).all() and not reaches_targets(
-        problem, best.moments, _tolerance(problem, best)
-    ):
-        failures.append(
-            f"The targets were not reached. The nearest fit, {nearest}, has gaps: "
-            f"{_gaps(problem, best.moments, problem.targets.vector)}. Check the targets, or "
-            "try more starts."
-        )
-    return status, " ".join(failures)
 
 
 def _inference_variables(
@@ -146,39 +94,17 @@ def _inference_variables(
     return variables, unidentified
 
 
-def _rivals(problem: Problem, trials: Sequence[Trial], best: Trial) -> str | None:
-    """Another estimate that fits as well."""
-    for trial in trials:
-        apart = (
-            np.abs(trial.path[-1] - best.path[-1]) > 0.05 * problem.scales(best.path[-1])
-        ).any()
-        if (
-            apart
-            and not trial.failure
-            and problem.misfit(trial.moments)
-            < problem.misfit(best.moments) + _tolerance(problem, trial)
-        ):
-            other = ", ".join(
-                f"{name} = {x:.6g}" for name, x in problem.named(trial.path[-1]).items()
-            )
-            return (
-                f"Another trial fits as well at {other}, so the moments do not single out "
-                "one estimate."
-            )
-    return None
-
-
 def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str]:
     """The best trial's dataset, and what went wrong with it, if anything."""
     best = min(
         trials,
-        key=lambda trial: (_status(problem, trial) != "converged", problem.misfit(trial.moments)),
+        key=lambda trial: (status_of(problem, trial) != "converged", problem.misfit(trial.moments)),
     )
     values, targets = best.path[-1], problem.targets
     solved = _classical(problem, values)
     classical = np.array([float(solved.get(name, np.nan)) for name in targets.values])
-    status, failure = _failure(problem, best, classical)
-    on_bound = np.minimum(values - problem.low, problem.high - values) < _tolerance(
+    status, failure = failure_of(problem, best, classical)
+    on_bound = np.minimum(values - problem.low, problem.high - values) < tolerance_of(
         problem, best
     ) * problem.scales(values)
     variables, unidentified = _inference_variables(problem, values, classical)
@@ -206,23 +132,7 @@ def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str
 
     j_test = distance_test(problem, best.moments, len(classical) - len(values))
     caveats = [note for note in datasets.recorded(result, "warnings") if note != best.failure]
-    caveats += [
-        f"The estimate of {name} is on its bound, where standard errors do not hold."
-        for name in np.array(problem.names)[on_bound]
-    ]
-    if unidentified:
-        told = (
-            f"cannot tell {' and '.join(unidentified)} apart"
-            if len(unidentified) > 1
-            else f"do not respond to {unidentified[0]}"
-        )
-        caveats.append(f"Not identified: these moments {told}. Fix a parameter, or add a moment.")
-    elif rival := _rivals(problem, trials, best):
-        caveats.append(rival)
-    if j_test and j_test["p_value"] < 0.05:
-        caveats.append(
-            f"The J test rejects the model at these targets (p = {j_test['p_value']:.2g})."
-        )
+    caveats += caveats_of(problem, trials, best, on_bound, unidentified, j_test)
     datasets.record(
         result,
         j_test=j_test or {},

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -112,20 +113,26 @@ def _extrapolated(coarse: Industry, fine: Industry) -> xr.Dataset:
 
 
 def _accurate(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Dataset, Industry]:
-    shapes = [scaled_shape(shape, 1 / 4), scaled_shape(shape, 1 / 2), shape]
+    coarser = 3 if shape[0] >= 200 else 2
+    shapes = [scaled_shape(shape, 0.5**k) for k in range(coarser, -1, -1)]
     while np.prod(finer := scaled_shape(shapes[-1], 2)) <= MAX_REFINED_NODES:
         shapes.append(finer)
-    levels = ladder(model, shapes)
-    coarse, fine = next(levels), next(levels)
-    dataset = _extrapolated(coarse, fine)
-    for level in levels:
-        coarse, fine = fine, level
-        previous, dataset = dataset, _extrapolated(coarse, fine)
-        # Two extrapolations can agree by chance, so a share of the correction itself is added.
-        uncertainty.attach_distances(dataset, [(previous, 1.0), (_dataset(fine), 0.1)], floor=1e-7)
-        if tolerance is None or uncertainty.worst(dataset)[1] <= tolerance:
+    found: list[xr.Dataset] = []
+    for count, (coarse, fine) in enumerate(pairwise(ladder(model, shapes)), 1):
+        found = [_extrapolated(coarse, fine), *found[:2]]
+        if count < coarser:
+            continue
+        # The exit set moves node by node, so two extrapolations can agree by chance. A third and
+        # the correction itself guard against that; benchmarks/classical.py checks the weights.
+        others = [
+            (found[1], 1.0),
+            (found[-1], 0.45),
+            (_dataset(fine), 0.01 if len(found) == 3 else 0.2),
+        ]
+        uncertainty.attach_distances(found[0], others, floor=1e-8)
+        if tolerance is None or uncertainty.worst(found[0])[1] <= tolerance:
             break
-    return dataset, fine
+    return found[0], fine
 
 
 def paper_equilibrium(model: Bank, shape: Shape) -> Industry:

@@ -184,7 +184,7 @@ def solve(model: BrunnermeierSannikov, tolerance: float | None = None) -> xr.Dat
         shooter = Shooter(model, step_tolerance)
         shot, rough = shooter.hit(), Shooter(model, 4 * step_tolerance, shallower=0.85).hit()
         dataset = shot.dataset()
-        uncertainty.attach_distances(dataset, [(rough.dataset(), 1.0)], floor=2 * step_tolerance)
+        uncertainty.attach_distances(dataset, [(rough.dataset(), 1.5)], floor=2e-13)
         if tolerance is None or uncertainty.worst(dataset)[1] <= tolerance:
             break
     gaps = boundary_gaps(shot, rough)

@@ -66,6 +66,10 @@ def run(
     require_shipped(model, "A sweep")
     require_count("the number of cases", len(cases), 1, MAX_CASES)
     cluster.check_options(workers, scheduler)
+    if "checkpoint" in options:
+        raise InputError(
+            "A checkpoint holds one training. A sweep resumes from its folder instead."
+        )
     solve, store, plain = solver(method, model, options), Store(folder), []
     for number, case in enumerate(cases):
         try:

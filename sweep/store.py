@@ -38,7 +38,7 @@ class Store:
     def claim(self, identity: dict[str, Any]) -> None:
         """Start a sweep here, or make sure that the one here is the same."""
         files.require_writable(self.manifest)
-        identity = json.loads(json.dumps(identity))
+        identity = json.loads(json.dumps(identity, default=lambda x: np.asarray(x).tolist()))
         if self.manifest.exists():
             try:
                 stored = dict(json.loads(self.manifest.read_text(encoding="utf-8")))
