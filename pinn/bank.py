@@ -25,6 +25,9 @@ from .unknowns import Unknowns
 
 VALUE_WEIGHT = 40.0
 """Brings the HJB's rows to the size of the KFE's when both are trained at once."""
+SPARE_TURNS = 3
+SETTLED = 3e-3
+"""An entry gap at which no spare turn is taken."""
 
 
 def require_some_gain(model: bank.Bank) -> None:
@@ -122,6 +125,9 @@ class BankRecipe(Recipe):
         first_density = density(0.25 if self.settings.quick else 0.12, 1, 0.1)._replace(
             prepare=self._scale_density
         )
+        # Where few entrants stay, m and r_l pull on each other, and need more turns to settle.
+        another_turn = (value(0.07, 2, 1), density(0.15, 2.5, 0.2), density(0.1, 3, 3))
+        spare = [stage._replace(spare=True) for stage in another_turn] * SPARE_TURNS
         if self.settings.quick and not self.unknowns:
             return [
                 guess,
@@ -130,6 +136,7 @@ class BankRecipe(Recipe):
                 first_density,
                 value(0.09, 1, 0.3),
                 density(0.15, 2, 0.5),
+                *spare,
             ]
         opening = [guess, value(0.05, 0.6, 0.1, rate=False), value(0.22, 0.7, 0.1), first_density]
         if self.unknowns:
@@ -147,10 +154,13 @@ class BankRecipe(Recipe):
             *opening,
             value(0.1, 1, 0.1),
             density(0.17, 1.3, 0.1),
-            value(0.07, 2, 1),
-            density(0.15, 2.5, 0.2),
-            density(0.1, 3, 3),
+            *another_turn,
+            *spare,
         ]
+
+    def is_done(self, weights: Weights, finished: int) -> bool:
+        following = self.stages()[finished]
+        return following.spare and following.name == "value" and self._entry_gap(weights) < SETTLED
 
     def _value_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         return together(
@@ -194,17 +204,22 @@ class BankRecipe(Recipe):
         found |= {name: m * found[name] for name in ("loans", "mass")}
         return {name: float(x) for name, x in ({"r_l": r_l, "m": m} | found).items()}
 
-    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        (p, r_l), surplus = self.value.prices(weights), self._surplus(weights)
+    def _entry_gap(self, weights: Weights) -> float:
+        """The relative change in the entrants' surplus that would balance entry."""
+        p, surplus = self.value.prices(weights)[0], self._surplus(weights)
         m = self.tensor(self._scalars(weights)["m"])
         gap = bank.entry_gap(p, surplus + bank.mean_entrant_equity(p), m)
+        return float(gap.abs() * self.value.entry_scale(surplus))
+
+    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        (p, r_l), m = self.value.prices(weights), self._scalars(weights)["m"]
         # m clears the market by one quadrature rule; another shows how well.
         supply = m * self.density.moments(weights, 37)(weights, None)["loans"]
         return (
             self.value.check(weights, rng)
             | bank_kfe.check(self.density, weights, rng)
             | {
-                "entry": float(gap.abs() * self.value.entry_scale(surplus)),
+                "entry": self._entry_gap(weights),
                 "market_clearing": float((supply / bank.loan_demand(p, r_l) - 1).abs()),
             }
         )

@@ -152,7 +152,11 @@ class BsRecipe(Recipe):
         harden = search._replace(steps=search.steps // 4, prepare=self._harden)
         retry = [search._replace(prepare=self._restart_if_stuck), *[harden] * EASING_STEPS, search]
         # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
-        retries = retry * (ATTEMPTS - 1) * (self.effort == 1 and self.settings.steps is None)
+        retries = (
+            [x._replace(spare=True) for x in retry]
+            * (ATTEMPTS - 1)
+            * (self.effort == 1 and self.settings.steps is None)
+        )
         polish = Stage(
             "polish",
             names,

@@ -43,6 +43,8 @@ class Stage(NamedTuple):
     """Changes the weights before the first step."""
     finish: Callable[[Weights], Weights] | None = None
     """Changes the weights after the last."""
+    spare: bool = False
+    """Seldom needed, so the progress bar does not count on it."""
 
 
 class Recipe(ABC):

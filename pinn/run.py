@@ -132,7 +132,7 @@ class Run:
     ) -> str:
         """Train until the schedule or `time_limit` more seconds end, and return the reason."""
         state, began = self.state, time.perf_counter()
-        steps, saved = [stage.steps for stage in self.recipe.stages()], began
+        steps, saved = [x.steps * (not x.spare) for x in self.recipe.stages()], began
         # Second-order steps spend their time in NumPy's threads, which torch's would fight.
         threads = None if self.recipe.size.optimizer == "adam" else 1
         with (
@@ -150,7 +150,7 @@ class Run:
                     if k not in ("step", "seconds")
                 )
                 report(
-                    (sum(steps[: state.stage]) + state.step) / sum(steps),
+                    (sum(steps[: state.stage]) + state.step * (not stage.spare)) / sum(steps),
                     now - began,
                     f"{stage.name}: {latest}",
                 )
