@@ -44,7 +44,10 @@ def curve(job):
 
 def race():
     jobs = [(name, entrant) for name in reversed(BUDGETS) for entrant in ENTRANTS]
-    curves = dict(zip(jobs, one_core_each(curve, jobs), strict=True))
+    show(dict(zip(jobs, one_core_each(curve, jobs), strict=True)))
+
+
+def show(curves):
     figure, axes = figures.panels(1, 2, 4.8, 3.4)
     for ax, name in zip(axes[0], BUDGETS, strict=True):
         fields, rows = [key for key in curves[name, "default recipe"][0] if key != "seconds"], []
@@ -63,6 +66,9 @@ def race():
             rows.append(
                 [entrant, round(shown["seconds"]), *(f"{shown[field]:.1e}" for field in fields)]
             )
+        marks = [round(BUDGETS[name] / 2**k) for k in range(6)]
+        ax.set_xticks(marks, marks)
+        ax.set_xticks([], minor=True)
         ax.set(title=f"{name}: the largest field error", xlabel="seconds of training, on one core")
         publish(
             f"race_{name}",

@@ -52,7 +52,7 @@ def solve(
 ) -> xr.Dataset:
     """Train networks on a model's equations alone, and return the variables that `fd.solve` does.
 
-    A run resumes from `checkpoint` if the file exists, and saves to it every 15 seconds. If the
+    A run resumes from `checkpoint` if the file exists, and saves to it every 10 seconds. If the
     default schedule ends with residuals above their tolerances, this raises `NotConverged`, with
     the dataset as its `result`. A run that you cut short or reshape (time limit, size, optimizer,
     the paper's recipe) returns its best dataset instead, with a warning and `converged` = 0.

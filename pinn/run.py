@@ -24,7 +24,7 @@ from .recipe import Recipe, Stage, to_numpy
 from .settings import Settings
 from .unknowns import Unknowns
 
-CHECKPOINT_INTERVAL = 15.0
+CHECKPOINT_INTERVAL = 10.0
 
 RECIPES: dict[tuple[str, str], Callable[[Any, Settings, Unknowns], Recipe]] = {
     ("bank", "default"): BankRecipe,
