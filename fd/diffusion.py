@@ -8,6 +8,7 @@ import xarray as xr
 from ..data import datasets
 from ..data.mesh import resample
 from ..models import Diffusion, NotConverged, Value
+from ..models.diffusion import NOBODY_STAYS
 from . import uncertainty
 from .density import NoStationaryDensity, balance_residuals, stationary_masses
 from .generator import Generator
@@ -75,7 +76,7 @@ def _solve_on(model: Diffusion, grid: Grid, coarser: xr.Dataset | None) -> xr.Da
     try:
         masses = stationary_masses(generator, stops, entrants)
         if not masses.any():
-            raise NoStationaryDensity("There is no stationary density: nobody enters and stays.")
+            raise NoStationaryDensity(NOBODY_STAYS)
         g = masses / grid.cell_sizes()
         if entrants is not None:
             residuals |= balance_residuals(generator, stops, entrants, masses)

@@ -21,6 +21,7 @@ ONLY_EXIT = (
     "Give entry= to have one."
 )
 ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it grows for ever."
+NOBODY_STAYS = "There is no stationary density: nobody enters and stays."
 ONE_POINT = "There is no stationary density: all mass collects at one point."
 
 Function: TypeAlias = Callable[..., Array] | float

@@ -119,7 +119,8 @@ def problem(
             at = density.on_level(trial, level, features(trial)[name], tape)
             for key, defect in defects(name, p, site, at).items():
                 found.pointwise[key], found.tests[key] = defect * block.scale, block.tests
-        return found
+        # A poor value network may leave no point at which banks stay, and so nothing to train.
+        return found if blocks else Rows({}, {"nothing": trial["density"][:1] * 0})
 
     return rows
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..models import Value
-from ..models.diffusion import ONE_POINT, ONLY_ENTRY, ONLY_EXIT
+from ..models.diffusion import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
 from .diffusion_sites import Coefficients, Points
 from .diffusion_value import Block, DiffusionValue
 from .jets import Jet
@@ -54,7 +54,10 @@ class DiffusionDensity:
         absorbs = any(
             isinstance(self.model.end(x, side), Value) for x in self.model.states for side in (0, 1)
         )
-        leaves = absorbs or self.value.exits(weights, self.survey).any()
+        exits = self.value.exits(weights, self.survey)
+        leaves = absorbs or exits.any()
+        if self.entry and not to_numpy(self.sites.value_of("entry", self.survey))[~exits].any():
+            return NOBODY_STAYS
         if self.entry:
             return None if leaves else ONLY_ENTRY
         if leaves:

@@ -121,7 +121,8 @@ def test_the_validation_example_gives_one_grade_both_ways(run, root, capsys):
 def test_the_manuals_commands_parse_and_its_links_lead_somewhere(root):
     for page in (root / "README.md", *(root / "docs").glob("*.md")):
         text = page.read_text(encoding="utf-8")
-        for line in re.findall(r"^macropinn (.*)", text.replace("\\\n", ""), re.M):
+        commands = "".join(re.findall(r"```sh(.*?)```", text, re.S))
+        for line in re.findall(r"^macropinn (.*)", commands, re.M):
             assert cli.app.parse_args(shlex.split(line, comments=True), exit_on_error=False)
         for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"

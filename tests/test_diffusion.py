@@ -97,6 +97,12 @@ def test_functions_may_be_written_for_torch_alone():
     ].to_numpy() == pytest.approx(fd.solve(PLANT)["v"].to_numpy())
 
 
+def test_both_methods_say_when_nobody_stays():
+    doomed = replace(PLANT, exit_value=100.0, entry=1.0)
+    for solution in (fd.solve(doomed), pinn.solve(doomed, quick=True)):
+        assert solution["exits"].all() and "nobody" in solution.attrs["missing_density"]
+
+
 def test_a_third_state_is_refused():
     with pytest.raises(InputError, match="limit is 2"):
         Diffusion(states=dict.fromkeys("xyz", (0, 1)), discount=0.1, payoff=1.0)
