@@ -88,21 +88,25 @@ def write(path: PathLike, contents: str | bytes) -> None:
         )
 
 
-def save(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write a dataset as compressed NetCDF, also over the file that it came from."""
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     dataset = dataset.compute().drop_encoding()
     large = [
         name for name, x in dataset.variables.items() if x.size > 1000 and x.dtype.kind in "fiu"
     ]
     encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
+    dataset.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write a dataset as compressed NetCDF, also over the file that it came from."""
     with atomic(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        _write_netcdf(dataset, temporary)
 
 
 def to_bytes(dataset: xr.Dataset) -> bytes:
     """The contents of a dataset's file, to send to another machine."""
     with tempfile.TemporaryDirectory() as folder:
-        save(dataset, path := Path(folder, "dataset.nc"))
+        _write_netcdf(dataset, path := Path(folder, "dataset.nc"))
         return path.read_bytes()
 
 

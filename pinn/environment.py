@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import torch
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
 
 from ..models import InputError
 
@@ -28,11 +29,15 @@ def require_device(device: str) -> None:
 
 @contextmanager
 def torch_state(threads: int | None) -> Iterator[None]:
-    """No autograd unless asked for, and the caller's number of threads back afterwards."""
+    """No autograd unless asked for, and the caller's number of threads back afterwards.
+
+    NumPy and SciPy each bring a pool of BLAS threads. Used in turn on matrices this small, they
+    fight, and two threads are slower than one.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(min(threads or before, os.cpu_count() or 1))
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), threadpool_limits(1, "blas"):
             yield
     finally:
         torch.set_num_threads(before)

@@ -16,6 +16,7 @@ from ..models.errors import require_count
 
 CONNECT_SECONDS = 10
 MAX_WORKERS = 256
+_TRIM_THRESHOLD = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
 def check_options(workers: int | None, scheduler: str | None) -> None:
@@ -38,12 +39,15 @@ def _script_hidden() -> Iterator[None]:
 @contextmanager
 def connect(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[Any]:
     """A client of an existing scheduler, or of new local processes: one a core by default."""
+    import dask
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
             stack.enter_context(_script_hidden())
+            # Dask has workers hand freed memory straight back, which halves a grid solver's speed.
+            stack.enter_context(dask.config.set({_TRIM_THRESHOLD: None}))
             local = LocalCluster(
                 n_workers=min(workers or os.cpu_count() or 1, tasks),
                 threads_per_worker=1,
