@@ -141,7 +141,9 @@ def uncertainty():
         found = list(
             filter(
                 None,
-                one_core_each(_true_and_stated, [(model, case) for case in sweep.sobol(box, 28)]),
+                one_core_each(
+                    _true_and_stated, [(model, case) for case in sweep.sobol(box, 28, seed=1)]
+                ),
             )
         )
         rows = []

@@ -20,6 +20,8 @@ DEFAULT_SHAPES = {"accurate": (1600, 283), "paper": (400, 400)}
 PILOT_SHAPES = ((100, 50), (200, 71), (400, 100))
 MAX_REFINED_NODES = 4_000_000
 RESIDUAL_LIMIT = 1e-6
+ROUGHEST = ("m", "mean_equity", "mean_leverage")
+"""These feel each node of the exit set, so their stated error has a floor that the grid sets."""
 
 
 def scaled_shape(shape: Shape, factor: float) -> Shape:
@@ -130,6 +132,9 @@ def _accurate(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Da
             (_dataset(fine), 0.01 if len(found) == 3 else 0.2),
         ]
         uncertainty.attach_distances(found[0], others, floor=1e-8)
+        for scalar in (found[0][name] for name in ROUGHEST):
+            least = 0.1 / fine.on.grid.shape[0] * float(scalar)
+            scalar.attrs["uncertainty"] = max(scalar.attrs["uncertainty"], least)
         if tolerance is None or uncertainty.worst(found[0])[1] <= tolerance:
             break
     return found[0], fine
