@@ -11,12 +11,10 @@ from .options import AsJson, Parameters, Seed, Simulate
 
 def _limits(texts: list[str] | None) -> dict[str, float]:
     """NAME=FRACTION pairs; a bare fraction is stored under "", for every field."""
-    import re
-
     from ..models import InputError
 
     limits = {}
-    for text in (part for each in texts or [] for part in re.split(r",(?=[^,=]+=)", each)):
+    for text in options.parts(texts):
         name, _, value = text.rpartition("=")
         limit = options.number(value.removesuffix("%"), "--max-error") / (
             100 if value.endswith("%") else 1

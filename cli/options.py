@@ -1,5 +1,6 @@
 """Options that several commands share, and the little languages of their values."""
 
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -122,17 +123,20 @@ def for_method(
     return options[method]
 
 
+def parts(texts: list[str] | None) -> list[str]:
+    """Each NAME=TEXT of a repeated flag. One flag may hold several, with commas between."""
+    return [part for each in texts or [] for part in re.split(r",(?=[^,=]+=)", each)]
+
+
 def assignments(
     texts: list[str] | None, flag: str, model: "Model", last_wins: bool = False
 ) -> dict[str, str]:
-    """NAME=TEXT pairs, by valid parameter name. One flag may hold several, with commas between."""
-    import re
-
+    """NAME=TEXT pairs, by valid parameter name."""
     from ..data.named_values import require_name
     from ..models import InputError
 
     found: dict[str, str] = {}
-    for text in (part for each in texts or [] for part in re.split(r",(?=[^,=]+=)", each)):
+    for text in parts(texts):
         name, equals, value = text.partition("=")
         if not equals:
             raise InputError(f"{flag} takes NAME=VALUE, not '{text}'.")

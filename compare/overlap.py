@@ -36,11 +36,7 @@ class Overlap:
     def __init__(
         self, candidate: xr.Dataset, reference: xr.Dataset, label: str = "The candidate"
     ) -> None:
-        self.candidate, self.reference, self.states = (
-            candidate,
-            reference,
-            datasets.states_of(reference),
-        )
+        self.reference, self.states = reference, datasets.states_of(reference)
         if sorted(datasets.states_of(candidate)) != sorted(self.states):
             raise InputError(
                 f"{label} has the states {candidate.attrs['states']}, not "

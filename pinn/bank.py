@@ -160,7 +160,11 @@ class BankRecipe(Recipe):
 
     def is_done(self, weights: Weights, finished: int) -> bool:
         following = self.stages()[finished]
-        return following.spare and following.name == "value" and self._entry_gap(weights) < SETTLED
+        return (
+            following.spare
+            and following.name == "value"
+            and self._entry_gap(weights, self._scalars(weights)["m"]) < SETTLED
+        )
 
     def _value_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         return together(
@@ -204,11 +208,10 @@ class BankRecipe(Recipe):
         found |= {name: m * found[name] for name in ("loans", "mass")}
         return {name: float(x) for name, x in ({"r_l": r_l, "m": m} | found).items()}
 
-    def _entry_gap(self, weights: Weights) -> float:
+    def _entry_gap(self, weights: Weights, m: float) -> float:
         """The relative change in the entrants' surplus that would balance entry."""
         p, surplus = self.value.prices(weights)[0], self._surplus(weights)
-        m = self.tensor(self._scalars(weights)["m"])
-        gap = bank.entry_gap(p, surplus + bank.mean_entrant_equity(p), m)
+        gap = bank.entry_gap(p, surplus + bank.mean_entrant_equity(p), self.tensor(m))
         return float(gap.abs() * self.value.entry_scale(surplus))
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
@@ -219,7 +222,7 @@ class BankRecipe(Recipe):
             self.value.check(weights, rng)
             | bank_kfe.check(self.density, weights, rng)
             | {
-                "entry": self._entry_gap(weights),
+                "entry": self._entry_gap(weights, m),
                 "market_clearing": float((supply / bank.loan_demand(p, r_l) - 1).abs()),
             }
         )

@@ -132,9 +132,10 @@ def check(density: DensityModel, weights: Weights, rng: np.random.Generator) -> 
     and losses cancel: it is entry less exit.
     """
     p, absolute, signed = density.value.prices(weights)[0], 0.0, torch.zeros(1)
+    staying = density.staying_share(weights)
     for name, points in _draw(density, weights, rng, 60_000).items():
         site = density.value.site(weights, points)
-        shares = density.recipe.tensor(points.size) / density.staying_share(weights)
+        shares = density.recipe.tensor(points.size) / staying
         for defect in defects(name, p, site, density.at(weights, site)).values():
             absolute += float((defect * shares).abs().sum())
             signed = signed + torch.from_numpy(

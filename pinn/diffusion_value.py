@@ -19,7 +19,7 @@ from ..models import Value
 from .diffusion_sites import Points, Sites
 from .jets import Jet
 from .network import Network, Tape, Weights
-from .recipe import in_chunks, thin_out, to_numpy
+from .recipe import in_chunks, root_mean_square, thin_out, to_numpy
 from .residuals import Residuals, Rows, mean_square_rows
 
 MARGIN = 0.03
@@ -128,7 +128,7 @@ class DiffusionValue:
                 sizes.append(
                     given * (1 if isinstance(self.model.end(state, side), Value) else high - low)
                 )
-        self.scale = max(float(x.square().mean().sqrt()) for x in sizes) or 1.0
+        self.scale = max(root_mean_square(x) for x in sizes) or 1.0
 
     def at(self, weights: Weights, points: Points) -> tuple[Jet, Tensor]:
         """v, and whether exit is chosen."""
