@@ -1,4 +1,5 @@
 import json
+import runpy
 
 import numpy as np
 import pytest
@@ -202,3 +203,18 @@ def test_files_of_format_1_open(root):
     for name, (points, expected) in json.loads((folder / "evaluations.json").read_text()).items():
         found = pinn.load(folder / name).evaluate(**points)
         assert {field: float(found[field]) for field in expected} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("version", [1])
+def test_a_declared_models_files_open(root, version):
+    folder = root / f"tests/fixtures/format_{version}"
+    declared = runpy.run_path(str(folder.parent / "declared.py"))
+    for name, stored in json.loads((folder / "declared_evaluations.json").read_text()).items():
+        found = pinn.load(folder / f"declared_{name}.npz", declared[name]).evaluate(**stored["at"])
+        for field, expected in stored["fields"].items():
+            assert found[field] == pytest.approx(expected, rel=1e-7, abs=1e-10)
+    unfinished = pinn.load(folder / "declared_firms_unfinished.npz", declared["firms"])
+    assert unfinished.stop_reason == "interrupted"
+    unfinished.train()
+    for solution in (unfinished.dataset(), folder / "declared_firms.nc"):
+        assert compare.errors(solution, model=declared["firms"])["v"] < 1e-3
