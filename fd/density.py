@@ -5,7 +5,6 @@ Everything here is in masses at the nodes; divide by the cell sizes for a densit
 
 import numpy as np
 import scipy.sparse
-from numba import njit
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
@@ -13,6 +12,7 @@ from ..models import SolveError
 from ..models.diffusion import ONE_POINT, ONLY_ENTRY, ONLY_EXIT
 from . import lines
 from .generator import Generator
+from .kernels import kernel
 from .stopping import require_direct_size
 
 
@@ -114,7 +114,7 @@ def _invariant_masses(generator: Generator) -> np.ndarray:
     return masses.reshape(generator.grid.shape)
 
 
-@njit(cache=True)
+@kernel()
 def _cannot_stop(rates: lines.Rates, stops: np.ndarray) -> np.ndarray:
     """The nodes from which no path leads to a stop."""
     rows, n = stops.shape

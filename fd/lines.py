@@ -7,19 +7,20 @@ carries it across the grid and the number of sweeps does not grow with the numbe
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
+
+from .kernels import kernel
 
 MAX_SWEEPS = 600
 
 Rates = tuple[np.ndarray, ...]
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _row(rates: np.ndarray, line: int) -> np.ndarray:
     return rates[line if rates.shape[0] > 1 else 0]
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _factor_line(
     rates: Rates, discount: float, line: int, stops: np.ndarray, pivots: np.ndarray
 ) -> None:
@@ -39,7 +40,7 @@ def _factor_line(
             leaked_share = leak * pivots[j]
 
 
-@njit(cache=True)
+@kernel()
 def factor(rates: Rates, discount: float, stops: np.ndarray) -> np.ndarray:
     pivots = np.empty(stops.shape)
     for line in range(stops.shape[0]):
@@ -47,7 +48,7 @@ def factor(rates: Rates, discount: float, stops: np.ndarray) -> np.ndarray:
     return pivots
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def sweep_stopping(
     rates: Rates,
     discount: float,
@@ -94,7 +95,7 @@ def sweep_stopping(
             _factor_line(rates, discount, i, stop, pivot)
 
 
-@njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def sweep_transpose(
     rates: Rates, source: np.ndarray, pivots: np.ndarray, masses: np.ndarray
 ) -> None:
@@ -124,7 +125,7 @@ def sweep_transpose(
             mass[j] = carried if carried > 1e-200 else 0.0
 
 
-@njit(cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _take_step(new: np.ndarray, old: np.ndarray, step: np.ndarray) -> tuple[float, float]:
     """Store new - old in step and new in old; return the 1-norms of the step and of new."""
     moved, size = 0.0, 0.0

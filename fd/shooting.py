@@ -7,10 +7,10 @@ Reference: Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ..models import bs
 from . import compiled
+from .kernels import kernel
 
 MAX_STEPS = 60_000
 PRICE_PEAKED, THETA_FLATTENED, RAN_AWAY, RAN_OUT = range(4)
@@ -33,7 +33,7 @@ _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 
 compiled.allow(bs.price_discriminant, bs.q_low, bs.expert_advantage, bs.dividend_yield, bs.dynamics)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def rates(p: Any, t: float, y: np.ndarray, out: np.ndarray) -> None:
     """dy/dt in out[:5]; out[CAP] is positive while experts hold less than all capital."""
     local = bs.dynamics(p, np.exp(max(t, -200.0)), np.exp(y[0]), y[Q_SLOPE], y[THETA_SLOPE])
@@ -42,7 +42,7 @@ def rates(p: Any, t: float, y: np.ndarray, out: np.ndarray) -> None:
     out[4], out[CAP] = local.density_rate, 1 - local.uncapped_psi
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _step(p: Any, t: float, y: np.ndarray, h: float, k: np.ndarray, new: np.ndarray) -> float:
     """One step from k[0] = rates(t, y) into `new`; returns the scaled error estimate."""
     for stage in range(1, 7):
@@ -61,7 +61,7 @@ def _step(p: Any, t: float, y: np.ndarray, h: float, k: np.ndarray, new: np.ndar
     return np.sqrt(error)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _step_to_zero(
     p: Any, t: float, y: np.ndarray, h: float, k: np.ndarray, new: np.ndarray, event: int
 ) -> float:
@@ -78,7 +78,7 @@ def _step_to_zero(
     return h
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def shoot(
     p: Any, start: float, first: np.ndarray, tolerance: float, log_ceiling: float, path: np.ndarray
 ) -> tuple[int, int, float]:
@@ -120,7 +120,7 @@ def shoot(
     return RAN_OUT, rows, t_cap
 
 
-@njit(cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def states_at(p: Any, path: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The state at any times, each by one step from the row before it."""
     k, states = np.empty((7, 6)), np.empty((times.size, 5))

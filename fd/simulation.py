@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numba import njit
 
 from ..data import datasets
 from ..models import Bank, BrunnermeierSannikov, InputError, bank, bs
 from ..models.errors import require_count, require_positive
 from . import compiled
+from .kernels import kernel
 
 BATCHES = 50
 LONGEST_LIFE = 1e5
@@ -24,12 +24,12 @@ Batch = Callable[[np.ndarray, int], dict[str, float]]
 compiled.allow(bank.desired_loans, bank.loans, bank.labor, bank.flows, bank.drift_e, bank.drift_z)
 
 
-@njit(cache=True)
+@kernel()
 def _reflect(x: float, low: float, high: float) -> float:
     return min(max(x, 2 * low - x), 2 * high - x)
 
 
-@njit(cache=True)
+@kernel()
 def _lives(
     p: Any,
     r_l: float,
@@ -91,7 +91,7 @@ def _bank_batch(model: Bank, solution: xr.Dataset, time_step: float) -> Batch:
     return batch
 
 
-@njit(cache=True)
+@kernel()
 def _occupation(
     log_eta: np.ndarray,
     drift: np.ndarray,
