@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.integrate import cumulative_trapezoid
 
-from ..data import datasets
+from ..data import datasets, declared
 from ..models import Bank, BrunnermeierSannikov, bank, bs
 
 
@@ -84,5 +84,6 @@ def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], 
             found, notes = _bank_moments(Bank(**parameters), solution, other)
         elif "g" in solution:
             axes, masses = _masses(solution)
-            found = datasets.state_means(datasets.states_of(solution), axes, np.maximum(masses, 0))
+            found = declared.totals(datasets.states_of(solution), axes, np.maximum(masses, 0))
+            del found["mass"]
     return stated | {name: float(x) for name, x in found.items() if np.isfinite(x)}, notes

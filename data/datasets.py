@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.integrate import cumulative_trapezoid
 
 from .. import __version__
-from ..models import Bank, Diffusion, InputError, MacropinnWarning, Model, Shipped, bank
+from ..models import Bank, InputError, MacropinnWarning, Model, Shipped, bank
 from ..models.catalog import SHIPPED
 
 FORMAT_VERSION = 1
@@ -129,52 +129,6 @@ def _pile_up(g: np.ndarray, e: np.ndarray, z: np.ndarray) -> str | None:
     )
 
 
-def diffusion_dataset(
-    model: Diffusion,
-    axes: Sequence[np.ndarray],
-    *,
-    v: np.ndarray,
-    g: np.ndarray | None,
-    exits: np.ndarray,
-    missing_density: str | None,
-) -> xr.Dataset:
-    fields, scalars = (
-        {"v": v, "exits": exits.astype(np.int8)},
-        _exit_threshold(model, axes, v, exits),
-    )
-    if g is not None:
-        fields |= {"g": g, "g_c": cumulative(g, axes)}
-        masses = g * trapezoid_weights(axes)
-        scalars |= {"mass": masses.sum()} | state_means(list(model.states), axes, masses)
-    dataset = assemble(dict(zip(model.states, axes, strict=True)), fields, scalars, model)
-    return record(dataset, missing_density=missing_density) if missing_density else dataset
-
-
-def state_means(
-    states: Sequence[str], axes: Sequence[np.ndarray], masses: np.ndarray
-) -> dict[str, float]:
-    pairs = zip(states, np.ix_(*axes), strict=True)
-    return {f"mean_{name}": (masses * nodes).sum() / masses.sum() for name, nodes in pairs}
-
-
-def _exit_threshold(
-    model: Diffusion, axes: Sequence[np.ndarray], v: np.ndarray, exits: np.ndarray
-) -> dict[str, float]:
-    """Where exit begins, if there is one state and one such place inside its range.
-
-    By smooth pasting the slope of v - exit_value is zero there, which places it between nodes.
-    """
-    changes = np.flatnonzero(np.diff(exits[1:-1].astype(int))) + 1
-    if len(axes) != 1 or len(changes) != 1:
-        return {}
-    x, k = axes[0], changes[0]
-    near = (k + np.arange(3) if exits[k] else k + 1 - np.arange(3)).clip(0, x.size - 1)
-    surplus = v[near] - model.evaluate("exit_value", {next(iter(model.states)): x[near]})
-    bend = surplus[0] - 2 * surplus[1] + surplus[2]
-    steps = np.clip(0.5 - (surplus[1] - surplus[0]) / bend, -1, 1) if bend > 0 else 0.5
-    return {"exit_threshold": x[near[0]] + steps * (x[near[1]] - x[near[0]])}
-
-
 def trapezoid_weights(axes: Sequence[np.ndarray]) -> np.ndarray:
     """The size of the cell around each node of a tensor grid."""
     weights = np.ones(())
@@ -241,8 +195,12 @@ def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
 
 def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
     """What a scalar's error is relative to: its value, or near zero, its state's spread."""
-    state = name.removeprefix("mean_")
-    spread = float(dataset[state].std()) if state in dataset.coords else 0.0
+    states, spread = states_of(dataset), 0.0
+    if (state := name.removeprefix("mean_")) in states and "g" in dataset:
+        axes = [dataset[each].to_numpy() for each in states]
+        density = np.nan_to_num(dataset["g"].transpose(*states).to_numpy()).clip(0)
+        masses, x = density * trapezoid_weights(axes), np.ix_(*axes)[states.index(state)]
+        spread = float((masses * np.abs(x - value)).sum() / (masses.sum() or 1.0))
     return (abs(value) if abs(value) > spread / 100 else spread) or 1.0
 
 

@@ -58,4 +58,19 @@ def on_mesh(solution: xr.Dataset, field: str, mesh: Sequence[np.ndarray]) -> np.
     """One field of a dataset at the points of a tensor mesh."""
     states = states_of(solution)
     values = solution[field].transpose(*states).to_numpy().astype(float)
-    return resample(values, [solution[state].to_numpy() for state in states], mesh)
+    axes = [solution[state].to_numpy() for state in states]
+    if field != "g":
+        return resample(values, axes, mesh)
+    for axis, (old, new) in enumerate(zip(axes, mesh, strict=True)):
+        values = _density_along(values.swapaxes(0, axis), old, new).swapaxes(0, axis)
+    return values
+
+
+def _density_along(density: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Interpolation; but at an end, where a density may be infinite, its mean over a step."""
+    found = resample(density, [old], [new])
+    for end, beside in ((0, 1), (-1, -2)):
+        low, high = sorted((new[end], new[beside]))
+        x = np.union1d(old[(old > low) & (old < high)], (low, high))
+        found[end] = np.trapezoid(resample(density, [old], [x]), x, axis=0) / (high - low)
+    return found

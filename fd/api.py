@@ -10,9 +10,9 @@ from ..data import datasets
 from ..models import Bank, BrunnermeierSannikov, InputError, Model, NotConverged
 from ..models.catalog import require_model
 from ..models.errors import require_choice, require_positive
-from . import bank, bs, diffusion, uncertainty
+from . import bank, bs, declared, uncertainty
+from .elimination import MAX_DIRECT_NODES
 from .grid import MAX_NODES, parse_shape
-from .stopping import MAX_DIRECT_NODES
 
 GridOption = str | int | Sequence[int] | None
 
@@ -65,7 +65,7 @@ def solve(
     elif isinstance(model, BrunnermeierSannikov):
         dataset = bs.solve(model, tolerance)
     else:
-        dataset = diffusion.solve(model, shape, tolerance)
+        dataset = declared.solve(model, shape, tolerance)
     name, reached = uncertainty.worst(dataset)
     met = tolerance is None or reached <= tolerance
     reason = "converged" if met else "refinement_limit"

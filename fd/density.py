@@ -3,17 +3,17 @@
 Everything here is in masses at the nodes; divide by the cell sizes for a density.
 """
 
-import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from ..data.declared import pasting_point
 from ..models import SolveError
-from ..models.diffusion import ONE_POINT, ONLY_ENTRY, ONLY_EXIT
+from ..models.diffusion import NEVER_LEAVE, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
 from . import lines
+from .elimination import Elimination
 from .generator import Generator
-from .kernels import kernel
-from .stopping import require_direct_size
 
 
 class NoStationaryDensity(SolveError):
@@ -59,21 +59,33 @@ def discounted_masses(
         arguments = (rates, source, pivots, masses)
         if lines.iterate(lambda: lines.sweep_transpose(*arguments), masses, np.zeros(1), tolerance):
             return masses.reshape(shape)
-    if discount == 0:
-        trapped = _cannot_stop(generator.lines(), stops)
-        if source[trapped].any():
-            raise NoStationaryDensity(
-                "There is no stationary density: some entrants never leave, so mass grows for ever."
+    masses = Elimination(generator, discount, stops).masses(source.astype(float))
+    if not np.isfinite(masses.sum()):
+        raise NoStationaryDensity(NEVER_LEAVE)
+    return masses
+
+
+def pasted(
+    generator: Generator, surplus: np.ndarray, exits: np.ndarray, axes: Sequence[int]
+) -> Generator:
+    """The generator with exit where smooth pasting puts it, between the nodes of these axes.
+
+    Left on the nearest node, the boundary moves in jumps, and gives g an error of first order.
+    """
+    rates = [list(generator.down), list(generator.up)]
+    for axis in axes:
+        x, gain, stops = generator.grid.axes[axis], *(a.swapaxes(0, axis) for a in (surplus, exits))
+        for toward, step in zip(rates, (1, -1), strict=True):
+            beside = stops[::step][:-2] & ~stops[::step][1:-1] & ~stops[::step][2:]
+            first, *others = np.nonzero(beside)
+            near = [first + k if step > 0 else x.size - 1 - first - k for k in range(3)]
+            place = pasting_point([x[k] for k in near], [gain[(k, *others)] for k in near])
+            cells = (x[near[1]] - place) / (x[near[1]] - x[near[0]])
+            toward[axis] = np.broadcast_to(toward[axis], exits.shape).copy()
+            toward[axis].swapaxes(0, axis)[(near[1], *others)] /= np.where(
+                np.abs(cells - 1) < 0.75, cells, 1.0
             )
-        stops = stops | trapped
-    require_direct_size(generator)
-    stays = np.flatnonzero(~stops)
-    operator = discount * scipy.sparse.eye_array(stops.size, format="csr") - generator.matrix()
-    masses = np.zeros(stops.size)
-    masses[stays] = spsolve(operator[stays][:, stays].T, source.ravel()[stays], "MMD_AT_PLUS_A")
-    if not np.isfinite(masses).all() or masses.min() < -1e-9 * np.abs(masses).max():
-        raise NoStationaryDensity("There is no stationary density: entrants almost never leave.")
-    return np.maximum(masses, 0).reshape(shape)
+    return replace(generator, down=tuple(rates[0]), up=tuple(rates[1]))
 
 
 def balance_residuals(
@@ -89,42 +101,19 @@ def balance_residuals(
 
 
 def _invariant_masses(generator: Generator) -> np.ndarray:
-    require_direct_size(generator)
-    matrix = generator.matrix()
-    matrix.eliminate_zeros()
-    count, labels = connected_components(matrix, connection="strong")
-    origins, destinations = matrix.nonzero()
-    open_classes = labels[origins[labels[origins] != labels[destinations]]]
-    closed = np.setdiff1d(np.arange(count), open_classes)
-    if closed.size > 1:
+    shape, up, down = generator.grid.shape, generator.up[0][:-1], generator.down[0][1:]
+    if len(shape) == 1 and up.all() and down.all():
+        # Detailed balance, in logs, holds across a barrier of any height.
+        logs = np.append(0, np.cumsum(np.log(up) - np.log(down), dtype=np.longdouble))
+        masses = np.exp((logs - logs.max()).astype(float))
+        return masses / masses.sum()
+    chain = Elimination(generator, 0.0, np.zeros(shape, bool))
+    if chain.closed_classes > 1:
         raise NoStationaryDensity(
-            "There is no single stationary density: where the process ends up depends on its start."
+            "There is no single stationary density: where the process ends up depends on its "
+            "start, or its chance of crossing from one region to another is under 1e-280."
         )
-    if np.count_nonzero(labels == closed[0]) <= 2:
+    masses = chain.invariant_masses()
+    if np.count_nonzero(masses) <= 2:
         raise NoStationaryDensity(ONE_POINT)
-    # Inverse iteration needs no node to be pinned, so a density with thin tails stays accurate.
-    shift = 1e-13 * np.abs(matrix.diagonal()).max()
-    solve = scipy.sparse.linalg.splu(
-        (shift * scipy.sparse.eye_array(labels.size) - matrix.T).tocsc(), "MMD_AT_PLUS_A"
-    ).solve
-    masses = (labels == closed[0]).astype(float)
-    for _ in range(8):
-        masses = np.abs(solve(masses))
-        masses /= masses.sum()
-    return masses.reshape(generator.grid.shape)
-
-
-@kernel()
-def _cannot_stop(rates: lines.Rates, stops: np.ndarray) -> np.ndarray:
-    """The nodes from which no path leads to a stop."""
-    rows, n = stops.shape
-    reaches = stops.copy()
-    pending = [(i, j) for i in range(rows) for j in range(n) if stops[i, j]]
-    while pending:
-        i, j = pending.pop()
-        for kind, (k, m) in enumerate(((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1))):
-            inside = 0 <= k < rows and 0 <= m < n
-            if inside and not reaches[k, m] and rates[kind][k % rates[kind].shape[0], m] > 0:
-                reaches[k, m] = True
-                pending.append((k, m))
-    return ~reaches
+    return masses

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from scipy.special import exprel
 
 from ..models.arrays import Array
 from ..models.errors import require_choice
@@ -37,8 +38,10 @@ class Generator:
         "central" adds only as much diffusion as keeps every rate non-negative: it is of second
         order where diffusion dominates a cell, and is upwinding where there is no diffusion.
         "upwind" is of first order everywhere, and drops the jumps that would leave the grid.
+        "fitted" is exact where drift and volatility are constant (Il'in, 1969). It has the orders
+        of "central", and keeps the ratio of masses across a barrier where that does not.
         """
-        require_choice("scheme", scheme, ("central", "upwind"))
+        require_choice("scheme", scheme, ("central", "upwind", "fitted"))
         rates = [
             _axis_rates(grid.points[axis], axis, drift[axis], volatility[axis], scheme)
             for axis in range(len(grid.axes))
@@ -107,6 +110,9 @@ def _axis_rates(
     if scheme == "upwind" or not np.any(variance):
         up = (np.maximum(drift, 0) + variance / (ahead + behind)) / ahead
         down = (np.maximum(-drift, 0) + variance / (ahead + behind)) / behind
+    elif scheme == "fitted":
+        ahead[last] = behind[first] = 0
+        up, down = _fitted_rates(drift, variance / 2, ahead, behind)
     else:
         monotone = np.maximum(variance, np.maximum(drift * ahead, -drift * behind))
         up = np.maximum(monotone + drift * behind, 0) / (ahead * (ahead + behind))
@@ -117,3 +123,24 @@ def _axis_rates(
     up[last] = 0
     down[first] = 0
     return np.ascontiguousarray(up), np.ascontiguousarray(down)
+
+
+def _fitted_rates(
+    drift: Array, diffusion: Array, ahead: np.ndarray, behind: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates that are exact on 1, x and exp(-x drift / diffusion)."""
+    diffusion = np.maximum(diffusion, 1e-30 * np.abs(drift) * (ahead + behind))
+    with np.errstate(all="ignore"):
+        steepness = np.where(diffusion > 0, drift / diffusion, 0.0)
+        peclets = -steepness * ahead, steepness * behind
+        # With any diffusion at all, a jump against the drift stays possible.
+        pulls = [np.maximum(1 / exprel(z), 1e-200 * (z < 1e20)) for z in peclets]
+        shares = [
+            np.where(np.abs(z) < 0.01, 0.5 - z / 12 + z**3 / 720, (1 - pull) / z)
+            for z, pull in zip(peclets, pulls, strict=True)
+        ]
+        spread = diffusion / (ahead * shares[0] + behind * shares[1])
+        return (
+            np.where(ahead > 0, spread * pulls[0] / ahead, 0.0),
+            np.where(behind > 0, spread * pulls[1] / behind, 0.0),
+        )

@@ -56,11 +56,24 @@ def projection(
     nodes instead would sit up to half a cell off. `breaks` are where the density jumps.
     """
     points, weights = gauss_rule(np.union1d(nodes, breaks), 2)
+    return points, sharing(nodes, points, weights)
+
+
+def sharing(
+    nodes: np.ndarray, points: np.ndarray, weights: np.ndarray | float = 1.0
+) -> scipy.sparse.csr_array:
+    """The matrix that shares masses at points between the nodes on either side of each."""
     left = np.clip(np.searchsorted(nodes, points) - 1, 0, nodes.size - 2)
     share = (points - nodes[left]) / np.diff(nodes)[left]
     entries = np.concatenate([weights * (1 - share), weights * share])
     index = np.concatenate([left, left + 1]), np.tile(np.arange(points.size), 2)
-    return points, scipy.sparse.csr_array((entries, index), shape=(nodes.size, points.size))
+    return scipy.sparse.csr_array((entries, index), shape=(nodes.size, points.size))
+
+
+def along_axes(matrices: Sequence[scipy.sparse.csr_array], values: np.ndarray) -> np.ndarray:
+    """Apply one matrix along each axis."""
+    values = matrices[0] @ values
+    return values if len(matrices) == 1 else np.ascontiguousarray((matrices[1] @ values.T).T)
 
 
 def parse_shape(

@@ -3,17 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import spsolve
 
 from ..models import NotConverged
 from ..models.arrays import Array
 from . import lines
+from .elimination import Elimination
 from .generator import Generator
 
 MAX_POLICY_ITERATIONS = 500
-MAX_DIRECT_NODES = 1_100_000
-"""Sparse LU needs about 2 GB here."""
 
 
 class Stopping(NamedTuple):
@@ -49,9 +46,8 @@ def solve_stopping(
         arguments = (rates, discount, payoff, obstacle, forced, stops, pivots, values)
         if lines.iterate(lambda: lines.sweep_stopping(*arguments), values, obstacle, tolerance):
             return Stopping(values.reshape(shape), stops.reshape(shape))
-    flat = (array.ravel() for array in (payoff, obstacle, forced, stops))
-    values, stops = _howard(generator, discount, *flat)
-    return Stopping(values.reshape(shape), stops.reshape(shape))
+    on_grid = (array.reshape(shape) for array in (payoff, obstacle, forced, stops))
+    return _howard(generator, discount, *on_grid)
 
 
 def complementarity_residual(
@@ -67,16 +63,6 @@ def complementarity_residual(
     return float(np.abs(np.where(forced, values - obstacle, residual)).max())
 
 
-def require_direct_size(generator: Generator) -> None:
-    """Sparse LU takes over when sweeps stall, unless the grid is too large for it."""
-    if np.prod(generator.grid.shape) > MAX_DIRECT_NODES:
-        raise NotConverged(
-            f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} "
-            "nodes. "
-            "Use a smaller grid."
-        )
-
-
 def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     full = (
         np.require(array, dtype, ["C", "W"])
@@ -86,22 +72,18 @@ def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return full.reshape(-1, shape[-1])
 
 
-def _howard(
-    generator: Generator, discount: float, *flat: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    payoff, obstacle, forced, stops = flat
-    require_direct_size(generator)
-    operator = discount * scipy.sparse.eye_array(payoff.size, format="csr") - generator.matrix()
-    rounding = 1e-13 * operator.diagonal()
+def _howard(generator: Generator, discount: float, *on_grid: np.ndarray) -> Stopping:
+    payoff, obstacle, forced, stops = on_grid
+    rounding = 4e-15 * (discount + generator.total_rate())
     for _ in range(MAX_POLICY_ITERATIONS):
-        values, stays = np.where(stops, obstacle, 0.0), np.flatnonzero(~stops)
-        if stays.size:
-            known = (payoff - operator @ values)[stays]
-            values[stays] = spsolve(operator[stays][:, stays].tocsc(), known, "MMD_AT_PLUS_A")
-        no_gain = operator @ values - payoff >= -rounding * np.abs(values)
+        values = Elimination(generator, discount, stops).values(
+            payoff, np.where(stops, obstacle, 0)
+        )
+        loss = discount * values - payoff - generator.apply(values)
+        no_gain = loss >= -rounding * np.abs(values)
         improved = forced | np.where(stops, no_gain, values < obstacle)
         if np.array_equal(improved, stops):
-            return values, stops
+            return Stopping(values, stops)
         stops = improved
     raise NotConverged(
         f"The exit set was still moving after {MAX_POLICY_ITERATIONS} policy iterations. "

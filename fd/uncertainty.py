@@ -8,6 +8,9 @@ import xarray as xr
 from ..data import datasets
 from ..data.mesh import on_mesh, relative_l2, shared_mesh
 
+WEAK = 1e-4
+"""A stated error above this is worth a warning."""
+
 
 def attach_distances(
     dataset: xr.Dataset, others: Sequence[tuple[xr.Dataset, float]], floor: float
@@ -37,6 +40,40 @@ def attach_distances(
         dataset[name].attrs["relative_uncertainty"] = total
 
 
+def _from_trend(last: float, earlier: float, both: float, rough: bool) -> float:
+    """An error from the last two moves under refinement, and the two together."""
+    # Moves that go one way and shrink slowly have far to go: their geometric sum.
+    steady = both > 0.9 * (last + earlier)
+    remaining = last / max(earlier - last, last / (20 if steady else 2), 1e-300)
+    return max(
+        last * max(1.5 * remaining, 1.0 if rough else 0.7), earlier * (0.4 if rough else 0.04)
+    )
+
+
+def attach_trend(
+    dataset: xr.Dataset, coarser: xr.Dataset, coarsest: xr.Dataset, rough: bool, floor: float
+) -> None:
+    """State the errors from three answers, each with half the steps of the next.
+
+    Fields are compared as users read them, by interpolation. `rough` says that the error jumps
+    about with the grid, so that two answers can agree by chance. `floor` is relative.
+    """
+    ladder, pairs = (dataset, coarser, coarsest), ((0, 1), (1, 2), (0, 2))
+    scalars, mesh = datasets.scalars_of(dataset), shared_mesh(dataset)
+    for name, value in scalars.items():
+        values = [float(each.get(name, 0.0)) for each in ladder]
+        last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
+        least = floor * datasets.size_of(dataset, name, value)
+        dataset[name].attrs["uncertainty"] = max(_from_trend(last, earlier, both, rough), least)
+    for name in map(str, dataset.data_vars.keys() - scalars.keys()):
+        error = 1.0
+        if all(name in each for each in ladder):
+            fields = [on_mesh(each, name, mesh) for each in ladder]
+            last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
+            error = _from_trend(last, earlier, both, rough)
+        dataset[name].attrs["relative_uncertainty"] = max(error, floor)
+
+
 def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
     """Add the uncertainty of the solution that this one was measured against."""
     for name, variable in dataset.data_vars.items():
@@ -44,14 +81,31 @@ def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
             variable.attrs[kind] += other[name].attrs[kind]
 
 
+def _of_scalars(dataset: xr.Dataset) -> dict[str, float]:
+    stated = datasets.uncertainty_of(dataset).items()
+    return {name: x / datasets.size_of(dataset, name, float(dataset[name])) for name, x in stated}
+
+
+def graded(dataset: xr.Dataset) -> dict[str, float]:
+    """The relative uncertainty of each scalar and each graded field."""
+    fields = datasets.field_uncertainty_of(dataset)
+    names = datasets.GRADED_FIELDS[dataset.attrs["model"]]
+    return _of_scalars(dataset) | {name: fields[name] for name in names if name in fields}
+
+
 def worst(dataset: xr.Dataset) -> tuple[str, float]:
     """The least certain scalar, or v if there is none, and its relative uncertainty."""
-    stated = datasets.uncertainty_of(dataset).items()
-    relative = {
-        name: x / datasets.size_of(dataset, name, float(dataset[name])) for name, x in stated
-    }
+    return max((_of_scalars(dataset) or graded(dataset)).items(), key=lambda item: item[1])
+
+
+def weakness(dataset: xr.Dataset, tolerance: float | None) -> str | None:
+    """A caveat that names each quantity whose stated error is above 1e-4 and the tolerance."""
+    limit = max(WEAK, tolerance or 0.0)
+    weak = sorted((-x, name) for name, x in graded(dataset).items() if not x <= limit)
+    if not weak:
+        return None
+    listed = ", ".join(f"{name} {-x:.2g}" for x, name in weak)
     return (
-        max(relative.items(), key=lambda item: item[1])
-        if relative
-        else ("v", datasets.field_uncertainty_of(dataset)["v"])
+        f"The answer is weak: refinement stopped with a stated relative error above {limit:g} in "
+        f"{listed}. Ask for a finer grid or a tolerance."
     )

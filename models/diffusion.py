@@ -3,7 +3,7 @@
 import inspect
 import keyword
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, ClassVar, TypeAlias
@@ -21,6 +21,7 @@ ONLY_EXIT = (
     "Give entry= to have one."
 )
 ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it grows for ever."
+NEVER_LEAVE = "There is no stationary density: some entrants never leave, so mass grows for ever."
 NOBODY_STAYS = "There is no stationary density: nobody enters and stays."
 ONE_POINT = "There is no stationary density: all mass collects at one point."
 
@@ -109,9 +110,13 @@ class Diffusion:
             if not isinstance(end, Value | Slope):
                 require_choice("kind of end (or use Value or Slope)", end, ("reflect", "absorb"))
 
+    def declared_end(self, state: str, side: int) -> End:
+        """The lower (0) or upper (1) end of a state, as the user wrote it."""
+        return self.boundaries.get(state, ("reflect", "reflect"))[side]
+
     def end(self, state: str, side: int) -> Value | Slope:
         """The condition at the lower (0) or upper (1) end of a state."""
-        end = self.boundaries.get(state, ("reflect", "reflect"))[side]
+        end = self.declared_end(state, side)
         if isinstance(end, Value | Slope):
             return end
         if end == "reflect":
@@ -183,6 +188,11 @@ class Diffusion:
             first = int(np.argmax(bad))
             raise InputError(f"{role} is {values.flat[first]} at {describe_point(points, first)}.")
         return values
+
+    def on_grid(self, role: str, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """One of the functions on a tensor grid."""
+        points = np.meshgrid(*axes, indexing="ij")
+        return self.evaluate(role, dict(zip(self.states, points, strict=True)))
 
     def to_dict(self) -> dict[str, float]:
         """The numbers that a dataset records; the functions live in the user's file."""

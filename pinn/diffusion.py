@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from ..data.datasets import diffusion_dataset, trapezoid_weights, warn_in
+from ..data import declared
+from ..data.datasets import trapezoid_weights, warn_in
 from ..models import Diffusion, Value
 from .diffusion_density import DiffusionDensity
 from .diffusion_sites import Points, Sites
@@ -153,12 +154,22 @@ class DiffusionRecipe(Recipe):
             found[name].reshape(shape) if name in found else None for name in ("v", "exits", "g")
         )
         assert v is not None and exits is not None
-        dataset = diffusion_dataset(
+        scalars = {}
+        if self.model.exit_value is not None and len(self.axes) == 1:
+            surplus = v - self.model.on_grid("exit_value", self.axes)
+            scalars |= declared.named_thresholds(
+                declared.exit_thresholds(self.axes[0], surplus, exits)
+            )
+        if g is not None:
+            masses = g * trapezoid_weights(self.axes)
+            scalars |= declared.totals(list(self.model.states), self.axes, masses)
+        dataset = declared.diffusion_dataset(
             self.model,
             self.axes,
             v=v,
             g=g,
             exits=exits,
+            scalars=scalars,
             missing_density=self.density.missing(weights),
         )
         return warn_in(dataset, BLURRED if exits.any() and not weights["size"] else None)

@@ -20,12 +20,15 @@ MAY_IMPORT = {
 
 def imports(folder):
     """Every imported name, dotted; one from a sibling folder starts with two dots."""
-    for file in folder.glob("*.py"):
+    for file in folder.rglob("*.py"):
+        depth = len(file.relative_to(folder).parts) - 1
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                prefix = "." * node.level + (f"{node.module}." if node.module else "")
+                prefix = "." * (node.level and max(node.level - depth, 1)) + (
+                    f"{node.module}." if node.module else ""
+                )
                 yield from (prefix + alias.name for alias in node.names)
 
 
@@ -41,8 +44,8 @@ def test_imports_point_one_way(root, package):
 
 def test_a_pinn_has_no_way_to_read_a_solution(root):
     used = {name.split(".")[3] for name in imports(root / "pinn") if name.startswith("..data.")}
-    assert used <= {"datasets", "mesh", "files", "bs_profile"}
-    source = "".join(file.read_text() for file in (root / "pinn").glob("*.py"))
+    assert used <= {"datasets", "mesh", "files", "bs_profile", "declared"}
+    source = "".join(file.read_text() for file in (root / "pinn").rglob("*.py"))
     assert not any(reader in source for reader in ("files.load", "read_netcdf", "open_dataset"))
 
 

@@ -1,0 +1,5 @@
+"""The classical solver of declared models."""
+
+from .refinement import solve
+
+__all__ = ["solve"]

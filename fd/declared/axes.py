@@ -1,0 +1,107 @@
+"""Placing the nodes along one state: from the model's landmarks, and from a pilot solution."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
+
+from ...data.mesh import gauss_rule
+from ...models.landmarks import End, Landmarks
+
+Density = Callable[[np.ndarray], np.ndarray]
+"""Nodes per unit of the state, on a scale where a factor of e in a distance gets about one."""
+
+EVEN_SHARE = 6.0
+PILOT_SHARE = 1.5
+
+
+def _grading(end: End, stops: bool) -> float:
+    """The power of the distance in which nodes are even beside a degenerate end.
+
+    Errors there fall like a low power of the first step. A third of it restores second order.
+    """
+    powers = [1.0]
+    if end.trap and end.mass_power > 0:
+        powers.append(end.mass_power)
+    if stops and not end.trap:
+        powers.append(abs(1 - end.push))
+    return max(min(powers) / 3, 0.02)
+
+
+def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
+    """What the functions alone ask for. `stops` says at which ends the process stops."""
+    anchors = marks.anchors()
+
+    def density(x: np.ndarray) -> np.ndarray:
+        total = np.full(x.shape, EVEN_SHARE / marks.span)
+        for at, width in anchors:
+            total += 1 / (np.abs(x - at) + max(width, 1e-8 * abs(at)))
+        for end, stopped in zip(marks.ends, stops, strict=True):
+            d = np.abs(x - end.at) + 100 * end.closest
+            if end.degenerate:
+                total += (d / (d + end.length)) ** _grading(end, stopped) / d
+            else:
+                total += 1 / (d + end.length)
+        return total
+
+    return density
+
+
+def with_pilot(prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray]) -> Density:
+    """The prior's density, and a share for each demand, which is given on the cells of x."""
+    middles, steps = (x[1:] + x[:-1]) / 2, np.diff(x)
+    shares = [each / (each @ steps) for each in demands if 0 < each @ steps < np.inf]
+    wanted = PILOT_SHARE * prior.units * sum(shares, 0 * steps) / max(len(shares), 1)
+    span = x[-1] - x[0]
+    lengths = np.maximum(1 / (wanted + 1 / span), 1e-8 * (np.abs(middles) + span / 1e3))
+    # A step may be only a little longer than its neighbour.
+    lengths = np.minimum(lengths, np.minimum.accumulate(lengths - middles) + middles)
+    lengths = np.minimum(lengths, np.minimum.accumulate((lengths + middles)[::-1])[::-1] - middles)
+    logs = gaussian_filter1d(np.log(lengths), max(x.size / 100, 1.5), mode="nearest")
+    smooth = PchipInterpolator(middles, np.exp(logs))
+    return lambda at: prior.density(at) + 1 / smooth(at.clip(middles[0], middles[-1]))
+
+
+class Axis:
+    """A smooth map from even steps to nodes, so that halving the steps allows extrapolation."""
+
+    def __init__(self, marks: Landmarks, density: Density, more: Sequence[float] = ()) -> None:
+        self.marks, self.density = marks, density
+        (low, high), span = (end.at for end in marks.ends), marks.span
+        parts = [np.linspace(low, high, 201), np.asarray(more)]
+        for end in marks.ends:
+            least = end.closest if end.degenerate else min(end.length, span) / 10
+            parts.append(end.at + end.inward * _ladder(least, span))
+        for at, width in marks.anchors():
+            parts += [at + side * _ladder(width / 10, span) for side in (-1, 1)]
+        table = np.unique(np.concatenate(parts).clip(low, high))
+        points, weights = gauss_rule(table, 2)
+        progress = np.append(0, np.cumsum(density(points) * weights)[1::2])
+        distinct = np.diff(progress, prepend=-1) > 1e-9
+        distinct[1:] &= progress[1:] < progress[-1] - 1e-9
+        distinct[-1] = True
+        self.units, self.table = progress[-1], (table[distinct], progress[distinct])
+        self.place = PchipInterpolator(progress[distinct], table[distinct])
+
+    def _edges(self, pins: Sequence[float]) -> np.ndarray:
+        found = np.interp(pins, *self.table)
+        for _ in range(3):
+            found -= (self.place(found) - pins) / self.place(found, 1)
+        return np.array([0, *found, self.units])
+
+    def share_out(self, cells: int, pins: Sequence[float]) -> np.ndarray:
+        """The number of cells between each two pins, with at least one for each."""
+        spare = cells - len(pins) - 1
+        return np.diff(np.round(self._edges(pins) / self.units * spare)).astype(int) + 1
+
+    def nodes(self, counts: np.ndarray, pins: Sequence[float]) -> np.ndarray:
+        """Nodes that include the ends and the pins, with these counts of cells between."""
+        corners = np.append(0, np.cumsum(counts))
+        x = self.place(np.interp(np.arange(corners[-1] + 1), corners, self._edges(pins)))
+        x[corners] = [self.marks.ends[0].at, *pins, self.marks.ends[1].at]
+        return x
+
+
+def _ladder(least: float, most: float) -> np.ndarray:
+    return np.geomspace(least, most, 2 + int(10 * np.log(most / least)))

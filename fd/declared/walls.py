@@ -1,0 +1,84 @@
+"""Whether the box decides the answer: each artificial wall is moved outward in turn."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ...data import datasets, declared
+from ...data.mesh import relative_l2
+from ...models import InputError, SolveError
+from ...models.landmarks import Landmarks
+from .. import uncertainty
+from ..grid import Grid
+from .level import Level, solve_on
+
+UNNOTICED = 1e-6
+"""A smaller change than this is not worth a warning, unless the tolerance is smaller still."""
+
+
+def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
+    """Nodes beyond an end, for half the range; a state that keeps its sign stops short of zero."""
+    wall, outward, reach = x[-side], 2 * side - 1, np.ptp(x) / 2
+    if wall * outward < 0:
+        reach = min(reach, abs(wall) / 2)
+    first = min(np.diff(x)[-side], reach / 20)
+    steps = np.minimum(first * 1.2 ** np.arange(200), reach / 20).cumsum()
+    return wall + outward * np.append(steps[steps < 0.98 * reach], reach)
+
+
+def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Dataset) -> dict:
+    """The relative change in each scalar, and in v away from the walls or where the mass is."""
+    if level.masses is None:
+        central = [np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4 for x in level.grid.points]
+        weights = level.grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
+    else:
+        weights = level.masses
+    found = {"v": relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)}
+    for name in level.scalars.keys() & datasets.scalars_of(answer).keys():
+        size = datasets.size_of(answer, name, level.scalars[name])
+        # A threshold that the move adds or removes renames the others.
+        others = wider.thresholds if name.startswith("exit_") else []
+        moved = [*others, wider.scalars.get(name, level.scalars[name] + size)]
+        found[name] = min(abs(x - level.scalars[name]) for x in moved) / size
+    return found
+
+
+def caveats(
+    level: Level, marks: Sequence[Landmarks], answer: xr.Dataset, tolerance: float | None
+) -> Iterator[str]:
+    """A caveat for each wall whose move changes the answer by more than its stated error.
+
+    Both solves share the nodes of `level`, so its own coarseness cancels.
+    """
+    model, axes, stated = level.model, level.grid.axes, uncertainty.graded(answer)
+    piled = {} if level.masses is None else declared.pile_ups(model, axes, level.masses)
+    artificial = {"reflect": "models.Slope(0)"}
+    if model.exit_value is not None:
+        artificial["absorb"] = "models.Value(exit_value)"
+    for axis, (state, x) in enumerate(zip(model.states, axes, strict=True)):
+        for side, end in enumerate(marks[axis].ends):
+            kind = model.declared_end(state, side)
+            if not isinstance(kind, str) or kind not in artificial:
+                continue
+            if end.degenerate or (state, side) in piled:
+                continue
+            nodes = np.union1d(x, outer := _outer_nodes(x, side))
+            grid = Grid(tuple(nodes if k == axis else each for k, each in enumerate(axes)))
+            moved = replace(model, states={**model.states, state: (nodes[0], nodes[-1])})
+            try:
+                wider = solve_on(moved, marks, grid, level)
+            except (InputError, SolveError):
+                continue  # The model has no meaning out there, so the wall is its own.
+            inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)
+            least = min(UNNOTICED, tolerance or UNNOTICED)
+            changes = _changes(level, wider, inner, answer)
+            if large := {k: size for k, size in changes.items() if size > max(stated[k], least)}:
+                name = max(sorted(large), key=lambda each: large[each])
+                yield (
+                    f"The box decides the answer: moving the wall {state} = {end.at:g} out to "
+                    f"{outer[-1]:g} changes {name} by {large[name]:.2g} of its size, where the "
+                    f"stated error is {stated[name]:.2g}. "
+                    + declared.IF_MEANT.format(artificial[kind])
+                )
