@@ -63,7 +63,7 @@ def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> li
     found = []
     for k in np.flatnonzero(np.diff(exits[2:-2].astype(int))) + 2:
         near = k + np.arange(3) if exits[k] else k + 1 - np.arange(3)
-        place = pasting_point(list(x[near]), [0.0, *surplus[near[1:]]])
+        place = pasting_point(list(x[near]), list(surplus[near] * [0, 1, 1]))
         pasted = abs(place - x[near[0]]) <= x[k + 1] - x[k]
         found.append(float(place if pasted else x[near[0]]))
     return found

@@ -50,27 +50,34 @@ def _from_trend(last: float, earlier: float, both: float, rough: bool) -> float:
     )
 
 
-def attach_trend(
-    dataset: xr.Dataset, coarser: xr.Dataset, coarsest: xr.Dataset, rough: bool, floor: float
-) -> None:
-    """State the errors from three answers, each with half the steps of the next.
+def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> None:
+    """State the first one's errors from three answers, each with half the steps of the next.
 
     Fields are compared as users read them, by interpolation. `rough` says that the error jumps
     about with the grid, so that two answers can agree by chance. `floor` is relative.
     """
-    ladder, pairs = (dataset, coarser, coarsest), ((0, 1), (1, 2), (0, 2))
+    (dataset, _, coarsest), pairs = ladder, ((0, 1), (1, 2), (0, 2))
     scalars, mesh = datasets.scalars_of(dataset), shared_mesh(dataset)
     for name, value in scalars.items():
         values = [float(each.get(name, 0.0)) for each in ladder]
         last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
         least = floor * datasets.size_of(dataset, name, value)
         dataset[name].attrs["uncertainty"] = max(_from_trend(last, earlier, both, rough), least)
+
+    def of_field(name: str, points: list[np.ndarray]) -> float:
+        fields = [on_mesh(each, name, points) for each in ladder]
+        last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
+        return _from_trend(last, earlier, both, rough)
+
+    # At the nodes, an error that falls slowly is not hidden by that of interpolation.
+    axes = [coarsest[state].to_numpy() for state in datasets.states_of(dataset)]
+    nodes = [
+        x[np.searchsorted(x, at).clip(1, x.size - 2)] for x, at in zip(axes, mesh, strict=True)
+    ]
     for name in map(str, dataset.data_vars.keys() - scalars.keys()):
         error = 1.0
         if all(name in each for each in ladder):
-            fields = [on_mesh(each, name, mesh) for each in ladder]
-            last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
-            error = _from_trend(last, earlier, both, rough)
+            error = max(of_field(name, points) for points in (mesh, nodes)[: 1 + (name != "g")])
         dataset[name].attrs["relative_uncertainty"] = max(error, floor)
 
 

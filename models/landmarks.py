@@ -149,7 +149,7 @@ class _Survey:
     def parted(self) -> tuple[list[Feature], list[Feature]]:
         """The features that lines agree on, and the rest."""
         found = [each for line in self.by_line.values() for each in line]
-        shared, lone = [], []
+        shared, lone = list[Feature](), list[Feature]()
         for each in scan.merged(found):
             lines = sum(any(scan.coincide(each, x) for x in line) for line in self.by_line.values())
             (shared if lines > 1 or len(self.by_line) == 1 else lone).append(each)

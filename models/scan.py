@@ -121,7 +121,7 @@ class _Zoom:
                 self.found.append(Feature(self._pinned(x[step], x[step + 1]), high - low, "jump"))
         elif (spikes := _spikes(curvature, clarity, 30)).size:
             for k in spikes[: max(self.budget, 0)]:
-                self.into(x[k - 4], x[k + 4], x[k])
+                self.into(x[k - 4], x[k + 4], float(x[k]))
         elif rise > 0.5 * np.ptp(f):
             self.into(x[step], x[step + 1], x[step])
         else:

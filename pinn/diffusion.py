@@ -154,7 +154,7 @@ class DiffusionRecipe(Recipe):
             found[name].reshape(shape) if name in found else None for name in ("v", "exits", "g")
         )
         assert v is not None and exits is not None
-        scalars = {}
+        scalars: dict[str, float] = {}
         if self.model.exit_value is not None and len(self.axes) == 1:
             surplus = v - self.model.on_grid("exit_value", self.axes)
             scalars |= declared.named_thresholds(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
@@ -66,7 +67,7 @@ def with_pilot(prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray]) -> D
 class Axis:
     """A smooth map from even steps to nodes, so that halving the steps allows extrapolation."""
 
-    def __init__(self, marks: Landmarks, density: Density, more: Sequence[float] = ()) -> None:
+    def __init__(self, marks: Landmarks, density: Density, more: ArrayLike = ()) -> None:
         self.marks, self.density = marks, density
         (low, high), span = (end.at for end in marks.ends), marks.span
         parts = [np.linspace(low, high, 201), np.asarray(more)]

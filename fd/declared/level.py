@@ -36,12 +36,21 @@ class Level:
     def scalars(self) -> dict[str, float]:
         return declared.named_thresholds(self.thresholds) | self.totals
 
+    def _density(self, masses: np.ndarray) -> np.ndarray:
+        """An end's half cell gives g to first order only, so a smooth g is extended there."""
+        g = masses / self.grid.cell_sizes()
+        for axis, side in np.ndindex(g.ndim, 2):
+            edge, beside, third = (g[_edge(axis, side, depth)] for depth in range(3))
+            extended = beside * (beside / (third + 1e-300)).clip(0, 2)
+            np.copyto(edge, extended, where=np.abs(extended - edge) < edge / 20)
+        return g * masses.sum() / (g * self.grid.cell_sizes()).sum()
+
     def dataset(self) -> xr.Dataset:
         dataset = declared.diffusion_dataset(
             self.model,
             self.grid.axes,
             v=self.v,
-            g=None if self.masses is None else self.masses / self.grid.cell_sizes(),
+            g=None if self.masses is None else self._density(self.masses),
             exits=self.exits,
             scalars=self.scalars,
             missing_density=self.missing_density,
@@ -150,7 +159,7 @@ def solve_on(
     on = _Discretisation(model, marks, grid)
     problem = on.stopping_problem(exit_value := on.exit_value())
     generator, _, payoff, obstacle, forced = problem
-    v, stops = solve_stopping(*problem, guess=coarser and _guess(coarser, grid, obstacle))
+    v, stops = solve_stopping(*problem, guess=_guess(coarser, grid, obstacle) if coarser else None)
     stops |= v - obstacle < 1e-13 * np.abs(v)
     size = generator.total_rate().max() * np.abs(v).max() + np.abs(payoff).max()
     residuals = {"hjb": complementarity_residual(*problem, v) / (size or 1.0)}

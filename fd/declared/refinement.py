@@ -109,7 +109,7 @@ class _Ladder:
         """Whether something falls between the nodes, so that the error jumps about."""
         return (
             any(each.oblique or len(each.breaks()) > MOST_PINS[self.count] for each in self.marks)
-            or (self.count > 1 and level.exits.any())
+            or (self.count > 1 and bool(level.exits.any()))
             or (bool(level.thresholds) and not self.marks[0].diffuses)
         )
 
@@ -133,6 +133,10 @@ def _extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks]) -> Lev
     # Masses are compared where densities could not be: at an atom, or an infinite density.
     gathered = along_axes(list(map(sharing, coarse.grid.axes, fine.grid.axes)), fine.masses)
     growth = np.log((gathered + 1e-300) / (coarse.masses + 1e-300)).clip(-1, 1)
+    for axis, side in np.ndindex(len(marks), 2):
+        # An end's half cell is of first order, and would pass that on to the node beside it.
+        if marks[axis].diffuses and not marks[axis].ends[side].degenerate:
+            growth.swapaxes(0, axis)[-side] = growth.swapaxes(0, axis)[1 - 3 * side]
     masses = fine.masses * np.exp(weight * resample(growth, *axes))
     return replace(found, masses=masses * totals["mass"] / masses.sum(), totals=totals)
 
@@ -156,7 +160,7 @@ def solve(model: Diffusion, shape: Shape | None, tolerance: float | None) -> xr.
     for level in ladder.answers(_shapes(count, shape, tolerance), extrapolate=shape is None):
         found = [level.dataset(), *found[:2]]
         if level.v.size >= least and len(found) == 3:
-            uncertainty.attach_trend(*found, rough=ladder.is_rough(level), floor=FLOOR)
+            uncertainty.attach_trend(found, rough=ladder.is_rough(level), floor=FLOOR)
             stated = uncertainty.graded(found[0])
             # A density's own nodes converge last, and nothing else depends on them.
             stated["g"] = stated.get("g", 0.0) / 2
