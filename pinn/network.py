@@ -21,6 +21,8 @@ class LayerCall(NamedTuple):
     offset: int
     inputs: Tensor
     outputs: Tensor
+    shifts: np.ndarray | None = None
+    """For a family of networks: how far along the weights each point's own network starts."""
 
 
 Tape: TypeAlias = list[LayerCall] | None
@@ -57,17 +59,34 @@ class Network:
             parts.append(rng.normal(0, spread, outputs))
         return np.concatenate(parts)
 
-    def __call__(self, weights: Weights, features: Sequence[Jet], tape: Tape = None) -> list[Jet]:
-        flat, layout, offset = weights[self.name], features[0], 0
+    def __call__(
+        self,
+        weights: Weights,
+        features: Sequence[Jet],
+        tape: Tape = None,
+        members: np.ndarray | None = None,
+    ) -> list[Jet]:
+        """With `members`, the weights hold several such networks, and each point names its own.
+
+        The points must then come in the order of their networks.
+        """
+        family, layout, offset = weights[self.name].view(-1, self.size), features[0], 0
         parts = torch.stack([feature.stacked() for feature in features], dim=-1)
+        shifts = None if members is None else members * self.size
         for index, (inputs, outputs) in enumerate(self.layers):
-            matrix, bias = flat[offset : offset + (inputs + 1) * outputs].split(
-                [inputs * outputs, outputs]
-            )
-            mixed = parts @ matrix.view(outputs, inputs).T
-            mixed[0] += bias
+            layer = family[:, offset : offset + (inputs + 1) * outputs]
+            matrices, biases = layer.split([inputs * outputs, outputs], 1)
+            transposes = matrices.unflatten(1, (outputs, inputs)).mT
+            if members is None:
+                mixed = parts @ transposes[0]
+            else:
+                runs = parts.split(np.bincount(members, minlength=len(family)).tolist(), 1)
+                mixed = torch.cat(list(map(torch.matmul, runs, transposes)), 1)
+            mixed[0] += biases[0 if members is None else members]
             if tape is not None:
-                tape.append(LayerCall(self.name, offset, parts.detach(), mixed.requires_grad_()))
+                tape.append(
+                    LayerCall(self.name, offset, parts.detach(), mixed.requires_grad_(), shifts)
+                )
             offset += (inputs + 1) * outputs
             if index < self.depth:
                 parts = getattr(layout.unstack(mixed), self.activation)().stacked()

@@ -43,6 +43,8 @@ class Stage(NamedTuple):
     """Changes the weights before the first step."""
     finish: Callable[[Weights], Weights] | None = None
     """Changes the weights after the last."""
+    needed: Callable[[Weights], bool] = lambda weights: True
+    """Whether to run it, given the weights when its turn comes."""
     spare: bool = False
     """Seldom needed, so the progress bar does not count on it."""
 
@@ -52,6 +54,8 @@ class Recipe(ABC):
 
     tolerances: ClassVar[dict[str, float]]
     """A run has converged when each of these residuals, on fresh points, is this small."""
+    form: ClassVar[str] = "box"
+    """Tells a checkpoint which of a model's recipes gives its weights their meaning."""
 
     def __init__(self, model: Any, settings: Settings, unknowns: Unknowns) -> None:
         self.model, self.settings, self.unknowns = model, settings, unknowns
@@ -85,6 +89,14 @@ class Recipe(ABC):
     def is_done(self, weights: Weights, finished: int) -> bool:
         """Whether, with this many stages finished, the rest can be left out."""
         return False
+
+    def in_form(self, form: str) -> "Recipe":
+        """The recipe for the same run that a checkpoint of another form belongs to."""
+        return self
+
+    def fits(self, weights: Weights, initial: Weights) -> bool:
+        """Whether stored weights can be this recipe's."""
+        return all(weights[name].shape == x.shape for name, x in initial.items())
 
     def fingerprint(self) -> dict[str, float]:
         """What tells this model from another with the same parameters."""

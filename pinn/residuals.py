@@ -131,17 +131,21 @@ def _fill(
             continue
         units, inputs = sensitivity.shape[-1], call.inputs.shape[-1]
         start = columns[call.network] + call.offset
-        matrix, bias = rows[:, start : start + units * (inputs + 1)].split(
-            [units * inputs, units], 1
-        )
+        count = units * (inputs + 1)
+        own = rows[:, start : start + count]
+        if call.shifts is not None:
+            own = torch.zeros_like(own)
+        matrix, bias = own.split([units * inputs, units], 1)
         if pooled:
             matrix += (sensitivity.flatten(0, 1).T @ call.inputs.flatten(0, 1)).view(1, -1)
             bias += sensitivity[0].sum(0)
         else:
-            matrix += torch.bmm(sensitivity.permute(1, 2, 0), call.inputs.transpose(0, 1)).flatten(
-                1
-            )
+            products = torch.bmm(sensitivity.permute(1, 2, 0), call.inputs.transpose(0, 1))
+            matrix += products.flatten(1)
             bias += sensitivity[0]
+        if call.shifts is not None:
+            places = start + call.shifts[:, None] + np.arange(count)
+            rows.scatter_add_(1, torch.as_tensor(places, device=rows.device), own)
 
 
 def gram(matrix: Tensor) -> Tensor:

@@ -13,12 +13,11 @@ from ..data import datasets
 from ..data.files import PathLike
 from ..models import Diffusion, InputError, Model
 from ..models.catalog import SHIPPED, require_model
-from . import checkpoint, environment, trainer
+from . import checkpoint, declared, environment, trainer
 from .bank import BankRecipe
 from .bank_paper import BankPaperRecipe
 from .bs import BsRecipe
 from .bs_paper import BsPaperRecipe
-from .diffusion import DiffusionRecipe
 from .network import Weights
 from .recipe import Recipe, Stage, to_numpy
 from .settings import Settings
@@ -26,16 +25,16 @@ from .unknowns import Unknowns
 
 CHECKPOINT_INTERVAL = 10.0
 
-RECIPES: dict[tuple[str, str], Callable[[Any, Settings, Unknowns], Recipe]] = {
+RECIPES: dict[tuple[str, str], Callable[..., Recipe]] = {
     ("bank", "default"): BankRecipe,
     ("bank", "paper"): BankPaperRecipe,
     ("bs", "default"): BsRecipe,
     ("bs", "paper"): BsPaperRecipe,
-    ("diffusion", "default"): DiffusionRecipe,
+    ("diffusion", "default"): declared.recipe,
 }
 
 
-def recipe_for(model: Model, settings: Settings) -> Callable[[Any, Settings, Unknowns], Recipe]:
+def recipe_for(model: Model, settings: Settings) -> Callable[..., Recipe]:
     require_model(model)
     environment.require_device(settings.device)
     if (model.name, settings.recipe) not in RECIPES:
@@ -76,7 +75,7 @@ class Run:
         }
 
     def save(self, path: PathLike) -> None:
-        checkpoint.write(path, self._identity() | {"state": vars(self.state)})
+        checkpoint.write(path, self._identity() | {"form": self.recipe.form, "state": vars(self.state)})
 
     def resume(self, path: PathLike) -> None:
         """Take over the state in a checkpoint of this same run."""
@@ -90,18 +89,22 @@ class Run:
                     f"The checkpoint {path} belongs to another run: its {part} is {theirs}, not "
                     f"{ours}. Give the same options, or another path."
                 )
+        recipe, initial = self.recipe, self.state.weights
+        if (form := stored.get("form", Recipe.form)) != recipe.form:
+            with environment.torch_state(1):
+                recipe = recipe.in_form(form)
+                initial = trainer.start(recipe).weights
         try:
             state = trainer.State(**stored["state"])
-            valid = all(
-                state.weights[name].shape == x.shape for name, x in self.state.weights.items()
-            )
-        except (KeyError, TypeError, AttributeError):
+            valid = recipe.fits(state.weights, initial)
+        except (KeyError, TypeError, AttributeError, ValueError):
             valid = False
         if not valid:
             raise InputError(
                 f"The checkpoint {path} is damaged: its weights do not fit its settings."
             )
-        self.state, self.stop_reason = state, state.stop_reason or "interrupted"
+        self.recipe, self.state = recipe, state
+        self.stop_reason = state.stop_reason or "interrupted"
 
     @classmethod
     def load(cls, path: PathLike, model: Diffusion | None = None, device: str = "cpu") -> "Run":

@@ -54,8 +54,14 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
     optimiser, residuals = OPTIMISERS[recipe.size.optimizer], None
     while not state.stop_reason:
         began, stage = time.perf_counter(), stages[state.stage]
-        if state.step == 0 and stage.prepare:
-            state.weights = stage.prepare(state.weights, stream(seed, _PREPARE, state.stage))
+        if state.step == 0:
+            needed = stage.needed(state.weights)
+            if needed and stage.prepare:
+                state.weights = stage.prepare(state.weights, stream(seed, _PREPARE, state.stage))
+            if not (needed and any(state.weights[name].numel() for name in stage.trainable)):
+                state.stage += 1
+                state.stop_reason = "step_budget" if state.stage == len(stages) else ""
+                continue
         draw, age = divmod(state.step, stage.resample) if stage.resample else (0, state.step)
         if age == 0:
             state.sampled_with, residuals = state.weights, None

@@ -7,16 +7,17 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from ..data import declared
-from ..data.datasets import trapezoid_weights, warn_in
-from ..models import Diffusion, Value
-from .diffusion_density import DiffusionDensity
-from .diffusion_sites import Points, Sites
-from .diffusion_value import DiffusionValue
-from .network import Weights
-from .recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
-from .settings import Settings, Size
-from .unknowns import Unknowns
+from ....data import declared
+from ....data.datasets import trapezoid_weights, warn_in
+from ....models import Diffusion, Value
+from .density import DiffusionDensity
+from ..base import DeclaredRecipe
+from ..sites import Points
+from .value import DiffusionValue
+from ...network import Weights
+from ...recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ...settings import Settings, Size
+from ...unknowns import Unknowns
 
 OUTPUT_NODES = {1: 32_769, 2: 400}
 BLURRED = (
@@ -26,12 +27,11 @@ BLURRED = (
 )
 
 
-class DiffusionRecipe(Recipe):
+class BoxRecipe(DeclaredRecipe):
     tolerances = {"hjb": 2e-3, "boundary": 2e-3, "kfe": 1e-2, "kfe_boundary": 1e-2}
 
     def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
-        self.sites = Sites(self)
         self.value = DiffusionValue(self.sites)
         self.density = DiffusionDensity(self.value)
         self.axes = [
@@ -41,21 +41,6 @@ class DiffusionRecipe(Recipe):
     def default_size(self) -> Size:
         size = Size(2, 16, 500, 500) if len(self.model.states) == 1 else Size(2, 20, 1200, 220)
         return size._replace(steps=size.steps // 2) if self.settings.quick else size
-
-    def fingerprint(self) -> dict[str, float]:
-        """The functions' averages stand for them when a checkpoint is matched to a model."""
-        roles = [role for role in self.model.functions() if not role.startswith("boundaries")]
-        found = {role: self.sites.value_of(role, self.density.survey) for role in roles}
-        for axis, state in enumerate(self.model.states):
-            for side in (0, 1):
-                role, edge = (
-                    self.model.end_role(state, side),
-                    self.sites.edge(axis, side, 50, np.random.default_rng(0)),
-                )
-                found[f"{type(self.model.end(state, side)).__name__} at {role}"] = (
-                    self.sites.value_of(role, edge)
-                )
-        return {f"mean {role}": float(f"{x.mean():.9g}") for role, x in found.items()}
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         networks = (self.value.network, self.value.level_network, self.density.network)
@@ -100,16 +85,10 @@ class DiffusionRecipe(Recipe):
     def is_done(self, weights: Weights, finished: int) -> bool:
         return finished == len(self.stages()) - 2 and self.density.missing(weights) is not None
 
-    def learned(self, weights: Weights) -> dict[str, float]:
-        return {}
-
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return self.value.check(weights, rng) | (
             {} if self.density.missing(weights) else self.density.check(weights, rng)
         )
-
-    def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
-        return dict(self.model.states)
 
     def _on_grid(self) -> list[np.ndarray]:
         return [x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")]
@@ -150,26 +129,10 @@ class DiffusionRecipe(Recipe):
                 found["v"][edge] = to_numpy(
                     self.sites.value_of(self.model.end_role(state, side), [x[edge] for x in points])
                 )
-        v, exits, g = (
-            found[name].reshape(shape) if name in found else None for name in ("v", "exits", "g")
-        )
-        assert v is not None and exits is not None
-        scalars: dict[str, float] = {}
+        found = {name: x.reshape(shape) for name, x in found.items()}
+        thresholds = []
         if self.model.exit_value is not None and len(self.axes) == 1:
-            surplus = v - self.model.on_grid("exit_value", self.axes)
-            scalars |= declared.named_thresholds(
-                declared.exit_thresholds(self.axes[0], surplus, exits)
-            )
-        if g is not None:
-            masses = g * trapezoid_weights(self.axes)
-            scalars |= declared.totals(list(self.model.states), self.axes, masses)
-        dataset = declared.diffusion_dataset(
-            self.model,
-            self.axes,
-            v=v,
-            g=g,
-            exits=exits,
-            scalars=scalars,
-            missing_density=self.density.missing(weights),
-        )
-        return warn_in(dataset, BLURRED if exits.any() and not weights["size"] else None)
+            surplus = found["v"] - self.model.on_grid("exit_value", self.axes)
+            thresholds = declared.exit_thresholds(self.axes[0], surplus, found["exits"])
+        dataset = self.assemble(self.axes, found, thresholds, self.density.missing(weights))
+        return warn_in(dataset, BLURRED if found["exits"].any() and not weights["size"] else None)

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Diffusion, InputError
-from ..models.diffusion import describe_point
-from .jets import Jet
-from .recipe import Recipe, lattice, to_numpy
+from ...models import Diffusion, InputError
+from ...models.diffusion import describe_point
+from ..jets import Jet
+from ..recipe import Recipe, lattice, to_numpy
 
 LAYER = 0.004
 """The thinnest boundary layer, over a state's range, that inputs and points are made for."""

@@ -1,0 +1,61 @@
+"""What the recipes of declared models share."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from ...data import declared
+from ...data.datasets import trapezoid_weights
+from ...models import Diffusion
+from ..network import Weights
+from ..recipe import Recipe
+from ..settings import Settings
+from ..unknowns import Unknowns
+from .sites import Sites
+
+
+class DeclaredRecipe(Recipe):
+    model: Diffusion
+
+    def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
+        super().__init__(model, settings, unknowns)
+        self.sites = Sites(self)
+
+    def fingerprint(self) -> dict[str, float]:
+        """The functions' averages stand for them when a checkpoint is matched to a model."""
+        roles = [role for role in self.model.functions() if not role.startswith("boundaries")]
+        survey = self.sites.draw(4000, np.random.default_rng(0))
+        found = {role: self.sites.value_of(role, survey) for role in roles}
+        for axis, state in enumerate(self.model.states):
+            for side in (0, 1):
+                role, kind = self.model.end_role(state, side), type(self.model.end(state, side))
+                edge = self.sites.edge(axis, side, 50, np.random.default_rng(0))
+                found[f"{kind.__name__} at {role}"] = self.sites.value_of(role, edge)
+        return {f"mean {role}": float(f"{x.mean():.9g}") for role, x in found.items()}
+
+    def learned(self, weights: Weights) -> dict[str, float]:
+        return {}
+
+    def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
+        return dict(self.model.states)
+
+    def assemble(
+        self,
+        axes: Sequence[np.ndarray],
+        fields: Mapping[str, np.ndarray],
+        thresholds: Sequence[float],
+        missing_density: str | None,
+    ) -> xr.Dataset:
+        scalars, g = declared.named_thresholds(thresholds), fields.get("g")
+        if g is not None:
+            scalars |= declared.totals(list(self.model.states), axes, g * trapezoid_weights(axes))
+        return declared.diffusion_dataset(
+            self.model,
+            axes,
+            v=fields["v"],
+            g=g,
+            exits=fields["exits"],
+            scalars=scalars,
+            missing_density=missing_density,
+        )

@@ -1,0 +1,1 @@
+"""A chain of small networks along one diffusing state."""

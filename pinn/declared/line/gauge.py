@@ -1,0 +1,103 @@
+"""How large v can be along the line, and how much error a residual causes there.
+
+Both are rough bounds from the model's functions. They scale the networks and the rows, so that a
+loss measures v's relative error however many orders of magnitude v spans.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .pieces import Pieces
+from .process import Process
+
+POINTS = 48
+STEEPEST = 8.0
+"""Factors of e that the size may fall in one fold."""
+
+
+class Border(NamedTuple):
+    """An end of a stretch on which the process goes on."""
+
+    at: float
+    stops: bool
+    given: float
+    """The value if the process stops, and otherwise the slope."""
+
+
+class Gauge:
+    def __init__(
+        self, process: Process, pieces: Pieces, borders: Sequence[Sequence[Border]]
+    ) -> None:
+        self.process, self.pieces = process, pieces
+        self.x, self.k = pieces.draw(POINTS, crowding=1.0)
+        self.discount, self.span = np.zeros((2, pieces.size))
+        self.log_size = np.zeros(self.x.size)
+        for index, (low, high) in enumerate(borders):
+            mine, span = pieces.stretch == index, high.at - low.at
+            x, k = self.x[mine[self.k]], self.k[mine[self.k]]
+            self.discount[mine], self.span[mine] = process.model.discount, span
+            if low.stops or high.stops:
+                # A process that soon stops is as good as discounted at the rate of stopping.
+                diffusion = process.diffusion(x)
+                barrier = np.trapezoid(np.abs(process.drift(x)) / diffusion, x)
+                self.discount[mine] += diffusion.min() / span**2 * np.exp(-barrier)
+            self.log_size[mine[self.k]] = self._log_size(x, k, low, high)
+
+    def response(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """The change in v that a unit of payoff at the single point x would cause."""
+        discount = self.discount[k]
+        spread = np.sqrt(4 * discount * self.process.diffusion(x))
+        return 1 / (np.minimum(spread, discount * self.span[k]) + 1e-300)
+
+    def duration(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """The discounted time that the process may spend within a fold of x."""
+        length = self.pieces.length(x, k)
+        share = length * self.response(x, k) * self.discount[k]
+        for end in (end for end in self.process.marks.ends if end.degenerate):
+            near = np.minimum((np.abs(x - end.at) + length) / end.length, 1)
+            share = np.maximum(share, near ** max(end.mass_power, 0) * (near < 1))
+        return np.minimum(share, 1) / self.discount[k]
+
+    def reach(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """The change in v that a unit kink at x would cause."""
+        return self.process.diffusion(x) * self.response(x, k)
+
+    def _log_size(self, x: np.ndarray, k: np.ndarray, low: Border, high: Border) -> np.ndarray:
+        sources = np.abs(self.process("payoff", x)) * self.duration(x, k)
+        for border, at in ((low, slice(1)), (high, slice(-1, None))):
+            sources[at] += abs(border.given) * (1 if border.stops else self.reach(x[at], k[at]))
+        if not sources.any():
+            return np.zeros(x.size)
+        logs = np.log(sources + 1e-300)
+        rates = np.minimum(
+            self.process.rates(x, self.discount[k[0]]), STEEPEST / self.pieces.length(x, k)
+        )
+        down, up = (rates * np.gradient(x)).cumsum(axis=1)
+        sizes = np.maximum(
+            np.maximum.accumulate(logs + up) - up,
+            np.maximum.accumulate((logs - down)[::-1])[::-1] + down,
+        )
+        # Where v only fades, nobody needs its digits beyond the first few factors of ten.
+        fed = logs > sizes - 7
+        return np.logaddexp(sizes, np.interp(x, x[fed], sizes[fed]) - 4)
+
+    def size(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        first, last = self.x[k * POINTS], self.x[(k + 1) * POINTS - 1]
+        return np.exp(np.interp(x.clip(first, last), self.x, self.log_size))
+
+    def envelopes(self, features: np.ndarray) -> np.ndarray:
+        """For each piece, the weights of its features at `x`, and a constant, that give log size."""
+        found = []
+        for rows, logs in zip(
+            features.reshape(self.pieces.size, POINTS, -1),
+            self.log_size.reshape(-1, POINTS),
+            strict=True,
+        ):
+            centred = rows - rows.mean(axis=0)
+            slopes = np.linalg.solve(centred.T @ centred + np.eye(rows.shape[1]), centred.T @ logs)
+            # A flat envelope is best where it will do, since v may be flatter than its bound.
+            slopes *= np.ptp(logs) > 2
+            found.append([*slopes, (logs - rows @ slopes).max()])
+        return np.array(found)
