@@ -66,7 +66,7 @@ def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> li
         place = pasting_point(list(x[near]), list(surplus[near] * [0, 1, 1]))
         pasted = abs(place - x[near[0]]) <= x[k + 1] - x[k]
         found.append(float(place if pasted else x[near[0]]))
-    return found
+    return sorted(set(found))
 
 
 def pile_ups(

@@ -75,7 +75,9 @@ class Run:
         }
 
     def save(self, path: PathLike) -> None:
-        checkpoint.write(path, self._identity() | {"form": self.recipe.form, "state": vars(self.state)})
+        checkpoint.write(
+            path, self._identity() | {"form": self.recipe.form, "state": vars(self.state)}
+        )
 
     def resume(self, path: PathLike) -> None:
         """Take over the state in a checkpoint of this same run."""

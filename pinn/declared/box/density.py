@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ....models import Value
 from ....models.diffusion import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
-from ..sites import Coefficients, Points
-from .value import Block, DiffusionValue
 from ...jets import Jet
 from ...network import Network, Tape, Weights
 from ...recipe import to_numpy
 from ...residuals import Residuals, Rows, mean_square_rows
+from ..sites import Coefficients, Points
+from .value import Block, DiffusionValue
 
 
 def _flux(c: Coefficients, g: Jet, axis: int) -> Tensor:

@@ -10,14 +10,14 @@ from torch import Tensor
 from ....data import declared
 from ....data.datasets import trapezoid_weights, warn_in
 from ....models import Diffusion, Value
-from .density import DiffusionDensity
-from ..base import DeclaredRecipe
-from ..sites import Points
-from .value import DiffusionValue
 from ...network import Weights
-from ...recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ...recipe import Stage, in_chunks, to_numpy, with_derivatives
 from ...settings import Settings, Size
 from ...unknowns import Unknowns
+from ..base import DeclaredRecipe
+from ..sites import Points
+from .density import DiffusionDensity
+from .value import DiffusionValue
 
 OUTPUT_NODES = {1: 32_769, 2: 400}
 BLURRED = (

@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from ....models import Value
-from ..sites import Points, Sites
 from ...jets import Jet
 from ...network import Network, Tape, Weights
 from ...recipe import in_chunks, root_mean_square, thin_out, to_numpy
 from ...residuals import Residuals, Rows, mean_square_rows
+from ..sites import Points, Sites
 
 MARGIN = 0.03
 """The HJB is also trained this far into the exit region, to hold the boundary from both sides."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
 from ....data.mesh import gauss_rule
@@ -20,6 +21,8 @@ from ...residuals import Residuals, Rows
 from .pieces import Chain, Pieces
 from .value import LineValue
 
+DEEPEST = 100.0
+"""Factors of e down a tail at which g counts as zero."""
 SHARES = Network("shares", 1, 1, 0, 0)
 """For a stretch that absorbs at both ends: the log odds that an entrant leaves by the lower."""
 
@@ -36,25 +39,30 @@ class LineDensity:
         self.value, self.recipe, self.process = value, value.recipe, value.process
         self.chain = Chain(self.recipe, "density")
         self.trainable = [*self.chain.trainable, SHARES.name]
-        self.walls = [self._wall(side) for side in (0, 1)]
+        # Beside a degenerate end g is a power of the distance, so the networks stop short of it.
+        self.walls = [self.process.inset(side, 1e-6) for side in (0, 1)]
         self.anchors, self.cuts = self.process.anchors("entry", self.walls)
         table = Pieces.over([self.walls], self.anchors, self.cuts)
         self.edges = np.unique([*table.low, *table.draw(200)[0], *table.high])
         self.cells = self._entrants_between(self.edges[:-1], self.edges[1:])
+        self.limits = [self._last_mass(side) for side in (0, 1)]
 
-    def _wall(self, side: int) -> float:
-        """Beside a degenerate end g is a power of the distance, so the networks stop short."""
-        for share in 10.0 ** np.arange(-6, -1):
-            at = self.process.inset(side, share)
-            if self._tail_power(side, at) < 300:
-                break
-        return at
+    def _last_mass(self, side: int) -> float:
+        """The wall; or short of it, where a drift away from it leaves too little mass to matter."""
+        x, process = self.edges[:: 2 * side - 1], self.process
+        against = (1 - 2 * side) * process.drift(x) / process.diffusion(x)
+        fed = (against < 0) | (self._entrants_beyond(x, side) > 1e-60 * self.cells.sum())
+        x, against = (each[max(np.flatnonzero(fed), default=0) :] for each in (x, against))
+        barrier = np.abs(cumulative_trapezoid(against, x, initial=0))
+        return x[-1] if process.absorbs(side) else float(np.interp(DEEPEST, barrier, x))
 
     def _tail_power(self, side: int, wall: float) -> float:
         end, process = self.process.marks.ends[side], self.process
         if not end.degenerate:
             return 1.0
-        return (process.drift([wall]) * (wall - end.at) / process.diffusion([wall]))[0] + 1 - end.order
+        return (
+            (process.drift([wall]) * (wall - end.at) / process.diffusion([wall]))[0] + 1 - end.order
+        )
 
     def _entrants_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         if self.process.model.entry is None:
@@ -63,20 +71,23 @@ class LineDensity:
         return (self.process("entry", points) * weights).sum(axis=1)
 
     def _entrants_beyond(self, x: np.ndarray, side: int) -> np.ndarray:
-        """The flow of entrants between points and an end; summed from there, to keep a thin tail."""
+        """The entrants between points and an end; summed from there, to keep a thin tail."""
         k = np.searchsorted(self.edges, x).clip(1, self.edges.size - 1)
         if side:
             later = np.append(self.cells[::-1].cumsum()[::-1], 0)
             return later[k] + self._entrants_between(x, self.edges[k])
-        return np.append(0, self.cells.cumsum())[k - 1] + self._entrants_between(self.edges[k - 1], x)
+        return np.append(0, self.cells.cumsum())[k - 1] + self._entrants_between(
+            self.edges[k - 1], x
+        )
 
     def support(self, weights: Weights) -> Support | str:
         """Where the mass is, or why there is no stationary density."""
         ends, absorbs, sticks = [], [], False
         for pair in self.value.stretches(weights):
             walls = [border.at == wall for border, wall in zip(pair, self.value.walls, strict=True)]
-            places = np.where(walls, self.walls, [border.at for border in pair])
-            if not self.cells.any() or np.ptp(self._entrants_beyond(places, 0)) > 1e-14 * self.cells.sum():
+            places = np.where(walls, self.limits, [border.at for border in pair])
+            entrants = np.diff(self._entrants_beyond(places, 0))[0]
+            if not self.cells.any() or entrants > 1e-14 * self.cells.sum():
                 ends.append(places)
                 absorbs.append([border.stops for border in pair])
                 sticks |= any(
@@ -104,7 +115,7 @@ class LineDensity:
         support = self.support(weights)
         if isinstance(support, str):
             return weights | self.empty()
-        inner = [at for at in support.ends.ravel() if at not in self.walls]
+        inner = [at for at in support.ends.ravel() if at not in (*self.walls, *self.limits)]
         anchors = [*self.anchors, *((at, self.process.layer([at])[0]) for at in inner)]
         pieces = Pieces.over(list(support.ends), anchors, [*self.cuts, *self.chain.splits(weights)])
         x, k = pieces.draw(16)
@@ -123,13 +134,18 @@ class LineDensity:
         tensor, total = self.recipe.tensor, x * 0.0
         if not self.cells.any():
             return total
-        for side, outward in enumerate((-1, 1)):
+        layers = self.process.layer(support.ends)
+        for side, (end, wall) in enumerate(zip(self.process.marks.ends, self.walls, strict=True)):
             at, absorbs = support.ends[:, side], support.absorbs[:, side]
-            layer = np.minimum(self.process.layer(at), np.ptp(support.ends, axis=1))
-            distance = (x - tensor(at[stretch])) * tensor(-outward / layer[stretch]) + 1e-14
+            layers[(at == wall) & end.degenerate, side] = end.length
+            layers[:, side] = np.minimum(layers[:, side], np.ptp(support.ends, axis=1))
+            distance = (x - tensor(at[stretch])) * tensor(
+                end.inward / layers[stretch, side]
+            ) + 1e-14
             total += (distance.log() - (distance + 1).log()) * tensor(absorbs[stretch])
         flows = np.ptp(self._entrants_beyond(support.ends.ravel(), 0).reshape(-1, 2), axis=1)
-        return total + tensor(np.log(flows * np.ptp(support.ends, axis=1))[stretch])
+        thinnest = layers.min(axis=1, where=support.absorbs, initial=self.process.marks.span)
+        return total + tensor(np.log(flows * thinnest)[stretch])
 
     def _log_h(
         self, weights: Weights, x: np.ndarray, k: np.ndarray, order: int = 1
@@ -139,25 +155,31 @@ class LineDensity:
         state = self.recipe.states([x], min(order, 1), order // 2)[0]
         factor = self._vanishing(self._support(weights), state, stretch)
         at = self.chain.inputs(weights, x, k, order)
-        return lambda trial, tape: self.chain(trial, at, tape) * GAIN + factor
+        return lambda trial, tape: self.chain(trial, at, tape) + factor
 
-    def _flux(self, weights: Weights, x: np.ndarray, k: np.ndarray) -> Callable[[Weights, Tape], Tensor]:
+    def _flux(
+        self, weights: Weights, x: np.ndarray, k: np.ndarray
+    ) -> Callable[[Weights, Tape], Tensor]:
         """Entrants below x who will leave at the top, less those above who will leave below."""
         support, stretch = self._support(weights), self.chain.pieces(weights).stretch.astype(int)[k]
         below, above = (
             self.recipe.tensor(
                 support.absorbs[stretch, 1 - side]
-                * (self._entrants_beyond(x, side) - self._entrants_beyond(support.ends[:, side], side)[stretch])
+                * (
+                    self._entrants_beyond(x, side)
+                    - self._entrants_beyond(support.ends[:, side], side)[stretch]
+                )
             )
             for side in (0, 1)
         )
-        if not support.absorbs.all(axis=1).any():
+        two_ends = support.absorbs[:, 0] & support.absorbs[:, 1]
+        if not two_ends.any():
             return lambda trial, tape: below - above
-        both = self.recipe.tensor(support.absorbs.all(axis=1)[stretch]) > 0
+        both = self.recipe.tensor(two_ends[stretch]) > 0
         nothing = self.recipe.states([0 * x], 0)
 
         def flux(trial: Weights, tape: Tape) -> Tensor:
-            odds = SHARES(trial, nothing, tape, stretch)[0].value * GAIN
+            odds = SHARES(trial, nothing, tape, stretch)[0].value
             return ((-odds).sigmoid() * below - odds.sigmoid() * above).where(both, below - above)
 
         return flux
@@ -165,22 +187,31 @@ class LineDensity:
     def _equation(
         self, weights: Weights, x: np.ndarray, k: np.ndarray
     ) -> tuple[Callable[[Weights, Tape], Tensor], np.ndarray]:
-        """The error in log g that each point's residual makes in a fold; and how much it matters."""
+        """The error in log g that each residual makes in a fold; and how much it matters."""
         process, tensor = self.process, self.recipe.tensor
-        log_h, flux, pieces = self._log_h(weights, x, k), self._flux(weights, x, k), self.chain.pieces(weights)
+        log_h, flux, pieces = (
+            self._log_h(weights, x, k),
+            self._flux(weights, x, k),
+            self.chain.pieces(weights),
+        )
         steepness, length = tensor(process.drift(x) / process.diffusion(x)), pieces.length(x, k)
+
+        def pace(trial: Weights, tape: Tape, found: Jet) -> Tensor:
+            return flux(trial, tape) * (-found.value).clamp(max=300).exp()
+
+        # Where mass flows through, an error fades within a short distance.
+        fading = 1 / tensor(length) + pace(weights, None, log_h(weights, None)).abs()
 
         def residual(trial: Weights, tape: Tape) -> Tensor:
             found = log_h(trial, tape)
-            pace = flux(trial, tape) * (-found.value).clamp(max=300).exp()
-            # Where mass flows through, an error fades within a short distance.
-            fading = (tensor(length) ** -2 + pace**2).sqrt()
-            return ((found.first[0] - steepness + pace) / fading)
+            return ((found.first[0] - steepness + pace(trial, tape, found)) / fading).asinh()
 
         masses = to_numpy(log_h(weights, None).value) + np.log(length / process.diffusion(x))
         shares = np.exp(masses - masses.max())
         distances = np.abs(x - np.average(x, weights=shares))
-        levels = masses + np.log1p(distances / (np.average(distances, weights=shares) + length.min()))
+        levels = masses + np.log1p(
+            distances / (np.average(distances, weights=shares) + length.min())
+        )
         if self.cells.any():
             levels[np.abs(to_numpy(flux(weights, None))) > 1e-6 * self.cells.sum()] = levels.max()
         # A barrier matters as much as the lesser of the peaks on its two sides.
@@ -192,7 +223,7 @@ class LineDensity:
         pieces = self.chain.pieces(weights)
         k = pieces.joints
         below, above = (self.chain.inputs(weights, pieces.high[k], k + j, 0) for j in (0, 1))
-        return lambda trial, tape: GAIN * (
+        return lambda trial, tape: (
             self.chain(trial, below, tape).value - self.chain(trial, above, tape).value
         )
 
@@ -206,13 +237,15 @@ class LineDensity:
         return lambda trial, tape: Rows({name: rows(trial, tape) for name, rows in blocks.items()})
 
     def errors(self, weights: Weights, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """The error in log g that residuals on fresh points could cause: by piece, and at joints."""
+        """The error in log g that fresh residuals could cause: by piece, and at joints."""
         pieces = self.chain.pieces(weights)
         if not pieces.size:
             return np.zeros(0), 0.0
         residual, matters = self._equation(weights, *pieces.draw(600, rng))
         inside = np.abs(to_numpy(residual(weights, None)) * matters).reshape(-1, 600).mean(axis=1)
-        gaps = float(self._joints(weights)(weights, None).abs().sum()) if pieces.joints.size else 0.0
+        gaps = (
+            float(self._joints(weights)(weights, None).abs().sum()) if pieces.joints.size else 0.0
+        )
         return inside * pieces.folds, gaps
 
     def log_g(self, weights: Weights, x: np.ndarray) -> np.ndarray:
@@ -225,7 +258,8 @@ class LineDensity:
         log_h = self._log_h(weights, held, k, 2)(weights, None)
         found = to_numpy((log_h - (volatility * volatility * 0.5).log()).stacked())
         absorbing = self._support(weights).ends[self._support(weights).absorbs]
-        found[:, np.isin(held, absorbing)] = [[-np.inf], [0], [0]]
+        beyond = (held != x) & ~np.isin(held, self.walls)
+        found[:, np.isin(held, absorbing) | beyond] = [[-np.inf], [0], [0]]
         for side, (end, wall) in enumerate(zip(process.marks.ends, self.walls, strict=True)):
             if (tail := (held == wall) & (x != wall)).any():
                 power = self._tail_power(side, wall) - 1
@@ -240,6 +274,3 @@ class LineDensity:
             if end.degenerate and (beside := g[1 - 3 * side]):
                 g[-side] = beside * max(2 / self._tail_power(side, wall) - 1, 0)
         return g
-
-
-GAIN = 1.0

@@ -26,10 +26,16 @@ class Exits:
         self.breaks = np.array([x.at for x in self.process.marks.breaks(ROLE) if low < x.at < high])
         anchors = [*value.anchors, *self.process.marks.anchors(ROLE)]
         self.table = Pieces.over([value.walls], anchors, [*value.cuts, *self.breaks]).draw(400)[0]
+        beside = [
+            at + 1e-3 * (end - at) for at, *ends in self._seeds() for end in ends if end != at
+        ]
+        self.gaining = np.append(self.table[self._loss(self.table) <= 0], beside)
 
     def _limits(self, at: float) -> np.ndarray:
         """The exit value (first row) and its slope (second), from below and from above."""
-        return self.process.derivatives(ROLE, np.array([at, at]), [-1, 1])[:2]
+        ends = [end.at for end in self.process.marks.ends]
+        x = (at + 1e-14 * abs(at) * np.array([-1, 1])).clip(*ends)
+        return self.process.derivatives(ROLE, x, [-1, 1])[:2]
 
     def _loss(self, x: np.ndarray) -> np.ndarray:
         """What waiting a moment before exit costs, or zero if that is lost in rounding."""
@@ -48,8 +54,8 @@ class Exits:
             return wall._replace(given=max(wall.given, best))
         return Border(at, True, best) if chosen else wall
 
-    def _seeds(self) -> Iterator[tuple[float, float]]:
-        """Short stretches beside the kinks, jumps and walls at which waiting gains."""
+    def _seeds(self) -> Iterator[tuple[float, float, float]]:
+        """Each kink, jump or wall beside which waiting gains, and a short stretch there."""
         places = np.array([self.value.walls[0], *self.breaks, self.value.walls[1]])
         for j, at in enumerate(places):
             levels, slopes = self._limits(at)
@@ -68,7 +74,7 @@ class Exits:
             room = np.abs(places[np.clip([j - 1, j + 1], 0, places.size - 1)] - at) / 3
             below, above = np.minimum(room, reach / 5) * waits
             if below or above:
-                yield at - below, at + above
+                yield at, at - below, at + above
 
     def initial(self) -> Stretches:
         (low, high), x = self.value.walls, self.table
@@ -77,7 +83,9 @@ class Exits:
             edges[np.searchsorted(x, at)] = at
         turns = np.flatnonzero(np.diff(self._loss(x) <= 0, prepend=False, append=False))
         ranges: list[list[float]] = []
-        for start, end in sorted([*map(tuple, edges[turns].reshape(-1, 2)), *self._seeds()]):
+        for start, end in sorted(
+            [*map(tuple, edges[turns].reshape(-1, 2)), *(x[1:] for x in self._seeds())]
+        ):
             if ranges and start <= ranges[-1][1]:
                 ranges[-1][1] = max(ranges[-1][1], end)
             else:
@@ -97,7 +105,9 @@ class Exits:
         used = cumulative_trapezoid(cost * (1 + steps / width), steps, initial=0)
         return limit if used[-1] <= gap else at + outward * float(np.interp(gap, used, steps))
 
-    def _stepped(self, border: Border, side: int, slope: float, width: float, limit: float) -> Border:
+    def _stepped(
+        self, border: Border, side: int, slope: float, width: float, limit: float
+    ) -> Border:
         """A border after one step. `limit` is the wall or the next stretch beyond it."""
         at, outward = border.at, 2 * side - 1
         levels, slopes = self._limits(at)
@@ -130,13 +140,13 @@ class Exits:
             return [[low, high]], 0.0
         j = int(np.argmax(np.where(clear >= NOISE, short, 0)))
         stop = self.border(x[j], chosen=True)
-        if j == 0 or (short[1:j] > 0).all() and first.stops and first.given <= best[0]:
-            parts = [[stop, high]]
-        elif j == x.size - 1 or (short[j:-1] > 0).all() and last.stops and last.given <= best[-1]:
-            parts = [[low, stop]]
-        else:
-            parts = [[low, stop], [stop, high]]
-        return [pair for pair in parts if pair[0].at < pair[1].at], float(clear.max())
+        # Exit is best all through a part with no place at which waiting gains.
+        parts = [
+            pair
+            for pair in ([low, stop], [stop, high])
+            if ((self.gaining > pair[0].at) & (self.gaining < pair[1].at)).any()
+        ]
+        return parts, float(clear.max())
 
     def improved(self, weights: Weights) -> tuple[Stretches, float]:
         """Better stretches, and the size of the change, relative to the process's reach."""
@@ -151,7 +161,9 @@ class Exits:
         for index, pair in enumerate(old):
             width, first = pair[1].at - pair[0].at, 2 * index
             low, high = (
-                self._stepped(pair[side], side, slopes[first + side], width, limits[first + 3 * side])
+                self._stepped(
+                    pair[side], side, slopes[first + side], width, limits[first + 3 * side]
+                )
                 for side in (0, 1)
             )
             reach = np.minimum(self.process.reach(places[first : first + 2]), width)

@@ -47,18 +47,37 @@ class Gauge:
 
     def response(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
         """The change in v that a unit of payoff at the single point x would cause."""
-        discount = self.discount[k]
-        spread = np.sqrt(4 * discount * self.process.diffusion(x))
-        return 1 / (np.minimum(spread, discount * self.span[k]) + 1e-300)
+        process, discount, length = self.process, self.discount[k], self.pieces.length(x, k)
+        diffusion = process.diffusion(x) + 1e-300
+        passing = np.sqrt(process.drift(x) ** 2 + 4 * discount * diffusion)
+        found = 1 / np.minimum(passing, discount * self.span[k])
+        for at, width in process.rests:
+            found = np.maximum(found, width / (np.abs(x - at) + width) ** 2 / discount)
+        for side, end in enumerate(process.marks.ends):
+            d = np.abs(x - end.at) + length
+            if end.degenerate and process.absorbs(side):
+                found = np.where(d < end.length, np.minimum(found, 3 * d / diffusion), found)
+            elif end.degenerate and not end.trap:
+                share = np.minimum(d / end.length, 1) ** max(end.mass_power, 0) * (d < end.length)
+                found = np.maximum(found, share / (discount * d))
+        return found
 
     def duration(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
         """The discounted time that the process may spend within a fold of x."""
-        length = self.pieces.length(x, k)
-        share = length * self.response(x, k) * self.discount[k]
-        for end in (end for end in self.process.marks.ends if end.degenerate):
-            near = np.minimum((np.abs(x - end.at) + length) / end.length, 1)
-            share = np.maximum(share, near ** max(end.mass_power, 0) * (near < 1))
-        return np.minimum(share, 1) / self.discount[k]
+        return np.minimum(self.pieces.length(x, k) * self.response(x, k), 1 / self.discount[k])
+
+    def gains(self) -> np.ndarray:
+        """How much v can vary within each piece, over its size."""
+        process, pieces = self.process, self.pieces
+        rates = process.rates(self.x, self.discount[self.k]).max(axis=0)
+        for side, end in enumerate(process.marks.ends):
+            if end.degenerate and not end.trap and not process.absorbs(side):
+                # No layer forms at such an end, however thin one would be.
+                slow = 1 / min(end.length, process.reach([end.at])[0])
+                rates = np.where(
+                    np.abs(self.x - end.at) < end.length, np.minimum(rates, slow), rates
+                )
+        return np.minimum(3 * pieces.width * rates.reshape(pieces.size, -1).max(axis=1), 1)
 
     def reach(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
         """The change in v that a unit kink at x would cause."""
@@ -88,7 +107,7 @@ class Gauge:
         return np.exp(np.interp(x.clip(first, last), self.x, self.log_size))
 
     def envelopes(self, features: np.ndarray) -> np.ndarray:
-        """For each piece, the weights of its features at `x`, and a constant, that give log size."""
+        """For each piece, a constant and weights for its features at `x` that give log size."""
         found = []
         for rows, logs in zip(
             features.reshape(self.pieces.size, POINTS, -1),

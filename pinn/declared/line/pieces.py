@@ -170,7 +170,9 @@ class Chain:
             linears = to_numpy(weights[self.linear.name]).reshape(old.size, -1)[k]
             linears[~same, :FEATURES] = 0
         found = {"": networks, "_linear": linears, "_pieces": np.array(pieces), "_gains": gains}
-        return weights | {f"{self.name}{k}": self.recipe.tensor(x.ravel()) for k, x in found.items()}
+        return weights | {
+            f"{self.name}{k}": self.recipe.tensor(x.ravel()) for k, x in found.items()
+        }
 
     def inputs(self, weights: Weights, x: np.ndarray, k: np.ndarray, order: int) -> Inputs:
         """For points in order, with this many derivatives."""

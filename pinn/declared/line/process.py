@@ -1,6 +1,7 @@
 """A one-state model's functions, and the lengths over which its solutions can change."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,7 +43,9 @@ class Process:
         """Whether the volatility stays clear of zero inside the range."""
         values = self(self.motion[1], self.samples)
         kinks = [each.at for each in self.marks.breaks(self.motion[1])]
-        dips = np.abs(self(self.motion[1], kinks)) < 1e-6 * np.median(np.abs(values)) if kinks else []
+        dips = (
+            np.abs(self(self.motion[1], kinks)) < 1e-6 * np.median(np.abs(values)) if kinks else []
+        )
         return bool(((values > 0).all() or (values < 0).all()) and not any(dips))
 
     def rates(self, x: ArrayLike, discount: ArrayLike | None = None) -> np.ndarray:
@@ -65,43 +68,66 @@ class Process:
         """A point this share of its length inside a degenerate end."""
         end = self.marks.ends[side]
         if end.degenerate and self.absorbs(side):
-            share = min(share, 1e-6 ** (1 / max(1 - end.push, 0.1)))
+            share = min(share, 1e-8 ** (1 / max(1 - end.push, 0.1)))
         return end.at + end.inward * end.degenerate * max(share * end.length, 10 * end.closest)
+
+    def _is_smooth_at(self, end: End) -> bool:
+        """Whether the payoff and the drift leave an end like whole powers of the distance."""
+        x = end.at + end.inward * end.length * np.array([0, 1e-4, 2e-4])
+        for f in (self("payoff", x), self.drift(x)):
+            first, second = np.abs(f[1:] - f[0])
+            if first > 1e-9 * abs(f[0]) and 0.05 < np.log2(second / first) % 1 < 0.95:
+                return False
+        return True
 
     def _end_anchor(self, end: End, wall: float) -> Anchor:
         if wall != end.at:
             return end.at, 0.0
         if end.degenerate:
-            return end.at, end.length / 30
+            return end.at, end.length * (1 / 30 if self._is_smooth_at(end) else 1e-6)
         return end.at, min(end.length, float(self.layer([end.at])[0]))
 
-    def _rests(self) -> list[Anchor]:
+    def _turns(self) -> list[Anchor]:
         """Where the drift changes sign, and how widely the process strays from there."""
         drift, x = self.drift(self.samples), self.samples
-        k = np.flatnonzero(np.diff(drift > 0) & (drift[1:] != 0))[:MOST_FEATURES]
-        if not k.size:
-            return []
+        k = np.flatnonzero(np.diff(drift > 0))[:MOST_FEATURES]
         slopes = (drift[k + 1] - drift[k]) / (x[k + 1] - x[k])
         places = x[k] - drift[k] / slopes
         widths = 2 * np.sqrt(self.diffusion(places) / (np.abs(slopes) + self.model.discount))
-        return list(zip(places, widths, strict=True))
+        return list(zip(places, np.maximum(widths, self.layer(x[k]) / 10), strict=True))
+
+    def _before(self, x: float) -> np.ndarray:
+        return self.samples[(np.searchsorted(self.samples, [x]) - 2).clip(0)]
+
+    @cached_property
+    def rests(self) -> list[Anchor]:
+        """The places that the drift holds the process near, walls included."""
+        inner = [(x, width) for x, width in self._turns() if self.drift(self._before(x)) > 0]
+        return inner + [
+            self._end_anchor(end, end.at)
+            for end, stops in zip(self.marks.ends, self.stops, strict=True)
+            if not (stops or end.degenerate) and end.inward * self.drift([end.at]) < 0
+        ]
 
     def anchors(self, source: str, walls: Sequence[float]) -> tuple[list[Anchor], list[float]]:
         """The anchors of an equation with this source term, and the places that must be cuts."""
         roles = [*self.motion, *{source} & self.marks.features.keys()]
         features = sorted(self.marks.of(*roles), key=lambda x: x.kind == "kink")[:MOST_FEATURES]
         anchors = [
-            (each.at, min(float(self.layer([each.at])[0]), each.width if each.kind == "bump" else np.inf))
+            (
+                each.at,
+                min(float(self.layer([each.at])[0]), each.width if each.kind == "bump" else np.inf),
+            )
             for each in features
         ]
         cuts = [each.at for each in features]
-        rests = [
+        turns = [
             (at, width)
-            for at, width in self._rests()
+            for at, width in self._turns()
             if all(abs(at - other) > 2 * width for other in (*walls, *cuts))
         ]
         ends = list(map(self._end_anchor, self.marks.ends, walls))
-        return [*anchors, *rests, *ends], cuts
+        return [*anchors, *turns, *ends], cuts
 
     def derivatives(self, role: str, x: np.ndarray, side: ArrayLike = 0) -> np.ndarray:
         """A function and two derivatives, by differences that cross none of its breaks.
@@ -116,7 +142,9 @@ class Process:
         scale = np.minimum(ends[k] - starts[k], self.marks.span)
         bumps = [(each.at, each.width) for each in self.marks.of(role) if each.kind == "bump"]
         for at, width in (*bumps, *((e.at, e.length * (not e.degenerate)) for e in (low, high))):
-            scale = np.minimum(scale, np.abs(x - at) + max(width, 1e-8 * abs(at), 1e-12 * low.length))
+            scale = np.minimum(
+                scale, np.abs(x - at) + max(width, 1e-8 * abs(at), 1e-12 * low.length)
+            )
         step = 3e-4 * scale
         centre = x.clip(starts[k] + 1.01 * step, ends[k] - 1.01 * step)
         step = (centre + step) - centre

@@ -93,7 +93,9 @@ class LineRecipe(DeclaredRecipe):
         inside, gaps = part.errors(weights, np.random.default_rng(0))
         if not inside.sum() + gaps <= self.goal:
             return True
-        return bool(part is self.value and self.exits and self.exits.improved(weights)[1] > self.goal / 10)
+        return bool(
+            part is self.value and self.exits and self.exits.improved(weights)[1] > self.goal / 10
+        )
 
     def _split(
         self, part: LineValue | LineDensity, weights: Weights, rng: np.random.Generator
@@ -102,7 +104,9 @@ class LineRecipe(DeclaredRecipe):
         errors, key = part.errors(weights, rng)[0], f"{part.chain.name}_error"
         stalled = errors.sum() > float(weights[key]) / 4
         if stalled:
-            weights = part.chain.with_splits(weights, part.chain.pieces(weights).middles(errors, self.goal))
+            weights = part.chain.with_splits(
+                weights, part.chain.pieces(weights).middles(errors, self.goal)
+            )
         return weights | {key: self.tensor(np.inf if stalled else errors.sum())}
 
     def _next_value(self, weights: Weights, rng: np.random.Generator) -> Weights:
@@ -139,7 +143,10 @@ class LineRecipe(DeclaredRecipe):
 
     def _v(self, weights: Weights, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """v with two derivatives, and whether exit is chosen, at points in order."""
-        pieces, held = self.value.chain.pieces(weights), x.clip(*self.value.walls)
+        pieces, held = (
+            self.value.chain.pieces(weights),
+            np.clip(x, self.value.walls[0], self.value.walls[1]),
+        )
         found, goes_on = np.zeros((3, x.size)), np.zeros(x.size, bool)
         if pieces.size:
             k = pieces.locate(held)
@@ -159,7 +166,9 @@ class LineRecipe(DeclaredRecipe):
 
     def _log_g(self, weights: Weights, x: np.ndarray) -> np.ndarray:
         return to_numpy(
-            in_chunks(lambda part: {"g": self.tensor(self.density.log_g(weights, *part).T)}, [x])["g"]
+            in_chunks(lambda part: {"g": self.tensor(self.density.log_g(weights, *part).T)}, [x])[
+                "g"
+            ]
         ).T
 
     def _log_mass(self, weights: Weights) -> float:
@@ -177,7 +186,9 @@ class LineRecipe(DeclaredRecipe):
 
         def compute(chunk: Sequence[np.ndarray]) -> dict[str, Tensor]:
             v, exits = self._v(weights, chunk[0])
-            found = {f"v{suffix}": self.tensor(each) for suffix, each in zip(suffixes, v, strict=True)}
+            found = {
+                f"v{suffix}": self.tensor(each) for suffix, each in zip(suffixes, v, strict=True)
+            }
             return found | {"exits": self.tensor(exits) > 0}
 
         found = in_chunks(compute, [x])

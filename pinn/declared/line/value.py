@@ -30,7 +30,9 @@ class LineValue:
     def wall(self, side: int) -> Border:
         process = self.process
         unreached = process.stops[side] and not process.absorbs(side)
-        return Border(self.walls[side], process.absorbs(side), 0 if unreached else process.given(side))
+        return Border(
+            self.walls[side], process.absorbs(side), 0 if unreached else process.given(side)
+        )
 
     def stretches(self, weights: Weights) -> Stretches:
         return [
@@ -52,8 +54,7 @@ class LineValue:
             gauge = Gauge(self.process, pieces, stretches)
             features = pieces.features(self.recipe.states([gauge.x], 0)[0], gauge.k)
             envelopes = gauge.envelopes(np.transpose([to_numpy(x.value) for x in features]))
-            rates = self.process.rates(gauge.x, gauge.discount[gauge.k]).max(axis=0)
-            gains = np.minimum(3 * pieces.width * rates.reshape(pieces.size, -1).max(axis=1), 1)
+            gains = gauge.gains()
         return self.chain.laid_out(weights, pieces, gains, rng) | {
             "borders": self.recipe.tensor(np.ravel(stretches)),
             "envelopes": self.recipe.tensor(envelopes.ravel()),
@@ -62,7 +63,9 @@ class LineValue:
     def _v(self, weights: Weights, x: np.ndarray, k: np.ndarray) -> Callable[[Weights, Tape], Jet]:
         at = self.chain.inputs(weights, x, k, 2)
         *slopes, constant = weights["envelopes"].view(-1, FEATURES + 1)[k].T
-        first, *others = (feature * slope for feature, slope in zip(at.features, slopes, strict=True))
+        first, *others = (
+            feature * slope for feature, slope in zip(at.features, slopes, strict=True)
+        )
         envelope = sum(others, first + constant).exp()
         return lambda trial, tape: self.chain(trial, at, tape) * envelope
 
@@ -99,7 +102,9 @@ class LineValue:
         """The gaps in v and its slope between neighbouring pieces."""
         k = gauge.pieces.joints.repeat(2)
         x, of_slope = gauge.pieces.high[k], np.arange(k.size) % 2
-        reach = np.maximum(*(gauge.reach(x - j * 1e-9 * gauge.pieces.length(x, k), k) for j in (1, -1)))
+        reach = np.maximum(
+            *(gauge.reach(x - j * 1e-9 * gauge.pieces.length(x, k), k) for j in (1, -1))
+        )
         terms = np.array([0 * x, 1 - of_slope, of_slope * reach, 0 * x]) / gauge.size(x, k)
         below, above = (self._linear(weights, x, k + j, terms) for j in (0, 1))
         return lambda trial, tape: below(trial, tape) - above(trial, tape)
@@ -109,7 +114,8 @@ class LineValue:
         x, k = gauge.pieces.draw(each, rng, crowding=0.7)
         inside = x, k, self._hjb(gauge, x, k) * (4 / each) ** 0.5
         x, k, terms = (
-            np.concatenate(pair, -1) for pair in zip(inside, self._borders(weights, gauge), strict=True)
+            np.concatenate(pair, -1)
+            for pair in zip(inside, self._borders(weights, gauge), strict=True)
         )
         order = np.argsort(k, kind="stable")
         blocks = {"hjb": self._linear(weights, x[order], k[order], terms[:, order])}
@@ -118,7 +124,7 @@ class LineValue:
         return lambda trial, tape: Rows({name: rows(trial, tape) for name, rows in blocks.items()})
 
     def errors(self, weights: Weights, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """The relative error that residuals on fresh points could cause: by piece, and at joints."""
+        """The relative error that fresh residuals could cause: by piece, and at joints."""
         gauge = self.gauge(weights)
         if not gauge.pieces.size:
             return np.zeros(0), 0.0
