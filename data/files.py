@@ -133,14 +133,14 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
     return dataset
 
 
-def require_known_format(attributes: dict, source: str) -> None:
+def require_known_format(attributes: dict, source: str, newest: int = FORMAT_VERSION) -> None:
     """Refuse what a later release wrote. Other tools' files have no `package_version`."""
     version = attributes.get("format_version", FORMAT_VERSION)
     ours = "package_version" in attributes
-    if ours and not (isinstance(version, int | np.integer) and version <= FORMAT_VERSION):
+    if ours and not (isinstance(version, int | np.integer) and version <= newest):
         raise InputError(
             f"{source} has format version {version}, newer than this macropinn reads "
-            f"({FORMAT_VERSION}). Upgrade macropinn."
+            f"({newest}). Upgrade macropinn."
         )
 
 

@@ -9,10 +9,11 @@ import torch
 
 from .. import __version__
 from ..data import files
-from ..data.datasets import FORMAT_VERSION
 from ..models import InputError
 from .recipe import to_numpy
 
+FORMAT_VERSION = 2
+"""Version 2 names the form of its recipe. Every checkpoint of version 1 has the form "box"."""
 _ARRAY = "__array__"
 
 
@@ -47,5 +48,5 @@ def read(path: files.PathLike, device: str) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a macropinn checkpoint, or is truncated. Use another path."
         ) from error
-    files.require_known_format(contents, str(path))
+    files.require_known_format(contents, str(path), FORMAT_VERSION)
     return contents

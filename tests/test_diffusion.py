@@ -3,9 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import solve_continuous_lyapunov
+from scipy.stats import multivariate_normal
 
-from macropinn import compare, fd, pinn
+from macropinn import compare, data, fd, pinn
 from macropinn.models import Bank, Diffusion, InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore::macropinn.models.MacropinnWarning")
 
 NAMES = ["leland", "ornstein_uhlenbeck", "geometric", "manufactured"]
 PLANT = Diffusion(
@@ -88,7 +92,33 @@ def test_a_failing_function_is_named_with_its_point(solve, changes, message):
 
 def test_what_torch_cannot_differentiate_is_named():
     with pytest.raises(InputError, match=r"torch cannot differentiate drift\['x'\] at x = "):
-        pinn.solve(replace(PLANT, drift={"x": lambda x: -np.exp(x)}))
+        pinn.solve(replace(PLANT, drift={"x": lambda x: -np.exp(x)}, volatility={}))
+
+
+def test_the_pinn_follows_a_flux_that_circles():
+    """A linear drift gives a normal density, whose covariance solves Lyapunov's equation."""
+    pull, noise = np.array([[-0.5, 0.4], [-0.4, -0.5]]), np.diag([0.25, 0.09])
+    model = Diffusion(
+        states={"x": (-3, 3), "y": (-2.5, 2.5)},
+        drift={"x": lambda x, y: 0.4 * y - 0.5 * x, "y": lambda x, y: -0.5 * y - 0.4 * x},
+        volatility={"x": 0.5, "y": 0.3},
+        discount=0.05,
+        payoff=1.0,
+    )
+    normal = multivariate_normal(cov=solve_continuous_lyapunov(pull, -noise))
+    g = pinn.solve(model, quick=True)["g"]
+    exact = normal.pdf(np.stack(np.meshgrid(g["x"], g["y"], indexing="ij"), -1))
+    assert np.abs(g - exact).max() < 2e-3 * exact.max()
+
+
+def test_a_resumed_line_ends_where_an_unbroken_one_does(tmp_path):
+    firms = replace(PLANT, volatility={"x": lambda x: 0.1 * x}, entry=1.0)
+    run, whole = (pinn.Run(firms, pinn.Settings(quick=True)) for _ in range(2))
+    whole.train()
+    while run.train(0.3, tmp_path / "run.npz") == "time_limit":
+        run = pinn.load(tmp_path / "run.npz", firms)
+    ours, theirs = (each.evaluate(x=[0.5, 0.9]) for each in (run, whole))
+    assert all(np.array_equal(ours[name], theirs[name]) for name in ("v", "v_xx", "g", "g_x"))
 
 
 def test_functions_may_be_written_for_torch_alone():
@@ -118,3 +148,31 @@ def test_the_command_line_takes_a_file(run, root):
         == 0
     )
     assert "Did you mean 'leland'" in run("solve", f"{root}/examples/closed_forms.py:lealand").err
+
+
+@pytest.mark.parametrize("seed", [36, 37, 38, 39])
+def test_both_methods_find_the_same_exit_sets(seed):
+    """Among these draws are narrow stretches of waiting, and two that must merge."""
+    rng = np.random.default_rng(seed)
+    a, b, _ = rng.normal(size=(3, 4))
+    k = np.sort(rng.uniform(0.1, 0.9, 2))
+    sigma, pull = np.exp(rng.uniform(np.log(0.03), np.log(0.3))), 0.03 * rng.normal(size=2)
+    exit_values = [
+        lambda x: 0.3 * b[0] + b[1] * np.abs(x - k[0]) + b[2] * np.maximum(x - k[1], 0),
+        lambda x: 0.3 * b[0] + b[1] * np.sin(9 * x + b[2]),
+        lambda x: 0.3 * b[0] + b[1] * (x > k[0]) + b[2] * x,
+        lambda x: np.maximum(b[0] * x, b[1] * (1 - x)),
+    ]
+    model = Diffusion(
+        states={"x": (0, 1)},
+        drift={"x": lambda x: pull[0] + pull[1] * x},
+        volatility={"x": lambda x: sigma * (1 + x / 2)},
+        discount=0.05,
+        payoff=lambda x: 0.05 * (a[0] + a[1] * x + a[2] * np.sin(7 * x + a[3])),
+        exit_value=exit_values[rng.integers(4)],
+        entry=lambda x: 1 + x,
+        boundaries={"x": rng.choice(["reflect", "absorb"], 2).tolist()},
+    )
+    network, reference = pinn.solve(model, quick=True), fd.solve(model)
+    assert data.scalars_of(network).keys() == data.scalars_of(reference).keys()
+    assert max(compare.errors(network, reference).values()) < 1e-3

@@ -205,7 +205,7 @@ def test_files_of_format_1_open(root):
         assert {field: float(found[field]) for field in expected} == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_declared_models_files_open(root, version):
     folder = root / f"tests/fixtures/format_{version}"
     declared = runpy.run_path(str(folder.parent / "declared.py"))
@@ -216,5 +216,5 @@ def test_a_declared_models_files_open(root, version):
     unfinished = pinn.load(folder / "declared_firms_unfinished.npz", declared["firms"])
     assert unfinished.stop_reason == "interrupted"
     unfinished.train()
-    for solution in (unfinished.dataset(), folder / "declared_firms.nc"):
+    for solution in (unfinished.dataset(), *folder.glob("declared_firms.nc")):
         assert compare.errors(solution, model=declared["firms"])["v"] < 1e-3

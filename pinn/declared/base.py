@@ -7,7 +7,7 @@ import xarray as xr
 
 from ...data import declared
 from ...data.datasets import trapezoid_weights
-from ...models import Diffusion
+from ...models import Diffusion, Value
 from ..network import Weights
 from ..recipe import Recipe
 from ..settings import Settings
@@ -39,6 +39,15 @@ class DeclaredRecipe(Recipe):
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return dict(self.model.states)
+
+    def with_given_ends(self, axes: Sequence[np.ndarray], v: np.ndarray) -> np.ndarray:
+        """An end that the process never reaches holds its given value alone, as on a grid."""
+        for axis, state in enumerate(self.model.states):
+            for side in (x for x in (0, 1) if isinstance(self.model.end(state, x), Value)):
+                wall = [x[[-side]] if k == axis else x for k, x in enumerate(axes)]
+                given = self.model.on_grid(self.model.end_role(state, side), wall)
+                v.swapaxes(0, axis)[-side] = given.squeeze(axis)
+        return v
 
     def assemble(
         self,

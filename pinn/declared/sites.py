@@ -18,6 +18,11 @@ LAYER = 0.004
 Points = Sequence[np.ndarray]
 
 
+def mesh(axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The points of a tensor grid."""
+    return [x.ravel() for x in np.meshgrid(*axes, indexing="ij")]
+
+
 class Coefficients(NamedTuple):
     """One state's drift and half its variance, with their derivatives in that state."""
 

@@ -1,1 +1,1 @@
-"""One network over the whole box: for two states, or one that does not diffuse."""
+"""One network over the whole box: for exit or entry in two states, or a state without noise."""

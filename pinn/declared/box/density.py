@@ -8,15 +8,19 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.special import softmax
 from torch import Tensor
 
+from ....data.datasets import trapezoid_weights
 from ....models import Value
 from ....models.diffusion import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
+from ....models.scan import sample_points
 from ...jets import Jet
 from ...network import Network, Tape, Weights
 from ...recipe import to_numpy
 from ...residuals import Residuals, Rows, mean_square_rows
-from ..sites import Coefficients, Points
+from ..line.density import hull
+from ..sites import Coefficients, Points, mesh
 from .value import Block, DiffusionValue
 
 
@@ -174,10 +178,35 @@ class DiffusionDensity:
             {name: mean_square_rows(block(trial, tape)) for name, block in blocks.items()}
         )
 
+    def _marginal_error(self, weights: Weights) -> float:
+        """The error in the log of a marginal density that the flux across it adds up to.
+
+        There should be none, and one too small for the other checks can move a tail or a well.
+        """
+        axes = [sample_points(low, high, 120) for low, high in self.sites.box]
+        points, shape = mesh(axes), [x.size for x in axes]
+        features, coefficients = self.sites.features(points), self.sites.coefficients(points)
+        logs = to_numpy(self.output(weights, features).value).reshape(shape)
+        logs, g = logs + np.log(trapezoid_weights(axes)), self._g(weights, features, None)
+        found = [0.0]
+        for axis, (x, c) in enumerate(zip(axes, coefficients, strict=True)):
+            masses, flux, diffusion = (
+                each.reshape(shape).swapaxes(0, axis).reshape(x.size, -1)
+                for each in (logs, to_numpy(_flux(c, g, axis)), to_numpy(c.diffusion))
+            )
+            shares, steps = softmax(masses, 1), np.gradient(x)
+            if (mobility := (diffusion * shares).sum(axis=1)).all():
+                lengths = np.minimum(x - x[0], x[-1] - x) + np.ptp(x) / x.size**2
+                levels = hull(x, masses.max(axis=1) + np.log(lengths / steps), lengths)
+                errors = np.abs((flux * shares).sum(axis=1)) / mobility * steps
+                found.append(errors @ np.exp((levels - levels.max()) / 2))
+        return float(np.max(found))
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """Mean sizes of the residuals, over the flow of entrants, or over the rate of mixing."""
         sizes = {
             name: float(np.abs(to_numpy(block(weights, None))).mean())
             for name, block in self._blocks(weights, rng, 20_000).items()
         }
-        return {"kfe": sizes.pop("kfe"), "kfe_boundary": max(sizes.values(), default=0.0)}
+        found = {"kfe": sizes.pop("kfe"), "kfe_boundary": max(sizes.values(), default=0.0)}
+        return found if self.entry else found | {"kfe_marginal": self._marginal_error(weights)}

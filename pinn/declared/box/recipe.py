@@ -9,26 +9,27 @@ from torch import Tensor
 
 from ....data import declared
 from ....data.datasets import trapezoid_weights, warn_in
-from ....models import Diffusion, Value
+from ....models import Diffusion
 from ...network import Weights
-from ...recipe import Stage, in_chunks, to_numpy, with_derivatives
+from ...recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
 from ...settings import Settings, Size
 from ...unknowns import Unknowns
 from ..base import DeclaredRecipe
-from ..sites import Points
+from ..sites import Points, mesh
+from . import limits
 from .density import DiffusionDensity
 from .value import DiffusionValue
 
 OUTPUT_NODES = {1: 32_769, 2: 400}
 BLURRED = (
-    "The PINN could not build smooth pasting in (the exit value may have a kink), so its exit "
-    "boundary, and any density, may be off by ten percent or more. Write max(K - x, 0) as K - x "
-    "if exit for nothing is never best."
+    "The PINN could not build smooth pasting in, so its exit boundary, and any density, may be off "
+    "by ten percent or more. If exit for nothing is never best, write max(K - x, 0) as K - x."
 )
 
 
 class BoxRecipe(DeclaredRecipe):
     tolerances = {"hjb": 2e-3, "boundary": 2e-3, "kfe": 1e-2, "kfe_boundary": 1e-2}
+    tolerances |= {"kfe_marginal": 2e-2}
 
     def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
@@ -65,6 +66,7 @@ class BoxRecipe(DeclaredRecipe):
             stages("level", self.value),
             stages("density", self.density),
         )
+        density = [x._replace(needed=lambda at: not self.density.missing(at)) for x in density]
         if not self.value.has_level:
             return [*value, *density]
         refit = Stage(
@@ -82,23 +84,17 @@ class BoxRecipe(DeclaredRecipe):
             *density,
         ]
 
-    def is_done(self, weights: Weights, finished: int) -> bool:
-        return finished == len(self.stages()) - 2 and self.density.missing(weights) is not None
-
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return self.value.check(weights, rng) | (
             {} if self.density.missing(weights) else self.density.check(weights, rng)
         )
-
-    def _on_grid(self) -> list[np.ndarray]:
-        return [x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")]
 
     def _log_mass(self, weights: Weights) -> Tensor:
         def compute(chunk: Points) -> dict[str, Tensor]:
             return {"log g": self.density.output(weights, self.sites.features(chunk, 0)).value}
 
         sizes = self.tensor(trapezoid_weights(self.axes).ravel())
-        return (in_chunks(compute, self._on_grid())["log g"] + sizes.log()).logsumexp(0)
+        return (in_chunks(compute, mesh(self.axes))["log g"] + sizes.log()).logsumexp(0)
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         states, has_density = list(self.model.states), self.density.missing(weights) is None
@@ -120,19 +116,20 @@ class BoxRecipe(DeclaredRecipe):
         return in_chunks(compute, points)
 
     def dataset(self, weights: Weights) -> xr.Dataset:
-        points, shape = self._on_grid(), [nodes.size for nodes in self.axes]
-        found = {name: to_numpy(x) for name, x in self.fields(weights, points).items()}
-        # An end that the process never reaches holds its given value alone, as on a grid.
-        for axis, state in enumerate(self.model.states):
-            for side in (side for side in (0, 1) if isinstance(self.model.end(state, side), Value)):
-                edge = points[axis] == self.axes[axis][-side]
-                found["v"][edge] = to_numpy(
-                    self.sites.value_of(self.model.end_role(state, side), [x[edge] for x in points])
-                )
-        found = {name: x.reshape(shape) for name, x in found.items()}
+        points, shape = mesh(self.axes), [nodes.size for nodes in self.axes]
+        found = {k: to_numpy(x).reshape(shape) for k, x in self.fields(weights, points).items()}
+        found["v"] = self.with_given_ends(self.axes, found["v"])
         thresholds = []
         if self.model.exit_value is not None and len(self.axes) == 1:
             surplus = found["v"] - self.model.on_grid("exit_value", self.axes)
             thresholds = declared.exit_thresholds(self.axes[0], surplus, found["exits"])
         dataset = self.assemble(self.axes, found, thresholds, self.density.missing(weights))
+        warn_in(dataset, limits.caveat(self.model, "g" in found))
         return warn_in(dataset, BLURRED if found["exits"].any() and not weights["size"] else None)
+
+
+class Successor(DeclaredRecipe):
+    """A recipe for models whose checkpoints of format 1 belong to the box's."""
+
+    def in_form(self, form: str) -> Recipe:
+        return BoxRecipe(self.model, self.settings, self.unknowns)

@@ -34,6 +34,22 @@ class Support(NamedTuple):
     absorbs: np.ndarray
 
 
+def hull(
+    x: np.ndarray, masses: np.ndarray, lengths: np.ndarray, flows: np.ndarray | None = None
+) -> np.ndarray:
+    """How much each point in order matters to the distribution and its mean; in logs, as `masses`.
+
+    A barrier matters as much as the lesser of the peaks on its two sides, and a point through
+    which mass flows as much as any.
+    """
+    shares = np.exp(masses - masses.max())
+    distances = np.abs(x - np.average(x, weights=shares))
+    levels = masses + np.log1p(distances / (np.average(distances, weights=shares) + lengths.min()))
+    if flows is not None:
+        levels[flows] = levels.max()
+    return np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
+
+
 class LineDensity:
     def __init__(self, value: LineValue) -> None:
         self.value, self.recipe, self.process = value, value.recipe, value.process
@@ -207,17 +223,10 @@ class LineDensity:
             return ((found.first[0] - steepness + pace(trial, tape, found)) / fading).asinh()
 
         masses = to_numpy(log_h(weights, None).value) + np.log(length / process.diffusion(x))
-        shares = np.exp(masses - masses.max())
-        distances = np.abs(x - np.average(x, weights=shares))
-        levels = masses + np.log1p(
-            distances / (np.average(distances, weights=shares) + length.min())
-        )
-        if self.cells.any():
-            levels[np.abs(to_numpy(flux(weights, None))) > 1e-6 * self.cells.sum()] = levels.max()
-        # A barrier matters as much as the lesser of the peaks on its two sides.
-        hull = np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
+        flows = np.abs(to_numpy(flux(weights, None))) > 1e-6 * self.cells.sum()
+        levels = hull(x, masses, length, flows)
         least = 0.03 / (1 + np.abs(to_numpy(steepness)) * length)
-        return residual, np.maximum(np.exp((hull - levels.max()) / 3), least)
+        return residual, np.maximum(np.exp((levels - levels.max()) / 3), least)
 
     def _joints(self, weights: Weights) -> Callable[[Weights, Tape], Tensor]:
         pieces = self.chain.pieces(weights)

@@ -49,7 +49,7 @@ class Exits:
         best = float(self._limits(at)[0].max())
         if at not in self.value.walls:
             return Border(at, True, best)
-        wall = self.value.wall(self.value.walls.index(at))
+        wall = self.value.ends[self.value.walls.index(at)]
         if wall.stops:
             return wall._replace(given=max(wall.given, best))
         return Border(at, True, best) if chosen else wall
@@ -62,7 +62,7 @@ class Exits:
             reach = float(self.process.layer([at])[0])
             if at in self.value.walls:
                 side = int(j > 0)
-                wall = self.value.wall(side)
+                wall = self.value.ends[side]
                 if self.process.marks.ends[side].degenerate and not wall.stops:
                     continue
                 (levels if wall.stops else slopes)[side] = wall.given
@@ -120,9 +120,10 @@ class Exits:
         excess = outward * (slope - slopes[1 - side])
         if border.stops and excess > 0 and np.isclose(border.given, levels[1 - side], 1e-6, 0):
             inside = np.array([at - outward * 1e-6 * width])
-            step = excess * self.process.diffusion(inside)[0] / max(self._loss(inside)[0], 1e-300)
-            if step < min(self.process.layer(inside)[0], width) / 20:
-                return self.border(at - outward * step)
+            if (loss := self._loss(inside)[0]) > 0:
+                step = excess * self.process.diffusion(inside)[0] / loss
+                longest = min(self.process.layer(inside)[0], width) / 8
+                return self.border(at - outward * min(step, longest))
         return border
 
     def _with_shortfall(
@@ -171,11 +172,14 @@ class Exits:
             freed = (low.stops, high.stops) != (pair[0].stops, pair[1].stops)
             parts, shortfall = self._with_shortfall(weights, index, low, high)
             change = max(change, *moves, shortfall, freed)
-            if found and parts and found[-1][1].at >= parts[0][0].at:
-                met, at = places[first - 1] == places[first], parts[0][0].at
+            if found and parts:
+                before, after = places[first - 1], places[first]
+                ends = found[-1][1].at, parts[0][0].at
+                # Where one has grown up to the other, a corner in v shows that exit is not best.
+                met = (ends[0] >= after or ends[1] <= before) and after - before < reach[0] / 100
                 if met and slopes[first] - slopes[first - 1] > NOISE * abs(slopes[first]):
                     parts[0][0], change = found.pop()[0], 1.0
-                else:
-                    found[-1][1] = parts[0][0] = self.border((found[-1][1].at + at) / 2)
+                elif ends[0] >= ends[1]:
+                    found[-1][1] = parts[0][0] = self.border((ends[0] + ends[1]) / 2)
             found += parts
         return found, change

@@ -26,6 +26,34 @@ class Border(NamedTuple):
     """The value if the process stops, and otherwise the slope."""
 
 
+def walls_of(process: Process) -> list[Border]:
+    """The two ends. Where v has no power series at one, the networks stop just short of it."""
+    found = []
+    for side, end in enumerate(process.marks.ends):
+        absorbs = process.absorbs(side)
+        at = process.inset(side, 1e-7) if end.trap or absorbs else end.at
+        unreached = process.stops[side] and not absorbs
+        found.append(Border(at, absorbs, 0 if unreached else process.given(side)))
+    return found
+
+
+def spread(logs: np.ndarray, down: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """Along the last axis, the largest of the sources as each fades with distance; in logs."""
+    return np.maximum(
+        np.maximum.accumulate(logs + up, -1) - up,
+        np.maximum.accumulate((logs - down)[..., ::-1], -1)[..., ::-1] + down,
+    )
+
+
+def envelope(features: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Weights for the features, and a constant, that give a smooth bound on these logs."""
+    centred = features - features.mean(axis=0)
+    slopes = np.linalg.solve(centred.T @ centred + np.eye(features.shape[1]), centred.T @ logs)
+    # A flat envelope is best where it will do, since v may be flatter than its bound.
+    slopes *= np.ptp(logs) > 2
+    return np.append(slopes, (logs - features @ slopes).max())
+
+
 class Gauge:
     def __init__(
         self, process: Process, pieces: Pieces, borders: Sequence[Sequence[Border]]
@@ -83,6 +111,11 @@ class Gauge:
         """The change in v that a unit kink at x would cause."""
         return self.process.diffusion(x) * self.response(x, k)
 
+    def fading(self, x: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """The factors of e by which a source fades downward and upward, summed along x."""
+        rates = self.process.rates(x, self.discount[k[0]])
+        return (np.minimum(rates, STEEPEST / self.pieces.length(x, k)) * np.gradient(x)).cumsum(1)
+
     def _log_size(self, x: np.ndarray, k: np.ndarray, low: Border, high: Border) -> np.ndarray:
         sources = np.abs(self.process("payoff", x)) * self.duration(x, k)
         for border, at in ((low, slice(1)), (high, slice(-1, None))):
@@ -90,14 +123,7 @@ class Gauge:
         if not sources.any():
             return np.zeros(x.size)
         logs = np.log(sources + 1e-300)
-        rates = np.minimum(
-            self.process.rates(x, self.discount[k[0]]), STEEPEST / self.pieces.length(x, k)
-        )
-        down, up = (rates * np.gradient(x)).cumsum(axis=1)
-        sizes = np.maximum(
-            np.maximum.accumulate(logs + up) - up,
-            np.maximum.accumulate((logs - down)[::-1])[::-1] + down,
-        )
+        sizes = spread(logs, *self.fading(x, k))
         # Where v only fades, nobody needs its digits beyond the first few factors of ten.
         fed = logs > sizes - 7
         return np.logaddexp(sizes, np.interp(x, x[fed], sizes[fed]) - 4)
@@ -108,15 +134,5 @@ class Gauge:
 
     def envelopes(self, features: np.ndarray) -> np.ndarray:
         """For each piece, a constant and weights for its features at `x` that give log size."""
-        found = []
-        for rows, logs in zip(
-            features.reshape(self.pieces.size, POINTS, -1),
-            self.log_size.reshape(-1, POINTS),
-            strict=True,
-        ):
-            centred = rows - rows.mean(axis=0)
-            slopes = np.linalg.solve(centred.T @ centred + np.eye(rows.shape[1]), centred.T @ logs)
-            # A flat envelope is best where it will do, since v may be flatter than its bound.
-            slopes *= np.ptp(logs) > 2
-            found.append([*slopes, (logs - rows @ slopes).max()])
-        return np.array(found)
+        rows = features.reshape(self.pieces.size, POINTS, -1)
+        return np.array(list(map(envelope, rows, self.log_size.reshape(-1, POINTS))))

@@ -1,13 +1,16 @@
-"""A one-state model's functions, and the lengths over which its solutions can change."""
+"""A model's functions along one state, and the lengths over which its solutions can change.
+
+Any other state is held in the middle of its range.
+"""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ....models import Diffusion, Value
-from ....models.landmarks import End, Landmarks
+from ....models.landmarks import End, Landmarks, along
 from ....models.scan import sample_points
 
 MOST_FEATURES = 20
@@ -16,14 +19,15 @@ Anchor = tuple[float, float]
 
 
 class Process:
-    def __init__(self, model: Diffusion, marks: Landmarks) -> None:
-        self.model, self.marks, (self.state,) = model, marks, model.states
+    def __init__(self, model: Diffusion, state: str, marks: Landmarks) -> None:
+        self.model, self.state, self.marks = model, state, marks
         self.motion = f"drift['{self.state}']", f"volatility['{self.state}']"
         self.stops = [isinstance(model.end(self.state, side), Value) for side in (0, 1)]
         self.samples = sample_points(*model.states[self.state], 4096)
 
     def __call__(self, role: str, x: ArrayLike) -> np.ndarray:
-        return self.model.evaluate(role, {self.state: np.asarray(x, float)})
+        function = partial(self.model.evaluate, role)
+        return along(function, self.model, self.state, None, np.asarray(x, float))
 
     def drift(self, x: ArrayLike) -> np.ndarray:
         return self(self.motion[0], x)
@@ -99,11 +103,15 @@ class Process:
     def _before(self, x: float) -> np.ndarray:
         return self.samples[(np.searchsorted(self.samples, [x]) - 2).clip(0)]
 
+    @property
+    def wells(self) -> list[Anchor]:
+        """The places inside the range that the drift points to from both sides."""
+        return [(x, width) for x, width in self._turns() if self.drift(self._before(x)) > 0]
+
     @cached_property
     def rests(self) -> list[Anchor]:
         """The places that the drift holds the process near, walls included."""
-        inner = [(x, width) for x, width in self._turns() if self.drift(self._before(x)) > 0]
-        return inner + [
+        return self.wells + [
             self._end_anchor(end, end.at)
             for end, stops in zip(self.marks.ends, self.stops, strict=True)
             if not (stops or end.degenerate) and end.inward * self.drift([end.at]) < 0

@@ -12,12 +12,11 @@ from torch import Tensor
 
 from ....data.datasets import trapezoid_weights
 from ...network import Weights
-from ...recipe import Recipe, Stage, in_chunks, to_numpy
+from ...recipe import Stage, in_chunks, to_numpy
 from ...residuals import Residuals
 from ...settings import Settings, Size
 from ...unknowns import Unknowns
-from ..base import DeclaredRecipe
-from ..box.recipe import BoxRecipe
+from ..box.recipe import Successor
 from .density import LineDensity
 from .exits import ROLE, Exits
 from .process import Process
@@ -27,7 +26,7 @@ ROUNDS = {"value": 16, "density": 8}
 OUTPUT_NODES = 32_768
 
 
-class LineRecipe(DeclaredRecipe):
+class LineRecipe(Successor):
     form = "line"
     tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary"), 2e-3)
 
@@ -42,16 +41,11 @@ class LineRecipe(DeclaredRecipe):
         return Size(2, 8, 500, 720 if self.settings.quick else 1200)
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
-        whole = [[self.value.wall(side) for side in (0, 1)]]
-        stretches = self.exits.initial() if self.exits else whole
+        stretches = self.exits.initial() if self.exits else [self.value.ends]
         weights = self.value.laid_out(self.value.chain.empty(), stretches, rng)
         weights = self.density.laid_out(weights | self.density.empty(), rng)
         errors = {f"{name}_error": np.inf for name in ROUNDS}
         return {name: to_numpy(x) for name, x in weights.items()} | errors
-
-    def in_form(self, form: str) -> Recipe:
-        """Checkpoints of format 1 hold one network for the whole range."""
-        return BoxRecipe(self.model, self.settings, self.unknowns)
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         """The number of pieces changes in training."""

@@ -9,7 +9,7 @@ from ...jets import Jet
 from ...network import Tape, Weights
 from ...recipe import Recipe, to_numpy
 from ...residuals import Residuals, Rows
-from .gauge import Border, Gauge
+from .gauge import Border, Gauge, walls_of
 from .pieces import FEATURES, Chain, Pieces
 from .process import Process
 
@@ -20,19 +20,9 @@ Stretches = Sequence[Sequence[Border]]
 class LineValue:
     def __init__(self, recipe: Recipe, process: Process) -> None:
         self.recipe, self.process, self.chain = recipe, process, Chain(recipe, "value")
-        # v has no power series at these ends, so the networks stop just short of them.
-        self.walls = [
-            process.inset(side, 1e-7) if end.trap or process.absorbs(side) else end.at
-            for side, end in enumerate(process.marks.ends)
-        ]
+        self.ends = walls_of(process)
+        self.walls = [end.at for end in self.ends]
         self.anchors, self.cuts = process.anchors("payoff", self.walls)
-
-    def wall(self, side: int) -> Border:
-        process = self.process
-        unreached = process.stops[side] and not process.absorbs(side)
-        return Border(
-            self.walls[side], process.absorbs(side), 0 if unreached else process.given(side)
-        )
 
     def stretches(self, weights: Weights) -> Stretches:
         return [

@@ -1,0 +1,1 @@
+"""Two diffusing states, without exit or entry."""
