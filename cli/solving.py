@@ -114,9 +114,13 @@ def run(
     training: Training | None = None,
     checkpoint: Checkpoint = None,
 ) -> int:
-    """Solve a model both ways, and compare the two."""
+    """Solve a model both ways, and compare the two.
+
+    Unless you set its grid, scheme or tolerance, the reference is refined until it can measure the
+    PINN's errors, for up to about a minute and 1.5 GB.
+    """
     from .. import compare, data, fd
-    from ..compare import tables
+    from ..compare import resolution, tables
     from ..compare.measures import distance_to_published
     from ..data.files import require_writable
     from ..models.catalog import require_shipped
@@ -137,10 +141,13 @@ def run(
     printing.note(headline(reference))
     network, status = best_effort(lambda: by_network(problem))
     data.save(network, folder / "pinn.nc")
+    if not options.given(classical) and resolution.unresolved(network, reference):
+        printing.note("Refining the reference, to resolve the PINN's errors")
+        reference = resolution.refined(reference, problem, network)
+        data.save(reference, folder / "reference.nc")
     graded = compare.compare_all([network], reference)
-    graded[0].notes.extend(
-        remarks := list(filter(None, [distance_to_published(network), _density_note(reference)]))
-    )
+    notes = [resolution.remark(network, reference), distance_to_published(network)]
+    graded[0].notes.extend(remarks := list(filter(None, [*notes, _density_note(reference)])))
     simulation = (
         fd.simulate(reference, seed=seed)
         if simulate and "missing_density" not in reference.attrs

@@ -16,12 +16,14 @@ from ..data import datasets
 from ..data.mesh import on_mesh
 from .formats import printable
 from .measures import Comparison
-from .overlap import has_field
+from .overlap import domain, has_field
 
 COLOURS = ("#0072B2", "#D55E00", "#56B4E9", "#009E73", "#CC79A7", "#E69F00")
 """Okabe and Ito's palette."""
 BLUE, VERMILION, SKY = COLOURS[:3]
 SHOWN = {"bank": ("v", "g", "g_c"), "bs": ("q", "theta_hat", "psi", "f"), "diffusion": ("v", "g")}
+WIDE = 300
+"""A range whose ends are further apart than this factor is drawn in logs."""
 
 
 def _plain(label: str) -> str:
@@ -80,7 +82,12 @@ def _maps(row: np.ndarray, comparison: Comparison, name: str) -> None:
 
 
 def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
-    (ours, theirs), (x,) = comparison.overlap.pair(name), comparison.overlap.mesh
+    overlap, (x,) = comparison.overlap, comparison.overlap.mesh
+    if 0 < WIDE * domain(overlap.reference)[0][0] < x[-1]:
+        overlap = overlap.on([x := np.geomspace(x[0], x[-1], x.size)])
+        for ax in column:
+            ax.set_xscale("log")
+    ours, theirs = overlap.pair(name)
     column[0].plot(x, theirs, color=SKY, linewidth=3.5, label=" reference")
     column[0].plot(
         x, ours, color="black", linewidth=1.2, linestyle="dashed", label=_plain(comparison.label)

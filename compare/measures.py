@@ -1,6 +1,7 @@
 """The distance between a candidate solution and a reference."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from .. import fd
 from ..data import datasets
 from ..data.mesh import relative_l2
 from ..data.text import find_name
-from ..models import Bank, InputError
+from ..models import Bank, InputError, MacropinnWarning
 from ..models.catalog import SHIPPED
 from ..models.errors import require_choice
 from . import derived, paper, tables
@@ -213,6 +214,8 @@ def distance_to_published(candidate: xr.Dataset) -> str | None:
     """At the bank's defaults, a remark on the authors' data, from the paper's scheme."""
     if candidate.attrs["model"] != "bank" or datasets.model_of(candidate) != Bank():
         return None
-    found = measure(candidate, fd.solve(Bank(), scheme="paper"), "")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MacropinnWarning)
+        found = measure(candidate, fd.solve(Bank(), scheme="paper"), "")
     listed = ", ".join(f"{name} {tables.percent(found[name])}" for name in paper.FORWARD["bank"])
     return f"Distance to the authors' published solution, which is not converged: {listed}."

@@ -1,5 +1,7 @@
 """Two solutions on one evaluation mesh, and the part of it that both cover."""
 
+from copy import copy
+
 import numpy as np
 import xarray as xr
 
@@ -55,6 +57,13 @@ class Overlap:
                 f"{label} has no points inside the reference's domain. Check the order and "
                 "units of its states."
             )
+
+    def on(self, mesh: list[np.ndarray]) -> "Overlap":
+        """The same two solutions on another mesh."""
+        other = copy(self)
+        other.mesh = mesh
+        other.covered = other._has_data(self.candidate) & other._has_data(self.reference)
+        return other
 
     def _has_data(self, solution: xr.Dataset) -> np.ndarray:
         field = next(

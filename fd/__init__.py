@@ -1,6 +1,6 @@
 """Classical solvers, and the model-free pieces that they are built from."""
 
-from .api import check_options, scalars, solve
+from .api import check_options, refine, scalars, solve
 from .bs import Shooter
 from .density import NoStationaryDensity, stationary_masses
 from .generator import Generator
@@ -15,6 +15,7 @@ __all__ = [
     "NoStationaryDensity",
     "Shooter",
     "check_options",
+    "refine",
     "scalars",
     "simulate",
     "solve",

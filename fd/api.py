@@ -7,12 +7,15 @@ from functools import cache
 import xarray as xr
 
 from ..data import datasets
-from ..models import Bank, BrunnermeierSannikov, InputError, Model, NotConverged
+from ..models import Bank, BrunnermeierSannikov, Diffusion, InputError, Model, NotConverged
 from ..models.catalog import require_model
 from ..models.errors import require_choice, require_positive
 from . import bank, bs, declared, uncertainty
+from .density import stationary_masses
 from .elimination import MAX_DIRECT_NODES
-from .grid import MAX_NODES, parse_shape
+from .generator import Generator
+from .grid import MAX_NODES, Grid, parse_shape
+from .stopping import solve_stopping
 
 GridOption = str | int | Sequence[int] | None
 
@@ -36,12 +39,16 @@ def check_options(
 
 
 @cache
-def _load_kernels(by_shooting: bool) -> None:
+def _load_kernels(by_shooting: bool, by_elimination: bool) -> None:
     """Compile the kernels, or read them from disk, so that `seconds` is the solve alone."""
     if by_shooting:
         bs.Shooter(BrunnermeierSannikov(), 1e-8).hit().dataset()
-    else:
-        bank.paper_equilibrium(Bank(), (20, 20))
+        return
+    bank.paper_equilibrium(Bank(), (20, 20))
+    if by_elimination:
+        walk = Generator.build(Grid.uniform([(0, 1)] * 2, (9, 9)), (0.0, 0.0), (1.0, 1.0))
+        solve_stopping(walk, 1.0, 1.0)
+        stationary_masses(walk)
 
 
 def solve(
@@ -57,15 +64,33 @@ def solve(
     every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
     whose `result` is the best solution if only the tolerance was missed.
     """
-    shape = check_options(model, grid, scheme, tolerance)
-    _load_kernels(isinstance(model, BrunnermeierSannikov))
+    dataset = _solve(model, check_options(model, grid, scheme, tolerance), scheme, tolerance, None)
+    datasets.emit_warnings(dataset)
+    return dataset
+
+
+def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
+    """The default solution, refined until `until(solution)` holds or the grid reaches its limit."""
+    return _solve(model, check_options(model), "accurate", None, until)
+
+
+def _solve(
+    model: Model,
+    shape: tuple[int, ...] | None,
+    scheme: str,
+    tolerance: float | None,
+    until: uncertainty.Enough | None,
+) -> xr.Dataset:
+    two_states = isinstance(model, Diffusion) and len(model.states) == 2
+    _load_kernels(isinstance(model, BrunnermeierSannikov), two_states)
     began = time.perf_counter()
     if isinstance(model, Bank):
-        dataset = bank.solve(model, shape, scheme, tolerance)
+        dataset = bank.solve(model, shape, scheme, tolerance, until)
     elif isinstance(model, BrunnermeierSannikov):
         dataset = bs.solve(model, tolerance)
     else:
-        dataset = declared.solve(model, shape, tolerance)
+        dataset = declared.solve(model, shape, tolerance, until)
+    datasets.warn_in(dataset, uncertainty.weakness(dataset, tolerance))
     name, reached = uncertainty.worst(dataset)
     met = tolerance is None or reached <= tolerance
     reason = "converged" if met else "refinement_limit"
@@ -78,7 +103,6 @@ def solve(
             f"above the tolerance {tolerance:g}. Ask for {1.1 * reached:.2g} or more.",
             dataset,
         )
-    datasets.emit_warnings(dataset)
     return dataset
 
 

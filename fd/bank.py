@@ -13,15 +13,16 @@ from ..models import Bank, NoEquilibrium, NotConverged, bank
 from . import uncertainty
 from .bank_equilibrium import Discretisation, Industry, graded_grid, solve_equilibrium
 from .grid import Grid
+from .uncertainty import Enough
 
 Shape = tuple[int, ...]
 
-DEFAULT_SHAPES = {"accurate": (1600, 283), "paper": (400, 400)}
+DEFAULT_SHAPES = {"accurate": (1200, 400), "paper": (400, 400)}
 PILOT_SHAPES = ((100, 50), (200, 71), (400, 100))
 MAX_REFINED_NODES = 4_000_000
 RESIDUAL_LIMIT = 1e-6
-ROUGHEST = ("m", "mean_equity", "mean_leverage")
-"""These feel each node of the exit set, so their stated error has a floor that the grid sets."""
+ROUGHNESS = {"m": 5.0, "mass": 1.2} | dict.fromkeys(Bank.moment_names, 1.2)
+"""These feel each node of the exit set: the least error stated, times the nodes in z squared."""
 
 
 def scaled_shape(shape: Shape, factor: float) -> Shape:
@@ -65,10 +66,9 @@ def _on_grid(on: Discretisation, near: Industry | None) -> Industry:
 
 def ladder(model: Bank, shapes: Sequence[Shape]) -> Iterator[Industry]:
     """The equilibrium on each grid in turn, all graded alike, each started from the last."""
-    near = pilot(model)
-    r_l = near.r_l
+    near = rough = pilot(model)
     for shape in shapes:
-        near = _on_grid(Discretisation(model, graded_grid(model, r_l, shape)), near)
+        near = _on_grid(Discretisation(model, graded_grid(model, rough.r_l, shape, rough)), near)
         yield near
 
 
@@ -114,7 +114,7 @@ def _extrapolated(coarse: Industry, fine: Industry) -> xr.Dataset:
     )
 
 
-def _accurate(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Dataset, Industry]:
+def _accurate(model: Bank, shape: Shape, enough: Enough) -> tuple[xr.Dataset, Industry]:
     coarser = 3 if shape[0] >= 200 else 2
     shapes = [scaled_shape(shape, 0.5**k) for k in range(coarser, -1, -1)]
     while np.prod(finer := scaled_shape(shapes[-1], 2)) <= MAX_REFINED_NODES:
@@ -132,10 +132,11 @@ def _accurate(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Da
             (_dataset(fine), 0.01 if len(found) == 3 else 0.2),
         ]
         uncertainty.attach_distances(found[0], others, floor=1e-8)
-        for scalar in (found[0][name] for name in ROUGHEST):
-            least = 0.1 / fine.on.grid.shape[0] * float(scalar)
-            scalar.attrs["uncertainty"] = max(scalar.attrs["uncertainty"], least)
-        if tolerance is None or uncertainty.worst(found[0])[1] <= tolerance:
+        for name, roughness in ROUGHNESS.items():
+            stated = found[0][name].attrs
+            least = roughness / fine.on.grid.shape[1] ** 2 * float(found[0][name])
+            stated["uncertainty"] = max(stated["uncertainty"], least)
+        if enough(found[0]):
             break
     return found[0], fine
 
@@ -150,9 +151,9 @@ def paper_equilibrium(model: Bank, shape: Shape) -> Industry:
     return _on_grid(Discretisation(model, Grid.uniform(box, shape), "paper"), near)
 
 
-def _paper(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Dataset, Industry]:
+def _paper(model: Bank, shape: Shape, enough: Enough) -> tuple[xr.Dataset, Industry]:
     # This scheme's error jumps about with the grid, so the accurate scheme measures it.
-    limit = _accurate(model, (max(shape[0], 400), 100), None)[0]
+    limit = _accurate(model, (max(shape[0], 400), 100), lambda _: True)[0]
     while True:
         industry = paper_equilibrium(model, shape)
         dataset = _dataset(industry)
@@ -161,17 +162,18 @@ def _paper(model: Bank, shape: Shape, tolerance: float | None) -> tuple[xr.Datas
         uncertainty.attach_distances(dataset, [(limit, 1.0)], floor=1e-7)
         uncertainty.add_own(dataset, limit)
         shape = (2 * shape[0], 2 * shape[1])
-        if (
-            tolerance is None
-            or uncertainty.worst(dataset)[1] <= tolerance
-            or np.prod(shape) > MAX_REFINED_NODES
-        ):
+        if enough(dataset) or np.prod(shape) > MAX_REFINED_NODES:
             return dataset, industry
 
 
-def solve(model: Bank, shape: Shape | None, scheme: str, tolerance: float | None) -> xr.Dataset:
+def solve(
+    model: Bank, shape: Shape | None, scheme: str, tolerance: float | None, until: Enough | None
+) -> xr.Dataset:
+    def meets_tolerance(found: xr.Dataset) -> bool:
+        return tolerance is None or uncertainty.worst(found)[1] <= tolerance
+
     by_scheme = _paper if scheme == "paper" else _accurate
-    dataset, finest = by_scheme(model, shape or DEFAULT_SHAPES[scheme], tolerance)
+    dataset, finest = by_scheme(model, shape or DEFAULT_SHAPES[scheme], until or meets_tolerance)
     residuals = finest.residuals
     for name in ("hjb", "kfe", "mass_balance"):
         if not residuals[name] <= RESIDUAL_LIMIT:

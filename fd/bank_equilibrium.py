@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import brentq
 
 from ..data.mesh import resample
 from ..models import Bank, NoEquilibrium, NotConverged, bank
-from .density import NoStationaryDensity, balance_residuals, stationary_masses
+from .density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
 from .generator import Generator
 from .grid import Grid, graded_nodes, projection
 from .stopping import complementarity_residual, solve_stopping
@@ -57,6 +58,12 @@ class Discretisation:
         )
         return generator, p.r, payoff, e, e == e[0]
 
+    def forward(self, generator: Generator, v: np.ndarray, exits: np.ndarray) -> Generator:
+        """The generator that moves mass. The accurate one lets banks exit between nodes of z."""
+        if self.scheme == "paper":
+            return generator
+        return pasted(generator, v - self.grid.points[0], exits, [1])
+
 
 @dataclass(frozen=True, eq=False)
 class Industry:
@@ -97,9 +104,19 @@ class Industry:
         return {"r_l": self.r_l, "m": self.m} | {name: float(x) for name, x in totals.items()}
 
 
-def graded_grid(model: Bank, r_l: float, shape: tuple[int, ...]) -> Grid:
+def _productivity_nodes(rough: Industry, count: int) -> np.ndarray:
+    """Steps in z that are a quarter as long where the banks are as where there are none."""
+    z, along = rough.on.grid.axes[1], rough.unit_masses.sum(axis=0)
+    crowd = gaussian_filter1d((along / (along.max() or 1.0)) ** 0.25, z.size / 24, mode="nearest")
+    return graded_nodes(z[0], z[-1], count, lambda at: 1 / (0.3 + np.interp(at, z, crowd)))
+
+
+def graded_grid(
+    model: Bank, r_l: float, shape: tuple[int, ...], rough: Industry | None = None
+) -> Grid:
     """A grid that is fine in e along the break-even line, where v nearly jumps."""
     z = np.linspace(model.z_min, model.z_max, shape[1])
+    z = _productivity_nodes(rough, shape[1]) if rough else z
     lowest = float(bank.break_even_equity(model, np.array(model.z_max), r_l))
     lowest = float(np.clip(lowest, model.e_min, model.e_max))
 
@@ -125,7 +142,8 @@ def industry_at(
     problem = on.stopping_problem(r_l)
     v, exits = solve_stopping(*problem, guess=v_guess, tolerance=1e-11)
     try:
-        masses = stationary_masses(problem[0], exits, entrants, mass_guess, tolerance=1e-11)
+        forward = on.forward(problem[0], v, exits)
+        masses = stationary_masses(forward, exits, entrants, mass_guess, tolerance=1e-11)
         e, z = on.grid.points
         loans = float((masses * bank.loans(on.model, e, z, r_l)).sum())
     except NoStationaryDensity:
@@ -232,6 +250,7 @@ def _mix(poorer: Industry, richer: Industry, search: _RateSearch) -> Industry:
 
 def _residuals(industry: Industry, entrants: np.ndarray) -> dict[str, float]:
     problem = industry.on.stopping_problem(industry.r_l)
+    forward = industry.on.forward(problem[0], industry.v, industry.exits)
     return {"hjb": complementarity_residual(*problem, industry.v)} | balance_residuals(
-        problem[0], industry.exits, entrants, industry.unit_masses
+        forward, industry.exits, entrants, industry.unit_masses
     )

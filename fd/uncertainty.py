@@ -1,6 +1,6 @@
 """Stating a classical solution's own error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,9 @@ from ..data.mesh import on_mesh, relative_l2, shared_mesh
 
 WEAK = 1e-4
 """A stated error above this is worth a warning."""
+
+Enough = Callable[[xr.Dataset], bool]
+"""Whether refinement may stop at this answer."""
 
 
 def attach_distances(

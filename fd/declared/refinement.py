@@ -153,8 +153,10 @@ def _shapes(count: int, shape: Shape | None, tolerance: float | None) -> list[Sh
     return shapes
 
 
-def solve(model: Diffusion, shape: Shape | None, tolerance: float | None) -> xr.Dataset:
-    """Without a grid, refine until the tolerance is met or the grid reaches its limit."""
+def solve(
+    model: Diffusion, shape: Shape | None, tolerance: float | None, until: uncertainty.Enough | None
+) -> xr.Dataset:
+    """Without a grid, refine until the tolerance and `until` are met, or the grid's limit."""
     count, ladder = len(model.states), _Ladder(model)
     least, found = np.prod(shape or (FIRST_ANSWER[count],) * count), list[xr.Dataset]()
     for level in ladder.answers(_shapes(count, shape, tolerance), extrapolate=shape is None):
@@ -164,12 +166,12 @@ def solve(model: Diffusion, shape: Shape | None, tolerance: float | None) -> xr.
             stated = uncertainty.graded(found[0])
             # A density's own nodes converge last, and nothing else depends on them.
             stated["g"] = stated.get("g", 0.0) / 2
-            if max(stated.values()) <= (tolerance or DEFAULT_TOLERANCE[count]):
+            met = max(stated.values()) <= (tolerance or DEFAULT_TOLERANCE[count])
+            if met and (until is None or until(found[0])):
                 break
     dataset = found[0]
     if not (residual := level.residuals["hjb"]) <= 1e-8:
         raise NotConverged(f"The HJB's residual stopped at {residual:.2g}. Try another grid.")
     for message in walls.caveats(ladder.pilot, ladder.marks, dataset, tolerance):
         datasets.warn_in(dataset, message)
-    datasets.warn_in(dataset, uncertainty.weakness(dataset, tolerance))
     return datasets.record(dataset, settings={"grid": list(level.v.shape), "tolerance": tolerance})
