@@ -15,11 +15,14 @@ from ..models.errors import require_choice, require_count
 from ..sweep import cluster
 from ..sweep.runner import solver
 from . import result, trials
+from .diagnosis import best_of, fits
 from .problem import Problem
-from .starts import run_trials
+from .starts import further_starts, run_trials
 from .targets import TargetSource, read_targets
 
 MAX_STARTS = 1000
+FURTHER_STARTS = {"fd": 6, "pinn": 3}
+"""Tried unasked when the fit is rejected."""
 
 
 def _names(given: Sequence[str] | str) -> list[str]:
@@ -51,8 +54,11 @@ def fit(
 
     One trial runs from `start` (or one from each of a list), or from the model's own values. With
     `starts`, further trials start at random in `bounds`, or within half of the model's values.
-    `options` go to `pinn.solve`. If the targets are not reached, or the network's moments are not
-    the classical ones, this raises `NotConverged`, whose `result` holds the nearest fit.
+    If none fits, a few more start from further away. `options` go to `pinn.solve`.
+
+    If the targets are not reached, or the network's moments are not the classical ones, this raises
+    `NotConverged`, whose `result` holds the nearest fit. A fit that is near the targets but fails
+    the J test at 0.1% is returned with a warning and `converged` = 0.
     """
     began = time.perf_counter()
     require_shipped(model, "Estimation")
@@ -81,6 +87,18 @@ def fit(
     finished = run_trials(
         problem, attempt, given, count, search, seed, workers, scheduler, on_trial
     )
+    best = best_of(problem, finished)
+    # A network that was not trained to the end says nothing about its start.
+    if not fits(problem, best) and not (
+        best.failure and options.keys() - {"seed", "progress", "quick"}
+    ):
+        more = further_starts(problem, finished, FURTHER_STARTS[method], seed, method == "fd")
+        if method == "pinn":
+            attempt = partial(attempt, checkpoint=None)
+        workers = workers or (1 if count == 1 else None)
+        finished += run_trials(
+            problem, attempt, more, len(more), "random", seed, workers, scheduler, on_trial
+        )
     if not any(
         np.isfinite(trial.moments).all() or trial.solution is not None for trial in finished
     ):
@@ -92,7 +110,7 @@ def fit(
     }
     plan = {"starts": count, "search": search, "seed": seed, "bounds": limits}
     datasets.record(dataset, method=method, estimation=plan, seconds=time.perf_counter() - began)
-    if not dataset.attrs["converged"]:
+    if dataset.attrs["stop_reason"] not in ("converged", "fit_rejected"):
         raise NotConverged(
             failure or "The estimate has no moments: there is no stationary density at it.", dataset
         )

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.stats import chi2
 
-from .inference import reaches_targets
+from .inference import p_value, reaches_targets
 from .problem import Problem, Trial
+
+DOUBTED, REJECTED = 0.05, 0.001
+"""The J test's p-values under which a fit is flagged, and under which it has not converged."""
 
 
 def tolerance_of(problem: Problem, trial: Trial) -> float:
@@ -17,11 +21,32 @@ def status_of(problem: Problem, trial: Trial) -> str:
         return "no_solution"
     if trial.failure:
         return "not_converged"
-    return (
-        "converged"
-        if reaches_targets(problem, trial.moments, tolerance_of(problem, trial))
-        else "targets_not_reached"
+    tolerance = tolerance_of(problem, trial)
+    if not reaches_targets(problem, trial.moments, tolerance):
+        return "targets_not_reached"
+    return "fit_rejected" if p_value(problem, trial.moments, tolerance) < REJECTED else "converged"
+
+
+def fits(problem: Problem, trial: Trial) -> bool:
+    """Whether the trial's moments meet the targets, and the J test accepts them."""
+    moments, tolerance = trial.moments, tolerance_of(problem, trial)
+    return bool(
+        np.isfinite(moments).all()
+        and reaches_targets(problem, moments, tolerance)
+        and p_value(problem, moments, tolerance) >= DOUBTED
     )
+
+
+def best_of(problem: Problem, trials: Sequence[Trial]) -> Trial:
+    def rank(trial: Trial) -> tuple[bool, bool, float]:
+        status = status_of(problem, trial)
+        return status != "converged", status != "fit_rejected", problem.misfit(trial.moments)
+
+    return min(trials, key=rank)
+
+
+def _listed(problem: Problem, trial: Trial) -> str:
+    return ", ".join(f"{name} = {x:.6g}" for name, x in problem.named(trial.path[-1]).items())
 
 
 def _gaps(problem: Problem, moments: np.ndarray, against: np.ndarray) -> str:
@@ -32,12 +57,11 @@ def _gaps(problem: Problem, moments: np.ndarray, against: np.ndarray) -> str:
     )
 
 
-def failure_of(problem: Problem, best: Trial, classical: np.ndarray) -> tuple[str, str]:
+def failure_of(
+    problem: Problem, best: Trial, classical: np.ndarray, starts: int
+) -> tuple[str, str]:
     """The stop reason, and unless it is "converged", what went wrong."""
-    status, nearest = (
-        status_of(problem, best),
-        ", ".join(f"{k} = {x:.6g}" for k, x in problem.named(best.path[-1]).items()),
-    )
+    status = status_of(problem, best)
     failures = [best.failure] * bool(best.failure)
     if (
         best.solution is not None
@@ -52,44 +76,45 @@ def failure_of(problem: Problem, best: Trial, classical: np.ndarray) -> tuple[st
             "The network and the classical solver disagree at the estimate, so do not trust "
             f"it: {shown}."
         )
-        status = "methods_disagree" if status == "converged" else status
-    if np.isfinite(best.moments).all() and not reaches_targets(
+        status = "methods_disagree" if status in ("converged", "fit_rejected") else status
+    missed = np.isfinite(best.moments).all() and not reaches_targets(
         problem, best.moments, tolerance_of(problem, best)
-    ):
+    )
+    if missed or status == "fit_rejected":
+        verdict = "The targets were not reached" if missed else "The J test rejects the fit"
+        if not failures:
+            verdict += (
+                f" from {starts} starts: as far as they show, the model cannot meet the targets"
+            )
         failures.append(
-            f"The targets were not reached. The nearest fit, {nearest}, has gaps: "
-            f"{_gaps(problem, best.moments, problem.targets.vector)}. Check the targets, or "
-            "try more starts."
+            f"{verdict}. The nearest fit, {_listed(problem, best)}, has gaps: "
+            f"{_gaps(problem, best.moments, problem.targets.vector)}. Check the targets and the "
+            "fixed parameters, or try more starts."
         )
     return status, " ".join(failures)
 
 
-def _rivals(problem: Problem, trials: Sequence[Trial], best: Trial) -> str | None:
-    """Another estimate that fits as well."""
-    for trial in trials:
-        apart = (
-            np.abs(trial.path[-1] - best.path[-1]) > 0.05 * problem.scales(best.path[-1])
-        ).any()
-        if (
-            apart
-            and not trial.failure
-            and problem.misfit(trial.moments)
-            < problem.misfit(best.moments) + tolerance_of(problem, trial)
-        ):
-            other = ", ".join(
-                f"{name} = {x:.6g}" for name, x in problem.named(trial.path[-1]).items()
-            )
-            return (
-                f"Another trial fits as well at {other}, so the moments do not single out "
-                "one estimate."
-            )
-    return None
+def rivals_of(problem: Problem, trials: Sequence[Trial], best: Trial) -> list[Trial]:
+    """One trial for each other minimum that fits as well, to numerical error or sampling noise."""
+
+    def statistic(trial: Trial) -> float:
+        gaps = trial.moments - problem.targets.vector
+        return float(np.square(problem.targets.whitening() @ gaps).sum())
+
+    found, least = [best], problem.misfit(best.moments)
+    for trial in sorted(trials, key=lambda each: problem.misfit(each.moments)):
+        as_good = problem.misfit(trial.moments) < least + tolerance_of(problem, trial)
+        if problem.targets.covariance is not None:
+            as_good |= statistic(trial) < statistic(best) + chi2.isf(DOUBTED, len(problem.names))
+        distinct = all(problem.are_apart(each.path[-1], trial.path[-1]) for each in found)
+        if as_good and distinct and not trial.failure:
+            found.append(trial)
+    return found[1:]
 
 
 def caveats_of(
     problem: Problem,
-    trials: Sequence[Trial],
-    best: Trial,
+    rivals: Sequence[Trial],
     on_bound: np.ndarray,
     unidentified: list[str],
     j_test: dict[str, float] | None,
@@ -112,9 +137,12 @@ def caveats_of(
             else f"do not respond to {unidentified[0]}"
         )
         caveats.append(f"Not identified: these moments {told}. Fix a parameter, or add a moment.")
-    elif rival := _rivals(problem, trials, best):
-        caveats.append(rival)
-    if j_test and j_test["p_value"] < 0.05:
+    elif rivals:
+        caveats.append(
+            f"Another trial fits as well at {'; and at '.join(_listed(problem, x) for x in rivals)}"
+            ", so the moments do not single out one estimate."
+        )
+    if j_test and j_test["p_value"] < DOUBTED:
         caveats.append(
             f"The J test rejects the model at these targets (p = {j_test['p_value']:.2g})."
         )

@@ -68,5 +68,12 @@ def reaches_targets(problem: Problem, moments: np.ndarray, tolerance: float) -> 
         return gap <= (0.02 if extra else tolerance)
     if not extra:
         return gap <= tolerance or test["p_value"] > 0.05
-    # A mild rejection is the J test's to report.
+    # A milder rejection is the J test's to report.
     return gap <= 0.2 or test["p_value"] > 1e-6
+
+
+def p_value(problem: Problem, moments: np.ndarray, tolerance: float) -> float:
+    """The J test's; one where there is no test, or where the gaps are only numerical error."""
+    test = distance_test(problem, moments, len(moments) - len(problem.names))
+    small = np.abs(problem.relative_gaps(moments)).max() <= tolerance
+    return 1.0 if test is None or small else test["p_value"]

@@ -154,6 +154,9 @@ class Problem:
     def scales(self, values: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(values), self.sizes / 20)
 
+    def are_apart(self, one: np.ndarray, other: np.ndarray) -> bool:
+        return bool((np.abs(one - other) > 0.05 * self.scales(one)).any())
+
     def relative_gaps(self, moments: np.ndarray) -> np.ndarray:
         return (moments - self.targets.vector) / np.abs(self.targets.vector)
 

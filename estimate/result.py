@@ -11,7 +11,16 @@ from scipy.stats import norm
 from .. import fd
 from ..data import datasets
 from ..models import MacropinnWarning, SolveError
-from .diagnosis import caveats_of, failure_of, status_of, tolerance_of
+from .diagnosis import (
+    DOUBTED,
+    best_of,
+    caveats_of,
+    failure_of,
+    fits,
+    rivals_of,
+    status_of,
+    tolerance_of,
+)
 from .inference import distance_test, infer
 from .problem import Problem, Trial
 
@@ -96,14 +105,11 @@ def _inference_variables(
 
 def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str]:
     """The best trial's dataset, and what went wrong with it, if anything."""
-    best = min(
-        trials,
-        key=lambda trial: (status_of(problem, trial) != "converged", problem.misfit(trial.moments)),
-    )
+    best = best_of(problem, trials)
     values, targets = best.path[-1], problem.targets
     solved = _classical(problem, values)
     classical = np.array([float(solved.get(name, np.nan)) for name in targets.values])
-    status, failure = failure_of(problem, best, classical)
+    status, failure = failure_of(problem, best, classical, len(trials))
     on_bound = np.minimum(values - problem.low, problem.high - values) < tolerance_of(
         problem, best
     ) * problem.scales(values)
@@ -132,10 +138,16 @@ def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str
 
     j_test = distance_test(problem, best.moments, len(classical) - len(values))
     caveats = [note for note in datasets.recorded(result, "warnings") if note != best.failure]
-    caveats += caveats_of(problem, trials, best, on_bound, unidentified, j_test)
+    rivals = [] if unidentified else rivals_of(problem, trials, best)
+    caveats += caveats_of(problem, rivals, on_bound, unidentified, j_test)
     datasets.record(
         result,
         j_test=j_test or {},
+        fit_rejected=not fits(problem, best),
+        other_minima=[
+            {"estimates": problem.named(x.path[-1]), "misfit": problem.misfit(x.moments)}
+            for x in rivals
+        ],
         unidentified=unidentified,
         true_parameters=targets.true_parameters,
     )
@@ -143,6 +155,13 @@ def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str
     return datasets.record(
         result, converged=status == "converged", stop_reason=status, warnings=warned
     ), failure
+
+
+def _is_rejected(result: xr.Dataset) -> bool:
+    """Files of format 1 have no flag, only the findings that it sums up."""
+    doubted = datasets.recorded(result, "j_test").get("p_value", 1) < DOUBTED
+    missed = result.attrs.get("stop_reason") == "targets_not_reached"
+    return bool(result.attrs.get("fit_rejected", doubted or missed))
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:
@@ -171,6 +190,8 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
         },
         "sensitivity": by_label(result.get("sensitivity")),
         "j_test": datasets.recorded(result, "j_test") or None,
+        "fit_rejected": _is_rejected(result),
+        "other_minima": datasets.recorded(result, "other_minima") or [],
         "unidentified": datasets.recorded(result, "unidentified"),
         "on_bound": [name for name, flag in by_label(result["on_bound"]).items() if flag],
         "trials": [

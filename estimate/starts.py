@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import numpy as np
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
 from ..models import MacropinnError
 from ..sweep import cluster
@@ -14,6 +14,47 @@ from .problem import Problem, Trial
 RANDOM_BEFORE_BAYES = 5
 BATCH = 2
 """Starts proposed at once. It is fixed, so that the result does not depend on the workers."""
+WIDER = 10.0
+"""Without bounds, further starts lie within this factor of the model's values."""
+SCREENED = 32
+
+
+def spread_starts(problem: Problem, seed: int) -> list[np.ndarray]:
+    """The model's own values, then points spread widely: evenly in logs where that can be."""
+    centre, given = problem.start({}), np.isin(problem.names, list(problem.given_bounds))
+    positive = (problem.low > 0) & (centre > problem.sizes / WIDER)
+    low = np.where(positive, centre / WIDER, centre - WIDER * problem.sizes)
+    high = centre + (WIDER - 1) * problem.sizes
+    low, high = np.where(given, [problem.low, problem.high], [low, high]).clip(
+        problem.low, problem.high
+    )
+    # Half of the points keep nearer to the centre, where the model is likelier to have a solution.
+    shares = qmc.Sobol(low.size, rng=seed).random(SCREENED)
+    nearer = np.resize([[1 / 3], [1.0]], (SCREENED, 1))
+    in_logs = positive & (low > high / WIDER**4)
+    first, middle, last = np.where(
+        in_logs, np.log(np.abs([low, centre, high]) + 1e-300), [low, centre, high]
+    )
+    points = middle + nearer * (first + shares * (last - first) - middle)
+    return [centre, *np.where(in_logs, np.exp(points * in_logs), points).clip(low, high)]
+
+
+def further_starts(
+    problem: Problem, tried: Sequence[Trial], count: int, seed: int, screen: bool
+) -> list[np.ndarray]:
+    """Starts away from those tried. With `screen`, the best by a rough classical solve of each."""
+    candidates = spread_starts(problem, seed)
+    if screen:
+        misfits = np.array([problem.misfit(problem.moments(x, rough=True)) for x in candidates])
+        order = np.argsort(misfits)[: np.isfinite(misfits).sum()]
+        # The best few may share one basin, so every other start is taken as it comes.
+        mixed = np.ravel([order, np.sort(order)], "F")
+        candidates = [candidates[k] for k in mixed]
+    found, seen = list[np.ndarray](), [x for trial in tried for x in trial.path[[0, -1]]]
+    for candidate in candidates:
+        if len(found) < count and all(problem.are_apart(x, candidate) for x in (*seen, *found)):
+            found.append(candidate)
+    return found
 
 
 def propose(
@@ -56,7 +97,7 @@ def run_trials(
     starts = [*given, *rng.uniform(low, high, (max(drawn - len(given), 0), len(low)))]
     trials: dict[int, Trial] = {}
     with ExitStack() as stack:
-        alone = scheduler is None and (count == 1 or workers == 1)
+        alone = scheduler is None and (count <= 1 or workers == 1)
         client = None if alone else stack.enter_context(cluster.connect(workers, scheduler, count))
         while len(trials) < count:
             if len(trials) == len(starts):

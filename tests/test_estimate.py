@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -141,3 +143,31 @@ def test_the_gaussian_process_proposes_near_the_best_starts():
         tried, 10 ** (8 * (tried[:, 0] - 0.64) ** 2 - 4), 1, np.random.default_rng(0)
     )
     assert proposal[0] == pytest.approx(0.64, abs=0.05)
+
+
+@pytest.mark.parametrize("options", ["--start rho=0.2", "--set rho=0.4"])
+def test_a_rejected_fit_tries_further_starts(run, bs, tmp_path, options):
+    (tmp_path / "t.json").write_text(json.dumps(with_errors(bs)))
+    done = run(f"estimate bs --free rho --targets t.json --json {options}")
+    assert done.status == 0 and not done.json["fit_rejected"] and not done.json["other_minima"]
+    assert done.json["trials"][0]["status"] == "fit_rejected"
+    assert done.json["estimates"]["rho"] == pytest.approx(0.06, rel=1e-6)
+
+
+def test_targets_that_no_start_meets_are_flagged(run, bs, tmp_path):
+    (tmp_path / "t.json").write_text(json.dumps(with_errors(bs)))
+    done = run("estimate bs --free sigma --set a=0.1 --targets t.json --json")
+    assert done.status == 3 and done.json["fit_rejected"] and not done.json["converged"]
+    assert "the model cannot meet the targets" in done.err
+    assert min(x["misfit"] for x in done.json["trials"]) < done.json["trials"][0]["misfit"] + 1e-9
+
+
+def test_distinct_minima_that_fit_equally_are_reported(bs):
+    target = {"price_volatility": float(bs["price_volatility"])}
+    with pytest.warns(MacropinnWarning, match="fits as well"):
+        found = fitted(BS, "rho", target, start=[{"rho": x} for x in (0.055, 0.07, 0.9)], workers=1)
+    (other,) = found["other_minima"]
+    both = sorted([found["estimates"]["rho"], other["estimates"]["rho"]])
+    assert both[0] == pytest.approx(0.06, rel=1e-5) and both[1] > 0.2
+    volatility = fd.scalars(BS.replace(rho=both[1]))["price_volatility"]
+    assert volatility == pytest.approx(target["price_volatility"], rel=1e-6)
