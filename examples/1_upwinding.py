@@ -60,6 +60,7 @@ plant = models.Diffusion(
     discount=discount,
     payoff=lambda x: x**0.5,
     exit_value=scrap,
+    boundaries={"x": ("reflect", models.Slope(0))},
 )
 reference = fd.solve(plant)
 print(f"The plant is sold at x = {float(reference['exit_threshold']):.4f}")

@@ -88,6 +88,7 @@ claim = models.Diffusion(
     volatility={"x": lambda x: sigma * x},
     discount=rho,
     payoff=lambda x: x**0.5,
+    boundaries={"x": (models.Slope(0), models.Slope(0))},
 )
 reference = fd.solve(claim)
 x = torch.tensor(reference["x"].to_numpy())

@@ -29,6 +29,9 @@ leland = models.Diffusion(
     boundaries={"x": ("reflect", models.Value(float(leland_equity(4.0))))},
 )
 
+# The walls below are part of their models. A plain "reflect" would be taken for an artificial one.
+WALLS = (models.Slope(0), models.Slope(0))
+
 # A reflected Ornstein-Uhlenbeck process: its density is a normal one, cut to the range.
 ornstein_uhlenbeck = models.Diffusion(
     states={"x": (-1.0, 1.5)},
@@ -36,6 +39,7 @@ ornstein_uhlenbeck = models.Diffusion(
     volatility={"x": 0.4},
     discount=0.05,
     payoff=lambda x: x**2,
+    boundaries={"x": WALLS},
 )
 
 
@@ -51,6 +55,7 @@ geometric = models.Diffusion(
     volatility={"x": lambda x: 0.2 * x},
     discount=0.05,
     payoff=lambda x: x**0.5,
+    boundaries={"x": WALLS},
 )
 
 
@@ -77,7 +82,8 @@ manufactured = models.Diffusion(
     discount=0.1,
     payoff=manufactured_payoff,
     boundaries={
-        "y": (models.Slope(lambda x: cos(np.pi * x)), models.Slope(lambda x: 3 * cos(np.pi * x)))
+        "x": WALLS,
+        "y": (models.Slope(lambda x: cos(np.pi * x)), models.Slope(lambda x: 3 * cos(np.pi * x))),
     },
 )
 

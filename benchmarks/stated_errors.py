@@ -1,0 +1,110 @@
+"""Do the stated errors hold? Seeded draws from known_answers.py, solved by both methods."""
+
+import numpy as np
+from common import best_effort, choose, one_core_each, publish
+from known_answers import FAMILIES, draw, errors_of
+
+from macropinn import data, fd, pinn
+
+FIRST_SEED = 1000
+"""The solvers were tuned on lower seeds."""
+DRAWS = {"fd": 20, "pinn": 5}
+TARGETS = {"fd": 1e-4, "pinn": 1e-3}
+ROUNDING = 1e-9
+
+
+def _graded(job):
+    """For each draw of a family: its time, its caveats, and each true and stated error."""
+    method, family = job
+    found = []
+    for seed in range(FIRST_SEED, FIRST_SEED + DRAWS[method]):
+        known = draw(family, seed)
+        solution = best_effort({"fd": fd, "pinn": pinn}[method].solve, known.model)
+        stated = data.field_uncertainty_of(solution) | {
+            name: x / abs(known.scalars[name])
+            for name, x in data.uncertainty_of(solution).items()
+            if name in known.scalars
+        }
+        errors = errors_of(solution, known)
+        found.append(
+            {
+                "seconds": solution.seconds,
+                "warnings": data.summary(solution)["warnings"],
+                "converged": bool(solution.converged),
+                "errors": {name: (x, stated.get(name, 0.0)) for name, x in errors.items()},
+            }
+        )
+    return found
+
+
+def _by_family(method):
+    jobs = [(method, family) for family in FAMILIES]
+    return dict(zip(FAMILIES, one_core_each(_graded, jobs), strict=True))
+
+
+def _worst(each):
+    return max(true for true, _ in each["errors"].values())
+
+
+def _misses(draws, method):
+    """The draws that miss the target, and those ten times past it without a warning."""
+    target = TARGETS[method]
+    return [
+        sum(not _worst(each) <= target for each in draws),
+        sum(not (_worst(each) <= 10 * target or each["warnings"]) for each in draws),
+    ]
+
+
+def _pairs_by_quantity(draws):
+    """True and stated errors. Thresholds count together, since their number may vary."""
+    found = {}
+    for each in draws:
+        for name, pair in each["errors"].items():
+            found.setdefault(name.rstrip("_12"), []).append(pair)
+    return {name: np.transpose(pairs) for name, pairs in found.items()}
+
+
+def classical():
+    found, rows = _by_family("fd"), []
+    for family, draws in found.items():
+        pairs = _pairs_by_quantity(draws)
+        covered = {name: np.mean(true <= stated) for name, (true, stated) in pairs.items()}
+        ratios = {
+            name: np.median(stated / np.maximum(true, 1e-300))
+            for name, (true, stated) in pairs.items()
+            if np.median(stated) >= ROUNDING
+        }
+        least, loosest = min(covered, key=covered.get), max(ratios, key=ratios.get)
+        rows.append(
+            [
+                family,
+                "all" if covered[least] == 1 else f"{covered[least]:.0%} ({least})",
+                f"{ratios[loosest]:.1f} ({loosest})",
+                f"{max(map(_worst, draws)):.0e}",
+                *_misses(draws, "fd"),
+                f"{np.median([each['seconds'] for each in draws]):.2g}",
+            ]
+        )
+    header = ["family", "least covered", "largest median stated / true", "worst error"]
+    publish("stated_errors", [*header, "over 1e-4", "silent", "median s"], rows, found)
+
+
+def networks():
+    found, rows = _by_family("pinn"), []
+    for family, draws in found.items():
+        errors, seconds = list(map(_worst, draws)), [each["seconds"] for each in draws]
+        rows.append(
+            [
+                family,
+                f"{sum(each['converged'] for each in draws)} of {len(draws)}",
+                *(f"{x:.0e}" for x in (np.median(errors), max(errors))),
+                *_misses(draws, "pinn"),
+                f"{max(seconds):.0f}",
+            ]
+        )
+    header = ["family", "converged", "median error", "worst error", "over 1e-3", "silent"]
+    publish("pinn_families", [*header, "longest s"], rows, found)
+
+
+if __name__ == "__main__":
+    choose([classical, networks])
