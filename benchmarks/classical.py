@@ -61,13 +61,13 @@ def scaling():
 
 
 def convergence():
-    limit, rows = fd.solve(BANK, grid="12800x800"), []
+    limit, rows = fd.solve(BANK, grid="9600x1131"), []
     names = ["r_l", "m", *BANK.moment_names]
     runs = [("paper", n, n) for n in (200, 400, 800, 1600)]
     for scheme, *grid in runs + [
-        ("accurate", *bank_solver.scaled_shape((1600, 283), 2.0**k)) for k in range(-2, 4)
+        ("accurate", *bank_solver.scaled_shape((1200, 400), 2.0**k)) for k in range(-2, 4)
     ]:
-        solution = limit if grid[0] == 12800 else fd.solve(BANK, grid=grid, scheme=scheme)
+        solution = limit if grid[0] == 9600 else fd.solve(BANK, grid=grid, scheme=scheme)
         errors = compare.errors(solution, limit)
         rows.append(
             [
@@ -109,7 +109,7 @@ def _true_and_stated(job):
     except models.NoEquilibrium:
         return {}
     if job[0] == "bank":
-        errors = dict(compare.errors(solution, finer := fd.solve(model, grid="6400x566")))
+        errors = dict(compare.errors(solution, finer := fd.solve(model, grid="4800x800")))
     else:
         # Between its nodes the dataset is interpolated, and the shot is not.
         shot = fd.Shooter(model, 1e-13, 1.5).hit()
