@@ -74,12 +74,12 @@ def classical():
             for name, (true, stated) in pairs.items()
             if np.median(stated) >= ROUNDING
         }
-        least, loosest = min(covered, key=covered.get), max(ratios, key=ratios.get)
+        least, loosest = min(covered, key=covered.get), max(ratios, key=ratios.get, default="")
         rows.append(
             [
                 family,
                 "all" if covered[least] == 1 else f"{covered[least]:.0%} ({least})",
-                f"{ratios[loosest]:.1f} ({loosest})",
+                f"{ratios[loosest]:.1f} ({loosest})" if loosest else "all under 1e-9",
                 f"{max(map(_worst, draws)):.0e}",
                 *_misses(draws, "fd"),
                 f"{np.median([each['seconds'] for each in draws]):.2g}",
