@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := models data fd pinn sweep compare estimate cli
+PACKAGES := models gallery data fd pinn sweep compare estimate cli
 
 .PHONY: install demo test lint references paper-tables benchmarks
 

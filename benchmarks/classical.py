@@ -9,8 +9,8 @@ import scipy_baseline
 from common import choose, one_core_each, peak_bytes, publish, timed
 
 from macropinn import compare, data, fd, models, sweep
-from macropinn.data.bs_profile import fields_at
-from macropinn.fd import bank as bank_solver
+from macropinn.fd.bank import refinement as bank_solver
+from macropinn.models.bs_results import fields_at
 
 BANK, BS = models.Bank(), models.BrunnermeierSannikov()
 

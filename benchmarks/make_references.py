@@ -6,7 +6,9 @@ import numpy as np
 
 from macropinn import data, fd, models
 from macropinn.data import datasets
-from macropinn.fd import uncertainty
+from macropinn.fd.core import uncertainty
+from macropinn.models import bank
+from macropinn.models.quadrature import trapezoid_weights
 
 FOLDER = Path(__file__).parents[1] / "data/references"
 
@@ -28,15 +30,16 @@ def thinned_bank():
     old, new = ([x["e"].to_numpy(), x["z"].to_numpy()] for x in (fine, kept))
     masses = (
         _shares(old[0], new[0])
-        @ (fine["g"].to_numpy() * datasets.trapezoid_weights(old))
+        @ (fine["g"].to_numpy() * trapezoid_weights(old))
         @ _shares(old[1], new[1]).T
     )
     exits = kept["exits"].to_numpy() > 0
-    g = np.where(exits, 0, masses) / datasets.trapezoid_weights(new)
-    g *= float(fine["mass"]) / (g * datasets.trapezoid_weights(new)).sum()
-    thin = datasets.bank_dataset(
+    g = np.where(exits, 0, masses) / trapezoid_weights(new)
+    g *= float(fine["mass"]) / (g * trapezoid_weights(new)).sum()
+    found = bank.answer(
         models.Bank(), *new, v=kept["v"].to_numpy(), g=g, exits=exits, scalars=data.scalars_of(fine)
     )
+    thin = datasets.assemble(models.Bank(), found)
     for name in ("g", "g_c", "labor", "drift_e"):
         thin[name].data = _rounded(np.where(np.abs(thin[name]) < 1e-14, 0, thin[name]))
     uncertainty.attach_distances(thin, [(fine, 1.0)], floor=0)

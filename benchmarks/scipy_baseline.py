@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from macropinn import fd
 from macropinn.data.mesh import resample
-from macropinn.fd.bank_equilibrium import Discretisation
+from macropinn.fd.bank.equilibrium import Discretisation
 from macropinn.models import bank, bs
 
 

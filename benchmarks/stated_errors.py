@@ -6,7 +6,7 @@ from known_answers import FAMILIES, draw, errors_of
 
 from macropinn import data, fd, pinn
 
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 """The solvers were tuned on lower seeds."""
 DRAWS = {"fd": 20, "pinn": 5}
 TARGETS = {"fd": 1e-4, "pinn": 1e-3}

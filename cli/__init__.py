@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
-from . import families, grading, printing, solving
+from . import families, grading, listing, printing, solving
 
 app = App(
     name="macropinn",
@@ -27,6 +27,7 @@ app.command(grading.compare, sort_key=2)
 app.command(families.estimate, sort_key=3)
 app.command(families.sweep, sort_key=4)
 app.command(grading.export, sort_key=5)
+app.command(listing.models, sort_key=6)
 
 
 def _failure(status: int, message: str) -> int:

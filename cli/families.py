@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -12,6 +12,7 @@ from .options import (
     Checkpoint,
     Classical,
     Method,
+    ModelName,
     Parameters,
     Scheduler,
     Seed,
@@ -20,20 +21,9 @@ from .options import (
 )
 from .solving import best_effort, headline
 
-if TYPE_CHECKING:
-    from ..models import Shipped
-
-ShippedName = Annotated[str, Parameter(help="bank or bs.")]
-
-
-def _shipped(name: str, parameters: Parameters | None, purpose: str) -> "Shipped":
-    from ..models.catalog import require_shipped
-
-    return require_shipped((parameters or Parameters()).model(name), purpose)
-
 
 def estimate(
-    model: ShippedName,
+    model: ModelName,
     /,
     *,
     free: Annotated[list[str], Parameter(help="The parameters to estimate, as in a,sigma.")],
@@ -71,11 +61,10 @@ def estimate(
     from ..compare import tables
     from ..data import files
     from ..estimate import fit, summary
+    from ..models.contract import require_parameters
 
-    problem, chosen = (
-        _shipped(model, parameters, "Estimation"),
-        options.for_method(method, None, training, checkpoint=checkpoint),
-    )
+    require_parameters(problem := (parameters or Parameters()).model(model), "Estimation")
+    chosen = options.for_method(method, None, training, checkpoint=checkpoint)
     first = {
         name: options.number(x, f"--start {name}")
         for name, x in options.assignments(start, "--start", problem).items()
@@ -147,7 +136,7 @@ def _values(name: str, text: str) -> list[float]:
 
 
 def sweep(
-    model: ShippedName,
+    model: ModelName,
     /,
     *,
     output: Annotated[Path, options.output("Folder for the cases and index.nc.")],
@@ -171,8 +160,9 @@ def sweep(
     from .. import sweep as sweeps
     from ..compare import Table
     from ..models import InputError
+    from ..models.contract import require_parameters
 
-    problem = _shipped(model, parameters, "A sweep")
+    require_parameters(problem := (parameters or Parameters()).model(model), "A sweep")
     chosen: dict[str, Any] = options.for_method(method, classical, training) | (
         {"seed": seed} if method == "pinn" else {}
     )

@@ -7,6 +7,7 @@ from cyclopts import Parameter
 
 from . import options, printing
 from .options import AsJson, Parameters, Seed, Simulate
+from .solving import simulation_of
 
 
 def _limits(texts: list[str] | None) -> dict[str, float]:
@@ -39,7 +40,7 @@ def compare(
         Parameter(help="Of any such kind; by default, solved at the candidate's parameters."),
     ] = None,
     model: Annotated[
-        str | None, Parameter(help="The model that foreign files solve: bank, bs or FILE.py:NAME.")
+        str | None, Parameter(help="The model that the files solve: a name, or FILE.py:NAME.")
     ] = None,
     columns: Annotated[
         str | None, Parameter(help="Names for a table's columns, as in e,z,v,g; _ skips one.")
@@ -62,9 +63,9 @@ def compare(
     parameters: Parameters | None = None,
 ) -> int:
     """Grade solutions from any tool against a reference."""
-    from .. import fd
     from ..compare import compare_all, reports, tables
     from ..data.files import require_distinct, require_writable
+    from ..models import by_name
 
     limits = _limits(max_error)
     for path in filter(None, [report, output and output / "errors.csv"]):
@@ -74,7 +75,9 @@ def compare(
         candidates, reference, model=model, parameters=changes, columns=columns, axes=axes
     )
     verdicts = [reports.verdict(each, limits) for each in graded]
-    simulation = fd.simulate(graded[0].reference, seed=seed) if simulate else None
+    # A reference that was solved just now still has its model; one from a file does not.
+    named = by_name(model) if simulate and model and reference else None
+    simulation = simulation_of(graded[0].reference, seed, named) if simulate else None
     printing.warn(note for each in graded for note in each.notes)
     if report or output:
         reports.report(

@@ -10,7 +10,9 @@ from cyclopts import Parameter
 if TYPE_CHECKING:
     from ..models import Model
 
-ModelName = Annotated[str, Parameter(help="bank, bs, or FILE.py:NAME for a model of your own.")]
+ModelName = Annotated[
+    str, Parameter(help="A name from `macropinn models`, or FILE.py:NAME for your own.")
+]
 Method = Annotated[
     Literal["fd", "pinn"], Parameter(help="Classical numerics, or a neural network.")
 ]
@@ -43,11 +45,11 @@ class Parameters:
 
     def changes(self, model: "Model") -> dict[str, float]:
         from ..data import read_parameters
-        from ..models.catalog import require_shipped
+        from ..models.contract import require_parameters
 
         if self.params is None and not self.set:
             return {}
-        model = require_shipped(model, "--set or --params")
+        require_parameters(model, "--set or --params")
         stated = read_parameters(self.params, model) if self.params else {}
         return stated | {
             name: number(x, f"--set {name}")
@@ -55,11 +57,10 @@ class Parameters:
         }
 
     def model(self, name: str) -> "Model":
-        from ..models import Diffusion, by_name
+        from ..models import by_name
 
         model = by_name(name)
-        changes = self.changes(model)
-        return model if isinstance(model, Diffusion) else model.replace(**changes)
+        return model.replace(**self.changes(model))
 
 
 @Parameter(name="*", group="Classical")
@@ -68,7 +69,7 @@ class Classical:
     grid: Annotated[str | None, Parameter(help="Nodes along each state, as in 400x400.")] = None
     scheme: Annotated[
         Literal["accurate", "paper"] | None,
-        Parameter(help="The bank's scheme; accurate by default."),
+        Parameter(help="Ours (the default), or the paper's where it has one."),
     ] = None
     tolerance: Annotated[
         float | None,

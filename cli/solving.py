@@ -20,6 +20,8 @@ from .options import (
 if TYPE_CHECKING:
     from xarray import Dataset
 
+    from ..models import Model
+
 
 def best_effort(compute: Callable[[], "Dataset"]) -> tuple["Dataset", int]:
     """A result and its exit status. One that fell short is kept, and is marked as not converged."""
@@ -43,7 +45,20 @@ def headline(result: "Dataset") -> str:
 
 
 def _density_note(result: "Dataset") -> str:
-    return result.attrs.get("missing_density", "") if result.attrs["model"] == "diffusion" else ""
+    """Why there is no density, unless a warning has said so."""
+    from ..data import datasets
+
+    reason = result.attrs.get("missing_density", "")
+    return "" if reason in datasets.recorded(result, "warnings") else reason
+
+
+def simulation_of(result: "Dataset", seed: int, model: "Model | None" = None) -> "Dataset | None":
+    """None where there is no density, and so nothing to simulate."""
+    from .. import fd
+
+    return (
+        None if "missing_density" in result.attrs else fd.simulate(result, seed=seed, model=model)
+    )
 
 
 def solve(
@@ -61,10 +76,9 @@ def solve(
     checkpoint: Checkpoint = None,
 ) -> int:
     """Solve a model by one method."""
-    from .. import data, fd
+    from .. import data
     from ..compare import tables
     from ..data.files import require_distinct, require_writable
-    from ..models.catalog import require_shipped
     from ..sweep.runner import solver
 
     problem, chosen = (
@@ -74,19 +88,13 @@ def solve(
     compute = solver(
         method, problem, chosen | ({"seed": seed, "progress": True} if method == "pinn" else {})
     )
-    if simulate:
-        require_shipped(problem, "--simulate")
     if output:
         require_distinct(require_writable(output), checkpoint)
     result, status = best_effort(lambda: compute(problem))
     if output:
         data.save(result, output)
         printing.note(f"Wrote {output}")
-    simulation = (
-        fd.simulate(result, seed=seed)
-        if simulate and "missing_density" not in result.attrs
-        else None
-    )
+    simulation = simulation_of(result, seed) if simulate else None
     blocks = [
         headline(result),
         *(table.text() for table in tables.of_solution(result, simulation)),
@@ -119,11 +127,10 @@ def run(
     Unless you set its grid, scheme or tolerance, the reference is refined until it can measure the
     PINN's errors, for up to about a minute and 1.5 GB.
     """
-    from .. import compare, data, fd
+    from .. import compare, data
     from ..compare import resolution, tables
     from ..compare.measures import distance_to_published
     from ..data.files import require_writable
-    from ..models.catalog import require_shipped
     from ..sweep.runner import solver
 
     problem = (parameters or Parameters()).model(model)
@@ -132,8 +139,6 @@ def run(
     by_network = solver(
         "pinn", problem, options.given(training, checkpoint=checkpoint, seed=seed, progress=True)
     )
-    if simulate:
-        require_shipped(problem, "--simulate")
     for name in ("reference.nc", "pinn.nc", "report.html"):
         require_writable(folder / name)
     reference, reference_status = best_effort(lambda: classically(problem))
@@ -148,11 +153,7 @@ def run(
     graded = compare.compare_all([network], reference)
     notes = [resolution.remark(network, reference), distance_to_published(network)]
     graded[0].notes.extend(remarks := list(filter(None, [*notes, _density_note(reference)])))
-    simulation = (
-        fd.simulate(reference, seed=seed)
-        if simulate and "missing_density" not in reference.attrs
-        else None
-    )
+    simulation = simulation_of(reference, seed) if simulate else None
     compare.report(
         graded,
         folder / "report.html",

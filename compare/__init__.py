@@ -2,7 +2,8 @@
 
 from .api import compare_all, errors
 from .formats import Table
-from .measures import Comparison, Gap
+from .grades import Gap
+from .measures import Comparison
 from .reports import report, verdict
 
 __all__ = ["Comparison", "Gap", "Table", "compare_all", "errors", "report", "verdict"]

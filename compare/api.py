@@ -2,27 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import xarray as xr
 
 from .. import fd
-from ..data import datasets, files, foreign
-from ..data.mesh import evaluation_mesh
-from ..models import Diffusion, InputError, MacropinnWarning, Model
-from ..models.catalog import SHIPPED, by_name
+from ..data import datasets, files
+from ..data.foreign import solutions as foreign
+from ..data.mesh import domain, evaluation_mesh
+from ..models import InputError, MacropinnWarning, Model, catalog
+from .grades import Alarm
 from .measures import Comparison, measure
-from .overlap import domain
 
 
 def _own_model(solution: object) -> Model | None:
-    """The shipped model that one of our datasets solves."""
-    if (
-        isinstance(solution, xr.Dataset)
-        and files.is_ours(solution)
-        and solution.attrs["model"] in SHIPPED
-    ):
+    """The model of one of our datasets, as far as the dataset gives it."""
+    if not (isinstance(solution, xr.Dataset) and files.is_ours(solution)):
+        return None
+    with suppress(InputError):
         return datasets.model_of(solution)
-    return None
+    return datasets.described(solution)
 
 
 def _assumed_model(
@@ -31,34 +30,40 @@ def _assumed_model(
     changes: Callable[[Model], Mapping[str, float]] | None,
 ) -> Model | None:
     """The model of files that do not state theirs: as given, or that of a solution beside them."""
-    assumed = by_name(model) if isinstance(model, str) else model
+    assumed = catalog.by_name(model) if isinstance(model, str) else model
     beside = next(filter(None, map(_own_model, solutions)), None)
-    if beside and (assumed is None or model == beside.name):
-        assumed = beside
+    if assumed and beside and isinstance(model, str) and assumed.matches(beside):
+        assumed = catalog.at_values_of(assumed, beside)
+    assumed = assumed or beside
     if changes is None:
         return assumed
-    if assumed is None or isinstance(assumed, Diffusion):
-        raise InputError("Parameters need the model that they belong to: give --model bank or bs.")
+    if assumed is None:
+        raise InputError("Parameters need the model that they belong to: give --model.")
     return assumed.replace(**changes(assumed))
 
 
-def _solve(model: Model | None, solved: dict[Model, xr.Dataset]) -> xr.Dataset:
+def _solve(model: Model | None, solved: dict[str, xr.Dataset]) -> xr.Dataset:
     if model is None:
         raise InputError(
             "There is no model to solve a reference from. Give a reference, or the model."
         )
-    if model not in solved:
+    model = catalog.solvable(model, "Without a reference, a comparison")
+    if (key := repr((model.name, model.to_dict(), model.fingerprint()))) not in solved:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MacropinnWarning)
-            solved[model] = fd.solve(model)
-    return solved[model]
+            solved[key] = fd.solve(model)
+    return solved[key]
 
 
-def _truth(candidate: xr.Dataset, assumed: Model | None, explicit: bool) -> Model | None:
+def _truth(candidate: xr.Dataset, named: Model | None, explicit: bool) -> Model:
     """Where to solve the reference: at the candidate's parameters, or an estimate's true ones."""
-    if candidate.attrs["model"] not in SHIPPED or (explicit and "estimate" in candidate):
-        return assumed
-    return datasets.model_of(candidate).replace(**datasets.recorded(candidate, "true_parameters"))
+    if named and explicit and datasets.is_estimate(candidate):
+        return named
+    own = datasets.described(candidate)
+    model = catalog.at_values_of(named, own) if named else own
+    model = catalog.solvable(model, "Without a reference, a comparison")
+    true = datasets.recorded(candidate, "true_parameters")
+    return model.replace(**{name: x for name, x in true.items() if name in model.parameter_table})
 
 
 def compare_all(
@@ -78,13 +83,13 @@ def compare_all(
     )
     assumed = _assumed_model(model, [given, *sources], parameters)
     explicit = parameters is not None or isinstance(model, Model)
-    solved: dict[Model, xr.Dataset] = {}
+    solved: dict[str, xr.Dataset] = {}
 
     def read(source: foreign.Solution, label: str, beside: xr.Dataset | None) -> xr.Dataset:
         mesh = None
         if callable(source):
             beside = _solve(assumed, solved) if beside is None else beside
-            mesh = evaluation_mesh(beside.attrs["model"], domain(beside))
+            mesh = evaluation_mesh(datasets.outline_of(beside), domain(beside))
         return foreign.read_solution(
             source, assumed, columns=columns, axes=axes, mesh=mesh, label=label
         )
@@ -97,9 +102,10 @@ def compare_all(
     assumed, found = assumed or _own_model(common), []
     for source, label in zip(sources, labels or map(foreign.label_of, candidates), strict=True):
         candidate = read(source, label, common)
-        against = _solve(_truth(candidate, assumed, explicit), solved) if common is None else common
+        named = assumed if explicit or model else None
+        against = _solve(_truth(candidate, named, explicit), solved) if common is None else common
         found.append(measure(candidate, against, label))
-        ours = candidate.attrs.get("method") != "foreign" and "estimate" not in candidate
+        ours = candidate.attrs.get("method") != "foreign" and not datasets.is_estimate(candidate)
         if (
             explicit
             and ours
@@ -107,8 +113,10 @@ def compare_all(
             and assumed.to_dict() != datasets.recorded(candidate, "parameters")
         ):
             found[-1].notes.append(
-                f"{label}: It states its own parameters, which differ from those given and "
-                "are used."
+                Alarm(
+                    f"{label}: It states its own parameters, which differ from those given and "
+                    "are used."
+                )
             )
     return found
 
@@ -129,6 +137,6 @@ def errors(
     """
     comparison = compare_all([candidate], reference, model=model, columns=columns, axes=axes)[0]
     for note in comparison.notes:
-        if "differ from" in note or "Errors cover" in note:
+        if isinstance(note, Alarm):
             warnings.warn(note, MacropinnWarning, stacklevel=2)
     return comparison

@@ -2,88 +2,30 @@
 
 import numpy as np
 import xarray as xr
-from scipy.integrate import cumulative_trapezoid
 
-from ..data import datasets, declared
-from ..models import Bank, BrunnermeierSannikov, bank, bs
-
-
-def _masses(solution: xr.Dataset) -> tuple[list[np.ndarray], np.ndarray]:
-    states = datasets.states_of(solution)
-    axes = [solution[state].to_numpy() for state in states]
-    return axes, np.nan_to_num(
-        solution["g"].transpose(*states).to_numpy()
-    ) * datasets.trapezoid_weights(axes)
+from ..data import datasets
+from ..models.quadrature import trapezoid_weights
 
 
 def negative_share(solution: xr.Dataset) -> float:
     """The negative mass of g over its positive mass."""
-    masses = _masses(solution)[1]
+    answer = datasets.answer_of(solution)
+    masses = np.nan_to_num(answer.fields["g"]) * trapezoid_weights(list(answer.axes.values()))
     return float(-masses[masses < 0].sum() / (masses[masses > 0].sum() or np.inf))
 
 
-def _bank_moments(
-    model: Bank, solution: xr.Dataset, other: xr.Dataset
-) -> tuple[dict[str, float], list[str]]:
-    (e, z), masses = _masses(solution)
-    inside = (e > 0)[:, None] & (z > 0)
-    r_l = float(solution.get("r_l", other.get("r_l", np.nan)))
-    found = bank.moments(
-        model,
-        np.abs(e[:, None]) + 1e-300,
-        np.abs(z) + 1e-300,
-        np.float64(r_l),
-        np.maximum(masses, 0) * inside,
-    )
-    borrowed = "r_l" not in solution and "r_l" in other
-    notes = ["It gives no r_l, so its leverage and labor use the other solution's."] * borrowed
-    return {name: found[name] for name in model.moment_names}, notes
-
-
-def _bs_moments(model: BrunnermeierSannikov, solution: xr.Dataset) -> dict[str, float]:
-    part = solution.sel(eta=slice(1e-300, float(solution.get("eta_star", np.inf))))
-    eta, fields = (
-        part["eta"].to_numpy(),
-        {str(name): x.to_numpy() for name, x in part.data_vars.items()},
-    )
-    if {"q", "theta_hat"} <= fields.keys() and eta.size > 2:
-        premium = fields["q"] - bs.q_low(model)
-        premium = np.where(premium == 0, 1e-12, premium)
-        q_slope, theta_slope = (
-            eta * np.gradient(x, eta, edge_order=2) / x for x in (premium, fields["theta_hat"])
-        )
-        local = bs.dynamics(model, eta, premium, q_slope, theta_slope, fields.get("psi"))
-        log_flux = cumulative_trapezoid(
-            np.nan_to_num(local.density_rate)[::-1], np.log(eta)[::-1], initial=0
-        )[::-1]
-        fields = {"psi": local.psi, "f": np.exp(log_flux) / (eta * local.s_eta) ** 2} | fields
-    if not {"q", "psi", "f"} <= fields.keys() or bs.missing_density(model):
-        return {}
-    return bs.moments(
-        model,
-        fields["q"],
-        fields["psi"],
-        np.maximum(fields["f"], 0) * datasets.trapezoid_weights([eta]),
-    )
-
-
 def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], list[str]]:
-    """A solution's scalars, and notes on how they were found. `other` may lend its loan rate."""
-    stated, parameters = datasets.scalars_of(solution), datasets.recorded(solution, "parameters")
+    """A solution's scalars, and notes on how they were found. `other` may lend its prices."""
+    stated = datasets.scalars_of(solution)
     if solution.attrs.get("method") != "foreign":
         return stated, []
-    found: dict[str, float] = {}
-    notes: list[str] = []
+    model = datasets.described(solution)
     with np.errstate(all="ignore"):
-        if solution.attrs["model"] == "bs":
-            found = _bs_moments(BrunnermeierSannikov(**parameters), solution)
-            if "eta_star" not in stated and not solution.attrs.get("evaluated"):
-                found["eta_star"] = float(solution["eta"][-1])
-                notes.append("Its last eta is taken as its eta_star.")
-        elif "g" in solution and solution.attrs["model"] == "bank":
-            found, notes = _bank_moments(Bank(**parameters), solution, other)
-        elif "g" in solution:
-            axes, masses = _masses(solution)
-            found = declared.totals(datasets.states_of(solution), axes, np.maximum(masses, 0))
-            del found["mass"]
+        found, notes = model.implied_scalars(
+            datasets.answer_of(solution), datasets.scalars_of(other)
+        )
+    for state, end in model.outline.free_ends.items():
+        if end not in stated and not solution.attrs.get("evaluated"):
+            found[end] = float(solution[state][-1])
+            notes.append(f"Its last {state} is taken as its {end}.")
     return stated | {name: float(x) for name, x in found.items() if np.isfinite(x)}, notes

@@ -16,12 +16,11 @@ from ..data import datasets
 from ..data.mesh import on_mesh
 from .formats import printable
 from .measures import Comparison
-from .overlap import domain, has_field
+from .overlap import has_field
 
 COLOURS = ("#0072B2", "#D55E00", "#56B4E9", "#009E73", "#CC79A7", "#E69F00")
 """Okabe and Ito's palette."""
 BLUE, VERMILION, SKY = COLOURS[:3]
-SHOWN = {"bank": ("v", "g", "g_c"), "bs": ("q", "theta_hat", "psi", "f"), "diffusion": ("v", "g")}
 WIDE = 300
 """A range whose ends are further apart than this factor is drawn in logs."""
 
@@ -83,7 +82,7 @@ def _maps(row: np.ndarray, comparison: Comparison, name: str) -> None:
 
 def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
     overlap, (x,) = comparison.overlap, comparison.overlap.mesh
-    if 0 < WIDE * domain(overlap.reference)[0][0] < x[-1]:
+    if 0 < WIDE * overlap.outline.box[overlap.states[0]][0] < x[-1]:
         overlap = overlap.on([x := np.geomspace(x[0], x[-1], x.size)])
         for ax in column:
             ax.set_xscale("log")
@@ -102,7 +101,7 @@ def fields(comparison: Comparison) -> Figure:
     """Reference, candidate and their difference; on maps, the lines are the exit boundary."""
     both = comparison.candidate, comparison.reference
     names = [
-        name for name in SHOWN[both[1].attrs["model"]] if all(has_field(x, name) for x in both)
+        name for name in comparison.overlap.outline.shown if all(has_field(x, name) for x in both)
     ] or list(comparison.fields)
     if len(comparison.overlap.states) == 2:
         figure, axes = panels(len(names), 3)

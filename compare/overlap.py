@@ -6,26 +6,12 @@ import numpy as np
 import xarray as xr
 
 from ..data import datasets
-from ..data.mesh import evaluation_mesh, on_mesh, resample
-from ..models import InputError, bank
+from ..data.mesh import domain, evaluation_mesh, on_mesh, resample
+from ..models import InputError
+from ..models.quadrature import cumulative
 
 ROUNDING = 1e-5
 """A grid that ends this close to the edge, over the range, has only been rounded."""
-
-
-def _eta_star(solution: xr.Dataset) -> float:
-    return min(float(solution.get("eta_star", np.inf)), float(solution["eta"][-1]))
-
-
-def domain(reference: xr.Dataset) -> list[tuple[float, float]]:
-    if reference.attrs["model"] == "bs":
-        return [(0.0, _eta_star(reference))]
-    if reference.attrs["model"] == "bank":
-        return list(bank.box(datasets.model_of(reference)).values())
-    stated = datasets.recorded(reference, "parameters")
-    return [
-        (stated[f"{state}_min"], stated[f"{state}_max"]) for state in datasets.states_of(reference)
-    ]
 
 
 def has_field(solution: xr.Dataset, name: str) -> bool:
@@ -45,11 +31,12 @@ class Overlap:
                 f"{reference.attrs['states']}."
             )
         self.candidate = candidate.assign_attrs(states=reference.attrs["states"])
-        box, reach = domain(reference), 1.0
-        if reference.attrs["model"] == "bs":
-            reach = min(_eta_star(candidate) / box[0][1], 1.0)
-            box = [(0.0, min(_eta_star(candidate), box[0][1]))]
-        self.mesh = evaluation_mesh(reference.attrs["model"], box)
+        self.outline, box, reach = datasets.outline_of(reference), domain(reference), 1.0
+        for state in self.outline.free_ends:
+            low, high = box[state]
+            box[state] = low, min(domain(candidate)[state][1], high)
+            reach *= (box[state][1] - low) / (high - low)
+        self.mesh = evaluation_mesh(self.outline, box)
         self.covered = self._has_data(self.candidate) & self._has_data(reference)
         self.coverage = float(self.covered.mean() * reach)
         if self.coverage <= 0:
@@ -83,7 +70,7 @@ class Overlap:
             return on_mesh(solution, "g_c", self.mesh)
         axes = [solution[state].to_numpy() for state in self.states]
         density = np.nan_to_num(solution["g"].transpose(*self.states).to_numpy())
-        masses = resample(datasets.cumulative(density, axes), axes, self.mesh)
+        masses = resample(cumulative(density, axes), axes, self.mesh)
         for axis in range(masses.ndim):
             masses = np.diff(masses, axis=axis, prepend=masses.take([0], axis))
         masses = masses * self.covered
@@ -97,7 +84,7 @@ class Overlap:
         ours, theirs = (
             self._distribution(x) if name == "g_c" else on_mesh(x, name, self.mesh) for x in both
         )
-        if name in ("g", "f") and any(x.attrs.get("method") == "foreign" for x in both):
+        if name == self.outline.density and any(x.attrs.get("method") == "foreign" for x in both):
             ours, theirs = np.maximum(ours, 0), np.maximum(theirs, 0)
             ours = ours * (theirs[self.covered].sum() / (ours[self.covered].sum() or 1.0))
         return np.where(self.covered, ours, np.nan), np.where(self.covered, theirs, np.nan)

@@ -74,7 +74,7 @@ def report(
     command: str | None = None,
 ) -> None:
     """Write an HTML `page` that works offline, a `folder` of tables and figures, or both."""
-    from . import figures  # Matplotlib takes a while to import.
+    from . import figures
 
     graded = [comparisons] if isinstance(comparisons, Comparison) else list(comparisons)
     sheets, drawn = tables.of_comparisons(graded, simulation), figures.of_comparisons(graded)

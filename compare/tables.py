@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
 from ..data import datasets
 from .formats import Table
-
-if TYPE_CHECKING:
-    from .measures import Comparison
+from .grades import Grades
 
 BELOW = "*"
 _BELOW_NOTE = f"{BELOW} below the reference's own uncertainty"
@@ -31,7 +29,7 @@ def _union(groups: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for group in groups for name in group))
 
 
-def _error(comparison: "Comparison", name: str) -> str:
+def _error(comparison: Grades, name: str) -> str:
     if name not in comparison:
         return "missing"
     return percent(comparison[name]) + BELOW * (name in comparison.below_uncertainty())
@@ -42,7 +40,7 @@ def _footnote(rows: list[list[str]], has_paper: bool) -> str:
     return "; ".join([_BELOW_NOTE] * marked + [_PAPER_NOTE] * has_paper)
 
 
-def _errors(comparisons: Sequence["Comparison"]) -> Table:
+def _errors(comparisons: Sequence[Grades]) -> Table:
     first = comparisons[0]
     stated, paper = first.reference_uncertainty(), first.paper_errors()
     names = _union([*each.fields, *each.missing] for each in comparisons)
@@ -65,7 +63,7 @@ def _values(
     stem: str,
     title: str,
     names: list[str],
-    comparisons: Sequence["Comparison"],
+    comparisons: Sequence[Grades],
     simulation: xr.Dataset | None,
 ) -> Table:
     first, rows = comparisons[0], []
@@ -122,26 +120,23 @@ def simulation_summary(simulation: xr.Dataset | None) -> dict[str, Any]:
     }
 
 
-def _is_moment(name: str) -> bool:
-    return name.startswith("mean_") or name == "price_volatility"
-
-
 def of_comparisons(
-    comparisons: Sequence["Comparison"], simulation: xr.Dataset | None = None
+    comparisons: Sequence[Grades], simulation: xr.Dataset | None = None
 ) -> list[Table]:
     """Errors, estimated parameters, scalars and moments, with the candidates side by side."""
     scalars = _union(each.scalars for each in comparisons)
+    moments = comparisons[0].overlap.outline.moments
     groups = {
         "parameters": ("Estimated parameters", _union(each.parameters for each in comparisons)),
-        "scalars": ("Scalars", [name for name in scalars if not _is_moment(name)]),
-        "moments": ("Moments", list(filter(_is_moment, scalars))),
+        "scalars": ("Scalars", [name for name in scalars if name not in moments]),
+        "moments": ("Moments", [name for name in scalars if name in moments]),
     }
     found = [
         _values(stem, title, names, comparisons, simulation)
         for stem, (title, names) in groups.items()
         if names
     ]
-    estimates = [each.candidate for each in comparisons if "estimate" in each.candidate]
+    estimates = [each.candidate for each in comparisons if datasets.is_estimate(each.candidate)]
     return [
         _errors(comparisons),
         *found,
@@ -159,7 +154,7 @@ def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> l
     ]
     errors = [
         [name, percent(fields[name])]
-        for name in datasets.GRADED_FIELDS[solution.attrs["model"]]
+        for name in datasets.outline_of(solution).graded
         if name in fields
     ]
     residuals = [

@@ -1,9 +1,9 @@
 """The dataset format, reading and writing, and the shipped reference sets."""
 
 from .datasets import field_uncertainty_of, model_of, scalars_of, summary, uncertainty_of
-from .exports import export
 from .files import load, save
-from .foreign import read_solution
+from .foreign.exports import export
+from .foreign.solutions import read_solution
 from .named_values import read_parameters
 from .shipped import reference
 

@@ -2,61 +2,19 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.integrate import cumulative_trapezoid
 
 from .. import __version__
-from ..models import Bank, InputError, MacropinnWarning, Model, Shipped, bank
-from ..models.catalog import SHIPPED
+from ..models import InputError, MacropinnWarning, Model, catalog
+from ..models.contract import Answer, Outline
+from ..models.quadrature import trapezoid_weights
+from ..models.recorded import RECORD_TABLES, RECORD_TEXTS
 
 FORMAT_VERSION = 1
-
-LONG_NAMES = {
-    "e": "equity",
-    "z": "productivity",
-    "v": "value function",
-    "g": "stationary density",
-    "g_c": "joint distribution function of g, normalised",
-    "exits": "whether exit is chosen (1) or not (0)",
-    "labor": "labor",
-    "drift_e": "drift of equity",
-    "r_l": "loan rate",
-    "m": "flow of entrants",
-    "loans": "total loans",
-    "mass": "integral of g",
-    "mean_equity": "mean equity",
-    "mean_productivity": "mean productivity",
-    "mean_leverage": "mean leverage",
-    "mean_labor": "mean labor",
-    "eta": "experts' wealth share",
-    "q": "price of capital",
-    "theta_hat": "reciprocal of the experts' marginal value of wealth",
-    "psi": "experts' share of capital",
-    "f": "stationary density of eta",
-    "drift_eta": "drift of eta",
-    "volatility_eta": "volatility of eta",
-    "eta_star": "payout boundary",
-    "q_star": "price of capital at the payout boundary",
-    "q_low": "price of capital without experts",
-    "eta_psi": "wealth share at which experts hold all capital",
-    "price_volatility": "standard deviation of q over its mean",
-    "exit_threshold": "state at which exit begins",
-    "step": "training step",
-    "loss": "training loss",
-}
-
-GRADED_FIELDS = {
-    "bank": ("v", "g_c"),
-    "bs": ("q", "theta_hat", "psi"),
-    "diffusion": ("v", "g", "g_c"),
-}
-"""The fields on which two solutions are compared."""
-
-STATES = {"bank": ("e", "z"), "bs": ("eta",)}
 
 HISTORY = "_history"
 """Ends the names of a PINN's series along `step`, other than `loss`."""
@@ -64,78 +22,55 @@ HISTORY = "_history"
 _JSON_ATTRIBUTES = ("parameters", "settings", "residuals", "warnings")
 
 
-def assemble(
-    coordinates: Mapping[str, np.ndarray],
-    fields: Mapping[str, np.ndarray],
-    scalars: Mapping[str, float],
-    model: Model,
-) -> xr.Dataset:
+class _InMemory:
+    """The model that a dataset was made from. It stays out of files and pickles."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def __deepcopy__(self, memo: object) -> "_InMemory":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+def assemble(model: Model, answer: Answer) -> xr.Dataset:
     """A dataset of fields on a tensor grid and of scalars, each with its long name."""
-    dims = tuple(coordinates)
-    variables: dict[str, Any] = {name: (dims, values) for name, values in fields.items()}
-    variables |= {name: ((), float(value)) for name, value in scalars.items()}
-    dataset = xr.Dataset(variables, coords=dict(coordinates))
+    dims, outline = tuple(answer.axes), model.outline
+    variables: dict[str, Any] = {name: (dims, values) for name, values in answer.fields.items()}
+    variables |= {name: ((), float(value)) for name, value in answer.scalars.items()}
+    dataset = xr.Dataset(variables, coords=dict(answer.axes))
     for name, variable in dataset.variables.items():
-        variable.attrs["long_name"] = LONG_NAMES.get(str(name), str(name).replace("_", " "))
-    dataset.attrs.update(
+        variable.attrs["long_name"] = outline.label(str(name))
+    for name, spread in answer.spreads.items():
+        dataset[name].attrs["spread"] = spread
+    record(
+        dataset,
         format_version=FORMAT_VERSION,
         package_version=__version__,
         model=model.name,
         states=" ".join(dims),
-        parameters=json.dumps(model.to_dict()),
+        parameters=model.to_dict(),
+        **model.record(),
     )
+    if answer.missing_density:
+        record(dataset, missing_density=answer.missing_density)
+    for caveat in answer.caveats:
+        warn_in(dataset, caveat)
+    dataset.encoding["model"] = _InMemory(model)
     return dataset
 
 
-def cumulative(density: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-    """g_c: the joint distribution function of max(density, 0), by the trapezoid rule."""
-    total = np.maximum(density, 0)
-    for axis, nodes in enumerate(axes):
-        total = cumulative_trapezoid(total, nodes, axis=axis, initial=0)
-    return total / (total.flat[-1] or 1.0)
-
-
-def bank_dataset(
-    model: Bank,
-    e: np.ndarray,
-    z: np.ndarray,
-    *,
-    v: np.ndarray,
-    g: np.ndarray,
-    exits: np.ndarray,
-    scalars: Mapping[str, float],
-) -> xr.Dataset:
-    column, r_l = e[:, None], scalars["r_l"]
+def answer_of(dataset: xr.Dataset) -> Answer:
+    """A solution's fields and scalars as plain arrays and numbers."""
+    states = states_of(dataset)
     fields = {
-        "v": v,
-        "g": g,
-        "g_c": cumulative(g, (e, z)),
-        "exits": exits.astype(np.int8),
-        "labor": bank.labor(model, column, z, r_l),
-        "drift_e": bank.drift_e(model, column, z, r_l),
+        str(name): x.transpose(*states).to_numpy()
+        for name, x in dataset.data_vars.items()
+        if states and set(x.dims) == set(states)
     }
-    return warn_in(assemble({"e": e, "z": z}, fields, scalars, model), _pile_up(g, e, z))
-
-
-def _pile_up(g: np.ndarray, e: np.ndarray, z: np.ndarray) -> str | None:
-    """A caveat if the box holds back more than a thousandth of the banks."""
-    along_e, cells = g @ trapezoid_weights([z]), trapezoid_weights([e])
-    share = (along_e[-1] - along_e[-2]) * cells[-1] / (along_e @ cells)
-    if not share > 1e-3:
-        return None
-    return (
-        f"{share:.1%} of the banks pile up at e_max = {e[-1]:g}, so the box distorts the answer. "
-        "Raise e_max to see by how much."
-    )
-
-
-def trapezoid_weights(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """The size of the cell around each node of a tensor grid."""
-    weights = np.ones(())
-    for nodes in axes:
-        edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-        weights = np.multiply.outer(weights, np.diff(edges))
-    return weights
+    return Answer({x: dataset[x].to_numpy() for x in states}, fields, scalars_of(dataset))
 
 
 def record(dataset: xr.Dataset, **attributes: Any) -> xr.Dataset:
@@ -168,12 +103,30 @@ def emit_warnings(dataset: xr.Dataset) -> None:
         warnings.warn(message, MacropinnWarning, stacklevel=3)
 
 
-def model_of(dataset: xr.Dataset) -> Shipped:
-    """The shipped model, with its parameters, that a dataset solves."""
-    name = dataset.attrs.get("model")
-    if name not in SHIPPED:
-        raise InputError(f"This needs a solution of bank or bs; the dataset's model is {name}.")
-    return SHIPPED[name](**recorded(dataset, "parameters"))
+def described(dataset: xr.Dataset) -> Model:
+    """A dataset's model. If it came from a user's code, a file gives only its description."""
+    name, values = str(dataset.attrs.get("model")), recorded(dataset, "parameters")
+    held = dataset.encoding.get("model")
+    if isinstance(held, _InMemory) and (held.model.name, held.model.to_dict()) == (name, values):
+        return held.model
+    stored = {key: dataset.attrs[key] for key in RECORD_TEXTS if key in dataset.attrs}
+    stored |= {key: recorded(dataset, key) for key in RECORD_TABLES if key in dataset.attrs}
+    return catalog.described(name, str(dataset.attrs.get("states", "")).split(), values, stored)
+
+
+def outline_of(dataset: xr.Dataset) -> Outline:
+    return described(dataset).outline
+
+
+def model_of(dataset: xr.Dataset) -> Model:
+    """The model, with its parameters, that a dataset solves. No code in a file is ever run."""
+    if "model" not in dataset.attrs:
+        raise InputError("This needs a dataset of macropinn's; this one names no model.")
+    return catalog.solvable(described(dataset), "This")
+
+
+def is_estimate(dataset: xr.Dataset) -> bool:
+    return "estimate" in dataset and dataset["estimate"].dims == ("parameter",)
 
 
 def require_variables(dataset: xr.Dataset, names: Sequence[str], purpose: str) -> None:
@@ -194,8 +147,9 @@ def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
 
 
 def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
-    """What a scalar's error is relative to: its value, or near zero, its state's spread."""
-    states, spread = states_of(dataset), 0.0
+    """What a scalar's error is relative to: its value, or near zero, its spread."""
+    states = states_of(dataset)
+    spread = float(dataset[name].attrs.get("spread", 0.0)) if name in dataset else 0.0
     if (state := name.removeprefix("mean_")) in states and "g" in dataset:
         axes = [dataset[each].to_numpy() for each in states]
         density = np.nan_to_num(dataset["g"].transpose(*states).to_numpy()).clip(0)

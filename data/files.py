@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -65,6 +65,19 @@ def require_readable(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
     return path
 
 
+def require_size(unpacked: float, path: PathLike) -> None:
+    if unpacked > MAX_ARRAY_BYTES:
+        raise InputError(f"{path} unpacks past the limit of {MAX_ARRAY_BYTES / 1e9:g} GB.")
+
+
+@contextmanager
+def open_npz(path: Path) -> Iterator[Any]:
+    """An archive of plain arrays, of a size that may be read."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        require_size(sum(entry.file_size for entry in archive.zip.infolist()), path)
+        yield archive
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A temporary path, which becomes `path` once it is written whole."""
@@ -120,15 +133,14 @@ def read_netcdf(path: PathLike) -> xr.Dataset:
         with xr.open_dataset(
             path, engine=engine, decode_times=False, backend_kwargs=options
         ) as dataset:
-            too_large = dataset.nbytes > MAX_ARRAY_BYTES
-            if not too_large:
-                dataset.load()
+            require_size(dataset.nbytes, path)
+            dataset.load()
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"{path} is truncated, damaged or not NetCDF. Copy it again, or solve again."
         ) from error
-    if too_large:
-        raise InputError(f"{path} unpacks past the limit of {MAX_ARRAY_BYTES / 1e9:g} GB.")
     require_known_format(dataset.attrs, str(path))
     return dataset
 

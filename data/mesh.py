@@ -5,17 +5,31 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from .datasets import states_of
+from ..models.contract import Box, Outline
+from .datasets import outline_of, states_of
 
-BANK_MESH = 400
-LINE_MESH = 10_000
+MESH_POINTS = {1: 10_000, 2: 400}
+"""Along each state, by the number of states."""
 
 
-def evaluation_mesh(model_name: str, box: Sequence[tuple[float, float]]) -> list[np.ndarray]:
-    """Uniform points: 400 x 400 for two states, 10,000 for one; for bs, on (0, eta*]."""
-    if model_name == "bs":
-        return [np.linspace(0, box[0][1], LINE_MESH + 1)[1:]]
-    return [np.linspace(*ends, LINE_MESH if len(box) == 1 else BANK_MESH) for ends in box]
+def evaluation_mesh(outline: Outline, box: Box | None = None) -> list[np.ndarray]:
+    """Uniform points on a box, by default the model's, without an end that is open."""
+    mesh, count = [], MESH_POINTS[len(outline.box)]
+    for state, (low, high) in (box or outline.box).items():
+        if state in outline.open_starts:
+            mesh.append(np.linspace(outline.box[state][0], high, count + 1)[1:])
+        else:
+            mesh.append(np.linspace(low, high, count))
+    return mesh
+
+
+def domain(solution: xr.Dataset) -> Box:
+    """The model's box, with each free end where this solution has it."""
+    outline = outline_of(solution)
+    return outline.box | {
+        x: (outline.box[x][0], min(float(solution.get(end, np.inf)), float(solution[x][-1])))
+        for x, end in outline.free_ends.items()
+    }
 
 
 def resample(
@@ -36,22 +50,13 @@ def relative_l2(candidate: np.ndarray, reference: np.ndarray) -> float:
     return float(np.linalg.norm(candidate - reference) / (np.linalg.norm(reference) or 1.0))
 
 
-def gauss_rule(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre points and weights on each piece between edges (along the last axis)."""
-    unit_points, unit_weights = np.polynomial.legendre.leggauss(order)
-    half = np.diff(edges)[..., None] / 2
-    shape = (*edges.shape[:-1], -1)
-    points = edges[..., :-1, None] + half * (1 + unit_points)
-    return points.reshape(shape), (half * unit_weights).reshape(shape)
-
-
 def shared_mesh(*solutions: xr.Dataset) -> list[np.ndarray]:
     """The evaluation mesh on the box that all the solutions cover."""
-    box = [
-        (max(float(s[state][0]) for s in solutions), min(float(s[state][-1]) for s in solutions))
-        for state in states_of(solutions[0])
-    ]
-    return evaluation_mesh(solutions[0].attrs["model"], box)
+    box = {
+        x: (max(float(s[x][0]) for s in solutions), min(float(s[x][-1]) for s in solutions))
+        for x in states_of(solutions[0])
+    }
+    return evaluation_mesh(outline_of(solutions[0]), box)
 
 
 def on_mesh(solution: xr.Dataset, field: str, mesh: Sequence[np.ndarray]) -> np.ndarray:

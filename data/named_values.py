@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from ..models import InputError, Shipped
+from ..models import InputError, Model
+from ..models.contract import require_parameters
 from ..models.errors import unknown_name
 from . import datasets, files
 from .tables import Text, is_index_name, name_columns, read_columns
@@ -167,13 +168,13 @@ def read_named(path: files.PathLike, valid: Collection[str], kind: str) -> dict[
 
 
 def take_section(
-    entries: dict[str, Any], model: Shipped, sections: Collection[str], where: str
+    entries: dict[str, Any], model: Model, sections: Collection[str], where: str
 ) -> dict[str, Any]:
     """The entries without a `model` key, which must match, and with a named section unpacked."""
     rest = {}
     for key, value in entries.items():
         if find_name(key, ["model"]):
-            if not find_name(value, [model.name]):
+            if not model.may_be_called(find_name(value, [model.name]) or value):
                 raise InputError(f"{where} is for the model {value}, not {model.name}.")
         else:
             rest[key] = value
@@ -184,9 +185,21 @@ def take_section(
     return rest
 
 
-def read_parameters(path: files.PathLike, model: Shipped) -> dict[str, float]:
+def aliases_of(model: Model) -> dict[str, str]:
+    """The parameter that each alias stands for."""
+    return {alias: name for name, x in model.parameter_table.items() for alias in x.aliases}
+
+
+def without_aliases(entries: dict[str, Any], model: Model, where: str) -> dict[str, Any]:
+    aliases = aliases_of(model)
+    return _once(((aliases.get(name, name), x) for name, x in entries.items()), where)
+
+
+def read_parameters(path: files.PathLike, model: Model) -> dict[str, float]:
     """Parameter values from TOML, JSON, CSV, or a solved dataset."""
-    valid, where = model.to_dict(), str(path)
+    require_parameters(model, "A file of parameters")
+    aliases, where = aliases_of(model), str(path)
+    valid = [*model.parameter_table, *aliases]
     if Path(path).suffix.lower() == ".nc":
         entries = datasets.summary(files.load(path))
     else:
@@ -194,10 +207,11 @@ def read_parameters(path: files.PathLike, model: Shipped) -> dict[str, float]:
     named = by_valid_name(
         take_section(entries, model, ["parameters"], where), valid, f"{model.name} parameter", where
     )
-    return {
+    values = {
         name: number_of(x.get("value", "") if isinstance(x, dict) else x, f"{where}, {name}")
         for name, x in named.items()
     }
+    return without_aliases(values, model, where)
 
 
 def read_rows(path: files.PathLike, valid: Collection[str], kind: str) -> list[dict[str, float]]:

@@ -1,10 +1,9 @@
-"""The converged references that ship with the package, for both models at their defaults."""
+"""The converged references that ship with the package, each at its model's defaults."""
 
 from pathlib import Path
 
 import xarray as xr
 
-from ..models.catalog import SHIPPED
 from ..models.errors import require_choice
 from .files import load
 
@@ -12,6 +11,6 @@ FOLDER = Path(__file__).with_name("references")
 
 
 def reference(name: str) -> xr.Dataset:
-    """The shipped reference for "bank" or "bs"."""
-    require_choice("model", name, SHIPPED)
+    """The shipped reference of one of the paper's models."""
+    require_choice("model", name, sorted(file.stem for file in FOLDER.glob("*.nc")))
     return load(FOLDER / f"{name}.nc")

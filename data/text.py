@@ -56,14 +56,20 @@ def read_text(path: PathLike, limit: int = MAX_SMALL_FILE_BYTES) -> str:
     return text
 
 
+def spelt_out(name: str) -> str:
+    """With each Greek letter as its name, a capital one capitalised."""
+    spelt = ""
+    for letter in name:
+        described = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
+        if described[:1] == ["GREEK"] and "LETTER" in described and "WITH" not in described:
+            letter = described[-1].title() if letter.isupper() else described[-1].lower()
+        spelt += {"\u0302": "hat", "*": "star"}.get(letter, letter)
+    return spelt
+
+
 def _spelling(name: str) -> str:
     """Lower case, Greek letters spelt out, and no spaces or punctuation."""
-    spelt = ""
-    for letter in unicodedata.normalize("NFKC", name).casefold():
-        described = unicodedata.name(letter, "")
-        if described.startswith("GREEK SMALL LETTER") and "WITH" not in described:
-            letter = described.split()[-1].lower()
-        spelt += {"\u0302": "hat", "*": "star"}.get(letter, letter)
+    spelt = spelt_out(unicodedata.normalize("NFKC", name).casefold())
     return re.sub(
         r"[\s_\-\"$\\{}]", "", spelt.strip().strip("'") if spelt.count("'") == 2 else spelt
     )

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from ..data import datasets
-from ..models import InputError, NoEquilibrium, NotConverged, Shipped
-from ..models.catalog import require_shipped
-from ..models.errors import require_choice, require_count
+from ..models import InputError, Model, NoEquilibrium, NotConverged
+from ..models.contract import require_free_names, require_parameters
+from ..models.errors import require_choice, require_count, require_seed
 from ..sweep import cluster
 from ..sweep.runner import solver
 from . import result, trials
@@ -34,7 +34,7 @@ def _names(given: Sequence[str] | str) -> list[str]:
 
 
 def fit(
-    model: Shipped,
+    model: Model,
     free: Sequence[str] | str,
     targets: TargetSource,
     *,
@@ -61,9 +61,12 @@ def fit(
     the J test at 0.1% is returned with a warning and `converged` = 0.
     """
     began = time.perf_counter()
-    require_shipped(model, "Estimation")
+    require_parameters(model, "Estimation")
+    require_free_names(
+        model, {*result.LONG_NAMES, "iteration"} - model.to_dict().keys(), "An estimate"
+    )
     require_choice("search", search, ("random", "bayes"))
-    require_count("seed", seed, 0, 2**63 - 1)
+    require_seed(seed)
     cluster.check_options(workers, scheduler)
     solver(method, model, options)
     if method == "fd" and options:

@@ -52,7 +52,8 @@ def _listed(problem: Problem, trial: Trial) -> str:
 def _gaps(problem: Problem, moments: np.ndarray, against: np.ndarray) -> str:
     rows = zip(problem.targets.values, moments, against, strict=True)
     return ", ".join(
-        f"{name} {ours:.6g} against {theirs:.6g} ({ours / theirs - 1:+.2%})"
+        f"{name} {ours:.6g} against {theirs:.6g}"
+        + (f" ({ours / theirs - 1:+.2%})" if theirs else "")
         for name, ours, theirs in rows
     )
 
@@ -63,9 +64,10 @@ def failure_of(
     """The stop reason, and unless it is "converged", what went wrong."""
     status = status_of(problem, best)
     failures = [best.failure] * bool(best.failure)
+    sizes = np.maximum(np.abs(classical), problem.targets.sizes / 10)
     if (
         best.solution is not None
-        and not (np.abs(best.moments / classical - 1) <= problem.resolution.network).all()
+        and not (np.abs(best.moments - classical) <= problem.resolution.network * sizes).all()
     ):
         shown = (
             _gaps(problem, best.moments, classical)

@@ -22,7 +22,7 @@ def infer(problem: Problem, values: np.ndarray, moments: np.ndarray) -> Inferenc
         problem.scales(values),
         problem.targets,
     )
-    elasticities = slopes * scales / np.abs(moments)[:, None]
+    elasticities = slopes * scales / np.maximum(np.abs(moments), targets.sizes / 10)[:, None]
     _, strengths, directions = np.linalg.svd(elasticities, full_matrices=False)
     flat = strengths < problem.resolution.elasticity * max(strengths[0], 1)
     # A parameter with strong effects moves little along a flat direction, yet is lost in it.

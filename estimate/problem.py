@@ -2,32 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from .. import fd
 from ..data.named_values import by_valid_name
-from ..models import BrunnermeierSannikov, InputError, Shipped, SolveError, bs
+from ..models import InputError, Model, SolveError
 from .targets import Targets
 
 REACH = 100.0
 """A parameter with no bound of its own may grow to this many times its size."""
-
-
-class Resolution(NamedTuple):
-    """How finely a model's moments can be known, all in relative terms."""
-
-    step: float
-    """For differences. The bank's exit set moves node by node, so its moments are rough."""
-    classical: float
-    network: float
-    elasticity: float
-
-
-RESOLUTIONS = {"bs": Resolution(1e-5, 1e-6, 1e-4, 1e-5), "bank": Resolution(0.02, 2e-3, 5e-3, 5e-3)}
 
 
 @dataclass
@@ -44,23 +31,18 @@ class Trial:
 
 
 def _natural_bounds(
-    model: Shipped, name: str, free: Sequence[str], size: float
+    model: Model, name: str, free: Sequence[str], size: float
 ) -> tuple[float, float]:
     """The parameter's range, cut by the fixed parameters that it must stay above or below."""
-    allowed = model.range_of(name)
+    allowed = model.range_among(name, free)
     low, high = max(allowed.low, -REACH * size), min(allowed.high, REACH * size)
-    for small, _, large in model.orderings:
-        if name == large and small not in free:
-            low = max(low, getattr(model, small))
-        if name == small and large not in free:
-            high = min(high, getattr(model, large))
     return low + 1e-6 * size, high - 1e-6 * size
 
 
 class Problem:
     def __init__(
         self,
-        model: Shipped,
+        model: Model,
         free: Sequence[str],
         targets: Targets,
         bounds: Mapping[str, tuple[float, float]],
@@ -68,18 +50,15 @@ class Problem:
         kind = f"{model.name} parameter"
         self.names = list(by_valid_name(dict.fromkeys(free), model.to_dict(), kind, "free"))
         if len(self.names) < len(free) or not free:
-            raise InputError("Name each free parameter once, as in free=a,sigma.")
+            raise InputError("Name each free parameter once, with commas between.")
         if len(targets.values) < len(free):
             raise InputError(
                 f"Fewer moments ({len(targets.values)}) than unknowns ({len(free)}): they "
-                "cannot be "
-                "identified. Add targets, or free fewer parameters."
+                "cannot be identified. Add targets, or free fewer parameters."
             )
-        self.model, self.targets, self.resolution = model, targets, RESOLUTIONS[model.name]
+        self.model, self.targets, self.resolution = model, targets, fd.resolution(model)
         self.given_bounds = by_valid_name(dict(bounds), self.names, "free parameter", "bounds")
-        self.sizes = np.array(
-            [abs(getattr(model, name)) or abs(getattr(type(model)(), name)) for name in self.names]
-        )
+        self.sizes = np.array(list(map(model.typical_size, self.names)))
         limits = []
         for name, size in zip(self.names, self.sizes, strict=True):
             if math.isinf(size):
@@ -92,6 +71,7 @@ class Problem:
                     f"The bounds on {name} must rise, and overlap its range ({low:g}, {high:g})."
                 )
         self.low, self.high = np.array(limits).T
+        self._solved: dict[tuple[float, ...], dict[str, float]] = {}
 
     def named(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, map(float, values), strict=True))
@@ -101,15 +81,15 @@ class Problem:
             self.named(start), np.array([start]), np.full(len(self.targets.values), np.nan), reason
         )
 
-    def model_at(self, values: np.ndarray) -> Shipped:
+    def model_at(self, values: np.ndarray) -> Model:
         return self.model.replace(**self.named(values))
 
     def start(self, stated: Mapping[str, float]) -> np.ndarray:
         """A start from values for some of the free parameters; the rest are the model's."""
         stated = by_valid_name(dict(stated), self.names, "free parameter", "start")
-        values = np.array([getattr(self.model.replace(**stated), name) for name in self.names])
+        values = np.array([self.model.replace(**stated).to_dict()[name] for name in self.names])
         for name, value, low, high in zip(self.names, values, self.low, self.high, strict=True):
-            if name in stated and not low - 1e-5 * abs(high) <= value <= high * (1 + 1e-5):
+            if name in stated and not low - 1e-5 * abs(high) <= value <= high + 1e-5 * abs(high):
                 raise InputError(
                     f"The start {name} = {value:g} is outside its bounds ({low:g}, {high:g})."
                 )
@@ -121,23 +101,18 @@ class Problem:
         reach = np.where(given, np.inf, self.sizes / 2)
         return np.maximum(centre - reach, self.low), np.minimum(centre + reach, self.high)
 
-    def with_finite_prices(self, values: np.ndarray) -> np.ndarray:
-        """Move a start at which capital has no first-best price to where it safely has one."""
-        if isinstance(self.model, BrunnermeierSannikov) and "a" in self.names:
-            p = self.model.substitute(**self.named(values))
-            ceiling = bs.productivity_ceiling(p, p.r + p.delta)
-            if p.a > ceiling > p.a_low:
-                moved = self.named(values) | {"a": p.a_low + 0.8 * (ceiling - p.a_low)}
-                return np.clip(list(moved.values()), self.low, self.high)
-        return values
+    def safer_start(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(
+            list(self.model.safer_start(self.named(values)).values()), self.low, self.high
+        )
 
     def moments(self, values: np.ndarray, rough: bool = False) -> np.ndarray:
         """The classical moments; NaN where there is no equilibrium, or no density."""
-        try:
-            scalars = fd.scalars(self.model_at(values), rough)
-        except (SolveError, InputError):
-            scalars = {}
-        return np.array([scalars.get(name, np.nan) for name in self.targets.values])
+        if (key := (*values, rough)) not in self._solved:
+            self._solved[key] = {}
+            with suppress(SolveError, InputError):
+                self._solved[key] = fd.scalars(self.model_at(values), rough)
+        return np.array([self._solved[key].get(name, np.nan) for name in self.targets.values])
 
     def jacobian(self, values: np.ndarray, centre: np.ndarray, rough: bool = False) -> np.ndarray:
         """d moments / d parameters: central differences, or one-sided beside an edge."""
@@ -158,14 +133,14 @@ class Problem:
         return bool((np.abs(one - other) > 0.05 * self.scales(one)).any())
 
     def relative_gaps(self, moments: np.ndarray) -> np.ndarray:
-        return (moments - self.targets.vector) / np.abs(self.targets.vector)
+        return (moments - self.targets.vector) / self.targets.sizes
 
     def whitening(self) -> np.ndarray:
         """GMM's, scaled so that residuals are about as large as relative gaps.
 
         With as many moments as unknowns the weights do not move the estimate, so they are equal.
         """
-        sizes = np.abs(self.targets.vector)
+        sizes = self.targets.sizes
         if len(sizes) == len(self.names):
             return np.diag(1 / sizes)
         weights = self.targets.whitening()

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from .. import fd
 from ..data import datasets
 from ..models import MacropinnWarning, SolveError
+from ..models.contract import Answer
 from .diagnosis import (
     DOUBTED,
     best_of,
@@ -82,7 +83,7 @@ def _classical(problem: Problem, values: np.ndarray) -> xr.Dataset:
             warnings.simplefilter("ignore", MacropinnWarning)
             return fd.solve(model)
     except SolveError as error:
-        return datasets.warn_in(datasets.assemble({}, {}, {}, model), str(error))
+        return datasets.warn_in(datasets.assemble(model, Answer({}, {}, {})), str(error))
 
 
 def _inference_variables(

@@ -19,7 +19,7 @@ from ..data.named_values import (
     take_section,
 )
 from ..data.text import find_name
-from ..models import InputError, Shipped
+from ..models import InputError, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +29,17 @@ class Targets:
     """In the order of `values`."""
     true_parameters: dict[str, float] = field(default_factory=dict)
     """Known if a solved dataset gave the moments. The estimators never see them."""
+    scales: dict[str, float] = field(default_factory=dict)
+    """What a gap is relative to, where the target is too near zero for that."""
 
     def __post_init__(self) -> None:
         for name, value in self.values.items():
-            if not np.isfinite(value) or value == 0:
-                raise InputError(f"The target {name} = {value} must be finite and not zero.")
+            scaled = value != 0 or name in self.scales or self.covariance is not None
+            if not (np.isfinite(value) and scaled):
+                raise InputError(
+                    f"The target {name} = {value} must be finite, and not zero unless it has a "
+                    "standard error."
+                )
         if self.covariance is None:
             return
         matrix, count = np.asarray(self.covariance, float), len(self.values)
@@ -54,10 +60,17 @@ class Targets:
     def vector(self) -> np.ndarray:
         return np.array(list(self.values.values()))
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """What each gap is relative to. Within its error of zero, a target takes that scale."""
+        sizes = np.array([self.scales.get(name, abs(x)) for name, x in self.values.items()])
+        errors = 0 if self.covariance is None else np.sqrt(self.covariance.diagonal())
+        return np.where(sizes > errors, sizes, 100 * errors)
+
     def whitening(self) -> np.ndarray:
         """W such that |W gaps|^2 is the GMM objective: efficient if it can be, else relative."""
         if self.covariance is None:
-            return np.diag(1 / np.abs(self.vector))
+            return np.diag(1 / self.sizes)
         return np.linalg.inv(np.linalg.cholesky(self.covariance))
 
     def select(self, names: Sequence[str]) -> "Targets":
@@ -69,7 +82,10 @@ class Targets:
             None if self.covariance is None else self.covariance[np.ix_(positions, positions)]
         )
         return Targets(
-            {name: self.values[name] for name in chosen}, covariance, self.true_parameters
+            {name: self.values[name] for name in chosen},
+            covariance,
+            self.true_parameters,
+            self.scales,
         )
 
 
@@ -100,18 +116,18 @@ def _matrix(stated: Any, names: list[str], where: str) -> np.ndarray:
     return matrix[np.ix_(positions, positions)]
 
 
-def _from_entries(entries: dict[str, Any], model: Shipped, where: str) -> Targets:
+def _from_entries(entries: dict[str, Any], model: Model, where: str) -> Targets:
     entries = take_section(entries, model, ("targets", "moments"), where)
     stated = next(
         (entries.pop(key) for key in list(entries) if find_name(key, ("covariance", "cov"))), None
     )
     rows: dict[str, dict[str, float]] = {}
     for name, entry in by_valid_name(
-        entries, model.moment_names, f"{model.name} moment", where
+        entries, model.target_names, f"{model.name} moment", where
     ).items():
         parts = entry if isinstance(entry, Mapping) else {"value": entry}
         parts = by_valid_name(
-            dict(parts), [*COLUMN_ROLES, *model.moment_names], f"part of {name}", where
+            dict(parts), [*COLUMN_ROLES, *model.target_names], f"part of {name}", where
         )
         rows[name] = {
             part: number_of(x, f"{where}, {name}") for part, x in ({"value": ""} | parts).items()
@@ -140,32 +156,31 @@ def _from_entries(entries: dict[str, Any], model: Shipped, where: str) -> Target
     return Targets({name: row["value"] for name, row in rows.items()}, covariance)
 
 
-def read_targets(source: TargetSource, model: Shipped) -> Targets:
+def read_targets(source: TargetSource, model: Model) -> Targets:
     """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset."""
     if isinstance(source, Targets):
-        for name in source.values.keys() - set(model.moment_names):
+        for name in source.values.keys() - set(model.target_names):
             raise InputError(
                 f"{name} is not a moment of {model.name}; those are "
-                f"{', '.join(model.moment_names)}."
+                f"{', '.join(model.target_names)}."
             )
         return source
     if isinstance(source, str | os.PathLike):
         if Path(source).suffix.lower() != ".nc":
             return _from_entries(
-                read_named(source, model.moment_names, f"{model.name} moment"), model, str(source)
+                read_named(source, model.target_names, f"{model.name} moment"), model, str(source)
             )
         source = files.load(source)
     if not isinstance(source, xr.Dataset):
         return _from_entries(dict(source), model, "The targets")
-    if source.attrs.get("model") != model.name:
+    if not (files.is_ours(source) and model.matches(datasets.described(source))):
         raise InputError(
             f"The targets are a solution of {source.attrs.get('model')}, not of {model.name}."
         )
-    datasets.require_variables(source, model.moment_names, "An estimate")
-    if source[model.moment_names[0]].ndim:
+    if "case" in source.dims:
         raise InputError("The targets must be one solution, not a sweep's index.")
-    return Targets(
-        {name: float(source[name]) for name in model.moment_names},
-        None,
-        datasets.recorded(source, "parameters"),
-    )
+    scalars = datasets.scalars_of(source)
+    values = {name: scalars[name] for name in model.target_names if name in scalars}
+    datasets.require_variables(source, [] if values else model.target_names, "An estimate")
+    scales = {name: datasets.size_of(source, name, x) for name, x in values.items()}
+    return Targets(values, None, datasets.recorded(source, "parameters"), scales)

@@ -1,14 +1,15 @@
 """One search for the parameters, by each method."""
 
 import warnings
-from functools import cache
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from .. import fd
 from ..data import datasets
-from ..models import MacropinnWarning, NoEquilibrium, NotConverged
+from ..models import MacropinnWarning, NoEquilibrium, NotConverged, SolveError
 from ..sweep.cases import sobol
 from .problem import Problem, Trial
 
@@ -17,7 +18,7 @@ MAX_EVALUATIONS = 60
 
 def _solvable_near(problem: Problem, start: np.ndarray) -> np.ndarray | None:
     """The start, or failing that a point ever further from it, at which the model has moments."""
-    values = problem.with_finite_prices(start)
+    values = problem.safer_start(start)
     shifts = [
         np.array(list(case.values()))
         for case in sobol(dict.fromkeys(problem.names, (-1.0, 1.0)), 32)
@@ -29,21 +30,28 @@ def _solvable_near(problem: Problem, start: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def _why_unsolved(problem: Problem) -> str:
+    """A fault in the model's own functions is raised, since no other start would mend it."""
+    with suppress(SolveError):
+        found = fd.scalars(problem.model_at(problem.start({})), rough=True)
+        if missing := [name for name in problem.targets.values if name not in found]:
+            return f"The solutions at and near the start have no {', '.join(missing)}."
+    return "There is no equilibrium at or near the start."
+
+
 def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarray:
     """Trust-region least squares from the end of `path`, which grows; returns the last moments.
 
     A step to where there is no equilibrium gives NaN, at which the region shrinks.
     """
-    weights, moments_at = problem.whitening(), cache(lambda *x: problem.moments(np.array(x), rough))
+    weights = problem.whitening()
 
     def slopes(x: np.ndarray) -> np.ndarray:
         path.append(x.copy())
-        return weights @ problem.jacobian(
-            x, moments_at(*x) if rough else problem.moments(x, True), rough=True
-        )
+        return weights @ problem.jacobian(x, problem.moments(x, rough=True), rough=True)
 
     found = least_squares(
-        lambda x: weights @ (moments_at(*x) - problem.targets.vector),
+        lambda x: weights @ (problem.moments(x, rough) - problem.targets.vector),
         path[-1],
         slopes,
         (problem.low, problem.high),
@@ -54,14 +62,14 @@ def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarra
         max_nfev=MAX_EVALUATIONS if rough else MAX_EVALUATIONS // 4,
     )
     path.append(found.x)
-    return moments_at(*found.x)
+    return problem.moments(found.x, rough)
 
 
 def nested(problem: Problem, start: np.ndarray) -> Trial:
     """Least squares around the classical solver: on rough solves first, then on full ones."""
     solvable = _solvable_near(problem, start)
     if solvable is None:
-        return problem.failed_trial(start, "There is no equilibrium at or near the start.")
+        return problem.failed_trial(start, _why_unsolved(problem))
     path = [start, solvable]
     moments = _descend(problem, path, rough=True)
     # On the edge of existence, a full solve can find no equilibrium where a rough one did.
@@ -79,7 +87,7 @@ def one_training(problem: Problem, start: np.ndarray, **options: Any) -> Trial:
         for name, low, high in zip(problem.names, problem.low, problem.high, strict=True)
     }
     unknowns = pinn.Unknowns(bounds, problem.targets.values, problem.whitening().tolist())
-    inside = problem.with_finite_prices(start)
+    inside = problem.safer_start(start)
     # A parameter that starts on its bound could never leave it.
     margin = np.minimum(0.02 * problem.sizes, 0.1 * (problem.high - problem.low))
     inside = inside.clip(problem.low + margin, problem.high - margin)

@@ -1,13 +1,12 @@
 """Classical solvers, and the model-free pieces that they are built from."""
 
-from .api import check_options, refine, scalars, solve
-from .bs import Shooter
-from .density import NoStationaryDensity, stationary_masses
-from .generator import Generator
-from .grid import Grid
-from .simulation import simulate
-from .stopping import solve_stopping
-from .transition import transition
+from .api import check_options, refine, resolution, scalars, simulate, solve
+from .bank.transition import transition
+from .bs.shooter import Shooter
+from .core.density import NoStationaryDensity, stationary_masses
+from .core.generator import Generator
+from .core.grid import Grid
+from .core.stopping import solve_stopping
 
 __all__ = [
     "Generator",
@@ -16,6 +15,7 @@ __all__ = [
     "Shooter",
     "check_options",
     "refine",
+    "resolution",
     "scalars",
     "simulate",
     "solve",

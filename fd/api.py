@@ -1,54 +1,40 @@
 """One verb for every classical solver."""
 
 import time
-from collections.abc import Sequence
-from functools import cache
 
 import xarray as xr
 
 from ..data import datasets
-from ..models import Bank, BrunnermeierSannikov, Diffusion, InputError, Model, NotConverged
-from ..models.catalog import require_model
-from ..models.errors import require_choice, require_positive
-from . import bank, bs, declared, uncertainty
-from .density import stationary_masses
-from .elimination import MAX_DIRECT_NODES
-from .generator import Generator
-from .grid import MAX_NODES, Grid, parse_shape
-from .stopping import solve_stopping
+from ..models import InputError, Model, NotConverged, catalog
+from ..models.contract import Answer, require_model
+from ..models.errors import require_choice, require_count, require_positive, require_seed
+from . import bank, bs, declared
+from .core import batches, uncertainty
+from .core.solver import GridOption, Request, Resolution, Shape, Solver
 
-GridOption = str | int | Sequence[int] | None
+SOLVERS = {"bank": bank.SOLVER, "bs": bs.SOLVER, "diffusion": declared.SOLVER}
+"""By the kind of model."""
+
+
+def _solver_of(model: Model) -> Solver:
+    require_model(model)
+    require_choice("kind of model", model.kind, SOLVERS)
+    return SOLVERS[model.kind]
 
 
 def check_options(
     model: Model, grid: GridOption = None, scheme: str = "accurate", tolerance: float | None = None
-) -> tuple[int, ...] | None:
+) -> Shape | None:
     """Refuse options that `solve` cannot use, and return the grid's shape."""
-    require_model(model)
-    require_choice("scheme", scheme, bank.DEFAULT_SHAPES)
+    solver = _solver_of(model)
+    require_choice("scheme", scheme, (name for each in SOLVERS.values() for name in each.schemes))
     require_positive("tolerance", tolerance)
-    if scheme == "paper" and not isinstance(model, Bank):
-        raise InputError("The paper's scheme is for the bank model only. Leave the scheme out.")
-    if grid is None:
-        return None
-    if isinstance(model, BrunnermeierSannikov):
-        raise InputError("bs is solved by shooting, which has no grid. Set the tolerance instead.")
-    if isinstance(model, Bank):
-        return parse_shape(grid, 2, MAX_NODES)
-    return parse_shape(grid, len(model.states), MAX_DIRECT_NODES)
-
-
-@cache
-def _load_kernels(by_shooting: bool, by_elimination: bool) -> None:
-    """Compile the kernels, or read them from disk, so that `seconds` is the solve alone."""
-    if by_shooting:
-        bs.Shooter(BrunnermeierSannikov(), 1e-8).hit().dataset()
-        return
-    bank.paper_equilibrium(Bank(), (20, 20))
-    if by_elimination:
-        walk = Generator.build(Grid.uniform([(0, 1)] * 2, (9, 9)), (0.0, 0.0), (1.0, 1.0))
-        solve_stopping(walk, 1.0, 1.0)
-        stationary_masses(walk)
+    if scheme not in solver.schemes:
+        kinds = " and ".join(kind for kind, each in SOLVERS.items() if scheme in each.schemes)
+        raise InputError(
+            f"The scheme {scheme} is for the {kinds} model only. Leave the scheme out."
+        )
+    return None if grid is None else solver.shape(model, grid)
 
 
 def solve(
@@ -64,32 +50,22 @@ def solve(
     every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
     whose `result` is the best solution if only the tolerance was missed.
     """
-    dataset = _solve(model, check_options(model, grid, scheme, tolerance), scheme, tolerance, None)
+    shape = check_options(model, grid, scheme, tolerance)
+    dataset = _solve(model, Request(shape, scheme, tolerance))
     datasets.emit_warnings(dataset)
     return dataset
 
 
 def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
     """The default solution, refined until `until(solution)` holds or the grid reaches its limit."""
-    return _solve(model, check_options(model), "accurate", None, until)
+    return _solve(model, Request(until=until))
 
 
-def _solve(
-    model: Model,
-    shape: tuple[int, ...] | None,
-    scheme: str,
-    tolerance: float | None,
-    until: uncertainty.Enough | None,
-) -> xr.Dataset:
-    two_states = isinstance(model, Diffusion) and len(model.states) == 2
-    _load_kernels(isinstance(model, BrunnermeierSannikov), two_states)
+def _solve(model: Model, request: Request) -> xr.Dataset:
+    solver, tolerance = _solver_of(model), request.tolerance
+    solver.load_kernels(model)
     began = time.perf_counter()
-    if isinstance(model, Bank):
-        dataset = bank.solve(model, shape, scheme, tolerance, until)
-    elif isinstance(model, BrunnermeierSannikov):
-        dataset = bs.solve(model, tolerance)
-    else:
-        dataset = declared.solve(model, shape, tolerance, until)
+    dataset = solver.solve(model, request)
     datasets.warn_in(dataset, uncertainty.weakness(dataset, tolerance))
     name, reached = uncertainty.worst(dataset)
     met = tolerance is None or reached <= tolerance
@@ -106,11 +82,45 @@ def _solve(
     return dataset
 
 
-def scalars(model: Bank | BrunnermeierSannikov, rough: bool = False) -> dict[str, float]:
+def scalars(model: Model, rough: bool = False) -> dict[str, float]:
     """The scalars alone, without fields or error estimates: what an estimation needs."""
-    if isinstance(model, Bank):
-        shape = bank.scaled_shape(bank.DEFAULT_SHAPES["accurate"], 1 / 4 if rough else 1)
-        return bank.extrapolated_scalars(
-            *bank.ladder(model, [bank.scaled_shape(shape, 1 / 2), shape])
-        )
-    return bs.Shooter(model, 1e-8 if rough else 1e-11).hit().scalars()
+    return _solver_of(model).scalars(model, rough)
+
+
+def resolution(model: Model) -> Resolution:
+    """How finely `scalars` can tell one set of parameters from another."""
+    return _solver_of(model).resolution(model)
+
+
+def simulate(
+    solution: xr.Dataset,
+    *,
+    seed: int = 0,
+    paths: int | None = None,
+    time_step: float | None = None,
+    model: Model | None = None,
+) -> xr.Dataset:
+    """The moments of a simulation under a solution's policies and prices.
+
+    Each moment has the attributes `standard_error` (jackknife over batches) and `time_step_bias`,
+    which is half its move when the time step is made four times longer. `model` is needed for a
+    solution of your own model that was read from a file.
+    """
+    recorded = datasets.described(solution)
+    model = catalog.at_values_of(model, recorded) if model else recorded
+    if not model.matches(recorded) or catalog.differences(model, recorded):
+        raise InputError(f"This solution was made from another model than the {model.name} given.")
+    model = catalog.solvable(model, "A simulation")
+    if "missing_density" in solution.attrs:
+        raise InputError(solution.attrs["missing_density"])
+    require_seed(seed)
+    require_positive("time_step", time_step)
+    simulator = _solver_of(model).simulator(model, solution, time_step)
+    paths = simulator.paths if paths is None else paths
+    require_count("paths", paths, batches.BATCHES, 10**7)
+    found = batches.estimates(simulator, paths, seed)
+    dataset = datasets.assemble(model, Answer({}, {}, {k: x.value for k, x in found.items()}))
+    for name, (_, error, bias) in found.items():
+        dataset[name].attrs.update(standard_error=error, time_step_bias=bias)
+    settings = {"seed": seed, "paths": paths, "time_step": simulator.time_step}
+    return datasets.record(dataset, method="simulation", settings=settings)

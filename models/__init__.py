@@ -1,9 +1,10 @@
-"""The economics, written once for NumPy and torch; validated parameters; errors."""
+"""What a model is: the contract, parameters, declarations, and the paper's two models."""
 
 from .bank import Bank
 from .bs import BrunnermeierSannikov
-from .catalog import Model, Shipped, by_name
-from .diffusion import Diffusion, Slope, Value
+from .catalog import Shipped, by_name
+from .contract import Model
+from .declared.diffusion import Diffusion, Slope, Value
 from .errors import (
     InputError,
     MacropinnError,
@@ -12,6 +13,7 @@ from .errors import (
     NotConverged,
     SolveError,
 )
+from .parameters import Parameter
 
 __all__ = [
     "Bank",
@@ -23,6 +25,7 @@ __all__ = [
     "Model",
     "NoEquilibrium",
     "NotConverged",
+    "Parameter",
     "Shipped",
     "Slope",
     "SolveError",

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.special
 
 Array: TypeAlias = Any
 """A float, a NumPy array, a torch tensor, or a `pinn.jets.Jet` of them."""
@@ -79,5 +78,7 @@ def on_numpy(
 
 
 def normal_cdf(x: Array) -> Array:
+    from scipy.special import ndtr  # Listing the models should not wait for SciPy.
+
     torch = _torch_for(x)
-    return torch.special.ndtr(x) if torch else scipy.special.ndtr(x)
+    return torch.special.ndtr(x) if torch else ndtr(x)

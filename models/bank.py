@@ -4,17 +4,39 @@ A bank has equity e and productivity z. Every function takes the parameters as `
 """
 
 import math
+from collections.abc import Mapping
 
+import numpy as np
+
+from . import paper
 from .arrays import Array, exp, log, maximum, minimum, normal_cdf, where
-from .diffusion import Diffusion
+from .builtin import Builtin, parameter
+from .contract import Answer, Outline
+from .declared.diffusion import Diffusion
 from .errors import InputError
-from .parameters import FINITE, NON_NEGATIVE, Parameters, Range, Values, parameter
+from .parameters import FINITE, NON_NEGATIVE, Range, Values
+from .quadrature import cumulative, trapezoid_weights
+
+LABELS = {
+    "e": "equity",
+    "z": "productivity",
+    "drift_e": "drift of equity",
+    "r_l": "loan rate",
+    "m": "flow of entrants",
+    "loans": "total loans",
+}
 
 
-class Bank(Parameters):
-    """Parameters of the bank model."""
+class Bank(Builtin):
+    """Banks with entry and exit, and the loan rate that clears their market.
 
-    name = "bank"
+    Source: Fan et al. (2025)
+
+    Its equations are in the manual's page on the models.
+    """
+
+    name = kind = "bank"
+    published = paper.BANK
     moment_names = ("mean_equity", "mean_productivity", "mean_leverage", "mean_labor")
     orderings = (("e_min", "<", "e_bar"), ("e_bar", "<=", "e_max"), ("z_min", "<", "z_max"))
 
@@ -41,6 +63,31 @@ class Bank(Parameters):
     e_max: float = parameter(1.2, "highest equity")
     z_min: float = parameter(0.2, "lowest productivity")
     z_max: float = parameter(10.0, "highest productivity")
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(
+            box=box(self),
+            fields=("v", "g", "g_c", "exits", "labor", "drift_e"),
+            graded=("v", "g_c"),
+            shown=("v", "g", "g_c"),
+            scalars=("r_l", "m"),
+            moments=self.moment_names,
+            labels=LABELS,
+        )
+
+    def implied_scalars(
+        self, answer: Answer, borrowed: Mapping[str, float]
+    ) -> tuple[dict[str, float], list[str]]:
+        if "g" not in answer.fields:
+            return {}, []
+        e, z = np.ix_(answer.axes["e"], answer.axes["z"])
+        r_l = np.float64(answer.scalars.get("r_l", borrowed.get("r_l", np.nan)))
+        masses = answer.masses() * (e > 0) * (z > 0)
+        found = moments(self, np.abs(e) + 1e-300, np.abs(z) + 1e-300, r_l, masses)
+        lent = "r_l" not in answer.scalars and "r_l" in borrowed
+        notes = ["It gives no r_l, so its leverage and labor use the other solution's."] * lent
+        return {name: found[name] for name in self.moment_names}, notes
 
     def at_rate(self, r_l: float, m: float = 1.0) -> Diffusion:
         """One bank's problem at a given loan rate, with a flow m of entrants."""
@@ -146,15 +193,19 @@ def moments(p: Values, e: Array, z: Array, r_l: Array, masses: Array) -> dict[st
     }
 
 
+def cleared(p: Values, r_l: Array, unit: dict[str, Array]) -> dict[str, Array]:
+    """All scalars, from the `moments` of a unit flow of entrants: m clears the loan market."""
+    m = loan_demand(p, r_l) / unit["loans"]
+    return {"r_l": r_l, "m": m} | unit | {name: m * unit[name] for name in ("loans", "mass")}
+
+
 def constrained_drift_slopes(p: Values, e: Array, z: Array, r_l: Array) -> tuple[Array, Array]:
     """Derivatives of the drift of equity in e and in z, where the leverage cap binds."""
     marginal_wages = 2 * p.w * labor(p, e, z, r_l) / p.alpha
     return 2 * (r_l - p.r) * p.phi + p.r - marginal_wages / e, marginal_wages / z
 
 
-def break_even_equity(
-    p: Values, z: Array, r_l: Array, start: Array = None, steps: int = 8
-) -> Array:
+def break_even_equity(p: Values, z: Array, r_l: Array) -> Array:
     """Equity below which a constrained bank shrinks and above which it grows.
 
     The value function nearly jumps across this line, so both families of solvers resolve it.
@@ -162,8 +213,42 @@ def break_even_equity(
     The drift is concave in e, so Newton's method rises to the root from the left.
     """
     unconstrained = desired_loans(p, z, r_l) / p.phi
-    e = minimum(1e-3 * p.e_min if start is None else start, unconstrained)
-    for _ in range(steps):
+    e = minimum(1e-3 * p.e_min, unconstrained)
+    for _ in range(8):
         slope = constrained_drift_slopes(p, e, z, r_l)[0]
         e = minimum(maximum(e - drift_e(p, e, z, r_l) / slope, 1e-3 * p.e_min), unconstrained)
     return e
+
+
+def answer(
+    model: Bank,
+    e: np.ndarray,
+    z: np.ndarray,
+    *,
+    v: np.ndarray,
+    g: np.ndarray,
+    exits: np.ndarray,
+    scalars: Mapping[str, float],
+) -> Answer:
+    """A solution by any method, with the fields that follow from it."""
+    column, r_l = e[:, None], scalars["r_l"]
+    fields = {
+        "v": v,
+        "g": g,
+        "g_c": cumulative(g, (e, z)),
+        "exits": exits.astype(np.int8),
+        "labor": labor(model, column, z, r_l),
+        "drift_e": drift_e(model, column, z, r_l),
+    }
+    return Answer({"e": e, "z": z}, fields, scalars, _pile_up(g, e, z))
+
+
+def _pile_up(g: np.ndarray, e: np.ndarray, z: np.ndarray) -> list[str]:
+    """A caveat if the box holds back more than a thousandth of the banks."""
+    along_e, cells = g @ trapezoid_weights([z]), trapezoid_weights([e])
+    share = (along_e[-1] - along_e[-2]) * cells[-1] / (along_e @ cells)
+    caveat = (
+        f"{share:.1%} of the banks pile up at e_max = {e[-1]:g}, so the box distorts the answer. "
+        "Raise e_max to see by how much."
+    )
+    return [caveat] if share > 1e-3 else []

@@ -8,17 +8,45 @@ Both slopes stay finite as eta goes to zero, where q' and theta do not, and work
 premium keeps its digits when it is far below q_low.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from . import paper
 from .arrays import Array, maximum, where
+from .builtin import Builtin, parameter
+from .contract import Answer, Outline
 from .errors import NoEquilibrium
-from .parameters import NON_NEGATIVE, Parameters, Values, parameter
+from .parameters import NON_NEGATIVE, Values
+from .quadrature import running_integral
+
+LABELS = {
+    "eta": "experts' wealth share",
+    "q": "price of capital",
+    "theta_hat": "reciprocal of the experts' marginal value of wealth",
+    "psi": "experts' share of capital",
+    "f": "stationary density of eta",
+    "drift_eta": "drift of eta",
+    "volatility_eta": "volatility of eta",
+    "eta_star": "payout boundary",
+    "q_star": "price of capital at the payout boundary",
+    "q_low": "price of capital without experts",
+    "eta_psi": "wealth share at which experts hold all capital",
+    "price_volatility": "standard deviation of q over its mean",
+}
 
 
-class BrunnermeierSannikov(Parameters):
-    """Parameters of the Brunnermeier-Sannikov model."""
+class BrunnermeierSannikov(Builtin):
+    """Experts and households hold capital, whose price follows the experts' wealth share.
 
-    name = "bs"
+    Source: Brunnermeier and Sannikov (2014)
+
+    Its equations are in the manual's page on the models.
+    """
+
+    name = kind = "bs"
+    published = paper.BS
     moment_names = ("mean_productivity", "price_volatility")
     orderings = (("a_low", "<", "a"), ("r", "<", "rho"), ("delta", "<=", "delta_low"))
 
@@ -30,6 +58,51 @@ class BrunnermeierSannikov(Parameters):
     delta: float = parameter(0.03, "experts' depreciation rate", NON_NEGATIVE)
     delta_low: float = parameter(0.08, "households' depreciation rate", NON_NEGATIVE)
     kappa: float = parameter(10.0, "investment adjustment cost")
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(
+            box={"eta": (0.0, 1.0)},
+            fields=("q", "theta_hat", "psi", "f", "drift_eta", "volatility_eta"),
+            graded=("q", "theta_hat", "psi"),
+            shown=("q", "theta_hat", "psi", "f"),
+            scalars=("eta_star",),
+            moments=self.moment_names,
+            labels=LABELS,
+            density="f",
+            reciprocals={"theta": "theta_hat"},
+            free_ends={"eta": "eta_star"},
+            open_starts=("eta",),
+        )
+
+    def safer_start(self, values: Mapping[str, float]) -> dict[str, float]:
+        """An `a` at which capital has no first-best price moves to where it safely has one."""
+        p = self.substitute(**values)
+        ceiling = productivity_ceiling(p, p.r + p.delta)
+        if "a" in values and p.a > ceiling > p.a_low:
+            return dict(values) | {"a": p.a_low + 0.8 * (ceiling - p.a_low)}
+        return dict(values)
+
+    def implied_scalars(
+        self, answer: Answer, borrowed: Mapping[str, float]
+    ) -> tuple[dict[str, float], list[str]]:
+        eta = answer.axes["eta"]
+        kept = (eta > 0) & (eta <= answer.scalars.get("eta_star", np.inf))
+        eta, fields = eta[kept], {name: x[kept] for name, x in answer.fields.items()}
+        if {"q", "theta_hat"} <= fields.keys() and eta.size > 2:
+            premium = fields["q"] - q_low(self)
+            premium = np.where(premium == 0, 1e-12, premium)
+            q_slope, theta_slope = (
+                eta * np.gradient(x, eta, edge_order=2) / x for x in (premium, fields["theta_hat"])
+            )
+            local = dynamics(self, eta, premium, q_slope, theta_slope, fields.get("psi"))
+            log_flux = running_integral(np.nan_to_num(local.density_rate)[::-1], np.log(eta)[::-1])
+            density = np.exp(log_flux[::-1]) / (eta * local.s_eta) ** 2
+            fields = {"psi": local.psi, "f": density} | fields
+        if not {"q", "psi", "f"} <= fields.keys() or missing_density(self):
+            return {}, []
+        masses = Answer({"eta": eta}, fields, {}).masses("f")
+        return moments(self, fields["q"], fields["psi"], masses), []
 
 
 class Dynamics(NamedTuple):

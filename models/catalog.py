@@ -1,57 +1,157 @@
-"""Finding a model by name."""
+"""Finding a model: by its name, in a user's file, or from what a file of results records."""
 
+import ast
+import inspect
+import linecache
+import math
+import re
 import runpy
+import sys
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .bank import Bank
 from .bs import BrunnermeierSannikov
-from .diffusion import Diffusion
+from .contract import Model
+from .declared.declaration import MAX_SOURCE, Declaration, Source
 from .errors import InputError, MacropinnError, require_choice
+from .recorded import Recorded
 
 Shipped: TypeAlias = Bank | BrunnermeierSannikov
-Model: TypeAlias = Shipped | Diffusion
 
-SHIPPED: dict[str, type[Shipped]] = {"bank": Bank, "bs": BrunnermeierSannikov}
+BUILTIN: dict[str, type[Shipped]] = {"bank": Bank, "bs": BrunnermeierSannikov}
+GALLERY = Path(__file__).parents[1] / "gallery"
+
+
+def gallery() -> dict[str, Path]:
+    """The gallery's files, by the name of the model in each."""
+    return {file.stem: file for file in sorted(GALLERY.glob("[!_.]*.py"))}
+
+
+def names() -> list[str]:
+    return [*BUILTIN, *gallery()]
+
+
+def recognisable() -> list[Model]:
+    """The models that a foreign file is taken for by its states alone."""
+    return [kind() for kind in BUILTIN.values()]
+
+
+def _models_in(file: Path) -> dict[str, Model]:
+    """Run a file as Python would, so that it finds the modules beside it."""
+    if not file.is_file():
+        raise InputError(f"There is no file {file}.")
+    linecache.checkcache(str(file))
+    sys.path.insert(0, folder := str(file.resolve().parent))
+    try:
+        namespace = runpy.run_path(str(file))
+    except MacropinnError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"Running {file} failed: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
+    found = {key: value for key, value in namespace.items() if isinstance(value, Model)}
+    if not found:
+        raise InputError(f"{file} defines no model, such as a models.Diffusion.")
+    return found
+
+
+def _from_file(file: Path, variable: str, origin: str) -> Model:
+    found = _models_in(file)
+    require_choice(f"model in {file}", variable, found)
+    if not isinstance(model := found[variable], Declaration):
+        return model
+    name, text = model.name, "".join(linecache.getlines(str(file)))
+    if origin == file.stem or (name == model.kind and model.parameter_table):
+        name = file.stem if variable == "model" else variable
+    if model.source.text != text:
+        text += f"\n# It was declared in {model.source.origin}:\n{model.source.text}"
+    return model.copy_with(name=name, source=Source(origin, text[:MAX_SOURCE]))
 
 
 def by_name(name: str) -> Model:
-    """ "bank" or "bs" at the defaults, or the object that "my_model.py:problem" names."""
+    """ "bank", "bs" or a gallery model at its defaults, or what "my_model.py:model" names."""
     if ".py" not in name:
-        require_choice("model (or give FILE.py:NAME)", name, SHIPPED)
-        return SHIPPED[name]()
+        require_choice("model (or give FILE.py:NAME)", name, names())
+        return BUILTIN[name]() if name in BUILTIN else _from_file(gallery()[name], "model", name)
     file, _, variable = name.rpartition(":")
     if not file.endswith(".py"):
-        raise InputError(f"Name the model inside the file, as in {name}:problem.")
-    if not Path(file).is_file():
-        raise InputError(f"There is no file {file}.")
+        raise InputError(f"Name the model inside the file, as in {name}:model.")
+    return _from_file(Path(file), variable, f"{Path(file).name}:{variable}")
+
+
+class About(NamedTuple):
+    line: str
+    source: str
+    """The publication."""
+    remarks: str
+    equations: str
+    """For a declared model, its code without the docstring and the imports."""
+    code: str
+    """The whole file; empty for a model that is not declared."""
+
+
+def _parts(code: str) -> tuple[str, str]:
+    """A file's docstring, and all after its imports."""
     try:
-        namespace = runpy.run_path(file)
-    except MacropinnError:
-        raise
-    except Exception as error:
-        raise InputError(f"Running {file} failed: {type(error).__name__}: {error}") from error
-    found = {key: value for key, value in namespace.items() if isinstance(value, Model)}
-    if not found:
-        raise InputError(f"{file} defines no model; '{variable}' should be a models.Diffusion.")
-    require_choice(f"model in {file}", variable, found)
-    return found[variable]
+        tree = ast.parse(code)
+    except SyntaxError:
+        return "", code
+    opening = takewhile(lambda x: isinstance(x, ast.Expr | ast.Import | ast.ImportFrom), tree.body)
+    first = max((x.end_lineno or 0 for x in opening), default=0)
+    return ast.get_docstring(tree) or "", "\n".join(code.split("\n")[first:]).strip()
 
 
-def require_model(model: object) -> None:
-    """Refuse anything that is not a model."""
-    if not isinstance(model, Model):
-        raise InputError(
-            "Expected a model, such as models.Bank() or models.BrunnermeierSannikov(); got "
-            f"{model!r}."
-        )
+def about(model: Model) -> About:
+    """From the docstring: its first line, and a line "Source: ..." or else the first citation."""
+    code = model.source.text if isinstance(model, Declaration) else ""
+    text, equations = _parts(code) if code else (inspect.getdoc(model) or "", "")
+    line, _, rest = text.partition("\n")
+    if stated := re.search(r"^Source: *(.+)$", rest, re.M):
+        source, rest = stated[1].rstrip("."), rest.replace(stated[0], "")
+    else:
+        cited = re.search(r"[A-Z][\w-]+((, | and | et al\.)([A-Z][\w-]+)?)* \(\d{4}\)", text)
+        source = cited[0] if cited else ""
+    return About(line, source, rest.strip(), equations, code)
 
 
-def require_shipped(model: object, purpose: str) -> Shipped:
-    """Refuse a model that has no named parameters."""
-    require_model(model)
-    if not isinstance(model, Shipped):
-        raise InputError(
-            f"{purpose} needs named parameters, which bank and bs have and a Diffusion lacks."
-        )
-    return model
+def described(
+    name: str, states: Sequence[str], values: Mapping[str, float], record: dict[str, Any]
+) -> Model:
+    """The model of a stored result, as far as it can be known without running anything."""
+    if name in BUILTIN and not record:
+        return BUILTIN[name](**values)
+    try:
+        return Recorded(name, states, values, record)
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise InputError(f"The file's record of its model, {name}, is damaged.") from None
+
+
+def at_values_of(model: Model, other: Model) -> Model:
+    """A model at another's parameters, as far as it has them."""
+    shared = model.parameter_table.keys() & other.parameter_table.keys()
+    return model.replace(**{name: x for name, x in other.to_dict().items() if name in shared})
+
+
+def differences(model: Model, other: Model) -> list[str]:
+    """The functions in which two models with the same parameters are seen to differ."""
+    ours, theirs = model.fingerprint(), other.fingerprint()
+    return [
+        role
+        for role, x in ours.items()
+        if not math.isclose(x, theirs.get(role, x), rel_tol=1e-7, abs_tol=1e-13)
+    ]
+
+
+def solvable(model: Model, purpose: str) -> Model:
+    """The model itself; for a recorded one, the gallery's own, if it still is that model."""
+    if not isinstance(model, Recorded):
+        return model
+    if (origin := model.record().get("model_origin")) in gallery():
+        found = at_values_of(by_name(origin), model)
+        if not differences(found, model):
+            return found
+    raise model.refusal(purpose)

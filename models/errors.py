@@ -54,6 +54,10 @@ def require_count(name: str, value: Any, low: int, high: int) -> None:
         raise InputError(f"{name} = {value} must be a whole number from {low:,} to {high:,}.")
 
 
+def require_seed(seed: Any) -> None:
+    require_count("seed", seed, 0, 2**63 - 1)
+
+
 def require_positive(name: str, value: float | None) -> None:
     """Refuse zero, negative numbers, infinity and NaN. None means the option is not set."""
     if value is not None and not 0 < value < float("inf"):

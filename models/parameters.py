@@ -1,12 +1,11 @@
-"""Validated, immutable parameter sets."""
+"""A named number of a model, and the values that it may take."""
 
 import math
-from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
-import pydantic
-
-from .errors import InputError, require_choice
+from .errors import InputError
 
 Values: TypeAlias = Any
 """Anything with the parameters as attributes: a model, a Numba record, or trainable tensors."""
@@ -25,6 +24,16 @@ class Range(NamedTuple):
         below = value <= self.high if self.closed_high else value < self.high
         return above and below
 
+    def checked(self, name: str, value: Any) -> float:
+        """The value as a float, unless it is no number of this range."""
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if not self.holds(number):
+            raise InputError(f"{name} = {value} is out of range: it must lie in {self}.")
+        return number
+
     def __str__(self) -> str:
         return f"{'(['[self.closed_low]}{self.low:g}, {self.high:g}{')]'[self.closed_high]}"
 
@@ -34,55 +43,33 @@ NON_NEGATIVE = Range(closed_low=True)
 FINITE = Range(-math.inf)
 
 
-def parameter(default: float, description: str, allowed: Range = POSITIVE) -> Any:
-    """Declare a parameter with its default, meaning and range."""
-    field: Any = pydantic.Field(default, description=description)
-    field.metadata.append(allowed)
-    return field
+@dataclass(frozen=True)
+class Parameter:
+    """A value in the open range (low, high). `aliases` are its names in other tools' files."""
 
+    value: float
+    low: float = -math.inf
+    high: float = math.inf
+    about: str = ""
+    aliases: Sequence[str] = ()
+    _: KW_ONLY
+    closed_low: bool = False
+    closed_high: bool = False
 
-class Parameters(pydantic.BaseModel):
-    """Base of the shipped models: unknown names and values out of range raise `InputError`."""
+    def __post_init__(self) -> None:
+        for end, unbounded in (("low", -math.inf), ("high", math.inf)):
+            given = unbounded if getattr(self, end) is None else getattr(self, end)
+            number = Range(-math.inf, math.inf, True, True).checked(f"A Parameter's {end}", given)
+            object.__setattr__(self, end, number)
+        if not self.low < self.high:
+            raise InputError(f"A Parameter needs low < high; this one has the range {self.range}.")
+        aliases = [self.aliases] if isinstance(self.aliases, str) else self.aliases
+        object.__setattr__(self, "aliases", tuple(map(str, aliases)))
 
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+    @property
+    def range(self) -> Range:
+        return Range(self.low, self.high, self.closed_low, self.closed_high)
 
-    name: ClassVar[str]
-    moment_names: ClassVar[tuple[str, ...]]
-    orderings: ClassVar[tuple[tuple[str, str, str], ...]] = ()
-    """Triples (smaller, "<" or "<=", larger) that must hold between parameters."""
-
-    def __init__(self, /, **values: Any) -> None:
-        for name, value in values.items():
-            allowed = self.range_of(name)
-            try:
-                number = math.nan if isinstance(value, bool) else float(value)
-            except (TypeError, ValueError, OverflowError):
-                number = math.nan
-            if not allowed.holds(number):
-                raise InputError(f"{name} = {value} is out of range: it must lie in {allowed}.")
-            values[name] = number
-        super().__init__(**values)
-        for small, relation, large in self.orderings:
-            low, high = getattr(self, small), getattr(self, large)
-            if low > high or (low == high and relation == "<"):
-                raise InputError(
-                    f"{large} = {high:g} with {small} = {low:g} is out of range: "
-                    f"the model needs {large} {relation.replace('<', '>')} {small}."
-                )
-
-    @classmethod
-    def range_of(cls, name: str) -> Range:
-        """The range of one parameter, whatever the others are."""
-        require_choice(f"{cls.name} parameter", name, cls.model_fields)
-        return cls.model_fields[name].metadata[0]
-
-    def to_dict(self) -> dict[str, float]:
-        return self.model_dump()
-
-    def replace(self, **changes: Any) -> Self:
-        """A validated copy with some parameters changed."""
-        return type(self)(**(self.to_dict() | changes))
-
-    def substitute(self, **changes: Any) -> Values:
-        """The parameters with some replaced by arrays or tensors, unvalidated."""
-        return SimpleNamespace(**(self.__dict__ | changes))
+    def at(self, name: str, value: Any) -> "Parameter":
+        """This parameter with another value, which must lie in its range."""
+        return replace(self, value=self.range.checked(name, value))

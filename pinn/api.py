@@ -1,6 +1,6 @@
 """One verb for every PINN."""
 
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 
 import xarray as xr
@@ -8,9 +8,11 @@ import xarray as xr
 from ..data import datasets, files
 from ..models import Model, NotConverged
 from ..models.errors import require_positive
+from . import nested
+from .core.checkpoint import is_begun
+from .core.settings import Settings
+from .core.unknowns import Unknowns
 from .run import Run, recipe_for
-from .settings import Settings
-from .unknowns import Unknowns
 
 _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
@@ -57,14 +59,16 @@ def solve(
     the dataset as its `result`. A run that you cut short or reshape (time limit, size, optimizer,
     the paper's recipe) returns its best dataset instead, with a warning and `converged` = 0.
     """
-    require_positive("time_limit", time_limit)
     settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
+    check_options(model, time_limit, checkpoint, **asdict(settings))
     run = Run(model, settings, unknowns)
-    if checkpoint is not None:
-        files.require_writable(checkpoint)
-        if Path(checkpoint).exists() and Path(checkpoint).stat().st_size:
+    if unknowns and not run.recipe.trains_unknowns:
+        run = nested.search(run, time_limit, checkpoint, progress)
+    else:
+        if checkpoint is not None and is_begun(checkpoint):
             run.resume(checkpoint)
-    reason = run.train(time_limit, checkpoint, progress)
+        run.train(time_limit, checkpoint, progress)
+    reason = run.stop_reason
     dataset = run.dataset()
     if not dataset.attrs["converged"]:
         residuals = datasets.recorded(dataset, "residuals")

@@ -11,35 +11,49 @@ import xarray as xr
 
 from ..data import datasets
 from ..data.files import PathLike
-from ..models import Diffusion, InputError, Model
-from ..models.catalog import SHIPPED, require_model
-from . import checkpoint, declared, environment, trainer
-from .bank import BankRecipe
-from .bank_paper import BankPaperRecipe
-from .bs import BsRecipe
-from .bs_paper import BsPaperRecipe
-from .network import Weights
-from .recipe import Recipe, Stage, to_numpy
-from .settings import Settings
-from .unknowns import Unknowns
+from ..models import InputError, Model, catalog
+from ..models.contract import require_model
+from ..models.errors import require_choice
+from . import declared
+from .bank.paper import BankPaperRecipe
+from .bank.recipe import BankRecipe
+from .bs.paper import BsPaperRecipe
+from .bs.recipe import BsRecipe
+from .core import checkpoint, environment, trainer
+from .core.network import Weights
+from .core.recipe import Recipe, Stage, to_numpy
+from .core.settings import Settings
+from .core.unknowns import Unknowns
 
 CHECKPOINT_INTERVAL = 10.0
 
-RECIPES: dict[tuple[str, str], Callable[..., Recipe]] = {
-    ("bank", "default"): BankRecipe,
-    ("bank", "paper"): BankPaperRecipe,
-    ("bs", "default"): BsRecipe,
-    ("bs", "paper"): BsPaperRecipe,
-    ("diffusion", "default"): declared.recipe,
+Maker = Callable[[Any, Settings, Unknowns], Recipe]
+
+RECIPES: dict[str, dict[str, Maker]] = {
+    "bank": {"default": BankRecipe, "paper": BankPaperRecipe},
+    "bs": {"default": BsRecipe, "paper": BsPaperRecipe},
+    "diffusion": {"default": declared.recipe},
 }
+"""By the kind of model, and then by name."""
 
 
-def recipe_for(model: Model, settings: Settings) -> Callable[..., Recipe]:
+def recipe_for(model: Model, settings: Settings) -> Maker:
     require_model(model)
+    require_choice("kind of model", model.kind, RECIPES)
     environment.require_device(settings.device)
-    if (model.name, settings.recipe) not in RECIPES:
-        raise InputError("The paper has recipes for bank and bs only. Use the default recipe.")
-    return RECIPES[model.name, settings.recipe]
+    if settings.recipe not in RECIPES[model.kind]:
+        kinds = " and ".join(kind for kind, named in RECIPES.items() if settings.recipe in named)
+        raise InputError(
+            f"The {settings.recipe} has recipes for {kinds} only. Use the default recipe."
+        )
+    return RECIPES[model.kind][settings.recipe]
+
+
+def _stored_model(stored: dict[str, Any], path: PathLike) -> Model:
+    name, record = stored.get("name", stored["model"]), stored.get("record", {})
+    if not record and name not in catalog.names():
+        raise InputError(f"{path} is for a Diffusion, whose functions are not stored: pass model=.")
+    return catalog.solvable(catalog.described(name, (), stored["parameters"], record), str(path))
 
 
 class Run:
@@ -67,7 +81,7 @@ class Run:
             if name != "device"
         }
         return {
-            "model": recipe.model.name,
+            "model": recipe.model.kind,
             "parameters": recipe.model.to_dict() | recipe.fingerprint(),
             "settings": settings,
             "unknowns": asdict(recipe.unknowns)
@@ -75,13 +89,25 @@ class Run:
         }
 
     def save(self, path: PathLike) -> None:
-        checkpoint.write(
-            path, self._identity() | {"form": self.recipe.form, "state": vars(self.state)}
-        )
+        model = self.recipe.model
+        about = {"name": model.name, "record": model.record(), "form": self.recipe.form}
+        checkpoint.write(path, self._identity() | about | {"state": vars(self.state)})
+
+    def start_from(self, other: "Run") -> bool:
+        """Take the weights of a finished run at nearby parameters as the start, if they serve."""
+        with environment.torch_state(1), np.errstate(all="ignore"):
+            weights = other.recipe.form == self.recipe.form and self.recipe.adopted(
+                other.weights, trainer.stream(self.recipe.settings.seed, trainer.ADOPT)
+            )
+        if weights:
+            self.state = trainer.State(weights)
+        return bool(weights)
 
     def resume(self, path: PathLike) -> None:
         """Take over the state in a checkpoint of this same run."""
-        stored = checkpoint.read(path, self.recipe.settings.device)
+        self.take_over(checkpoint.read(path, self.recipe.settings.device), path)
+
+    def take_over(self, stored: dict[str, Any], path: PathLike) -> None:
         for part, ours in self._identity().items():
             if (theirs := stored.get(part)) != ours:
                 if isinstance(theirs, dict):
@@ -109,24 +135,18 @@ class Run:
         self.stop_reason = state.stop_reason or "interrupted"
 
     @classmethod
-    def load(cls, path: PathLike, model: Diffusion | None = None, device: str = "cpu") -> "Run":
-        """The run in a checkpoint. A `Diffusion`'s functions are not stored, so pass it again."""
+    def load(cls, path: PathLike, model: Model | None = None, device: str = "cpu") -> "Run":
+        """The run in a checkpoint. A model of your own is never run from a file: pass it again."""
         environment.require_device(device)
         stored = checkpoint.read(path, device)
-        if model is None and stored.get("model") == Diffusion.name:
-            raise InputError(
-                f"{path} is for a Diffusion, whose functions are not stored: pass model=."
-            )
         try:
             settings = replace(Settings(**stored["settings"]), device=device)
             run = cls(
-                model or SHIPPED[stored["model"]](**stored["parameters"]),
-                settings,
-                Unknowns(**stored["unknowns"]),
+                model or _stored_model(stored, path), settings, Unknowns(**stored["unknowns"])
             )
         except (KeyError, TypeError) as error:
             raise InputError(f"The checkpoint {path} is damaged: it lacks its settings.") from error
-        run.resume(path)
+        run.take_over(stored, path)
         return run
 
     def train(
@@ -224,7 +244,7 @@ class Run:
             {"long_name": "training step"},
         )
         for name, series in history.items():
-            label = {"long_name": f"{datasets.LONG_NAMES.get(name, name)} during training"}
+            label = {"long_name": f"{recipe.model.outline.label(name)} during training"}
             dataset[name if name == "loss" else f"{name}{datasets.HISTORY}"] = (
                 "step",
                 series,

@@ -6,9 +6,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 from ..data.files import PathLike
-from ..data.named_values import read_rows
-from ..models import InputError, Shipped
-from ..models.errors import require_count
+from ..data.named_values import aliases_of, read_rows, without_aliases
+from ..models import InputError, Model
+from ..models.contract import require_parameters
+from ..models.errors import require_count, require_seed
 
 MAX_CASES = 100_000
 
@@ -29,7 +30,7 @@ def sobol(ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0) 
     from scipy.stats import qmc
 
     require_count("the number of cases", count, 1, MAX_CASES)
-    require_count("seed", seed, 0, 2**63 - 1)
+    require_seed(seed)
     for name, (low, high) in ranges.items():
         if not -math.inf < low < high < math.inf:
             raise InputError(
@@ -44,6 +45,8 @@ def sobol(ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0) 
     ]
 
 
-def table(path: PathLike, model: Shipped) -> Cases:
+def table(path: PathLike, model: Model) -> Cases:
     """One case for each row, under a header of parameter names."""
-    return read_rows(path, model.to_dict(), f"{model.name} parameter")
+    require_parameters(model, "A sweep")
+    rows = read_rows(path, [*model.parameter_table, *aliases_of(model)], f"{model.name} parameter")
+    return [without_aliases(row, model, str(path)) for row in rows]

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -68,7 +69,8 @@ def connect(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[
         yield stack.enter_context(client)
 
 
-def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:
+def _on_one_thread(parcel: bytes, item: Any) -> Any:
+    function = pickle.loads(parcel)
     with threadpool_limits(1):
         return function(item)
 
@@ -79,13 +81,16 @@ def run(
     """Each item's number and result as it finishes, or the exception that ended it."""
     from distributed import as_completed
 
+    from .parcels import pack
+
+    parcel = pack(function)
     numbers: dict[Any, int] = {}
     items, finishing = iter(items), as_completed(loop=client.loop)
 
     def top_up() -> None:
         room = 2 * sum(client.nthreads().values()) + 1 - len(numbers)
         for number, item in islice(items, max(room, 0)):
-            future = client.submit(_on_one_thread, function, item, pure=False, priority=-number)
+            future = client.submit(_on_one_thread, parcel, item, pure=False, priority=-number)
             numbers[future.key] = number
             finishing.add(future)
 

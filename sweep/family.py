@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..data import datasets, files
-from ..data.foreign import FIELDS
 from ..data.mesh import evaluation_mesh, on_mesh
 from ..models import InputError
-from .store import Store
+from .store import Store, box_around
 
 
 def _field(path: Path | None, name: str, mesh: Sequence[np.ndarray]) -> np.ndarray:
@@ -39,20 +38,23 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     if store.manifest.exists() and not store.index.exists():
         raise InputError(f"The sweep in {folder} has not finished. Run it again to complete it.")
     index = files.load(store.index)
-    model, states = index.attrs["model"], datasets.STATES[index.attrs["model"]]
-    if model == "bs":
-        box = [(0.0, float(index["eta_star"].max()) if "eta_star" in index else 1.0)]
-    else:
-        box = [(float(index[f"{x}_min"].min()), float(index[f"{x}_max"].max())) for x in states]
-    mesh = evaluation_mesh(model, box)
+    model = datasets.described(index)
+    outline, states = model.outline, model.outline.states
+    # The first release stored no box, and swept only models that can be rebuilt here.
+    box = datasets.recorded(index, "box") or box_around(
+        model, index[list(model.parameter_table)].to_dataframe().to_dict("records")
+    )
+    for state, end in outline.free_ends.items():
+        box[state] = box[state][0], float(index[end].max()) if end in index else box[state][1]
+    mesh = evaluation_mesh(outline, box)
     paths = [store.folder / Path(name).name if name else None for name in index["file"].to_numpy()]
     family = index.assign_coords(
         {
-            x: (x, nodes, {"long_name": datasets.LONG_NAMES[x]})
+            x: (x, nodes, {"long_name": outline.label(x)})
             for x, nodes in zip(states, mesh, strict=True)
         }
     )
-    for name in (name for name in FIELDS[model] if name in datasets.LONG_NAMES):
+    for name in outline.fields:
         layers = [
             dask.array.from_delayed(
                 dask.delayed(_field)(path, name, mesh), tuple(x.size for x in mesh), float
@@ -62,6 +64,6 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
         family[name] = (
             ("case", *states),
             dask.array.stack(layers),
-            {"long_name": datasets.LONG_NAMES[name]},
+            {"long_name": outline.label(name)},
         )
     return family

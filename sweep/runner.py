@@ -9,12 +9,12 @@ import xarray as xr
 
 from .. import fd
 from ..data import files
-from ..models import InputError, MacropinnWarning, NoEquilibrium, NotConverged, Shipped
-from ..models.catalog import require_shipped
+from ..models import InputError, MacropinnWarning, Model, NoEquilibrium, NotConverged
+from ..models.contract import require_free_names, require_parameters
 from ..models.errors import require_choice, require_count
 from . import cluster
 from .cases import MAX_CASES
-from .store import Outcome, Store, outcome_of
+from .store import INDEX_NAMES, Outcome, Store, outcome_of
 
 METHODS = ("fd", "pinn")
 
@@ -32,12 +32,14 @@ def solver(method: str, model: Any, options: Mapping[str, Any]) -> Callable[...,
     return partial(family.solve, **options)
 
 
-def _solve_case(solve: Callable[..., xr.Dataset], model: Shipped) -> tuple[Outcome, bytes | None]:
+def _solve_case(
+    solve: Callable[..., xr.Dataset], model: Model, case: Mapping[str, float]
+) -> tuple[Outcome, bytes | None]:
     """Runs on a worker, which sends the file back, so it needs no disk of the client's."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MacropinnWarning)
-            dataset = solve(model)
+            dataset = solve(model.replace(**case))
     except NoEquilibrium as error:
         return {"status": "no_equilibrium", "reason": str(error)}, None
     except NotConverged as error:
@@ -48,7 +50,7 @@ def _solve_case(solve: Callable[..., xr.Dataset], model: Shipped) -> tuple[Outco
 
 
 def run(
-    model: Shipped,
+    model: Model,
     cases: Sequence[Mapping[str, float]],
     folder: files.PathLike,
     *,
@@ -63,7 +65,8 @@ def run(
     `options` go to the solver. `on_case(finished, total)` reports progress. Run again on the same
     folder, only what is missing is solved; that includes cases whose worker crashed ("failed").
     """
-    require_shipped(model, "A sweep")
+    require_parameters(model, "A sweep")
+    require_free_names(model, INDEX_NAMES, "A sweep's index")
     require_count("the number of cases", len(cases), 1, MAX_CASES)
     cluster.check_options(workers, scheduler)
     if "checkpoint" in options:
@@ -78,6 +81,8 @@ def run(
             )
         except InputError as error:
             raise InputError(f"Case {number}: {error}") from None
+    # A term that vanishes in one case may not in another.
+    functions = [model.replace(**plain[k]).fingerprint() for k in (0, -1)]
     store.claim(
         {
             "model": model.name,
@@ -86,13 +91,14 @@ def run(
             "method": method,
             "options": options,
         }
+        | ({"functions": functions} if any(functions) else {})
     )
     outcomes = {number: found for number in range(len(plain)) if (found := store.get(number))}
     missing = [number for number in range(len(plain)) if number not in outcomes]
     if missing:
         with cluster.connect(workers, scheduler, len(missing)) as client:
-            models = ((number, model.replace(**plain[number])) for number in missing)
-            for number, result in cluster.run(client, partial(_solve_case, solve), models):
+            todo = ((number, plain[number]) for number in missing)
+            for number, result in cluster.run(client, partial(_solve_case, solve, model), todo):
                 if isinstance(result, Exception):
                     outcomes[number] = {
                         "status": "failed",

@@ -1,6 +1,7 @@
 """A sweep's folder: sweep.json, a file for each case, and index.nc."""
 
 import json
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ import xarray as xr
 
 from .. import __version__
 from ..data import datasets, files
-from ..models import InputError, Shipped
+from ..models import InputError, Model
+from ..models.contract import Answer, Box
 
 CONVERGED = "converged"
+INDEX_NAMES = ("case", "status", "reason", "file")
 
 Outcome = dict[str, Any]
 """A case's status and reason, and if it has a solution, its scalars and their uncertainty."""
@@ -25,6 +28,13 @@ def outcome_of(dataset: xr.Dataset) -> Outcome:
         "scalars": datasets.scalars_of(dataset),
         "uncertainty": datasets.uncertainty_of(dataset),
     }
+
+
+def box_around(model: Model, cases: Iterable[Mapping[str, float]]) -> Box:
+    """The least box that holds every case's."""
+    ends = np.array([list(model.replace(**case).outline.box.values()) for case in cases])
+    lows, highs = ends[..., 0].min(axis=0).tolist(), ends[..., 1].max(axis=0).tolist()
+    return dict(zip(model.outline.states, zip(lows, highs, strict=True), strict=True))
 
 
 class Store:
@@ -80,14 +90,14 @@ class Store:
             return None
 
     def write_index(
-        self, model: Shipped, cases: list[dict[str, float]], outcomes: list[Outcome], method: str
+        self, model: Model, cases: list[dict[str, float]], outcomes: list[Outcome], method: str
     ) -> xr.Dataset:
-        index = datasets.assemble({"case": np.arange(len(cases))}, {}, {}, model)
-        for name, field in type(model).model_fields.items():
+        index = datasets.assemble(model, Answer({"case": np.arange(len(cases))}, {}, {}))
+        for name, parameter in model.parameter_table.items():
             index[name] = (
                 "case",
-                [case.get(name, getattr(model, name)) for case in cases],
-                {"long_name": field.description},
+                [case.get(name, parameter.value) for case in cases],
+                {"long_name": parameter.about or name},
             )
         for part, suffix in (("scalars", ""), ("uncertainty", "_uncertainty")):
             for name in dict.fromkeys(
@@ -97,7 +107,7 @@ class Store:
                 index[name + suffix] = (
                     "case",
                     values,
-                    {"long_name": datasets.LONG_NAMES[name] + suffix.replace("_", ", ")},
+                    {"long_name": model.outline.label(name) + suffix.replace("_", ", ")},
                 )
         texts = {name: [outcome[name] for outcome in outcomes] for name in ("status", "reason")}
         texts["file"] = [
@@ -105,5 +115,5 @@ class Store:
         ]
         for name, column in texts.items():
             index[name] = ("case", np.array(column, object), {"long_name": name})
-        files.save(datasets.record(index, method=method), self.index)
+        files.save(datasets.record(index, method=method, box=box_around(model, cases)), self.index)
         return index

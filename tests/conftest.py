@@ -12,7 +12,12 @@ os.environ["MACROPINN_TRACEBACK"] = "1"
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from macropinn import cli, data, fd, models  # noqa: E402
+from macropinn import (
+    cli,  # noqa: E402
+    data,  # noqa: E402
+    fd,  # noqa: E402
+    models,  # noqa: E402
+)
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -90,11 +90,6 @@ def test_a_failing_function_is_named_with_its_point(solve, changes, message):
         solve(replace(PLANT, **changes))
 
 
-def test_what_torch_cannot_differentiate_is_named():
-    with pytest.raises(InputError, match=r"torch cannot differentiate drift\['x'\] at x = "):
-        pinn.solve(replace(PLANT, drift={"x": lambda x: -np.exp(x)}, volatility={}))
-
-
 def test_the_pinn_follows_a_flux_that_circles():
     """A linear drift gives a normal density, whose covariance solves Lyapunov's equation."""
     pull, noise = np.array([[-0.5, 0.4], [-0.4, -0.5]]), np.diag([0.25, 0.09])

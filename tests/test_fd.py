@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from macropinn import compare, data, fd
 from macropinn.data import datasets
-from macropinn.fd import bank as bank_solver
-from macropinn.fd import bank_equilibrium
+from macropinn.fd.bank import equilibrium as bank_equilibrium
+from macropinn.fd.bank import refinement as bank_solver
 from macropinn.models import (
     Bank,
     BrunnermeierSannikov,

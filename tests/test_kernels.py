@@ -7,8 +7,8 @@ import pytest
 
 PROBE = """
 from ..models import bs
-from . import compiled
-from .kernels import kernel
+from .core import compiled
+from .core.kernels import kernel
 
 compiled.allow(bs.probed)
 

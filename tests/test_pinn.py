@@ -19,10 +19,10 @@ from macropinn.models import (
     NoEquilibrium,
     NotConverged,
 )
-from macropinn.pinn import optimisers, residuals
-from macropinn.pinn.jets import Jet
-from macropinn.pinn.network import Network
-from macropinn.pinn.recipe import Stage
+from macropinn.pinn.core import optimisers, residuals
+from macropinn.pinn.core.jets import Jet
+from macropinn.pinn.core.network import Network
+from macropinn.pinn.core.recipe import Stage
 
 BS = BrunnermeierSannikov()
 TINY = {"width": 6, "depth": 2, "points": 64, "steps": 12}

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
-from ...data.mesh import gauss_rule
-from ...models.landmarks import End, Landmarks
+from ...models.declared.landmarks import End, Landmarks
+from ...models.quadrature import gauss_rule
 
 Density = Callable[[np.ndarray], np.ndarray]
 """Nodes per unit of the state, on a scale where a factor of e in a distance gets about one."""

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ...data import datasets, declared
+from ...data import datasets
 from ...data.mesh import resample
 from ...models import Diffusion, Value
-from ...models.diffusion import NOBODY_STAYS
-from ...models.landmarks import Landmarks
-from ..density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
-from ..generator import Generator
-from ..grid import Grid, along_axes, projection
-from ..stopping import complementarity_residual, solve_stopping
+from ...models.declared import results
+from ...models.declared.landmarks import Landmarks
+from ...models.exits import NOBODY_STAYS, exit_thresholds, named_thresholds
+from ..core.density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
+from ..core.generator import Generator
+from ..core.grid import Grid, along_axes, projection
+from ..core.stopping import complementarity_residual, solve_stopping
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Level:
 
     @property
     def scalars(self) -> dict[str, float]:
-        return declared.named_thresholds(self.thresholds) | self.totals
+        return named_thresholds(self.thresholds) | self.totals
 
     def _density(self, masses: np.ndarray) -> np.ndarray:
         """An end's half cell gives g to first order only, so a smooth g is extended there."""
@@ -46,7 +47,7 @@ class Level:
         return g * masses.sum() / (g * self.grid.cell_sizes()).sum()
 
     def dataset(self) -> xr.Dataset:
-        dataset = declared.diffusion_dataset(
+        answer = results.answer(
             self.model,
             self.grid.axes,
             v=self.v,
@@ -55,7 +56,7 @@ class Level:
             scalars=self.scalars,
             missing_density=self.missing_density,
         )
-        return datasets.record(dataset, residuals=self.residuals)
+        return datasets.record(datasets.assemble(self.model, answer), residuals=self.residuals)
 
 
 class _Discretisation:
@@ -123,7 +124,7 @@ class _Discretisation:
                     # What the chain's one jump misses of the drift is paid at the given slope.
                     moved = (generator.up[axis] - generator.down[axis])[edge] * np.diff(x)[-side]
                     payoff[edge] += (drift[axis][edge] - moved) * given
-        return generator, model.discount, payoff, obstacle, forced
+        return generator, model.discount_rate, payoff, obstacle, forced
 
     def for_density(self, generator: Generator, stops: np.ndarray) -> tuple[Generator, np.ndarray]:
         """The chain reaches ends that the process never does: it must not stop or stick there."""
@@ -165,7 +166,7 @@ def solve_on(
     residuals = {"hjb": complementarity_residual(*problem, v) / (size or 1.0)}
     exits, thresholds = stops & (~forced | (v == exit_value)), []
     if model.exit_value is not None and len(grid.axes) == 1:
-        thresholds = declared.exit_thresholds(grid.axes[0], v - exit_value, exits)
+        thresholds = exit_thresholds(grid.axes[0], v - exit_value, exits)
     elif model.exit_value is not None:
         axes = [axis for axis, each in enumerate(marks) if each.diffuses]
         generator = pasted(generator, v - exit_value, stops & ~forced, axes)
@@ -177,7 +178,7 @@ def solve_on(
             raise NoStationaryDensity(NOBODY_STAYS)
         if entrants is not None:
             residuals |= balance_residuals(generator, stops, entrants, masses)
-        totals = declared.totals(list(model.states), grid.axes, masses)
+        totals = results.totals(model, grid.axes, masses, v)
     except NoStationaryDensity as error:
         masses, totals, missing = None, {}, str(error)
     return Level(model, grid, v, obstacle, exits, masses, missing, thresholds, totals, residuals)

@@ -9,15 +9,16 @@ import xarray as xr
 from ...data import datasets
 from ...data.mesh import resample
 from ...models import Diffusion, NotConverged, Value
-from ...models.landmarks import Landmarks, landmarks_of
-from .. import uncertainty
-from ..elimination import MAX_DIRECT_NODES
-from ..grid import Grid, along_axes, sharing
+from ...models.declared import results
+from ...models.declared.landmarks import Landmarks, landmarks_of
+from ...models.quadrature import trapezoid_weights
+from ..core import uncertainty
+from ..core.elimination import MAX_DIRECT_NODES
+from ..core.grid import Grid, along_axes, sharing
+from ..core.solver import Request, Shape
 from . import walls
 from .axes import Axis, prior_density, with_pilot
 from .level import Level, solve_on
-
-Shape = tuple[int, ...]
 
 # By the number of states:
 PILOT_CELLS = {1: (64, 256, 512, 512, 512, 512), 2: (32, 64, 64, 64)}
@@ -29,6 +30,7 @@ DEFAULT_TOLERANCE = {1: 1e-6, 2: 5e-5}
 MOST_PINS = {1: 200, 2: 8}
 FLOOR = 5e-10
 """Rounding, and what the search for jumps leaves, relative to the answer."""
+END_CELL_ERROR = 3e-3
 
 
 def _demands(level: Level, axis: int) -> list[np.ndarray]:
@@ -50,7 +52,7 @@ def _demands(level: Level, axis: int) -> list[np.ndarray]:
     found = [bend(lines(level.v)) ** 0.4]
     if level.masses is not None:
         masses = lines(level.masses / level.masses.sum())
-        marginal = masses.sum(axis=1) / datasets.trapezoid_weights([x])
+        marginal = masses.sum(axis=1) / trapezoid_weights([x])
         # Steps beside an infinite density are left to the grading of its end.
         middles = on_cells(x)
         inside = np.minimum(middles - x[0], x[-1] - middles)
@@ -153,16 +155,41 @@ def _shapes(count: int, shape: Shape | None, tolerance: float | None) -> list[Sh
     return shapes
 
 
-def solve(
-    model: Diffusion, shape: Shape | None, tolerance: float | None, until: uncertainty.Enough | None
-) -> xr.Dataset:
+def _allow_for_end_cells(dataset: xr.Dataset, level: Level, marks: Sequence[Landmarks]) -> None:
+    """Under an infinite density an end's mass is a little off, and that hardly falls with the step.
+
+    It can cancel the other errors for a while, so the trend does not show it.
+    """
+    if level.masses is None:
+        return
+    share = sum(
+        level.masses.take(-side, axis).sum() / level.masses.sum()
+        for axis, each in enumerate(marks)
+        for side, end in enumerate(each.ends)
+        if end.mass_power < 1
+    )
+    stated = dataset["g_c"].attrs
+    stated["relative_uncertainty"] = max(stated["relative_uncertainty"], END_CELL_ERROR * share)
+
+
+def scalars(model: Diffusion, rough: bool) -> dict[str, float]:
+    """From two grids of fixed sizes, so that they move smoothly with the parameters."""
+    count = len(model.states)
+    cells = (FIRST_ANSWER[count] - 1) // (4 if rough else 1)
+    *_, level = _Ladder(model).answers([(n + 1,) * count for n in (cells // 2, cells)], True)
+    return level.scalars | results.constants(model)
+
+
+def solve(model: Diffusion, request: Request) -> xr.Dataset:
     """Without a grid, refine until the tolerance and `until` are met, or the grid's limit."""
+    shape, _, tolerance, until = request
     count, ladder = len(model.states), _Ladder(model)
     least, found = np.prod(shape or (FIRST_ANSWER[count],) * count), list[xr.Dataset]()
     for level in ladder.answers(_shapes(count, shape, tolerance), extrapolate=shape is None):
         found = [level.dataset(), *found[:2]]
         if level.v.size >= least and len(found) == 3:
             uncertainty.attach_trend(found, rough=ladder.is_rough(level), floor=FLOOR)
+            _allow_for_end_cells(found[0], level, ladder.marks)
             stated = uncertainty.graded(found[0])
             # A density's own nodes converge last, and nothing else depends on them.
             stated["g"] = stated.get("g", 0.0) / 2

@@ -1,17 +1,17 @@
 """Whether the box decides the answer: each artificial wall is moved outward in turn."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from ...data import datasets, declared
+from ...data import datasets
 from ...data.mesh import relative_l2
 from ...models import InputError, SolveError
-from ...models.landmarks import Landmarks
-from .. import uncertainty
-from ..grid import Grid
+from ...models.declared import results
+from ...models.declared.landmarks import Landmarks
+from ..core import uncertainty
+from ..core.grid import Grid
 from .level import Level, solve_on
 
 UNNOTICED = 1e-6
@@ -39,7 +39,7 @@ def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Da
     for name in level.scalars.keys() & datasets.scalars_of(answer).keys():
         size = datasets.size_of(answer, name, level.scalars[name])
         # A threshold that the move adds or removes renames the others.
-        others = wider.thresholds if name.startswith("exit_") else []
+        others = wider.thresholds if name.startswith("exit_threshold") else []
         moved = [*others, wider.scalars.get(name, level.scalars[name] + size)]
         found[name] = min(abs(x - level.scalars[name]) for x in moved) / size
     return found
@@ -53,7 +53,7 @@ def caveats(
     Both solves share the nodes of `level`, so its own coarseness cancels.
     """
     model, axes, stated = level.model, level.grid.axes, uncertainty.graded(answer)
-    piled = {} if level.masses is None else declared.pile_ups(model, axes, level.masses)
+    piled = {} if level.masses is None else results.pile_ups(model, axes, level.masses)
     artificial = {"reflect": "models.Slope(0)"}
     if model.exit_value is not None:
         artificial["absorb"] = "models.Value(exit_value)"
@@ -66,7 +66,7 @@ def caveats(
                 continue
             nodes = np.union1d(x, outer := _outer_nodes(x, side))
             grid = Grid(tuple(nodes if k == axis else each for k, each in enumerate(axes)))
-            moved = replace(model, states={**model.states, state: (nodes[0], nodes[-1])})
+            moved = model.copy_with(states={**model.box, state: (nodes[0], nodes[-1])})
             try:
                 wider = solve_on(moved, marks, grid, level)
             except (InputError, SolveError):
@@ -80,5 +80,5 @@ def caveats(
                     f"The box decides the answer: moving the wall {state} = {end.at:g} out to "
                     f"{outer[-1]:g} changes {name} by {large[name]:.2g} of its size, where the "
                     f"stated error is {stated[name]:.2g}. "
-                    + declared.IF_MEANT.format(artificial[kind])
+                    + results.IF_MEANT.format(artificial[kind])
                 )

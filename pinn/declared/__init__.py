@@ -1,10 +1,10 @@
 """The recipes of declared models."""
 
 from ...models import Diffusion
-from ...models.landmarks import landmarks_of
-from ..recipe import Recipe
-from ..settings import Settings
-from ..unknowns import Unknowns
+from ...models.declared.landmarks import landmarks_of
+from ..core.recipe import Recipe
+from ..core.settings import Settings
+from ..core.unknowns import Unknowns
 from .box.recipe import BoxRecipe
 from .line.process import Process
 from .line.recipe import LineRecipe

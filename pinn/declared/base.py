@@ -5,18 +5,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ...data import declared
-from ...data.datasets import trapezoid_weights
+from ...data import datasets
 from ...models import Diffusion, Value
-from ..network import Weights
-from ..recipe import Recipe
-from ..settings import Settings
-from ..unknowns import Unknowns
+from ...models.declared import results
+from ...models.exits import named_thresholds
+from ...models.quadrature import trapezoid_weights
+from ..core.network import Weights
+from ..core.recipe import Recipe
+from ..core.settings import Settings
+from ..core.unknowns import Unknowns
 from .sites import Sites
 
 
 class DeclaredRecipe(Recipe):
     model: Diffusion
+    trains_unknowns = False
 
     def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
@@ -38,7 +41,7 @@ class DeclaredRecipe(Recipe):
         return {}
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
-        return dict(self.model.states)
+        return dict(self.model.box)
 
     def with_given_ends(self, axes: Sequence[np.ndarray], v: np.ndarray) -> np.ndarray:
         """An end that the process never reaches holds its given value alone, as on a grid."""
@@ -56,10 +59,10 @@ class DeclaredRecipe(Recipe):
         thresholds: Sequence[float],
         missing_density: str | None,
     ) -> xr.Dataset:
-        scalars, g = declared.named_thresholds(thresholds), fields.get("g")
+        scalars, g = named_thresholds(thresholds), fields.get("g")
         if g is not None:
-            scalars |= declared.totals(list(self.model.states), axes, g * trapezoid_weights(axes))
-        return declared.diffusion_dataset(
+            scalars |= results.totals(self.model, axes, g * trapezoid_weights(axes), fields["v"])
+        answer = results.answer(
             self.model,
             axes,
             v=fields["v"],
@@ -68,3 +71,4 @@ class DeclaredRecipe(Recipe):
             scalars=scalars,
             missing_density=missing_density,
         )
+        return datasets.assemble(self.model, answer)

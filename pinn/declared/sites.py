@@ -1,16 +1,19 @@
 """Points in a `Diffusion`'s box, and the user's functions on them."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...models import Diffusion, InputError
-from ...models.diffusion import describe_point
-from ..jets import Jet
-from ..recipe import Recipe, lattice, to_numpy
+from ...models import Diffusion
+from ...models.arrays import Array
+from ..core.jets import Jet
+from ..core.recipe import Recipe, lattice, to_numpy
 
 LAYER = 0.004
 """The thinnest boundary layer, over a state's range, that inputs and points are made for."""
@@ -37,7 +40,7 @@ class Sites:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
         self.model: Diffusion = recipe.model
-        self.box = list(self.model.states.values())
+        self.box = list(self.model.box.values())
         self.inputs = 4 * len(self.box)
 
     def draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -130,39 +133,44 @@ class Sites:
         ]
 
     def _derivatives(self, role: str, state: str, points: Points) -> list[Tensor]:
-        """Two derivatives of a function by torch; for a volatility, of half the variance."""
+        """Two derivatives of a function; for a volatility, of half the variance."""
         # A function such as sqrt(x) has no derivative on the very end.
-        inside = [
-            x.clip(low + 1e-10 * (high - low), high - 1e-10 * (high - low))
-            for x, (low, high) in zip(points, self.box, strict=True)
-        ]
-        named = dict(zip(self.model.states, inside, strict=True))
-        tensors = {name: self.recipe.tensor(x).requires_grad_() for name, x in named.items()}
-        found, where = [], 0
-        try:
-            with torch.enable_grad():
-                level = self.model.call(role, tensors)
-                if not getattr(level, "requires_grad", False):
-                    varies = np.diff(self.model.evaluate(role, named)).any()
-                    if varies:
-                        raise ValueError("its result has left torch's graph")
-                level = level**2 / 2 if role.startswith("volatility") else level
-                for _ in range(2):
-                    if getattr(level, "requires_grad", False):
-                        level = torch.autograd.grad(
-                            level.sum(), tensors[state], create_graph=True, materialize_grads=True
-                        )[0]
-                    else:
-                        level = torch.zeros_like(tensors[state])
-                    found.append(level.detach())
-            bad = ~np.isfinite(to_numpy(found[0] + found[1]))
-            if bad.any():
-                where = int(bad.argmax())
-                raise ValueError("its derivative is not finite")
-        except Exception as error:
-            raise InputError(
-                f"torch cannot differentiate {role} at {describe_point(named, where)} "
-                f"({str(error).split('. ')[0]}). "
-                "Write it with arithmetic and the functions of macropinn.models.arrays."
-            ) from error
-        return found
+        inside = {
+            name: x.clip(low + 1e-10 * (high - low), high - 1e-10 * (high - low))
+            for x, (name, (low, high)) in zip(points, self.model.box.items(), strict=True)
+        }
+        if state not in self.model.arguments(role):
+            return [self.recipe.tensor(0 * inside[state])] * 2
+        # Whatever stops torch, NumPy can still run the function, or will say why not.
+        with suppress(Exception), warnings.catch_warnings(action="error"):
+            found = self._by_torch(role, state, inside)
+            if (found[0] + found[1]).isfinite().all():
+                return found
+        return list(map(self.recipe.tensor, self._by_differences(role, state, inside)))
+
+    def _by_torch(self, role: str, state: str, points: dict[str, np.ndarray]) -> list[Tensor]:
+        tensors = {name: self.recipe.tensor(x).requires_grad_() for name, x in points.items()}
+        derivative = partial(torch.autograd.grad, create_graph=True, materialize_grads=True)
+        with torch.enable_grad():
+            slope = derivative(
+                _measured(role, self.model.call(role, tensors)).sum(), tensors[state]
+            )[0]
+            bend = derivative(slope.sum(), tensors[state])[0] if slope.requires_grad else 0 * slope
+        return [slope.detach(), bend.detach()]
+
+    def _by_differences(
+        self, role: str, state: str, points: dict[str, np.ndarray]
+    ) -> list[np.ndarray]:
+        x, (low, high) = points[state], self.model.box[state]
+        step = 3e-4 * np.minimum(np.minimum(x - low, high - x) + LAYER * (high - low), high - low)
+        centre = x.clip(low + 1.01 * step, high - 1.01 * step)
+        below, middle, above = (
+            _measured(role, self.model.evaluate(role, points | {state: centre + k * step}))
+            for k in (-1, 0, 1)
+        )
+        bend = (above - 2 * middle + below) / step**2
+        return [(above - below) / (2 * step) + (x - centre) * bend, bend]
+
+
+def _measured(role: str, values: Array) -> Array:
+    return values**2 / 2 if role.startswith("volatility") else values

@@ -11,14 +11,14 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from ....data.datasets import trapezoid_weights
 from ....models import Value
-from ....models.diffusion import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
-from ....models.scan import sample_points
-from ...jets import Jet
-from ...network import Network, Tape, Weights
-from ...recipe import to_numpy
-from ...residuals import Residuals, Rows, mean_square_rows
+from ....models.declared.scan import sample_points
+from ....models.exits import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
+from ....models.quadrature import trapezoid_weights
+from ...core.jets import Jet
+from ...core.network import Network, Tape, Weights
+from ...core.recipe import to_numpy
+from ...core.residuals import Residuals, Rows, mean_square_rows
 from ..line.density import hull
 from ..sites import Coefficients, Points, mesh
 from .value import Block, DiffusionValue

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ....models import Diffusion
-from ....models.landmarks import landmarks_of
+from ....models.declared.landmarks import landmarks_of
 from ..line.process import Process
 
 WIDEST = 100
@@ -13,7 +13,8 @@ WIDEST = 100
 def _hardships(process: Process, has_density: bool) -> Iterator[str]:
     marks, state = process.marks, process.state
     for role, features in marks.features.items():
-        if sharp := [x for x in features if x.kind != "kink" or role == "exit_value"]:
+        sharp = [x for x in features if x.kind != "kink" or role == "exit_value"]
+        if sharp and role in process.model.functions():
             yield f"a {sharp[0].kind} in {role} at {state} = {sharp[0].at:g}"
     if any(WIDEST * end.length < marks.span for end in marks.ends):
         yield f"a range of several decades in {state}"

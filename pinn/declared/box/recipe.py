@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from ....data import declared
-from ....data.datasets import trapezoid_weights, warn_in
+from ....data.datasets import warn_in
 from ....models import Diffusion
-from ...network import Weights
-from ...recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
-from ...settings import Settings, Size
-from ...unknowns import Unknowns
+from ....models.declared.landmarks import landmarks_of
+from ....models.declared.moments import moment_role
+from ....models.exits import exit_thresholds
+from ....models.quadrature import trapezoid_weights
+from ...core.network import Weights
+from ...core.recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ...core.settings import Settings, Size
+from ...core.unknowns import Unknowns
 from ..base import DeclaredRecipe
 from ..sites import Points, mesh
 from . import limits
@@ -38,6 +41,10 @@ class BoxRecipe(DeclaredRecipe):
         self.axes = [
             np.linspace(low, high, OUTPUT_NODES[len(model.states)]) for low, high in self.sites.box
         ]
+        for axis, marks in enumerate(landmarks_of(model) if model.moments else ()):
+            roles = marks.features.keys() & map(moment_role, model.moments)
+            places = [each.at for role in roles for each in marks.breaks(role)]
+            self.axes[axis] = np.union1d(self.axes[axis], places)
 
     def default_size(self) -> Size:
         size = Size(2, 16, 500, 500) if len(self.model.states) == 1 else Size(2, 20, 1200, 220)
@@ -122,7 +129,7 @@ class BoxRecipe(DeclaredRecipe):
         thresholds = []
         if self.model.exit_value is not None and len(self.axes) == 1:
             surplus = found["v"] - self.model.on_grid("exit_value", self.axes)
-            thresholds = declared.exit_thresholds(self.axes[0], surplus, found["exits"])
+            thresholds = exit_thresholds(self.axes[0], surplus, found["exits"])
         dataset = self.assemble(self.axes, found, thresholds, self.density.missing(weights))
         warn_in(dataset, limits.caveat(self.model, "g" in found))
         return warn_in(dataset, BLURRED if found["exits"].any() and not weights["size"] else None)

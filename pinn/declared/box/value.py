@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from ....models import Value
-from ...jets import Jet
-from ...network import Network, Tape, Weights
-from ...recipe import in_chunks, root_mean_square, thin_out, to_numpy
-from ...residuals import Residuals, Rows, mean_square_rows
+from ...core.jets import Jet
+from ...core.network import Network, Tape, Weights
+from ...core.recipe import in_chunks, root_mean_square, thin_out, to_numpy
+from ...core.residuals import Residuals, Rows, mean_square_rows
 from ..sites import Points, Sites
 
 MARGIN = 0.03
@@ -37,7 +37,7 @@ class _Place:
     """A set of points, and all there that the weights do not change."""
 
     def __init__(self, value: "DiffusionValue", points: Points) -> None:
-        sites, discount = value.sites, value.model.discount
+        sites, discount = value.sites, value.model.discount_rate
         self.value, self.features, self.motion = value, sites.features(points), sites.motion(points)
         self.payoff = sites.value_of("payoff", points)
         self.floor = (
@@ -67,7 +67,7 @@ class _Place:
             drift * v.first[k] + diffusion * v.second[k]
             for k, (drift, diffusion) in enumerate(self.motion)
         )
-        return (self.value.model.discount * v.value - self.payoff - generator) / (
+        return (self.value.model.discount_rate * v.value - self.payoff - generator) / (
             self.rate * self.value.scale
         )
 
@@ -117,10 +117,10 @@ class DiffusionValue:
         self.has_level = self.model.exit_value is not None and not sites.has_kink("exit_value")
         rng = np.random.default_rng(0)
         self.survey = _Place(self, sites.draw(4000, rng))
-        sizes = [self.survey.payoff / self.model.discount]
+        sizes = [self.survey.payoff / self.model.discount_rate]
         if self.survey.floor is not None:
             sizes.append(self.survey.floor.value)
-        for axis, (state, (low, high)) in enumerate(self.model.states.items()):
+        for axis, (state, (low, high)) in enumerate(self.model.box.items()):
             for side in (0, 1):
                 given = sites.value_of(
                     self.model.end_role(state, side), sites.edge(axis, side, 100, rng)
@@ -152,8 +152,8 @@ class DiffusionValue:
             place.motion[axis],
         )
         given = self.sites.value_of(model.end_role(state, side), points)
-        reach = (outward * drift + (drift**2 + 4 * model.discount * diffusion).sqrt()) / (
-            2 * model.discount
+        reach = (outward * drift + (drift**2 + 4 * model.discount_rate * diffusion).sqrt()) / (
+            2 * model.discount_rate
         )
 
         def block(weights: Weights, tape: Tape) -> Tensor:

@@ -12,12 +12,18 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
-from ....data.mesh import gauss_rule
-from ....models.diffusion import NEVER_LEAVE, NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
-from ...jets import Jet
-from ...network import Network, Tape, Weights
-from ...recipe import to_numpy
-from ...residuals import Residuals, Rows
+from ....models.exits import (
+    NEVER_LEAVE,
+    NOBODY_STAYS,
+    ONE_POINT,
+    ONLY_ENTRY,
+    ONLY_EXIT,
+)
+from ....models.quadrature import gauss_rule
+from ...core.jets import Jet
+from ...core.network import Network, Tape, Weights
+from ...core.recipe import to_numpy
+from ...core.residuals import Residuals, Rows
 from .pieces import Chain, Pieces
 from .value import LineValue
 

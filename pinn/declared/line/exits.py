@@ -4,12 +4,12 @@ It starts from exit wherever waiting a moment loses. Each round learns v with th
 Each then takes Newton's step toward smooth pasting, and stops on a kink or jump of the exit value.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from ...network import Weights
+from ...core.network import Weights
 from .gauge import Border
 from .pieces import Pieces
 from .value import LineValue, Stretches
@@ -40,7 +40,11 @@ class Exits:
     def _loss(self, x: np.ndarray) -> np.ndarray:
         """What waiting a moment before exit costs, or zero if that is lost in rounding."""
         process, (level, slope, bend) = self.process, self.process.derivatives(ROLE, x)
-        terms = [process.model.discount * level, -process("payoff", x), -process.drift(x) * slope]
+        terms = [
+            process.model.discount_rate * level,
+            -process("payoff", x),
+            -process.drift(x) * slope,
+        ]
         loss = np.sum(terms, axis=0) - process.diffusion(x) * bend
         return loss * (np.abs(loss) > 1e-6 * np.abs(terms).sum(axis=0))
 
@@ -76,7 +80,8 @@ class Exits:
             if below or above:
                 yield at, at - below, at + above
 
-    def initial(self) -> Stretches:
+    def initial(self, guessed: Sequence[Sequence[float]] = ()) -> Stretches:
+        """Wherever waiting a moment gains, and the ranges that are guessed."""
         (low, high), x = self.value.walls, self.table
         edges = np.array([low, *((x[1:] + x[:-1]) / 2), high])
         for at in self.breaks:
@@ -85,6 +90,7 @@ class Exits:
         ranges: list[list[float]] = []
         for start, end in sorted(
             [*map(tuple, edges[turns].reshape(-1, 2)), *(x[1:] for x in self._seeds())]
+            + [(start, end) for start, end in guessed if start < end]
         ):
             if ranges and start <= ranges[-1][1]:
                 ranges[-1][1] = max(ranges[-1][1], end)

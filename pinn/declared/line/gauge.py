@@ -65,7 +65,7 @@ class Gauge:
         for index, (low, high) in enumerate(borders):
             mine, span = pieces.stretch == index, high.at - low.at
             x, k = self.x[mine[self.k]], self.k[mine[self.k]]
-            self.discount[mine], self.span[mine] = process.model.discount, span
+            self.discount[mine], self.span[mine] = process.model.discount_rate, span
             if low.stops or high.stops:
                 # A process that soon stops is as good as discounted at the rate of stopping.
                 diffusion = process.diffusion(x)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import expit
 from torch import Tensor
 
-from ...jets import Jet
-from ...network import Network, Tape, Weights
-from ...recipe import Recipe, to_numpy
+from ...core.jets import Jet
+from ...core.network import Network, Tape, Weights
+from ...core.recipe import Recipe, to_numpy
 from .process import Anchor
 
 FOLDS = 5.0

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....models import Diffusion, Value
-from ....models.landmarks import End, Landmarks, along
-from ....models.scan import sample_points
+from ....models.declared.landmarks import End, Landmarks, along
+from ....models.declared.scan import sample_points
 
 MOST_FEATURES = 20
 Anchor = tuple[float, float]
@@ -23,7 +23,7 @@ class Process:
         self.model, self.state, self.marks = model, state, marks
         self.motion = f"drift['{self.state}']", f"volatility['{self.state}']"
         self.stops = [isinstance(model.end(self.state, side), Value) for side in (0, 1)]
-        self.samples = sample_points(*model.states[self.state], 4096)
+        self.samples = sample_points(*model.box[self.state], 4096)
 
     def __call__(self, role: str, x: ArrayLike) -> np.ndarray:
         function = partial(self.model.evaluate, role)
@@ -55,7 +55,7 @@ class Process:
     def rates(self, x: ArrayLike, discount: ArrayLike | None = None) -> np.ndarray:
         """How fast a disturbance at x fades toward the lower end, and toward the upper."""
         drift, diffusion = self.drift(x), self.diffusion(x) + 1e-300
-        discount = np.asarray(self.model.discount if discount is None else discount)
+        discount = np.asarray(self.model.discount_rate if discount is None else discount)
         pull = (np.abs(drift) + np.sqrt(drift**2 + 4 * discount * diffusion)) / 2
         slow, fast = discount / pull, pull / diffusion
         return np.where(drift > 0, [slow, fast], [fast, slow])
@@ -97,7 +97,7 @@ class Process:
         k = np.flatnonzero(np.diff(drift > 0))[:MOST_FEATURES]
         slopes = (drift[k + 1] - drift[k]) / (x[k + 1] - x[k])
         places = x[k] - drift[k] / slopes
-        widths = 2 * np.sqrt(self.diffusion(places) / (np.abs(slopes) + self.model.discount))
+        widths = 2 * np.sqrt(self.diffusion(places) / (np.abs(slopes) + self.model.discount_rate))
         return list(zip(places, np.maximum(widths, self.layer(x[k]) / 10), strict=True))
 
     def _before(self, x: float) -> np.ndarray:

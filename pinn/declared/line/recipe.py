@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from ....data.datasets import trapezoid_weights
-from ...network import Weights
-from ...recipe import Stage, in_chunks, to_numpy
-from ...residuals import Residuals
-from ...settings import Settings, Size
-from ...unknowns import Unknowns
+from ....models.quadrature import trapezoid_weights
+from ...core.network import Weights
+from ...core.recipe import Stage, in_chunks, to_numpy
+from ...core.residuals import Residuals
+from ...core.settings import Settings, Size
+from ...core.unknowns import Unknowns
 from ..box.recipe import Successor
 from .density import LineDensity
 from .exits import ROLE, Exits
 from .process import Process
-from .value import LineValue
+from .value import LineValue, Stretches
 
 ROUNDS = {"value": 16, "density": 8}
 OUTPUT_NODES = 32_768
@@ -46,6 +46,17 @@ class LineRecipe(Successor):
         weights = self.density.laid_out(weights | self.density.empty(), rng)
         errors = {f"{name}_error": np.inf for name in ROUNDS}
         return {name: to_numpy(x) for name, x in weights.items()} | errors
+
+    def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
+        """The old thresholds join the new model's own start, from which exit can only give way."""
+        stretches: Stretches = [self.value.ends]
+        if self.exits:
+            old = [(low.at, high.at) for low, high in self.value.stretches(weights)]
+            stretches = self.exits.initial(
+                np.array(old).clip(self.value.walls[0], self.value.walls[1]).tolist()
+            )
+        errors = {f"{name}_error": self.tensor(np.inf) for name in ROUNDS}
+        return self.density.laid_out(self.value.laid_out(weights | errors, stretches, rng), rng)
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         """The number of pieces changes in training."""
@@ -125,7 +136,7 @@ class LineRecipe(Successor):
 
     def _nodes(self, weights: Weights) -> np.ndarray:
         """Nodes graded like the pieces, and on both sides of each break."""
-        (low, high), found = self.model.states[self.process.state], []
+        (low, high), found = self.model.box[self.process.state], []
         for part in (self.value, self.density):
             if (pieces := part.chain.pieces(weights)).size:
                 found += [pieces.low, pieces.high, pieces.draw(OUTPUT_NODES // pieces.size)[0]]
@@ -201,7 +212,7 @@ class LineRecipe(Successor):
             if process.stops[side]:
                 found["v"][-side] = process.given(side)
             elif end.trap and not found["exits"][-side]:
-                found["v"][-side] = process("payoff", [end.at])[0] / self.model.discount
+                found["v"][-side] = process("payoff", [end.at])[0] / self.model.discount_rate
         if "g" in found:
             found["g"] = self.density.with_tails(found["g"])
         places = {border.at for pair in self.value.stretches(weights) for border in pair}

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
-from ...jets import Jet
-from ...network import Tape, Weights
-from ...recipe import Recipe, to_numpy
-from ...residuals import Residuals, Rows
+from ...core.jets import Jet
+from ...core.network import Tape, Weights
+from ...core.recipe import Recipe, to_numpy
+from ...core.residuals import Residuals, Rows
 from .gauge import Border, Gauge, walls_of
 from .pieces import FEATURES, Chain, Pieces
 from .process import Process
@@ -69,7 +69,7 @@ class LineValue:
         return lambda trial, tape: factors[0] + (factors[1:] * v(trial, tape).stacked()).sum(0)
 
     def _hjb(self, gauge: Gauge, x: np.ndarray, k: np.ndarray) -> np.ndarray:
-        process, discount = self.process, np.full(x.size, -self.process.model.discount)
+        process, discount = self.process, np.full(x.size, -self.process.model.discount_rate)
         terms = [process("payoff", x), discount, process.drift(x), process.diffusion(x)]
         return np.array(terms) * gauge.duration(x, k) / gauge.size(x, k)
 

@@ -14,11 +14,11 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import softmax
 from torch import Tensor
 
-from ....models.diffusion import ONE_POINT, ONLY_EXIT
-from ...jets import Jet
-from ...network import Tape, Weights
-from ...recipe import in_chunks, to_numpy
-from ...residuals import Residuals, Rows, mean_square_rows
+from ....models.exits import ONE_POINT, ONLY_EXIT
+from ...core.jets import Jet
+from ...core.network import Tape, Weights
+from ...core.recipe import in_chunks, to_numpy
+from ...core.residuals import Residuals, Rows, mean_square_rows
 from ..base import DeclaredRecipe
 from ..line.density import hull
 from ..line.gauge import envelope

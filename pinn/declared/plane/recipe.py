@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from ....data.datasets import trapezoid_weights
-from ...network import Weights
-from ...recipe import Stage, in_chunks, to_numpy, with_derivatives
-from ...settings import Settings, Size
-from ...unknowns import Unknowns
+from ....models.quadrature import trapezoid_weights
+from ...core.network import Weights
+from ...core.recipe import Stage, in_chunks, to_numpy, with_derivatives
+from ...core.settings import Settings, Size
+from ...core.unknowns import Unknowns
 from ..box.recipe import Successor
 from ..line.process import Process
 from ..sites import Points, mesh
@@ -42,6 +42,10 @@ class PlaneRecipe(Successor):
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return {name: x for part in self.parts for name, x in part.initial(rng).items()}
 
+    def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
+        shapes = {name: x.shape for name, x in self.initial(rng).items()}
+        return weights if shapes == {name: x.shape for name, x in weights.items()} else None
+
     def stages(self) -> Sequence[Stage]:
         return [
             Stage(
@@ -71,7 +75,8 @@ class PlaneRecipe(Successor):
         x = np.sort([*ours.nodes(count), *theirs.nodes(count)])[::2].clip(
             ours.walls[0], ours.walls[1]
         )
-        return np.unique([*self.sites.box[axis], *ours.walls, *x, *theirs.breaks])
+        breaks = [each.at for each in self.processes[axis].marks.breaks()]
+        return np.unique([*self.sites.box[axis], *ours.walls, *x, *breaks])
 
     def _g(self, weights: Weights, axes: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
         """g on the nodes, and the log of the constant that normalises it."""

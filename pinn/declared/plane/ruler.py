@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...jets import Jet
-from ...network import Network, Tape, Weights
-from ...recipe import Recipe, lattice
+from ...core.jets import Jet
+from ...core.network import Network, Tape, Weights
+from ...core.recipe import Recipe, lattice
 from ..line.pieces import Pieces
 from ..line.process import Process
 

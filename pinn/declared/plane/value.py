@@ -7,10 +7,10 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
-from ...jets import Jet
-from ...network import Tape, Weights
-from ...recipe import to_numpy
-from ...residuals import Residuals, Rows, mean_square_rows
+from ...core.jets import Jet
+from ...core.network import Tape, Weights
+from ...core.recipe import to_numpy
+from ...core.residuals import Residuals, Rows, mean_square_rows
 from ..base import DeclaredRecipe
 from ..line.gauge import Gauge, envelope, spread, walls_of
 from ..line.process import Process
@@ -103,7 +103,7 @@ class PlaneValue:
 
     def _hjb(self, points: Points) -> Block:
         """The residual, as the relative error in v that it would cause."""
-        v, discount = self._v(points, 2), self.model.discount
+        v, discount = self._v(points, 2), self.model.discount_rate
         drift, diffusion = map(torch.stack, zip(*self.sites.motion(points), strict=True))
         payoff = self.sites.value_of("payoff", points)
         weight = self._stay(0, points[0]) * self._stay(1, points[1]) / self._size(points)

@@ -1,0 +1,108 @@
+"""Writing a solution as CSV, npz or mat, in a way that reads back whole."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import xarray as xr
+
+from ...models import InputError, Model
+from .. import datasets, files
+from ..text import spelt_out
+from .sources import METADATA, sidecar
+
+
+def _digest(arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        values = np.where(np.isnan(arrays[name]), np.nan, arrays[name] + 0.0)
+        digest.update(name.encode() + np.ascontiguousarray(values, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _write_mat(file: BinaryIO, arrays: dict[str, Any]) -> None:
+    """MATLAB's names are ASCII, so Greek letters are spelt out."""
+    import scipy.io
+
+    plain = {spelt_out(name): values for name, values in arrays.items()}
+    if len(plain) < len(arrays) or not all(x.isascii() and x[0] != "_" for x in plain):
+        raise InputError(f"MATLAB cannot hold all of the names {list(arrays)}. Use .npz or .csv.")
+    scipy.io.savemat(file, plain, do_compression=True)
+
+
+def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
+    """Write the fields in the format that the suffix names, and return the files written.
+
+    Scalars, parameters and uncertainties go inside an npz or mat file, and beside a CSV file.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".npz", ".mat"):
+        raise InputError(
+            f"Cannot export to '{Path(path).name}': end the name in .csv, .npz or .mat."
+        )
+    axes, fields, scalars = datasets.answer_of(dataset)[:3]
+    if not fields:
+        raise InputError(
+            "Only a solution with fields can be exported; open this file with xarray instead."
+        )
+    described = {str(name): dataset[name].attrs for name in (*fields, *scalars)}
+    contents = {
+        "attributes": dataset.attrs,
+        "scalars": scalars,
+        "variables": described,
+        "digest": _digest({**axes, **fields}),
+    }
+    metadata = json.dumps(contents, default=lambda number: number.tolist(), indent=1)
+    if suffix == ".csv":
+        files.require_writable(sidecar(path))
+    with files.atomic(path) as temporary, temporary.open("wb") as file:
+        arrays: dict[str, Any] = {**axes, **fields, **scalars, METADATA: metadata}
+        if suffix == ".csv":
+            table = dataset[list(fields)].to_dataframe(list(axes)).reset_index()
+            table.to_csv(file, index=False, lineterminator="\n", na_rep="nan")
+        elif suffix == ".npz":
+            np.savez_compressed(file, **arrays)
+        else:
+            _write_mat(file, arrays)
+    if suffix != ".csv":
+        return [Path(path)]
+    files.write(sidecar(path), metadata)
+    return [Path(path), sidecar(path)]
+
+
+def _contents(metadata: str | None) -> dict[str, Any]:
+    try:
+        contents = json.loads(metadata or "")
+        attributes = dict(contents["attributes"])
+    except (ValueError, KeyError, TypeError):
+        return {}
+    files.require_known_format(attributes, "This export")
+    return contents
+
+
+def stored_parameters(metadata: str | None, model: Model) -> dict[str, float]:
+    attributes = _contents(metadata).get("attributes", {})
+    if "model" not in attributes or not model.may_be_called(attributes["model"]):
+        return {}
+    return {
+        k: x for k, x in json.loads(attributes["parameters"]).items() if k in model.parameter_table
+    }
+
+
+def restore(
+    metadata: str | None, axes: dict[str, np.ndarray], fields: dict[str, np.ndarray]
+) -> xr.Dataset | None:
+    """The dataset that was exported, or None if its numbers have been changed since."""
+    contents = _contents(metadata)
+    if not contents or contents.get("digest") != _digest(axes | fields):
+        return None
+    variables: dict[str, Any] = {
+        name: (tuple(axes), x, contents["variables"][name]) for name, x in fields.items()
+    }
+    variables |= {
+        name: ((), x, contents["variables"][name]) for name, x in contents["scalars"].items()
+    }
+    return xr.Dataset(variables, coords=axes, attrs=contents["attributes"])

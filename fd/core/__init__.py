@@ -1,0 +1,1 @@
+"""The parts of a classical solver that know no model."""

@@ -1,0 +1,91 @@
+"""The optimal stopping problem min(discount v - payoff - A v, v - obstacle) = 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models import NotConverged
+from ...models.arrays import Array
+from . import lines
+from .elimination import Elimination
+from .generator import Generator
+
+MAX_POLICY_ITERATIONS = 500
+
+
+class Stopping(NamedTuple):
+    values: np.ndarray
+    stops: np.ndarray
+
+
+def solve_stopping(
+    generator: Generator,
+    discount: float,
+    payoff: Array,
+    obstacle: Array = -np.inf,
+    forced: Array = False,
+    guess: np.ndarray | None = None,
+    tolerance: float = 1e-12,
+) -> Stopping:
+    """The value function and the nodes where stopping is best.
+
+    At `forced` nodes the process stops, and v is the obstacle, whatever is best. `guess` is a
+    value function to start from, for instance from a coarser grid.
+    """
+    shape = generator.grid.shape
+    payoff, obstacle = (_as_lines(array, shape, float) for array in (payoff, obstacle))
+    forced = _as_lines(forced, shape, bool)
+    if guess is None:
+        values, stops = np.maximum(payoff / discount, obstacle), forced.copy()
+    else:
+        values = np.maximum(_as_lines(guess, shape, float), obstacle)
+        stops = forced | (values - obstacle <= 1e-13 * np.abs(values))
+    if generator.sweepable:
+        rates = generator.lines()
+        pivots = lines.factor(rates, discount, stops)
+        arguments = (rates, discount, payoff, obstacle, forced, stops, pivots, values)
+        if lines.iterate(lambda: lines.sweep_stopping(*arguments), values, obstacle, tolerance):
+            return Stopping(values.reshape(shape), stops.reshape(shape))
+    on_grid = (array.reshape(shape) for array in (payoff, obstacle, forced, stops))
+    return _howard(generator, discount, *on_grid)
+
+
+def complementarity_residual(
+    generator: Generator,
+    discount: float,
+    payoff: Array,
+    obstacle: Array,
+    forced: Array,
+    values: np.ndarray,
+) -> float:
+    """The largest |min(discount v - payoff - A v, v - obstacle)| over the free nodes."""
+    residual = np.minimum(discount * values - payoff - generator.apply(values), values - obstacle)
+    return float(np.abs(np.where(forced, values - obstacle, residual)).max())
+
+
+def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    full = (
+        np.require(array, dtype, ["C", "W"])
+        if np.shape(array) == shape
+        else np.full(shape, array, dtype)
+    )
+    return full.reshape(-1, shape[-1])
+
+
+def _howard(generator: Generator, discount: float, *on_grid: np.ndarray) -> Stopping:
+    payoff, obstacle, forced, stops = on_grid
+    rounding = 4e-15 * (discount + generator.total_rate())
+    for _ in range(MAX_POLICY_ITERATIONS):
+        values = Elimination(generator, discount, stops).values(
+            payoff, np.where(stops, obstacle, 0)
+        )
+        loss = discount * values - payoff - generator.apply(values)
+        no_gain = loss >= -rounding * np.abs(values)
+        improved = forced | np.where(stops, no_gain, values < obstacle)
+        if np.array_equal(improved, stops):
+            return Stopping(values, stops)
+        stops = improved
+    raise NotConverged(
+        f"The exit set was still moving after {MAX_POLICY_ITERATIONS} policy iterations. "
+        "Start from a coarser grid."
+    )

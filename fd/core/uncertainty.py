@@ -1,0 +1,122 @@
+"""Stating a classical solution's own error."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from ...data import datasets
+from ...data.mesh import on_mesh, relative_l2, shared_mesh
+
+WEAK = 1e-4
+"""A stated error above this is worth a warning."""
+
+Enough = Callable[[xr.Dataset], bool]
+"""Whether refinement may stop at this answer."""
+
+
+def attach_distances(
+    dataset: xr.Dataset, others: Sequence[tuple[xr.Dataset, float]], floor: float
+) -> None:
+    """Take a weighted sum of the distances to other solutions as the uncertainty.
+
+    It is absolute for a scalar and relative (L2) for a field. `floor` is relative, and is added.
+    """
+    states, scalars = datasets.states_of(dataset), datasets.scalars_of(dataset)
+    for name, value in scalars.items():
+        total = floor * abs(value)
+        for other, weight in others:
+            total += weight * abs(value - float(other.get(name, 0.0)))
+        dataset[name].attrs["uncertainty"] = total
+    mesh = shared_mesh(dataset, *(other for other, _ in others))
+    # Users interpolate between the nodes. Dropping every other one quadruples that error.
+    sparse = dataset.isel(
+        {x: np.union1d(np.arange(0, dataset.sizes[x], 2), dataset.sizes[x] - 1) for x in states}
+    )
+    for name in map(str, dataset.data_vars.keys() - scalars.keys()):
+        ours = on_mesh(dataset, name, mesh)
+        total = floor + relative_l2(on_mesh(sparse, name, mesh), ours) / 2
+        for other, weight in others:
+            total += weight * (
+                relative_l2(on_mesh(other, name, mesh), ours) if name in other else 1
+            )
+        dataset[name].attrs["relative_uncertainty"] = total
+
+
+def _from_trend(last: float, earlier: float, both: float, rough: bool) -> float:
+    """An error from the last two moves under refinement, and the two together."""
+    # Moves that go one way and shrink slowly have far to go: their geometric sum.
+    steady = both > 0.9 * (last + earlier)
+    remaining = last / max(earlier - last, last / (20 if steady else 2), 1e-300)
+    return max(
+        last * max(1.5 * remaining, 1.0 if rough else 0.7), earlier * (0.4 if rough else 0.04)
+    )
+
+
+def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> None:
+    """State the first one's errors from three answers, each with half the steps of the next.
+
+    Fields are compared as users read them, by interpolation. `rough` says that the error jumps
+    about with the grid, so that two answers can agree by chance. `floor` is relative.
+    """
+    (dataset, _, coarsest), pairs = ladder, ((0, 1), (1, 2), (0, 2))
+    scalars, mesh = datasets.scalars_of(dataset), shared_mesh(dataset)
+    for name, value in scalars.items():
+        values = [float(each.get(name, 0.0)) for each in ladder]
+        last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
+        least = floor * datasets.size_of(dataset, name, value)
+        dataset[name].attrs["uncertainty"] = max(_from_trend(last, earlier, both, rough), least)
+
+    def of_field(name: str, points: list[np.ndarray]) -> float:
+        fields = [on_mesh(each, name, points) for each in ladder]
+        fields = [np.where(np.isnan(sum(fields)), 0, each) for each in fields]
+        last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
+        return _from_trend(last, earlier, both, rough)
+
+    # At the nodes, an error that falls slowly is not hidden by that of interpolation.
+    axes = [coarsest[state].to_numpy() for state in datasets.states_of(dataset)]
+    nodes = [
+        x[np.searchsorted(x, at).clip(1, x.size - 2)] for x, at in zip(axes, mesh, strict=True)
+    ]
+    for name in map(str, dataset.data_vars.keys() - scalars.keys()):
+        error = 1.0
+        if all(name in each for each in ladder):
+            error = max(of_field(name, points) for points in (mesh, nodes)[: 1 + (name != "g")])
+        dataset[name].attrs["relative_uncertainty"] = max(error, floor)
+
+
+def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
+    """Add the uncertainty of the solution that this one was measured against."""
+    for name, variable in dataset.data_vars.items():
+        for kind in {"uncertainty", "relative_uncertainty"} & variable.attrs.keys():
+            variable.attrs[kind] += other[name].attrs[kind]
+
+
+def _of_scalars(dataset: xr.Dataset) -> dict[str, float]:
+    stated = datasets.uncertainty_of(dataset).items()
+    return {name: x / datasets.size_of(dataset, name, float(dataset[name])) for name, x in stated}
+
+
+def graded(dataset: xr.Dataset) -> dict[str, float]:
+    """The relative uncertainty of each scalar and each graded field."""
+    fields = datasets.field_uncertainty_of(dataset)
+    names = datasets.outline_of(dataset).graded
+    return _of_scalars(dataset) | {name: fields[name] for name in names if name in fields}
+
+
+def worst(dataset: xr.Dataset) -> tuple[str, float]:
+    """The least certain scalar, or v if there is none, and its relative uncertainty."""
+    return max((_of_scalars(dataset) or graded(dataset)).items(), key=lambda item: item[1])
+
+
+def weakness(dataset: xr.Dataset, tolerance: float | None) -> str | None:
+    """A caveat that names each quantity whose stated error is above 1e-4 and the tolerance."""
+    limit = max(WEAK, tolerance or 0.0)
+    weak = sorted((-x, name) for name, x in graded(dataset).items() if not x <= limit)
+    if not weak:
+        return None
+    listed = ", ".join(f"{name} {-x:.2g}" for x, name in weak)
+    return (
+        f"The answer is weak: refinement stopped with a stated relative error above {limit:g} in "
+        f"{listed}. Ask for a finer grid or a tolerance."
+    )

@@ -1,0 +1,189 @@
+"""What every model says about itself. Outside the solvers, nothing else is known of one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .errors import InputError, require_choice
+from .parameters import Parameter, Range
+from .quadrature import means, trapezoid_weights
+
+Box = dict[str, tuple[float, float]]
+
+LABELS = {
+    "v": "value function",
+    "g": "stationary density",
+    "g_c": "joint distribution function of g, normalised",
+    "exits": "whether exit is chosen (1) or not (0)",
+    "mass": "integral of g",
+    "exit_threshold": "state at which exit begins",
+    "step": "training step",
+    "loss": "training loss",
+}
+"""The names that mean the same in every result."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outline:
+    """What a model's solutions hold. It is plain data, so a dataset can record it."""
+
+    box: Box
+    fields: Sequence[str]
+    """A function's lone unnamed output is taken for the first."""
+    graded: Sequence[str]
+    shown: Sequence[str]
+    """The fields that figures draw."""
+    scalars: Sequence[str]
+    """Those that the fields do not imply, and so are read from a foreign file."""
+    moments: Sequence[str]
+    labels: Mapping[str, str] = field(default_factory=dict)
+    density: str = "g"
+    optional: Sequence[str] = ()
+    """Graded fields that some solutions do not have."""
+    reciprocals: Mapping[str, str] = field(default_factory=dict)
+    """Positive fields that a foreign file may give, each with our name for its reciprocal."""
+    free_ends: Mapping[str, str] = field(default_factory=dict)
+    """For a state whose upper end is an unknown, the scalar that holds it."""
+    open_starts: Sequence[str] = ()
+    """States at whose lower end a field may be infinite, so that the end is left out."""
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.box)
+
+    def label(self, name: str) -> str:
+        return self.labels.get(name) or LABELS.get(name) or name.replace("_", " ")
+
+
+class Answer(NamedTuple):
+    """A solution on a tensor grid, by any method."""
+
+    axes: Mapping[str, np.ndarray]
+    fields: Mapping[str, np.ndarray]
+    scalars: Mapping[str, float]
+    caveats: Sequence[str] = ()
+    missing_density: str | None = None
+    spreads: Mapping[str, float] = {}
+    """For a moment that may be near zero, the mean distance of its function from it."""
+
+    def masses(self, density: str = "g") -> np.ndarray:
+        """The mass around each node, without any that is negative or unknown."""
+        cells = trapezoid_weights(list(self.axes.values()))
+        return np.nan_to_num(self.fields[density]).clip(0) * cells
+
+
+class Published(NamedTuple):
+    """What a model's authors report at its default parameters."""
+
+    errors: Mapping[tuple[str, ...], Mapping[str, float]]
+    """By the parameters that they estimated, in alphabetical order."""
+    files: Mapping[str, tuple[str, ...]]
+    """What each file in their folder holds: one matrix, or a column for each name."""
+    options: Mapping[str, Any] = {}
+    """With these `fd.solve` gives their solution, if that is not the converged one."""
+
+
+class Model(ABC):
+    """The contract. A model is immutable."""
+
+    if TYPE_CHECKING:
+        # A class attribute or a field. Pydantic would take a plain annotation for a parameter.
+        @property
+        def name(self) -> str: ...
+
+    kind: ClassVar[str]
+    """Picks the solver from the tables of `fd` and `pinn`."""
+    published: ClassVar[Published | None] = None
+
+    @property
+    @abstractmethod
+    def parameter_table(self) -> Mapping[str, Parameter]:
+        """The parameters that may be set, at their present values."""
+
+    @property
+    @abstractmethod
+    def outline(self) -> Outline: ...
+
+    @abstractmethod
+    def replace(self, /, **changes: Any) -> Self:
+        """A validated copy with some parameters changed."""
+
+    def to_dict(self) -> dict[str, float]:
+        """The numbers that a dataset records."""
+        return {name: each.value for name, each in self.parameter_table.items()}
+
+    @property
+    def target_names(self) -> Sequence[str]:
+        """The scalars that an estimate can match."""
+        return self.outline.moments
+
+    def range_among(self, name: str, free: Collection[str]) -> Range:
+        """The range of one parameter while all but the free ones keep their values."""
+        require_choice(f"{self.name} parameter", name, self.parameter_table)
+        return self.parameter_table[name].range
+
+    def typical_size(self, name: str) -> float:
+        """A parameter's order of magnitude, also where its value is zero."""
+        parameter = self.parameter_table[name]
+        return abs(parameter.value) or min(parameter.high - parameter.low, 1.0)
+
+    def safer_start(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Values of some parameters, moved if the equations show that they have no solution."""
+        return dict(values)
+
+    def implied_scalars(
+        self, answer: Answer, borrowed: Mapping[str, float]
+    ) -> tuple[dict[str, float], list[str]]:
+        """The moments of a foreign solution, and notes on how they were found.
+
+        `borrowed` has the scalars of the solution that it is compared with.
+        """
+        return (means(answer.axes, answer.masses()) if "g" in answer.fields else {}), []
+
+    def fingerprint(self) -> dict[str, float]:
+        """What tells this model from another with the same name and parameters."""
+        return {}
+
+    def record(self) -> dict[str, Any]:
+        """What a file needs, beside the name and the parameters, to say which model it solves."""
+        return {}
+
+    def may_be_called(self, name: str) -> bool:
+        """Whether a file of values for the model of that name may be meant for this one."""
+        return name == self.name
+
+    def matches(self, other: "Model") -> bool:
+        """Whether both can be one model: the same states, and no parameters at odds."""
+        ours, theirs = self.parameter_table.keys(), other.parameter_table.keys()
+        return self.outline.box.keys() == other.outline.box.keys() and (
+            ours <= theirs or theirs <= ours
+        )
+
+
+def require_model(model: object) -> None:
+    """Refuse anything that is not a model."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model, such as models.Bank() or models.by_name(NAME); got {model!r}."
+        )
+
+
+def require_parameters(model: Model, purpose: str) -> None:
+    """Refuse a model that has no named parameters."""
+    require_model(model)
+    if not model.parameter_table:
+        raise InputError(
+            f"{purpose} needs named parameters, and this model has none. Declare them with "
+            "parameters={...}, and let its functions take them by name."
+        )
+
+
+def require_free_names(model: Model, needed: Collection[str], purpose: str) -> None:
+    """Refuse a model that uses a name which some larger result needs for itself."""
+    outline = model.outline
+    own = [*outline.states, *outline.fields, *model.target_names, *model.parameter_table]
+    if taken := [name for name in own if name in needed]:
+        raise InputError(f"{purpose} needs the name '{taken[0]}'. Rename it in the model.")

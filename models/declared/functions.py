@@ -1,0 +1,182 @@
+"""The functions of a declaration: what each asks for by name, and calling it with that."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array, on_numpy
+from ..errors import InputError, require_choice
+from .advice import advice_on
+
+Function: TypeAlias = Callable[..., Array] | float
+"""A number, or a function that takes what it needs by name."""
+
+Points: TypeAlias = Mapping[str, np.ndarray]
+
+
+def definition_role(name: str) -> str:
+    return f"define['{name}']"
+
+
+def is_number(value: object) -> bool:
+    plain = value[()] if isinstance(value, np.ndarray) and not value.ndim else value
+    return isinstance(plain, numbers.Real)
+
+
+def describe_point(points: Points, index: int) -> str:
+    return ", ".join(f"{name} = {values.flat[index]:.6g}" for name, values in points.items())
+
+
+class _Bound(NamedTuple):
+    function: Any
+    positional: list[str]
+    named: list[str]
+
+    @property
+    def arguments(self) -> list[str]:
+        return self.positional + self.named
+
+
+class Scope:
+    """Parameters, variables and definitions, and the functions that use them.
+
+    A function is known by its role, which is how errors name it: "payoff", "drift['x']".
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, float],
+        states: Collection[str],
+        unknowns: Collection[str],
+        definitions: Mapping[str, Function],
+    ) -> None:
+        # NumPy's floats give NaN where Python's raise or turn complex.
+        self.values = {name: np.float64(x) for name, x in values.items()}
+        self.states, self.variables = list(states), [*states, *unknowns]
+        self.names = [*self.variables, *values, *definitions]
+        self.definitions = {name: definition_role(name) for name in definitions}
+        self.bound = {
+            role: self._bind(role, definitions[name], states)
+            for name, role in self.definitions.items()
+        }
+        self.needs: dict[str, set[str]] = {}
+        """The variables on which each function depends, also through definitions."""
+        uses = {name: self.bound[role].arguments for name, role in self.definitions.items()}
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            circle = " needs ".join(error.args[1][::-1])
+            raise InputError(f"The definitions go in a circle: {circle}.") from None
+        for role in (self.definitions[name] for name in order if name in definitions):
+            self.needs[role] = self._needs_of(role)
+
+    def _bind(self, role: str, function: Function, allowed: Collection[str]) -> _Bound:
+        if not callable(function):
+            if not is_number(function):
+                raise InputError(f"{role} must be a number or a function, not {function!r}.")
+            return _Bound(float(function), [], [])
+        try:
+            declared = inspect.signature(function).parameters.values()
+        except ValueError:
+            raise InputError(f"{role} must take its arguments by name: use a lambda.") from None
+        positional, named = list[str](), list[str]()
+        for argument in declared:
+            if argument.kind is argument.VAR_KEYWORD:
+                offered = [*(x for x in self.states if x in allowed), *self.values]
+                named += [name for name in offered if name not in positional + named]
+            elif argument.default is argument.empty or argument.name in self.names:
+                require_choice(f"name, as an argument of {role},", argument.name, self.names)
+                by_place = argument.kind is argument.POSITIONAL_ONLY
+                (positional if by_place else named).append(argument.name)
+        return _Bound(function, positional, named)
+
+    def _needs_of(self, role: str) -> set[str]:
+        found = set(self.bound[role].arguments) & set(self.variables)
+        for name in self.definitions.keys() & self.bound[role].arguments:
+            found |= self.needs[self.definitions[name]]
+        return found
+
+    def add(self, role: str, function: Function, allowed: Collection[str]) -> None:
+        """Take a function that may depend on the parameters and on these variables."""
+        self.bound[role] = self._bind(role, function, allowed)
+        self.needs[role] = self._needs_of(role)
+        if extra := sorted(self.needs[role] - set(allowed)):
+            raise InputError(
+                f"{role} depends on {', '.join(extra)}. It may depend on "
+                f"{', '.join([*allowed, 'the parameters'])} only."
+            )
+
+    def call(self, role: str, given: Mapping[str, Array]) -> Array:
+        """One function, unchecked. An exception gets the `role` of the function that raised it."""
+        return self._call(role, {**self.values, **given})
+
+    def _call(self, role: str, known: dict[str, Array]) -> Array:
+        function, positional, named = self.bound[role]
+        if not callable(function):
+            return np.float64(function)
+        for name in positional + named:
+            if name not in known:
+                known[name] = self._call(self.definitions[name], known)
+        try:
+            return function(*(known[x] for x in positional), **{x: known[x] for x in named})
+        except Exception as error:
+            vars(error)["role"] = role
+            raise
+
+    def evaluate(self, role: str, points: Points) -> np.ndarray:
+        """One function on NumPy points of one shape, finite or not; a failure names it."""
+        shape = next((x.shape for x in points.values()), ())
+
+        def where() -> str:
+            return f" starting at {describe_point(points, 0)}" if points else ""
+
+        try:
+            with np.errstate(all="ignore"):
+                values = on_numpy(lambda at: self.call(role, at), points)
+        except Exception as error:
+            culprit = getattr(error, "role", role)
+            raise InputError(
+                advice_on(culprit, error)
+                or f"{culprit} failed{' on an array of points' * bool(points)}{where()}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        if values.shape not in ((), shape):
+            raise InputError(
+                f"{role} returned shape {values.shape} for points of shape {shape}{where()}. "
+                "Return one value for each point, or one number."
+            )
+        return np.broadcast_to(values, shape)
+
+    def finite(self, role: str, points: Points) -> np.ndarray:
+        """As `evaluate`; a value that is not finite is named, with its point."""
+        values = self.evaluate(role, points)
+        require_everywhere(np.isfinite(values), role, values, points)
+        return values
+
+    def number(self, role: str, function: Function) -> float:
+        """A number that may be given as a function of the parameters."""
+        self.add(role, function, ())
+        return float(self.evaluate(role, {}))
+
+    def require_pointwise(self, role: str, points: Points) -> None:
+        """Refuse a function whose value at one point depends on the other points."""
+        whole = self.evaluate(role, points)
+        size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
+        for part in np.array_split(np.arange(whole.size), 2):
+            alone = self.evaluate(role, {name: x[part] for name, x in points.items()})
+            if not np.allclose(alone, whole[part], 1e-5, 1e-6 * size, equal_nan=True):
+                raise InputError(
+                    f"{role} mixes the points that it is given, as np.max(x, 0) or x.sum() would. "
+                    "It gets many at once: write np.maximum(x, 0), and treat each on its own."
+                )
+
+
+def require_everywhere(holds: np.ndarray, role: str, values: np.ndarray, points: Points) -> None:
+    if not holds.all():
+        first = int(np.argmin(holds))
+        place = f" at {describe_point(points, first)}" if points else ""
+        raise InputError(f"{role} is {values.flat[first]}{place}.")

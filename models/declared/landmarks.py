@@ -1,0 +1,212 @@
+"""Where along each state a `Diffusion` needs care, read from its functions alone.
+
+Both families of solvers place their nodes, points and inputs by this.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from . import scan
+from .diffusion import Diffusion
+from .functions import Points
+from .moments import moment_role
+from .scan import Feature
+
+SAMPLES = {1: 2**18, 2: 2**13}
+CROSS_LINES = 13
+
+
+class End(NamedTuple):
+    """How the process behaves at a distance d from one end."""
+
+    at: float
+    inward: int
+    degenerate: bool
+    """The variance vanishes at the end, like d^order."""
+    trap: bool
+    """So does the drift."""
+    push: float
+    """The inward drift times d, over half the variance."""
+    order: float
+    length: float
+    """The distance over which the model's functions change by a factor of two."""
+
+    @property
+    def mass_power(self) -> float:
+        """With no flux, the mass within d of the end goes like d to this power."""
+        return self.push - self.order + 1 if self.degenerate else 1.0
+
+    @property
+    def reachable(self) -> bool:
+        return not self.degenerate or (self.push < 0.999 and (self.order < 1.99 or not self.trap))
+
+    @property
+    def closest(self) -> float:
+        """The least distance that floating point tells from the end with digits to spare."""
+        return 1e-11 * abs(self.at) or 1e-60
+
+
+class Landmarks(NamedTuple):
+    """One state's ends, and the features of each function that lie across that state."""
+
+    ends: tuple[End, End]
+    features: dict[str, list[Feature]]
+    oblique: list[str]
+    """The functions with a feature whose place along this state depends on the other."""
+    diffuses: bool
+    """Whether the state has volatility all through the inside of the box."""
+
+    @property
+    def span(self) -> float:
+        return self.ends[1].at - self.ends[0].at
+
+    def of(self, *roles: str) -> list[Feature]:
+        """The features of these functions, or of all."""
+        return scan.merged([x for role in roles or self.features for x in self.features[role]])
+
+    def breaks(self, *roles: str) -> list[Feature]:
+        return [each for each in self.of(*roles) if each.kind != "bump"]
+
+    def anchors(self, *roles: str) -> list[tuple[float, float]]:
+        """The place of each feature, and the distance over which things change beside it."""
+        features = self.of(*roles)
+        places = np.array([self.ends[0].at, *(each.at for each in features), self.ends[1].at])
+        gaps = np.minimum(np.diff(places)[1:], np.diff(places)[:-1])
+        return [
+            (each.at, each.width if each.kind == "bump" else min(gap, self.span / 10))
+            for each, gap in zip(features, gaps, strict=True)
+        ]
+
+
+def along(
+    function: Callable[[dict[str, Array]], Array],
+    model: Diffusion,
+    state: str,
+    across: float | None,
+    x: Array,
+) -> Array:
+    """A function of the states on a line: the other state is held, by default in its middle."""
+    return function(
+        {
+            name: x
+            if name == state
+            else np.full(x.shape, np.mean(box) if across is None else across)
+            for name, box in model.box.items()
+        }
+    )
+
+
+def _end(model: Diffusion, state: str, side: int) -> End:
+    low, high = model.box[state]
+    at, inward = float((low, high)[side]), 1 - 2 * side
+    least = 1e-8 * (min(abs(at), high - low) or high - low) + 1e-12 * abs(at)
+    x = at + inward * np.append(0, np.geomspace(least, (high - low) / 2, 200))
+    d = np.abs(x - at)
+
+    def values(role: str) -> np.ndarray:
+        return along(partial(model.evaluate, role), model, state, None, x)
+
+    def vanishes(f: np.ndarray) -> bool:
+        return bool(abs(f[0]) <= 1e-3 * abs(f[1]))
+
+    drift, diffusion = values(f"drift['{state}']"), values(f"volatility['{state}']") ** 2 / 2
+    lengths = [d[-1]]
+    sources = [values(role) for role in ("payoff", "exit_value") if role in model.functions()]
+    for f in (each for each in (diffusion, drift, *sources) if not vanishes(each)):
+        lengths += [*d[f / f[0] < 0.5][:1]]
+        # Growth from a thin tail is no sign of a short scale, as growth from near zero is.
+        if at or f is diffusion:
+            lengths += [max(each, 0.3 * abs(at)) for each in d[f / f[0] > 2][:1]]
+    if not (vanishes(diffusion) and diffusion[1] > 0 and diffusion[2] > 0):
+        return End(at, inward, False, False, 0.0, 0.0, min(lengths))
+    order = np.log(diffusion[2] / diffusion[1]) / np.log(d[2] / d[1])
+    push = inward * drift[1] * d[1] / diffusion[1]
+    return End(at, inward, True, vanishes(drift), push, order, min(lengths))
+
+
+class _Survey:
+    """One function along one state, on lines across the other."""
+
+    def __init__(self, model: Diffusion, role: str, state: str, samples: np.ndarray) -> None:
+        self.samples = samples
+
+        def values(points: Points) -> np.ndarray:
+            if role in model.functions():
+                return model.evaluate(role, points)
+            # A moment need be finite only where there is mass.
+            return np.nan_to_num(model.scope.evaluate(role, points), posinf=0, neginf=0)
+
+        self.line = partial(along, values, model, state)
+        watched = partial(along, partial(model.call, role), model, state, None)
+        self.pins = scan.pins_of(watched, samples[::16])
+        self.by_line: dict[float | None, list[Feature]] = {}
+
+    def look(self, lines: list[float | None]) -> None:
+        for across in (each for each in lines if each not in self.by_line):
+            line = partial(self.line, across)
+            self.by_line[across] = scan.features_of(line, self.samples, self.pins)
+
+    def places(self) -> list[float]:
+        """Where lines along the other state should run, to cross whatever is narrow here."""
+        bumps = [x for x in self.parted()[0] + self.parted()[1][:4] if x.kind == "bump"]
+        return [*self.pins[-12:], *(x.at + k * x.width / 3 for x in bumps[:6] for k in (0, 1))]
+
+    def parted(self) -> tuple[list[Feature], list[Feature]]:
+        """The features that lines agree on, and the rest."""
+        found = [each for line in self.by_line.values() for each in line]
+        shared, lone = list[Feature](), list[Feature]()
+        for each in scan.merged(found):
+            lines = sum(any(scan.coincide(each, x) for x in line) for line in self.by_line.values())
+            (shared if lines > 1 or len(self.by_line) == 1 else lone).append(each)
+        return shared, lone
+
+
+def _surveys(model: Diffusion, role: str, samples: dict[str, np.ndarray]) -> dict[str, _Survey]:
+    surveys = {x: _Survey(model, role, x, samples[x]) for x in model.arguments(role)}
+    if len(surveys) < 2:
+        for survey in surveys.values():
+            survey.look([None])
+        return surveys
+    first, second = surveys
+    for state, other in ((first, second), (second, first), (first, second)):
+        low, high = model.box[other]
+        # Off centre, so that no two lines meet a symmetric feature in the same place.
+        even = low + (high - low) * (np.arange(CROSS_LINES) + 0.382) / CROSS_LINES
+        surveys[state].look([*even, *surveys[other].places()])
+    return surveys
+
+
+def landmarks_of(model: Diffusion) -> list[Landmarks]:
+    """The landmarks along each state."""
+    count = SAMPLES[len(model.states)]
+    samples = {x: scan.sample_points(*box, count) for x, box in model.box.items()}
+    roles = [role for role in model.functions() if not role.startswith("boundaries")]
+    moments = list(map(moment_role, model.moments))
+    for role in (*model.scope.definitions.values(), *roles, *moments):
+        model.scope.require_pointwise(role, model.probe())
+    # Nodes sit on a moment's jumps too, where those can be found before v is.
+    roles += [role for role in moments if model.scope.needs[role] <= model.states.keys()]
+    with np.errstate(all="ignore"):
+        surveys = {role: _surveys(model, role, samples) for role in roles}
+        ends = {x: (_end(model, x, 0), _end(model, x, 1)) for x in model.states}
+    inside = [x[:: count // 256] for x in samples.values()]
+    found = []
+    for state in model.states:
+        parted = {
+            role: each[state].parted() if state in each else ([], [])
+            for role, each in surveys.items()
+        }
+        volatility = model.on_grid(f"volatility['{state}']", inside)
+        found.append(
+            Landmarks(
+                ends[state],
+                {role: shared for role, (shared, _) in parted.items()},
+                [role for role, (_, lone) in parted.items() if lone],
+                bool(volatility.all()),
+            )
+        )
+    return found

@@ -1,0 +1,43 @@
+"""Where exit begins, and why a process may have no stationary density."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+ONLY_EXIT = (
+    "There is no stationary density: mass leaves by exit or absorption and none enters. "
+    "Give entry= to have one."
+)
+ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it grows for ever."
+NEVER_LEAVE = "There is no stationary density: some entrants never leave, so mass grows for ever."
+NOBODY_STAYS = "There is no stationary density: nobody enters and stays."
+ONE_POINT = "There is no stationary density: all mass collects at one point."
+
+
+def named_thresholds(places: Sequence[float]) -> dict[str, float]:
+    """`exit_threshold` if there is one, and `exit_threshold_1` upward if there are several."""
+    if len(places) == 1:
+        return {"exit_threshold": places[0]}
+    return {f"exit_threshold_{k}": x for k, x in enumerate(places, 1)}
+
+
+def pasting_point(x: Sequence[np.ndarray], surplus: Sequence[np.ndarray]) -> np.ndarray:
+    """Where the surplus over exit has no slope, from the last node that exits and the next two."""
+    slopes = [(surplus[k + 1] - surplus[k]) / (x[k + 1] - x[k]) for k in (0, 1)]
+    with np.errstate(all="ignore"):
+        return (x[0] + x[1]) / 2 - (x[2] - x[0]) / 2 * slopes[0] / (slopes[1] - slopes[0])
+
+
+def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> list[float]:
+    """The places inside one state's range at which exit begins or ends.
+
+    Smooth pasting places each between nodes. Where it fails, at a corner or a jump of the exit
+    value, the place is the node itself.
+    """
+    found = []
+    for k in np.flatnonzero(np.diff(exits[2:-2].astype(int))) + 2:
+        near = k + np.arange(3) if exits[k] else k + 1 - np.arange(3)
+        place = pasting_point(list(x[near]), list(surplus[near] * [0, 1, 1]))
+        pasted = abs(place - x[near[0]]) <= x[k + 1] - x[k]
+        found.append(float(place if pasted else x[near[0]]))
+    return sorted(set(found))

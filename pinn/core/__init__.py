@@ -1,0 +1,1 @@
+"""The parts of a PINN that know no model."""
