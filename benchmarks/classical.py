@@ -1,5 +1,6 @@
 """The classical solvers: speed, scaling, convergence, their stated errors, and sweeps."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -218,5 +219,21 @@ def large_table():
     publish("large_table", ["1.6 million rows", "seconds", "peak GB"], rows)
 
 
+def command_line():
+    """Wall time from the shell: the least of five, with the kernels compiled."""
+
+    def wall(*arguments):
+        runs = [timed(subprocess.check_output, [sys.executable, *arguments]) for _ in range(5)]
+        return min(runs, key=lambda run: run[1])
+
+    libraries = "numpy, scipy.optimize, scipy.ndimage, xarray, numba, pydantic, cyclopts"
+    imports = wall("-c", f"import {libraries}")[1]
+    printed, total = wall("-m", "macropinn", "solve", "bank", "--json")
+    solve = json.loads(printed)["seconds"]
+    rows = [["solve bank", total, solve, imports, total - solve - imports]]
+    rows += [[line, wall("-m", "macropinn", line)[1], "", "", ""] for line in ("--help", "models")]
+    publish("command_line", ["command", "seconds", "the solve", "libraries", "the rest"], rows)
+
+
 if __name__ == "__main__":
-    choose([speed, scaling, convergence, uncertainty, sweeps, large_table])
+    choose([speed, scaling, convergence, uncertainty, sweeps, large_table, command_line])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
-from . import families, grading, listing, printing, solving
+from . import families, grading, listing, printing, solving, startup
 
 app = App(
     name="macropinn",
@@ -37,8 +37,8 @@ def _failure(status: int, message: str) -> int:
     return status
 
 
-def execute(arguments: Sequence[str]) -> int:
-    """Run one command, and return its exit status."""
+def execute(arguments: Sequence[str], alone: bool = False) -> int:
+    """Run one command, and return its exit status. `alone` says that the process ends with it."""
     printing.arguments[:] = arguments
     try:
         command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
@@ -49,6 +49,8 @@ def execute(arguments: Sequence[str]) -> int:
         return 0
     from ..models import InputError, MacropinnWarning, SolveError
 
+    if alone and command is not listing.models:
+        startup.before_datasets()
     try:
         with warnings.catch_warnings():
             # Each command prints the caveats that its results store.
@@ -77,11 +79,13 @@ def execute(arguments: Sequence[str]) -> int:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    startup.before_parsing()
     try:
-        status = execute(sys.argv[1:])
+        status = execute(sys.argv[1:], alone=True)
     except KeyboardInterrupt:
         status = _failure(
             printing.INTERRUPTED,
             "Interrupted. A sweep, or a training with --checkpoint, goes on if run again.",
         )
+    startup.before_exit()
     sys.exit(status)

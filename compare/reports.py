@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
 import xarray as xr
 
 from .. import __version__
@@ -74,6 +73,9 @@ def report(
     command: str | None = None,
 ) -> None:
     """Write an HTML `page` that works offline, a `folder` of tables and figures, or both."""
+    # Both take a while to import.
+    import jinja2
+
     from . import figures
 
     graded = [comparisons] if isinstance(comparisons, Comparison) else list(comparisons)
