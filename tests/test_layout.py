@@ -1,10 +1,16 @@
 import ast
+import re
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
+from importlib import import_module
 from shutil import copytree, ignore_patterns
 
 import pytest
+
+from macropinn import fd, models, pinn
+from macropinn.models import catalog
 
 MAY_IMPORT = {
     "models": set(),
@@ -16,44 +22,106 @@ MAY_IMPORT = {
     "estimate": {"sweep", "fd", "pinn", "data", "models"},
     "cli": {"compare", "estimate", "sweep", "fd", "pinn", "data", "models"},
 }
+RELEASED = {
+    "models": "Bank BrunnermeierSannikov Diffusion InputError MacropinnError MacropinnWarning "
+    "Model NoEquilibrium NotConverged Shipped Slope SolveError Value by_name",
+    "fd": "Generator Grid NoStationaryDensity Shooter check_options scalars simulate solve "
+    "solve_stopping stationary_masses transition",
+    "pinn": "Run Settings Unknowns check_options load solve",
+    "data": "export field_uncertainty_of load model_of read_parameters read_solution "
+    "reference save scalars_of summary uncertainty_of",
+    "compare": "Comparison Gap Table compare_all errors report verdict",
+    "estimate": "Targets fit read_targets summary",
+    "sweep": "grid open_family run sobol table",
+}
 
 
-def imports(folder):
-    """Every imported name, dotted; one from a sibling folder starts with two dots."""
-    for file in folder.rglob("*.py"):
-        depth = len(file.relative_to(folder).parts) - 1
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+def trees(folder):
+    return {file: ast.parse(file.read_text(encoding="utf-8")) for file in folder.rglob("*.py")}
+
+
+def imports(root, package):
+    """For each module, the names that it imports, dotted and from the package's root."""
+    found = {}
+    for file, tree in trees(root / package).items():
+        parts = ("macropinn", *file.relative_to(root).with_suffix("").parts)
+        names = found[".".join(parts).removesuffix(".__init__")] = set()
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+                names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
-                prefix = "." * (node.level and max(node.level - depth, 1)) + (
-                    f"{node.module}." if node.module else ""
-                )
-                yield from (prefix + alias.name for alias in node.names)
+                base = [*parts[: -node.level or 0], *filter(None, [node.module])]
+                names |= {".".join([*base, alias.name]) for alias in node.names}
+    return found
+
+
+def imported(root, package):
+    return set().union(*imports(root, package).values())
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_point_one_way(root, package):
-    names = list(imports(root / package))
-    siblings = {name[2:].split(".")[0] for name in names if name.startswith("..")}
-    libraries = {name.split(".")[0] for name in names}
-    assert siblings - {"__version__"} <= MAY_IMPORT[package]
-    assert "macropinn" not in libraries
-    assert ("torch" in libraries) == (package == "pinn")
+    names = imported(root, package)
+    siblings = {name.split(".")[1] for name in names if name.startswith("macropinn.")}
+    assert siblings - {"__version__", package} <= MAY_IMPORT[package]
+    assert any(name.split(".")[0] == "torch" for name in names) == (package == "pinn")
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_no_imports_go_in_a_circle(root, package):
+    """Imports inside functions, and those for annotations, count too."""
+    modules = imports(root, package)
+    uses = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in names}
+        for module, names in modules.items()
+    }
+    assert set(TopologicalSorter(uses).static_order()) >= modules.keys()
+
+
+@pytest.mark.parametrize("package", ["data", "compare", "estimate", "sweep", "cli"])
+def test_the_general_folders_name_no_model(root, package):
+    kinds = [
+        x.__name__
+        for x in vars(models).values()
+        if isinstance(x, type) and issubclass(x, models.Model)
+    ]
+    words = {*catalog.names(), *fd.api.SOLVERS, *kinds, "Shipped", "BUILTIN"} - {"Model"}
+    for file in (root / package).rglob("*.py"):
+        assert not words & set(re.findall(r"[^\W_]+", file.read_text(encoding="utf-8"))), file
+    assert not [name for name in imported(root, package) if ".models.declared" in name]
+
+
+@pytest.mark.parametrize("family", ["fd", "pinn"])
+def test_each_solver_folder_keeps_to_its_own_models(root, family):
+    own = {"core": (), "bank": ("bank",), "bs": ("bs", "brunner"), "declared": ("declared", "diff")}
+    for folder in own:
+        foreign = tuple(word for other, words in own.items() if other != folder for word in words)
+        for name in imported(root, f"{family}/{folder}"):
+            assert not any(part.startswith(foreign) for part in name.lower().split(".")), name
+
+
+def test_both_families_solve_the_same_kinds():
+    assert fd.api.SOLVERS.keys() == pinn.run.RECIPES.keys()
 
 
 def test_a_pinn_has_no_way_to_read_a_solution(root):
-    used = {name.split(".")[3] for name in imports(root / "pinn") if name.startswith("..data.")}
-    assert used <= {"datasets", "mesh", "files", "bs_profile", "declared"}
+    used = {name.split(".")[2] for name in imported(root, "pinn") if ".data." in name}
+    assert used <= {"datasets", "files"}
     source = "".join(file.read_text() for file in (root / "pinn").rglob("*.py"))
     assert not any(reader in source for reader in ("files.load", "read_netcdf", "open_dataset"))
+
+
+def test_the_released_names_stay():
+    for package, names in RELEASED.items():
+        assert set(names.split()) <= set(import_module(f"macropinn.{package}").__all__)
 
 
 def test_help_and_classical_commands_leave_torch_alone(tmp_path):
     script = """
 import sys
 from macropinn import cli
-lines = ["--help", "solve bs -o a.nc", "solve bank --grid 64x32", "compare a.nc"]
+assert cli.execute(["models"]) == 0 and not {"scipy", "xarray", "numba"} & sys.modules.keys()
+lines = ["--help", "solve leland", "solve bs -o a.nc", "solve bank --grid 64x32", "compare a.nc"]
 for line in [*lines, "estimate bs --free a --targets a.nc"]:
     assert cli.execute(line.split()) == 0
 assert "torch" not in sys.modules
@@ -84,8 +152,8 @@ def test_a_wheel_runs_outside_the_checkout(root, tmp_path):
         assert not any("tests/" in name for name in wheel.namelist())
         wheel.extractall(tmp_path / "site")
     script = """
-from macropinn import compare, data, estimate, pinn
-assert "site" in data.__file__
+from macropinn import compare, data, estimate, models, pinn
+assert "site" in data.__file__ and models.by_name("leland")
 compare.report(compare.errors(data.reference("bank"), data.reference("bank")), "page.html")
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", check=True)

@@ -27,7 +27,7 @@ STRIDE = 0.07
 def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, roles: list[str]) -> np.ndarray:
     """The distance in which the motion or the distribution changes, at each node of one state."""
     first, median, third = np.interp([0.25, 0.5, 0.75], shares.cumsum(), x)
-    least = min(max(third - first, 1e-3 * np.abs(x - median) @ shares), marks.span) / 30
+    least = min(max(third - first, 1e-3 * np.abs(x - median) @ shares), marks.span) / 8
     found = [third - first + np.abs(x - median), trapezoid_weights([x]) / (shares + 1e-300)]
     found += [np.abs(x - at) + width for at, width in marks.anchors(*roles)]
     found += [np.abs(x - end.at) + end.length * (not end.degenerate) for end in marks.ends]

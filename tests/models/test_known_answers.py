@@ -8,7 +8,7 @@ import pytest
 
 from macropinn import data, fd, pinn
 
-KNOWN = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks/known_answers.py"))
+KNOWN = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/known_answers.py"))
 draw, errors_of = KNOWN["draw"], KNOWN["errors_of"]
 ONE_STATE = [family for family in KNOWN["FAMILIES"] if not family.startswith("two_")]
 

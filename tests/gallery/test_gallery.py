@@ -1,0 +1,54 @@
+import runpy
+
+import numpy as np
+import pytest
+
+from macropinn import compare, data, estimate, fd, models, pinn
+from macropinn.models import catalog
+
+
+@pytest.mark.parametrize("name", catalog.gallery())
+def test_both_methods_agree_on_every_model(name):
+    model = models.by_name(name)
+    about = catalog.about(model)
+    assert model.name == name and about.line and about.source
+    assert all(parameter.about for parameter in model.parameter_table.values())
+    reference = fd.solve(model)
+    assert not data.summary(reference)["warnings"]
+    assert max(compare.errors(pinn.solve(model, quick=True), reference).values()) < 1e-3
+
+
+def test_a_new_file_is_found_without_a_list(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(catalog, "GALLERY", tmp_path)
+    (tmp_path / "broken.py").write_text("1 / 0")
+    (tmp_path / "flat.py").write_text(
+        '"""Nothing moves, after Doe and Roe (1999)."""\nfrom macropinn import models\n'
+        'model = models.Diffusion(states={"s": (0, 1)}, discount=0.5, payoff=1)'
+    )
+    listed = run("models")
+    assert "flat  s       Doe and Roe (1999)" in listed.out and "ZeroDivisionError" in listed.err
+    assert run("solve flat --json").json["model"] == "flat"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_leland_meets_its_closed_form_at_other_parameters(root, tmp_path, seed):
+    names, rng = ["rate", "payout", "volatility", "coupon", "tax"], np.random.default_rng(seed)
+    values = np.array([0.05, 0.02, 0.25, 0.06, 0.2]) * rng.uniform(0.7, 1.3, 5)
+    text = (root / "examples/closed_forms.py").read_text()
+    (path := tmp_path / "known.py").write_text(
+        text.replace("0.05, 0.02, 0.25, 0.06, 0.2", str(values.tolist()))
+    )
+    known = runpy.run_path(str(path))
+    solution = fd.solve(models.by_name("leland").replace(**dict(zip(names, values, strict=True))))
+    assert float(solution["exit_threshold"]) == pytest.approx(known["default_threshold"], rel=1e-6)
+    assert compare.errors(known["leland_equity"], solution)["v"] < 1e-6
+
+
+@pytest.mark.parametrize(("method", "limit"), [("fd", 1e-4), ("pinn", 1e-3)])
+def test_two_of_lelands_parameters_are_recovered(method, limit):
+    leland, truth = models.by_name("leland"), {"volatility": 0.3, "coupon": 0.05}
+    solved = fd.solve(leland.replace(**truth))
+    targets = {x: {"value": float(solved[x]), "se": 0.01} for x in ("exit_threshold", "mean_x")}
+    found = estimate.summary(estimate.fit(leland, list(truth), targets, method=method))
+    assert found["estimates"] == pytest.approx(truth, rel=limit) and found["converged"]
+    assert all(0 < error < 0.05 for error in found["standard_errors"].values())
