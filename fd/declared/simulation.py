@@ -53,6 +53,12 @@ class _Walk:
         self.steps = STRIDE**2 / rates * self.time_step / self.typical_step
         self.starts = masses * rates
         self.barriers = [self._barriers(axis, each) for axis, each in enumerate(marks)]
+        # Mirrored where the volatility vanishes, paths would drift away. They are left outside
+        # until the drift brings them back.
+        self.walls = [
+            [-end.inward * np.inf if end.degenerate and not end.trap else end.at for end in x.ends]
+            for x in marks
+        ]
         self.entrants = np.zeros([x.size for x in self.middles])
         if model.entry is not None:
             stays = resample(1.0 * self.answer.fields["exits"], self.axes, self.middles) < 1
@@ -78,7 +84,11 @@ class _Walk:
         cells = zip(self.axes, np.unravel_index(drawn, self.entrants.shape), strict=True)
         return [rng.uniform(x[k], x[k + 1]) for x, k in cells]
 
+    def _inside(self, points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {state: x.clip(*self.model.box[state]) for state, x in points.items()}
+
     def _values(self, points: dict[str, np.ndarray], nodes: tuple) -> dict[str, np.ndarray]:
+        points = self._inside(points)
         at = points | {"v": self.answer.fields["v"][nodes]}
         own = {x: self.model.scope.evaluate(moment_role(x), at) for x in self.model.moments}
         return {f"mean_{state}": x for state, x in points.items()} | own
@@ -88,8 +98,9 @@ class _Walk:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The points after one of Euler's steps, and which of them stopped on the way."""
         moved, stopped = {}, np.zeros(dt.size, bool)
-        for axis, (state, (low, high)) in enumerate(self.model.box.items()):
-            drift, volatility = (self.model.evaluate(role, points) for role in self.roles[axis])
+        inside = self._inside(points)
+        for axis, (state, (low, high)) in enumerate(zip(points, self.walls, strict=True)):
+            drift, volatility = (self.model.evaluate(role, inside) for role in self.roles[axis])
             deviation = np.abs(volatility) * np.sqrt(dt)
             x = points[state] + drift * dt + deviation * rng.standard_normal(dt.size)
             below, above = (each[nodes] for each in self.barriers[axis])
