@@ -1,4 +1,4 @@
-"""The paper's four inverse problems by both methods, and the coverage of 95% intervals."""
+"""Inverse problems by both methods, and the coverage of 95% intervals."""
 
 import numpy as np
 from common import best_effort, choose, describe, fine_reference, one_core_each, publish
@@ -26,7 +26,7 @@ def recover(job):
         method=method,
     )
     errors = {
-        key: abs(x / getattr(truth, key) - 1)
+        key: abs(x / truth.to_dict()[key] - 1)
         for key, x in estimate.summary(result)["estimates"].items()
     }
     return {"errors": errors, "seconds": result.seconds, "converged": bool(result.converged)}
@@ -35,7 +35,7 @@ def recover(job):
 def _table(name, experiments):
     groups = [(*experiment, method) for experiment in experiments for method in ("fd", "pinn")]
     # paper_tables.py trains the bank's PINN at the defaults.
-    groups = [group for group in groups if name == "bs" or group[0] or group[-1] == "fd"]
+    groups = [group for group in groups if name != "bank" or group[0] or group[-1] == "fd"]
     jobs = [
         (name, truth, start, moments, method)
         for truth, starts, moments, method in groups
@@ -92,6 +92,23 @@ def bank():
     )
 
 
+def leland():
+    """Each from the gallery's own values, to a seeded truth within 30% of them."""
+    own, rng = models.by_name("leland").to_dict(), np.random.default_rng(0)
+    pairs = [("volatility", "coupon"), ("rate", "volatility"), ("payout", "tax")]
+    _table(
+        "leland",
+        [
+            (
+                {name: round(own[name] * rng.uniform(0.7, 1.3), 4) for name in pair},
+                [{name: own[name] for name in pair}],
+                ["exit_threshold", "mean_x"],
+            )
+            for pair in pairs
+        ],
+    )
+
+
 def coverage():
     truth, rng, covered = models.BrunnermeierSannikov(), np.random.default_rng(0), []
     exact, errors = fd.scalars(truth), {"mean_productivity": 5e-4, "price_volatility": 4e-4}
@@ -113,4 +130,4 @@ def coverage():
 
 
 if __name__ == "__main__":
-    choose([bs, bank, coverage])
+    choose([bs, bank, leland, coverage])

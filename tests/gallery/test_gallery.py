@@ -44,7 +44,7 @@ def test_leland_meets_its_closed_form_at_other_parameters(root, tmp_path, seed):
     assert compare.errors(known["leland_equity"], solution)["v"] < 1e-6
 
 
-@pytest.mark.parametrize(("method", "limit"), [("fd", 1e-4), ("pinn", 1e-3)])
+@pytest.mark.parametrize(("method", "limit"), [("fd", 1e-6), ("pinn", 1e-3)])
 def test_two_of_lelands_parameters_are_recovered(method, limit):
     leland, truth = models.by_name("leland"), {"volatility": 0.3, "coupon": 0.05}
     solved = fd.solve(leland.replace(**truth))
