@@ -218,3 +218,10 @@ def test_a_declared_models_files_open(root, version):
     unfinished.train()
     for solution in (unfinished.dataset(), *folder.glob("declared_firms.nc")):
         assert compare.errors(solution, model=declared["firms"])["v"] < 1e-3
+
+
+def test_a_gallery_models_files_open_without_the_model(root):
+    solution = data.load(root / "tests/fixtures/format_1/leland.nc")
+    assert data.model_of(solution).tax == 0.3 and "equity_at_top" in solution.model_source
+    run = pinn.load(root / "tests/fixtures/format_2/leland.npz")
+    assert run.evaluate(x=1.5)["v"] == pytest.approx(float(solution["v"].interp(x=1.5)), rel=1e-3)
