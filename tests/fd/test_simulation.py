@@ -48,7 +48,7 @@ def misses(simulation, solution):
 def test_simulated_moments_agree_with_the_density(kind):
     model = draw(kind, np.random.default_rng(1))
     solution = fd.solve(model, grid="257x257" if len(model.states) == 2 else None)
-    simulation = fd.simulate(solution, paths=1500)
+    simulation = fd.simulate(solution)
     assert max(misses(simulation, solution).values()) < 1
     assert ("mass" in simulation) == (model.entry is not None) and "worth" in simulation
     assert simulation["mean_x"].standard_error < 0.03 * abs(simulation["mean_x"])
