@@ -175,10 +175,9 @@ def _allow_for_end_cells(dataset: xr.Dataset, level: Level, marks: Sequence[Land
 def scalars(model: Diffusion, rough: bool) -> dict[str, float]:
     """From grids of fixed sizes, so that they move smoothly with the parameters."""
     count = len(model.states)
-    cells = (FIRST_ANSWER[count] - 1) // (4 if rough else 1)
     # Each grid's nodes sit on the thresholds of the one before, so none may be skipped.
-    steps = (2, 1) if rough else (8, 4, 2, 1)
-    *_, level = _Ladder(model).answers([(cells // step + 1,) * count for step in steps], True)
+    shapes = _shapes(count, (FIRST_ANSWER[count],) * count, None)[-4:]
+    *_, level = _Ladder(model).answers(shapes[:2] if rough else shapes, True)
     return level.scalars | results.constants(model)
 
 
