@@ -8,7 +8,7 @@ import xarray as xr
 from ..data import datasets
 from ..data.mesh import domain, evaluation_mesh, on_mesh, resample
 from ..models import InputError
-from ..models.quadrature import cumulative
+from ..models.quadrature import Discrete, cumulative
 
 ROUNDING = 1e-5
 """A grid that ends this close to the edge, over the range, has only been rounded."""
@@ -68,11 +68,12 @@ class Overlap:
         """g_c over the covered part, from g on the solution's own grid."""
         if "g" not in solution:
             return on_mesh(solution, "g_c", self.mesh)
-        axes = [solution[state].to_numpy() for state in self.states]
+        axes = list(datasets.axes_of(solution).values())
         density = np.nan_to_num(solution["g"].transpose(*self.states).to_numpy())
         masses = resample(cumulative(density, axes), axes, self.mesh)
-        for axis in range(masses.ndim):
-            masses = np.diff(masses, axis=axis, prepend=masses.take([0], axis))
+        for axis, x in enumerate(axes):
+            before = 0 if isinstance(x, Discrete) else masses.take([0], axis)
+            masses = np.diff(masses, axis=axis, prepend=before)
         masses = masses * self.covered
         for axis in range(masses.ndim):
             masses = masses.cumsum(axis)

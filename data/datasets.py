@@ -11,7 +11,7 @@ import xarray as xr
 from .. import __version__
 from ..models import InputError, MacropinnWarning, Model, catalog
 from ..models.contract import Answer, Outline
-from ..models.quadrature import trapezoid_weights
+from ..models.quadrature import Discrete, trapezoid_weights
 from ..models.recorded import RECORD_TABLES, RECORD_TEXTS
 
 FORMAT_VERSION = 1
@@ -40,7 +40,7 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
     dims, outline = tuple(answer.axes), model.outline
     variables: dict[str, Any] = {name: (dims, values) for name, values in answer.fields.items()}
     variables |= {name: ((), float(value)) for name, value in answer.scalars.items()}
-    dataset = xr.Dataset(variables, coords=dict(answer.axes))
+    dataset = xr.Dataset(variables, coords={k: np.asarray(x) for k, x in answer.axes.items()})
     for name, variable in dataset.variables.items():
         variable.attrs["long_name"] = outline.label(str(name))
     for name, spread in answer.spreads.items():
@@ -54,6 +54,8 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
         parameters=model.to_dict(),
         **model.record(),
     )
+    if regimes := [state for state in dims if state in outline.regimes]:
+        record(dataset, regimes=" ".join(regimes))
     if answer.missing_density:
         record(dataset, missing_density=answer.missing_density)
     for caveat in answer.caveats:
@@ -70,7 +72,7 @@ def answer_of(dataset: xr.Dataset) -> Answer:
         for name, x in dataset.data_vars.items()
         if states and set(x.dims) == set(states)
     }
-    return Answer({x: dataset[x].to_numpy() for x in states}, fields, scalars_of(dataset))
+    return Answer(axes_of(dataset), fields, scalars_of(dataset))
 
 
 def record(dataset: xr.Dataset, **attributes: Any) -> xr.Dataset:
@@ -138,10 +140,17 @@ def states_of(dataset: xr.Dataset) -> list[str]:
     return str(dataset.attrs["states"]).split()
 
 
+def axes_of(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    """The nodes along each state. Those of regimes are `Discrete`."""
+    regimes = str(dataset.attrs.get("regimes", "")).split()
+    axes = {state: dataset.variables[state].to_numpy() for state in states_of(dataset)}
+    return {state: x.view(Discrete) if state in regimes else x for state, x in axes.items()}
+
+
 def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
     return {
-        str(name): float(variable)
-        for name, variable in dataset.data_vars.items()
+        str(name): float(variable.values)
+        for name, variable in dataset.data_vars.variables.items()
         if variable.ndim == 0
     }
 
@@ -151,7 +160,7 @@ def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
     states = states_of(dataset)
     spread = float(dataset[name].attrs.get("spread", 0.0)) if name in dataset else 0.0
     if (state := name.removeprefix("mean_")) in states and "g" in dataset:
-        axes = [dataset[each].to_numpy() for each in states]
+        axes = list(axes_of(dataset).values())
         density = np.nan_to_num(dataset["g"].transpose(*states).to_numpy()).clip(0)
         masses, x = density * trapezoid_weights(axes), np.ix_(*axes)[states.index(state)]
         spread = float((masses * np.abs(x - value)).sum() / (masses.sum() or 1.0))
@@ -171,7 +180,7 @@ def field_uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:
 def _by_variable(dataset: xr.Dataset, attribute: str) -> dict[str, float]:
     return {
         str(name): float(variable.attrs[attribute])
-        for name, variable in dataset.data_vars.items()
+        for name, variable in dataset.data_vars.variables.items()
         if attribute in variable.attrs
     }
 

@@ -6,17 +6,20 @@ import numpy as np
 import xarray as xr
 
 from ..models.contract import Box, Outline
-from .datasets import outline_of, states_of
+from ..models.quadrature import Discrete
+from .datasets import axes_of, outline_of, states_of
 
 MESH_POINTS = {1: 10_000, 2: 400}
-"""Along each state, by the number of states."""
+"""Along each continuous state, by the number of them."""
 
 
 def evaluation_mesh(outline: Outline, box: Box | None = None) -> list[np.ndarray]:
     """Uniform points on a box, by default the model's, without an end that is open."""
-    mesh, count = [], MESH_POINTS[len(outline.box)]
+    mesh, count = [], MESH_POINTS[len(outline.continuous)]
     for state, (low, high) in (box or outline.box).items():
-        if state in outline.open_starts:
+        if state in outline.regimes:
+            mesh.append(np.array(outline.regimes[state], float).view(Discrete))
+        elif state in outline.open_starts:
             mesh.append(np.linspace(outline.box[state][0], high, count + 1)[1:])
         else:
             mesh.append(np.linspace(low, high, count))
@@ -62,8 +65,8 @@ def shared_mesh(*solutions: xr.Dataset) -> list[np.ndarray]:
 def on_mesh(solution: xr.Dataset, field: str, mesh: Sequence[np.ndarray]) -> np.ndarray:
     """One field of a dataset at the points of a tensor mesh."""
     states = states_of(solution)
-    values = solution[field].transpose(*states).to_numpy().astype(float)
-    axes = [solution[state].to_numpy() for state in states]
+    values = solution.variables[field].transpose(*states).to_numpy().astype(float)
+    axes = list(axes_of(solution).values())
     if field != "g":
         return resample(values, axes, mesh)
     for axis, (old, new) in enumerate(zip(axes, mesh, strict=True)):
@@ -74,7 +77,7 @@ def on_mesh(solution: xr.Dataset, field: str, mesh: Sequence[np.ndarray]) -> np.
 def _density_along(density: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Interpolation; but at an end, where a density may be infinite, its mean over a step."""
     found = resample(density, [old], [new])
-    for end, beside in ((0, 1), (-1, -2)):
+    for end, beside in () if isinstance(old, Discrete) else ((0, 1), (-1, -2)):
         low, high = sorted((new[end], new[beside]))
         x = np.union1d(old[(old > low) & (old < high)], (low, high))
         found[end] = np.trapezoid(resample(density, [old], [x]), x, axis=0) / (high - low)

@@ -4,7 +4,9 @@ from .bank import Bank
 from .bs import BrunnermeierSannikov
 from .catalog import Shipped, by_name
 from .contract import Model
-from .declared.diffusion import Diffusion, Slope, Value
+from .declared.diffusion import Diffusion
+from .declared.equilibrium import Equilibrium
+from .declared.parts import Control, Point, Regimes, Slope, Value
 from .errors import (
     InputError,
     MacropinnError,
@@ -18,7 +20,9 @@ from .parameters import Parameter
 __all__ = [
     "Bank",
     "BrunnermeierSannikov",
+    "Control",
     "Diffusion",
+    "Equilibrium",
     "InputError",
     "MacropinnError",
     "MacropinnWarning",
@@ -26,6 +30,8 @@ __all__ = [
     "NoEquilibrium",
     "NotConverged",
     "Parameter",
+    "Point",
+    "Regimes",
     "Shipped",
     "Slope",
     "SolveError",

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ LABELS = {
     "exits": "whether exit is chosen (1) or not (0)",
     "mass": "integral of g",
     "exit_threshold": "state at which exit begins",
+    "entrant_value": "mean of v over entrants",
     "step": "training step",
     "loss": "training loss",
 }
@@ -49,6 +50,17 @@ class Outline:
     """For a state whose upper end is an unknown, the scalar that holds it."""
     open_starts: Sequence[str] = ()
     """States at whose lower end a field may be infinite, so that the end is left out."""
+    regimes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """For each state that jumps between a few values, those values."""
+    atoms: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    """For each scalar that reports mass on an end, the state and its lower (0) or upper (1) end."""
+
+    def but(self, **changes: Any) -> "Outline":
+        return replace(self, **changes)
+
+    @property
+    def continuous(self) -> list[str]:
+        return [state for state in self.box if state not in self.regimes]
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -119,6 +131,10 @@ class Model(ABC):
     def target_names(self) -> Sequence[str]:
         """The scalars that an estimate can match."""
         return self.outline.moments
+
+    def refuse_outcomes(self, names: Collection[str]) -> None:
+        """Refuse to take for parameters any names whose values the solution decides."""
+        return None
 
     def range_among(self, name: str, free: Collection[str]) -> Range:
         """The range of one parameter while all but the free ones keep their values."""

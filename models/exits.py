@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 ONLY_EXIT = (
-    "There is no stationary density: mass leaves by exit or absorption and none enters. "
+    "There is no stationary density: mass leaves by exit, absorption or death and none enters. "
     "Give entry= to have one."
 )
 ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it grows for ever."

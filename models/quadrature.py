@@ -1,8 +1,18 @@
 """Integrals on tensor grids."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
+
+
+class Discrete(np.ndarray):
+    """The values of a state that has regimes: an axis along which integrals are sums."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # What is computed from an axis is no axis.
+        return array[()] if return_scalar else array
 
 
 def trapezoid_weights(axes: Sequence[np.ndarray]) -> np.ndarray:
@@ -10,12 +20,15 @@ def trapezoid_weights(axes: Sequence[np.ndarray]) -> np.ndarray:
     weights = np.ones(())
     for nodes in axes:
         edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-        weights = np.multiply.outer(weights, np.diff(edges))
+        sizes = np.ones(nodes.size) if isinstance(nodes, Discrete) else edges[1:] - edges[:-1]
+        weights = np.multiply.outer(weights, sizes)
     return weights
 
 
 def running_integral(values: np.ndarray, nodes: np.ndarray, axis: int = 0) -> np.ndarray:
     """By the trapezoid rule from the first node. SciPy's takes a third of a second to import."""
+    if isinstance(nodes, Discrete):
+        return values.cumsum(axis)
     along = np.moveaxis(values, axis, -1)
     found = np.zeros_like(along, float)
     np.cumsum((along[..., 1:] + along[..., :-1]) * (np.diff(nodes) / 2), -1, out=found[..., 1:])
@@ -36,9 +49,12 @@ def means(axes: Mapping[str, np.ndarray], masses: np.ndarray) -> dict[str, float
     return {f"mean_{name}": (masses * x).sum() / masses.sum() for name, x in pairs}
 
 
+_unit_rule = cache(np.polynomial.legendre.leggauss)
+
+
 def gauss_rule(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre points and weights on each piece between edges (along the last axis)."""
-    unit_points, unit_weights = np.polynomial.legendre.leggauss(order)
+    unit_points, unit_weights = _unit_rule(order)
     half = np.diff(edges)[..., None] / 2
     shape = (*edges.shape[:-1], -1)
     points = edges[..., :-1, None] + half * (1 + unit_points)

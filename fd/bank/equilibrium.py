@@ -10,7 +10,8 @@ from ...data.mesh import resample
 from ...models import Bank, NoEquilibrium, NotConverged, bank
 from ..core.density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
 from ..core.generator import Generator
-from ..core.grid import Grid, graded_nodes, projection
+from ...models.sharing import projection
+from ..core.grid import Grid, graded_nodes
 from ..core.stopping import complementarity_residual, solve_stopping
 
 MAX_RATE_ITERATIONS = 100

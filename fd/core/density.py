@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...models import SolveError
+from ...models.arrays import Array
 from ...models.exits import NEVER_LEAVE, ONE_POINT, ONLY_ENTRY, ONLY_EXIT, pasting_point
-from . import lines
-from .elimination import Elimination
+from . import direct, lines
 from .generator import Generator
 
 
@@ -25,24 +25,28 @@ def stationary_masses(
     entrants: np.ndarray | None = None,
     guess: np.ndarray | None = None,
     tolerance: float = 1e-12,
+    *,
+    death: Array = 0.0,
+    atoms: bool = False,
 ) -> np.ndarray:
-    """Solve A' masses + entrants = 0 where the process goes on, with no mass where it stops.
+    """Solve (A - death)' masses + entrants = 0 where the process goes on, with no mass where it stops.
 
-    Without entrants, the result is the invariant distribution, of mass one.
+    Without entrants, the result is the invariant distribution, of mass one. With `atoms`, all
+    of it may sit on one end.
     """
     stops = np.zeros(generator.grid.shape, bool) if stops is None else stops
     if entrants is None:
-        if stops.any():
+        if stops.any() or np.any(death):
             raise NoStationaryDensity(ONLY_EXIT)
-        return _invariant_masses(generator)
-    if not stops.any():
+        return _invariant_masses(generator, atoms)
+    if not (stops.any() or np.any(death)):
         raise NoStationaryDensity(ONLY_ENTRY)
-    return discounted_masses(generator, 0.0, stops, entrants, guess, tolerance)
+    return discounted_masses(generator, death, stops, entrants, guess, tolerance)
 
 
 def discounted_masses(
     generator: Generator,
-    discount: float,
+    discount: Array,
     stops: np.ndarray,
     source: np.ndarray,
     guess: np.ndarray | None = None,
@@ -51,14 +55,14 @@ def discounted_masses(
     """Solve (discount - A)' masses = source where the process goes on."""
     shape = generator.grid.shape
     stops, source = stops.reshape(-1, shape[-1]), source.reshape(-1, shape[-1])
-    if generator.sweepable:
+    if generator.sweepable and np.ndim(discount) == 0:
         masses = np.where(stops, 0.0, 0.0 if guess is None else guess.reshape(stops.shape))
         rates = generator.lines()
         pivots = lines.factor(rates, discount, stops)
         arguments = (rates, source, pivots, masses)
         if lines.iterate(lambda: lines.sweep_transpose(*arguments), masses, np.zeros(1), tolerance):
             return masses.reshape(shape)
-    masses = Elimination(generator, discount, stops).masses(source.astype(float))
+    masses = direct.factors(generator, discount, stops).masses(source.astype(float))
     if not np.isfinite(masses.sum()):
         raise NoStationaryDensity(NEVER_LEAVE)
     return masses
@@ -88,31 +92,31 @@ def pasted(
 
 
 def balance_residuals(
-    generator: Generator, stops: np.ndarray, entrants: np.ndarray, masses: np.ndarray
+    generator: Generator, stops: np.ndarray, entrants: np.ndarray, masses: np.ndarray, death: Array = 0.0
 ) -> dict[str, float]:
     """The KFE's residual (1-norm) and entry less exit, both over the entrants who stay."""
-    inflow = generator.apply_transpose(masses)
+    inflow, deaths = generator.apply_transpose(masses), death * masses
     entry = entrants[~stops].sum()
     return {
-        "kfe": float(np.abs(inflow + entrants)[~stops].sum() / entry),
-        "mass_balance": float(abs(inflow[stops].sum() - entry) / entry),
+        "kfe": float(np.abs(inflow + entrants - deaths)[~stops].sum() / entry),
+        "mass_balance": float(abs(inflow[stops].sum() + deaths.sum() - entry) / entry),
     }
 
 
-def _invariant_masses(generator: Generator) -> np.ndarray:
+def _invariant_masses(generator: Generator, atoms: bool) -> np.ndarray:
     shape, up, down = generator.grid.shape, generator.up[0][:-1], generator.down[0][1:]
     if len(shape) == 1 and up.all() and down.all():
         # Detailed balance, in logs, holds across a barrier of any height.
         logs = np.append(0, np.cumsum(np.log(up) - np.log(down), dtype=np.longdouble))
         masses = np.exp((logs - logs.max()).astype(float))
         return masses / masses.sum()
-    chain = Elimination(generator, 0.0, np.zeros(shape, bool))
+    chain = direct.factors(generator, 0.0, np.zeros(shape, bool))
     if chain.closed_classes > 1:
         raise NoStationaryDensity(
             "There is no single stationary density: where the process ends up depends on its "
             "start, or its chance of crossing from one region to another is under 1e-280."
         )
     masses = chain.invariant_masses()
-    if np.count_nonzero(masses) <= 2:
+    if np.count_nonzero(masses) <= 2 and not generator.switches and not (atoms and np.count_nonzero(masses) == 1):
         raise NoStationaryDensity(ONE_POINT)
     return masses

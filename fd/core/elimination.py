@@ -39,10 +39,10 @@ def _dissect(stops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             pending += [(a, b, c, middle), (a, b, middle + 1, d)]
             c, d = middle, middle + 1
         for i in range(a, b):
-            for j in range(c, d):
-                if not stops[i, j]:
+            for j, regime in np.ndindex(d - c, stops.shape[2]):
+                if not stops[i, c + j, regime]:
                     top -= 1
-                    order[top] = i * stops.shape[1] + j
+                    order[top] = (i * stops.shape[1] + c + j) * stops.shape[2] + regime
         starts.append(top)
     return order, np.array(starts[::-1]), np.array(children[::-1])
 
@@ -180,14 +180,14 @@ def _gather(
 class Elimination:
     """The factors of discount - A on the nodes where the process goes on."""
 
-    def __init__(self, generator: Generator, discount: float, stops: np.ndarray) -> None:
+    def __init__(self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> None:
         if stops.size > MAX_DIRECT_NODES:
             raise NotConverged(
                 f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} "
                 "nodes. Use a smaller grid."
             )
         self.shape = generator.grid.shape
-        self.order, starts, children = _dissect(stops.reshape(-1, self.shape[-1]))
+        self.order, starts, children = _dissect(stops.reshape(*(self.shape[:2] if len(generator.up) > 1 else (1, self.shape[0])), -1))
         jumps = generator.matrix()
         jumps.setdiag(0)
         jumps.eliminate_zeros()
@@ -201,6 +201,7 @@ class Elimination:
         nodes, edges = _fronts(starts, children, out, into)
         later = np.repeat(np.diff(edges) + starts[:-1], np.diff(starts)) - np.arange(starts[-1]) - 1
         self.tree = starts, nodes, edges, np.append(0, np.cumsum(later))
+        discount = np.broadcast_to(discount, self.shape).ravel()[self.order]
         leak, least = discount + self.to_stops.sum(axis=1), NO_WAY_OUT * leaving.sum(axis=1)
         self.pivots, self.ahead, self.behind = _factor(self.tree, children, out, into, leak, least)
         self.ones = np.ones_like(self.pivots)

@@ -1,6 +1,6 @@
 """The generator of a diffusion, as the jump rates of a Markov chain on a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,10 @@ class Generator:
     down: tuple[np.ndarray, ...]
     sweepable: bool
     """Whether at most the last state diffuses, so that line sweeps converge fast."""
+    switches: tuple[tuple[int, int, np.ndarray], ...] = ()
+    """Jumps between regimes, whose axes come last: the axis, the step along it, and the rates."""
+    wide: scipy.sparse.csr_array | None = None
+    """The rates of any other jumps, over the nodes in C order."""
 
     @classmethod
     def build(
@@ -43,7 +47,7 @@ class Generator:
         """
         require_choice("scheme", scheme, ("central", "upwind", "fitted"))
         rates = [
-            _axis_rates(grid.points[axis], axis, drift[axis], volatility[axis], scheme)
+            axis_rates(grid, axis, drift[axis], volatility[axis], scheme)
             for axis in range(len(grid.axes))
         ]
         up, down = zip(*rates, strict=True)
@@ -58,59 +62,68 @@ class Generator:
             rate if rate.shape[1] == length else np.repeat(rate, length, axis=1) for rate in rates
         )
 
+    def jumps(self) -> list[tuple[int, int, np.ndarray]]:
+        """The axis, the step and the rates of every jump along one axis."""
+        ways = enumerate(zip(self.up, self.down, strict=True))
+        steps = [x for axis, (up, down) in ways for x in ((axis, 1, up), (axis, -1, down))]
+        return [*steps, *self.switches]
+
     def total_rate(self) -> np.ndarray:
-        return np.broadcast_to(sum(self.up) + sum(self.down), self.grid.shape)
+        total = np.zeros(self.grid.shape)
+        for _, _, rates in self.jumps():
+            total += rates
+        return total if self.wide is None else total + self.wide.sum(axis=1).reshape(total.shape)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """A v."""
         result = np.zeros(self.grid.shape)
-        for axis, lower, upper, up, down in self._links():
-            step = np.diff(values, axis=axis)
-            result[lower] += up * step
-            result[upper] -= down * step
-        return result
+        for starts, ends, rates in self._links():
+            result[starts] += rates * (values[ends] - values[starts])
+        return result if self.wide is None else result + self._by_wide(self.wide, values)
 
     def apply_transpose(self, masses: np.ndarray) -> np.ndarray:
         """The net inflow to each node."""
         result = np.zeros(self.grid.shape)
-        for _, lower, upper, up, down in self._links():
-            flow = up * masses[lower] - down * masses[upper]
-            result[lower] -= flow
-            result[upper] += flow
-        return result
+        for starts, ends, rates in self._links():
+            result[starts] -= (flow := rates * masses[starts])
+            result[ends] += flow
+        return result if self.wide is None else result + self._by_wide(self.wide.T, masses)
+
+    def _by_wide(self, rates: scipy.sparse.sparray, values: np.ndarray) -> np.ndarray:
+        assert self.wide is not None
+        flat = values.ravel()
+        return (rates @ flat - self.wide.sum(axis=1) * flat).reshape(values.shape)
 
     def matrix(self) -> scipy.sparse.csr_array:
         """A as a sparse matrix over the nodes in C order."""
-        shape = self.grid.shape
-        diagonals, offsets = [-self.total_rate().ravel()], [0]
-        for axis, (up, down) in enumerate(zip(self.up, self.down, strict=True)):
-            stride = int(np.prod(shape[axis + 1 :]))
-            diagonals.append(np.broadcast_to(up, shape).ravel()[:-stride])
-            diagonals.append(np.broadcast_to(down, shape).ravel()[stride:])
-            offsets += [stride, -stride]
-        return scipy.sparse.diags_array(diagonals, offsets=offsets, format="csr")
+        shape, diagonals = self.grid.shape, {0: -self.total_rate().ravel()}
+        for axis, step, rates in self.jumps():
+            offset, flat = step * int(np.prod(shape[axis + 1 :])), np.broadcast_to(rates, shape).ravel()
+            diagonals[offset] = diagonals.get(offset, 0) + (flat[:-offset] if step > 0 else flat[-offset:])
+        found = scipy.sparse.diags_array(list(diagonals.values()), offsets=list(diagonals), format="csr")
+        return found if self.wide is None else found + self.wide
 
-    def _links(self) -> list[tuple[int, tuple[slice, ...], tuple[slice, ...], Array, Array]]:
-        links = []
-        for axis, (up, down) in enumerate(zip(self.up, self.down, strict=True)):
-            before = (slice(None),) * axis
-            lower, upper = (*before, slice(None, -1)), (*before, slice(1, None))
-            links.append((axis, lower, upper, up[lower], down[upper]))
-        return links
+    def _links(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], np.ndarray]]:
+        """The nodes at which each kind of jump starts and ends, and its rates."""
+        for axis, step, rates in self.jumps():
+            lower, upper = ((slice(None),) * axis + (x,) for x in (slice(-abs(step)), slice(abs(step), None)))
+            yield (lower, upper, rates[lower]) if step > 0 else (upper, lower, rates[upper])
 
 
-def _axis_rates(
-    nodes: np.ndarray, axis: int, drift: Array, volatility: Array, scheme: str
+def axis_rates(
+    grid: Grid, axis: int, drift: Array, volatility: Array, scheme: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.diff(nodes, axis=axis)
-    ahead = np.concatenate([steps, steps.take([-1], axis)], axis)
-    behind = np.concatenate([steps.take([0], axis), steps], axis)
+    """The rates up and down one axis, by one of the schemes of `Generator.build`."""
+    behind, ahead = grid.steps[axis]
     variance = np.square(volatility)
     first, last = ((slice(None),) * axis + (end,) for end in (0, -1))
-    if scheme == "upwind" or not np.any(variance):
+    if not np.any(variance):
+        up, down = np.maximum(drift, variance) / ahead, np.maximum(-drift, variance) / behind
+    elif scheme == "upwind":
         up = (np.maximum(drift, 0) + variance / (ahead + behind)) / ahead
         down = (np.maximum(-drift, 0) + variance / (ahead + behind)) / behind
     elif scheme == "fitted":
+        ahead, behind = ahead.copy(), behind.copy()
         ahead[last] = behind[first] = 0
         up, down = _fitted_rates(drift, variance / 2, ahead, behind)
     else:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from ...models import InputError
-from ...models.quadrature import gauss_rule, trapezoid_weights
+from ...models.quadrature import trapezoid_weights
 
 MAX_NODES = 16_000_000
 """About 3 GB while solving."""
@@ -24,7 +24,7 @@ class Grid:
     def uniform(cls, box: Sequence[tuple[float, float]], shape: Sequence[int]) -> "Grid":
         return cls(tuple(np.linspace(*ends, n) for ends, n in zip(box, shape, strict=True)))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(nodes.size for nodes in self.axes)
 
@@ -32,6 +32,13 @@ class Grid:
     def points(self) -> tuple[np.ndarray, ...]:
         """The states, shaped to broadcast against each other."""
         return np.ix_(*self.axes)
+
+    @cached_property
+    def steps(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Along each axis, the steps behind and ahead of each node. An end's one step is both."""
+        padded = (np.concatenate([x[1:2] - x[:1], np.diff(x), x[-1:] - x[-2:-1]]) for x in self.axes)
+        pairs = zip(padded, self.points, strict=True)
+        return [(steps[:-1].reshape(x.shape), steps[1:].reshape(x.shape)) for steps, x in pairs]
 
     def cell_sizes(self) -> np.ndarray:
         return trapezoid_weights(self.axes)
@@ -44,35 +51,6 @@ def graded_nodes(
     fine = np.linspace(low, high, 20_001)
     progress = np.concatenate([[0], np.cumsum(1 / spacing((fine[1:] + fine[:-1]) / 2))])
     return np.interp(np.linspace(0, progress[-1], count), progress, fine)
-
-
-def projection(
-    nodes: np.ndarray, breaks: Sequence[float] = ()
-) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-    """Points and a matrix P such that P @ density(points) is the mass that each node stands for.
-
-    Mass between two nodes is shared between them so that its mean is kept. A density taken at the
-    nodes instead would sit up to half a cell off. `breaks` are where the density jumps.
-    """
-    points, weights = gauss_rule(np.union1d(nodes, breaks), 2)
-    return points, sharing(nodes, points, weights)
-
-
-def sharing(
-    nodes: np.ndarray, points: np.ndarray, weights: np.ndarray | float = 1.0
-) -> scipy.sparse.csr_array:
-    """The matrix that shares masses at points between the nodes on either side of each."""
-    left = np.clip(np.searchsorted(nodes, points) - 1, 0, nodes.size - 2)
-    share = (points - nodes[left]) / np.diff(nodes)[left]
-    entries = np.concatenate([weights * (1 - share), weights * share])
-    index = np.concatenate([left, left + 1]), np.tile(np.arange(points.size), 2)
-    return scipy.sparse.csr_array((entries, index), shape=(nodes.size, points.size))
-
-
-def along_axes(matrices: Sequence[scipy.sparse.csr_array], values: np.ndarray) -> np.ndarray:
-    """Apply one matrix along each axis."""
-    values = matrices[0] @ values
-    return values if len(matrices) == 1 else np.ascontiguousarray((matrices[1] @ values.T).T)
 
 
 def parse_shape(

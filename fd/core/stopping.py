@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models import NotConverged
+from ...models import NotConverged, SolveError
 from ...models.arrays import Array
-from . import lines
-from .elimination import Elimination
+from . import direct, lines
 from .generator import Generator
 
 MAX_POLICY_ITERATIONS = 500
+
+
+class Unbounded(SolveError):
+    """The value is infinite, or undefined: some paths are never discounted away."""
 
 
 class Stopping(NamedTuple):
@@ -20,7 +23,7 @@ class Stopping(NamedTuple):
 
 def solve_stopping(
     generator: Generator,
-    discount: float,
+    discount: Array,
     payoff: Array,
     obstacle: Array = -np.inf,
     forced: Array = False,
@@ -35,12 +38,16 @@ def solve_stopping(
     shape = generator.grid.shape
     payoff, obstacle = (_as_lines(array, shape, float) for array in (payoff, obstacle))
     forced = _as_lines(forced, shape, bool)
-    if guess is None:
+    is_positive = np.ndim(discount) == 0 and discount > 0
+    if guess is None and not is_positive:
+        # Without a discount, only a policy that stops is sure to have a value.
+        values, stops = obstacle, forced | np.isfinite(obstacle)
+    elif guess is None:
         values, stops = np.maximum(payoff / discount, obstacle), forced.copy()
     else:
         values = np.maximum(_as_lines(guess, shape, float), obstacle)
         stops = forced | (values - obstacle <= 1e-13 * np.abs(values))
-    if generator.sweepable:
+    if generator.sweepable and is_positive:
         rates = generator.lines()
         pivots = lines.factor(rates, discount, stops)
         arguments = (rates, discount, payoff, obstacle, forced, stops, pivots, values)
@@ -72,13 +79,15 @@ def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return full.reshape(-1, shape[-1])
 
 
-def _howard(generator: Generator, discount: float, *on_grid: np.ndarray) -> Stopping:
+def _howard(generator: Generator, discount: Array, *on_grid: np.ndarray) -> Stopping:
     payoff, obstacle, forced, stops = on_grid
-    rounding = 4e-15 * (discount + generator.total_rate())
     for _ in range(MAX_POLICY_ITERATIONS):
-        values = Elimination(generator, discount, stops).values(
-            payoff, np.where(stops, obstacle, 0)
-        )
+        if (chain := direct.factors(generator, discount, stops)).closed_classes:
+            raise Unbounded("The value is not finite: some paths never stop, and are not discounted.")
+        values = chain.values(payoff, np.where(stops, obstacle, 0))
+        if (forced | (obstacle == -np.inf)).all():
+            return Stopping(values, stops)
+        rounding = 4e-15 * (np.abs(discount) + generator.total_rate())
         loss = discount * values - payoff - generator.apply(values)
         no_gain = loss >= -rounding * np.abs(values)
         improved = forced | np.where(stops, no_gain, values < obstacle)

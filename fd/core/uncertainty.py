@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...data import datasets
 from ...data.mesh import on_mesh, relative_l2, shared_mesh
+from ...models.quadrature import Discrete
 
 WEAK = 1e-4
 """A stated error above this is worth a warning."""
@@ -74,9 +75,9 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
         return _from_trend(last, earlier, both, rough)
 
     # At the nodes, an error that falls slowly is not hidden by that of interpolation.
-    axes = [coarsest[state].to_numpy() for state in datasets.states_of(dataset)]
+    axes = datasets.axes_of(coarsest).values()
     nodes = [
-        x[np.searchsorted(x, at).clip(1, x.size - 2)] for x, at in zip(axes, mesh, strict=True)
+        at if isinstance(x, Discrete) else x[np.searchsorted(x, at).clip(1, x.size - 2)] for x, at in zip(axes, mesh, strict=True)
     ]
     for name in map(str, dataset.data_vars.keys() - scalars.keys()):
         error = 1.0

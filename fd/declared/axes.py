@@ -39,9 +39,12 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
         for at, width in anchors:
             total += 1 / (np.abs(x - at) + max(width, 1e-8 * abs(at)))
         for end, stopped in zip(marks.ends, stops, strict=True):
-            d = np.abs(x - end.at) + 100 * end.closest
+            d = np.abs(x - end.at) + (1e-12 * marks.span if end.constrains else 100 * end.closest)
             if end.degenerate:
                 total += (d / (d + end.length)) ** _grading(end, stopped) / d
+            elif end.constrains:
+                # A control may go like the root of the distance, in which these nodes are even.
+                total += (d / (d + end.length)) ** 0.5 / d
             else:
                 total += 1 / (d + end.length)
         return total
@@ -73,6 +76,7 @@ class Axis:
         parts = [np.linspace(low, high, 201), np.asarray(more)]
         for end in marks.ends:
             least = end.closest if end.degenerate else min(end.length, span) / 10
+            least = 1e-11 * max(span, abs(end.at)) if end.constrains else least
             parts.append(end.at + end.inward * _ladder(least, span))
         for at, width in marks.anchors():
             parts += [at + side * _ladder(width / 10, span) for side in (-1, 1)]

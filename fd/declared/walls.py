@@ -13,6 +13,7 @@ from ...models.declared.landmarks import Landmarks
 from ..core import uncertainty
 from ..core.grid import Grid
 from .level import Level, solve_on
+from .scheme import Nodes
 
 UNNOTICED = 1e-6
 """A smaller change than this is not worth a warning, unless the tolerance is smaller still."""
@@ -31,12 +32,12 @@ def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
 def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Dataset) -> dict:
     """The relative change in each scalar, and in v away from the walls or where the mass is."""
     if level.masses is None:
-        central = [np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4 for x in level.grid.points]
+        central = [np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4 for x in level.grid.points[: len(level.model.box)]]
         weights = level.grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
     else:
         weights = level.masses
     found = {"v": relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)}
-    for name in level.scalars.keys() & datasets.scalars_of(answer).keys():
+    for name in (level.scalars.keys() - level.prices.keys()) & datasets.scalars_of(answer).keys():
         size = datasets.size_of(answer, name, level.scalars[name])
         # A threshold that the move adds or removes renames the others.
         others = wider.thresholds if name.startswith("exit_threshold") else []
@@ -52,12 +53,15 @@ def caveats(
 
     Both solves share the nodes of `level`, so its own coarseness cancels.
     """
-    model, axes, stated = level.model, level.grid.axes, uncertainty.graded(answer)
-    piled = {} if level.masses is None else results.pile_ups(model, axes, level.masses)
+    model, axes = level.model, level.grid.axes
+    if not any(model.declared_end(*end) in ("reflect", "absorb") for end in model.ends):
+        return
+    stated = uncertainty.graded(answer)
+    piled = {} if level.masses is None else results.pile_ups(model, axes, level.masses, level.controls)
     artificial = {"reflect": "models.Slope(0)"}
     if model.exit_value is not None:
         artificial["absorb"] = "models.Value(exit_value)"
-    for axis, (state, x) in enumerate(zip(model.states, axes, strict=True)):
+    for axis, (state, x) in enumerate(zip(model.box, axes, strict=False)):
         for side, end in enumerate(marks[axis].ends):
             kind = model.declared_end(state, side)
             if not isinstance(kind, str) or kind not in artificial:
@@ -66,9 +70,9 @@ def caveats(
                 continue
             nodes = np.union1d(x, outer := _outer_nodes(x, side))
             grid = Grid(tuple(nodes if k == axis else each for k, each in enumerate(axes)))
-            moved = model.copy_with(states={**model.box, state: (nodes[0], nodes[-1])})
             try:
-                wider = solve_on(moved, marks, grid, level)
+                moved = model.copy_with(states={**model.states, state: (nodes[0], nodes[-1])})
+                wider = solve_on(moved, marks, Nodes(model.dimensions, grid), level)
             except (InputError, SolveError):
                 continue  # The model has no meaning out there, so the wall is its own.
             inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)

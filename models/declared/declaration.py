@@ -128,6 +128,7 @@ class Declaration(Model):
         return MappingProxyType(vars(self)["_table"])
 
     def range_of(self, name: str) -> Range:
+        self.refuse_outcomes([name])
         return self.range_among(name, ())
 
     def replace(self, /, **changes: Any) -> Self:

@@ -1,10 +1,12 @@
 """The functions of a declaration: what each asks for by name, and calling it with that."""
 
+import copy
 import inspect
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple, TypeAlias
+from itertools import product
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -20,6 +22,12 @@ Points: TypeAlias = Mapping[str, np.ndarray]
 
 def definition_role(name: str) -> str:
     return f"define['{name}']"
+
+
+def derivative_names(states: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    """v_x, v_xx, v_xy and v_yx, each with the places of the states that it is taken in."""
+    orders = (product(range(len(states)), repeat=order) for order in (2, 1))
+    return {"v_" + "".join(states[k] for k in axes): axes for each in orders for axes in each}
 
 
 def is_number(value: object) -> bool:
@@ -100,6 +108,17 @@ class Scope:
             found |= self.needs[self.definitions[name]]
         return found
 
+    def uses(self, role: str) -> set[str]:
+        """Every name that a function takes, also through definitions."""
+        found = set(self.bound[role].arguments)
+        return found.union(*(self.uses(self.definitions[x]) for x in found & self.definitions.keys()))
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        """The same functions at other values of some parameters."""
+        other = copy.copy(self)
+        other.values = self.values | {name: np.float64(x) for name, x in values.items()}
+        return other
+
     def add(self, role: str, function: Function, allowed: Collection[str]) -> None:
         """Take a function that may depend on the parameters and on these variables."""
         self.bound[role] = self._bind(role, function, allowed)
@@ -149,7 +168,16 @@ class Scope:
                 f"{role} returned shape {values.shape} for points of shape {shape}{where()}. "
                 "Return one value for each point, or one number."
             )
-        return np.broadcast_to(values, shape)
+        return values if values.shape == shape else np.broadcast_to(values, shape)
+
+    def fill(self, rows: np.ndarray, roles: Sequence[str], points: Points) -> None:
+        """Several functions into the rows of an array, with less overhead than `evaluate` has."""
+        known = {**self.values, **points}
+        for row, role in zip(rows, roles, strict=True):
+            try:
+                row[:] = self._call(role, known)
+            except Exception:
+                row[:] = self.evaluate(role, {x: points[x] for x in self.variables if x in points})
 
     def finite(self, role: str, points: Points) -> np.ndarray:
         """As `evaluate`; a value that is not finite is named, with its point."""
@@ -175,8 +203,8 @@ class Scope:
                 )
 
 
-def require_everywhere(holds: np.ndarray, role: str, values: np.ndarray, points: Points) -> None:
+def require_everywhere(holds: np.ndarray, role: str, values: np.ndarray, points: Points, reason: str = "") -> None:
     if not holds.all():
         first = int(np.argmin(holds))
         place = f" at {describe_point(points, first)}" if points else ""
-        raise InputError(f"{role} is {values.flat[first]}{place}.")
+        raise InputError(f"{role} is {values.flat[first]}{place}. {reason}".strip())

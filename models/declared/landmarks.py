@@ -12,11 +12,14 @@ import numpy as np
 from ..arrays import Array
 from . import scan
 from .diffusion import Diffusion
-from .functions import Points
 from .moments import moment_role
+from .parts import Point
 from .scan import Feature
+from .sketch import Sketch
 
 SAMPLES = {1: 2**18, 2: 2**13}
+FEWER_SAMPLES = 2**12
+"""For a model that is solved many times over, or in a tenth of a second."""
 CROSS_LINES = 13
 
 
@@ -34,6 +37,7 @@ class End(NamedTuple):
     order: float
     length: float
     """The distance over which the model's functions change by a factor of two."""
+    constrains: bool = False
 
     @property
     def mass_power(self) -> float:
@@ -84,7 +88,7 @@ class Landmarks(NamedTuple):
 
 def along(
     function: Callable[[dict[str, Array]], Array],
-    model: Diffusion,
+    model: Diffusion | Sketch,
     state: str,
     across: float | None,
     x: Array,
@@ -100,22 +104,24 @@ def along(
     )
 
 
-def _end(model: Diffusion, state: str, side: int) -> End:
-    low, high = model.box[state]
+def _end(sketch: Sketch, state: str, side: int) -> End:
+    low, high = sketch.box[state]
+    if sketch.model.constrains(state, side) and sketch.model.is_still(state):
+        return End((low, high)[side], 1 - 2 * side, False, False, 0.0, 0.0, (high - low) / 2, True)
     at, inward = float((low, high)[side]), 1 - 2 * side
     least = 1e-8 * (min(abs(at), high - low) or high - low) + 1e-12 * abs(at)
     x = at + inward * np.append(0, np.geomspace(least, (high - low) / 2, 200))
     d = np.abs(x - at)
 
     def values(role: str) -> np.ndarray:
-        return along(partial(model.evaluate, role), model, state, None, x)
+        return along(partial(sketch.evaluate, role), sketch, state, None, x)
 
     def vanishes(f: np.ndarray) -> bool:
         return bool(abs(f[0]) <= 1e-3 * abs(f[1]))
 
     drift, diffusion = values(f"drift['{state}']"), values(f"volatility['{state}']") ** 2 / 2
     lengths = [d[-1]]
-    sources = [values(role) for role in ("payoff", "exit_value") if role in model.functions()]
+    sources = [values(role) for role in ("payoff", "exit_value") if role in sketch.roles]
     for f in (each for each in (diffusion, drift, *sources) if not vanishes(each)):
         lengths += [*d[f / f[0] < 0.5][:1]]
         # Growth from a thin tail is no sign of a short scale, as growth from near zero is.
@@ -131,17 +137,10 @@ def _end(model: Diffusion, state: str, side: int) -> End:
 class _Survey:
     """One function along one state, on lines across the other."""
 
-    def __init__(self, model: Diffusion, role: str, state: str, samples: np.ndarray) -> None:
+    def __init__(self, sketch: Sketch, role: str, state: str, samples: np.ndarray) -> None:
         self.samples = samples
-
-        def values(points: Points) -> np.ndarray:
-            if role in model.functions():
-                return model.evaluate(role, points)
-            # A moment need be finite only where there is mass.
-            return np.nan_to_num(model.scope.evaluate(role, points), posinf=0, neginf=0)
-
-        self.line = partial(along, values, model, state)
-        watched = partial(along, partial(model.call, role), model, state, None)
+        self.line = partial(along, partial(sketch.evaluate, role), sketch, state)
+        watched = partial(along, partial(sketch.call, role), sketch, state, None)
         self.pins = scan.pins_of(watched, samples[::16])
         self.by_line: dict[float | None, list[Feature]] = {}
 
@@ -165,48 +164,55 @@ class _Survey:
         return shared, lone
 
 
-def _surveys(model: Diffusion, role: str, samples: dict[str, np.ndarray]) -> dict[str, _Survey]:
-    surveys = {x: _Survey(model, role, x, samples[x]) for x in model.arguments(role)}
+def _surveys(sketch: Sketch, role: str, samples: dict[str, np.ndarray]) -> dict[str, _Survey]:
+    surveys = {x: _Survey(sketch, role, x, samples[x]) for x in sketch.model.arguments(role)}
     if len(surveys) < 2:
         for survey in surveys.values():
             survey.look([None])
         return surveys
     first, second = surveys
     for state, other in ((first, second), (second, first), (first, second)):
-        low, high = model.box[other]
+        low, high = sketch.box[other]
         # Off centre, so that no two lines meet a symmetric feature in the same place.
         even = low + (high - low) * (np.arange(CROSS_LINES) + 0.382) / CROSS_LINES
         surveys[state].look([*even, *surveys[other].places()])
     return surveys
 
 
-def landmarks_of(model: Diffusion) -> list[Landmarks]:
-    """The landmarks along each state."""
-    count = SAMPLES[len(model.states)]
+def _entry_point(model: Diffusion, state: str) -> dict[str, list[Feature]]:
+    """The density has a kink, or a jump, where all entrants arrive."""
+    if not isinstance(model.entry, Point):
+        return {}
+    at, (low, high) = model.entry_point()[0][state], model.box[state]
+    return {"entry": [Feature(at, 1e-12 * (high - low), "kink")] if low < at < high else []}
+
+
+def landmarks_of(model: Diffusion, thorough: bool = True) -> list[Landmarks]:
+    """The landmarks along each continuous state."""
+    count = SAMPLES[len(model.box)] if thorough and not model.controls else FEWER_SAMPLES
     samples = {x: scan.sample_points(*box, count) for x, box in model.box.items()}
-    roles = [role for role in model.functions() if not role.startswith("boundaries")]
-    moments = list(map(moment_role, model.moments))
-    for role in (*model.scope.definitions.values(), *roles, *moments):
-        model.scope.require_pointwise(role, model.probe())
+    sketch, moments, probe = Sketch(model), list(map(moment_role, model.moments)), model.probe()
+    for role in (*model.scope.definitions.values(), *sketch.roles, *moments):
+        if model.scope.needs[role]:
+            model.scope.require_pointwise(role, probe)
     # Nodes sit on a moment's jumps too, where those can be found before v is.
-    roles += [role for role in moments if model.scope.needs[role] <= model.states.keys()]
+    roles = sketch.roles + [x for x in moments if model.scope.needs[x] <= model.states.keys()]
     with np.errstate(all="ignore"):
-        surveys = {role: _surveys(model, role, samples) for role in roles}
-        ends = {x: (_end(model, x, 0), _end(model, x, 1)) for x in model.states}
+        surveys = {role: _surveys(sketch, role, samples) for role in roles}
+        ends = {x: (_end(sketch, x, 0), _end(sketch, x, 1)) for x in model.box}
     inside = [x[:: count // 256] for x in samples.values()]
     found = []
-    for state in model.states:
+    for state in model.box:
         parted = {
             role: each[state].parted() if state in each else ([], [])
             for role, each in surveys.items()
         }
-        volatility = model.on_grid(f"volatility['{state}']", inside)
         found.append(
             Landmarks(
                 ends[state],
-                {role: shared for role, (shared, _) in parted.items()},
+                {role: shared for role, (shared, _) in parted.items()} | _entry_point(model, state),
                 [role for role, (_, lone) in parted.items() if lone],
-                bool(volatility.all()),
+                not sketch.vanishes_inside(f"volatility['{state}']", inside),
             )
         )
     return found

@@ -1,10 +1,13 @@
 """The means of a declaration's functions under a distribution on a grid."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property, reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from ..quadrature import Discrete
 from .functions import Points, Scope, require_everywhere
 
 NUDGE = 1e-6
@@ -25,38 +28,49 @@ def on_nodes(axes: Mapping[str, np.ndarray]) -> Points:
     return dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
 
 
-def around_nodes(
-    scope: Scope, role: str, axes: Mapping[str, np.ndarray], given: Points
-) -> np.ndarray:
-    """A function just beside each node. On a jump, each side counts by its share of the cell."""
-    total = np.zeros([x.size for x in axes.values()])
-    for corner in np.ndindex(*[2] * len(axes)):
-        moved, weight = {}, np.ones(())
-        for (state, x), side in zip(axes.items(), corner, strict=True):
-            steps = np.pad(np.diff(x), 1, "edge")
-            behind, ahead = -steps[:-1], steps[1:].copy()
-            behind[0], ahead[-1] = ahead[0], behind[-1]
-            moved[state] = x + NUDGE * (behind, ahead)[side]
-            share = np.abs((behind, ahead)[side]) / (np.abs(behind) + np.abs(ahead))
-            weight = np.multiply.outer(weight, share)
-        total += weight * scope.evaluate(role, {**on_nodes(moved), **given})
-    return total
+def _corners(axes: Mapping[str, np.ndarray]) -> Iterator[tuple[Points, np.ndarray]]:
+    """Points just beside the nodes, on each side in turn, and each side's share of its cell."""
+    sides = []
+    for x in axes.values():
+        steps = x[1:] - x[:-1]
+        behind, ahead = np.append(steps[0], -steps), np.append(steps, -steps[-1])
+        width = np.abs(behind) + np.abs(ahead)
+        both = [(x + NUDGE * step, np.abs(step) / width) for step in (behind, ahead)]
+        sides.append([(x, np.ones(x.size))] if isinstance(x, Discrete) else both)
+    for corner in product(*sides):
+        moved, shares = zip(*corner, strict=True)
+        yield on_nodes(dict(zip(axes, moved, strict=True))), reduce(np.multiply.outer, shares)
+
+
+class Beside:
+    """Reads functions just beside each node. On a jump, each side counts by its share of the cell."""
+
+    def __init__(self, axes: Mapping[str, np.ndarray]) -> None:
+        self.axes = axes
+
+    @cached_property
+    def corners(self) -> list[tuple[Points, np.ndarray]]:
+        return list(_corners(self.axes))
+
+    def __call__(self, scope: Scope, role: str, given: Points) -> np.ndarray:
+        parts = (share * scope.evaluate(role, {**at, **given}) for at, share in self.corners)
+        return reduce(np.add, parts)
 
 
 def moments_of(
     scope: Scope,
     names: Iterable[str],
-    axes: Mapping[str, np.ndarray],
+    beside: Beside,
     masses: np.ndarray,
     given: Points,
     strict: bool = True,
 ) -> dict[str, Moment]:
     """Those of the moments that the `given` fields allow. If `strict`, each must be finite."""
-    found, shares = {}, masses / masses.sum()
+    found, shares, axes = {}, masses / masses.sum(), beside.axes
     for name in names:
         role = moment_role(name)
         if scope.needs[role] <= {*axes, *given}:
-            values = around_nodes(scope, role, axes, given)
+            values = beside(scope, role, given)
             values[~np.isfinite(values) & (shares < 1e-14)] = 0
             if strict and not np.isfinite(values).all():
                 require_everywhere(np.isfinite(values), role, values, on_nodes(axes))

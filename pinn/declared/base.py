@@ -8,6 +8,7 @@ import xarray as xr
 from ...data import datasets
 from ...models import Diffusion, Value
 from ...models.declared import results
+from ...models.declared.moments import Beside
 from ...models.exits import named_thresholds
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
@@ -59,16 +60,10 @@ class DeclaredRecipe(Recipe):
         thresholds: Sequence[float],
         missing_density: str | None,
     ) -> xr.Dataset:
-        scalars, g = named_thresholds(thresholds), fields.get("g")
-        if g is not None:
-            scalars |= results.totals(self.model, axes, g * trapezoid_weights(axes), fields["v"])
-        answer = results.answer(
-            self.model,
-            axes,
-            v=fields["v"],
-            g=g,
-            exits=fields["exits"],
-            scalars=scalars,
-            missing_density=missing_density,
-        )
+        model, scalars = self.model, named_thresholds(thresholds)
+        if "g" in fields:
+            masses = fields["g"] * trapezoid_weights(axes)
+            scalars |= results.totals(model, Beside(results.named(model, axes)), masses, fields)
+        scalars |= results.entrant_value(results.entrants(model, axes), fields["v"])
+        answer = results.answer(model, axes, fields, scalars, missing_density)
         return datasets.assemble(self.model, answer)

@@ -1,0 +1,143 @@
+"""A monotone scheme of second order for two states with correlated shocks.
+
+Counted in steps of the grid, the covariance at a node is a sum of three terms weight * e e', with
+whole-numbered directions e and no negative weight (Selling's decomposition). The chain jumps along
+those. So no rate is negative, whatever the correlation and however uneven the cells.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .generator import Generator
+from .grid import Grid
+from .kernels import kernel
+
+MOST_JUMPS = 14
+"""From one node: six that may each be split in two, and two for the rest of the drift."""
+
+
+@kernel()
+def _decompose(a: float, b: float, c: float, longest: Any, steps: Any, weights: Any) -> None:
+    """Directions and weights for [[a, b], [b, c]]. Past the longest steps, some variance is added."""
+    base, turn, settled = np.array([[1, 0], [0, 1], [-1, -1]]), 0, 0
+    while settled < 3:
+        e, f = base[(turn + 1) % 3], base[(turn + 2) % 3]
+        product = a * e[0] * f[0] + b * (e[0] * f[1] + e[1] * f[0]) + c * e[1] * f[1]
+        fits = abs(e[1] - f[1]) <= longest[0] and abs(e[0] - f[0]) <= longest[1]
+        if product > 1e-14 * (a + c) and fits:
+            base[turn] = e - f
+            e *= -1
+            settled = 0
+        else:
+            steps[turn, 0], steps[turn, 1] = -base[turn, 1], base[turn, 0]
+            weights[turn], settled = max(-product, 0.0), settled + 1
+        turn = (turn + 1) % 3
+
+
+@kernel()
+def _place(x: np.ndarray, index: int) -> float:
+    """A node, or beyond an end, the mirror image of one."""
+    if index < 0:
+        return 2 * x[0] - x[-index]
+    return 2 * x[-1] - x[2 * x.size - 2 - index] if index >= x.size else x[index]
+
+
+@kernel(error_model="numpy")
+def _until_stopped(node: Any, step: Any, sizes: Any, stops: np.ndarray) -> float:
+    """The share of a jump that comes before an end at which the process stops."""
+    share = 1.0
+    for k in range(2):
+        if step[k] and stops[k, int(step[k] > 0)]:
+            share = min(share, (sizes[k] - 1 - node[k] if step[k] > 0 else node[k]) / abs(step[k]))
+    return share
+
+
+@kernel(error_model="numpy")
+def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarray) -> Any:
+    """Each node's targets and rates, and the rate at which each end pushes the state back."""
+    _, n, m, regimes = drift.shape
+    sizes, longest = (n, m), (min(n // 2, 2 + int(2 * n**0.5)), min(m // 2, 2 + int(2 * m**0.5)))
+    targets, rates = np.zeros((n, m, regimes, MOST_JUMPS), np.int64), np.zeros((n, m, regimes, MOST_JUMPS))
+    pushes, steps, weights = np.zeros((2, 2, n, m, regimes)), np.zeros((3, 2), np.int64), np.zeros(3)
+    cell, need, tilts = np.zeros(2), np.zeros(2), np.zeros(3)
+    for i, j, r in np.ndindex(n, m, regimes):
+        node, count = (i, j), 0
+        for k in range(2):
+            cell[k] = (_place(axes[k], node[k] + 1) - _place(axes[k], node[k] - 1)) / 2
+        a, b, c = covariance[:, i, j, r]
+        _decompose(a / cell[0] ** 2, b / (cell[0] * cell[1]), c / cell[1] ** 2, longest, steps, weights)
+        # Equal jumps each way move the state where the nodes are uneven. The rest is still needed.
+        for k in range(2):
+            need[k] = drift[k, i, j, r]
+            for e in range(3):
+                ends = _place(axes[k], node[k] + steps[e, k]) + _place(axes[k], node[k] - steps[e, k])
+                need[k] -= weights[e] * (ends / 2 - axes[k][node[k]])
+            need[k] /= cell[k]
+        a = b = c = 0.0
+        for e in range(3):
+            a, c = a + weights[e] * steps[e, 0] ** 2, c + weights[e] * steps[e, 1] ** 2
+            b += weights[e] * steps[e, 0] * steps[e, 1]
+        central = 1.0 * (a * c - b * b > 1e-12 * a * c)
+        for e in range(3):
+            tilt = steps[e, 0] * (c * need[0] - b * need[1]) + steps[e, 1] * (a * need[1] - b * need[0])
+            tilts[e] = tilt / (a * c - b * b) if central and weights[e] else 0.0
+            central = min(central, 1 / max(abs(tilts[e]), 1.0))
+        for e, sign in np.ndindex(3, 2):
+            step = (steps[e, 0] * (2 * sign - 1), steps[e, 1] * (2 * sign - 1))
+            ahead = _until_stopped(node, step, sizes, stops)
+            behind = _until_stopped(node, (-step[0], -step[1]), sizes, stops)
+            if not (ahead and weights[e]):
+                continue
+            tilt = (2 * sign - 1) * central * tilts[e] * behind
+            rate = weights[e] * max(1 + tilt, 0.0) / (ahead * (ahead + behind))
+            # A jump that is cut short lands between two nodes of that end.
+            x, y = round(i + ahead * step[0], 9), round(j + ahead * step[1], 9)
+            fraction = max(x % 1, y % 1)
+            for part, lands in (
+                (1 - fraction, (int(np.floor(x)), int(np.floor(y)))),
+                (fraction, (int(np.ceil(x)), int(np.ceil(y)))),
+            ):
+                target = 0
+                for k in range(2):
+                    inside = min(abs(lands[k]), 2 * sizes[k] - 2 - lands[k])
+                    beyond = _place(axes[k], lands[k]) - axes[k][inside]
+                    pushes[k, int(beyond > 0), i, j, r] += part * rate * beyond
+                    target = target * sizes[k] + inside
+                targets[i, j, r, count], rates[i, j, r, count] = target * regimes + r, part * rate
+                count += 1
+        for k in range(2):
+            way, rate = (1 if need[k] > 0 else -1), (1 - central) * abs(need[k])
+            if 0 <= node[k] + way < sizes[k]:
+                target = (i + way * (1 - k)) * m + j + way * k
+                targets[i, j, r, count], rates[i, j, r, count] = target * regimes + r, rate
+                count += 1
+            else:
+                pushes[k, int(way > 0), i, j, r] += way * rate * cell[k]
+    return targets, rates, pushes
+
+
+def correlated(
+    grid: Grid,
+    drift: Sequence[np.ndarray],
+    volatility: Sequence[np.ndarray],
+    correlation: np.ndarray,
+    stops: np.ndarray,
+) -> tuple[Generator, np.ndarray]:
+    """The generator, and by axis and end, the motion at each node that reflection takes back.
+
+    `stops` says, by axis and end, where the process stops.
+    """
+    covariance = volatility[0] ** 2, correlation * volatility[0] * volatility[1], volatility[1] ** 2
+    fields = (
+        np.array([np.broadcast_to(x, grid.shape) for x in each]).reshape(len(each), *grid.shape[:2], -1)
+        for each in (drift, covariance)
+    )
+    targets, rates, pushes = _jumps(tuple(map(np.array, grid.axes[:2])), *fields, stops)
+    starts, size = np.arange(0, rates.size + 1, MOST_JUMPS), rates.size // MOST_JUMPS
+    wide = scipy.sparse.csr_array((rates.ravel(), targets.ravel(), starts), shape=(size, size))
+    wide.eliminate_zeros()
+    none = (np.zeros(grid.shape),) * 2
+    return Generator(grid, none, none, False, wide=wide), pushes.reshape(2, 2, *grid.shape)

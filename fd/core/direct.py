@@ -1,0 +1,74 @@
+"""Which direct solver factors discount - A."""
+
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from .banded import Banded
+from .elimination import Elimination
+from .generator import Generator
+
+WIDEST_BAND = 100
+
+
+class SparseLU:
+    """For jumps that pass over nodes, which nested dissection cannot keep apart."""
+
+    def __init__(self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> None:
+        from scipy.sparse.csgraph import connected_components
+
+        self.shape, self.goes_on = generator.grid.shape, ~stops.ravel()
+        matrix = generator.matrix()[self.goes_on]
+        matrix.eliminate_zeros()
+        self.to_stops, inner = matrix[:, ~self.goes_on], matrix[:, self.goes_on]
+        discounts = np.broadcast_to(discount, self.shape).ravel()[self.goes_on]
+        self.system = (scipy.sparse.diags_array(discounts) - inner).tocsc()
+        count, classes = connected_components(inner, connection="strong")
+        starts, ends = inner.nonzero()
+        leaky = (discounts != 0) | (self.to_stops.sum(axis=1) > 0)
+        leaky[starts[classes[starts] != classes[ends]]] = True
+        self.closed_classes = count - np.unique(classes[leaky]).size
+        if not self.closed_classes:
+            self.factors = _factored(self.system)
+            # With a discount below zero, time itself may have no finite value.
+            self.closed_classes = int((self.factors.solve(np.ones(discounts.size)) < 0).any())
+
+    def _placed(self, values: np.ndarray | float, elsewhere: np.ndarray) -> np.ndarray:
+        elsewhere[self.goes_on] = values
+        return elsewhere.reshape(self.shape)
+
+    def values(self, payoff: np.ndarray, on_stopping: np.ndarray) -> np.ndarray:
+        flow = payoff.ravel()[self.goes_on] + self.to_stops @ on_stopping.ravel()[~self.goes_on]
+        return self._placed(self.factors.solve(flow), on_stopping.flatten())
+
+    def masses(self, source: np.ndarray) -> np.ndarray:
+        if self.closed_classes:
+            return np.full(self.shape, np.inf)
+        found = self.factors.solve(source.ravel()[self.goes_on], "T")
+        return self._placed(found.clip(0), np.zeros(source.size))
+
+    def invariant_masses(self) -> np.ndarray:
+        """By inverse iteration, with a shift that is just above rounding."""
+        shift = scipy.sparse.diags_array(1e-14 * self.system.diagonal() + 1e-200)
+        factors, found = _factored((self.system + shift).tocsc()), np.ones(self.goes_on.size)
+        for _ in range(4):
+            found = np.abs(factors.solve(shift @ found, "T"))
+        return (found / found.sum()).reshape(self.shape)
+
+
+def _factored(system: scipy.sparse.csc_array) -> "scipy.sparse.linalg.SuperLU":
+    from scipy.sparse.linalg import splu
+
+    # The diagonal dominates, so no row need be swapped.
+    return splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+
+Factors: TypeAlias = Banded | Elimination | SparseLU
+
+
+def factors(generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> Factors:
+    if generator.wide is not None:
+        return SparseLU(generator, discount, stops)
+    narrow = Banded.width(generator) <= WIDEST_BAND
+    return (Banded if narrow else Elimination)(generator, discount, stops)

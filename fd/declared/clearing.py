@@ -1,0 +1,142 @@
+"""An equilibrium on one grid: first by a survey of the prices' ranges, and then from the last."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice, pairwise
+
+import numpy as np
+
+from ...models import Equilibrium, NotConverged
+from ...models.declared.landmarks import Landmarks
+from ...models.declared.prices import EDGE, Market, Prices, Root, Search, Totals, listed, spread_out
+from .level import Level, solve_on
+from .scheme import Nodes
+
+SURVEY = 12
+"""Positions tried for each price."""
+STARTS = 4
+DIFFERENCE = 1e-3
+NEAR = 3e-3
+"""On a coarse grid the conditions jump as nodes turn to exit, so this near a root must do."""
+
+
+class _Trials(Search):
+    """A search on one grid, each solve of which starts from the last."""
+
+    def __init__(self, market: Market, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None) -> None:
+        super().__init__(market, self._totals)
+        self.marks, self.nodes, self.near = marks, nodes, near
+        self.levels: dict[tuple[float, ...], Level] = {}
+
+    def _totals(self, prices: Prices) -> Totals | str:
+        try:
+            self.near = solve_on(self.market.model.agents.at(prices), self.marks, self.nodes, self.near)
+        except NotConverged as error:
+            return str(error)
+        if self.near.v.size > 50_000:
+            self.levels = dict(list(self.levels.items())[-3:])
+        self.levels[tuple(prices.values())] = self.near
+        scope = self.market.model.scope
+        wanted = set[str]().union(*scope.needs.values())
+        missing = self.near.missing_density
+        return missing if missing and wanted - self.near.scalars.keys() else self.near.scalars
+
+    def level(self, root: Root) -> Level:
+        market, prices = self.market, self.market.prices(root.position)
+        if (key := tuple(market.to_solve(prices).values())) not in self.levels:
+            self._totals(market.to_solve(prices))
+        found = self.levels[key]
+        return replace(
+            found,
+            model=found.model.at(prices),
+            masses=None if found.masses is None else found.masses * market.crowding(prices),
+            totals=market.scaled(prices, found.totals),
+            residuals=found.residuals | {"prices": root.distance},
+            prices=prices,
+        )
+
+    def _brackets(self) -> list[tuple[float, float]]:
+        """For one price: neighbours between which the condition changes sign."""
+        # Asset supplies blow up toward the ends of a range, so the positions crowd there.
+        places = (1 - np.cos(np.linspace(0, np.pi, SURVEY + 1))) / 2
+        places = list(places.clip(10 * EDGE, 1 - 10 * EDGE))
+        for _ in range(7):
+            gaps = [self.gaps(np.array([x]))[0] for x in places]
+            pairs = list(zip(pairwise(places), pairwise(gaps), strict=True))
+            if found := [x for x, (one, other) in pairs if (one > 0) != (other > 0) and one * other <= 0]:
+                return found
+            # A root may lie just inside the part of the range where the model has a solution.
+            places = sorted(places + [sum(x) / 2 for x, ends in pairs if np.isfinite(ends).sum() == 1])
+        return []
+
+    def _bracketed(self, ends: tuple[float, float], tolerance: float) -> Root:
+        """Bisection, until the condition is about straight; then the secant."""
+        (low, high), position = np.array(ends)[:, None], np.array(ends[:1])
+        first = np.abs([self.gaps(low), self.gaps(high)])
+        for _ in range(12):
+            middle, rise = (low + high) / 2, self.gaps(high) - self.gaps(low)
+            is_straight = abs(2 * self.gaps(middle) - self.gaps(high) - self.gaps(low)) < 0.3 * abs(rise)
+            low, high = (middle, high) if self.gaps(middle) * self.gaps(low) > 0 else (low, middle)
+            if is_straight:
+                break
+        slope = (self.gaps(high) - self.gaps(low)) / (high - low)
+        if not np.isfinite(slope) or (not is_straight and abs(slope * (high - low)) > first.sum()):
+            return Root(position, slope[None], np.full(1, np.inf))  # It is a pole.
+        return self.descend(low - self.gaps(low) / slope, tolerance, DIFFERENCE, slope[None], 6)
+
+    def survey(self, tolerance: float) -> list[Root]:
+        """The distinct roots that are seen."""
+        if (count := len(self.market.names)) == 1:
+            roots = [self._bracketed(ends, tolerance) for ends in self._brackets()]
+        else:
+            roots, defined = [], filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count))
+            for start in islice(defined, 3 * STARTS):
+                roots.append(self.descend(start, tolerance, 5 * DIFFERENCE))
+                if len(roots) >= STARTS and any(x.distance <= NEAR for x in roots):
+                    break
+        found = list[Root]()
+        for root in sorted((x for x in roots if x.distance <= NEAR), key=lambda x: x.distance):
+            if all(np.abs(root.position - x.position).max() > 10 * NEAR * (count > 1) for x in found):
+                found.append(root)
+        return sorted(found, key=lambda x: tuple(x.position))
+
+
+class Clearing:
+    """Finds the equilibrium on each grid in turn."""
+
+    def __init__(self, model: Equilibrium) -> None:
+        self.market, self.roots = Market(model), list[Root]()
+        self.caveats: list[str] = []
+        self.last_tried: Level | None = None
+        self.refusal: Exception | None = None
+
+    def solve(
+        self, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float, shrinking: float = 0.0
+    ) -> Level | None:
+        """None if there is none. `shrinking` is the expected ratio of the prices' next move to the last."""
+        trials = _Trials(self.market, marks, nodes, near)
+        root = self._followed(trials, tolerance, shrinking) if self.roots else None
+        if root is None:
+            roots = trials.survey(tolerance)
+            self.last_tried, self.refusal = trials.near, None if roots else trials.refusal()
+            if not roots:
+                return None
+            root, self.roots = roots[0], []
+            self.caveats = [self._several(roots)] if len(roots) > 1 else []
+        self.roots.append(root)
+        return trials.level(root)
+
+    def _followed(self, trials: _Trials, tolerance: float, shrinking: float) -> Root | None:
+        last, before = (x.position + x.remaining for x in (self.roots[-1], self.roots[-2:][0]))
+        start = (last + shrinking * (last - before)).clip(EDGE, 1 - EDGE)
+        if not trials.is_defined(start):
+            return None
+        root = trials.descend(start, tolerance, DIFFERENCE, self.roots[-1].slopes, 25)
+        return root if root.distance <= NEAR else None
+
+    def _several(self, roots: list[Root]) -> str:
+        places = "; ".join(listed(self.market.prices(x.position), 3) for x in roots)
+        return (
+            f"There are several equilibria, near {places}. This is the first. Narrow the prices' "
+            "ranges to get another."
+        )

@@ -1,0 +1,65 @@
+"""Richardson's rule on two solutions, the second with half the steps of the first."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.mesh import resample
+from ...models.declared.hamiltonian import Hamiltonian
+from ...models.declared.landmarks import Landmarks
+from ...models.declared.moments import on_nodes
+from ...models.declared.results import named
+from ...models.sharing import along_axes, sharing
+from .level import Level
+
+
+def _numbers(coarse: Mapping[str, float], fine: Mapping[str, float], weight: float) -> dict[str, float]:
+    return {name: x + weight * (x - coarse.get(name, x)) for name, x in fine.items()}
+
+
+def _masses(coarse: Level, fine: Level, marks: Sequence[Landmarks], weight: float) -> np.ndarray:
+    """Masses are compared where densities could not be: at an atom, or an infinite density."""
+    assert coarse.masses is not None and fine.masses is not None
+    count = len(marks)
+    gathered = along_axes(list(map(sharing, coarse.grid.axes[:count], fine.grid.axes)), fine.masses)
+    growth = np.log((gathered + 1e-300) / (coarse.masses + 1e-300)).clip(-1, 1)
+    for axis, side in np.ndindex(count, 2):
+        # An end's half cell is of first order, and would pass that on to the node beside it.
+        if fine.diffuses[axis] and not marks[axis].ends[side].degenerate:
+            growth.swapaxes(0, axis)[-side] = growth.swapaxes(0, axis)[1 - 3 * side]
+    axes = [x[::2] for x in fine.grid.axes[:count]], fine.grid.axes[:count]
+    return fine.masses * np.exp(weight * resample(growth, *axes))
+
+
+def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: int) -> Level:
+    """Without the error that falls with this power of the step."""
+    weight, count = 1 / (2**order - 1), len(marks)
+    axes = fine.grid.axes[:count]
+    shared = [x[::2] for x in axes]
+
+    def field(rough: np.ndarray, values: np.ndarray) -> np.ndarray:
+        # Nodes follow the thresholds, so the two grids are a hair apart.
+        change = values[(slice(None, None, 2),) * count] - resample(rough, coarse.grid.axes[:count], shared)
+        return values + weight * resample(change, shared, axes)
+
+    prices = _numbers(coarse.prices, fine.prices, weight)
+    model, v = fine.model.at(prices), np.maximum(field(coarse.v, fine.v), fine.obstacle)
+    controls = {name: field(coarse.controls[name], x) for name, x in fine.controls.items()}
+    if controls:
+        hamiltonian = Hamiltonian(model)
+        low, high = hamiltonian.bounds(hamiltonian.bounded(on_nodes(named(model, fine.grid.axes))))
+        controls = dict(zip(controls, np.clip(list(controls.values()), low, high), strict=True))
+    totals = _numbers(coarse.totals, fine.totals, weight)
+    found = replace(
+        fine, model=model, v=np.where(fine.v == fine.obstacle, fine.v, v), controls=controls, prices=prices, totals=totals
+    )
+    if len(coarse.thresholds) == len(fine.thresholds):
+        pairs = zip(fine.thresholds, coarse.thresholds, strict=True)
+        found = replace(found, thresholds=[x + weight * (x - rough) for x, rough in pairs])
+    if fine.masses is None or coarse.masses is None:
+        return found
+    totals["mass"] = max(totals["mass"], fine.totals["mass"] / 2)
+    totals |= {name: min(max(totals[name], 0.0), totals["mass"]) for name in model.atoms}
+    masses = _masses(coarse, fine, marks, weight)
+    return replace(found, masses=masses * totals["mass"] / masses.sum())

@@ -1,0 +1,164 @@
+"""Solutions of a declared model on grids that are graded alike, each started from the one before."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...models import Diffusion, Equilibrium, InputError, Value
+from ...models.declared.equilibrium import agents_of
+from ...models.declared.hamiltonian import Hamiltonian
+from ...models.declared.landmarks import landmarks_of
+from ...models.declared.prices import spread_out
+from ...models.quadrature import trapezoid_weights
+from ..core.grid import Grid
+from ..core.solver import Shape
+from .axes import Axis, prior_density, with_pilot
+from .clearing import Clearing
+from .extrapolation import extrapolated
+from .level import Level, solve_on
+from .plans import plan_for
+from .policy import require_rules
+from .scheme import Nodes, Scheme
+
+MOST_PINS = {1: 200, 2: 8}
+"""By the number of states."""
+
+
+def _demands(level: Level, axis: int) -> list[np.ndarray]:
+    """How many nodes each cell of one state asks for, to interpolate v and the distribution."""
+    x, cells = level.grid.axes[axis], level.grid.cell_sizes()
+
+    def lines(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, axis, 0).reshape(x.size, -1)
+
+    def bend(values: np.ndarray) -> np.ndarray:
+        turns = np.abs(np.diff(np.diff(values, axis=0) / np.diff(x)[:, None], axis=0))
+        shortest = np.minimum(np.diff(x)[1:], np.diff(x)[:-1])[:, None]
+        turns = np.maximum(turns - 1e-13 * np.abs(values[1:-1]) / shortest, 0)
+        return on_cells(np.pad(turns.mean(axis=1) / (x[2:] - x[:-2]), 1, "edge"))
+
+    def on_cells(values: np.ndarray) -> np.ndarray:
+        return (values[1:] + values[:-1]) / 2
+
+    found = [bend(lines(level.v)) ** 0.4]
+    if level.masses is not None:
+        masses = lines(level.masses / level.masses.sum()).copy()
+        for state, side in level.model.atoms.values():
+            # An atom needs no nodes but its own.
+            if state == level.model.dimensions[axis]:
+                masses[-side] = np.minimum(masses[-side], masses[1 - 3 * side])
+        marginal = masses.sum(axis=1) / trapezoid_weights([x])
+        # Steps beside an infinite density are left to the grading of its end.
+        middles = on_cells(x)
+        inside = np.minimum(middles - x[0], x[-1] - middles)
+        damping = inside / (inside + np.diff(x)[[0, -1]].max() + 1e-6 * np.ptp(x))
+        found += [on_cells(marginal) ** 0.25, bend(masses / lines(cells)) ** 0.3 * damping**0.5]
+    return found
+
+
+class Ladder:
+    def __init__(self, declared: Diffusion | Equilibrium) -> None:
+        self.clearing = Clearing(declared) if isinstance(declared, Equilibrium) else None
+        self.model = agents_of(declared)
+        self.plan, self.count = plan_for(self.model, bool(self.clearing)), len(self.model.box)
+        self.latest: Level | None = None
+        self.counts: list[np.ndarray] = []
+        self._mark_out()
+        for turn, cells in enumerate(self.plan.pilots):
+            if not (pilot := self._pilot(cells, is_last=turn + 1 == len(self.plan.pilots))):
+                continue
+            if self.clearing and self._marks_move():
+                self._mark_out(pilot.model)
+            self.axes = [
+                Axis(prior.marks, with_pilot(prior, x, _demands(pilot, k)), x)
+                for k, (prior, x) in enumerate(zip(self.priors, pilot.grid.axes, strict=False))
+            ]
+            self.pilot = pilot
+        self.counts = []
+
+    def _marks_move(self) -> bool:
+        """Whether the prices may move a landmark. Those of a smooth, steered model are its ends."""
+        return not self.model.controls or any(each.of() or each.oblique for each in self.marks)
+
+    def _mark_out(self, model: Diffusion | None = None) -> None:
+        """The landmarks and the grading that follows from them, at any prices that allow it."""
+        if self.clearing and model is None:
+            market, failures = self.clearing.market, list[InputError]()
+            for position in spread_out(len(market.names)):
+                try:
+                    return self._mark_out(self.model.at(market.prices(position)))
+                except InputError as error:
+                    if len(failures := [*failures, error]) > 12:
+                        raise failures[0] from None
+        model = model or self.model
+        self.marks = landmarks_of(model, thorough=not self.clearing)
+        self.axes = self.priors = [
+            Axis(marks, prior_density(marks, [isinstance(model.end(x, k), Value) for k in (0, 1)]))
+            for x, marks in zip(model.box, self.marks, strict=True)
+        ]
+
+    def _pilot(self, cells: int, is_last: bool) -> Level | None:
+        """A coarse grid can miss an equilibrium, so only the finest pilot may deny there is one."""
+        nodes = self._nodes(self.plan.shape(cells), False)
+        found = self._solve(nodes, 1e-4, 0.0)
+        tried = found or (self.clearing and self.clearing.last_tried)
+        if tried and tried.controls and (is_last or not found):
+            scheme, controls = Scheme(tried.model, self.marks, nodes), list(tried.controls.values())
+            if tried.grid is nodes.grid:
+                require_rules(scheme, Hamiltonian(tried.model), tried.v, np.array(controls))
+        return self._required(found) if is_last else found
+
+    def _required(self, level: Level | None) -> Level:
+        if level is None:
+            assert self.clearing and self.clearing.refusal
+            raise self.clearing.refusal
+        return level
+
+    def _pins(self, axis: int, cells: int) -> list[float]:
+        """Nodes sit on the breaks, and on the exit thresholds as last found."""
+        pins = [x.at for x in self.marks[axis].breaks()][: min(MOST_PINS[self.count], cells // 3)]
+        for place in self.latest.thresholds if self.latest else ():
+            if all(abs(place - pin) > 1e-9 * abs(pin) for pin in pins) and len(pins) < cells // 3:
+                pins = [*pins, place]
+        return sorted(pins)
+
+    def _nodes(self, shape: Shape, halving: bool) -> Nodes:
+        pins = [self._pins(axis, nodes - 1) for axis, nodes in enumerate(shape)]
+        self.halved = halving and [len(x) + 1 for x in pins] == list(map(len, self.counts))
+        self.counts = [
+            2 * self.counts[k] if self.halved else axis.share_out(shape[k] - 1, pins[k])
+            for k, axis in enumerate(self.axes)
+        ]
+        nodes = (axis.nodes(self.counts[k], pins[k]) for k, axis in enumerate(self.axes))
+        return Nodes(self.model.dimensions, Grid((*nodes, *self.model.regimes.values())))
+
+    def _solve(self, nodes: Nodes, tolerance: float, shrinking: float) -> Level | None:
+        if self.clearing:
+            found = self.clearing.solve(self.marks, nodes, self.latest, tolerance, shrinking)
+        else:
+            found = solve_on(self.model, self.marks, nodes, self.latest)
+        self.latest = found or self.latest
+        return found
+
+    def answers(self, shapes: Sequence[Shape], extrapolate: bool) -> Iterator[Level]:
+        """With `extrapolate`, a first-order error is taken out, and then that of second order."""
+        once: Level | None = None
+        order, halvings = 1 + all(self.pilot.diffuses), 0
+        for shape in shapes:
+            coarse, nodes = self.latest, self._nodes(shape, extrapolate)
+            halvings = halvings + 1 if self.halved else 0
+            fine = self._required(self._solve(nodes, self.plan.clearing, (halvings > 1) / 2**order))
+            if not (coarse and halvings):
+                yield fine
+                continue
+            before, once = once, extrapolated(coarse, fine, self.marks, order)
+            is_clean = order == 1 and not (self.model.is_plain or self.is_rough(fine))
+            yield extrapolated(before, once, self.marks, 2) if before and halvings > 1 and is_clean else once
+
+    def is_rough(self, level: Level) -> bool:
+        """Whether something falls between the nodes, so that the error jumps about."""
+        return (
+            any(each.oblique or len(each.breaks()) > MOST_PINS[self.count] for each in self.marks)
+            or (self.count > 1 and bool(level.exits.any()))
+            or (bool(level.thresholds) and not level.diffuses[0])
+        )

@@ -1,0 +1,142 @@
+"""v and the controls on one grid, by Howard's method: evaluate a policy, and improve it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models import InputError, NotConverged
+from ...models.declared.hamiltonian import Hamiltonian, Terms
+from ..core.stopping import Stopping, Unbounded, solve_stopping
+from .scheme import Problem, Scheme
+from .upwind import Upwind
+
+MAX_ITERATIONS = 300
+TRUSTING_ITERATIONS = 8
+"""From a good start, a rule is followed unchecked for this long."""
+TOLERANCE = 1e-10
+INFINITE = (
+    "v is not finite: from somewhere the process goes on for ever, and the discount does not "
+    "outweigh the payoff or its growth. A discount of zero needs every path to stop."
+)
+
+
+class Guess(NamedTuple):
+    v: np.ndarray
+    controls: np.ndarray
+    is_smooth: bool
+    """Whether v was solved on this grid. If not, its differences say little."""
+
+
+class Policy(NamedTuple):
+    problem: Problem
+    v: np.ndarray
+    stops: np.ndarray
+    controls: dict[str, np.ndarray]
+    chosen: dict[str, np.ndarray]
+    """The functions that the controls move."""
+    residual: float
+
+
+def _residual(problem: Problem, v: np.ndarray) -> float:
+    """The HJB's largest, over the size of its terms at that node, with room for rounding."""
+    generator, discount, payoff, obstacle, forced = problem
+    rates, size = generator.total_rate(), np.abs(v)
+    scale = np.abs(payoff) + (np.abs(discount) + 2e-5 * rates) * size
+    scale += 1e-6 * scale.mean() + 1e-300
+    gaps = np.minimum(discount * v - payoff - generator.apply(v), (v - obstacle) * (rates + 1))
+    return float((np.abs(gaps) / scale)[~forced].max(initial=0))
+
+
+class _Howard:
+    def __init__(self, scheme: Scheme, hamiltonian: Hamiltonian | None) -> None:
+        self.scheme, self.shape, self.hamiltonian = scheme, scheme.grid.shape, hamiltonian
+        self.upwind = hamiltonian and Upwind(scheme, hamiltonian)
+        self.count, self.brake = len(scheme.model.controls), 0.0
+
+    def named(self, terms: Terms) -> dict[str, np.ndarray]:
+        rows = self.hamiltonian.row if self.hamiltonian else {}
+        return {name: terms[k].reshape(self.shape) for name, k in rows.items()}
+
+    def evaluated(self, problem: Problem, v: np.ndarray, guess: np.ndarray | None) -> Stopping:
+        """A policy's value. If that is infinite, a step of finite length toward it."""
+        generator, discount, payoff, obstacle, forced = problem
+        rates = (0.0, *(max(self.brake / 16, 1e-3) * 4.0 ** np.arange(30)))
+        for self.brake in rates[: 1 if self.scheme.is_linear else None]:
+            braked = (discount + self.brake, payoff + self.brake * v) if self.brake else problem[1:3]
+            try:
+                found = solve_stopping(generator, *braked, obstacle, forced, guess)
+            except Unbounded:
+                continue
+            if np.abs(found.values).max() < 1e150:
+                return found
+        raise InputError(INFINITE)
+
+    def first(self, v: np.ndarray, guess: Guess | None) -> Terms:
+        if not (upwind := self.upwind):
+            return np.zeros((1, v.size))
+        at, hamiltonian = upwind.local(v), upwind.hamiltonian
+        if guess is None:
+            return upwind.feasible(at, hamiltonian.first_choice(at))
+        controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(at))
+        if guess.is_smooth:
+            return self.improved(v, controls, careful=False)
+        terms = upwind.feasible(at, controls)
+        return terms if np.isfinite(terms).all() else self.first(v, None)
+
+    def improved(self, v: np.ndarray, controls: np.ndarray, careful: bool) -> Terms:
+        if not (upwind := self.upwind):
+            return np.zeros((1, v.size))
+        upwind.careful = careful
+        terms = upwind.best(at := upwind.local(v), controls)
+        upwind.hamiltonian.require_finite(at, terms)
+        return terms
+
+    def is_held_back(self, terms: Terms, controls: np.ndarray) -> bool:
+        """Whether some control went as far as it may in one iteration."""
+        return bool(self.upwind and self.upwind.hamiltonian.held_back(self.upwind.fixed, terms, controls).any())
+
+    def solve(self, guess: Guess | None) -> Policy:
+        scheme, v = self.scheme, guess.v if guess else np.zeros(self.shape)
+        terms = self.first(v, guess)
+        problem = scheme.problem(self.named(terms), v)
+        for iteration in range(MAX_ITERATIONS):
+            old, controls = v, terms[: self.count]
+            v, stops = self.evaluated(problem, v, v if guess or iteration else None)
+            if not scheme.is_linear:
+                terms = self.improved(v, controls, not guess or iteration > TRUSTING_ITERATIONS)
+                problem = scheme.problem(self.named(terms), v)
+            residual = _residual(problem, v)
+            # A node may flip between two differences that are about as good as each other.
+            cycles = iteration > 20 and np.abs(v - old).max() < 1e-7 * np.abs(v).max()
+            if scheme.is_linear or (
+                (residual <= TOLERANCE or cycles) and not self.brake and not self.is_held_back(terms, controls)
+            ):
+                return self._policy(problem, v, stops, terms, residual)
+        if self.brake:
+            raise InputError(INFINITE)
+        raise NotConverged(
+            f"The controls were still moving after {MAX_ITERATIONS} policy iterations, with a "
+            f"residual of {residual:.2g}. Check their rules and bounds."
+        )
+
+    def _policy(self, problem: Problem, v: np.ndarray, stops: np.ndarray, terms: Terms, residual: float) -> Policy:
+        chosen, model = self.named(terms), self.scheme.model
+        controls = {name: chosen.pop(name) for name in model.controls}
+        for role, values in chosen.items():
+            model.checked(role, values, self.scheme.nodes.points)
+        self.scheme.require_constraints(chosen)
+        return Policy(problem, v, stops, controls, chosen, residual)
+
+
+def solve_policy(scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess | None) -> Policy:
+    return _Howard(scheme, hamiltonian).solve(guess)
+
+
+def require_rules(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray) -> None:
+    """Check the rules against the numerical maximum, on some nodes inside the box."""
+    at, inside = Upwind(scheme, hamiltonian).local(v), v > scheme.obstacle
+    for axis in range(len(scheme.marks)):
+        inside.swapaxes(0, axis)[[0, -1]] = False
+    if (k := np.flatnonzero(inside)).size:
+        k = k[:: (k.size // 60) | 1]
+        hamiltonian.require_rules({name: x[k] for name, x in at.items()}, controls.reshape(len(controls), -1)[:, k])

@@ -1,0 +1,159 @@
+"""Agents, and the prices that clear conditions on their distribution."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..contract import Answer, Outline
+from ..errors import InputError, require_choice
+from .declaration import Declaration, by_name, normalised
+from .diffusion import Diffusion
+from .functions import Function, Scope
+
+
+def condition_role(name: str) -> str:
+    return f"conditions['{name}']"
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium(Declaration):
+    """A `Diffusion`, some of whose parameters are prices to be found.
+
+    `prices` gives each one's range to search; its value among the parameters is not used. There are
+    as many `conditions`, each zero in equilibrium. They take parameters, prices, definitions without
+    states, moments, `mass` and `entrant_value` by name.
+    """
+
+    kind: ClassVar[str] = "equilibrium"
+
+    diffusion: Diffusion
+    prices: Mapping[str, tuple[Function, Function]] = field(default_factory=dict)
+    conditions: Mapping[str, Function] = field(default_factory=dict)
+    _: KW_ONLY
+    name: str = "equilibrium"
+
+    def _settle(self) -> None:
+        if not isinstance(self.diffusion, Diffusion):
+            kind = type(self.diffusion).__name__
+            raise InputError(f"An Equilibrium is built on a models.Diffusion, not on a {kind}.")
+        for role in ("parameters", "prices", "conditions"):
+            self._set(**{role: by_name(role, getattr(self, role))})
+        table = self.diffusion.parameter_table
+        for name in self.prices:
+            require_choice("price (each is a parameter of the Diffusion)", name, table)
+        self.refuse_outcomes(self.parameters)
+        inherited = {name: x for name, x in table.items() if name not in self.prices}
+        self._set(parameters=inherited | dict(self.parameters))
+        super()._settle()
+
+    def _resolve(self) -> None:
+        if not self.prices or len(self.prices) != len(self.conditions):
+            raise InputError(
+                "An Equilibrium needs one condition for each price, and at least one. It has the "
+                f"prices [{', '.join(self.prices)}] and the conditions "
+                f"[{', '.join(self.conditions)}]."
+            )
+        scope = self.agents.scope
+        for role in (x for x in scope.bound if x.startswith("states") and ".rates[" not in x):
+            if moving := sorted(scope.uses(role) & self.prices.keys()):
+                raise InputError(
+                    f"{role} depends on the price {moving[0]}, and the box cannot move with a "
+                    "price. Declare the state in units that do not, and convert it in `define`."
+                )
+        for name, function in self.conditions.items():
+            self.scope.add(condition_role(name), function, self.scope.variables)
+            if not callable(function):
+                raise InputError(f"{condition_role(name)} must be a function, not a number.")
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Where each price is sought, within what the parameter itself allows."""
+        constants = {x: self.diffusion.define[x] for x in self.diffusion.constants}
+        values = self.diffusion.to_dict() | self.to_dict()
+        scope, found = Scope(values, (), (), constants), {}
+        for name, ends in self.prices.items():
+            role, wanted = f"prices['{name}']", "needs a finite range (low, high) with low < high"
+            if not isinstance(ends, tuple | list) or len(ends) != 2:
+                raise InputError(f"{role} {wanted}.")
+            low, high = (scope.number(f"{role}[{side}]", end) for side, end in enumerate(ends))
+            if any(scope.uses(f"{role}[{side}]") & self.prices.keys() for side in (0, 1)):
+                raise InputError(f"The range of {role} may not depend on a price.")
+            allowed = self.diffusion.parameter_table[name].range
+            found[name] = max(low, allowed.low), min(high, allowed.high)
+            if not -math.inf < found[name][0] < found[name][1] < math.inf:
+                raise InputError(f"{role} {wanted}, in {allowed}; it has ({low:g}, {high:g}).")
+        return found
+
+    @cached_property
+    def agents(self) -> Diffusion:
+        """The `Diffusion` at these parameters. Its prices mean nothing until `at` sets them."""
+        prices = {name: self.diffusion.parameter_table[name] for name in self.ranges}
+        return self.diffusion.copy_with(parameters=prices | dict(self.parameter_table))
+
+    @property
+    def central_prices(self) -> dict[str, float]:
+        return {name: (low + high) / 2 for name, (low, high) in self.ranges.items()}
+
+    @cached_property
+    def scope(self) -> Scope:
+        """The conditions' own: the totals are its variables."""
+        agents = self.agents
+        constants = {name: agents.define[name] for name in agents.constants}
+        return Scope(agents.to_dict(), (), [*agents.totals, *agents.outline.scalars], constants)
+
+    def gaps(self, prices: Mapping[str, float], totals: Mapping[str, float]) -> np.ndarray:
+        """The conditions' values; NaN for one that needs a total which is missing."""
+        scope, given = self.scope.at(prices), {k: np.array(x) for k, x in totals.items()}
+        return np.array(
+            [
+                scope.evaluate(role, given) if scope.needs[role] <= given.keys() else np.nan
+                for role in map(condition_role, self.conditions)
+            ]
+        )
+
+    def refuse_outcomes(self, names: Collection[str]) -> None:
+        for name in map(normalised, names):
+            if name in self.prices:
+                raise InputError(
+                    f"{name} is a price, which the equilibrium decides: it cannot be set, varied "
+                    "or freed. To hold it fixed, solve the Diffusion alone."
+                )
+
+    def replace(self, /, **changes: Any) -> Self:
+        self.refuse_outcomes(changes)
+        return super().replace(**changes)
+
+    @cached_property
+    def outline(self) -> Outline:
+        own = self.agents.outline
+        return own.but(scalars=(*self.prices, *own.scalars))
+
+    @property
+    def target_names(self) -> Sequence[str]:
+        return [*self.prices, *self.agents.target_names]
+
+    def implied_scalars(
+        self, answer: Answer, borrowed: Mapping[str, float]
+    ) -> tuple[dict[str, float], list[str]]:
+        known = {**self.central_prices, **borrowed, **answer.scalars}
+        agents = self.agents.copy_with(parameters=self.to_dict() | {x: known[x] for x in self.prices})
+        found, notes = agents.implied_scalars(answer, borrowed)
+        used = {x for role in agents.scope.bound if "moments" in role for x in agents.scope.uses(role)}
+        if found and (lent := sorted((used & self.prices.keys()) - answer.scalars.keys())):
+            notes.append(f"It gives no {', '.join(lent)}, so its moments use the other solution's.")
+        return found, notes
+
+    def fingerprint(self) -> dict[str, float]:
+        prices = self.central_prices
+        totals = {name: 1.382 + k / 7 for k, name in enumerate(self.scope.variables)}
+        gaps = np.nan_to_num(self.gaps(prices, totals), posinf=0, neginf=0)
+        named = zip(map(condition_role, self.conditions), gaps, strict=True)
+        return self.agents.at(prices).fingerprint() | {k: float(f"{x:.9g}") for k, x in named}
+
+
+def agents_of(model: Diffusion | Equilibrium) -> Diffusion:
+    return model.agents if isinstance(model, Equilibrium) else model

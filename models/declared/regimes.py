@@ -1,0 +1,78 @@
+"""A `Regimes` state at given parameters: its values in order, and the jumps between them."""
+
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..quadrature import Discrete
+from .functions import Function, Scope, is_number
+from .parts import Regimes
+
+
+class Switch(NamedTuple):
+    """A jump between two regimes, which are given by their places in increasing order."""
+
+    state: str
+    start: int
+    end: int
+    role: str
+    rate: Function
+
+
+def _is_list(entries: object, length: int | None = None) -> bool:
+    listed = isinstance(entries, list | tuple | range) or np.ndim(entries) > 0  # type: ignore
+    return listed and length in (None, len(entries))  # type: ignore
+
+
+def resolved(scope: Scope, state: str, regimes: Regimes) -> tuple[Discrete, list[Switch]]:
+    name, rates = f"states['{state}']", regimes.rates
+    if not _is_list(regimes.values) or (count := len(regimes.values)) < 2:
+        raise InputError(f"The Regimes of {name} need a list of two values or more.")
+    if not (_is_list(rates, count) and all(_is_list(row, count) for row in rates)):
+        raise InputError(
+            f"{name} has {count} regimes, so its rates must be {count} rows of {count}: "
+            "from the row's regime to the column's."
+        )
+    values = [scope.number(f"{name}.values[{k}]", x) for k, x in enumerate(regimes.values)]
+    if not np.isfinite(values).all() or len(set(values)) < count:
+        raise InputError(
+            f"The regimes of {name} are {', '.join(f'{x:g}' for x in values)}. They label the "
+            "result, so they must be finite and differ. Number them, and use a definition."
+        )
+    for k, row in enumerate(rates):
+        # A generator matrix has minus the other rates on its diagonal.
+        if all(map(is_number, row)) and row[k] < 0 and abs(np.sum(row)) > -1e-6 * row[k]:  # type: ignore
+            raise InputError(
+                f"{name}.rates[{k}][{k}] is {row[k]:g}, and a rate cannot be negative. The "
+                "diagonal is 0, or minus the sum of the row's other rates."
+            )
+    place = np.argsort(np.argsort(values))
+    switches = [
+        Switch(state, int(place[i]), int(place[j]), f"{name}.rates[{i}][{j}]", rates[i][j])
+        for i, j in permutations(range(count), 2)
+        if not (is_number(rates[i][j]) and rates[i][j] == 0)
+    ]
+    return np.sort(values).view(Discrete), switches
+
+
+def reachable(count: int, switches: list[Switch]) -> np.ndarray:
+    """Whether the row's regime ever leads to the column's."""
+    leads = np.eye(count, dtype=bool)
+    for switch in switches:
+        leads[switch.start, switch.end] = True
+    for through in range(count):
+        leads |= leads[:, [through]] & leads[through]
+    return leads
+
+
+def require_connected(state: str, values: np.ndarray, leads: np.ndarray) -> None:
+    """Refuse regimes whose long-run shares depend on the start."""
+    if (apart := np.argwhere(~(leads @ leads.T))).size:
+        one, other = values[apart[0]]
+        raise InputError(
+            f"The regimes {state} = {one:g} and {state} = {other:g} never reach each other, so "
+            "there is no single stationary distribution. Give positive rates that link them, or "
+            "solve a model for each."
+        )

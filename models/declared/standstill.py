@@ -1,0 +1,99 @@
+"""The controls under which one state stands still, as it does where a constraint binds.
+
+They are the best ones at some other slope of v, which includes the constraint's multiplier. The
+drift rises with that slope, so it can be bracketed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .hamiltonian import Hamiltonian, Local, Terms, part
+
+Respond = Callable[[Local, np.ndarray], Terms]
+"""The best controls at some points, near given ones."""
+
+SHRINKINGS, WIDENINGS = 6, 40
+FLAT = 1e12
+"""Times v's slope over the range: a curvature at which no risk is taken."""
+
+
+class Response(NamedTuple):
+    slopes: np.ndarray
+    terms: Terms
+
+
+def _either(test: np.ndarray, one: Response, other: Response) -> Response:
+    return Response(np.where(test, one[0], other[0]), np.where(test, one[1], other[1]))
+
+
+def shun_risk(hamiltonian: Hamiltonian, at: Local, state: str, on_end: np.ndarray) -> np.ndarray:
+    """The curvature of v to choose by: on an end that constrains, any volatility would leave."""
+    low, high = hamiltonian.model.box[state]
+    size = np.abs(at[f"v_{state}"]) / (high - low) + np.abs(at["v"]) / (high - low) ** 2
+    return np.where(on_end, -FLAT * (size + 1e-30), at[f"v_{state}{state}"])
+
+
+def cannot_stay(state: str, where: str, cause: str) -> InputError:
+    return InputError(
+        f"No control keeps {state} inside at {where}: {cause}. Is the limit beyond the natural "
+        'one? Move it in, or let that end "reflect".'
+    )
+
+
+class Standstill:
+    def __init__(self, hamiltonian: Hamiltonian, state: str, respond: Respond) -> None:
+        self.hamiltonian, self.state, self.respond = hamiltonian, state, respond
+        self.slope, self.row = f"v_{state}", hamiltonian.row[f"drift['{state}']"]
+        self.count = len(hamiltonian.names)
+
+    def turned(self, at: Local, start: Response, inward: np.ndarray) -> Response:
+        """Responses whose drift has the sign `inward`, at slopes that lie ever further that way."""
+        slopes, terms = start.slopes.copy(), start.terms.copy()
+        speeds = np.abs(terms[self.row]) + 1e-300
+        sizes = np.abs(slopes) + (slopes == 0) * (np.abs(terms[-1]) + speeds) / speeds
+        for turn in range(SHRINKINGS + WIDENINGS):
+            if not (k := np.flatnonzero(~(inward * terms[self.row] >= 0))).size:
+                return Response(slopes, terms)
+            shrinks = (inward[k] * slopes[k] < 0) & (turn < SHRINKINGS)
+            slopes[k] = np.where(shrinks, slopes[k] / 8, inward[k] * sizes[k] * 8 ** (turn + 1.0))
+            terms[:, k] = self.respond(part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k])
+        # The drift may only tend to zero, as a control tends to its bound.
+        low, high = self.hamiltonian.bounds(here := part(at, k) | {self.slope: slopes[k]})
+        controls, sizes = terms[: self.count, k], np.abs(start.terms[: self.count, k])
+        for bound in (low, high):
+            controls = np.where(np.abs(controls - bound) < 1e-6 * sizes, bound, controls)
+        terms[:, k] = last = self.hamiltonian.terms(here, controls)
+        outward = ~(inward[k] * last[self.row] >= -1e-13 * speeds[k])
+        if (failed := outward | ~np.isfinite(last[:-1]).all(axis=0)).any():
+            first = int(failed.argmax())
+            cause = f"its drift is {last[self.row, first]:.3g} at best"
+            cause = cause if outward[first] else "staying has a payoff that is not finite"
+            raise cannot_stay(self.state, self.hamiltonian.where(here, first), cause)
+        terms[self.row, k] = 0
+        return Response(slopes, terms)
+
+    def between(self, at: Local, one: Response, other: Response, rounds: int = 0) -> Response:
+        """The response with no drift, from two with drifts of opposite signs.
+
+        `rounds` of bisection find the slope too. One control alone needs none, as its value follows
+        from the drift.
+        """
+        row, count = self.row, self.count
+        rounding = 1e-13 * (np.abs(one.terms[row]) + np.abs(other.terms[row]))
+        for turn in range(rounds + 30):
+            span = one.terms[row] - other.terms[row]
+            share = one.terms[row] / np.where(span == 0, 1, span)
+            share = np.full(span.size, 0.5) if turn < rounds and turn % 3 < 2 else share
+            here = at | {self.slope: one.slopes + share * (other.slopes - one.slopes)}
+            controls = one.terms[:count] + share * (other.terms[:count] - one.terms[:count])
+            terms = (self.respond if turn < rounds else self.hamiltonian.terms)(here, controls)
+            found = Response(here[self.slope], terms)
+            if turn >= rounds and (np.abs(terms[row]) <= rounding).all():
+                break
+            like_one = terms[row] * one.terms[row] > 0
+            one, other = _either(like_one, found, one), _either(like_one, other, found)
+        found.terms[row] = 0
+        return found
