@@ -44,7 +44,7 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         variable.attrs["long_name"] = outline.label(str(name))
     for name, spread in answer.spreads.items():
-        dataset[name].attrs["spread"] = spread
+        dataset.variables[name].attrs["spread"] = spread
     record(
         dataset,
         format_version=FORMAT_VERSION,
@@ -143,7 +143,7 @@ def states_of(dataset: xr.Dataset) -> list[str]:
 def axes_of(dataset: xr.Dataset) -> dict[str, np.ndarray]:
     """The nodes along each state. Those of regimes are `Discrete`."""
     regimes = str(dataset.attrs.get("regimes", "")).split()
-    axes = {state: dataset.variables[state].to_numpy() for state in states_of(dataset)}
+    axes = {state: dataset.variables[state].values for state in states_of(dataset)}
     return {state: x.view(Discrete) if state in regimes else x for state, x in axes.items()}
 
 
@@ -156,12 +156,17 @@ def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
 
 
 def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
-    """What a scalar's error is relative to: its value, or near zero, its spread."""
+    """What a scalar's error is relative to: its value, or near zero, its spread.
+
+    That of the mass on an end is relative to the whole mass.
+    """
+    if name.startswith("mass_at_") and name in outline_of(dataset).atoms:
+        return scalars_of(dataset).get("mass", 1.0)
     states = states_of(dataset)
-    spread = float(dataset[name].attrs.get("spread", 0.0)) if name in dataset else 0.0
-    if (state := name.removeprefix("mean_")) in states and "g" in dataset:
+    spread = float(dataset.variables[name].attrs.get("spread", 0.0)) if name in dataset else 0.0
+    if not spread and (state := name.removeprefix("mean_")) in states and "g" in dataset:
         axes = list(axes_of(dataset).values())
-        density = np.nan_to_num(dataset["g"].transpose(*states).to_numpy()).clip(0)
+        density = np.nan_to_num(dataset.variables["g"].transpose(*states).values).clip(0)
         masses, x = density * trapezoid_weights(axes), np.ix_(*axes)[states.index(state)]
         spread = float((masses * np.abs(x - value)).sum() / (masses.sum() or 1.0))
     return (abs(value) if abs(value) > spread / 100 else spread) or 1.0

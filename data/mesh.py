@@ -35,16 +35,32 @@ def domain(solution: xr.Dataset) -> Box:
     }
 
 
+class _Weights:
+    """Linear interpolation along one axis; ends are held beyond the old nodes."""
+
+    def __init__(self, axis: int, old: np.ndarray, new: np.ndarray) -> None:
+        self.axis, self.is_same = axis, np.array_equal(old, new)
+        position = np.interp(new, old, np.arange(old.size))
+        self.left = position.astype(int)
+        self.right, self.share = self.left + (position > self.left), position - self.left
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if self.is_same:
+            return values
+        if self.axis == 0 and values.ndim == 2 and values.shape[1] < 8:
+            # NumPy is slow along a short last axis, such as that of regimes.
+            return np.transpose([self(line) for line in values.T])
+        share = self.share.reshape([-1 if k == self.axis else 1 for k in range(values.ndim)])
+        return values.take(self.left, self.axis) * (1 - share) + values.take(self.right, self.axis) * share
+
+
 def resample(
     values: np.ndarray, axes: Sequence[np.ndarray], new_axes: Sequence[np.ndarray]
 ) -> np.ndarray:
     """Multilinear interpolation between tensor grids; ends are held beyond the old grid."""
+    values = values.astype(float)
     for axis, (old, new) in enumerate(zip(axes, new_axes, strict=True)):
-        position = np.interp(new, old, np.arange(old.size))
-        left = position.astype(int)
-        right = left + (position > left)
-        share = (position - left).reshape([-1 if k == axis else 1 for k in range(values.ndim)])
-        values = values.take(left, axis) * (1 - share) + values.take(right, axis) * share
+        values = _Weights(axis, old, new)(values)
     return values
 
 
@@ -62,23 +78,32 @@ def shared_mesh(*solutions: xr.Dataset) -> list[np.ndarray]:
     return evaluation_mesh(outline_of(solutions[0]), box)
 
 
+class Reader:
+    """Gives the fields of one dataset at the points of one tensor mesh."""
+
+    def __init__(self, solution: xr.Dataset, mesh: Sequence[np.ndarray]) -> None:
+        self.solution, self.axes, self.mesh = solution, axes_of(solution), mesh
+        pairs = enumerate(zip(self.axes.values(), mesh, strict=True))
+        self.weights = [_Weights(axis, old, new) for axis, (old, new) in pairs]
+
+    def __call__(self, field: str) -> np.ndarray:
+        variable = self.solution.variables[field]
+        values = variable.values.transpose(variable.get_axis_num(list(self.axes))).astype(float)
+        for along, old, new in zip(self.weights, self.axes.values(), self.mesh, strict=True):
+            values, before = along(values.copy() if field == "g" else values), values
+            if field == "g" and not isinstance(old, Discrete):
+                _average_ends(values.swapaxes(0, along.axis), before.swapaxes(0, along.axis), old, new)
+        return values
+
+
 def on_mesh(solution: xr.Dataset, field: str, mesh: Sequence[np.ndarray]) -> np.ndarray:
     """One field of a dataset at the points of a tensor mesh."""
-    states = states_of(solution)
-    values = solution.variables[field].transpose(*states).to_numpy().astype(float)
-    axes = list(axes_of(solution).values())
-    if field != "g":
-        return resample(values, axes, mesh)
-    for axis, (old, new) in enumerate(zip(axes, mesh, strict=True)):
-        values = _density_along(values.swapaxes(0, axis), old, new).swapaxes(0, axis)
-    return values
+    return Reader(solution, mesh)(field)
 
 
-def _density_along(density: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Interpolation; but at an end, where a density may be infinite, its mean over a step."""
-    found = resample(density, [old], [new])
-    for end, beside in () if isinstance(old, Discrete) else ((0, 1), (-1, -2)):
+def _average_ends(found: np.ndarray, density: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
+    """At an end, where a density may be infinite, it is given by its mean over a step."""
+    for end, beside in ((0, 1), (-1, -2)):
         low, high = sorted((new[end], new[beside]))
         x = np.union1d(old[(old > low) & (old < high)], (low, high))
-        found[end] = np.trapezoid(resample(density, [old], [x]), x, axis=0) / (high - low)
-    return found
+        found[end] = np.trapezoid(_Weights(0, old, x)(density), x, axis=0) / (high - low)

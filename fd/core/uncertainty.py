@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets
-from ...data.mesh import on_mesh, relative_l2, shared_mesh
+from ...data.mesh import Reader, on_mesh, relative_l2, shared_mesh
 from ...models.quadrature import Discrete
 
 WEAK = 1e-4
@@ -61,29 +61,34 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
     about with the grid, so that two answers can agree by chance. `floor` is relative.
     """
     (dataset, _, coarsest), pairs = ladder, ((0, 1), (1, 2), (0, 2))
-    scalars, mesh = datasets.scalars_of(dataset), shared_mesh(dataset)
+    numbers, mesh = list(map(datasets.scalars_of, ladder)), shared_mesh(dataset)
+    scalars = numbers[0]
     for name, value in scalars.items():
-        values = [float(each.get(name, 0.0)) for each in ladder]
+        values = [each.get(name, 0.0) for each in numbers]
         last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
         least = floor * datasets.size_of(dataset, name, value)
-        dataset[name].attrs["uncertainty"] = max(_from_trend(last, earlier, both, rough), least)
+        dataset.variables[name].attrs["uncertainty"] = max(_from_trend(last, earlier, both, rough), least)
 
-    def of_field(name: str, points: list[np.ndarray]) -> float:
-        fields = [on_mesh(each, name, points) for each in ladder]
-        fields = [np.where(np.isnan(sum(fields)), 0, each) for each in fields]
+    # At the nodes, an error that falls slowly is not hidden by that of interpolation.
+    nodes = [
+        at if isinstance(x, Discrete) else x[np.searchsorted(x, at).clip(1, x.size - 2)]
+        for x, at in zip(datasets.axes_of(coarsest).values(), mesh, strict=True)
+    ]
+    readers = [[Reader(each, points) for each in ladder] for points in (mesh, nodes)]
+
+    def of_field(name: str, readers: list[Reader]) -> float:
+        fields = [read(name) for read in readers]
+        if (unknown := np.isnan(sum(fields))).any():
+            fields = [np.where(unknown, 0, each) for each in fields]
         last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
         return _from_trend(last, earlier, both, rough)
 
-    # At the nodes, an error that falls slowly is not hidden by that of interpolation.
-    axes = datasets.axes_of(coarsest).values()
-    nodes = [
-        at if isinstance(x, Discrete) else x[np.searchsorted(x, at).clip(1, x.size - 2)] for x, at in zip(axes, mesh, strict=True)
-    ]
     for name in map(str, dataset.data_vars.keys() - scalars.keys()):
         error = 1.0
         if all(name in each for each in ladder):
-            error = max(of_field(name, points) for points in (mesh, nodes)[: 1 + (name != "g")])
-        dataset[name].attrs["relative_uncertainty"] = max(error, floor)
+            is_zero = not any(each.variables[name].values.any() for each in ladder)
+            error = 0 if is_zero else max(of_field(name, x) for x in readers[: 1 + (name != "g")])
+        dataset.variables[name].attrs["relative_uncertainty"] = max(error, floor)
 
 
 def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
@@ -94,8 +99,8 @@ def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
 
 
 def _of_scalars(dataset: xr.Dataset) -> dict[str, float]:
-    stated = datasets.uncertainty_of(dataset).items()
-    return {name: x / datasets.size_of(dataset, name, float(dataset[name])) for name, x in stated}
+    stated, values = datasets.uncertainty_of(dataset).items(), datasets.scalars_of(dataset)
+    return {name: x / datasets.size_of(dataset, name, values[name]) for name, x in stated}
 
 
 def graded(dataset: xr.Dataset) -> dict[str, float]:

@@ -15,6 +15,7 @@ Density = Callable[[np.ndarray], np.ndarray]
 
 EVEN_SHARE = 6.0
 PILOT_SHARE = 1.5
+ROOT_SHARE = 0.4
 
 
 def _grading(end: End, stops: bool) -> float:
@@ -39,12 +40,9 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
         for at, width in anchors:
             total += 1 / (np.abs(x - at) + max(width, 1e-8 * abs(at)))
         for end, stopped in zip(marks.ends, stops, strict=True):
-            d = np.abs(x - end.at) + (1e-12 * marks.span if end.constrains else 100 * end.closest)
+            d = np.abs(x - end.at) + 100 * end.closest
             if end.degenerate:
                 total += (d / (d + end.length)) ** _grading(end, stopped) / d
-            elif end.constrains:
-                # A control may go like the root of the distance, in which these nodes are even.
-                total += (d / (d + end.length)) ** 0.5 / d
             else:
                 total += 1 / (d + end.length)
         return total
@@ -67,10 +65,20 @@ def with_pilot(prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray]) -> D
     return lambda at: prior.density(at) + 1 / smooth(at.clip(middles[0], middles[-1]))
 
 
+def _even_in_roots(progress: np.ndarray, ends: Sequence[bool]) -> np.ndarray:
+    """Beside a constraint, a control and the mass go like the root of the distance."""
+    found, total = progress.copy(), progress[-1]
+    for side in np.flatnonzero(ends):
+        depth = total - progress if side else progress
+        found += (1 - 2 * side) * (np.sqrt(depth * (depth + 2 * ROOT_SHARE * total)) - depth)
+    return found - found[0]
+
+
 class Axis:
     """A smooth map from even steps to nodes, so that halving the steps allows extrapolation."""
 
-    def __init__(self, marks: Landmarks, density: Density, more: ArrayLike = ()) -> None:
+    def __init__(self, marks: Landmarks, density: Density, more: ArrayLike = (), binds: Sequence[bool] = (True, False)) -> None:
+        """`binds` says at which ends a constraint, if there is one, holds the state back."""
         self.marks, self.density = marks, density
         (low, high), span = (end.at for end in marks.ends), marks.span
         parts = [np.linspace(low, high, 201), np.asarray(more)]
@@ -83,6 +91,8 @@ class Axis:
         table = np.unique(np.concatenate(parts).clip(low, high))
         points, weights = gauss_rule(table, 2)
         progress = np.append(0, np.cumsum(density(points) * weights)[1::2])
+        ends = [end.constrains and bound for end, bound in zip(marks.ends, binds, strict=True)]
+        progress = _even_in_roots(progress, ends)
         distinct = np.diff(progress, prepend=-1) > 1e-9
         distinct[1:] &= progress[1:] < progress[-1] - 1e-9
         distinct[-1] = True

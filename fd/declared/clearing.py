@@ -9,12 +9,15 @@ import numpy as np
 from ...models import Equilibrium, NotConverged
 from ...models.declared.landmarks import Landmarks
 from ...models.declared.prices import EDGE, Market, Prices, Root, Search, Totals, listed, spread_out
-from .level import Level, solve_on
+from .extrapolation import blended
+from .level import TOLERANCE, Level, solve_on
 from .scheme import Nodes
 
-SURVEY = 12
+SURVEY = 10
 """Positions tried for each price."""
 STARTS = 4
+CURVATURE = 100.0
+"""A generous ratio of a condition's second derivative in the position to its first."""
 DIFFERENCE = 1e-3
 NEAR = 3e-3
 """On a coarse grid the conditions jump as nodes turn to exit, so this near a root must do."""
@@ -23,14 +26,15 @@ NEAR = 3e-3
 class _Trials(Search):
     """A search on one grid, each solve of which starts from the last."""
 
-    def __init__(self, market: Market, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None) -> None:
+    def __init__(self, market: Market, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float) -> None:
         super().__init__(market, self._totals)
         self.marks, self.nodes, self.near = marks, nodes, near
+        self.residual = max(TOLERANCE, tolerance / 30)
         self.levels: dict[tuple[float, ...], Level] = {}
 
     def _totals(self, prices: Prices) -> Totals | str:
         try:
-            self.near = solve_on(self.market.model.agents.at(prices), self.marks, self.nodes, self.near)
+            self.near = solve_on(self.market.model.agents.at(prices), self.marks, self.nodes, self.near, self.residual)
         except NotConverged as error:
             return str(error)
         if self.near.v.size > 50_000:
@@ -54,6 +58,24 @@ class _Trials(Search):
             residuals=found.residuals | {"prices": root.distance},
             prices=prices,
         )
+
+    def secant(self, start: np.ndarray, slopes: np.ndarray, tolerance: float) -> tuple[Root, Level] | None:
+        """For one price and a close start: the root of the line through two solutions.
+
+        Its error is about the product of their distances from it, which saves a third solve.
+        """
+        if abs(move := -self.gaps(start) / slopes[0]) > tolerance**0.5 / 2 or not move:
+            return None
+        if not (EDGE < (second := start + move) < 1 - EDGE and self.is_defined(second)):
+            return None
+        rise = self.gaps(second) - self.gaps(start)
+        share, slopes = float(self.gaps(second)[0] / rise[0]), (rise / move)[None]
+        levels = [self.level(Root(x, slopes, 0 * x)) for x in (second, start)]
+        if not abs(share) < 0.2 or any(x.masses is None or x.exits.any() for x in levels):
+            return None
+        root = Root(second - share * move, slopes, CURVATURE * share * move**2)
+        found = blended(levels[0], levels[1], share)
+        return root, replace(found, residuals=found.residuals | {"prices": root.distance})
 
     def _brackets(self) -> list[tuple[float, float]]:
         """For one price: neighbours between which the condition changes sign."""
@@ -114,25 +136,26 @@ class Clearing:
         self, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float, shrinking: float = 0.0
     ) -> Level | None:
         """None if there is none. `shrinking` is the expected ratio of the prices' next move to the last."""
-        trials = _Trials(self.market, marks, nodes, near)
-        root = self._followed(trials, tolerance, shrinking) if self.roots else None
-        if root is None:
+        trials = _Trials(self.market, marks, nodes, near, tolerance)
+        if not (self.roots and (found := self._followed(trials, tolerance, shrinking))):
             roots = trials.survey(tolerance)
             self.last_tried, self.refusal = trials.near, None if roots else trials.refusal()
             if not roots:
                 return None
-            root, self.roots = roots[0], []
+            found, self.roots = (roots[0], trials.level(roots[0])), []
             self.caveats = [self._several(roots)] if len(roots) > 1 else []
-        self.roots.append(root)
-        return trials.level(root)
+        self.roots.append(found[0])
+        return found[1]
 
-    def _followed(self, trials: _Trials, tolerance: float, shrinking: float) -> Root | None:
+    def _followed(self, trials: _Trials, tolerance: float, shrinking: float) -> tuple[Root, Level] | None:
         last, before = (x.position + x.remaining for x in (self.roots[-1], self.roots[-2:][0]))
-        start = (last + shrinking * (last - before)).clip(EDGE, 1 - EDGE)
+        start, slopes = (last + shrinking * (last - before)).clip(EDGE, 1 - EDGE), self.roots[-1].slopes
         if not trials.is_defined(start):
             return None
-        root = trials.descend(start, tolerance, DIFFERENCE, self.roots[-1].slopes, 25)
-        return root if root.distance <= NEAR else None
+        if start.size == 1 and (found := trials.secant(start, slopes, tolerance)):
+            return found
+        root = trials.descend(start, tolerance, DIFFERENCE, slopes, 25)
+        return (root, trials.level(root)) if root.distance <= NEAR else None
 
     def _several(self, roots: list[Root]) -> str:
         places = "; ".join(listed(self.market.prices(x.position), 3) for x in roots)

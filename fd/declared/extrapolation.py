@@ -60,6 +60,23 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
     if fine.masses is None or coarse.masses is None:
         return found
     totals["mass"] = max(totals["mass"], fine.totals["mass"] / 2)
-    totals |= {name: min(max(totals[name], 0.0), totals["mass"]) for name in model.atoms}
+    # An atom's error goes like step * log(step), of which one pass leaves the first order.
+    atoms = _numbers(coarse.totals, fine.totals, weight if any(fine.diffuses) else 1.0)
+    totals |= {name: min(max(atoms[name], 0.0), totals["mass"]) for name in model.atoms}
     masses = _masses(coarse, fine, marks, weight)
     return replace(found, masses=masses * totals["mass"] / masses.sum())
+
+
+def blended(one: Level, other: Level, share: float) -> Level:
+    """Linear interpolation between two solutions on one grid, at nearby prices."""
+    assert one.masses is not None and other.masses is not None
+    prices = _numbers(other.prices, one.prices, -share)
+    return replace(
+        one,
+        model=one.model.at(prices),
+        v=one.v + share * (other.v - one.v),
+        controls={name: x + share * (other.controls[name] - x) for name, x in one.controls.items()},
+        masses=(one.masses + share * (other.masses - one.masses)).clip(0),
+        totals=_numbers(other.totals, one.totals, -share),
+        prices=prices,
+    )

@@ -1,6 +1,7 @@
 """Solutions of a declared model on grids that are graded alike, each started from the one before."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from .clearing import Clearing
 from .extrapolation import extrapolated
 from .level import Level, solve_on
 from .plans import plan_for
-from .policy import require_rules
+from .policy import central_controls, require_rules
 from .scheme import Nodes, Scheme
 
 MOST_PINS = {1: 200, 2: 8}
@@ -56,6 +57,11 @@ def _demands(level: Level, axis: int) -> list[np.ndarray]:
     return found
 
 
+def _binds(level: Level, axis: int) -> list[bool]:
+    """A lower constraint is taken to bind, and an upper one where it is seen to."""
+    return [True, (level.model.dimensions[axis], 1) in level.binding]
+
+
 class Ladder:
     def __init__(self, declared: Diffusion | Equilibrium) -> None:
         self.clearing = Clearing(declared) if isinstance(declared, Equilibrium) else None
@@ -70,7 +76,7 @@ class Ladder:
             if self.clearing and self._marks_move():
                 self._mark_out(pilot.model)
             self.axes = [
-                Axis(prior.marks, with_pilot(prior, x, _demands(pilot, k)), x)
+                Axis(prior.marks, with_pilot(prior, x, _demands(pilot, k)), x, _binds(pilot, k))
                 for k, (prior, x) in enumerate(zip(self.priors, pilot.grid.axes, strict=False))
             ]
             self.pilot = pilot
@@ -98,15 +104,17 @@ class Ladder:
         ]
 
     def _pilot(self, cells: int, is_last: bool) -> Level | None:
-        """A coarse grid can miss an equilibrium, so only the finest pilot may deny there is one."""
+        """A coarse grid can miss an equilibrium, so the last pilot looks again on a finer one."""
         nodes = self._nodes(self.plan.shape(cells), False)
-        found = self._solve(nodes, 1e-4, 0.0)
+        found = self._solve(nodes, 1e-3, 0.0)
         tried = found or (self.clearing and self.clearing.last_tried)
         if tried and tried.controls and (is_last or not found):
             scheme, controls = Scheme(tried.model, self.marks, nodes), list(tried.controls.values())
             if tried.grid is nodes.grid:
                 require_rules(scheme, Hamiltonian(tried.model), tried.v, np.array(controls))
-        return self._required(found) if is_last else found
+        if found or not is_last:
+            return found
+        return self._required(self._solve(self._nodes(self.plan.shape(2 * cells), False), 1e-3, 0.0))
 
     def _required(self, level: Level | None) -> Level:
         if level is None:
@@ -143,17 +151,26 @@ class Ladder:
     def answers(self, shapes: Sequence[Shape], extrapolate: bool) -> Iterator[Level]:
         """With `extrapolate`, a first-order error is taken out, and then that of second order."""
         once: Level | None = None
+        fine: Level | None = None
         order, halvings = 1 + all(self.pilot.diffuses), 0
         for shape in shapes:
-            coarse, nodes = self.latest, self._nodes(shape, extrapolate)
+            coarse, nodes = fine, self._nodes(shape, extrapolate)
             halvings = halvings + 1 if self.halved else 0
             fine = self._required(self._solve(nodes, self.plan.clearing, (halvings > 1) / 2**order))
+            fine = self._centred(fine, nodes)
             if not (coarse and halvings):
                 yield fine
                 continue
             before, once = once, extrapolated(coarse, fine, self.marks, order)
             is_clean = order == 1 and not (self.model.is_plain or self.is_rough(fine))
             yield extrapolated(before, once, self.marks, 2) if before and halvings > 1 and is_clean else once
+
+    def _centred(self, level: Level, nodes: Nodes) -> Level:
+        if not level.controls or all(level.diffuses):
+            return level
+        scheme, own = Scheme(level.model, self.marks, nodes), np.array(list(level.controls.values()))
+        found = central_controls(scheme, Hamiltonian(level.model), level.v, own)
+        return replace(level, controls=dict(zip(level.controls, found, strict=True)))
 
     def is_rough(self, level: Level) -> bool:
         """Whether something falls between the nodes, so that the error jumps about."""

@@ -19,6 +19,9 @@ from ..core.grid import Grid
 from .policy import Guess, solve_policy
 from .scheme import Nodes, Scheme, edge
 
+TOLERANCE = 1e-10
+"""On the HJB's relative residual."""
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -38,6 +41,8 @@ class Level:
     residuals: dict[str, float]
     diffuses: list[bool]
     """Along each continuous state, whether the scheme is of second order."""
+    binding: list[tuple[str, int]]
+    """The ends that hold a state back somewhere."""
     prices: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -79,13 +84,12 @@ def _thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> list[f
     return sorted(place for line in lines for place in exit_thresholds(x, *line))
 
 
-def _atoms(model: Diffusion, generator: Generator, masses: np.ndarray) -> dict[str, float]:
-    """The mass on the nodes of each end that the state does not leave."""
+def _held(model: Diffusion, generator: Generator) -> dict[str, np.ndarray]:
+    """For each end that may have an atom, the nodes on it from which the state does not leave."""
     found = {}
     for name, (state, side) in model.atoms.items():
-        on_end = edge(axis := model.dimensions.index(state), side)
-        leaving = (generator.up, generator.down)[side][axis][on_end] > 0
-        found[name] = float(masses[on_end][~leaving].sum())
+        on_end, found[name] = edge(axis := model.dimensions.index(state), side), np.zeros(generator.grid.shape, bool)
+        found[name][on_end] = (generator.up, generator.down)[side][axis][on_end] == 0
     return found
 
 
@@ -96,10 +100,10 @@ def _diffuses(scheme: Scheme, chosen: dict[str, np.ndarray]) -> list[bool]:
     ]
 
 
-def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None = None) -> Level:
+def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None = None, tolerance: float = TOLERANCE) -> Level:
     scheme, grid = Scheme(model, marks, nodes), nodes.grid
     hamiltonian = Hamiltonian(model) if model.controls else None
-    problem, v, stops, controls, chosen, residual = solve_policy(scheme, hamiltonian, near and _guess(near, scheme))
+    problem, v, stops, controls, chosen, residual = solve_policy(scheme, hamiltonian, near and _guess(near, scheme), tolerance)
     generator, _, _, obstacle, forced = problem
     stops = stops | (v - obstacle < 1e-13 * np.abs(v))
     exits, thresholds = stops & (~forced | (v == scheme.exit_value)), []
@@ -111,7 +115,7 @@ def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: L
     generator, stops = scheme.for_density(generator, stops)
     entrants = results.entrants(model, grid.axes, nodes.projections if model.entry else None)
     death, missing = {**scheme.fixed, **chosen}.get("death", 0.0), None
-    same = near.masses if near and near.grid is grid else None
+    same, held = near.masses if near and near.grid is grid else None, _held(model, generator)
     try:
         masses = stationary_masses(generator, stops, entrants, same, death=death, atoms=bool(model.atoms))
         if not masses.any():
@@ -119,8 +123,8 @@ def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: L
         if entrants is not None:
             residuals |= balance_residuals(generator, stops, entrants, masses, death)
         totals = results.totals(model, nodes.beside, masses, {"v": v, **controls})
-        totals |= _atoms(model, generator, masses)
+        totals |= {name: float(masses[x].sum()) for name, x in held.items()}
     except NoStationaryDensity as error:
         masses, totals, missing = None, {}, str(error)
     totals |= results.entrant_value(entrants, v)
-    return Level(model, grid, v, controls, obstacle, exits, masses, missing, thresholds, totals, residuals, diffuses)
+    return Level(model, grid, v, controls, obstacle, exits, masses, missing, thresholds, totals, residuals, diffuses, [model.atoms[name] for name, x in held.items() if x.any()])

@@ -49,7 +49,7 @@ def plan_for(model: Diffusion, is_priced: bool) -> Plan:
             return Plan((64, 256, 512, 512, 512, 512), 512, 8192, 262_144, 1e-6, 0, (1,))
         return Plan((32, 64, 64, 64), 24, 192, 768, 5e-5, 0, (1, 1))
     if still == [True]:
-        return Plan((48, 96), 128, 2048, 65_536, 2e-5, 1e-9, (1,))
+        return Plan((64,), 128, 2048, 65_536, 8e-5, 1e-8, (1,))
     if len(still) == 1:
         return Plan((64, 256, 256, 256), 256, 4096, 65_536, 1e-5, 1e-9, (1,))
     if sum(still) == 1:

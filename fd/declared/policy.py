@@ -13,7 +13,6 @@ from .upwind import Upwind
 MAX_ITERATIONS = 300
 TRUSTING_ITERATIONS = 8
 """From a good start, a rule is followed unchecked for this long."""
-TOLERANCE = 1e-10
 INFINITE = (
     "v is not finite: from somewhere the process goes on for ever, and the discount does not "
     "outweigh the payoff or its growth. A discount of zero needs every path to stop."
@@ -86,7 +85,8 @@ class _Howard:
     def improved(self, v: np.ndarray, controls: np.ndarray, careful: bool) -> Terms:
         if not (upwind := self.upwind):
             return np.zeros((1, v.size))
-        upwind.careful = careful
+        # Where v is convex, a rule for a volatility gives a minimum.
+        upwind.careful = careful or any(x in upwind.hamiltonian.row for _, x in self.scheme.motion)
         terms = upwind.best(at := upwind.local(v), controls)
         upwind.hamiltonian.require_finite(at, terms)
         return terms
@@ -95,7 +95,7 @@ class _Howard:
         """Whether some control went as far as it may in one iteration."""
         return bool(self.upwind and self.upwind.hamiltonian.held_back(self.upwind.fixed, terms, controls).any())
 
-    def solve(self, guess: Guess | None) -> Policy:
+    def solve(self, guess: Guess | None, tolerance: float) -> Policy:
         scheme, v = self.scheme, guess.v if guess else np.zeros(self.shape)
         terms = self.first(v, guess)
         problem = scheme.problem(self.named(terms), v)
@@ -109,7 +109,7 @@ class _Howard:
             # A node may flip between two differences that are about as good as each other.
             cycles = iteration > 20 and np.abs(v - old).max() < 1e-7 * np.abs(v).max()
             if scheme.is_linear or (
-                (residual <= TOLERANCE or cycles) and not self.brake and not self.is_held_back(terms, controls)
+                (residual <= tolerance or cycles) and not self.brake and not self.is_held_back(terms, controls)
             ):
                 return self._policy(problem, v, stops, terms, residual)
         if self.brake:
@@ -128,8 +128,19 @@ class _Howard:
         return Policy(problem, v, stops, controls, chosen, residual)
 
 
-def solve_policy(scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess | None) -> Policy:
-    return _Howard(scheme, hamiltonian).solve(guess)
+def solve_policy(scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess | None, tolerance: float) -> Policy:
+    return _Howard(scheme, hamiltonian).solve(guess, tolerance)
+
+
+def central_controls(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """The controls by central differences, but on a constraint.
+
+    The chain's own have an error that jumps where a drift turns, which spoils extrapolation.
+    """
+    upwind, flat = Upwind(scheme, hamiltonian), controls.reshape(len(controls), -1)
+    found = hamiltonian.best(at := upwind.local(v), flat, careful=False)[: len(flat)]
+    kept = np.any([at[f"inward {axis}"] for axis in upwind.axes], axis=0)
+    return np.where(kept, flat, found).reshape(controls.shape)
 
 
 def require_rules(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import unicodedata
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -146,6 +147,10 @@ class Declaration(Model):
         return True
 
     def record(self) -> dict[str, Any]:
+        return dict(self._record)
+
+    @cached_property
+    def _record(self) -> dict[str, Any]:
         return {
             "model_origin": self.source.origin,
             "model_source": self.source.text,

@@ -336,6 +336,7 @@ class Diffusion(Declaration):
         table |= {name: table[name].at(name, x) for name, x in values.items()}
         copy._set(**vars(self) | {"parameters": table, "_table": table})
         copy._set(scope=self.scope.at(values))
+        vars(copy).pop("_record", None)
         return copy
 
     def call(self, role: str, points: Mapping[str, Array]) -> Array:

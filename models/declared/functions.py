@@ -149,6 +149,8 @@ class Scope:
     def evaluate(self, role: str, points: Points) -> np.ndarray:
         """One function on NumPy points of one shape, finite or not; a failure names it."""
         shape = next((x.shape for x in points.values()), ())
+        if not callable(number := self.bound[role].function):
+            return np.full(shape, number)
 
         def where() -> str:
             return f" starting at {describe_point(points, 0)}" if points else ""

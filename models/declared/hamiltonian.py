@@ -169,7 +169,8 @@ class Hamiltonian:
         """The best controls within reach of those `near`.
 
         Far from the solution a rule may fail, as where v falls with wealth. The maximum is then
-        found numerically: wherever the rule is not finite or, if `careful`, does worse than `near`.
+        found numerically: wherever the rule is not finite or, if `careful`, does worse than `near`
+        or than controls just beside its own.
         """
         low, high = self.region(at, near, reach)
         with np.errstate(all="ignore"):
@@ -179,11 +180,19 @@ class Hamiltonian:
                 found = self._search(at, near, low, high, self.ruled)
             failed = ~np.isfinite(found[-1])
             if careful and self.ruled:
-                failed |= self._is_better(self.terms(at, near.clip(low, high)), found, 1e-10)
+                rivals = [near, *self._beside(found[: len(near)], 0.003 * (high - low))]
+                for rival in rivals:
+                    failed |= self._is_better(self.terms(at, rival.clip(low, high)), found, 1e-10)
             if failed.any():
                 k = np.flatnonzero(failed)
                 found[:, k] = self._search(part(at, k), near[:, k], low[:, k], high[:, k], ())
         return found
+
+    @staticmethod
+    def _beside(controls: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+        """Each control in turn a step down, and a step up."""
+        own = np.eye(len(controls))[..., None]
+        return [controls + sign * unit * steps for unit in own for sign in (-1, 1)]
 
     def _is_better(self, one: Terms, other: Terms, margin: float) -> np.ndarray:
         flow = np.abs(one[self.row["payoff"]]) if "payoff" in self.row else 0
@@ -223,7 +232,7 @@ class Hamiltonian:
                 stated[k] = self._by_rules(at, found, *self.bounds(at))[k]
                 theirs = self.terms(at, stated)
                 # A rule need not hold where its control has no effect, or no maximum.
-                moved = [found + step * (high - low) * (np.arange(len(found)) == k)[:, None] for step in (-0.2, 0.2)]
+                moved = self._beside(found, 0.2 * (high - low))[2 * k : 2 * k + 2]
                 peaked = np.logical_and(*(self._is_better(best, self.terms(at, x), 1e-9) for x in moved))
                 wrong = self._is_better(best, theirs, 1e-9) | (peaked & ~np.isfinite(theirs[-1]))
                 if wrong.sum() > 0.02 * wrong.size:

@@ -104,7 +104,9 @@ def answer(
         found |= {"g": g, "g_c": _distribution(model, axes, g, scalars)}
         masses = g * trapezoid_weights(axes)
         moments = moments_of(model.scope, model.moments, beside, masses, given)
-        spreads = {k: x.spread for k, x in moments.items()} | dict.fromkeys(model.atoms, masses.sum())
+        spreads = {k: x.spread for k, x in moments.items()}
+        for state, x in zip(model.dimensions, np.ix_(*axes), strict=True):
+            spreads[f"mean_{state}"] = (masses * abs(x - scalars[f"mean_{state}"])).sum() / masses.sum()
         caveats = [*pile_ups(model, axes, masses, fields).values(), *_deserted(model)]
     found |= {name: given[name] for name in model.controls} | _definitions(model, beside, given)
     order = [model.dimensions.index(state) for state in model.states]
