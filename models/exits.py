@@ -29,11 +29,14 @@ def pasting_point(x: Sequence[np.ndarray], surplus: Sequence[np.ndarray]) -> np.
 
 
 def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> list[float]:
-    """The places inside one state's range at which exit begins or ends.
+    """The places inside one state's range at which exit begins or ends, in every regime.
 
     Smooth pasting places each between nodes. Where it fails, at a corner or a jump of the exit
     value, the place is the node itself.
     """
+    if surplus.ndim > 1:
+        lines = zip(surplus.reshape(x.size, -1).T, exits.reshape(x.size, -1).T, strict=True)
+        return sorted(place for line in lines for place in exit_thresholds(x, *line))
     found = []
     for k in np.flatnonzero(np.diff(exits[2:-2].astype(int))) + 2:
         near = k + np.arange(3) if exits[k] else k + 1 - np.arange(3)

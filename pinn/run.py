@@ -33,6 +33,7 @@ RECIPES: dict[str, dict[str, Maker]] = {
     "bank": {"default": BankRecipe, "paper": BankPaperRecipe},
     "bs": {"default": BsRecipe, "paper": BsPaperRecipe},
     "diffusion": {"default": declared.recipe},
+    "equilibrium": {"default": declared.recipe},
 }
 """By the kind of model, and then by name."""
 

@@ -29,7 +29,7 @@ class _Trials(Search):
     def __init__(self, market: Market, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float) -> None:
         super().__init__(market, self._totals)
         self.marks, self.nodes, self.near = marks, nodes, near
-        self.residual = max(TOLERANCE, tolerance / 30)
+        self.residual = max(TOLERANCE, tolerance**1.5)
         self.levels: dict[tuple[float, ...], Level] = {}
 
     def _totals(self, prices: Prices) -> Totals | str:

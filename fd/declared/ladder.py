@@ -156,8 +156,11 @@ class Ladder:
         for shape in shapes:
             coarse, nodes = fine, self._nodes(shape, extrapolate)
             halvings = halvings + 1 if self.halved else 0
-            fine = self._required(self._solve(nodes, self.plan.clearing, (halvings > 1) / 2**order))
-            fine = self._centred(fine, nodes)
+            # A coarse grid's prices need be no closer than its own error of second order allows.
+            coarseness = max(self.plan.shape(self.plan.least)[0] / shape[0], 1)
+            tolerance = min(self.plan.clearing * coarseness**2, 1e-5)
+            fine = self._required(self._solve(nodes, tolerance, (halvings > 1) / 2**order))
+            self.latest = fine = self._centred(fine, nodes)
             if not (coarse and halvings):
                 yield fine
                 continue

@@ -78,12 +78,6 @@ def _guess(near: Level, scheme: Scheme) -> Guess:
     return Guess(v, np.array(controls), same)
 
 
-def _thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> list[float]:
-    """Those of every regime, in order."""
-    lines = zip(surplus.reshape(x.size, -1).T, exits.reshape(x.size, -1).T, strict=True)
-    return sorted(place for line in lines for place in exit_thresholds(x, *line))
-
-
 def _held(model: Diffusion, generator: Generator) -> dict[str, np.ndarray]:
     """For each end that may have an atom, the nodes on it from which the state does not leave."""
     found = {}
@@ -110,14 +104,14 @@ def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: L
     residuals, diffuses = {"hjb": residual}, _diffuses(scheme, chosen)
     if model.exit_value is not None:
         surplus, axes = v - scheme.exit_value, np.flatnonzero(diffuses).tolist()
-        thresholds = _thresholds(grid.axes[0], surplus, exits) if len(marks) == 1 else []
+        thresholds = exit_thresholds(grid.axes[0], surplus, exits) if len(marks) == 1 else []
         generator = pasted(generator, surplus, stops & ~forced, axes)
     generator, stops = scheme.for_density(generator, stops)
     entrants = results.entrants(model, grid.axes, nodes.projections if model.entry else None)
     death, missing = {**scheme.fixed, **chosen}.get("death", 0.0), None
     same, held = near.masses if near and near.grid is grid else None, _held(model, generator)
     try:
-        masses = stationary_masses(generator, stops, entrants, same, death=death, atoms=bool(model.atoms))
+        masses = stationary_masses(generator, stops, entrants, same, death=death, atoms=not model.is_plain)
         if not masses.any():
             raise NoStationaryDensity(NOBODY_STAYS)
         if entrants is not None:

@@ -327,7 +327,6 @@ class Diffusion(Declaration):
             for state, side in self.ends
             if self.constrains(state, side)
             or (self.is_still(state) and isinstance(self.end(state, side), Slope))
-            and not self.is_plain
         }
 
     def at(self, values: Mapping[str, float]) -> Self:
@@ -392,7 +391,7 @@ class Diffusion(Declaration):
         fields = [*self.controls, *(name for name in self.define if name not in self.constants)]
         plain = outline_of({x: box[x] for x in self.states}, fields, list(self.moments))
         # Beside an atom the density is infinite, so g_c is the one to grade.
-        density = ("g_c",) if self.atoms else ("g", "g_c")
+        density = ("g_c",) if self.atoms and not self.is_plain else ("g", "g_c")
         return plain.but(
             graded=("v", *self.controls, *density),
             optional=(*self.controls, *density),

@@ -130,7 +130,8 @@ class Equilibrium(Declaration):
     @cached_property
     def outline(self) -> Outline:
         own = self.agents.outline
-        return own.but(scalars=(*self.prices, *own.scalars))
+        graded = [name for name in own.graded if name != "g" or not own.atoms]
+        return own.but(scalars=(*self.prices, *own.scalars), graded=tuple(graded))
 
     @property
     def target_names(self) -> Sequence[str]:

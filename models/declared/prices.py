@@ -59,6 +59,12 @@ class Market:
         values[self.in_logs] = np.exp(values[self.in_logs])
         return dict(zip(self.names, values.tolist(), strict=True))
 
+    def relative(self, position: np.ndarray, step: np.ndarray) -> float:
+        """The largest change of a price in this step, over its size or a fiftieth of its range."""
+        changes, spans = np.abs(step) * (self.ends[1] - self.ends[0]), self.ends[1] - self.ends[0]
+        sizes = np.maximum(np.abs(list(self.prices(position).values())), spans / 50)
+        return float((changes / np.where(self.in_logs, 1, sizes)).max())
+
     def _entrants(self, prices: Prices) -> np.ndarray:
         agents = self.model.agents.at(prices)
         if isinstance(agents.entry, Point):
@@ -148,7 +154,7 @@ class Search:
         for _ in range(most):
             if slopes is None:
                 slopes, fresh = self._slopes(position, step), True
-            move = _newton(slopes, gaps := self.gaps(position))
+            move = newton_step(slopes, gaps := self.gaps(position))
             root, length = Root(position, slopes, move), np.abs(move).max()
             if length <= tolerance or stride <= tolerance or (fresh and not np.isfinite(length)):
                 break
@@ -161,10 +167,10 @@ class Search:
                 break
             trial = position + share * move
             # Measured by Newton's step, progress does not depend on the conditions' units.
-            if np.abs(_newton(slopes, self.gaps(trial))).max() < (1 - share / 8) * length:
+            if np.abs(newton_step(slopes, self.gaps(trial))).max() < (1 - share / 8) * length:
                 slopes = _updated(slopes, trial - position, self.gaps(trial) - gaps)
                 position, stride, fresh = trial, max(stride, 2 * share * length), False
-                root = Root(position, slopes, _newton(slopes, self.gaps(position)))
+                root = Root(position, slopes, newton_step(slopes, self.gaps(position)))
             elif length < step / 30:
                 # So close, the conditions' own roughness is in the way, and not their slopes.
                 if (failures := failures + 1) > 1:
@@ -199,7 +205,7 @@ def listed(prices: Prices, digits: int = 6) -> str:
     return ", ".join(f"{name} = {x:.{digits}g}" for name, x in prices.items())
 
 
-def _newton(slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+def newton_step(slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     with suppress(np.linalg.LinAlgError):
         if np.isfinite(slopes).all() and np.isfinite(gaps).all():
             return -np.linalg.solve(slopes, gaps)

@@ -82,7 +82,7 @@ def _distribution(
     """g_c, which on a lower end already counts the mass that sits there."""
     found = cumulative(g, axes)
     for name, (state, side) in model.atoms.items():
-        if not side and scalars[name] > 0:
+        if not side and scalars.get(name, 0) > 0:
             axis = model.dimensions.index(state)
             along = cumulative(g.take(0, axis), [*axes[:axis], *axes[axis + 1 :]])
             lines = np.moveaxis(found, axis, 0)

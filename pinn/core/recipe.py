@@ -54,9 +54,9 @@ class Stage(NamedTuple):
 class Recipe(ABC):
     """One way of training networks for one model."""
 
-    tolerances: ClassVar[dict[str, float]]
+    tolerances: dict[str, float]
     """A run has converged when each of these residuals, on fresh points, is this small."""
-    form: ClassVar[str] = "box"
+    form: str = "box"
     """Tells a checkpoint which of a model's recipes gives its weights their meaning."""
     trains_unknowns: ClassVar[bool] = True
     """Whether free parameters train with the networks, and not in a search around them."""

@@ -23,12 +23,17 @@ class Rows:
     """A few rows that may depend on everything, such as integrals."""
     tests: dict[str, Tensor] = field(default_factory=dict)
     """Weak-form rows: the sum over blocks of tests[block] @ pointwise[block]."""
+    combined: tuple[Tensor, Callable[[Tensor], Tensor], Tensor] | None = None
+    """Values like a pointwise block's, and the linear map and the offset that make rows of them."""
 
     def vector(self) -> Tensor:
         parts = [*self.pointwise.values(), *(total.reshape(-1) for total in self.totals.values())]
         if self.tests:
             weak = [matrix @ self.pointwise[name] for name, matrix in self.tests.items()]
             parts.append(torch.stack(weak).sum(0))
+        if self.combined:
+            values, linear, offset = self.combined
+            parts.append(linear(values) + offset)
         return torch.cat(parts)
 
 
@@ -105,6 +110,7 @@ def linearise(
         rows = residuals(weights, tape)
         blocks = [(block.sum(), len(block), False) for block in rows.pointwise.values()]
         blocks += [(row, 1, True) for total in rows.totals.values() for row in total.reshape(-1)]
+        inner = rows.combined and rows.combined[0].sum()
     vector = rows.vector().detach()
     edges = np.cumsum([0] + [weights[name].numel() for name in names])
     columns = dict(zip(names, edges.tolist(), strict=False))
@@ -119,6 +125,10 @@ def linearise(
         if name in rows.tests:
             jacobian[top:] += rows.tests[name] @ jacobian[start : start + len(block)]
         start += len(block)
+    if rows.combined and isinstance(inner, Tensor):
+        values, linear, offset = rows.combined
+        _fill(slopes := vector.new_zeros(len(values), edges[-1]), inner, tape, columns, False)
+        jacobian[-len(offset) :] = linear(slopes)
     for name in names:
         if weights[name].ndim == 0:
             nudged = residuals(weights | {name: weights[name] + SCALAR_STEP}, None)

@@ -1,11 +1,16 @@
 """The recipes of declared models."""
 
-from ...models import Diffusion
+from functools import partial
+
+from ...models import Diffusion, Equilibrium
 from ...models.declared.landmarks import landmarks_of
 from ..core.recipe import Recipe
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
+from .base import DeclaredRecipe
 from .box.recipe import BoxRecipe
+from .clearing import ClearingRecipe
+from .general.recipe import GeneralRecipe
 from .line.process import Process
 from .line.recipe import LineRecipe
 from .plane.recipe import PlaneRecipe
@@ -13,13 +18,23 @@ from .plane.recipe import PlaneRecipe
 __all__ = ["recipe"]
 
 
-def recipe(model: Diffusion, settings: Settings, unknowns: Unknowns) -> Recipe:
-    """The recipe that suits the model."""
-    pairs = zip(model.states, landmarks_of(model), strict=True)
-    processes = [Process(model, state, marks) for state, marks in pairs]
+def _for_agents(model: Diffusion, settings: Settings, unknowns: Unknowns, is_priced: bool) -> DeclaredRecipe:
+    """With prices, the recipe must be one that goes on from its networks at the last prices."""
+    marks = landmarks_of(model, thorough=not is_priced)
+    if not model.is_plain:
+        return GeneralRecipe(model, marks, settings, unknowns)
+    processes = [Process(model, state, each) for state, each in zip(model.states, marks, strict=True)]
     if all(process.marks.diffuses and process.diffuses() for process in processes):
         if len(processes) == 1:
             return LineRecipe(processes[0], settings, unknowns)
-        if model.exit_value is None and model.entry is None:
+        if model.exit_value is None and model.entry is None and not is_priced:
             return PlaneRecipe(processes, settings, unknowns)
-    return BoxRecipe(model, settings, unknowns)
+    return GeneralRecipe(model, marks, settings, unknowns) if is_priced else BoxRecipe(model, settings, unknowns)
+
+
+def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:
+    """The recipe that suits the model."""
+    make = partial(_for_agents, settings=settings, unknowns=unknowns)
+    if isinstance(model, Equilibrium):
+        return ClearingRecipe(model, settings, unknowns, partial(make, is_priced=True))
+    return make(model, is_priced=False)

@@ -24,7 +24,15 @@ class DeclaredRecipe(Recipe):
 
     def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
-        self.sites = Sites(self)
+        self.sites, self.is_hurried = Sites(self), settings.quick
+
+    def hurry(self, is_hurried: bool) -> None:
+        """In a hurry, training settles for less."""
+        self.is_hurried = is_hurried
+
+    def totals(self, weights: Weights, corrected: bool = True) -> dict[str, float]:
+        """The scalars. If allowed, a recipe may correct them for the residuals that are left."""
+        return datasets.scalars_of(self.dataset(weights))
 
     def fingerprint(self) -> dict[str, float]:
         """The functions' averages stand for them when a checkpoint is matched to a model."""

@@ -18,16 +18,13 @@ from ...core.recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from ..base import DeclaredRecipe
+from ..levels import BLURRED
 from ..sites import Points, mesh
 from . import limits
 from .density import DiffusionDensity
 from .value import DiffusionValue
 
 OUTPUT_NODES = {1: 32_769, 2: 400}
-BLURRED = (
-    "The PINN could not build smooth pasting in, so its exit boundary, and any density, may be off "
-    "by ten percent or more. If exit for nothing is never best, write max(K - x, 0) as K - x."
-)
 
 
 class BoxRecipe(DeclaredRecipe):

@@ -1,12 +1,4 @@
-"""The value function of a `Diffusion`, and the rows that train it.
-
-One smooth network gives v. At an exit boundary the second derivative of v jumps, and a smooth
-network misplaces that by several percent. So it only serves as the start for a second one:
-
-    v = exit_value + size max(level, 0)^2
-
-in which value matching and smooth pasting hold by construction.
-"""
+"""The value function of a `Diffusion`, and the rows that train it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,17 +12,10 @@ from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import in_chunks, root_mean_square, thin_out, to_numpy
 from ...core.residuals import Residuals, Rows, mean_square_rows
+from .. import levels
 from ..sites import Points, Sites
 
-MARGIN = 0.03
-"""The HJB is also trained this far into the exit region, to hold the boundary from both sides."""
-
 Block = Callable[[Weights, Tape], Tensor]
-
-
-def _both_hold(staying: Tensor, surplus: Tensor) -> Tensor:
-    """The Fischer-Burmeister function: zero exactly where min(staying, surplus) is."""
-    return staying + surplus - (staying**2 + surplus**2 + 1e-300).sqrt()
 
 
 class _Place:
@@ -76,7 +61,7 @@ class _Place:
         return (
             gap
             if self.floor is None
-            else _both_hold(gap, (v.value - self.floor.value) / self.value.scale)
+            else levels.both_hold(gap, (v.value - self.floor.value) / self.value.scale)
         )
 
     def hjb(self, weights: Weights, tape: Tape = None) -> Tensor:
@@ -86,16 +71,12 @@ class _Place:
     def training_rows(self, drawn_at: Weights) -> Block:
         if self.floor is None or not drawn_at["size"]:
             return self.hjb
-        near, gains = self.level(drawn_at).value > -MARGIN, self.staying(self.floor) < 0
+        drawn, gains = self.level(drawn_at).value, self.staying(self.floor) < 0
 
         def block(weights: Weights, tape: Tape) -> Tensor:
             level = self.level(weights, tape)
             extended = self.staying(level * level * weights["size"] + self.floor)
-            held = torch.minimum(extended, (level.value + 2 * MARGIN).clamp(min=0))
-            beyond = torch.where(
-                gains, level.value.clamp(max=0), (level.value + MARGIN / 2).clamp(min=0)
-            )
-            return torch.where(near, held, beyond)
+            return levels.rows(level.value, extended, drawn, gains)
 
         return block
 
@@ -201,15 +182,12 @@ class DiffusionValue:
 
         def rows(trial: Weights, tape: Tape) -> Rows:
             level = place.level(trial, tape)
-            below = 0.1 * (level.value + 3 * MARGIN).clamp(min=0)
-            # The smooth network blurs the boundary, so the level runs straight through it.
-            above = (level.value - root) * (root / (3 * MARGIN)).clamp(max=1)
             bend: Any = 1e-4 * sum(
                 level.second[k] * (high - low) ** 2 for k, (low, high) in enumerate(self.sites.box)
             )
             return Rows(
                 {
-                    "level": mean_square_rows(torch.where(exits, below, above)),
+                    "level": mean_square_rows(levels.fit(level.value, root, exits)),
                     "bend": mean_square_rows(bend),
                 }
             )

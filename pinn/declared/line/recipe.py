@@ -35,7 +35,10 @@ class LineRecipe(Successor):
         self.process, self.value = process, LineValue(self, process)
         self.density = LineDensity(self.value)
         self.exits = None if self.model.exit_value is None else Exits(self.value)
-        self.goal = 3e-4 if settings.quick else 5e-5
+
+    @property
+    def goal(self) -> float:
+        return 3e-4 if self.is_hurried else 5e-5
 
     def default_size(self) -> Size:
         return Size(2, 8, 500, 720 if self.settings.quick else 1200)

@@ -1,0 +1,1 @@
+"""The recipe for any declaration: controls, regimes, constraints, correlation and death."""

@@ -1,0 +1,104 @@
+"""A quadrature rule for the agents who stay: points inside the box, and on each end with an atom."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...core.jets import Jet
+from ...core.network import Weights
+from ...core.recipe import to_numpy
+from ..sites import Points
+from . import choices
+from .space import Motion, Place
+from .splines import points_between
+from .value import GeneralValue
+
+LAYER = np.array([0, 0.003, 0.012, 0.05, 0.2])
+"""Where a line is cut again beside the exit boundary, in steps of its own."""
+
+
+class Cohort(NamedTuple):
+    """Points of one kind. Arrays have the regimes along their first axis."""
+
+    place: Place
+    kind: int
+    """Zero inside the box, and from one on for the model's atoms."""
+    sizes: np.ndarray
+    """What each point stands for; zero where there can be no mass."""
+    v: np.ndarray
+    motion: Motion
+    presence: Jet
+    """A smooth function that is positive where agents stay, and zero where they exit."""
+
+
+def cohort(value: GeneralValue, weights: Weights, points: Points, sizes: np.ndarray, kind: int = 0) -> Cohort:
+    model, reading = value.model, value.read(weights, Place(value.space, points))
+    place, motion, presence = reading.place, reading.motion, reading.v * 0.0 + 1.0
+    if weights["size"]:
+        presence = (value.level(weights, place).positive_part() * 3).tanh()
+    elif value.exits:
+        surplus = (reading.v - place.exit_value).positive_part() * ~value.exit_set(weights, reading)
+        presence = (surplus * (20 / value.with_level(weights)["size"])).tanh()
+    sizes = sizes * (to_numpy(presence.value) > 0)
+    if kind:
+        state, side = list(model.atoms.values())[kind - 1]
+        axis = model.dimensions.index(state)
+        if model.constrains(state, side):
+            motion = choices.on_constraint(place, reading.v, value.farthest, axis, side)[0]
+        sizes = sizes * ((1 - 2 * side) * motion.drift[axis] <= 0)
+        motion.drift[axis] = np.zeros(place.shape)
+    return Cohort(place, kind, sizes, to_numpy(reading.v.value), motion, presence)
+
+
+def _cuts(value: GeneralValue, weights: Weights, edges: np.ndarray, across: Sequence[np.ndarray]) -> np.ndarray:
+    """For each line along the first state, more edges: on and beside where exit begins."""
+    lines = across[0].size if across else 1
+
+    def stays(x: np.ndarray, line: np.ndarray) -> np.ndarray:
+        place = Place(value.space, [x, *(y[line] for y in across)])
+        return to_numpy(value.level(weights, place).value) > 0
+
+    on_edges = stays(np.tile(edges, lines), np.repeat(np.arange(lines), edges.size))
+    regime, line, k = np.nonzero(np.diff(on_edges.reshape(-1, lines, edges.size)))
+    rises = on_edges.reshape(-1, lines, edges.size)[regime, line, k + 1]
+    outer, inner = edges[k + ~rises], edges[k + rises]
+    step = inner - outer
+    for _ in range(14 * bool(k.size)):
+        inside = stays(middle := (outer + inner) / 2, line)[regime, np.arange(k.size)]
+        outer, inner = np.where(inside, outer, middle), np.where(inside, middle, inner)
+    counts = np.bincount(line, minlength=lines)
+    found = np.full((lines, counts.max(), LAYER.size), edges[0])
+    for own in np.flatnonzero(counts):
+        found[own, : counts[own]] = inner[line == own, None] + step[line == own, None] * LAYER
+    return found.reshape(lines, -1).clip(edges[0], edges[-1])
+
+
+def population(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray], order: int, everywhere: bool = False) -> list[Cohort]:
+    """By Gauss's rule of this order between the edges along each state.
+
+    `everywhere` gives the inside alone, and with the places where agents exit.
+    """
+    space, model = value.space, value.model
+    rules = [points_between(grading, x, order) for grading, x in zip(space.gradings, edges, strict=True)]
+    across, widths = [x for x, _ in rules[1:]], rules[1][1] if rules[1:] else np.ones(1)
+    lines = np.tile(edges[0], (widths.size, 1))
+    if weights["size"]:
+        lines = np.sort(np.hstack([lines, _cuts(value, weights, edges[0], across)]))
+    x, lengths = points_between(space.gradings[0], lines, order)
+    points, sizes = [x.ravel(), *(y.repeat(x.shape[1]) for y in across)], (lengths * widths[:, None]).ravel()
+    keep = sizes > 0
+    if weights["size"] and not everywhere:
+        keep &= to_numpy(value.level(weights, Place(space, points)).value.amax(0)) > 0
+        keep[np.argmax(sizes)] = True
+    found = [cohort(value, weights, [x[keep] for x in points], sizes[keep])]
+    if everywhere:
+        return [found[0]._replace(sizes=np.broadcast_to(sizes[keep], found[0].v.shape))]
+    for kind, (state, side) in enumerate(model.atoms.values(), 1):
+        axis = model.dimensions.index(state)
+        along, sizes = rules[1 - axis] if space.count > 1 else (np.zeros(1), np.ones(1))
+        points = [along] * space.count
+        points[axis] = np.full(along.size, model.box[state][side])
+        found.append(cohort(value, weights, points, sizes, kind))
+    return found
