@@ -37,6 +37,9 @@ class Jet:
         value, first, second = parts.split([1, len(self.first), len(self.second)])
         return Jet(value[0], first, second)
 
+    def at(self, points: slice) -> "Jet":
+        return Jet(self.value[..., points], self.first[..., points], self.second[..., points])
+
     @property
     def _curved(self) -> Tensor:
         return self.first[len(self.first) - len(self.second) :]

@@ -1,6 +1,6 @@
 """Along one state: the measure by which points are spread, and the inputs of the networks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,7 +14,9 @@ MOST_FEATURES = 4
 
 
 class Grading:
-    def __init__(self, marks: Landmarks, is_still: bool) -> None:
+    def __init__(self, marks: Landmarks, is_still: bool, pressed: Sequence[bool]) -> None:
+        """`pressed` says which ends are constraints that agents may press against."""
+        self.pressed = [end for end, x in zip(marks.ends, pressed, strict=True) if x]
         self.marks, self.span, self.is_still = marks, marks.span, is_still
         self.low, self.high = (end.at for end in marks.ends)
         self.features = sorted(marks.of(), key=lambda x: x.kind == "kink")[:MOST_FEATURES]
@@ -31,9 +33,9 @@ class Grading:
         """Shares of the points, each with a function in which its points are even."""
         yield 1.0, x
         for end in self.marks.ends:
-            d, is_floor = np.abs(x - end.at), end.inward > 0
-            if end.constrains:
-                yield (1.2 if is_floor else 0.15), end.inward * np.arcsinh((d / self.span / THIN / 10) ** 0.5)
+            d = np.abs(x - end.at)
+            if end in self.pressed:
+                yield 1.2, end.inward * np.arcsinh((d / self.span / THIN / 10) ** 0.5)
             else:
                 wide = end.degenerate or end.length < self.span / 20
                 yield (0.6 if wide else 0.15), end.inward * np.log(d + self._layer(end))
@@ -50,20 +52,22 @@ class Grading:
     def thickness(self, x: np.ndarray) -> np.ndarray:
         """The density from which the network's departs. Beside a constraint it is infinite."""
         found = np.ones(x.shape) / self.span
-        for end in self.marks.ends[: self.marks.ends[0].constrains]:
-            found = found * (1 + 0.3 * ((x - end.at) / self.span + 1e-14) ** -0.5)
+        for end in self.pressed:
+            found = found * (1 + 0.3 * (np.abs(x - end.at) / self.span + 1e-14) ** -0.5)
         return found
 
     def value_inputs(self, x: Jet) -> list[Jet]:
         found = [(x - self.low) * (4 / self.span) - 2]
         for end in self.marks.ends:
             d = (x - end.at) * (end.inward / self.span)
-            found.append((d + THICK).log() * 0.35 + 0.8)
-            if end.constrains:
+            # Where nothing holds v at an end, a sharp input there would only let it stray.
+            found.append((d + (10 if end.constrains and end not in self.pressed else 1) * THICK).log() * 0.35 + 0.8)
+            if end in self.pressed:
                 # v leaves a constraint that binds like the distance to the power 3/2.
-                found.append(((d + 1e-30) / (d + 2 * THIN)) ** 1.5 * 2 - 1)
-            if (end.constrains and end.inward > 0) or self._layer(end) < THICK * self.span:
-                found.append((d + min(2 * THIN, self._layer(end) / self.span)).log() * 0.25 + 1)
+                found.append(((d + 1e-30) / (d + THICK)) ** 1.5 - 0.5)
+                found.append(((d + 1e-30) / (d + 2 * THIN)) ** 1.5 * (2 * THIN / THICK))
+            elif self._layer(end) < THICK * self.span:
+                found.append((d + self._layer(end) / self.span).log() * 0.25 + 1)
         if self.low > 0 and self.high > 5 * self.low:
             found.append((x / self.low).log() * float(2 / np.log(self.high / self.low)) - 1)
         for feature in self.features:
@@ -78,7 +82,7 @@ class Grading:
         for end in self.marks.ends:
             d = np.abs(x - end.at) / self.span
             found.append(np.log(d + THICK) * 0.35 + 0.8)
-            if end.constrains and end.inward > 0:
+            if end in self.pressed:
                 found.append(np.arcsinh((d / THIN / 10) ** 0.5) * 0.6 - 1)
             elif not self.is_still:
                 found.append(np.log(d + (1e-12 if end.degenerate else THIN / 10)) * 0.15 + 0.5)

@@ -39,9 +39,12 @@ class Space:
         self.model: Diffusion = recipe.model
         model, self.count = self.model, len(marks)
         self.still = list(map(model.is_still, model.continuous))
-        self.gradings = list(map(Grading, marks, self.still))
         self.hamiltonian = Hamiltonian(model) if model.controls else None
         self.regimes = list(product(*(range(x.size) for x in model.regimes.values())))
+        self.farthest = 1e4 * max(1.0, *(abs(x) for ends in model.box.values() for x in ends))
+        """How far a control with no bound may go."""
+        pressed = [[self._is_pressed(state, side) for side in (0, 1)] for state in model.box]
+        self.gradings = list(map(Grading, marks, self.still, pressed))
         needs = set[str]().union(*model.scope.needs.values())
         bent = {x for name in needs if len(x := model.derivatives.get(name, ())) > 1}
         is_crossed = (model.correlation and not any(self.still)) or bent & {(0, 1), (1, 0)}
@@ -53,6 +56,15 @@ class Space:
         for axis, state in enumerate(model.continuous):
             if self.still[axis] and self.count == 2 and not model.is_steered(f"drift['{state}']"):
                 self.ridges.append(Ridge(Sketch(model), self.gradings, axis, 0.01))
+
+    def _is_pressed(self, state: str, side: int) -> bool:
+        """Whether agents who cared for the present payoff alone would break a constraint."""
+        model, role, hamiltonian = self.model, f"drift['{state}']", self.hamiltonian
+        if not (model.constrains(state, side) and hamiltonian and role in hamiltonian.row):
+            return False
+        points = [np.linspace(*ends, 7) if x != state else np.full(7, ends[side]) for x, ends in model.box.items()]
+        terms = hamiltonian.best(*Place(self, points).first_choice, reach=self.farthest)
+        return bool(((1 - 2 * side) * terms[hamiltonian.row[role]] < 0).any())
 
     def draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         ridges = [x for x in self.ridges if x.crossed.any()]

@@ -12,11 +12,11 @@ from .grading import Grading
 
 
 def points_between(grading: Grading, edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule along the last axis; in the root of the distance, if the lower end constrains."""
-    if not grading.marks.ends[0].constrains:
+    """Gauss's rule along the last axis; beside a constraint, in the root of the distance."""
+    if not grading.pressed:
         return gauss_rule(edges, order)
-    roots, weights = gauss_rule(np.sqrt(edges - grading.low), order)
-    return grading.low + roots**2, 2 * roots * weights
+    angles, weights = gauss_rule(np.arcsin(np.sqrt((edges - grading.low) / grading.span).clip(0, 1)), order)
+    return grading.low + grading.span * np.sin(angles) ** 2, grading.span * np.sin(2 * angles) * weights
 
 
 class Splines:

@@ -6,6 +6,7 @@ on from there by steps of finite length in time.
 """
 
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ....models import Value
-from ....models.declared.hamiltonian import REACH
 from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import thin_out, to_numpy
@@ -22,11 +22,15 @@ from .. import levels
 from . import choices
 from .space import Motion, Place, Space
 
+END_WEIGHT, SLOPE_WEIGHT = 0.1, 1e-3
 BRAKE = 3.0
 """The inverse of the step in time, over the discount and the relative residual."""
 
-Block = Callable[[Weights, Tape], Tensor]
-"""Rows shaped (regimes, points)."""
+
+class Block(NamedTuple):
+    place: Place
+    rows: Callable[[Jet, Jet], Tensor]
+    """From v and the network's own output there; shaped (regimes, points)."""
 
 
 class Reading(NamedTuple):
@@ -53,7 +57,7 @@ class GeneralValue:
         self.has_level = self.exits and not any(
             x.marks.breaks("exit_value") or "exit_value" in x.marks.oblique for x in space.gradings
         )
-        self.farthest = 1e4 * max(1.0, *(abs(x) for ends in self.model.box.values() for x in ends))
+        self.farthest = space.farthest
         motion = choices.feasible(self.survey)
         mixing = sum(np.abs(x) / g.span for x, g in zip(motion.drift, space.gradings, strict=True))
         mixing += sum(8 * x / space.gradings[k].span ** 2 for (k, j), x in motion.diffusion.items() if k == j)
@@ -76,17 +80,38 @@ class GeneralValue:
     def _stacked(jets: list[Jet]) -> Jet:
         return jets[0].unstack(torch.stack([jet.stacked() for jet in jets], 1))
 
+    def _outputs(self, weights: Weights, inputs: list[Jet], tape: Tape = None) -> Jet:
+        network = self.level_network if weights["size"] else self.network
+        return self._stacked(network(weights, inputs, tape))
+
     def level(self, weights: Weights, place: Place, tape: Tape = None) -> Jet:
         return self._stacked(self.level_network(weights, place.inputs, tape))
 
-    def v(self, weights: Weights, place: Place, tape: Tape = None) -> Jet:
+    def _from_outputs(self, weights: Weights, place: Place, output: Jet) -> Jet:
         if weights["size"]:
-            level = self.level(weights, place, tape)
-            return level.positive_part() * level * weights["size"] + place.exit_value
+            return output.positive_part() * output * weights["size"] + place.exit_value
         # Through sinh, the error is relative where v spans decades.
-        output = self._stacked(self.network(weights, place.inputs, tape))
-        value = output.value.sinh()
-        return output.chain(value, output.value.cosh(), value) * weights["scale"]
+        value = output.value.sinh() * weights["scale"]
+        return output.chain(value, output.value.cosh() * weights["scale"], value)
+
+    def v(self, weights: Weights, place: Place) -> Jet:
+        return self._from_outputs(weights, place, self._outputs(weights, place.inputs))
+
+    def _together(self, blocks: list[Block]) -> Callable[[Weights, Tape], list[Tensor]]:
+        """The rows of several blocks from one call of the network."""
+        columns = zip(*(block.place.inputs for block in blocks), strict=True)
+        inputs = [x[0].unstack(torch.cat([jet.stacked() for jet in x], -1)) for x in columns]
+        ends = list(accumulate((block.place.shape[1] for block in blocks), initial=0))
+
+        def rows(weights: Weights, tape: Tape) -> list[Tensor]:
+            whole = self._outputs(weights, inputs, tape)
+            outputs = (whole.at(slice(*pair)) for pair in pairwise(ends))
+            return [x.rows(self._from_outputs(weights, x.place, own), own) for x, own in zip(blocks, outputs, strict=True)]
+
+        return rows
+
+    def _now(self, weights: Weights, block: Block) -> Tensor:
+        return self._together([block])(weights, None)[0]
 
     def rescaled(self, weights: Weights) -> Weights:
         """Where v has turned out far smaller than its scale, the same v on a smaller one."""
@@ -154,38 +179,36 @@ class GeneralValue:
 
         if not weights["size"]:
 
-            def smooth(trial: Weights, tape: Tape) -> Tensor:
-                v = self.v(trial, place, tape)
+            def smooth(v: Jet, _: Jet) -> Tensor:
                 lag = brake * (v.value - reading.v.value) / reading.size
                 return self._or_exit(gaps(v, v.value) + lag, v, reading)
 
-            return smooth
+            return Block(place, smooth)
         floor, size = place.exit_value, weights["size"]
         drawn, gains = self.level(weights, place).value, gaps(floor, reading.v.value) < 0
 
-        def by_level(trial: Weights, tape: Tape) -> Tensor:
-            level = self.level(trial, place, tape)
-            others = level.value.clamp(min=0) ** 2 * size + floor.value
-            return levels.rows(level.value, gaps(level * level * size + floor, others), drawn, gains)
+        def by_level(v: Jet, level: Jet) -> Tensor:
+            return levels.rows(level.value, gaps(level * level * size + floor, v.value), drawn, gains)
 
-        return by_level
+        return Block(place, by_level)
 
     def _constraint(self, weights: Weights, place: Place, axis: int, side: int, reach: float, brake: float) -> list[Block]:
         """The HJB under controls that keep inside, and a slope at which those are the best."""
         if not reach:
             return [self._hjb(weights, self.read(weights, place, reach), brake)]
         v, span = self.v(weights, place), self.space.gradings[axis].span
-        motion, slopes = choices.on_constraint(place, v, reach or REACH, axis, side)
+        motion, slopes = choices.on_constraint(place, v, reach, axis, side)
+        if np.isnan(slopes).all():
+            return []
         reading, least = Reading(place, v, motion, self._size(weights, v, motion), 0.0), self.tensor(slopes)
         scale = (1 - 2 * side) / (least.abs() + 0.1 * reading.size / span)
         # Far from the solution, the HJB on the end leads there, and this row would fight it.
         scale, least = scale.nan_to_num() * (brake < 0.1), least.nan_to_num()
 
-        def binding(trial: Weights, tape: Tape) -> Tensor:
-            slope = self.space.derivatives(self.v(trial, place, tape))[axis,]
-            return ((least - slope) * scale).clamp(min=0)
+        def binding(v: Jet, _: Jet) -> Tensor:
+            return ((least - self.space.derivatives(v)[axis,]) * scale).clamp(min=0)
 
-        return [self._hjb(weights, reading, brake), binding]
+        return [self._hjb(weights, reading, brake), Block(place, binding)]
 
     def _end(self, weights: Weights, place: Place, axis: int, side: int, reach: float) -> Block:
         """A given value or slope, scaled to the error in v that breaking it would cause."""
@@ -200,16 +223,15 @@ class GeneralValue:
         given = self.tensor(place.function(role, v=now))
         if isinstance(self.model.end(state, side), Value):
             scale = self.tensor(length > 1e-12 * span) / (reading.size + given.abs())
-            return lambda trial, tape: (self.v(trial, place, tape).value - given) * scale
+            return Block(place, lambda v, _: (v.value - given) * scale)
         gain = self.tensor(self._gain(reading, role))
         scale = outward * self.tensor(length) / reading.size
 
-        def block(trial: Weights, tape: Tape) -> Tensor:
-            v = self.v(trial, place, tape)
+        def rows(v: Jet, _: Jet) -> Tensor:
             gap = self.space.derivatives(v)[axis,] - given - gain * (v.value - reading.v.value)
             return self._or_exit(gap * scale, v, reading)
 
-        return block
+        return Block(place, rows)
 
     def _ends(self, weights: Weights, rng: np.random.Generator, count: int, reach: float, brake: float = 0.0) -> dict[str, Block]:
         found = {}
@@ -226,7 +248,7 @@ class GeneralValue:
     def _points(self, weights: Weights, rng: np.random.Generator, count: int, reach: float) -> tuple[Place, Tensor]:
         """More points where the residual is large, and the weight that makes up for that."""
         candidates = self.read(weights, Place(self.space, self.space.draw(3 * count, rng)), reach)
-        errors = self._hjb(weights, candidates, 0.0)(weights, None).abs().amax(0)
+        errors = self._now(weights, self._hjb(weights, candidates._replace(reach=0.0), 0.0)).abs().amax(0)
         keep, chance = thin_out(to_numpy(errors), 3, rng)
         place = Place(self.space, [x[keep] for x in candidates.place.points])
         return place, self.tensor((3 * count * len(self.space.regimes) * chance[keep]) ** -0.5)
@@ -244,13 +266,13 @@ class GeneralValue:
         brake = max(brake, 2 * self._growth(weights, rng, reach) / self.rate - 1.5)
         # A few wild points must not take over.
         scale = scale / (1 + brake + (gaps - 1).clamp(min=0))
-        hjb, ends = self._hjb(weights, reading, brake), self._ends(weights, rng, max(count // 16, 8), reach, brake)
+        ends = self._ends(weights, rng, max(count // 16, 8), reach, brake)
+        blocks = self._together([self._hjb(weights, reading, brake), *ends.values()])
+        scales = [scale, *(((SLOPE_WEIGHT if "slope" in k else END_WEIGHT) / x.place.shape[1]) ** 0.5 for k, x in ends.items())]
 
         def rows(trial: Weights, tape: Tape) -> Rows:
-            found = {f"hjb {k}": x for k, x in enumerate(hjb(trial, tape) * scale)}
-            for name, end in ends.items():
-                found |= {f"{name} {k}": mean_square_rows(x, 0.001 if "slope" in name else 0.1) for k, x in enumerate(end(trial, tape))}
-            return Rows(found)
+            found = torch.cat(list(map(torch.mul, blocks(trial, tape), scales)), 1)
+            return Rows({f"regime {k}": x for k, x in enumerate(found)})
 
         return rows
 
@@ -296,5 +318,5 @@ class GeneralValue:
         ends = self._ends(weights, rng, count // 20, self.farthest).values()
         return {
             "hjb": float(self.residual(reading).abs().mean()),
-            "boundary": max(float(end(weights, None).abs().mean()) for end in ends),
+            "boundary": max((float(self._now(weights, x).abs().mean()) for x in ends), default=0.0),
         }
