@@ -176,7 +176,12 @@ class Search:
                 if (failures := failures + 1) > 1:
                     break
                 stride = share * length / 2
-            elif fresh or not self.is_defined(trial):
+            elif not self.is_defined(trial):
+                stride = share * length / 3
+            elif position.size == 1 and gaps * self.gaps(trial) < 0:
+                # The root lies between, and the condition is far from straight.
+                slopes, stride = _updated(slopes, trial - position, self.gaps(trial) - gaps) / 2, share * length * 0.7
+            elif fresh:
                 stride = share * length / 3
             else:
                 slopes, stride = None, share * length

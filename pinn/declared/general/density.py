@@ -65,12 +65,12 @@ class GeneralDensity:
         return cohort(self.value, weights, self.value.survey.points, np.ones(1))
 
     def inputs(self, cohort: Cohort) -> np.ndarray:
-        space, found = self.space, []
+        space, found, blur = self.space, [], 1e-3 if self.space.count == 1 else 3e-2
         for grading, x, drift in zip(space.gradings, cohort.place.points, cohort.motion.drift, strict=True):
             found += grading.density_inputs(x)
             if grading.is_still:
                 # Mass gathers where such a state moves slowly, and ends where it turns.
-                found.append(0.3 * np.arcsinh(drift / (1e-3 * self.value.rate * grading.span)))
+                found.append(0.3 * np.arcsinh(drift / (blur * self.value.rate * grading.span)))
         found += [to_numpy(cohort.presence.value)] * self.value.exits
         return np.array([np.broadcast_to(x, cohort.sizes.shape) for x in found])
 

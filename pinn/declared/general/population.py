@@ -1,6 +1,6 @@
 """A quadrature rule for the agents who stay: points inside the box, and on each end with an atom."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .splines import points_between
 from .value import GeneralValue
 
 LAYER = np.array([0, 0.003, 0.012, 0.05, 0.2])
-"""Where a line is cut again beside the exit boundary, in steps of its own."""
+"""Where a line is cut again beside an exit boundary or a turn, in steps of its own."""
 
 
 class Cohort(NamedTuple):
@@ -52,26 +52,25 @@ def cohort(value: GeneralValue, weights: Weights, points: Points, sizes: np.ndar
     return Cohort(place, kind, sizes, to_numpy(reading.v.value), motion, presence)
 
 
-def _cuts(value: GeneralValue, weights: Weights, edges: np.ndarray, across: Sequence[np.ndarray]) -> np.ndarray:
-    """For each line along the first state, more edges: on and beside where exit begins."""
+def _cuts(test: Callable[[Points], np.ndarray], edges: np.ndarray, across: Sequence[np.ndarray], layer: np.ndarray) -> np.ndarray:
+    """For each line along the first state, more edges: where a test turns, in any regime."""
     lines = across[0].size if across else 1
 
     def stays(x: np.ndarray, line: np.ndarray) -> np.ndarray:
-        place = Place(value.space, [x, *(y[line] for y in across)])
-        return to_numpy(value.level(weights, place).value) > 0
+        return test([x, *(y[line] for y in across)])
 
     on_edges = stays(np.tile(edges, lines), np.repeat(np.arange(lines), edges.size))
     regime, line, k = np.nonzero(np.diff(on_edges.reshape(-1, lines, edges.size)))
     rises = on_edges.reshape(-1, lines, edges.size)[regime, line, k + 1]
     outer, inner = edges[k + ~rises], edges[k + rises]
     step = inner - outer
-    for _ in range(14 * bool(k.size)):
+    for _ in range(11 * bool(k.size)):
         inside = stays(middle := (outer + inner) / 2, line)[regime, np.arange(k.size)]
         outer, inner = np.where(inside, outer, middle), np.where(inside, middle, inner)
     counts = np.bincount(line, minlength=lines)
-    found = np.full((lines, counts.max(), LAYER.size), edges[0])
+    found = np.full((lines, counts.max(), layer.size), edges[0])
     for own in np.flatnonzero(counts):
-        found[own, : counts[own]] = inner[line == own, None] + step[line == own, None] * LAYER
+        found[own, : counts[own]] = inner[line == own, None] + step[line == own, None] * layer
     return found.reshape(lines, -1).clip(edges[0], edges[-1])
 
 
@@ -84,13 +83,24 @@ def population(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray
     rules = [points_between(grading, x, order) for grading, x in zip(space.gradings, edges, strict=True)]
     across, widths = [x for x, _ in rules[1:]], rules[1][1] if rules[1:] else np.ones(1)
     lines = np.tile(edges[0], (widths.size, 1))
+
+    def stays(points: Points) -> np.ndarray:
+        return to_numpy(value.level(weights, Place(space, points)).value) > 0
+
+    def rises(points: Points) -> np.ndarray:
+        return value.read(weights, Place(space, points)).motion.drift[0] > 0
+
     if weights["size"]:
-        lines = np.sort(np.hstack([lines, _cuts(value, weights, edges[0], across)]))
+        lines = np.sort(np.hstack([lines, _cuts(stays, edges[0], across, LAYER)]))
+    if space.still == [True]:
+        # Where the drift turns, the density ends, and may be infinite.
+        turns = _cuts(rises, edges[0][1:-1], across, np.append(LAYER, -LAYER))
+        lines = np.sort(np.hstack([lines, turns]))
     x, lengths = points_between(space.gradings[0], lines, order)
     points, sizes = [x.ravel(), *(y.repeat(x.shape[1]) for y in across)], (lengths * widths[:, None]).ravel()
     keep = sizes > 0
     if weights["size"] and not everywhere:
-        keep &= to_numpy(value.level(weights, Place(space, points)).value.amax(0)) > 0
+        keep &= stays(points).any(axis=0)
         keep[np.argmax(sizes)] = True
     found = [cohort(value, weights, [x[keep] for x in points], sizes[keep])]
     if everywhere:

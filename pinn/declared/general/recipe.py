@@ -1,7 +1,8 @@
 """The schedule of the general recipe, and the solution that its networks give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ from .space import Place, Space
 from .value import GeneralValue
 
 ROUNDS = 8
+NEAR = 2e-3
+"""A residual from which training may go on without an opening."""
 REACHES = (0.0, 3.0, 3.0, 30.0, None)
 
 
@@ -41,7 +44,7 @@ class GeneralRecipe(DeclaredRecipe):
         self.value = GeneralValue(self.space)
         self.density = GeneralDensity(self.value, self._tensors(self._start(np.random.default_rng(0))))
         one = len(marks) == 1
-        self.tolerances = {"hjb": 1e-3, "boundary": 3e-3, "kfe": 5e-3} if one else {"hjb": 5e-3, "boundary": 2e-2, "kfe": 5e-2}
+        self.tolerances = {"hjb": 2e-4, "boundary": 3e-3, "kfe": 5e-3} if one else {"hjb": 5e-3, "boundary": 2e-2, "kfe": 5e-2}
         self.goals = {"value": 2e-6, "density": 5e-5} if one else {"value": 3e-5, "density": 2e-3}
 
     def default_size(self) -> Size:
@@ -64,59 +67,76 @@ class GeneralRecipe(DeclaredRecipe):
         return self._start(rng) | {"density": self.density.network.initial(rng, 0.1, 0.5)}
 
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
-        return weights if self.fits(weights, self._tensors(self.initial(rng))) else None
+        """From far off, v could end on another solution of the HJB, so the opening is repeated."""
+        if not self.fits(weights, self._tensors(self.initial(rng))):
+            return None
+        is_far = self.model.controls and not self.value.check(weights, rng, 2000)["hjb"] < NEAR
+        return weights | self._tensors({"begun": 0.0, "size": 0.0} if is_far else {})
+
+    def _misses(self, part: str, weights: Weights, share: float) -> tuple[bool, bool]:
+        """Whether a part's residuals miss this share of their tolerances, and whether its goal."""
+        rng = np.random.default_rng(0)
+        found = self.density.check(weights, rng) if part == "density" else self.value.check(weights, rng, 4000)
+        goal = self.goals["density" if part == "density" else "value"] * (30 if self.is_hurried else 1)
+        main, *others = found.values()
+        return (
+            any(not x <= share * self.tolerances[name] for name, x in found.items()),
+            not (main <= goal and max(others, default=0) <= 30 * goal),
+        )
 
     def _is_unsettled(self, part: str, turn: int, weights: Weights) -> bool:
-        rng = np.random.default_rng(0)
-        if part == "density":
-            if self.density.missing(weights):
-                return False
-            found = self.density.check(weights, rng)
-        elif bool(weights["size"]) != (part == "level"):
+        if self.density.missing(weights) if part == "density" else bool(weights["size"]) != (part == "level"):
             return False
-        else:
-            found = self.value.check(weights, rng, 4000)
-        if turn >= (1 if self.is_hurried else ROUNDS):
-            return any(not x <= self.tolerances[name] / 2 for name, x in found.items())
-        goal = self.goals.get(part, self.goals["value"]) * (30 if self.is_hurried else 1)
-        return not next(iter(found.values())) <= goal or not max(found.values()) <= 30 * goal
+        if self.is_hurried and turn >= ROUNDS // 2:
+            return False
+        return self._misses(part, weights, 0.5)[turn < (1 if self.is_hurried else ROUNDS)]
 
-    def stages(self) -> Sequence[Stage]:
-        value, points = self.value, self.size.points
-        opening = [
+    def _opening(self, needed: Callable[[Weights], bool]) -> list[Stage]:
+        value, count = self.value, self.size.points // 2
+        found = [
             Stage(
-                "value", ["value"], self.steps(0.025), partial(value.problem, count=points // 2, reach=reach), self.effort,
-                damping_floor=0.01,
-                prepare=lambda weights, rng: value.rescaled(weights),
-                needed=lambda weights: not weights["begun"],
+                "value", ["value"], self.steps(0.025), partial(value.problem, count=count, reach=reach), self.effort,
+                damping_floor=0.01, good_enough=1e-7,
+                prepare=lambda weights, rng: value.rescaled(weights), needed=needed,
             )
             for reach in REACHES
         ]
-        if value.has_level:
-            opening.append(
-                Stage(
-                    "exit boundary", ["level"], self.steps(0.04), value.level_problem,
-                    finish=value.with_level, needed=lambda weights: not weights["begun"] and self._exits(weights),
-                )
-            )
-        rounds = [
+        refit = Stage(
+            "exit boundary", ["level"], self.steps(0.04), value.level_problem,
+            finish=value.with_level, needed=lambda weights: needed(weights) and self._exits(weights),
+        )
+        return [*found, *[refit] * value.has_level, self._change(needed, lambda weights, rng: {"begun": 1.0})]
+
+    def _change(self, needed: Callable[[Weights], bool], new: Callable[[Weights, np.random.Generator], dict[str, Any]]) -> Stage:
+        """A stage that only sets some weights."""
+        return Stage("value", (), 0, self.value.problem, needed=needed, prepare=lambda weights, rng: weights | self._tensors(new(weights, rng)))
+
+    def _value_rounds(self, turns: range) -> list[Stage]:
+        return [
             Stage(
-                "value", [name], self.steps(0.04), partial(value.problem, count=points * (1 + (turn > 3))), self.effort,
-                damping_floor=0.03 * (1 + turn),
-                finish=lambda weights: value.with_floor(weights) | {"begun": self.tensor(1.0)},
+                "value", [name], self.steps(0.04), partial(self.value.problem, count=self.size.points * (1 + (turn > 4))), self.effort,
+                damping_floor=0.03 * (1 + turn), finish=self.value.with_floor,
                 needed=partial(self._is_unsettled, name, turn), spare=turn > 2,
             )
-            for turn in range(ROUNDS)
-            for name in ("value", "level")[: 1 + value.has_level]
+            for turn in turns
+            for name in ("value", "level")[: 1 + self.value.has_level]
         ]
-        rounds += [
+
+    def stages(self) -> Sequence[Stage]:
+        opening = self._opening(lambda weights: not weights["begun"])
+        # Where v has stuck on its way to another solution, it starts once more from new weights.
+        afresh = self._change(
+            lambda weights: bool(self.model.controls) and self._misses("value", weights, 2)[0], lambda weights, rng: self._start(rng)
+        )
+        density = [
             Stage(
                 "density", ["density"], self.steps(0.025), self.density.problem, 5 * self.effort,
                 prepare=self.density.refreshed, needed=partial(self._is_unsettled, "density", turn), spare=turn > 2,
             )
             for turn in range(ROUNDS)
         ]
-        return [*opening, *rounds]
+        again = [stage._replace(spare=True) for stage in (afresh, *opening)]
+        return [*opening, *self._value_rounds(range(2)), *again, *self._value_rounds(range(2, ROUNDS)), *density]
 
     def _exits(self, weights: Weights) -> bool:
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())

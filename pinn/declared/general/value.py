@@ -23,7 +23,7 @@ from . import choices
 from .space import Motion, Place, Space
 
 END_WEIGHT, SLOPE_WEIGHT = 0.1, 1e-3
-BRAKE = 3.0
+BRAKE, MOST_BRAKE = 100.0, 3.0
 """The inverse of the step in time, over the discount and the relative residual."""
 
 
@@ -262,7 +262,7 @@ class GeneralValue:
             scale = self.tensor(np.prod(place.shape) ** -0.5)
         reading = self.read(weights, place, reach)
         gaps = self.residual(reading).abs()
-        brake = BRAKE * float(gaps.clamp(max=1).mean()) * bool(reach and self.model.controls)
+        brake = min(BRAKE * float(gaps.square().mean().sqrt()), MOST_BRAKE) * bool(reach and self.model.controls)
         brake = max(brake, 2 * self._growth(weights, rng, reach) / self.rate - 1.5)
         # A few wild points must not take over.
         scale = scale / (1 + brake + (gaps - 1).clamp(min=0))
