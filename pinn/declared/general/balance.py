@@ -102,6 +102,12 @@ class Balance:
     def weigh(self, masses: np.ndarray) -> None:
         """Measure changes of the masses against these."""
         gram = (self.flows.multiply(masses / masses.sum()).tocsr() @ self.flows.T).toarray()
+        if self.value.exits:
+            # The exit boundary leaves some test functions so few points that their rows are rough.
+            parts = abs(self.flows).multiply(masses / masses.sum()).tocsr()
+            gross, squares = parts.sum(axis=1), parts.power(2).sum(axis=1)
+            roughness = squares / (gross**2 + 1e-300) * (gross + np.abs(self.sources) / masses.sum())
+            gram[np.diag_indices_from(gram)] += roughness**2
         self.masses, self.sizes = masses, np.sqrt(gram.diagonal()) + 1e-300
         gram /= self.sizes[:, None] * self.sizes
         gram[np.diag_indices_from(gram)] = 1 + 1e-11

@@ -20,6 +20,13 @@ class Grading:
         self.marks, self.span, self.is_still = marks, marks.span, is_still
         self.low, self.high = (end.at for end in marks.ends)
         self.features = sorted(marks.of(), key=lambda x: x.kind == "kink")[:MOST_FEATURES]
+        self.steps = [
+            each.at
+            for role, features in marks.features.items()
+            for each in features
+            if (role.startswith("drift"), each.kind) == (True, "jump") or (role, each.kind) == ("entry", "kink")
+        ]
+        """Where the density may jump, if the state has no volatility."""
         self.table = np.array([self.low, *sample_points(self.low, self.high, 3000), self.high])
         self.progress = self._progress(self.table)
 
@@ -91,5 +98,5 @@ class Grading:
         for feature in self.features:
             steps = (x - feature.at) / self._width(feature)
             found += [np.arcsinh(3 * steps) / 3, np.tanh(steps.clip(0) / 3)]
-            found += [0.5 * np.sign(steps)] * self.is_still
+            found += [0.5 * np.sign(steps)] * (self.is_still and feature.at in self.steps)
         return found

@@ -13,7 +13,7 @@ from ....models.declared.moments import Beside
 from ....models.exits import exit_thresholds, named_thresholds
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
-from ...core.recipe import CHUNK, to_numpy
+from ...core.recipe import CHUNK, lattice, to_numpy
 from ..sites import Points, mesh
 from . import choices
 from .balance import entrants
@@ -122,6 +122,9 @@ def _share_out(total: np.ndarray, axes: Sequence[np.ndarray], points: Points, ma
 def answer(density: GeneralDensity, weights: Weights) -> Answer:
     model, cells = density.model, OUTPUT_CELLS[density.space.count]
     inner = density.knots(weights, cells[:: -1 if density.space.still == [False, True] else 1], None)
+    for ridge in (x for x in density.space.ridges if x.crossed.any()):
+        steep = ridge.beside(lattice(4000, np.random.default_rng(0)))[ridge.axis]
+        inner[ridge.axis] = np.union1d(inner[ridge.axis], np.quantile(steep, np.linspace(0.002, 0.9, 400)))
     fields, axes = _on_grid(density.value, weights, inner), [*inner, *model.regimes.values()]
     scalars = without_density(density, weights)
     if not (missing := density.missing(weights)):

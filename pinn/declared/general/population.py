@@ -9,12 +9,13 @@ import torch
 from ...core.jets import Jet
 from ...core.network import Weights
 from ...core.recipe import to_numpy
-from ..sites import Points
+from ..sites import Points, mesh
 from . import choices
 from .space import Motion, Place
 from .splines import points_between
 from .value import GeneralValue
 
+STEEPNESS = 3.0
 LAYER = np.array([0, 0.003, 0.012, 0.05, 0.2])
 """Where a line is cut again beside an exit boundary or a turn, in steps of its own."""
 
@@ -37,7 +38,7 @@ def cohort(value: GeneralValue, weights: Weights, points: Points, sizes: np.ndar
     model, reading = value.model, value.read(weights, Place(value.space, points))
     place, motion, presence = reading.place, reading.motion, reading.v * 0.0 + 1.0
     if weights["size"]:
-        presence = (value.level(weights, place).positive_part() * 3).tanh()
+        presence = (value.level(weights, place).positive_part() * STEEPNESS).tanh()
     elif value.exits:
         surplus = (reading.v - place.exit_value).positive_part() * ~value.exit_set(weights, reading)
         presence = (surplus * (20 / value.with_level(weights)["size"])).tanh()
@@ -74,12 +75,22 @@ def _cuts(test: Callable[[Points], np.ndarray], edges: np.ndarray, across: Seque
     return found.reshape(lines, -1).clip(edges[0], edges[-1])
 
 
+def _subdivided(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray]) -> np.ndarray:
+    """The second state's edges, with more where the exit boundary runs along the first."""
+    level = value.level(weights, Place(value.space, mesh(edges))).value
+    presence = to_numpy((level.clamp(min=0) * STEEPNESS).tanh()).reshape(-1, edges[1].size)
+    counts = np.ceil(40 * np.abs(np.diff(presence)).mean(axis=0)).clip(1, 6).astype(int)
+    return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), edges[1])
+
+
 def population(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray], order: int, everywhere: bool = False) -> list[Cohort]:
     """By Gauss's rule of this order between the edges along each state.
 
     `everywhere` gives the inside alone, and with the places where agents exit.
     """
     space, model = value.space, value.model
+    if space.count > 1 and weights["size"]:
+        edges = [edges[0], _subdivided(value, weights, edges)]
     rules = [points_between(grading, x, order) for grading, x in zip(space.gradings, edges, strict=True)]
     across, widths = [x for x, _ in rules[1:]], rules[1][1] if rules[1:] else np.ones(1)
     lines = np.tile(edges[0], (widths.size, 1))

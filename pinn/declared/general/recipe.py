@@ -59,6 +59,7 @@ class GeneralRecipe(DeclaredRecipe):
     def _start(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         scale, networks = self.value.first_scale, (self.value.network, self.value.level_network)
         found = {"scale": scale, "floor": 0.1 * scale, "size": 0.0, "log_mass": 0.0, "begun": 0.0}
+        found |= {"value_reached": 0.0, "density_reached": 0.0}
         even = np.linspace(0, 1, 41)
         quantiles = {f"quantiles_{k}": np.array([x.place(even), even]) for k, x in enumerate(self.space.gradings)}
         return found | quantiles | {net.name: net.initial(rng, 0.01, 0.5) for net in networks}
@@ -73,11 +74,20 @@ class GeneralRecipe(DeclaredRecipe):
         is_far = self.model.controls and not self.value.check(weights, rng, 2000)["hjb"] < NEAR
         return weights | self._tensors({"begun": 0.0, "size": 0.0} if is_far else {})
 
+    def _residuals(self, part: str, weights: Weights) -> dict[str, float]:
+        rng = np.random.default_rng(0)
+        return self.density.check(weights, rng) if part == "density" else self.value.check(weights, rng, 4000)
+
+    def _reached(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        parts = [x for x in self.goals if x == "value" or not self.density.missing(weights)]
+        return {f"{x}_reached": next(iter(self._residuals(x, weights).values())) for x in parts}
+
     def _misses(self, part: str, weights: Weights, share: float) -> tuple[bool, bool]:
         """Whether a part's residuals miss this share of their tolerances, and whether its goal."""
-        rng = np.random.default_rng(0)
-        found = self.density.check(weights, rng) if part == "density" else self.value.check(weights, rng, 4000)
-        goal = self.goals["density" if part == "density" else "value"] * (30 if self.is_hurried else 1)
+        found = self._residuals(part, weights)
+        part = "density" if part == "density" else "value"
+        # What a whole schedule reached at the last prices is all that can be asked at these.
+        goal = max(self.goals[part] * (30 if self.is_hurried else 1), 1.3 * float(weights[f"{part}_reached"]))
         main, *others = found.values()
         return (
             any(not x <= share * self.tolerances[name] for name, x in found.items()),
@@ -130,13 +140,15 @@ class GeneralRecipe(DeclaredRecipe):
         )
         density = [
             Stage(
-                "density", ["density"], self.steps(0.025), self.density.problem, 5 * self.effort,
+                "density", ["density"], self.steps(0.025), self.density.problem, 3 * self.effort,
+                damping_floor=0.03 * turn**2 * (self.space.count > 1),
                 prepare=self.density.refreshed, needed=partial(self._is_unsettled, "density", turn), spare=turn > 2,
             )
             for turn in range(ROUNDS)
         ]
+        last = self._change(lambda weights: not (self.is_hurried or weights["value_reached"]), self._reached)
         again = [stage._replace(spare=True) for stage in (afresh, *opening)]
-        return [*opening, *self._value_rounds(range(2)), *again, *self._value_rounds(range(2, ROUNDS)), *density]
+        return [*opening, *self._value_rounds(range(2)), *again, *self._value_rounds(range(2, ROUNDS)), *density, last]
 
     def _exits(self, weights: Weights) -> bool:
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())
