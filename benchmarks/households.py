@@ -52,7 +52,7 @@ def _households(p, a, r, v):
     return v, c, (masses / masses.sum()).reshape(2, -1)
 
 
-def solve(p, nodes, power, bracket, v=None):
+def solve(p, nodes, power, bracket, v=None, tolerance=1e-9):
     """The equilibrium on nodes spaced like x^power: r, E[a^2], and a, v, c and the masses."""
     low = p.get("a_min", 0.0)
     a, last = low + (p["a_max"] - low) * np.linspace(0, 1, nodes) ** power, [v]
@@ -62,7 +62,7 @@ def solve(p, nodes, power, bracket, v=None):
         labor = last[2].sum(axis=1) @ [p["z_low"], p["z_high"]]
         return last[2].sum(axis=0) @ a - _firms(p, r)[0] * labor
 
-    r = brentq(excess, *bracket, xtol=1e-10)
+    r = brentq(excess, *bracket, xtol=tolerance)
     excess(r)
     return r, last[2].sum(axis=0) @ a**2, a, *last
 
@@ -71,16 +71,20 @@ def wide_bracket(p):
     return 0.005 - p.get("delta", 0.2), 0.999 * p["rho"]
 
 
-def refined(p, first, grids):
-    """Graded grids, each started from the last in a narrow bracket. Returns all their solutions."""
-    found = [solve(p, first + 1, 2, wide_bracket(p))]
+def refined(p, first, grids, tolerance=1e-9, warm=True):
+    """Graded grids, each with half the steps of the last. Returns all their solutions.
+
+    If `warm`, each starts from the last one's v, in a narrow bracket around its r.
+    """
+    found = [solve(p, first + 1, 2, wide_bracket(p), None, tolerance)]
     for k in range(1, grids):
         r, _, a, v, *_ = found[-1]
         finer = np.linspace(0, 1, first * 2**k + 1)
         guess = np.array([np.interp(finer**2, (a - a[0]) / np.ptp(a), line) for line in v])
         reach = 2 * abs(r - found[-2][0]) if k > 1 else (p["rho"] - r) / 2
         bracket = r - reach / 10, min(r + reach, wide_bracket(p)[1])
-        found.append(solve(p, finer.size, 2, bracket, guess))
+        start = (bracket, guess) if warm else (wide_bracket(p), None)
+        found.append(solve(p, finer.size, 2, *start, tolerance))
     return found
 
 
@@ -96,19 +100,18 @@ def race():
     for name in ("huggett", "aiyagari"):
         model = models.by_name(name)
         p = model.to_dict()
-        truth = extrapolated([x[0] for x in refined(p, 4000, 3)])
+        truth = extrapolated([x[0] for x in refined(p, 4000, 3, 1e-13)])
         usual, seconds = timed(solve, p, 1000, 1, wide_bracket(p), repeats=5)
         found = {"1,000 uniform nodes": (usual[0], seconds)}
-        for grids in (2, 3):
+        for grids, warm in ((2, False), (2, True), (3, True)):
             for first in 125 * 2 ** np.arange(8):
-                solutions, seconds = timed(refined, p, first, grids, repeats=5)
+                solutions, seconds = timed(refined, p, first, grids, warm=warm, repeats=5)
                 if abs((r := extrapolated([x[0] for x in solutions])) - truth) < 1e-6:
                     break
-            found[f"graded, {grids} grids up to {first << grids - 1:,} cells"] = r, seconds
+            sizes = ", ".join(str(first << k) for k in range(grids))
+            found[f"graded: {sizes} cells, {'warm' if warm else 'cold'}"] = r, seconds
         ours, seconds = timed(fd.solve, model, repeats=20)
         found["fd.solve"] = float(ours["r"]), seconds
-        scalars, taken = timed(fd.scalars, model, rough=True, repeats=20)
-        found["fd.scalars(rough=True)"] = scalars["r"], taken
         rows += [
             [name, method, f"{r:.7f}", f"{abs(r - truth):.0e}", taken, taken / seconds]
             for method, (r, taken) in found.items()

@@ -20,16 +20,18 @@ class Known:
     v: object
     g_c: object = None
     scalars: dict = field(default_factory=dict)
+    controls: dict = field(default_factory=dict)
 
 
 def errors_of(solution, known):
     """The relative error of each known quantity; a field's is in L2, on even points."""
-    count = 10_000 if len(known.model.states) == 1 else 400
-    mesh = {name: np.linspace(*box, count) for name, box in known.model.states.items()}
-    found = {}
-    for name, exact in (("v", known.v), ("g_c", known.g_c)):
+    outline, found = known.model.outline, {}
+    count = 10_000 if len(outline.continuous) == 1 else 400
+    mesh = {name: np.linspace(*box, count) for name, box in outline.box.items()}
+    mesh |= {name: np.array(values) for name, values in outline.regimes.items()}
+    for name, exact in {"v": known.v, "g_c": known.g_c, **known.controls}.items():
         if exact:
-            truth = exact(*np.ix_(*mesh.values()))
+            truth = exact(*np.ix_(*mesh.values())) + 0 * sum(np.ix_(*mesh.values()))
             ours = solution[name].interp(mesh).to_numpy() if name in solution else np.inf
             found[name] = float(np.linalg.norm(ours - truth) / np.linalg.norm(truth))
     for name, truth in known.scalars.items():
@@ -37,12 +39,12 @@ def errors_of(solution, known):
     return found
 
 
-def _between(rng, low, high):
+def between(rng, low, high):
     """Evenly in logs."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _integral(f, edges):
+def integral(f, edges):
     """The integral of f from the first edge to any point; f is smooth between the edges."""
     unit, weights = np.polynomial.legendre.leggauss(6)
 
@@ -60,16 +62,16 @@ def _integral(f, edges):
     return up_to
 
 
-def _distribution(density, edges):
+def distribution(density, edges):
     """g_c and the scalars of a density."""
-    total, first = _integral(density, edges), _integral(lambda x: x * density(x), edges)
+    total, first = integral(density, edges), integral(lambda x: x * density(x), edges)
     mass = float(total(edges[-1]))
     return lambda x: total(x) / mass, {"mass": mass, "mean_x": float(first(edges[-1])) / mass}
 
 
 def _invariant(log_density, edges):
     peak = log_density(edges).max()
-    g_c, scalars = _distribution(lambda x: np.exp(log_density(x) - peak), edges)
+    g_c, scalars = distribution(lambda x: np.exp(log_density(x) - peak), edges)
     return g_c, scalars | {"mass": 1.0}
 
 
@@ -116,8 +118,8 @@ class _Walk:
         low = self.box[0]
         wronskian = basic(0, low, 1) * basic(1, low) - basic(0, low) * basic(1, low, 1)
         scale = 2 / (self.sigma**2 * wronskian * low**self.geometric)
-        below = _integral(lambda x: basic(0, x) * f(x) * np.exp(self.log_speed(x)), edges)
-        above = _integral(lambda x: basic(1, x) * f(x) * np.exp(self.log_speed(x)), edges[::-1])
+        below = integral(lambda x: basic(0, x) * f(x) * np.exp(self.log_speed(x)), edges)
+        above = integral(lambda x: basic(1, x) * f(x) * np.exp(self.log_speed(x)), edges[::-1])
         return lambda x: scale * (basic(1, x) * below(x) - basic(0, x) * above(x))
 
     def reflected(self, payoff, *more):
@@ -129,24 +131,24 @@ class _Walk:
         """g_c and the scalars when the lower end absorbs."""
         edges = self.edges(*more)
         u = self.green(lambda x: entry(x) / np.exp(self.log_speed(x)), edges, 0.0, (True, False))
-        return _distribution(lambda x: u(x) * np.exp(self.log_speed(x)), edges)
+        return distribution(lambda x: u(x) * np.exp(self.log_speed(x)), edges)
 
 
 def _geometric(rng, decades, tail=None):
-    sigma, low = rng.uniform(0.1, 0.4), _between(rng, 0.01, 10)
+    sigma, low = rng.uniform(0.1, 0.4), between(rng, 0.01, 10)
     mu = (1 - tail) * sigma**2 / 2 if tail else rng.uniform(-0.03, 0.03)
     return _Walk(mu, sigma, low, low * 10**decades, rng.uniform(0.04, 0.1), True)
 
 
 def _arithmetic(rng):
-    low, span = rng.uniform(0, 2), _between(rng, 0.5, 20)
-    mu, sigma = span * rng.uniform(-0.02, 0.02), span * _between(rng, 0.04, 0.4)
+    low, span = rng.uniform(0, 2), between(rng, 0.5, 20)
+    mu, sigma = span * rng.uniform(-0.02, 0.02), span * between(rng, 0.04, 0.4)
     return _Walk(mu, sigma, low, low + span, rng.uniform(0.03, 0.1), False)
 
 
 def _narrow(rng, low, high, widest=0.3):
     """A band or a bell of area one in the range, and edges for integrating it."""
-    width = (high - low) * _between(rng, 1e-4, widest)
+    width = (high - low) * between(rng, 1e-4, widest)
     first = rng.uniform(low, high - width)
     if rng.random() < 0.6:
         last = first + width
@@ -180,7 +182,7 @@ def _with_chosen_value(rng, drift, sigma, box, log_density):
 
 def wells(rng):
     """Two stable points, with a barrier of e^5 to e^80 between."""
-    left, gap, barrier = rng.uniform(1, 3), rng.uniform(1, 3), _between(rng, 5, 80)
+    left, gap, barrier = rng.uniform(1, 3), rng.uniform(1, 3), between(rng, 5, 80)
     middle = left + gap * (0.5 + rng.uniform(-0.5, 0.5) * min(1 / barrier, 0.1))
     drift = -rng.uniform(0.1, 1) * np.polynomial.Polynomial.fromroots([left, middle, left + gap])
     potential = drift.integ()
@@ -192,8 +194,8 @@ def wells(rng):
 
 
 def ornstein_uhlenbeck(rng):
-    mean, spread, pull = rng.uniform(0.5, 2), _between(rng, 0.05, 1), _between(rng, 0.05, 2)
-    box = mean - spread * _between(rng, 1, 12), mean + spread * _between(rng, 1, 12)
+    mean, spread, pull = rng.uniform(0.5, 2), between(rng, 0.05, 1), between(rng, 0.05, 2)
+    box = mean - spread * between(rng, 1, 12), mean + spread * between(rng, 1, 12)
     return _with_chosen_value(
         rng,
         lambda x: pull * (mean - x),
@@ -253,7 +255,7 @@ def uniform_entry(rng):
 
 def square_root(rng, shapes=(0.1, 3)):
     """Cox-Ingersoll-Ross. With a shape below one, the density is infinite at zero."""
-    mean, pull, shape = _between(rng, 0.02, 2), _between(rng, 0.1, 2), _between(rng, *shapes)
+    mean, pull, shape = between(rng, 0.02, 2), between(rng, 0.1, 2), between(rng, *shapes)
     scale, discount = mean / shape, rng.uniform(0.03, 0.1)
     high = scale * (shape + rng.uniform(3, 20))
     model = models.Diffusion(
@@ -277,7 +279,7 @@ def square_root(rng, shapes=(0.1, 3)):
 
 def jacobi(rng):
     """A share with a beta distribution, which may be infinite at both ends."""
-    a, b, sigma = _between(rng, 0.3, 3), _between(rng, 0.3, 3), rng.uniform(0.2, 1)
+    a, b, sigma = between(rng, 0.3, 3), between(rng, 0.3, 3), rng.uniform(0.2, 1)
     low, span, discount = rng.choice([0, 1]), rng.choice([1, 2.5]), rng.uniform(0.03, 0.1)
     pull, mean = (a + b) * sigma**2 / 2, low + span * a / (a + b)
     model = models.Diffusion(
@@ -300,13 +302,13 @@ def _asset(rng, threshold):
     discount = rng.uniform(0.04, 0.1)
     walk = _Walk(rng.uniform(-0.02, 0.7 * discount), rng.uniform(0.1, 0.45), 0, 1, discount, True)
     at = threshold(*walk.powers())
-    low = rng.choice([0, np.min(at) / _between(rng, 1.3, 50)])
-    walk.box = float(low), float(np.max(at) * _between(rng, 2, 100))
+    low = rng.choice([0, np.min(at) / between(rng, 1.3, 50)])
+    walk.box = float(low), float(np.max(at) * between(rng, 2, 100))
     return walk, at, *walk.powers()
 
 
 def american_put(rng):
-    strike = _between(rng, 0.5, 100)
+    strike = between(rng, 0.5, 100)
     walk, at, falling, _ = _asset(rng, lambda falling, _: strike * falling / (falling - 1))
     walk.box = walk.box[0], max(walk.box[1], 1.5 * strike)
 
@@ -319,7 +321,7 @@ def american_put(rng):
 
 
 def straddle(rng):
-    strike = _between(rng, 0.5, 100)
+    strike = between(rng, 0.5, 100)
 
     def mix(at, sign, powers):
         """The weights of the two powers that paste onto the exit value."""
@@ -345,7 +347,7 @@ def straddle(rng):
 
 def investment(rng):
     """McDonald and Siegel (1986), with or without the kink at the cost."""
-    cost, least = _between(rng, 0.5, 100), rng.choice([0, -np.inf])
+    cost, least = between(rng, 0.5, 100), rng.choice([0, -np.inf])
     walk, at, _, rising = _asset(rng, lambda _, rising: cost * rising / (rising - 1))
 
     def v(x):
@@ -361,7 +363,7 @@ def exit_jump(rng):
     walk = _arithmetic(rng)
     (low, high), rates, prize = walk.box, walk.powers(), rng.uniform(0.5, 5)
     first = low + (high - low) * rng.uniform(0.2, 0.6)
-    last = rng.choice([np.inf, first + (high - low) * _between(rng, 1e-3, 0.3)])
+    last = rng.choice([np.inf, first + (high - low) * between(rng, 1e-3, 0.3)])
 
     def waiting(x, wall):
         return np.exp(np.multiply.outer(x - wall, rates)) @ (rates[::-1] * [1, -1])
@@ -379,7 +381,7 @@ def exit_jump(rng):
 
 def leland(rng):
     """Leland (1994), with entrants, who leave at the default threshold."""
-    debt = _between(rng, 0.3, 30)
+    debt = between(rng, 0.3, 30)
     walk, at, falling, _ = _asset(rng, lambda falling, _: debt * falling / (falling - 1))
     payout, high = walk.discount - walk.mu, walk.box[1]
 

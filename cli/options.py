@@ -141,6 +141,7 @@ def assignments(
         name, equals, value = text.partition("=")
         if not equals:
             raise InputError(f"{flag} takes NAME=VALUE, not '{text}'.")
+        model.refuse_outcomes([name.strip()])
         name = require_name(name, model.to_dict(), f"{model.name} parameter")
         if name in found and not last_wins:
             raise InputError(f"{flag} gives {name} twice. Keep one.")

@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..data import datasets
 from ..data.mesh import on_mesh
 from .formats import printable
 from .measures import Comparison
-from .overlap import has_field
+from .overlap import Overlap, has_field
 
 COLOURS = ("#0072B2", "#D55E00", "#56B4E9", "#009E73", "#CC79A7", "#E69F00")
 """Okabe and Ito's palette."""
@@ -46,14 +46,31 @@ def render(figure: Figure, suffix: str) -> bytes:
     return buffer.getvalue()
 
 
-def _exit_boundary(ax: Axes, comparison: Comparison, solution: xr.Dataset, **style: Any) -> None:
-    mesh = comparison.overlap.mesh
-    if "exits" in solution and np.nanmin(solution["exits"]) < 0.5 < np.nanmax(solution["exits"]):
-        ax.contour(*mesh, on_mesh(solution, "exits", mesh).T, [0.5], linewidths=1.2, **style)
+def _regimes(overlap: Overlap) -> list[tuple[str, tuple[Any, ...]]]:
+    """Each regime's label, and its place in a field. Without regimes, the whole field."""
+    regimes = overlap.outline.regimes
+    choices = [
+        [(f"{x} = {value:.4g}", k) for k, value in enumerate(regimes[x])] if x in regimes else [("", slice(None))]
+        for x in overlap.states
+    ]
+    return [(", ".join(x for x, _ in each if x), tuple(k for _, k in each)) for each in product(*choices)]
 
 
-def _maps(row: np.ndarray, comparison: Comparison, name: str) -> None:
-    (ours, theirs), (x, y) = comparison.overlap.pair(name), comparison.overlap.mesh
+def _continuous(overlap: Overlap) -> dict[str, np.ndarray]:
+    pairs = zip(overlap.states, overlap.mesh, strict=True)
+    return {state: x for state, x in pairs if state not in overlap.outline.regimes}
+
+
+def _exit_boundary(ax: Axes, overlap: Overlap, solution: xr.Dataset, place: tuple[Any, ...], **style: Any) -> None:
+    if "exits" in solution:
+        exits = on_mesh(solution, "exits", overlap.mesh)[place]
+        if np.nanmin(exits) < 0.5 < np.nanmax(exits):
+            ax.contour(*_continuous(overlap).values(), exits.T, [0.5], linewidths=1.2, **style)
+
+
+def _maps(row: np.ndarray, comparison: Comparison, name: str, regime: str, place: tuple[Any, ...]) -> None:
+    overlap = comparison.overlap
+    (ours, theirs), (x, y) = (each[place] for each in overlap.pair(name)), _continuous(overlap).values()
     # A density can have a spike at a wall, which would leave the rest of the map one colour.
     share = 0.998 if name == "g" else 1.0
     norm = PowerNorm(0.5 if name == "g" else 1, np.nanmin(theirs), np.nanquantile(theirs, share))
@@ -70,48 +87,76 @@ def _maps(row: np.ndarray, comparison: Comparison, name: str) -> None:
         )
         ax.figure.colorbar(image, ax=ax).formatter.set_powerlimits((-2, 3))
         ax.set(
-            title=f"{name}:{title}",
-            xlabel=comparison.overlap.states[0],
-            ylabel=comparison.overlap.states[1],
+            title=f"{name}{', ' * bool(regime)}{regime}:{title}",
+            xlabel=list(_continuous(overlap))[0],
+            ylabel=list(_continuous(overlap))[1],
             facecolor="0.8",
         )
-    _exit_boundary(row[0], comparison, comparison.reference, colors="white")
-    _exit_boundary(row[1], comparison, comparison.candidate, colors="white", linestyles="dashed")
-    _exit_boundary(row[2], comparison, comparison.reference, colors="black")
+    _exit_boundary(row[0], overlap, overlap.reference, place, colors="white")
+    _exit_boundary(row[1], overlap, overlap.candidate, place, colors="white", linestyles="dashed")
+    _exit_boundary(row[2], overlap, overlap.reference, place, colors="black")
+
+
+def _where_the_mass_is(overlap: Overlap, state: str) -> Overlap:
+    """On the part of the range that holds the mass, with a margin, and without the atoms' nodes."""
+    x, axis = _continuous(overlap)[state], overlap.states.index(state)
+    shares = overlap.pair("g_c")[1].swapaxes(0, axis).reshape(x.size, -1)[:, -1]
+    low, high = x[[np.argmax(shares > 1e-4), np.argmax(shares > 1 - 1e-4)]]
+    margin = 0.15 * (high - low) or np.ptp(x) / 100
+    nodes = np.linspace(max(low - margin, x[0]), min(high + margin, x[-1]), 500)
+    return overlap.on([nodes[2:-2] if k == axis else each for k, each in enumerate(overlap.mesh)])
+
+
+def _atoms(ax: Axes, overlap: Overlap, height: float) -> None:
+    """Each as an arrow, since its density is infinite, with its share of the mass."""
+    scalars = datasets.scalars_of(overlap.reference)
+    for name, (state, side) in overlap.outline.atoms.items():
+        if (share := scalars.get(name, 0) / scalars.get("mass", 1)) > 1e-5:
+            at, top = overlap.outline.box[state][side], 1.25 * height
+            ax.plot([at, at], [0, top], color="black", linewidth=2, marker="^", markevery=[1])
+            text = f"  atom: {share:.2%} of the mass  "
+            ax.text(at, top, text, ha=("left", "right")[side], va="center", fontsize="small")
 
 
 def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
-    overlap, (x,) = comparison.overlap, comparison.overlap.mesh
-    if 0 < WIDE * overlap.outline.box[overlap.states[0]][0] < x[-1]:
-        overlap = overlap.on([x := np.geomspace(x[0], x[-1], x.size)])
+    overlap, ((state, x),) = comparison.overlap, _continuous(comparison.overlap).items()
+    has_atoms = name == overlap.outline.density and bool(overlap.outline.atoms)
+    if has_atoms:
+        overlap = _where_the_mass_is(overlap, state)
+    elif 0 < WIDE * overlap.outline.box[state][0] < x[-1]:
+        overlap = overlap.on([np.geomspace(x[0], x[-1], x.size) if y is x else y for y in overlap.mesh])
         for ax in column:
             ax.set_xscale("log")
-    ours, theirs = overlap.pair(name)
-    column[0].plot(x, theirs, color=SKY, linewidth=3.5, label=" reference")
-    column[0].plot(
-        x, ours, color="black", linewidth=1.2, linestyle="dashed", label=_plain(comparison.label)
-    )
+    (ours, theirs), x, regimes = overlap.pair(name), _continuous(overlap)[state], _regimes(overlap)
+    for (regime, place), colour in zip(regimes, cycle(COLOURS)):
+        band = {"color": colour, "alpha": 0.6} if regime else {"color": SKY}
+        column[0].plot(x, theirs[place], linewidth=3.5, label=f" reference{', ' * bool(regime)}{regime}", **band)
+        column[1].plot(x, (ours - theirs)[place], color=colour if regime else VERMILION, linewidth=1)
+    for k, (_, place) in enumerate(regimes):
+        label = None if k else _plain(comparison.label)
+        column[0].plot(x, ours[place], color="black", linewidth=1.2, linestyle="dashed", label=label)
+    if has_atoms:
+        _atoms(column[0], overlap, np.nanmax(theirs))
     column[0].set(title=name)
-    column[1].plot(x, ours - theirs, color=VERMILION, linewidth=1)
-    column[1].set(title=f"{name}: difference", xlabel=comparison.overlap.states[0])
+    column[1].set(title=f"{name}: difference", xlabel=state)
     column[1].ticklabel_format(axis="y", scilimits=(-2, 3))
 
 
 def fields(comparison: Comparison) -> Figure:
     """Reference, candidate and their difference; on maps, the lines are the exit boundary."""
-    both = comparison.candidate, comparison.reference
-    names = [
-        name for name in comparison.overlap.outline.shown if all(has_field(x, name) for x in both)
-    ] or list(comparison.fields)
-    if len(comparison.overlap.states) == 2:
-        figure, axes = panels(len(names), 3)
-        for row, name in zip(axes, names, strict=True):
-            _maps(row, comparison, name)
+    both, overlap = (comparison.candidate, comparison.reference), comparison.overlap
+    names = [name for name in overlap.outline.shown if all(has_field(x, name) for x in both)]
+    names = names or list(comparison.fields)
+    if len(overlap.outline.continuous) == 2:
+        rows = list(product(names, _regimes(overlap)))
+        figure, axes = panels(len(rows), 3)
+        for row, (name, regime) in zip(axes, rows, strict=True):
+            _maps(row, comparison, name, *regime)
     else:
         figure, axes = panels(2, len(names), max(3.0, 7 / len(names)), 2.6)
         for column, name in zip(axes.T, names, strict=True):
             _curves(column, comparison, name)
-        axes[0, 0].legend(frameon=False)
+        axes[0, 0].legend(frameon=False, fontsize="small" if overlap.outline.regimes else None)
     return figure
 
 
@@ -186,7 +231,7 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[tuple[str, str, Fi
     """Every figure, with the stem of its files and a caption."""
     found = []
     for index, each in enumerate(comparisons, 1):
-        suffix, on_maps = f"_{index}" * (len(comparisons) > 1), len(each.overlap.states) == 2
+        suffix, on_maps = f"_{index}" * (len(comparisons) > 1), len(each.overlap.outline.continuous) == 2
         key = " Lines mark the exit boundary; grey has no data." * on_maps
         found.append(
             (

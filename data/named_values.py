@@ -204,9 +204,8 @@ def read_parameters(path: files.PathLike, model: Model) -> dict[str, float]:
         entries = datasets.summary(files.load(path))
     else:
         entries = read_named(path, valid, f"{model.name} parameter")
-    named = by_valid_name(
-        take_section(entries, model, ["parameters"], where), valid, f"{model.name} parameter", where
-    )
+    model.refuse_outcomes(section := take_section(entries, model, ["parameters"], where))
+    named = by_valid_name(section, valid, f"{model.name} parameter", where)
     values = {
         name: number_of(x.get("value", "") if isinstance(x, dict) else x, f"{where}, {name}")
         for name, x in named.items()

@@ -181,11 +181,12 @@ def is_index_name(name: str) -> bool:
     return re.fullmatch(r"(unnamed: ?\d+|index|row|case|id|#)?", name.strip().lower()) is not None
 
 
-def name_columns(names: Sequence[str], known: Collection[str], where: str) -> dict[str, int]:
-    """The position of each known name."""
+def name_columns(names: Sequence[str], known: Collection[str], where: str, is_code: bool = False) -> dict[str, int]:
+    """The position of each known name. `is_code` says that the names are those of variables."""
     found: dict[str, int] = {}
     for position, cell in enumerate(names):
-        if name := find_name(cell, known):
+        # Where case tells two variables apart, as a from A, the exact spelling is the one meant.
+        if (name := find_name(cell, known)) and (cell == name or not (is_code and name in names)):
             if name in found:
                 raise InputError(
                     f"{where}: both '{names[found[name]]}' and '{cell}' name {name}. Keep one."

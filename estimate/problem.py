@@ -48,6 +48,7 @@ class Problem:
         bounds: Mapping[str, tuple[float, float]],
     ) -> None:
         kind = f"{model.name} parameter"
+        model.refuse_outcomes(free)
         self.names = list(by_valid_name(dict.fromkeys(free), model.to_dict(), kind, "free"))
         if len(self.names) < len(free) or not free:
             raise InputError("Name each free parameter once, with commas between.")

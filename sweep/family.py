@@ -9,6 +9,7 @@ import xarray as xr
 from ..data import datasets, files
 from ..data.mesh import evaluation_mesh, on_mesh
 from ..models import InputError
+from ..models.quadrature import Discrete
 from .store import Store, box_around
 
 
@@ -17,10 +18,13 @@ def _field(path: Path | None, name: str, mesh: Sequence[np.ndarray]) -> np.ndarr
     if path is not None:
         with xr.open_dataset(path, engine="h5netcdf") as case:
             if name in case:
+                # Regimes go by their order, since their values may be what is swept.
+                pairs = zip(datasets.axes_of(case).values(), mesh, strict=True)
+                mesh = [own if isinstance(own, Discrete) else x for own, x in pairs]
                 values = on_mesh(case, name, mesh)
                 for state, points in zip(datasets.states_of(case), np.ix_(*mesh), strict=True):
                     inside = (points >= float(case[state][0])) & (
-                        points <= float(case[state][-1]) * (1 + 1e-12)
+                        points <= (top := float(case[state][-1])) + 1e-12 * abs(top)
                     )
                     values = np.where(inside, values, np.nan)
     return values
@@ -50,7 +54,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     paths = [store.folder / Path(name).name if name else None for name in index["file"].to_numpy()]
     family = index.assign_coords(
         {
-            x: (x, nodes, {"long_name": outline.label(x)})
+            x: (x, np.asarray(nodes), {"long_name": outline.label(x)})
             for x, nodes in zip(states, mesh, strict=True)
         }
     )

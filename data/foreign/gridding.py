@@ -1,12 +1,13 @@
 """From named arrays in any layout to fields on a tensor grid."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 
 from ...models import InputError
 from ...models.contract import Outline
-from ..mesh import evaluation_mesh
+from ..mesh import evaluation_mesh, resample
 from .sources import Source
 
 MAX_TRIANGULATED = 300_000
@@ -18,29 +19,26 @@ Gridded = tuple[list[np.ndarray], dict[str, np.ndarray]]
 def _oriented(
     source: Source, name: str, states: Sequence[str], order: Sequence[str] | None
 ) -> np.ndarray:
-    """A field on two separate axes, with the states in their own order."""
+    """A field on separate axes, with the states in their own order."""
     values, shape = source.arrays[name], tuple(source.arrays[state].size for state in states)
     dimensions = source.dimensions.get(name)
     named = tuple(source.dimensions.get(state, ("",))[0] for state in states)
-    if dimensions and len(set(named)) == 2 and set(dimensions) == set(named):
-        return values if dimensions == named else values.T
+    if dimensions and len(set(named)) == len(states) and set(dimensions) == set(named):
+        return values.transpose([dimensions.index(x) for x in named])
     if order:
-        flipped = list(order) != list(states)
-        values = (
-            values.reshape(shape[::-1] if flipped else shape)
-            if values.shape == (np.prod(shape),)
-            else values
-        )
-        values = values.T if flipped else values
-    elif values.size == np.prod(shape) and (values.ndim == 1 or shape[0] == shape[1]):
+        if values.shape == (np.prod(shape),):
+            values = values.reshape([source.arrays[state].size for state in order])
+        if values.ndim == len(states):
+            values = values.transpose([list(order).index(state) for state in states])
+    elif values.size == np.prod(shape) and (values.ndim == 1 or len(set(shape)) < len(shape)):
         raise InputError(
             f"{source.label}: the orientation of {name} is ambiguous: its shape "
             f"{values.shape} does not tell which way {states[0]} runs. "
             f"Give --axes {','.join(states)} or {','.join(states[::-1])} (rows first), "
             "or save the states as full arrays."
         )
-    elif values.shape == shape[::-1]:
-        values = values.T
+    elif sorted(values.shape) == sorted(shape):
+        values = values.transpose([values.shape.index(size) for size in shape])
     if values.shape != shape:
         raise InputError(
             f"{source.label}: {name} has shape {source.arrays[name].shape}, but the states "
@@ -108,6 +106,24 @@ def _scattered(points: np.ndarray, values: np.ndarray, mesh: Sequence[np.ndarray
     return found.T.reshape(-1, *(x.size for x in mesh))
 
 
+def _by_regime(rows: dict[str, np.ndarray], outline: Outline, axes: list[np.ndarray], fields: Sequence[str], label: str) -> Gridded:
+    """Where each regime has points of its own."""
+    states, inner = outline.states, outline.but(box={x: outline.box[x] for x in outline.continuous}, regimes={})
+    mesh = dict(zip(inner.states, evaluation_mesh(inner), strict=True))
+    axes = [mesh.get(state, x) for state, x in zip(states, axes, strict=True)]
+    found = {name: np.full([x.size for x in axes], np.nan) for name in fields}
+    places = [[slice(None)] if x in mesh else range(nodes.size) for x, nodes in zip(states, axes, strict=True)]
+    for place in product(*places):
+        own = np.all([rows[x] == nodes[k] for x, nodes, k in zip(states, axes, place, strict=True) if x not in mesh], axis=0)
+        nodes, values = to_grid(Source(label, {name: x[own] for name, x in rows.items()}), inner, fields, None)
+        for name, x in values.items():
+            x = resample(x, nodes, list(mesh.values()))
+            for given, wanted in zip(nodes, np.ix_(*mesh.values()), strict=True):
+                x = np.where((wanted >= given[0]) & (wanted <= given[-1]), x, np.nan)
+            found[name][place] = x
+    return axes, found
+
+
 def to_grid(
     source: Source, outline: Outline, fields: Sequence[str], order: Sequence[str] | None
 ) -> Gridded:
@@ -140,6 +156,8 @@ def to_grid(
             )
     if kept.size == np.prod(shape, dtype=float):
         return list(axes), {name: rows[name][kept].reshape(shape) for name in fields}
+    if outline.regimes:
+        return _by_regime({name: x[kept] for name, x in rows.items()}, outline, list(axes), fields, source.label)
     points, values = (np.stack([rows[x][kept] for x in names], 1) for names in (states, fields))
     from scipy.spatial import QhullError
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ...models import InputError, Model, catalog
 from ...models.contract import Answer
+from ...models.quadrature import Discrete, trapezoid_weights
 from .. import datasets, files
 from ..named_values import aliases_of, without_aliases
 from ..text import find_name
@@ -98,6 +99,32 @@ def _own_parameters(source: Source, model: Model) -> tuple[Model, str | None]:
     )
 
 
+def _as_regimes(nodes: Mapping[str, np.ndarray], model: Model, label: str) -> dict[str, np.ndarray]:
+    """The model's own values of its regimes, which the file's must be up to rounding."""
+    found = {state: np.array(x).view(Discrete) for state, x in model.outline.regimes.items()}
+    for state, ours in found.items():
+        if nodes[state].size != ours.size or np.abs(nodes[state] - ours).max() > 1e-3 * np.ptp(ours):
+            theirs, own = (", ".join(f"{x:g}" for x in each[:8]) for each in (nodes[state], ours))
+            raise InputError(
+                f"{label} has {state} = {theirs}, where the regimes of {model.name} are {own}. "
+                "Give the parameters that it was solved at, with --set."
+            )
+    return found
+
+
+def _with_whole_end_cells(g: np.ndarray, nodes: Mapping[str, np.ndarray], model: Model) -> np.ndarray:
+    """Scripts give an end's node a whole step, and we half a step, which would halve an atom.
+
+    Such a g is known by its plain sum, which is one where its integral is not.
+    """
+    whole = g.copy()
+    for axis, state in enumerate(nodes):
+        if state not in model.outline.regimes:
+            whole.swapaxes(0, axis)[[0, -1]] *= 2
+    ours, theirs = ((x * trapezoid_weights(list(nodes.values()))).sum() for x in (g, whole))
+    return whole if model.outline.atoms and abs(theirs - 1) < min(1e-5, abs(ours - 1)) else g
+
+
 def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) -> xr.Dataset:
     model = _model_for(source, model)
     outline, states = model.outline, model.outline.states
@@ -132,6 +159,9 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
         for name in outline.scalars
         if name in source.arrays
     }
+    nodes |= _as_regimes(nodes, model, source.label)
+    if "g" in fields:
+        fields["g"] = _with_whole_end_cells(fields["g"], nodes, model)
     dataset = datasets.assemble(model, Answer(nodes, fields, scalars))
     if own_parameters:
         datasets.record(datasets.warn_in(dataset, own_parameters), alarms=[own_parameters])

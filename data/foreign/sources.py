@@ -43,8 +43,11 @@ def sidecar(path: files.PathLike) -> Path:
 
 def from_arrays(label: str, named: Mapping[str, Any], known: Collection[str]) -> Source:
     names = [name for name in named if name != METADATA and not name.startswith(("__", "#"))]
-    positions, arrays = name_columns(names, known, label), {}
+    positions, arrays = name_columns(names, known, label, is_code=True), {}
     for name, position in positions.items():
+        # A script's sparse generator may share its name with a parameter.
+        if hasattr(named[names[position]], "tocsc"):
+            continue
         values = np.asarray(named[names[position]])
         if values.dtype.kind not in "fiub":
             raise InputError(
@@ -59,7 +62,7 @@ def from_arrays(label: str, named: Mapping[str, Any], known: Collection[str]) ->
 
 def _read_npz(path: Path, known: Collection[str]) -> dict[str, Any]:
     with files.open_npz(path) as archive:
-        wanted = name_columns(archive.files, [*known, METADATA], str(path)).values()
+        wanted = name_columns(archive.files, [*known, METADATA], str(path), True).values()
         return {
             name: archive[name] if k in wanted else None for k, name in enumerate(archive.files)
         }
@@ -88,7 +91,7 @@ def _read_mat(path: Path) -> dict[str, Any]:
             pairs = [(name, np.asarray(x).T) for name, x in arrays]
     else:
         files.require_size(
-            sum(8 * np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)), path
+            sum(8 * np.prod(shape, dtype=float) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"), path
         )
         loaded = scipy.io.loadmat(path, simplify_cells=True)
         pairs = [
@@ -109,7 +112,7 @@ def from_xarray(dataset: xr.Dataset, known: Collection[str], label: str) -> Sour
     }
     variables = {str(name): x for name, x in dataset.squeeze().variables.items()}
     source, names = from_arrays(label, numeric | variables, known), list(variables)
-    for name, position in name_columns(names, known, label).items():
+    for name, position in name_columns(names, known, label, is_code=True).items():
         dimensions = tuple(map(str, variables[names[position]].dims))
         if not any(dimension.startswith("phony_dim") for dimension in dimensions):
             source.dimensions[name] = dimensions

@@ -169,7 +169,7 @@ class Ladder:
             yield extrapolated(before, once, self.marks, 2) if before and halvings > 1 and is_clean else once
 
     def _centred(self, level: Level, nodes: Nodes) -> Level:
-        if not level.controls or all(level.diffuses):
+        if not level.controls:
             return level
         scheme, own = Scheme(level.model, self.marks, nodes), np.array(list(level.controls.values()))
         found = central_controls(scheme, Hamiltonian(level.model), level.v, own)

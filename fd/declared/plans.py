@@ -58,4 +58,4 @@ def plan_for(model: Diffusion, is_priced: bool) -> Plan:
         if model.controls or model.regimes:
             return Plan((8, 12), 6, 96, 96, 1e-4, 1e-7, stretch)
         return Plan((24, 40, 64), 24, 192, 384, 1e-4, 1e-6, tuple(4 if x else 1 for x in still))
-    return Plan((24, 32), 12, 192, 192 if model.controls or is_priced else 384, 1e-4, 1e-7, (1, 1))
+    return Plan((24, 32), 12, 192, 192 if is_priced else 384, 1e-4, 1e-7, (1, 1))

@@ -13,6 +13,9 @@ from .upwind import Upwind
 MAX_ITERATIONS = 300
 TRUSTING_ITERATIONS = 8
 """From a good start, a rule is followed unchecked for this long."""
+FIRST_CAP, LAST_CAP = 1e2, 1e7
+"""On a control with no bound, over the size of the box. Where v is not yet concave a control runs
+away for a while, so the cap is raised only when the iteration has settled against it."""
 INFINITE = (
     "v is not finite: from somewhere the process goes on for ever, and the discount does not "
     "outweigh the payoff or its growth. A discount of zero needs every path to stop."
@@ -51,6 +54,7 @@ class _Howard:
         self.scheme, self.shape, self.hamiltonian = scheme, scheme.grid.shape, hamiltonian
         self.upwind = hamiltonian and Upwind(scheme, hamiltonian)
         self.count, self.brake = len(scheme.model.controls), 0.0
+        self.size = max(1.0, *(abs(x) for ends in scheme.model.box.values() for x in ends))
 
     def named(self, terms: Terms) -> dict[str, np.ndarray]:
         rows = self.hamiltonian.row if self.hamiltonian else {}
@@ -74,6 +78,7 @@ class _Howard:
         if not (upwind := self.upwind):
             return np.zeros((1, v.size))
         at, hamiltonian = upwind.local(v), upwind.hamiltonian
+        hamiltonian.cap = max(FIRST_CAP * self.size, 4 * np.abs(guess.controls).max() if guess else 0)
         if guess is None:
             return upwind.feasible(at, hamiltonian.first_choice(at))
         controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(at))
@@ -92,8 +97,16 @@ class _Howard:
         return terms
 
     def is_held_back(self, terms: Terms, controls: np.ndarray) -> bool:
-        """Whether some control went as far as it may in one iteration."""
-        return bool(self.upwind and self.upwind.hamiltonian.held_back(self.upwind.fixed, terms, controls).any())
+        """Whether some control went as far as it may. If that is the cap, it is raised."""
+        if not (upwind := self.upwind):
+            return False
+        hamiltonian = upwind.hamiltonian
+        held = hamiltonian.held_back(upwind.fixed, terms, controls)
+        if (capped := held & (np.abs(terms[: self.count]) > 0.99 * hamiltonian.cap)).any():
+            if hamiltonian.cap > LAST_CAP * self.size:
+                raise hamiltonian.no_maximum(upwind.fixed, terms, *np.argwhere(capped)[0])
+            hamiltonian.cap *= 30
+        return bool(held.any())
 
     def solve(self, guess: Guess | None, tolerance: float) -> Policy:
         scheme, v = self.scheme, guess.v if guess else np.zeros(self.shape)
@@ -138,7 +151,7 @@ def central_controls(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, co
     The chain's own have an error that jumps where a drift turns, which spoils extrapolation.
     """
     upwind, flat = Upwind(scheme, hamiltonian), controls.reshape(len(controls), -1)
-    found = hamiltonian.best(at := upwind.local(v), flat, careful=False)[: len(flat)]
+    found = hamiltonian.best(at := upwind.local(v), flat)[: len(flat)]
     kept = np.any([at[f"inward {axis}"] for axis in upwind.axes], axis=0)
     return np.where(kept, flat, found).reshape(controls.shape)
 

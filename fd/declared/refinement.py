@@ -16,8 +16,8 @@ from . import walls
 from .ladder import Ladder
 from .level import Level
 
-FLOOR = 5e-10
-"""Rounding, and what the search for jumps leaves, relative to the answer."""
+FLOORS = {False: 5e-10, True: 2e-8}
+"""Relative: what rounding and the search for jumps leave; with controls, policy iteration too."""
 END_CELL_ERROR = 3e-3
 RESIDUAL_LIMIT = 1e-4
 """At any one node."""
@@ -75,7 +75,7 @@ def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
         if prod(level.v.shape[:count]) < least or len(levels) < 3:
             continue
         found = [level.dataset(model), *(found[:2] or (x.dataset(model) for x in levels[1:]))]
-        uncertainty.attach_trend(found, rough=ladder.is_rough(level), floor=FLOOR)
+        uncertainty.attach_trend(found, rough=ladder.is_rough(level), floor=FLOORS[bool(level.controls)])
         _allow_for_end_cells(found[0], level, ladder.marks)
         _allow_for_clearing(found[0], ladder)
         stated = uncertainty.graded(found[0])

@@ -1,7 +1,8 @@
 """A third opinion on a declared model's moments: many paths of its states at once.
 
-Paths start from the solution's density and are given time to forget it. One that exits starts again
-as an entrant, so the mass is the flow of entrants times the time spent for each exit.
+Paths start from the solution's density and are given time to forget it. They follow its controls,
+at its prices. One that exits or dies starts again as an entrant, so the mass is the flow of entrants
+times the time spent for each exit.
 """
 
 from functools import partial
@@ -11,10 +12,12 @@ import xarray as xr
 
 from ...data import datasets
 from ...data.mesh import resample
-from ...models import Diffusion, Value
+from ...models import Diffusion, Equilibrium, Point, Value
+from ...models.declared.functions import Points
 from ...models.declared.landmarks import Landmarks, landmarks_of
-from ...models.declared.moments import moment_role
-from ...models.quadrature import trapezoid_weights
+from ...models.declared.moments import moment_role, on_nodes
+from ...models.declared.results import given_fields
+from ...models.quadrature import Discrete, trapezoid_weights
 from ..core.batches import BARRIER_SHIFT, Batch, Simulator, weighted_means
 
 PATHS = 5000
@@ -22,6 +25,10 @@ STEPS, SETTLING_STEPS = 2000, 500
 STEPS_PER_SAMPLE = 4
 STRIDE = 0.07
 """A step's deviation over the distance in which things change. Its drift is held to the square."""
+SMOOTH_PACE = 8.0
+"""Steps are this many times longer for jumps, and for the drift of a steered state with no shocks."""
+
+Nodes = tuple[np.ndarray, ...]
 
 
 def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, roles: list[str]) -> np.ndarray:
@@ -36,17 +43,14 @@ def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, roles: list[st
 
 class _Walk:
     def __init__(self, model: Diffusion, solution: xr.Dataset, time_step: float | None) -> None:
-        self.model, self.answer, marks = model, datasets.answer_of(solution), landmarks_of(model)
-        self.axes = [self.answer.axes[state] for state in model.states]
+        self.model, marks = model, landmarks_of(model)
+        self.answer = datasets.answer_of(solution.assign_attrs(states=" ".join(model.dimensions)))
+        self.axes = list(self.answer.axes.values())
+        self.given = given_fields(model, self.axes, self.answer.fields)
         self.middles = [(x[1:] + x[:-1]) / 2 for x in self.axes]
-        self.roles = [[f"drift['{x}']", f"volatility['{x}']"] for x in model.states]
+        self.roles = [[f"drift['{x}']", f"volatility['{x}']"] for x in model.box]
         masses = self.answer.masses() / self.answer.masses().sum()
-        rates = np.full(masses.shape, 1e-3 * model.discount_rate)
-        for axis, (x, roles) in enumerate(zip(self.axes, self.roles, strict=True)):
-            shares = masses.swapaxes(0, axis).reshape(x.size, -1).sum(axis=1)
-            length = _lengths(x, shares, marks[axis], roles).reshape(np.ix_(*self.axes)[axis].shape)
-            drift, volatility = (model.on_grid(role, self.axes) for role in roles)
-            rates = np.maximum(rates, np.maximum(np.abs(drift), volatility**2 / length) / length)
+        rates = self._rates(masses, marks)
         # Steps differ from place to place, so each sample counts by the time that it stands for.
         self.typical_step = float(STRIDE**2 / (masses * rates).sum())
         self.time_step = time_step or self.typical_step
@@ -59,16 +63,41 @@ class _Walk:
             [-end.inward * np.inf if end.degenerate and not end.trap else end.at for end in x.ends]
             for x in marks
         ]
-        self.entrants = np.zeros([x.size for x in self.middles])
-        if model.entry is not None:
-            stays = resample(1.0 * self.answer.fields["exits"], self.axes, self.middles) < 1
-            cells = np.prod(np.broadcast_arrays(*np.ix_(*map(np.diff, self.axes))), axis=0)
-            self.entrants = model.on_grid("entry", self.middles) * cells * stays
+        self.entrants = self._entrants()
         self.entered = self.entrants.cumsum()
+
+    def _rates(self, masses: np.ndarray, marks: list[Landmarks]) -> np.ndarray:
+        """How fast things happen at each node."""
+        model, at = self.model, {**on_nodes(self.answer.axes), **self.given}
+        rates = np.full(masses.shape, 1e-3 * np.abs(model.evaluate("discount", at)).mean() + 1e-12)
+        for axis, (state, roles) in enumerate(zip(model.box, self.roles, strict=True)):
+            x = self.axes[axis]
+            shares = masses.swapaxes(0, axis).reshape(x.size, -1).sum(axis=1)
+            length = _lengths(x, shares, marks[axis], roles).reshape(np.ix_(*self.axes)[axis].shape)
+            drift, volatility = (model.evaluate(role, at) for role in roles)
+            drift = drift / (SMOOTH_PACE if model.is_still(state) and not model.is_plain else 1)
+            rates = np.maximum(rates, np.maximum(np.abs(drift), volatility**2 / length) / length)
+        jumps = [switch.role for switch in model.switches] + ["death"] * (model.death is not None)
+        for role in jumps:
+            rates = np.maximum(rates, model.evaluate(role, at) / SMOOTH_PACE)
+        return rates
+
+    def _entrants(self) -> np.ndarray:
+        """The flow of entrants who stay, into each cell between nodes and each regime."""
+        model, exits = self.model, 1.0 * self.answer.fields["exits"]
+        if isinstance(model.entry, Point):
+            at, rate = model.entry_point()
+            return rate * (resample(exits, self.axes, [np.array([x]) for x in at.values()]) < 1)
+        count = len(model.box)
+        places = [*self.middles[:count], *self.axes[count:]]
+        sizes = [np.ones(x.size) if isinstance(x, Discrete) else np.diff(x) for x in self.axes]
+        cells = np.prod(np.broadcast_arrays(*np.ix_(*sizes)), axis=0)
+        flows = 0 if model.entry is None else model.on_grid("entry", places)
+        return flows * cells * (resample(exits, self.axes, places) < 1)
 
     def _barriers(self, axis: int, marks: Landmarks) -> list[np.ndarray]:
         """From each node, the nearest places below and above at which the process stops."""
-        x, state = self.axes[axis], list(self.model.states)[axis]
+        x, state = self.axes[axis], self.model.dimensions[axis]
         exits, found = self.answer.fields["exits"].swapaxes(axis, -1) > 0, []
         for side, (end, nearest) in enumerate(zip(marks.ends, (np.fmax, np.fmin), strict=True)):
             absorbs = isinstance(self.model.end(state, side), Value) and end.reachable
@@ -80,55 +109,76 @@ class _Walk:
         return found
 
     def _entering(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        if isinstance(self.model.entry, Point):
+            return [np.full(count, x) for x in self.model.entry_point()[0].values()]
         drawn = np.searchsorted(self.entered, rng.random(count) * self.entered[-1], "right")
         cells = zip(self.axes, np.unravel_index(drawn, self.entrants.shape), strict=True)
-        return [rng.uniform(x[k], x[k + 1]) for x, k in cells]
+        return [x[k] if isinstance(x, Discrete) else rng.uniform(x[k], x[k + 1]) for x, k in cells]
 
-    def _inside(self, points: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {state: x.clip(*self.model.box[state]) for state, x in points.items()}
+    def _with_controls(self, points: Points, nodes: Nodes) -> dict[str, np.ndarray]:
+        """The points, inside the box, and the controls there: linear from the nearest node."""
+        found = {**points} | {x: points[x].clip(*ends) for x, ends in self.model.box.items()}
+        found |= {name: self.given[name][nodes] for name in self.model.controls}
+        for axis, state in enumerate(self.model.box if self.model.controls else ()):
+            x, own = self.axes[axis], nodes[axis]
+            other = (own + np.where(found[state] > x[own], 1, -1)).clip(0, x.size - 1)
+            share = (found[state] - x[own]) / (x[other] - x[own] + (other == own))
+            for name in self.model.controls:
+                control = self.given[name]
+                found[name] += share * (control[(*nodes[:axis], other, *nodes[axis + 1 :])] - control[nodes])
+        return found
 
-    def _values(self, points: dict[str, np.ndarray], nodes: tuple) -> dict[str, np.ndarray]:
-        points = self._inside(points)
-        at = points | {"v": self.answer.fields["v"][nodes]}
-        own = {x: self.model.scope.evaluate(moment_role(x), at) for x in self.model.moments}
-        return {f"mean_{state}": x for state, x in points.items()} | own
+    def _values(self, at: Points, nodes: Nodes) -> dict[str, np.ndarray]:
+        given = {name: x[nodes] for name, x in self.given.items()} | dict(at)
+        own = {x: self.model.scope.evaluate(moment_role(x), given) for x in self.model.moments}
+        return {f"mean_{state}": at[state] for state in self.model.states} | own
 
     def _moved(
-        self, points: dict[str, np.ndarray], nodes: tuple, dt: np.ndarray, rng: np.random.Generator
+        self, points: Points, at: Points, nodes: Nodes, dt: np.ndarray, rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The points after one of Euler's steps, and which of them stopped on the way."""
-        moved, stopped = {}, np.zeros(dt.size, bool)
-        inside = self._inside(points)
-        for axis, (state, (low, high)) in enumerate(zip(points, self.walls, strict=True)):
-            drift, volatility = (self.model.evaluate(role, inside) for role in self.roles[axis])
-            deviation = np.abs(volatility) * np.sqrt(dt)
-            x = points[state] + drift * dt + deviation * rng.standard_normal(dt.size)
+        model, moved, stopped = self.model, dict(points), np.zeros(dt.size, bool)
+        shocks = rng.standard_normal((len(model.box), dt.size))
+        if model.correlation:
+            shared = model.evaluate("correlation", at)
+            shocks[1] = shared * shocks[0] + np.sqrt(1 - shared**2) * shocks[1]
+        for axis, (state, (low, high)) in enumerate(zip(model.box, self.walls, strict=True)):
+            drift, volatility = (model.evaluate(role, at) for role in self.roles[axis])
+            deviation = volatility * np.sqrt(dt)
+            x = points[state] + drift * dt + deviation * shocks[axis]
             below, above = (each[nodes] for each in self.barriers[axis])
-            shift = BARRIER_SHIFT * deviation
+            shift = BARRIER_SHIFT * np.abs(deviation)
             stopped |= (x - shift <= below) | (x + shift >= above)
             mirrored = np.minimum(np.maximum(x, 2 * low - x), 2 * high - x)
-            moved[state] = np.where(deviation > 0, mirrored, x).clip(low, high)
+            moved[state] = np.where(deviation != 0, mirrored, x).clip(low, high)
+        # With a chance of rate * dt for each jump, the regimes' shares have no bias.
+        draws = {state: rng.random(dt.size) for state in model.regimes}
+        for each in model.switches:
+            axis, left = model.dimensions.index(each.state), draws[each.state]
+            draws[each.state] = left - dt * model.evaluate(each.role, at) * (nodes[axis] == each.start)
+            jumps = (left >= 0) & (draws[each.state] < 0)
+            moved[each.state] = np.where(jumps, self.axes[axis][each.end], moved[each.state])
+        if model.death is not None:
+            stopped |= rng.random(dt.size) < dt * model.evaluate("death", at)
         return moved, stopped
 
     def run(self, seeds: list[np.ndarray], stride: int) -> list[Batch]:
         rng = np.random.default_rng([stride, *seeds[0][:4]])
         batch = np.repeat(np.arange(len(seeds)), [each.size for each in seeds])
         drawn = rng.choice(self.starts.size, batch.size, p=self.starts.ravel() / self.starts.sum())
-        places = zip(
-            self.model.states, self.axes, np.unravel_index(drawn, self.starts.shape), strict=True
-        )
-        points = {state: x[k] for state, x, k in places}
+        places = zip(self.model.dimensions, self.axes, np.unravel_index(drawn, self.starts.shape), strict=True)
+        points = {state: np.asarray(x)[k] for state, x, k in places}
         sums = {
             name: np.zeros(batch.size) for name in ("mass", "exits", *self.model.outline.moments)
         }
         length = max(self.typical_step / self.time_step, 1.0) / stride
         for step in range(-round(SETTLING_STEPS * length), round(STEPS * length)):
             nodes = tuple(map(np.searchsorted, self.middles, points.values()))
-            dt = stride * self.steps[nodes]
+            dt, at = stride * self.steps[nodes], self._with_controls(points, nodes)
             if step >= 0 and step % STEPS_PER_SAMPLE == 0:
-                for name, values in (self._values(points, nodes) | {"mass": 1.0}).items():
+                for name, values in (self._values(at, nodes) | {"mass": 1.0}).items():
                     sums[name] += STEPS_PER_SAMPLE * dt * np.nan_to_num(values, posinf=0, neginf=0)
-            points, stopped = self._moved(points, nodes, dt, rng)
+            points, stopped = self._moved(points, at, nodes, dt, rng)
             if self.entered[-1] and stopped.any():
                 sums["exits"] += stopped * (step >= 0)
                 for x, new in zip(points.values(), self._entering(stopped.sum(), rng), strict=True):
@@ -144,7 +194,10 @@ def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
     return ({"mass": walk.entered[-1] / leaving} if leaving else {}) | found
 
 
-def simulator(model: Diffusion, solution: xr.Dataset, time_step: float | None) -> Simulator:
-    datasets.require_variables(solution, ("v", "g", "exits"), "A simulation")
+def simulator(model: Diffusion | Equilibrium, solution: xr.Dataset, time_step: float | None) -> Simulator:
+    if isinstance(model, Equilibrium):
+        datasets.require_variables(solution, list(model.prices), "A simulation")
+        model = model.agents.at({name: float(solution[name]) for name in model.prices})
+    datasets.require_variables(solution, ("v", "g", "exits", *model.controls), "A simulation")
     walk = _Walk(model, solution, time_step)
     return Simulator(walk.run, partial(_pooled, walk), PATHS, walk.time_step)

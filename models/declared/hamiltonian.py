@@ -23,7 +23,6 @@ Terms: TypeAlias = np.ndarray
 
 REACH = 3.0
 """A control with no bound may move this many times its size at once."""
-RUNAWAY = 1e9
 FIRST_TRIES = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-4, 1e4, 1e-8, -1.0, 0.0)
 
 
@@ -41,6 +40,8 @@ class Hamiltonian:
         self.roles = [role for role in roles if role in needs and model.is_steered(role)]
         if model.correlation and any(map(model.is_steered, self.volatilities)):
             self.roles = list(dict.fromkeys([*self.roles, *self.volatilities, "correlation"]))
+        self.cap = np.inf
+        """How large a solver lets a control with no bound grow, for now."""
         self.row = {name: k for k, name in enumerate([*self.names, *self.roles])}
         rules = {x: needs[role] for x in self.names if (role := control_role(x, "rule")) in needs}
         try:
@@ -130,13 +131,14 @@ class Hamiltonian:
         sizes = np.abs(near - np.where(low > -np.inf, low, np.where(high < np.inf, high, 0)))
         typical = sizes.sum(axis=1, keepdims=True) / sizes.shape[1]
         room = reach * (sizes + np.where(typical > 0, 0.1 * typical, 1))
-        return np.where(low > -np.inf, low, near - room), np.where(high < np.inf, high, near + room)
+        least, most = np.maximum(near - room, -self.cap), np.minimum(near + room, self.cap)
+        return np.where(low > -np.inf, low, least), np.where(high < np.inf, high, most)
 
     def held_back(self, at: Local, terms: Terms, near: np.ndarray, reach: float = REACH) -> np.ndarray:
         """Where each control has gone as far from `near` as it may, on a side with no bound."""
-        (low, high), (least, most) = self.bounds(at), self.region(at, near, 0.99 * reach)
-        controls = terms[: len(near)]
-        return ((controls < least) & (low == -np.inf)) | ((controls > most) & (high == np.inf))
+        (low, high), (least, most) = self.bounds(at), self.region(at, near, reach)
+        controls, margin = terms[: len(near)], 1e-3 * (most - least)
+        return ((controls < least + margin) & (low == -np.inf)) | ((controls > most - margin) & (high == np.inf))
 
     def _by_rules(self, at: Local, controls: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         controls = controls.copy()
@@ -199,13 +201,8 @@ class Hamiltonian:
         return one[-1] - other[-1] > margin * (np.abs(one[-1]) + flow)
 
     def require_finite(self, at: Local, terms: Terms) -> None:
-        """Refuse controls that have run away, or at which a function is infinite."""
-        scale = max(1.0, *(abs(end) for ends in self.model.box.values() for end in ends))
-        count, (low, high) = len(self.names), self.bounds(at)
-        away = (np.abs(terms[:count]) > RUNAWAY * scale) & (high - low == np.inf)
-        if (away | ~np.isfinite(terms[-1])).any():
-            k, first = np.argwhere(away if away.any() else ~np.isfinite(terms[-1:]))[0]
-            raise self.no_maximum(at, terms, k, first)
+        if not (finite := np.isfinite(terms[-1])).all():
+            raise self.no_maximum(at, terms, 0, int(finite.argmin()))
 
     def no_maximum(self, at: Local, terms: Terms, k: int, first: int) -> InputError:
         name, box = self.names[k], self.model.box

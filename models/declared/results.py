@@ -21,7 +21,7 @@ def named(model: Diffusion, axes: Sequence[np.ndarray]) -> dict[str, np.ndarray]
     return dict(zip(model.dimensions, axes, strict=True))
 
 
-def _given(model: Diffusion, axes: Sequence[np.ndarray], fields: Points) -> Points:
+def given_fields(model: Diffusion, axes: Sequence[np.ndarray], fields: Points) -> Points:
     """v and the controls, with any derivatives that a moment or a definition takes."""
     found = {name: fields[name] for name in ("v", *model.controls)}
     needs = [x for role, x in model.scope.needs.items() if role.startswith(("moments", "define"))]
@@ -54,7 +54,7 @@ def entrant_value(entering: np.ndarray | None, v: np.ndarray) -> dict[str, float
 
 def totals(model: Diffusion, beside: Beside, masses: np.ndarray, fields: Points) -> dict[str, float]:
     """The mass, the mean of each state, and the model's own moments."""
-    given = _given(model, list(beside.axes.values()), fields)
+    given = given_fields(model, list(beside.axes.values()), fields)
     own = moments_of(model.scope, model.moments, beside, masses, given)
     return {"mass": masses.sum()} | means(beside.axes, masses) | {k: x.mean for k, x in own.items()}
 
@@ -98,7 +98,7 @@ def answer(
     missing_density: str | None,
 ) -> Answer:
     """From v, `exits`, the controls and any g, all on axes in the order of `model.dimensions`."""
-    beside, given = Beside(named(model, axes)), _given(model, axes, fields)
+    beside, given = Beside(named(model, axes)), given_fields(model, axes, fields)
     found, caveats, spreads = {"v": fields["v"], "exits": fields["exits"].astype(np.int8)}, [], {}
     if (g := fields.get("g")) is not None:
         found |= {"g": g, "g_c": _distribution(model, axes, g, scalars)}

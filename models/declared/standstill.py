@@ -59,6 +59,8 @@ class Standstill:
                 return Response(slopes, terms)
             shrinks = (inward[k] * slopes[k] < 0) & (turn < SHRINKINGS)
             slopes[k] = np.where(shrinks, slopes[k] / 8, inward[k] * sizes[k] * 8 ** (turn + 1.0))
+            largest = np.abs(terms[: self.count, k]).max()
+            self.hamiltonian.cap = max(self.hamiltonian.cap, 4 * largest)
             terms[:, k] = self.respond(part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k])
         # The drift may only tend to zero, as a control tends to its bound.
         low, high = self.hamiltonian.bounds(here := part(at, k) | {self.slope: slopes[k]})

@@ -22,6 +22,7 @@ from .. import levels
 from . import choices
 from .space import Motion, Place, Space
 
+WILD_BESIDE_A_RIDGE = 0.03
 END_WEIGHT, SLOPE_WEIGHT = 0.1, 1e-3
 BRAKE, MOST_BRAKE = 100.0, 3.0
 """The inverse of the step in time, over the discount and the relative residual."""
@@ -265,7 +266,8 @@ class GeneralValue:
         brake = min(BRAKE * float(gaps.square().mean().sqrt()), MOST_BRAKE) * bool(reach and self.model.controls)
         brake = max(brake, 2 * self._growth(weights, rng, reach) / self.rate - 1.5)
         # A few wild points must not take over.
-        scale = scale / (1 + brake + (gaps - 1).clamp(min=0))
+        wild = WILD_BESIDE_A_RIDGE if self.space.ridges else 1.0
+        scale = scale / (1 + brake + (gaps / wild - 1).clamp(min=0))
         ends = self._ends(weights, rng, max(count // 16, 8), reach, brake)
         blocks = self._together([self._hjb(weights, reading, brake), *ends.values()])
         scales = [scale, *(((SLOPE_WEIGHT if "slope" in k else END_WEIGHT) / x.place.shape[1]) ** 0.5 for k, x in ends.items())]
