@@ -27,7 +27,9 @@ def _decompose(a: float, b: float, c: float, longest: Any, steps: Any, weights: 
         e, f = base[(turn + 1) % 3], base[(turn + 2) % 3]
         product = a * e[0] * f[0] + b * (e[0] * f[1] + e[1] * f[0]) + c * e[1] * f[1]
         fits = abs(e[1] - f[1]) <= longest[0] and abs(e[0] - f[0]) <= longest[1]
-        if product > 1e-14 * (a + c) and fits:
+        # Leaving a negative weight out adds this share of variance, which vanishes on finer grids.
+        added = product * max(base[turn, 1] ** 2 / (a + 1e-300), base[turn, 0] ** 2 / (c + 1e-300))
+        if added > 3 / (longest[0] * longest[1]) and fits:
             base[turn] = e - f
             e *= -1
             settled = 0
@@ -38,21 +40,26 @@ def _decompose(a: float, b: float, c: float, longest: Any, steps: Any, weights: 
 
 
 @kernel()
-def _place(x: np.ndarray, index: int) -> float:
-    """A node, or beyond an end, the mirror image of one."""
-    if index < 0:
-        return 2 * x[0] - x[-index]
-    return 2 * x[-1] - x[2 * x.size - 2 - index] if index >= x.size else x[index]
+def _place(x: np.ndarray, index: float) -> float:
+    """A node or a place between two; beyond an end, the mirror image of one."""
+    inside = min(abs(index), 2 * x.size - 2 - index)
+    left = min(int(inside), x.size - 2)
+    found = x[left] + (inside - left) * (x[left + 1] - x[left])
+    return found if inside == index else 2 * x[0 if index < 0 else -1] - found
 
 
 @kernel(error_model="numpy")
-def _until_stopped(node: Any, step: Any, sizes: Any, stops: np.ndarray) -> float:
-    """The share of a jump that comes before an end at which the process stops."""
-    share = 1.0
-    for k in range(2):
-        if step[k] and stops[k, int(step[k] > 0)]:
-            share = min(share, (sizes[k] - 1 - node[k] if step[k] > 0 else node[k]) / abs(step[k]))
-    return share
+def _until_stopped(node: Any, direction: Any, sign: int, sizes: Any, stops: np.ndarray) -> Any:
+    """A jump, and the shares of it and of its opposite that come before an end that stops."""
+    step, ahead, behind = (sign * direction[0], sign * direction[1]), 1.0, 1.0
+    for k, side in np.ndindex(2, 2):
+        if step[k] and stops[k, side]:
+            share = (sizes[k] - 1 - node[k] if side else node[k]) / abs(step[k])
+            if (step[k] > 0) == side:
+                ahead = min(ahead, share)
+            else:
+                behind = min(behind, share)
+    return step, ahead, behind
 
 
 @kernel(error_model="numpy")
@@ -70,12 +77,13 @@ def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarr
         a, b, c = covariance[:, i, j, r]
         _decompose(a / cell[0] ** 2, b / (cell[0] * cell[1]), c / cell[1] ** 2, longest, steps, weights)
         # Equal jumps each way move the state where the nodes are uneven. The rest is still needed.
-        for k in range(2):
-            need[k] = drift[k, i, j, r]
-            for e in range(3):
-                ends = _place(axes[k], node[k] + steps[e, k]) + _place(axes[k], node[k] - steps[e, k])
-                need[k] -= weights[e] * (ends / 2 - axes[k][node[k]])
-            need[k] /= cell[k]
+        need[:] = drift[:, i, j, r]
+        for e, sign in np.ndindex(3, 2):
+            step, ahead, behind = _until_stopped(node, steps[e], 2 * sign - 1, sizes, stops)
+            for k in range(2 if ahead else 0):
+                move = _place(axes[k], node[k] + ahead * step[k]) - axes[k][node[k]]
+                need[k] -= weights[e] * move / (ahead * (ahead + behind))
+        need /= cell
         a = b = c = 0.0
         for e in range(3):
             a, c = a + weights[e] * steps[e, 0] ** 2, c + weights[e] * steps[e, 1] ** 2
@@ -86,9 +94,7 @@ def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarr
             tilts[e] = tilt / (a * c - b * b) if central and weights[e] else 0.0
             central = min(central, 1 / max(abs(tilts[e]), 1.0))
         for e, sign in np.ndindex(3, 2):
-            step = (steps[e, 0] * (2 * sign - 1), steps[e, 1] * (2 * sign - 1))
-            ahead = _until_stopped(node, step, sizes, stops)
-            behind = _until_stopped(node, (-step[0], -step[1]), sizes, stops)
+            step, ahead, behind = _until_stopped(node, steps[e], 2 * sign - 1, sizes, stops)
             if not (ahead and weights[e]):
                 continue
             tilt = (2 * sign - 1) * central * tilts[e] * behind

@@ -112,6 +112,9 @@ def _invariant_masses(generator: Generator, atoms: bool) -> np.ndarray:
         return masses / masses.sum()
     chain = direct.factors(generator, 0.0, np.zeros(shape, bool))
     if chain.closed_classes > 1:
+        # Nodes on both sides of a steady state may stand still.
+        if len(shape) == 1 and (still := np.flatnonzero(generator.total_rate() == 0)).size > 1 and np.ptp(still) < 3:
+            raise NoStationaryDensity(ONE_POINT)
         raise NoStationaryDensity(
             "There is no single stationary density: where the process ends up depends on its "
             "start, or its chance of crossing from one region to another is under 1e-280."

@@ -14,7 +14,6 @@ Density = Callable[[np.ndarray], np.ndarray]
 """Nodes per unit of the state, on a scale where a factor of e in a distance gets about one."""
 
 EVEN_SHARE = 6.0
-PILOT_SHARE = 1.5
 ROOT_SHARE = 0.4
 
 
@@ -50,11 +49,11 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
     return density
 
 
-def with_pilot(prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray]) -> Density:
+def with_pilot(prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray], share: float) -> Density:
     """The prior's density, and a share for each demand, which is given on the cells of x."""
     middles, steps = (x[1:] + x[:-1]) / 2, np.diff(x)
     shares = [each / (each @ steps) for each in demands if 0 < each @ steps < np.inf]
-    wanted = PILOT_SHARE * prior.units * sum(shares, 0 * steps) / max(len(shares), 1)
+    wanted = share * prior.units * sum(shares, 0 * steps) / max(len(shares), 1)
     span = x[-1] - x[0]
     lengths = np.maximum(1 / (wanted + 1 / span), 1e-8 * (np.abs(middles) + span / 1e3))
     # A step may be only a little longer than its neighbour.

@@ -19,6 +19,8 @@ STARTS = 4
 CURVATURE = 100.0
 """A generous ratio of a condition's second derivative in the position to its first."""
 DIFFERENCE = 1e-3
+BEYOND = (-100.0, 101.0)
+"""A coarse grid's equilibrium may lie outside a range that holds the true one."""
 NEAR = 3e-3
 """On a coarse grid the conditions jump as nodes turn to exit, so this near a root must do."""
 
@@ -66,7 +68,7 @@ class _Trials(Search):
         """
         if abs(move := -self.gaps(start) / slopes[0]) > tolerance**0.5 / 2 or not move:
             return None
-        if not (EDGE < (second := start + move) < 1 - EDGE and self.is_defined(second)):
+        if not self.is_defined(second := start + move):
             return None
         rise = self.gaps(second) - self.gaps(start)
         share, slopes = float(self.gaps(second)[0] / rise[0]), (rise / move)[None]
@@ -106,6 +108,15 @@ class _Trials(Search):
             return Root(position, slope[None], np.full(1, np.inf))  # It is a pole.
         return self.descend(low - self.gaps(low) / slope, tolerance, DIFFERENCE, slope[None], 6)
 
+    def _beyond(self, roots: list[Root], tolerance: float) -> list[Root]:
+        """From the nearest miss, without regard to the ranges."""
+        if len(self.market.names) == 1:
+            starts = sorted(filter(self.is_defined, map(np.array, list(self.seen))), key=lambda x: abs(self.gaps(x)[0]))
+        else:
+            starts = [x.position for x in sorted(roots, key=lambda x: x.distance)]
+        self.limits = BEYOND
+        return [self.descend(start, tolerance, 5 * DIFFERENCE, most=20) for start in starts[:1]]
+
     def survey(self, tolerance: float) -> list[Root]:
         """The distinct roots that are seen."""
         if (count := len(self.market.names)) == 1:
@@ -116,6 +127,8 @@ class _Trials(Search):
                 roots.append(self.descend(start, tolerance, 5 * DIFFERENCE))
                 if len(roots) >= STARTS and any(x.distance <= NEAR for x in roots):
                     break
+        if not any(x.distance <= NEAR for x in roots):
+            roots = self._beyond(roots, tolerance)
         found = list[Root]()
         for root in sorted((x for x in roots if x.distance <= NEAR), key=lambda x: x.distance):
             if all(np.abs(root.position - x.position).max() > 10 * NEAR * (count > 1) for x in found):
@@ -129,8 +142,7 @@ class Clearing:
     def __init__(self, model: Equilibrium) -> None:
         self.market, self.roots = Market(model), list[Root]()
         self.caveats: list[str] = []
-        self.last_tried: Level | None = None
-        self.refusal: Exception | None = None
+        self.surveyed: _Trials | None = None
 
     def solve(
         self, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float, shrinking: float = 0.0
@@ -138,8 +150,8 @@ class Clearing:
         """None if there is none. `shrinking` is the expected ratio of the prices' next move to the last."""
         trials = _Trials(self.market, marks, nodes, near, tolerance)
         if not (self.roots and (found := self._followed(trials, tolerance, shrinking))):
+            trials.limits, trials.seen, self.surveyed = (EDGE, 1 - EDGE), {}, trials
             roots = trials.survey(tolerance)
-            self.last_tried, self.refusal = trials.near, None if roots else trials.refusal()
             if not roots:
                 return None
             found, self.roots = (roots[0], trials.level(roots[0])), []
@@ -149,7 +161,8 @@ class Clearing:
 
     def _followed(self, trials: _Trials, tolerance: float, shrinking: float) -> tuple[Root, Level] | None:
         last, before = (x.position + x.remaining for x in (self.roots[-1], self.roots[-2:][0]))
-        start, slopes = (last + shrinking * (last - before)).clip(EDGE, 1 - EDGE), self.roots[-1].slopes
+        start, slopes = last + shrinking * (last - before), self.roots[-1].slopes
+        trials.limits = BEYOND
         if not trials.is_defined(start):
             return None
         if start.size == 1 and (found := trials.secant(start, slopes, tolerance)):
@@ -157,9 +170,18 @@ class Clearing:
         root = trials.descend(start, tolerance, DIFFERENCE, slopes, 25)
         return (root, trials.level(root)) if root.distance <= NEAR else None
 
+    def refusal(self) -> Exception:
+        assert self.surveyed
+        return self.surveyed.refusal()
+
+    def require_in_range(self, prices: Prices) -> None:
+        assert self.surveyed
+        if not all(low <= prices[name] <= high for name, (low, high) in self.market.model.ranges.items()):
+            raise self.surveyed.refusal(f"There is one beyond it, at {listed(prices, 5)}.")
+
     def _several(self, roots: list[Root]) -> str:
         places = "; ".join(listed(self.market.prices(x.position), 3) for x in roots)
         return (
-            f"There are several equilibria, near {places}. This is the first. Narrow the prices' "
+            f"There are several equilibria: a coarse grid has them at {places}. This is the first. Narrow the prices' "
             "ranges to get another."
         )

@@ -76,7 +76,7 @@ class Ladder:
             if self.clearing and self._marks_move():
                 self._mark_out(pilot.model)
             self.axes = [
-                Axis(prior.marks, with_pilot(prior, x, _demands(pilot, k)), x, _binds(pilot, k))
+                Axis(prior.marks, with_pilot(prior, x, _demands(pilot, k), self.plan.adaptation), x, _binds(pilot, k))
                 for k, (prior, x) in enumerate(zip(self.priors, pilot.grid.axes, strict=False))
             ]
             self.pilot = pilot
@@ -107,7 +107,7 @@ class Ladder:
         """A coarse grid can miss an equilibrium, so the last pilot looks again on a finer one."""
         nodes = self._nodes(self.plan.shape(cells), False)
         found = self._solve(nodes, 1e-3, 0.0)
-        tried = found or (self.clearing and self.clearing.last_tried)
+        tried = found or (self.clearing and self.clearing.surveyed and self.clearing.surveyed.near)
         if tried and tried.controls and (is_last or not found):
             scheme, controls = Scheme(tried.model, self.marks, nodes), list(tried.controls.values())
             if tried.grid is nodes.grid:
@@ -118,8 +118,8 @@ class Ladder:
 
     def _required(self, level: Level | None) -> Level:
         if level is None:
-            assert self.clearing and self.clearing.refusal
-            raise self.clearing.refusal
+            assert self.clearing
+            raise self.clearing.refusal()
         return level
 
     def _pins(self, axis: int, cells: int) -> list[float]:

@@ -22,6 +22,8 @@ class Plan(NamedTuple):
     clearing: float
     """On the prices, as a share of their ranges."""
     stretch: tuple[int, ...]
+    adaptation: float = 1.5
+    """The nodes that go where the pilots ask for them, over those that the functions ask for."""
 
     def shape(self, cells: int) -> Shape:
         return tuple(cells * factor + 1 for factor in self.stretch)
@@ -32,7 +34,7 @@ class Plan(NamedTuple):
         while shape and (max(shapes[0]) > 33 or len(shapes) < 3):
             shapes.insert(0, tuple(max((n + 1) // 2, 5) for n in shapes[0]))
         most = np.prod(self.shape(self.most))
-        if len(self.stretch) > 1 and (shape or (tolerance and max(self.stretch) > 1)):
+        if len(self.stretch) > 1 and (shape or (tolerance and self.clearing)):
             most = MAX_DIRECT_NODES
         most = min(most, MAX_DIRECT_NODES / regimes**1.5)
         while (shape is None or tolerance) and (
@@ -58,4 +60,8 @@ def plan_for(model: Diffusion, is_priced: bool) -> Plan:
         if model.controls or model.regimes:
             return Plan((8, 12), 6, 96, 96, 1e-4, 1e-7, stretch)
         return Plan((24, 40, 64), 24, 192, 384, 1e-4, 1e-6, tuple(4 if x else 1 for x in still))
-    return Plan((24, 32), 12, 192, 192 if is_priced else 384, 1e-4, 1e-7, (1, 1))
+    is_slow = is_priced or model.controls or model.regimes
+    # On uneven cells, correlated shocks need long jumps.
+    adaptation = 0.3 if model.correlation else 1.5
+    most = 192 if is_slow and (any(still) or model.correlation or is_priced) else 384
+    return Plan((24, 32), 12, 192, most, 1e-4, 1e-7, (1, 1), adaptation)

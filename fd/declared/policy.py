@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ...models import InputError, NotConverged
 from ...models.declared.hamiltonian import Hamiltonian, Terms
@@ -39,13 +40,17 @@ class Policy(NamedTuple):
     residual: float
 
 
+def _gain(problem: Problem, v: np.ndarray) -> np.ndarray:
+    return problem.payoff + problem.generator.apply(v) - problem.discount * v
+
+
 def _residual(problem: Problem, v: np.ndarray) -> float:
     """The HJB's largest, over the size of its terms at that node, with room for rounding."""
     generator, discount, payoff, obstacle, forced = problem
     rates, size = generator.total_rate(), np.abs(v)
     scale = np.abs(payoff) + (np.abs(discount) + 2e-5 * rates) * size
     scale += 1e-6 * scale.mean() + 1e-300
-    gaps = np.minimum(discount * v - payoff - generator.apply(v), (v - obstacle) * (rates + 1))
+    gaps = np.minimum(-_gain(problem, v), (v - obstacle) * (rates + 1))
     return float((np.abs(gaps) / scale)[~forced].max(initial=0))
 
 
@@ -96,6 +101,27 @@ class _Howard:
         upwind.hamiltonian.require_finite(at, terms)
         return terms
 
+    def is_large(self, controls: np.ndarray) -> np.ndarray:
+        return np.abs(controls) > FIRST_CAP * self.size / 2
+
+    def best_of(self, v: np.ndarray, terms: Terms, before: Terms) -> Terms:
+        """At each node the best for the chain itself, of these, the last and the neighbours' controls.
+
+        Upwinding finds the chain's best choice only nearly. Never taking a worse one makes v rise,
+        so the iteration cannot go in a circle, nor one node's control run away by itself.
+        """
+        assert self.upwind
+        hamiltonian, at, count = self.upwind.hamiltonian, self.upwind.local(v), len(self.scheme.marks)
+        controls = terms[: self.count].reshape(-1, *self.shape)
+        usual = median_filter(controls, 3, mode="nearest", axes=range(1, 1 + count))
+        usual = usual.reshape(self.count, -1)
+        usual = np.where(self.is_large(usual), np.median(usual, axis=1, keepdims=True), usual)
+        theirs = hamiltonian.terms(at, usual.clip(*hamiltonian.bounds(at)))
+        theirs = np.where(np.isfinite(theirs).all(axis=0) & ~self.upwind.on_constraint, theirs, terms)
+        rivals = np.array([terms, before, theirs])
+        gains = [_gain(self.scheme.problem(self.named(x), v), v).ravel() for x in rivals]
+        return np.take_along_axis(rivals, np.argmax(gains, axis=0)[None, None], 0)[0]
+
     def is_held_back(self, terms: Terms, controls: np.ndarray) -> bool:
         """Whether some control went as far as it may. If that is the cap, it is raised."""
         if not (upwind := self.upwind):
@@ -113,20 +139,23 @@ class _Howard:
         terms = self.first(v, guess)
         problem = scheme.problem(self.named(terms), v)
         for iteration in range(MAX_ITERATIONS):
-            old, controls = v, terms[: self.count]
+            before, controls = terms, terms[: self.count]
             v, stops = self.evaluated(problem, v, v if guess or iteration else None)
             if not scheme.is_linear:
                 terms = self.improved(v, controls, not guess or iteration > TRUSTING_ITERATIONS)
                 problem = scheme.problem(self.named(terms), v)
+            if self.count and (iteration > TRUSTING_ITERATIONS or self.is_large(controls).any()):
+                terms = self.best_of(v, terms, before)
+                problem = scheme.problem(self.named(terms), v)
             residual = _residual(problem, v)
-            # A node may flip between two differences that are about as good as each other.
-            cycles = iteration > 20 and np.abs(v - old).max() < 1e-7 * np.abs(v).max()
             if scheme.is_linear or (
-                (residual <= tolerance or cycles) and not self.brake and not self.is_held_back(terms, controls)
+                residual <= tolerance and not self.brake and not self.is_held_back(terms, controls)
             ):
                 return self._policy(problem, v, stops, terms, residual)
         if self.brake:
             raise InputError(INFINITE)
+        if self.upwind and (away := self.is_large(terms[: self.count])).any():
+            raise self.upwind.hamiltonian.no_maximum(self.upwind.fixed, terms, *np.argwhere(away)[0])
         raise NotConverged(
             f"The controls were still moving after {MAX_ITERATIONS} policy iterations, with a "
             f"residual of {residual:.2g}. Check their rules and bounds."
@@ -151,9 +180,8 @@ def central_controls(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, co
     The chain's own have an error that jumps where a drift turns, which spoils extrapolation.
     """
     upwind, flat = Upwind(scheme, hamiltonian), controls.reshape(len(controls), -1)
-    found = hamiltonian.best(at := upwind.local(v), flat)[: len(flat)]
-    kept = np.any([at[f"inward {axis}"] for axis in upwind.axes], axis=0)
-    return np.where(kept, flat, found).reshape(controls.shape)
+    found = hamiltonian.best(upwind.local(v), flat)[: len(flat)]
+    return np.where(upwind.on_constraint, flat, found).reshape(controls.shape)
 
 
 def require_rules(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray) -> None:

@@ -61,6 +61,8 @@ def scalars(model: Diffusion | Equilibrium, rough: bool) -> dict[str, float]:
     # Each grid's nodes sit on the thresholds of the one before, so none may be skipped.
     shapes = [ladder.plan.shape(ladder.plan.least >> k) for k in (3, 2, 1, 0)]
     *_, level = ladder.answers(shapes[:2] if rough else shapes, True)
+    if ladder.clearing:
+        ladder.clearing.require_in_range(level.prices)
     return level.scalars | results.constants(level.model)
 
 
@@ -85,6 +87,8 @@ def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
         if met and (until is None or until(found[0])):
             break
     dataset = found[0]
+    if ladder.clearing:
+        ladder.clearing.require_in_range(level.prices)
     if not (residual := level.residuals["hjb"]) <= RESIDUAL_LIMIT:
         raise NotConverged(f"The HJB's residual stopped at {residual:.2g}. Try another grid.")
     several = ladder.clearing.caveats if ladder.clearing else []

@@ -28,11 +28,14 @@ class Upwind:
         self.needed = {k for name in used for k in model.derivatives.get(name, ())} | {*self.axes}
         self.curved = {k[0] for name in used if len(k := model.derivatives.get(name, ())) > 1}
         self.curved |= {k for k in self.axes if not scheme.still[k]}
+        self.on_constraint = np.zeros(scheme.forced.size, bool)
+        self.curved |= {0, 1} if self.crossed else set()
         for axis in self.axes:
             state, inward = model.continuous[axis], np.zeros(scheme.grid.shape)
             for side in (side for side in (0, 1) if model.constrains(state, side)):
                 inward[edge(axis, side)] = 1 - 2 * side
             self.fixed[f"inward {axis}"] = inward.ravel()
+            self.on_constraint |= inward.ravel() != 0
             if not scheme.still[axis]:
                 behind, ahead = self._beside(self.steps[axis] + 0 * inward[edge(axis, 0)], axis)
                 self.fixed |= {f"cell behind {axis}": behind.ravel(), f"cell ahead {axis}": ahead.ravel()}
@@ -130,14 +133,11 @@ class Upwind:
         return standstill.between(at, sides[0], sides[1], rounds).terms
 
     def feasible(self, at: Local, controls: np.ndarray) -> Terms:
-        """These controls; but where they would break a constraint, the nearest that keep to it."""
+        """These controls; but where they would break a constraint, the best that keep to it."""
         terms, row = self.hamiltonian.terms(at, controls), self.hamiltonian.row
-        for depth, axis in enumerate(self.axes):
-            if (drift := self.scheme.motion[axis][0]) not in row:
-                continue
-            inward, standstill = at[f"inward {axis}"], self._standstill(depth)
-            if (k := np.flatnonzero(inward * terms[row[drift]] < 0)).size:
-                here = part(at, k)
-                start = Response(here[standstill.slope], terms[:, k])
-                terms[:, k] = standstill.between(here, start, standstill.turned(here, start, inward[k])).terms
+        breaks = np.zeros(controls.shape[1], bool)
+        for axis in (k for k in self.axes if self.scheme.motion[k][0] in row):
+            breaks |= at[f"inward {axis}"] * terms[row[self.scheme.motion[axis][0]]] < 0
+        if (k := np.flatnonzero(breaks)).size:
+            terms[:, k] = self.best(part(at, k), controls[:, k])
         return terms

@@ -4,7 +4,7 @@ It runs on positions in the unit cube, which stands for the prices' ranges.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +106,7 @@ class Search:
         """`solve` gives the agents' totals at some prices, or the reason why there are none."""
         self.market, self.solve = market, solve
         self.solved: dict[tuple[float, ...], Totals | str | InputError] = {}
+        self.limits = EDGE, 1 - EDGE
         self.seen: dict[tuple[float, ...], np.ndarray] = {}
 
     def _outcome(self, position: np.ndarray) -> Totals | str | InputError:
@@ -123,7 +124,8 @@ class Search:
             totals, prices = self._outcome(position), self.market.prices(position)
             self.seen[key] = np.full(position.size, np.nan)
             if isinstance(totals, Mapping):
-                self.seen[key] = self.market.model.gaps(prices, self.market.scaled(prices, totals))
+                with suppress(InputError) if np.abs(position - 0.5).max() > 0.5 else nullcontext():
+                    self.seen[key] = self.market.model.gaps(prices, self.market.scaled(prices, totals))
         return self.seen[key]
 
     def is_defined(self, position: np.ndarray) -> bool:
@@ -133,7 +135,7 @@ class Search:
         columns = []
         for k, unit in enumerate(np.eye(position.size)):
             toward = step if position[k] < 0.5 else -step
-            moves = (x for x in (toward, -toward) if EDGE < position[k] + x < 1 - EDGE)
+            moves = (x for x in (toward, -toward) if self.limits[0] < position[k] + x < self.limits[1])
             move = next((x for x in moves if self.is_defined(position + x * unit)), toward)
             columns.append((self.gaps(position + move * unit) - self.gaps(position)) / move)
         return np.transpose(columns)
@@ -161,7 +163,7 @@ class Search:
             if not np.isfinite(length):
                 slopes = None
                 continue
-            room = np.where(move > 0, 1 - EDGE - position, position - EDGE)
+            room = np.where(move > 0, self.limits[1] - position, position - self.limits[0])
             share = min(1, stride / length, (0.7 * room / (np.abs(move) + 1e-300)).min())
             if fresh and share * length < min(tolerance, 1e-6):
                 break
@@ -187,17 +189,20 @@ class Search:
                 slopes, stride = None, share * length
         return root
 
-    def refusal(self) -> Exception:
+    def refusal(self, remedy: str = "Widen the range, or change the parameters.") -> Exception:
         """Why no equilibrium was found, with the conditions' values across the ranges."""
         outcomes, model = list(self.solved.values()), self.market.model
         if all(isinstance(each, InputError) for each in outcomes):
             return outcomes[0]  # type: ignore[return-value]
-        positions = sorted(list(self.seen)[: 13 if len(model.prices) > 1 else 17])
-        lines = [self._line(np.array(position)) for position in positions]
+        positions: list[tuple[float, ...]] = []
+        for position in (x for x in self.seen if 0 < min(x) <= max(x) < 1):
+            if all(np.abs(np.subtract(position, x)).max() > 0.02 * len(x) ** 2 for x in positions):
+                positions.append(position)
+        lines = [self._line(np.array(position)) for position in sorted(positions[:12])]
         ranges = " and ".join(f"{x} in ({a:g}, {b:g})" for x, (a, b) in model.ranges.items())
         return NoEquilibrium(
-            f"No equilibrium was found with {ranges}. Widen the range, or change the parameters. "
-            "Across it, the conditions are:\n  " + "\n  ".join(lines)
+            f"No equilibrium was found with {ranges}. {remedy} "
+            "Across the range, the conditions are roughly:\n  " + "\n  ".join(lines)
         )
 
     def _line(self, position: np.ndarray) -> str:

@@ -54,11 +54,13 @@ class Standstill:
         slopes, terms = start.slopes.copy(), start.terms.copy()
         speeds = np.abs(terms[self.row]) + 1e-300
         sizes = np.abs(slopes) + (slopes == 0) * (np.abs(terms[-1]) + speeds) / speeds
+        # A slope of the other sign first shrinks toward zero, and grows again beyond it.
+        delays = (inward * slopes < 0) * (SHRINKINGS + 2.0)
         for turn in range(SHRINKINGS + WIDENINGS):
             if not (k := np.flatnonzero(~(inward * terms[self.row] >= 0))).size:
                 return Response(slopes, terms)
             shrinks = (inward[k] * slopes[k] < 0) & (turn < SHRINKINGS)
-            slopes[k] = np.where(shrinks, slopes[k] / 8, inward[k] * sizes[k] * 8 ** (turn + 1.0))
+            slopes[k] = np.where(shrinks, slopes[k] / 8, inward[k] * sizes[k] * 8 ** (turn + 1 - delays[k]))
             largest = np.abs(terms[: self.count, k]).max()
             self.hamiltonian.cap = max(self.hamiltonian.cap, 4 * largest)
             terms[:, k] = self.respond(part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k])
@@ -85,10 +87,12 @@ class Standstill:
         """
         row, count = self.row, self.count
         rounding = 1e-13 * (np.abs(one.terms[row]) + np.abs(other.terms[row]))
-        for turn in range(rounds + 30):
+        for turn in range(rounds + 61):
             span = one.terms[row] - other.terms[row]
             share = one.terms[row] / np.where(span == 0, 1, span)
-            share = np.full(span.size, 0.5) if turn < rounds and turn % 3 < 2 else share
+            # The chord alone can creep up on the root from one side.
+            halves = turn % 3 < 2 if turn < rounds else (turn - rounds) % 3 == 2
+            share = np.full(span.size, 0.5) if halves else share
             here = at | {self.slope: one.slopes + share * (other.slopes - one.slopes)}
             controls = one.terms[:count] + share * (other.terms[:count] - one.terms[:count])
             terms = (self.respond if turn < rounds else self.hamiltonian.terms)(here, controls)
