@@ -19,24 +19,51 @@ MOST_JUMPS = 14
 """From one node: six that may each be split in two, and two for the rest of the drift."""
 
 
-@kernel()
+@kernel(error_model="numpy")
 def _decompose(a: float, b: float, c: float, longest: Any, steps: Any, weights: Any) -> None:
-    """Directions and weights for [[a, b], [b, c]]. Past the longest steps, some variance is added."""
+    """Directions and weights for [[a, b], [b, c]].
+
+    Near a correlation of one the directions grow without end. They stop at the longest steps, or
+    where the covariance is met to within a share that vanishes on finer grids.
+    """
     base, turn, settled = np.array([[1, 0], [0, 1], [-1, -1]]), 0, 0
     while settled < 3:
         e, f = base[(turn + 1) % 3], base[(turn + 2) % 3]
         product = a * e[0] * f[0] + b * (e[0] * f[1] + e[1] * f[0]) + c * e[1] * f[1]
+        x, y = steps[turn, 0], steps[turn, 1] = -base[turn, 1], base[turn, 0]
+        missed = product * max(x * x / (a + 1e-300), y * y / (c + 1e-300)) / max(min(abs(x), abs(y)), 1) ** 4
         fits = abs(e[1] - f[1]) <= longest[0] and abs(e[0] - f[0]) <= longest[1]
-        # Leaving a negative weight out adds this share of variance, which vanishes on finer grids.
-        added = product * max(base[turn, 1] ** 2 / (a + 1e-300), base[turn, 0] ** 2 / (c + 1e-300))
-        if added > 3 / (longest[0] * longest[1]) and fits:
+        if missed > 1 / (longest[0] * longest[1]) and fits:
             base[turn] = e - f
             e *= -1
             settled = 0
         else:
-            steps[turn, 0], steps[turn, 1] = -base[turn, 1], base[turn, 0]
             weights[turn], settled = max(-product, 0.0), settled + 1
         turn = (turn + 1) % 3
+    weights *= (a + c) / ((weights * (steps**2).sum(axis=1)).sum() + 1e-300)
+
+
+@kernel(error_model="numpy")
+def _tilt(steps: Any, weights: Any, need: Any, tilts: Any) -> None:
+    """Favour one way of each direction, to give as much of the drift as keeps the rates positive.
+
+    What is given is taken from `need`: first by jumps along the axes, and then by all three.
+    """
+    a = b = c = 0.0
+    for e in range(3):
+        x, y = steps[e]
+        a, b, c = a + weights[e] * x * x, b + weights[e] * x * y, c + weights[e] * y * y
+        along = (x * need[0] + y * need[1]) / weights[e] if x * y == 0 and weights[e] else 0.0
+        tilts[e] = min(max(along, -1.0), 1.0)
+        need -= weights[e] * tilts[e] * steps[e]
+    if not a * c - b * b > 1e-12 * a * c:
+        return
+    more = steps[:, 0] * (c * need[0] - b * need[1]) + steps[:, 1] * (a * need[1] - b * need[0])
+    more, share = more / (a * c - b * b) * (weights > 0), 1.0
+    for e in np.flatnonzero(more):
+        share = min(share, (1 - np.sign(more[e]) * tilts[e]) / abs(more[e]))
+    tilts += share * more
+    need *= 1 - share
 
 
 @kernel()
@@ -68,7 +95,7 @@ def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarr
     _, n, m, regimes = drift.shape
     sizes, longest = (n, m), (min(n // 2, 2 + int(2 * n**0.5)), min(m // 2, 2 + int(2 * m**0.5)))
     targets, rates = np.zeros((n, m, regimes, MOST_JUMPS), np.int64), np.zeros((n, m, regimes, MOST_JUMPS))
-    pushes, steps, weights = np.zeros((2, 2, n, m, regimes)), np.zeros((3, 2), np.int64), np.zeros(3)
+    pushes, steps, weights = np.zeros((2, 2, 2, n, m, regimes)), np.zeros((3, 2), np.int64), np.zeros(3)
     cell, need, tilts = np.zeros(2), np.zeros(2), np.zeros(3)
     for i, j, r in np.ndindex(n, m, regimes):
         node, count = (i, j), 0
@@ -84,20 +111,12 @@ def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarr
                 move = _place(axes[k], node[k] + ahead * step[k]) - axes[k][node[k]]
                 need[k] -= weights[e] * move / (ahead * (ahead + behind))
         need /= cell
-        a = b = c = 0.0
-        for e in range(3):
-            a, c = a + weights[e] * steps[e, 0] ** 2, c + weights[e] * steps[e, 1] ** 2
-            b += weights[e] * steps[e, 0] * steps[e, 1]
-        central = 1.0 * (a * c - b * b > 1e-12 * a * c)
-        for e in range(3):
-            tilt = steps[e, 0] * (c * need[0] - b * need[1]) + steps[e, 1] * (a * need[1] - b * need[0])
-            tilts[e] = tilt / (a * c - b * b) if central and weights[e] else 0.0
-            central = min(central, 1 / max(abs(tilts[e]), 1.0))
+        _tilt(steps, weights, need, tilts)
         for e, sign in np.ndindex(3, 2):
             step, ahead, behind = _until_stopped(node, steps[e], 2 * sign - 1, sizes, stops)
             if not (ahead and weights[e]):
                 continue
-            tilt = (2 * sign - 1) * central * tilts[e] * behind
+            tilt = (2 * sign - 1) * tilts[e] * behind
             rate = weights[e] * max(1 + tilt, 0.0) / (ahead * (ahead + behind))
             # A jump that is cut short lands between two nodes of that end.
             x, y = round(i + ahead * step[0], 9), round(j + ahead * step[1], 9)
@@ -106,22 +125,23 @@ def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarr
                 (1 - fraction, (int(np.floor(x)), int(np.floor(y)))),
                 (fraction, (int(np.ceil(x)), int(np.ceil(y)))),
             ):
-                target = 0
+                inside = [min(abs(lands[k]), 2 * sizes[k] - 2 - lands[k]) for k in range(2)]
                 for k in range(2):
-                    inside = min(abs(lands[k]), 2 * sizes[k] - 2 - lands[k])
-                    beyond = _place(axes[k], lands[k]) - axes[k][inside]
-                    pushes[k, int(beyond > 0), i, j, r] += part * rate * beyond
-                    target = target * sizes[k] + inside
+                    beyond = _place(axes[k], lands[k]) - axes[k][inside[k]]
+                    aside = axes[1 - k][inside[1 - k]] - axes[1 - k][node[1 - k]]
+                    pushes[k, int(beyond > 0), 0, i, j, r] += part * rate * beyond
+                    pushes[k, int(beyond > 0), 1, i, j, r] += part * rate * beyond * aside
+                target = inside[0] * m + inside[1]
                 targets[i, j, r, count], rates[i, j, r, count] = target * regimes + r, part * rate
                 count += 1
         for k in range(2):
-            way, rate = (1 if need[k] > 0 else -1), (1 - central) * abs(need[k])
+            way, rate = (1 if need[k] > 0 else -1), abs(need[k])
             if 0 <= node[k] + way < sizes[k]:
                 target = (i + way * (1 - k)) * m + j + way * k
                 targets[i, j, r, count], rates[i, j, r, count] = target * regimes + r, rate
                 count += 1
             else:
-                pushes[k, int(way > 0), i, j, r] += way * rate * cell[k]
+                pushes[k, int(way > 0), 0, i, j, r] += way * rate * cell[k]
     return targets, rates, pushes
 
 
@@ -134,6 +154,7 @@ def correlated(
 ) -> tuple[Generator, np.ndarray]:
     """The generator, and by axis and end, the motion at each node that reflection takes back.
 
+    With that comes its product with how far along the end from the node it is taken back.
     `stops` says, by axis and end, where the process stops.
     """
     covariance = volatility[0] ** 2, correlation * volatility[0] * volatility[1], volatility[1] ** 2
@@ -146,4 +167,4 @@ def correlated(
     wide = scipy.sparse.csr_array((rates.ravel(), targets.ravel(), starts), shape=(size, size))
     wide.eliminate_zeros()
     none = (np.zeros(grid.shape),) * 2
-    return Generator(grid, none, none, False, wide=wide), pushes.reshape(2, 2, *grid.shape)
+    return Generator(grid, none, none, False, wide=wide), pushes.reshape(2, 2, 2, *grid.shape)

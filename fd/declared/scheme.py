@@ -179,8 +179,8 @@ class Scheme:
         ]
         up, down = zip(*rates, strict=True)
         sweepable = self.is_linear and not self.model.regimes and not any(map(np.any, volatility[:-1]))
-        pushes = [np.zeros(self.grid.shape) for _ in self.sloped]
-        for push, (axis, _, side) in zip(pushes, self.sloped, strict=True):
+        pushes = [np.zeros((1, *self.grid.shape)) for _ in self.sloped]
+        for (push,), (axis, _, side) in zip(pushes, self.sloped, strict=True):
             end, step = edge(axis, side), np.diff(self.grid.axes[axis])[-side]
             push[end] = drift[axis][end] - (up[axis] - down[axis])[end] * step
         return Generator(self.grid, up, down, sweepable, self._switches(terms)), pushes
@@ -190,10 +190,12 @@ class Scheme:
         terms = {**self.fixed, **chosen}
         generator, pushes = self._chain(terms)
         payoff, discount = np.full(v.shape, terms["payoff"]), terms["discount"] + terms.get("death", 0)
-        for push, (axis, state, side) in zip(pushes, self.sloped, strict=True):
+        for (push, *aside), (axis, state, side) in zip(pushes, self.sloped, strict=True):
             # What the chain's jumps miss of the motion is paid at the given slope.
             slope = self.slope(axis, side, on_end := v[edge(axis, side)])
             payoff += push * slope
+            if aside:
+                payoff += aside[0] * np.gradient(slope, self.grid.axes[1 - axis], axis=1 - axis, edge_order=2)
             if "v" in self.model.scope.needs[self.model.end_role(state, side)]:
                 step = 1e-4 * np.where(on_end == 0, 1, on_end)
                 above, below = (self.slope(axis, side, on_end + x) for x in (step, -step))

@@ -15,7 +15,7 @@ from .space import Motion, Place
 from .splines import points_between
 from .value import GeneralValue
 
-STEEPNESS = 3.0
+STEEPNESS = 1.5
 LAYER = np.array([0, 0.003, 0.012, 0.05, 0.2])
 """Where a line is cut again beside an exit boundary or a turn, in steps of its own."""
 
@@ -34,14 +34,28 @@ class Cohort(NamedTuple):
     """A smooth function that is positive where agents stay, and zero where they exit."""
 
 
+def _saturating(x: Jet) -> Jet:
+    """From zero to exactly one, so that it leaves a test function's slope on an end as it is."""
+    rest = (1 - x.positive_part()).positive_part()
+    return 1 - rest * rest * rest
+
+
+def _steepness(value: GeneralValue, weights: Weights) -> float:
+    """With one state, enough to saturate at an end where agents stay."""
+    if value.space.count > 1:
+        return STEEPNESS
+    ends = value.level(weights, Place(value.space, [np.array(*value.model.box.values())])).value
+    return max([STEEPNESS, *(1 / ends[ends > 0.03]).tolist()])
+
+
 def cohort(value: GeneralValue, weights: Weights, points: Points, sizes: np.ndarray, kind: int = 0) -> Cohort:
     model, reading = value.model, value.read(weights, Place(value.space, points))
     place, motion, presence = reading.place, reading.motion, reading.v * 0.0 + 1.0
     if weights["size"]:
-        presence = (value.level(weights, place).positive_part() * STEEPNESS).tanh()
+        presence = _saturating(value.level(weights, place) * _steepness(value, weights))
     elif value.exits:
         surplus = (reading.v - place.exit_value).positive_part() * ~value.exit_set(weights, reading)
-        presence = (surplus * (20 / value.with_level(weights)["size"])).tanh()
+        presence = _saturating(surplus * (7 / value.with_level(weights)["size"]))
     sizes = sizes * (to_numpy(presence.value) > 0)
     if kind:
         state, side = list(model.atoms.values())[kind - 1]
@@ -77,8 +91,8 @@ def _cuts(test: Callable[[Points], np.ndarray], edges: np.ndarray, across: Seque
 
 def _subdivided(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray]) -> np.ndarray:
     """The second state's edges, with more where the exit boundary runs along the first."""
-    level = value.level(weights, Place(value.space, mesh(edges))).value
-    presence = to_numpy((level.clamp(min=0) * STEEPNESS).tanh()).reshape(-1, edges[1].size)
+    level = value.level(weights, Place(value.space, mesh(edges)))
+    presence = to_numpy(_saturating(level * STEEPNESS).value).reshape(-1, edges[1].size)
     counts = np.ceil(40 * np.abs(np.diff(presence)).mean(axis=0)).clip(1, 6).astype(int)
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), edges[1])
 

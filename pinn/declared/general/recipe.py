@@ -44,7 +44,7 @@ class GeneralRecipe(DeclaredRecipe):
         self.value = GeneralValue(self.space)
         self.density = GeneralDensity(self.value, self._tensors(self._start(np.random.default_rng(0))))
         one = len(marks) == 1
-        self.tolerances = {"hjb": 2e-4, "boundary": 3e-3, "kfe": 5e-3} if one else {"hjb": 5e-3, "boundary": 2e-2, "kfe": 5e-2}
+        self.tolerances = {"hjb": 2e-4 if model.controls else 1e-3, "boundary": 3e-3, "kfe": 5e-3} if one else {"hjb": 5e-3, "boundary": 2e-2, "kfe": 5e-2}
         self.goals = {"value": 2e-6, "density": 5e-5} if one else {"value": 3e-5, "density": 2e-3}
 
     def default_size(self) -> Size:
@@ -136,7 +136,7 @@ class GeneralRecipe(DeclaredRecipe):
         opening = self._opening(lambda weights: not weights["begun"])
         # Where v has stuck on its way to another solution, it starts once more from new weights.
         afresh = self._change(
-            lambda weights: bool(self.model.controls) and self._misses("value", weights, 2)[0], lambda weights, rng: self._start(rng)
+            lambda weights: bool(self.model.controls) and self._misses("value", weights, 0.7)[0], lambda weights, rng: self._start(rng)
         )
         density = [
             Stage(

@@ -127,16 +127,20 @@ class GeneralValue:
         """With a reach of zero, under the first feasible policy."""
         v, reach = self.v(weights, place), self.farthest if reach is None else reach
         motion = choices.inside(place, v, reach) if reach else choices.feasible(place)
-        return Reading(place, v, motion, self._size(weights, v, motion), reach)
+        return Reading(place, v, motion, self._size(weights, place, v, motion), reach)
 
-    def _size(self, weights: Weights, v: Jet, motion: Motion) -> Tensor:
-        return v.value.abs() + self.tensor(np.abs(motion.payoff)) * (0.1 / self.rate) + weights["floor"]
+    def _size(self, weights: Weights, place: Place, v: Jet, motion: Motion) -> Tensor:
+        flows = self.tensor(np.abs(motion.payoff)) * (0.1 / self.rate)
+        # Built on the exit value, v can be no more exact than a share of that.
+        return v.value.abs() + flows + weights["floor"] + (place.exit_value.value.abs() * 0.2 if self.exits else 0)
 
     def with_floor(self, weights: Weights) -> Weights:
         """Where v is far below its mean size, or zero, its errors count against a share of that."""
         sizes = self.v(weights, self.survey).value.abs()
         floor = torch.maximum(0.3 * sizes.median(), 0.003 * sizes.mean())
-        return weights | {"floor": floor + 1e-6 * weights["scale"]}
+        # With controls, the first scale may be far from that of v.
+        least = 1e-6 * weights["scale"] if self.model.controls and not self.exits else 0.01 * self.first_scale
+        return weights | {"floor": floor + least}
 
     def _operator(self, reading: Reading) -> Callable[[Jet, Tensor], Tensor]:
         """discount v - payoff - A v, over its size; from a jet, and v in the regimes jumped to."""
@@ -201,7 +205,7 @@ class GeneralValue:
         motion, slopes = choices.on_constraint(place, v, reach, axis, side)
         if np.isnan(slopes).all():
             return []
-        reading, least = Reading(place, v, motion, self._size(weights, v, motion), 0.0), self.tensor(slopes)
+        reading, least = Reading(place, v, motion, self._size(weights, place, v, motion), 0.0), self.tensor(slopes)
         scale = (1 - 2 * side) / (least.abs() + 0.1 * reading.size / span)
         # Far from the solution, the HJB on the end leads there, and this row would fight it.
         scale, least = scale.nan_to_num() * (brake < 0.1), least.nan_to_num()
@@ -227,6 +231,11 @@ class GeneralValue:
             return Block(place, lambda v, _: (v.value - given) * scale)
         gain = self.tensor(self._gain(reading, role))
         scale = outward * self.tensor(length) / reading.size
+        if self.exits:
+            # Where staying loses, the end can pay only within a layer that is thinner still.
+            gap = ((self.space.derivatives(reading.v)[axis,] - given) * scale).abs() + 1e-12
+            loss = self._operator(reading)(reading.v, reading.v.value).clamp(min=0)
+            scale = scale * gap / (gap + 2 * loss * self.exit_set(weights, reading))
 
         def rows(v: Jet, _: Jet) -> Tensor:
             gap = self.space.derivatives(v)[axis,] - given - gain * (v.value - reading.v.value)
