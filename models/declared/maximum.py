@@ -12,6 +12,8 @@ SCAN = np.array([0, 0.002, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
 """Shares of a control's range. Trying them finds a corner, or a higher peak further off."""
 BACKTRACK = np.array([1, 0.8, 0.3, 0.03, 0.002])
 DIFFERENCE = 3e-5
+STRIDE = 30.0
+"""The longest step, over a control's size."""
 MOST_STEPS = 40
 
 
@@ -45,10 +47,10 @@ def _ascent(slopes: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     diagonal = np.abs(np.einsum("nii->ni", hessian)) + 1e-12 * np.abs(slopes) + 1e-300
     if slopes.shape[1] == 1:
         return slopes / diagonal
-    scale = diagonal**-0.5
-    bends, axes = np.linalg.eigh((hessian * scale[:, None] * scale[..., None]).clip(-10, 10))
-    along = np.einsum("nij,ni->nj", axes, slopes * scale) / np.maximum(np.abs(bends), 1e-3)
-    return np.einsum("nij,nj->ni", axes, along) * scale
+    scale, unit = diagonal**-0.5, np.eye(slopes.shape[1])
+    scaled = np.where(unit > 0, 1.0, -(hessian * scale[:, None] * scale[..., None]).clip(-2, 2))
+    scaled[np.linalg.eigvalsh(scaled)[:, 0] < 1e-4] = unit
+    return np.linalg.solve(scaled, (slopes * scale)[..., None])[..., 0] * scale
 
 
 def maximise(
@@ -56,7 +58,8 @@ def maximise(
 ) -> np.ndarray:
     """The best controls in finite bounds: a scan of each, then Newton's method by differences."""
     found, points = start.clip(low, high), np.arange(start.shape[1])
-    best = objective(found, points)
+    best, usual = objective(found, points), np.median(np.abs(found), axis=1, keepdims=True)
+    usual = np.where(usual > 0, usual, np.abs(found).mean(axis=1, keepdims=True) + 1e-3)
 
     def take_best(trials: np.ndarray, points: np.ndarray, margin: float) -> np.ndarray:
         values = _values(objective, trials, points)
@@ -74,14 +77,13 @@ def maximise(
         here, least, most = (x[:, points] for x in (found, low, high))
         # Beside a bound a payoff may be singular, so steps shrink with the distance from it.
         room, width = np.minimum(here - least, most - here), most - least
-        typical = np.minimum(np.abs(here) + 0.1 * np.abs(found).mean(1, keepdims=True), width)
-        typical = np.where(typical > 0, typical, width)
+        typical = np.minimum(np.abs(here) + 0.1 * usual, width)
         sizes = np.where(room > 0, np.minimum(room + 1e-4 * typical, typical), 0.01 * typical)
         steps = DIFFERENCE * sizes
         slopes, hessian = _curvature(objective, here.clip(least + steps, most - steps), steps, points)
         free = ~(((here <= least) & (slopes.T <= 0)) | ((here >= most) & (slopes.T >= 0))).T
         move = _ascent(slopes * free, hessian * free[:, None] * free[..., None]).T * steps
-        move = (here + move * free.T).clip(least, most) - here
+        move = (here + (move * free.T).clip(-STRIDE * typical, STRIDE * typical)).clip(least, most) - here
         trials = (here[:, None] + BACKTRACK[:, None] * move[:, None]).clip(least[:, None], most[:, None])
         # So near the top, Newton's step is right and the values cannot tell.
         last = (np.abs(move) <= 1e-5 * sizes).all(axis=0)

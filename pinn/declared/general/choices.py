@@ -75,3 +75,20 @@ def on_constraint(place: Place, v: Jet, reach: float, axis: int, side: int) -> t
         binds = inward * terms[standstill.row, k] < -0.01 * inward * loose.terms[standstill.row, k]
         terms[:, k[binds]] = still.terms[:, binds]
     return place.motion(terms), slopes
+
+
+def require_maximum(place: Place, v: Jet, reach: float, end: tuple[str, int] | None = None) -> None:
+    """Refuse controls that go as far as they may: on an `end`, under the slope that it gives."""
+    hamiltonian, near = place.space.hamiltonian, place.first_choice[1]
+    assert hamiltonian
+    at = place.local(hamiltonian, v)
+    if end:
+        at[f"v_{end[0]}"] = place.function(place.model.end_role(*end), v=at["v"]).ravel()
+    terms = hamiltonian.best(at, near, reach=reach)
+    held = hamiltonian.held_back(at, terms, near, reach)
+    if end and (role := f"drift['{end[0]}']") in hamiltonian.row:
+        held &= (2 * end[1] - 1) * terms[hamiltonian.row[role]] > 0
+    if held.any(axis=0).mean() > 0.02:
+        raise hamiltonian.no_maximum(at, terms, *np.argwhere(held)[0])
+    if not end:
+        hamiltonian.require_rules(at, terms[: len(near)])

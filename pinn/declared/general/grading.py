@@ -41,8 +41,8 @@ class Grading:
         yield 1.0, x
         for end in self.marks.ends:
             d = np.abs(x - end.at)
-            if end in self.pressed:
-                yield 1.2, end.inward * np.arcsinh((d / self.span / THIN / 10) ** 0.5)
+            if end.constrains and (end in self.pressed or self.is_still):
+                yield (1.2 if end in self.pressed else 0.3), end.inward * np.arcsinh((d / self.span / THIN / 10) ** 0.5)
             else:
                 wide = end.degenerate or end.length < self.span / 20
                 yield (0.6 if wide else 0.15), end.inward * np.log(d + self._layer(end))
@@ -73,6 +73,8 @@ class Grading:
                 # v leaves a constraint that binds like the distance to the power 3/2.
                 found.append(((d + 1e-30) / (d + THICK)) ** 1.5 - 0.5)
                 found.append(((d + 1e-30) / (d + 2 * THIN)) ** 1.5 * (2 * THIN / THICK))
+            elif end.constrains:
+                found.append(((d + 1e-30) / (d + 10 * THICK)) ** 1.5 * 0.3)
             elif self._layer(end) < THICK * self.span:
                 found.append((d + self._layer(end) / self.span).log() * 0.25 + 1)
         if self.low > 0 and self.high > 5 * self.low:
@@ -91,8 +93,8 @@ class Grading:
             found.append(np.log(d + THICK) * 0.35 + 0.8)
             if end in self.pressed:
                 found.append(np.arcsinh((d / THIN / 10) ** 0.5) * 0.6 - 1)
-            elif not self.is_still:
-                found.append(np.log(d + (1e-12 if end.degenerate else THIN / 10)) * 0.15 + 0.5)
+            elif end.constrains or not self.is_still:
+                found.append(np.log(d + (1e-12 if end.degenerate or end.constrains else THIN / 10)) * 0.15 + 0.5)
         if self.low > 0 and self.high > 5 * self.low:
             found.append(np.log(x / self.low) * (2 / np.log(self.high / self.low)) - 1)
         for feature in self.features:

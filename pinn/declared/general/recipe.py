@@ -10,7 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from ....data import datasets
-from ....models import Diffusion, InputError
+from ....models import Diffusion, Slope
 from ....models.declared import results
 from ....models.declared.landmarks import Landmarks
 from ....models.declared.moments import Beside
@@ -82,6 +82,20 @@ class GeneralRecipe(DeclaredRecipe):
         parts = [x for x in self.goals if x == "value" or not self.density.missing(weights)]
         return {f"{x}_reached": next(iter(self._residuals(x, weights).values())) for x in parts}
 
+    def _with_sound_controls(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        """Only a v that solves the HJB can show that a rule is wrong, or that there is no maximum."""
+        model, space = self.model, self.space
+        if not self._misses("value", weights, 1)[0]:
+            places = {None: space.draw(200, rng)} | {
+                end: space.wall(model.dimensions.index(end[0]), end[1], 20, rng)
+                for end in model.ends
+                if isinstance(model.end(*end), Slope) and not model.constrains(*end)
+            }
+            for end, points in places.items():
+                place = Place(space, points)
+                choices.require_maximum(place, self.value.v(weights, place), space.farthest, end)
+        return {}
+
     def _misses(self, part: str, weights: Weights, share: float) -> tuple[bool, bool]:
         """Whether a part's residuals miss this share of their tolerances, and whether its goal."""
         found = self._residuals(part, weights)
@@ -146,9 +160,10 @@ class GeneralRecipe(DeclaredRecipe):
             )
             for turn in range(ROUNDS)
         ]
+        checked = self._change(lambda weights: bool(self.model.controls), self._with_sound_controls)
         last = self._change(lambda weights: not (self.is_hurried or weights["value_reached"]), self._reached)
         again = [stage._replace(spare=True) for stage in (afresh, *opening)]
-        return [*opening, *self._value_rounds(range(2)), *again, *self._value_rounds(range(2, ROUNDS)), *density, last]
+        return [*opening, *self._value_rounds(range(2)), *again, *self._value_rounds(range(2, ROUNDS)), checked, *density, last]
 
     def _exits(self, weights: Weights) -> bool:
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())

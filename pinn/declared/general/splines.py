@@ -13,7 +13,7 @@ from .grading import Grading
 
 def points_between(grading: Grading, edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's rule along the last axis; beside a constraint, in the root of the distance."""
-    if not grading.pressed:
+    if not any(end.constrains for end in grading.marks.ends):
         return gauss_rule(edges, order)
     angles, weights = gauss_rule(np.arcsin(np.sqrt((edges - grading.low) / grading.span).clip(0, 1)), order)
     return grading.low + grading.span * np.sin(angles) ** 2, grading.span * np.sin(2 * angles) * weights
