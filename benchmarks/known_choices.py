@@ -18,7 +18,9 @@ from macropinn.models import Control, Diffusion, Point, Regimes, Slope, Value
 def _around(rng, name, **factors):
     """A gallery model, with some parameters up to these factors from its own."""
     model = models.by_name(name)
-    return model.replace(**{k: model.to_dict()[k] * between(rng, 1 / x, x) for k, x in factors.items()})
+    return model.replace(
+        **{k: model.to_dict()[k] * between(rng, 1 / x, x) for k, x in factors.items()}
+    )
 
 
 def _by_script(model):
@@ -26,12 +28,24 @@ def _by_script(model):
     solutions = households.refined(p, 4000, 3, 1e-13)
     nodes = solutions[0][2]
     v = households.extrapolated([x[3][:, :: 2**k] for k, x in enumerate(solutions)])
-    scalars = {x: households.extrapolated([each[k] for each in solutions]) for k, x in enumerate(("r", "wealth_squared"))}
-    return Known(model, lambda a, z: np.transpose([CubicSpline(nodes, line)(a.ravel()) for line in v]), None, scalars)
+    scalars = {
+        x: households.extrapolated([each[k] for each in solutions])
+        for k, x in enumerate(("r", "wealth_squared"))
+    }
+    return Known(
+        model,
+        lambda a, z: np.transpose([CubicSpline(nodes, line)(a.ravel()) for line in v]),
+        None,
+        scalars,
+    )
 
 
 def huggett(rng):
-    return _by_script(_around(rng, "huggett", gamma=1.8, rho=1.4, a_min=2, z_high=1.4, lambda_low=2, lambda_high=2))
+    return _by_script(
+        _around(
+            rng, "huggett", gamma=1.8, rho=1.4, a_min=2, z_high=1.4, lambda_low=2, lambda_high=2
+        )
+    )
 
 
 def aiyagari(rng):
@@ -46,7 +60,13 @@ def _merton(model):
     power = 2 * (r + share * (mu - r) - spent) / (share * sigma) ** 2 - 2
     g_c, scalars = distribution(lambda a: a**power, np.geomspace(*model.box["a"], 400))
     controls = {"c": lambda a: spent * a, "share": lambda a: share}
-    return Known(model, lambda a: spent**-gamma * a ** (1 - gamma) / (1 - gamma), g_c, {"mean_a": scalars["mean_x"]}, controls)
+    return Known(
+        model,
+        lambda a: spent**-gamma * a ** (1 - gamma) / (1 - gamma),
+        g_c,
+        {"mean_a": scalars["mean_x"]},
+        controls,
+    )
 
 
 def merton(rng):
@@ -66,19 +86,36 @@ def hopenhayn(rng):
         def slopes(t, y, threshold):
             z = threshold + t * (1 - threshold)
             flows = np.array([kappa * z**2 - p["c_f"] - p["rho"] * y[0], 1 + 0 * z, z**2])
-            return (1 - threshold) * np.vstack([y[3:], -(flows + p["mu"] * y[3:]) * 2 / (p["sigma"] * z) ** 2])
+            return (1 - threshold) * np.vstack(
+                [y[3:], -(flows + p["mu"] * y[3:]) * 2 / (p["sigma"] * z) ** 2]
+            )
 
         t = (1 - np.cos(np.linspace(0, np.pi, 800))) / 2
-        guess = last["y"](t) if last else np.array([t**2, 50 * t, 30 * t, 2 * t, 1 + 0 * t, 1 + 0 * t])
-        found = solve_bvp(slopes, lambda a, b, _: [*a[:4], *b[3:]], t, guess, [(p["c_f"] / kappa) ** 0.5], tol=1e-7, max_nodes=10**5)
+        guess = (
+            last["y"](t) if last else np.array([t**2, 50 * t, 30 * t, 2 * t, 1 + 0 * t, 1 + 0 * t])
+        )
+        found = solve_bvp(
+            slopes,
+            lambda a, b, _: [*a[:4], *b[3:]],
+            t,
+            guess,
+            [(p["c_f"] / kappa) ** 0.5],
+            tol=1e-7,
+            max_nodes=10**5,
+        )
         assert found.success
         last["y"], threshold = found.sol, found.p[0]
 
         def at(z, k=0):
-            return found.sol(((z - threshold) / (1 - threshold)).clip(0).ravel())[k].reshape(z.shape)
+            return found.sol(((z - threshold) / (1 - threshold)).clip(0).ravel())[k].reshape(
+                z.shape
+            )
 
         edges = np.union1d(np.linspace(p["z_new"], 1, 2000), max(threshold, p["z_new"]))
-        value, life, squares = (integral(lambda z, k=k: at(z, k), edges)(np.ones(1))[0] / (1 - p["z_new"]) for k in range(3))
+        value, life, squares = (
+            integral(lambda z, k=k: at(z, k), edges)(np.ones(1))[0] / (1 - p["z_new"])
+            for k in range(3)
+        )
         return at, threshold, value, life, squares
 
     def prices(kappa):
@@ -153,7 +190,13 @@ def tracking(rng):
         moments={"effort": lambda u: u**2},
     )
     rule = matrix[0] / cost
-    return Known(model, v, None, {"effort": rule @ spread @ rule}, {"u": lambda x, y: rule[0] * x + rule[1] * y})
+    return Known(
+        model,
+        v,
+        None,
+        {"effort": rule @ spread @ rule},
+        {"u": lambda x, y: rule[0] * x + rule[1] * y},
+    )
 
 
 def births_and_deaths(rng):
@@ -184,7 +227,9 @@ def births_and_deaths(rng):
 
     g_c, scalars = distribution(density, np.union1d(np.geomspace(low, high, 400), 1.0))
     value = 1 / (0.05 + death - mu)
-    return Known(model, lambda x: value * x, g_c, scalars | {"mass": births / death, "entrant_value": value})
+    return Known(
+        model, lambda x: value * x, g_c, scalars | {"mass": births / death, "entrant_value": value}
+    )
 
 
 def regimes(rng):
@@ -202,7 +247,9 @@ def regimes(rng):
     generator = rates - np.diag(rates.sum(axis=1))
     ratios = np.linalg.solve(np.diag(discounts - growth) - generator, np.ones(3))
     shares = np.linalg.solve(generator.T + 1, np.ones(3))
-    return Known(model, lambda k, x: ratios[k.astype(int)] * x, None, {"mean_k": shares @ [0, 1, 2]})
+    return Known(
+        model, lambda k, x: ratios[k.astype(int)] * x, None, {"mean_k": shares @ [0, 1, 2]}
+    )
 
 
 def search_effort(rng):
@@ -219,14 +266,28 @@ def search_effort(rng):
     effort = max(np.roots([cost / 2, (rho + loss) * cost, 1 - wage]))
     jobless = (1 + cost * effort**2 / 2) / rho
     controls = {"s": lambda x, job: effort * (1 - job)}
-    return Known(model, lambda x, job: x * (jobless + job * cost * effort), None, {"mean_job": effort / (effort + loss)}, controls)
+    return Known(
+        model,
+        lambda x, job: x * (jobless + job * cost * effort),
+        None,
+        {"mean_job": effort / (effort + loss)},
+        controls,
+    )
 
 
 def time_to_exit(rng):
     """With no discount, v is the mean time until a Brownian motion leaves its range."""
-    mu, sigma, width = rng.uniform(0.05, 0.5) * rng.choice([-1, 1]), between(rng, 0.2, 1), between(rng, 0.5, 3)
+    mu, sigma, width = (
+        rng.uniform(0.05, 0.5) * rng.choice([-1, 1]),
+        between(rng, 0.2, 1),
+        between(rng, 0.5, 3),
+    )
     model = Diffusion(
-        states={"x": (0, width)}, drift={"x": mu}, volatility={"x": sigma}, payoff=1.0, discount=0.0,
+        states={"x": (0, width)},
+        drift={"x": mu},
+        volatility={"x": sigma},
+        payoff=1.0,
+        discount=0.0,
         boundaries={"x": (Value(0), Value(0))},
     )
     k = -2 * mu / sigma**2

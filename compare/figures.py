@@ -50,10 +50,15 @@ def _regimes(overlap: Overlap) -> list[tuple[str, tuple[Any, ...]]]:
     """Each regime's label, and its place in a field. Without regimes, the whole field."""
     regimes = overlap.outline.regimes
     choices = [
-        [(f"{x} = {value:.4g}", k) for k, value in enumerate(regimes[x])] if x in regimes else [("", slice(None))]
+        [(f"{x} = {value:.4g}", k) for k, value in enumerate(regimes[x])]
+        if x in regimes
+        else [("", slice(None))]
         for x in overlap.states
     ]
-    return [(", ".join(x for x, _ in each if x), tuple(k for _, k in each)) for each in product(*choices)]
+    return [
+        (", ".join(x for x, _ in each if x), tuple(k for _, k in each))
+        for each in product(*choices)
+    ]
 
 
 def _continuous(overlap: Overlap) -> dict[str, np.ndarray]:
@@ -61,16 +66,23 @@ def _continuous(overlap: Overlap) -> dict[str, np.ndarray]:
     return {state: x for state, x in pairs if state not in overlap.outline.regimes}
 
 
-def _exit_boundary(ax: Axes, overlap: Overlap, solution: xr.Dataset, place: tuple[Any, ...], **style: Any) -> None:
+def _exit_boundary(
+    ax: Axes, overlap: Overlap, solution: xr.Dataset, place: tuple[Any, ...], **style: Any
+) -> None:
     if "exits" in solution:
         exits = on_mesh(solution, "exits", overlap.mesh)[place]
         if np.nanmin(exits) < 0.5 < np.nanmax(exits):
             ax.contour(*_continuous(overlap).values(), exits.T, [0.5], linewidths=1.2, **style)
 
 
-def _maps(row: np.ndarray, comparison: Comparison, name: str, regime: str, place: tuple[Any, ...]) -> None:
+def _maps(
+    row: np.ndarray, comparison: Comparison, name: str, regime: str, place: tuple[Any, ...]
+) -> None:
     overlap = comparison.overlap
-    (ours, theirs), (x, y) = (each[place] for each in overlap.pair(name)), _continuous(overlap).values()
+    (ours, theirs), (x, y) = (
+        (each[place] for each in overlap.pair(name)),
+        _continuous(overlap).values(),
+    )
     # A density can have a spike at a wall, which would leave the rest of the map one colour.
     share = 0.998 if name == "g" else 1.0
     norm = PowerNorm(0.5 if name == "g" else 1, np.nanmin(theirs), np.nanquantile(theirs, share))
@@ -124,17 +136,29 @@ def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
     if has_atoms:
         overlap = _where_the_mass_is(overlap, state)
     elif 0 < WIDE * overlap.outline.box[state][0] < x[-1]:
-        overlap = overlap.on([np.geomspace(x[0], x[-1], x.size) if y is x else y for y in overlap.mesh])
+        overlap = overlap.on(
+            [np.geomspace(x[0], x[-1], x.size) if y is x else y for y in overlap.mesh]
+        )
         for ax in column:
             ax.set_xscale("log")
     (ours, theirs), x, regimes = overlap.pair(name), _continuous(overlap)[state], _regimes(overlap)
     for (regime, place), colour in zip(regimes, cycle(COLOURS)):
         band = {"color": colour, "alpha": 0.6} if regime else {"color": SKY}
-        column[0].plot(x, theirs[place], linewidth=3.5, label=f" reference{', ' * bool(regime)}{regime}", **band)
-        column[1].plot(x, (ours - theirs)[place], color=colour if regime else VERMILION, linewidth=1)
+        column[0].plot(
+            x,
+            theirs[place],
+            linewidth=3.5,
+            label=f" reference{', ' * bool(regime)}{regime}",
+            **band,
+        )
+        column[1].plot(
+            x, (ours - theirs)[place], color=colour if regime else VERMILION, linewidth=1
+        )
     for k, (_, place) in enumerate(regimes):
         label = None if k else _plain(comparison.label)
-        column[0].plot(x, ours[place], color="black", linewidth=1.2, linestyle="dashed", label=label)
+        column[0].plot(
+            x, ours[place], color="black", linewidth=1.2, linestyle="dashed", label=label
+        )
     if has_atoms:
         _atoms(column[0], overlap, np.nanmax(theirs))
     column[0].set(title=name)
@@ -231,7 +255,10 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[tuple[str, str, Fi
     """Every figure, with the stem of its files and a caption."""
     found = []
     for index, each in enumerate(comparisons, 1):
-        suffix, on_maps = f"_{index}" * (len(comparisons) > 1), len(each.overlap.outline.continuous) == 2
+        suffix, on_maps = (
+            f"_{index}" * (len(comparisons) > 1),
+            len(each.overlap.outline.continuous) == 2,
+        )
         key = " Lines mark the exit boundary; grey has no data." * on_maps
         found.append(
             (

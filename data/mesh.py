@@ -51,7 +51,10 @@ class _Weights:
             # NumPy is slow along a short last axis, such as that of regimes.
             return np.transpose([self(line) for line in values.T])
         share = self.share.reshape([-1 if k == self.axis else 1 for k in range(values.ndim)])
-        return values.take(self.left, self.axis) * (1 - share) + values.take(self.right, self.axis) * share
+        return (
+            values.take(self.left, self.axis) * (1 - share)
+            + values.take(self.right, self.axis) * share
+        )
 
 
 def resample(
@@ -92,7 +95,9 @@ class Reader:
         for along, old, new in zip(self.weights, self.axes.values(), self.mesh, strict=True):
             values, before = along(values.copy() if field == "g" else values), values
             if field == "g" and not isinstance(old, Discrete):
-                _average_ends(values.swapaxes(0, along.axis), before.swapaxes(0, along.axis), old, new)
+                _average_ends(
+                    values.swapaxes(0, along.axis), before.swapaxes(0, along.axis), old, new
+                )
         return values
 
 

@@ -181,7 +181,9 @@ def is_index_name(name: str) -> bool:
     return re.fullmatch(r"(unnamed: ?\d+|index|row|case|id|#)?", name.strip().lower()) is not None
 
 
-def name_columns(names: Sequence[str], known: Collection[str], where: str, is_code: bool = False) -> dict[str, int]:
+def name_columns(
+    names: Sequence[str], known: Collection[str], where: str, is_code: bool = False
+) -> dict[str, int]:
     """The position of each known name. `is_code` says that the names are those of variables."""
     found: dict[str, int] = {}
     for position, cell in enumerate(names):

@@ -12,7 +12,12 @@ from . import bank, bs, declared
 from .core import batches, uncertainty
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
 
-SOLVERS = {"bank": bank.SOLVER, "bs": bs.SOLVER, "diffusion": declared.SOLVER, "equilibrium": declared.SOLVER}
+SOLVERS = {
+    "bank": bank.SOLVER,
+    "bs": bs.SOLVER,
+    "diffusion": declared.SOLVER,
+    "equilibrium": declared.SOLVER,
+}
 """By the kind of model."""
 
 

@@ -106,16 +106,37 @@ def _scattered(points: np.ndarray, values: np.ndarray, mesh: Sequence[np.ndarray
     return found.T.reshape(-1, *(x.size for x in mesh))
 
 
-def _by_regime(rows: dict[str, np.ndarray], outline: Outline, axes: list[np.ndarray], fields: Sequence[str], label: str) -> Gridded:
+def _by_regime(
+    rows: dict[str, np.ndarray],
+    outline: Outline,
+    axes: list[np.ndarray],
+    fields: Sequence[str],
+    label: str,
+) -> Gridded:
     """Where each regime has points of its own."""
-    states, inner = outline.states, outline.but(box={x: outline.box[x] for x in outline.continuous}, regimes={})
+    states, inner = (
+        outline.states,
+        outline.but(box={x: outline.box[x] for x in outline.continuous}, regimes={}),
+    )
     mesh = dict(zip(inner.states, evaluation_mesh(inner), strict=True))
     axes = [mesh.get(state, x) for state, x in zip(states, axes, strict=True)]
     found = {name: np.full([x.size for x in axes], np.nan) for name in fields}
-    places = [[slice(None)] if x in mesh else range(nodes.size) for x, nodes in zip(states, axes, strict=True)]
+    places = [
+        [slice(None)] if x in mesh else range(nodes.size)
+        for x, nodes in zip(states, axes, strict=True)
+    ]
     for place in product(*places):
-        own = np.all([rows[x] == nodes[k] for x, nodes, k in zip(states, axes, place, strict=True) if x not in mesh], axis=0)
-        nodes, values = to_grid(Source(label, {name: x[own] for name, x in rows.items()}), inner, fields, None)
+        own = np.all(
+            [
+                rows[x] == nodes[k]
+                for x, nodes, k in zip(states, axes, place, strict=True)
+                if x not in mesh
+            ],
+            axis=0,
+        )
+        nodes, values = to_grid(
+            Source(label, {name: x[own] for name, x in rows.items()}), inner, fields, None
+        )
         for name, x in values.items():
             x = resample(x, nodes, list(mesh.values()))
             for given, wanted in zip(nodes, np.ix_(*mesh.values()), strict=True):
@@ -157,7 +178,9 @@ def to_grid(
     if kept.size == np.prod(shape, dtype=float):
         return list(axes), {name: rows[name][kept].reshape(shape) for name in fields}
     if outline.regimes:
-        return _by_regime({name: x[kept] for name, x in rows.items()}, outline, list(axes), fields, source.label)
+        return _by_regime(
+            {name: x[kept] for name, x in rows.items()}, outline, list(axes), fields, source.label
+        )
     points, values = (np.stack([rows[x][kept] for x in names], 1) for names in (states, fields))
     from scipy.spatial import QhullError
 

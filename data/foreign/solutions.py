@@ -103,7 +103,9 @@ def _as_regimes(nodes: Mapping[str, np.ndarray], model: Model, label: str) -> di
     """The model's own values of its regimes, which the file's must be up to rounding."""
     found = {state: np.array(x).view(Discrete) for state, x in model.outline.regimes.items()}
     for state, ours in found.items():
-        if nodes[state].size != ours.size or np.abs(nodes[state] - ours).max() > 1e-3 * np.ptp(ours):
+        if nodes[state].size != ours.size or np.abs(nodes[state] - ours).max() > 1e-3 * np.ptp(
+            ours
+        ):
             theirs, own = (", ".join(f"{x:g}" for x in each[:8]) for each in (nodes[state], ours))
             raise InputError(
                 f"{label} has {state} = {theirs}, where the regimes of {model.name} are {own}. "
@@ -112,7 +114,9 @@ def _as_regimes(nodes: Mapping[str, np.ndarray], model: Model, label: str) -> di
     return found
 
 
-def _with_whole_end_cells(g: np.ndarray, nodes: Mapping[str, np.ndarray], model: Model) -> np.ndarray:
+def _with_whole_end_cells(
+    g: np.ndarray, nodes: Mapping[str, np.ndarray], model: Model
+) -> np.ndarray:
     """Scripts give an end's node a whole step, and we half a step, which would halve an atom.
 
     Such a g is known by its plain sum, which is one where its integral is not.

@@ -91,7 +91,12 @@ def _read_mat(path: Path) -> dict[str, Any]:
             pairs = [(name, np.asarray(x).T) for name, x in arrays]
     else:
         files.require_size(
-            sum(8 * np.prod(shape, dtype=float) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"), path
+            sum(
+                8 * np.prod(shape, dtype=float)
+                for _, shape, kind in scipy.io.whosmat(path)
+                if kind != "sparse"
+            ),
+            path,
         )
         loaded = scipy.io.loadmat(path, simplify_cells=True)
         pairs = [

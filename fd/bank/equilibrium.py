@@ -8,9 +8,9 @@ from scipy.optimize import brentq
 
 from ...data.mesh import resample
 from ...models import Bank, NoEquilibrium, NotConverged, bank
+from ...models.sharing import projection
 from ..core.density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
 from ..core.generator import Generator
-from ...models.sharing import projection
 from ..core.grid import Grid, graded_nodes
 from ..core.stopping import complementarity_residual, solve_stopping
 

@@ -73,7 +73,9 @@ def _masses(band: np.ndarray, pivots: np.ndarray, masses: np.ndarray, rescale: b
 class Banded:
     """The factors of discount - A. The longest state runs slowest, to keep the band narrow."""
 
-    def __init__(self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> None:
+    def __init__(
+        self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray
+    ) -> None:
         self.shape, self.stops = generator.grid.shape, stops.reshape(generator.grid.shape)
         self.slowest = int(np.argmax(self.shape[: len(generator.up)]))
         sizes = self.stops.swapaxes(0, self.slowest).shape
@@ -104,7 +106,9 @@ class Banded:
         return int(np.count_nonzero(self.pivots == 0))
 
     def values(self, payoff: np.ndarray, on_stopping: np.ndarray) -> np.ndarray:
-        _values(self.band, self.pivots, found := self._flat(np.where(self.stops, on_stopping, payoff)))
+        _values(
+            self.band, self.pivots, found := self._flat(np.where(self.stops, on_stopping, payoff))
+        )
         return self._on_grid(found)
 
     def masses(self, source: np.ndarray) -> np.ndarray:

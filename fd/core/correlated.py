@@ -31,7 +31,11 @@ def _decompose(a: float, b: float, c: float, longest: Any, steps: Any, weights: 
         e, f = base[(turn + 1) % 3], base[(turn + 2) % 3]
         product = a * e[0] * f[0] + b * (e[0] * f[1] + e[1] * f[0]) + c * e[1] * f[1]
         x, y = steps[turn, 0], steps[turn, 1] = -base[turn, 1], base[turn, 0]
-        missed = product * max(x * x / (a + 1e-300), y * y / (c + 1e-300)) / max(min(abs(x), abs(y)), 1) ** 4
+        missed = (
+            product
+            * max(x * x / (a + 1e-300), y * y / (c + 1e-300))
+            / max(min(abs(x), abs(y)), 1) ** 4
+        )
         fits = abs(e[1] - f[1]) <= longest[0] and abs(e[0] - f[0]) <= longest[1]
         if missed > 1 / (longest[0] * longest[1]) and fits:
             base[turn] = e - f
@@ -94,15 +98,24 @@ def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarr
     """Each node's targets and rates, and the rate at which each end pushes the state back."""
     _, n, m, regimes = drift.shape
     sizes, longest = (n, m), (min(n // 2, 2 + int(2 * n**0.5)), min(m // 2, 2 + int(2 * m**0.5)))
-    targets, rates = np.zeros((n, m, regimes, MOST_JUMPS), np.int64), np.zeros((n, m, regimes, MOST_JUMPS))
-    pushes, steps, weights = np.zeros((2, 2, 2, n, m, regimes)), np.zeros((3, 2), np.int64), np.zeros(3)
+    targets, rates = (
+        np.zeros((n, m, regimes, MOST_JUMPS), np.int64),
+        np.zeros((n, m, regimes, MOST_JUMPS)),
+    )
+    pushes, steps, weights = (
+        np.zeros((2, 2, 2, n, m, regimes)),
+        np.zeros((3, 2), np.int64),
+        np.zeros(3),
+    )
     cell, need, tilts = np.zeros(2), np.zeros(2), np.zeros(3)
     for i, j, r in np.ndindex(n, m, regimes):
         node, count = (i, j), 0
         for k in range(2):
             cell[k] = (_place(axes[k], node[k] + 1) - _place(axes[k], node[k] - 1)) / 2
         a, b, c = covariance[:, i, j, r]
-        _decompose(a / cell[0] ** 2, b / (cell[0] * cell[1]), c / cell[1] ** 2, longest, steps, weights)
+        _decompose(
+            a / cell[0] ** 2, b / (cell[0] * cell[1]), c / cell[1] ** 2, longest, steps, weights
+        )
         # Equal jumps each way move the state where the nodes are uneven. The rest is still needed.
         need[:] = drift[:, i, j, r]
         for e, sign in np.ndindex(3, 2):
@@ -159,7 +172,9 @@ def correlated(
     """
     covariance = volatility[0] ** 2, correlation * volatility[0] * volatility[1], volatility[1] ** 2
     fields = (
-        np.array([np.broadcast_to(x, grid.shape) for x in each]).reshape(len(each), *grid.shape[:2], -1)
+        np.array([np.broadcast_to(x, grid.shape) for x in each]).reshape(
+            len(each), *grid.shape[:2], -1
+        )
         for each in (drift, covariance)
     )
     targets, rates, pushes = _jumps(tuple(map(np.array, grid.axes[:2])), *fields, stops)

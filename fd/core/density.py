@@ -92,7 +92,11 @@ def pasted(
 
 
 def balance_residuals(
-    generator: Generator, stops: np.ndarray, entrants: np.ndarray, masses: np.ndarray, death: Array = 0.0
+    generator: Generator,
+    stops: np.ndarray,
+    entrants: np.ndarray,
+    masses: np.ndarray,
+    death: Array = 0.0,
 ) -> dict[str, float]:
     """The KFE's residual (1-norm) and entry less exit, both over the entrants who stay."""
     inflow, deaths = generator.apply_transpose(masses), death * masses
@@ -113,13 +117,21 @@ def _invariant_masses(generator: Generator, atoms: bool) -> np.ndarray:
     chain = direct.factors(generator, 0.0, np.zeros(shape, bool))
     if chain.closed_classes > 1:
         # Nodes on both sides of a steady state may stand still.
-        if len(shape) == 1 and (still := np.flatnonzero(generator.total_rate() == 0)).size > 1 and np.ptp(still) < 3:
+        if (
+            len(shape) == 1
+            and (still := np.flatnonzero(generator.total_rate() == 0)).size > 1
+            and np.ptp(still) < 3
+        ):
             raise NoStationaryDensity(ONE_POINT)
         raise NoStationaryDensity(
             "There is no single stationary density: where the process ends up depends on its "
             "start, or its chance of crossing from one region to another is under 1e-280."
         )
     masses = chain.invariant_masses()
-    if np.count_nonzero(masses) <= 2 and not generator.switches and not (atoms and np.count_nonzero(masses) == 1):
+    if (
+        np.count_nonzero(masses) <= 2
+        and not generator.switches
+        and not (atoms and np.count_nonzero(masses) == 1)
+    ):
         raise NoStationaryDensity(ONE_POINT)
     return masses

@@ -15,7 +15,9 @@ WIDEST_BAND = 100
 class SparseLU:
     """For jumps that pass over nodes, which nested dissection cannot keep apart."""
 
-    def __init__(self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> None:
+    def __init__(
+        self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray
+    ) -> None:
         from scipy.sparse.csgraph import connected_components
 
         self.shape, self.goes_on = generator.grid.shape, ~stops.ravel()

@@ -180,14 +180,18 @@ def _gather(
 class Elimination:
     """The factors of discount - A on the nodes where the process goes on."""
 
-    def __init__(self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> None:
+    def __init__(
+        self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray
+    ) -> None:
         if stops.size > MAX_DIRECT_NODES:
             raise NotConverged(
                 f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} "
                 "nodes. Use a smaller grid."
             )
         self.shape = generator.grid.shape
-        self.order, starts, children = _dissect(stops.reshape(*(self.shape[:2] if len(generator.up) > 1 else (1, self.shape[0])), -1))
+        self.order, starts, children = _dissect(
+            stops.reshape(*(self.shape[:2] if len(generator.up) > 1 else (1, self.shape[0])), -1)
+        )
         jumps = generator.matrix()
         jumps.setdiag(0)
         jumps.eliminate_zeros()

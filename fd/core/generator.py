@@ -98,15 +98,24 @@ class Generator:
         """A as a sparse matrix over the nodes in C order."""
         shape, diagonals = self.grid.shape, {0: -self.total_rate().ravel()}
         for axis, step, rates in self.jumps():
-            offset, flat = step * int(np.prod(shape[axis + 1 :])), np.broadcast_to(rates, shape).ravel()
-            diagonals[offset] = diagonals.get(offset, 0) + (flat[:-offset] if step > 0 else flat[-offset:])
-        found = scipy.sparse.diags_array(list(diagonals.values()), offsets=list(diagonals), format="csr")
+            offset, flat = (
+                step * int(np.prod(shape[axis + 1 :])),
+                np.broadcast_to(rates, shape).ravel(),
+            )
+            diagonals[offset] = diagonals.get(offset, 0) + (
+                flat[:-offset] if step > 0 else flat[-offset:]
+            )
+        found = scipy.sparse.diags_array(
+            list(diagonals.values()), offsets=list(diagonals), format="csr"
+        )
         return found if self.wide is None else found + self.wide
 
     def _links(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], np.ndarray]]:
         """The nodes at which each kind of jump starts and ends, and its rates."""
         for axis, step, rates in self.jumps():
-            lower, upper = ((slice(None),) * axis + (x,) for x in (slice(-abs(step)), slice(abs(step), None)))
+            lower, upper = (
+                (slice(None),) * axis + (x,) for x in (slice(-abs(step)), slice(abs(step), None))
+            )
             yield (lower, upper, rates[lower]) if step > 0 else (upper, lower, rates[upper])
 
 

@@ -36,7 +36,9 @@ class Grid:
     @cached_property
     def steps(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Along each axis, the steps behind and ahead of each node. An end's one step is both."""
-        padded = (np.concatenate([x[1:2] - x[:1], np.diff(x), x[-1:] - x[-2:-1]]) for x in self.axes)
+        padded = (
+            np.concatenate([x[1:2] - x[:1], np.diff(x), x[-1:] - x[-2:-1]]) for x in self.axes
+        )
         pairs = zip(padded, self.points, strict=True)
         return [(steps[:-1].reshape(x.shape), steps[1:].reshape(x.shape)) for steps, x in pairs]
 

@@ -83,7 +83,9 @@ def _howard(generator: Generator, discount: Array, *on_grid: np.ndarray) -> Stop
     payoff, obstacle, forced, stops = on_grid
     for _ in range(MAX_POLICY_ITERATIONS):
         if (chain := direct.factors(generator, discount, stops)).closed_classes:
-            raise Unbounded("The value is not finite: some paths never stop, and are not discounted.")
+            raise Unbounded(
+                "The value is not finite: some paths never stop, and are not discounted."
+            )
         values = chain.values(payoff, np.where(stops, obstacle, 0))
         if (forced | (obstacle == -np.inf)).all():
             return Stopping(values, stops)

@@ -67,7 +67,9 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
         values = [each.get(name, 0.0) for each in numbers]
         last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
         least = floor * datasets.size_of(dataset, name, value)
-        dataset.variables[name].attrs["uncertainty"] = max(_from_trend(last, earlier, both, rough), least)
+        dataset.variables[name].attrs["uncertainty"] = max(
+            _from_trend(last, earlier, both, rough), least
+        )
 
     # At the nodes, an error that falls slowly is not hidden by that of interpolation.
     nodes = [

@@ -49,7 +49,9 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
     return density
 
 
-def with_pilot(prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray], share: float) -> Density:
+def with_pilot(
+    prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray], share: float
+) -> Density:
     """The prior's density, and a share for each demand, which is given on the cells of x."""
     middles, steps = (x[1:] + x[:-1]) / 2, np.diff(x)
     shares = [each / (each @ steps) for each in demands if 0 < each @ steps < np.inf]
@@ -76,7 +78,13 @@ def _even_in_roots(progress: np.ndarray, ends: Sequence[bool]) -> np.ndarray:
 class Axis:
     """A smooth map from even steps to nodes, so that halving the steps allows extrapolation."""
 
-    def __init__(self, marks: Landmarks, density: Density, more: ArrayLike = (), binds: Sequence[bool] = (True, False)) -> None:
+    def __init__(
+        self,
+        marks: Landmarks,
+        density: Density,
+        more: ArrayLike = (),
+        binds: Sequence[bool] = (True, False),
+    ) -> None:
         """`binds` says at which ends a constraint, if there is one, holds the state back."""
         self.marks, self.density = marks, density
         (low, high), span = (end.at for end in marks.ends), marks.span

@@ -28,7 +28,14 @@ NEAR = 3e-3
 class _Trials(Search):
     """A search on one grid, each solve of which starts from the last."""
 
-    def __init__(self, market: Market, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float) -> None:
+    def __init__(
+        self,
+        market: Market,
+        marks: Sequence[Landmarks],
+        nodes: Nodes,
+        near: Level | None,
+        tolerance: float,
+    ) -> None:
         super().__init__(market, self._totals)
         self.marks, self.nodes, self.near = marks, nodes, near
         self.residual = max(TOLERANCE, tolerance**1.5)
@@ -36,7 +43,13 @@ class _Trials(Search):
 
     def _totals(self, prices: Prices) -> Totals | str:
         try:
-            self.near = solve_on(self.market.model.agents.at(prices), self.marks, self.nodes, self.near, self.residual)
+            self.near = solve_on(
+                self.market.model.agents.at(prices),
+                self.marks,
+                self.nodes,
+                self.near,
+                self.residual,
+            )
         except NotConverged as error:
             return str(error)
         if self.near.v.size > 50_000:
@@ -61,7 +74,9 @@ class _Trials(Search):
             prices=prices,
         )
 
-    def secant(self, start: np.ndarray, slopes: np.ndarray, tolerance: float) -> tuple[Root, Level] | None:
+    def secant(
+        self, start: np.ndarray, slopes: np.ndarray, tolerance: float
+    ) -> tuple[Root, Level] | None:
         """For one price and a close start: the root of the line through two solutions.
 
         Its error is about the product of their distances from it, which saves a third solve.
@@ -87,10 +102,14 @@ class _Trials(Search):
         for _ in range(7):
             gaps = [self.gaps(np.array([x]))[0] for x in places]
             pairs = list(zip(pairwise(places), pairwise(gaps), strict=True))
-            if found := [x for x, (one, other) in pairs if (one > 0) != (other > 0) and one * other <= 0]:
+            if found := [
+                x for x, (one, other) in pairs if (one > 0) != (other > 0) and one * other <= 0
+            ]:
                 return found
             # A root may lie just inside the part of the range where the model has a solution.
-            places = sorted(places + [sum(x) / 2 for x, ends in pairs if np.isfinite(ends).sum() == 1])
+            places = sorted(
+                places + [sum(x) / 2 for x, ends in pairs if np.isfinite(ends).sum() == 1]
+            )
         return []
 
     def _bracketed(self, ends: tuple[float, float], tolerance: float) -> Root:
@@ -99,7 +118,9 @@ class _Trials(Search):
         first = np.abs([self.gaps(low), self.gaps(high)])
         for _ in range(12):
             middle, rise = (low + high) / 2, self.gaps(high) - self.gaps(low)
-            is_straight = abs(2 * self.gaps(middle) - self.gaps(high) - self.gaps(low)) < 0.3 * abs(rise)
+            is_straight = abs(2 * self.gaps(middle) - self.gaps(high) - self.gaps(low)) < 0.3 * abs(
+                rise
+            )
             low, high = (middle, high) if self.gaps(middle) * self.gaps(low) > 0 else (low, middle)
             if is_straight:
                 break
@@ -111,7 +132,10 @@ class _Trials(Search):
     def _beyond(self, roots: list[Root], tolerance: float) -> list[Root]:
         """From the nearest miss, without regard to the ranges."""
         if len(self.market.names) == 1:
-            starts = sorted(filter(self.is_defined, map(np.array, list(self.seen))), key=lambda x: abs(self.gaps(x)[0]))
+            starts = sorted(
+                filter(self.is_defined, map(np.array, list(self.seen))),
+                key=lambda x: abs(self.gaps(x)[0]),
+            )
         else:
             starts = [x.position for x in sorted(roots, key=lambda x: x.distance)]
         self.limits = BEYOND
@@ -122,7 +146,10 @@ class _Trials(Search):
         if (count := len(self.market.names)) == 1:
             roots = [self._bracketed(ends, tolerance) for ends in self._brackets()]
         else:
-            roots, defined = [], filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count))
+            roots, defined = (
+                [],
+                filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count)),
+            )
             for start in islice(defined, 3 * STARTS):
                 roots.append(self.descend(start, tolerance, 5 * DIFFERENCE))
                 if len(roots) >= STARTS and any(x.distance <= NEAR for x in roots):
@@ -131,7 +158,9 @@ class _Trials(Search):
             roots = self._beyond(roots, tolerance)
         found = list[Root]()
         for root in sorted((x for x in roots if x.distance <= NEAR), key=lambda x: x.distance):
-            if all(np.abs(root.position - x.position).max() > 10 * NEAR * (count > 1) for x in found):
+            if all(
+                np.abs(root.position - x.position).max() > 10 * NEAR * (count > 1) for x in found
+            ):
                 found.append(root)
         return sorted(found, key=lambda x: tuple(x.position))
 
@@ -145,7 +174,12 @@ class Clearing:
         self.surveyed: _Trials | None = None
 
     def solve(
-        self, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None, tolerance: float, shrinking: float = 0.0
+        self,
+        marks: Sequence[Landmarks],
+        nodes: Nodes,
+        near: Level | None,
+        tolerance: float,
+        shrinking: float = 0.0,
     ) -> Level | None:
         """None if there is none. `shrinking` is the expected ratio of the prices' next move to the last."""
         trials = _Trials(self.market, marks, nodes, near, tolerance)
@@ -159,7 +193,9 @@ class Clearing:
         self.roots.append(found[0])
         return found[1]
 
-    def _followed(self, trials: _Trials, tolerance: float, shrinking: float) -> tuple[Root, Level] | None:
+    def _followed(
+        self, trials: _Trials, tolerance: float, shrinking: float
+    ) -> tuple[Root, Level] | None:
         last, before = (x.position + x.remaining for x in (self.roots[-1], self.roots[-2:][0]))
         start, slopes = last + shrinking * (last - before), self.roots[-1].slopes
         trials.limits = BEYOND
@@ -176,7 +212,9 @@ class Clearing:
 
     def require_in_range(self, prices: Prices) -> None:
         assert self.surveyed
-        if not all(low <= prices[name] <= high for name, (low, high) in self.market.model.ranges.items()):
+        if not all(
+            low <= prices[name] <= high for name, (low, high) in self.market.model.ranges.items()
+        ):
             raise self.surveyed.refusal(f"There is one beyond it, at {listed(prices, 5)}.")
 
     def _several(self, roots: list[Root]) -> str:

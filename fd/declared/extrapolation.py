@@ -14,7 +14,9 @@ from ...models.sharing import along_axes, sharing
 from .level import Level
 
 
-def _numbers(coarse: Mapping[str, float], fine: Mapping[str, float], weight: float) -> dict[str, float]:
+def _numbers(
+    coarse: Mapping[str, float], fine: Mapping[str, float], weight: float
+) -> dict[str, float]:
     return {name: x + weight * (x - coarse.get(name, x)) for name, x in fine.items()}
 
 
@@ -40,7 +42,9 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
 
     def field(rough: np.ndarray, values: np.ndarray) -> np.ndarray:
         # Nodes follow the thresholds, so the two grids are a hair apart.
-        change = values[(slice(None, None, 2),) * count] - resample(rough, coarse.grid.axes[:count], shared)
+        change = values[(slice(None, None, 2),) * count] - resample(
+            rough, coarse.grid.axes[:count], shared
+        )
         return values + weight * resample(change, shared, axes)
 
     prices = _numbers(coarse.prices, fine.prices, weight)
@@ -52,7 +56,12 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
         controls = dict(zip(controls, np.clip(list(controls.values()), low, high), strict=True))
     totals = _numbers(coarse.totals, fine.totals, weight)
     found = replace(
-        fine, model=model, v=np.where(fine.v == fine.obstacle, fine.v, v), controls=controls, prices=prices, totals=totals
+        fine,
+        model=model,
+        v=np.where(fine.v == fine.obstacle, fine.v, v),
+        controls=controls,
+        prices=prices,
+        totals=totals,
     )
     if len(coarse.thresholds) == len(fine.thresholds):
         pairs = zip(fine.thresholds, coarse.thresholds, strict=True)

@@ -76,7 +76,12 @@ class Ladder:
             if self.clearing and self._marks_move():
                 self._mark_out(pilot.model)
             self.axes = [
-                Axis(prior.marks, with_pilot(prior, x, _demands(pilot, k), self.plan.adaptation), x, _binds(pilot, k))
+                Axis(
+                    prior.marks,
+                    with_pilot(prior, x, _demands(pilot, k), self.plan.adaptation),
+                    x,
+                    _binds(pilot, k),
+                )
                 for k, (prior, x) in enumerate(zip(self.priors, pilot.grid.axes, strict=False))
             ]
             self.pilot = pilot
@@ -114,7 +119,9 @@ class Ladder:
                 require_rules(scheme, Hamiltonian(tried.model), tried.v, np.array(controls))
         if found or not is_last:
             return found
-        return self._required(self._solve(self._nodes(self.plan.shape(2 * cells), False), 1e-3, 0.0))
+        return self._required(
+            self._solve(self._nodes(self.plan.shape(2 * cells), False), 1e-3, 0.0)
+        )
 
     def _required(self, level: Level | None) -> Level:
         if level is None:
@@ -166,12 +173,19 @@ class Ladder:
                 continue
             before, once = once, extrapolated(coarse, fine, self.marks, order)
             is_clean = order == 1 and not (self.model.is_plain or self.is_rough(fine))
-            yield extrapolated(before, once, self.marks, 2) if before and halvings > 1 and is_clean else once
+            yield (
+                extrapolated(before, once, self.marks, 2)
+                if before and halvings > 1 and is_clean
+                else once
+            )
 
     def _centred(self, level: Level, nodes: Nodes) -> Level:
         if not level.controls:
             return level
-        scheme, own = Scheme(level.model, self.marks, nodes), np.array(list(level.controls.values()))
+        scheme, own = (
+            Scheme(level.model, self.marks, nodes),
+            np.array(list(level.controls.values())),
+        )
         found = central_controls(scheme, Hamiltonian(level.model), level.v, own)
         return replace(level, controls=dict(zip(level.controls, found, strict=True)))
 

@@ -61,7 +61,9 @@ class Level:
     def dataset(self, declared: Model) -> xr.Dataset:
         fields = {"v": self.v, "exits": self.exits, **self.controls}
         fields |= {} if self.masses is None else {"g": self._density(self.masses)}
-        answer = results.answer(self.model, self.grid.axes, fields, self.scalars, self.missing_density)
+        answer = results.answer(
+            self.model, self.grid.axes, fields, self.scalars, self.missing_density
+        )
         return datasets.record(datasets.assemble(declared, answer), residuals=self.residuals)
 
 
@@ -82,7 +84,10 @@ def _held(model: Diffusion, generator: Generator) -> dict[str, np.ndarray]:
     """For each end that may have an atom, the nodes on it from which the state does not leave."""
     found = {}
     for name, (state, side) in model.atoms.items():
-        on_end, found[name] = edge(axis := model.dimensions.index(state), side), np.zeros(generator.grid.shape, bool)
+        on_end, found[name] = (
+            edge(axis := model.dimensions.index(state), side),
+            np.zeros(generator.grid.shape, bool),
+        )
         found[name][on_end] = (generator.up, generator.down)[side][axis][on_end] == 0
     return found
 
@@ -94,10 +99,18 @@ def _diffuses(scheme: Scheme, chosen: dict[str, np.ndarray]) -> list[bool]:
     ]
 
 
-def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: Level | None = None, tolerance: float = TOLERANCE) -> Level:
+def solve_on(
+    model: Diffusion,
+    marks: Sequence[Landmarks],
+    nodes: Nodes,
+    near: Level | None = None,
+    tolerance: float = TOLERANCE,
+) -> Level:
     scheme, grid = Scheme(model, marks, nodes), nodes.grid
     hamiltonian = Hamiltonian(model) if model.controls else None
-    problem, v, stops, controls, chosen, residual = solve_policy(scheme, hamiltonian, near and _guess(near, scheme), tolerance)
+    problem, v, stops, controls, chosen, residual = solve_policy(
+        scheme, hamiltonian, near and _guess(near, scheme), tolerance
+    )
     generator, _, _, obstacle, forced = problem
     stops = stops | (v - obstacle < 1e-13 * np.abs(v))
     exits, thresholds = stops & (~forced | (v == scheme.exit_value)), []
@@ -111,7 +124,9 @@ def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: L
     death, missing = {**scheme.fixed, **chosen}.get("death", 0.0), None
     same, held = near.masses if near and near.grid is grid else None, _held(model, generator)
     try:
-        masses = stationary_masses(generator, stops, entrants, same, death=death, atoms=not model.is_plain)
+        masses = stationary_masses(
+            generator, stops, entrants, same, death=death, atoms=not model.is_plain
+        )
         if not masses.any():
             raise NoStationaryDensity(NOBODY_STAYS)
         if entrants is not None:
@@ -121,4 +136,18 @@ def solve_on(model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes, near: L
     except NoStationaryDensity as error:
         masses, totals, missing = None, {}, str(error)
     totals |= results.entrant_value(entrants, v)
-    return Level(model, grid, v, controls, obstacle, exits, masses, missing, thresholds, totals, residuals, diffuses, [model.atoms[name] for name, x in held.items() if x.any()])
+    return Level(
+        model,
+        grid,
+        v,
+        controls,
+        obstacle,
+        exits,
+        masses,
+        missing,
+        thresholds,
+        totals,
+        residuals,
+        diffuses,
+        [model.atoms[name] for name, x in held.items() if x.any()],
+    )

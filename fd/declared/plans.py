@@ -38,7 +38,9 @@ class Plan(NamedTuple):
             most = MAX_DIRECT_NODES
         most = min(most, MAX_DIRECT_NODES / regimes**1.5)
         while (shape is None or tolerance) and (
-            np.prod(finer := [2 * n - 1 for n in shapes[-1]]) <= most or len(shapes) < 4 and not shape
+            np.prod(finer := [2 * n - 1 for n in shapes[-1]]) <= most
+            or len(shapes) < 4
+            and not shape
         ):
             shapes.append(tuple(finer))
         return shapes

@@ -70,7 +70,9 @@ class _Howard:
         generator, discount, payoff, obstacle, forced = problem
         rates = (0.0, *(max(self.brake / 16, 1e-3) * 4.0 ** np.arange(30)))
         for self.brake in rates[: 1 if self.scheme.is_linear else None]:
-            braked = (discount + self.brake, payoff + self.brake * v) if self.brake else problem[1:3]
+            braked = (
+                (discount + self.brake, payoff + self.brake * v) if self.brake else problem[1:3]
+            )
             try:
                 found = solve_stopping(generator, *braked, obstacle, forced, guess)
             except Unbounded:
@@ -83,7 +85,9 @@ class _Howard:
         if not (upwind := self.upwind):
             return np.zeros((1, v.size))
         at, hamiltonian = upwind.local(v), upwind.hamiltonian
-        hamiltonian.cap = max(FIRST_CAP * self.size, 4 * np.abs(guess.controls).max() if guess else 0)
+        hamiltonian.cap = max(
+            FIRST_CAP * self.size, 4 * np.abs(guess.controls).max() if guess else 0
+        )
         if guess is None:
             return upwind.feasible(at, hamiltonian.first_choice(at))
         controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(at))
@@ -111,13 +115,19 @@ class _Howard:
         so the iteration cannot go in a circle, nor one node's control run away by itself.
         """
         assert self.upwind
-        hamiltonian, at, count = self.upwind.hamiltonian, self.upwind.local(v), len(self.scheme.marks)
+        hamiltonian, at, count = (
+            self.upwind.hamiltonian,
+            self.upwind.local(v),
+            len(self.scheme.marks),
+        )
         controls = terms[: self.count].reshape(-1, *self.shape)
         usual = median_filter(controls, 3, mode="nearest", axes=range(1, 1 + count))
         usual = usual.reshape(self.count, -1)
         usual = np.where(self.is_large(usual), np.median(usual, axis=1, keepdims=True), usual)
         theirs = hamiltonian.terms(at, usual.clip(*hamiltonian.bounds(at)))
-        theirs = np.where(np.isfinite(theirs).all(axis=0) & ~self.upwind.on_constraint, theirs, terms)
+        theirs = np.where(
+            np.isfinite(theirs).all(axis=0) & ~self.upwind.on_constraint, theirs, terms
+        )
         rivals = np.array([terms, before, theirs])
         gains = [_gain(self.scheme.problem(self.named(x), v), v).ravel() for x in rivals]
         return np.take_along_axis(rivals, np.argmax(gains, axis=0)[None, None], 0)[0]
@@ -155,13 +165,17 @@ class _Howard:
         if self.brake:
             raise InputError(INFINITE)
         if self.upwind and (away := self.is_large(terms[: self.count])).any():
-            raise self.upwind.hamiltonian.no_maximum(self.upwind.fixed, terms, *np.argwhere(away)[0])
+            raise self.upwind.hamiltonian.no_maximum(
+                self.upwind.fixed, terms, *np.argwhere(away)[0]
+            )
         raise NotConverged(
             f"The controls were still moving after {MAX_ITERATIONS} policy iterations, with a "
             f"residual of {residual:.2g}. Check their rules and bounds."
         )
 
-    def _policy(self, problem: Problem, v: np.ndarray, stops: np.ndarray, terms: Terms, residual: float) -> Policy:
+    def _policy(
+        self, problem: Problem, v: np.ndarray, stops: np.ndarray, terms: Terms, residual: float
+    ) -> Policy:
         chosen, model = self.named(terms), self.scheme.model
         controls = {name: chosen.pop(name) for name in model.controls}
         for role, values in chosen.items():
@@ -170,11 +184,15 @@ class _Howard:
         return Policy(problem, v, stops, controls, chosen, residual)
 
 
-def solve_policy(scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess | None, tolerance: float) -> Policy:
+def solve_policy(
+    scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess | None, tolerance: float
+) -> Policy:
     return _Howard(scheme, hamiltonian).solve(guess, tolerance)
 
 
-def central_controls(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray) -> np.ndarray:
+def central_controls(
+    scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray
+) -> np.ndarray:
     """The controls by central differences, but on a constraint.
 
     The chain's own have an error that jumps where a drift turns, which spoils extrapolation.
@@ -184,11 +202,15 @@ def central_controls(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, co
     return np.where(upwind.on_constraint, flat, found).reshape(controls.shape)
 
 
-def require_rules(scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray) -> None:
+def require_rules(
+    scheme: Scheme, hamiltonian: Hamiltonian, v: np.ndarray, controls: np.ndarray
+) -> None:
     """Check the rules against the numerical maximum, on some nodes inside the box."""
     at, inside = Upwind(scheme, hamiltonian).local(v), v > scheme.obstacle
     for axis in range(len(scheme.marks)):
         inside.swapaxes(0, axis)[[0, -1]] = False
     if (k := np.flatnonzero(inside)).size:
         k = k[:: (k.size // 60) | 1]
-        hamiltonian.require_rules({name: x[k] for name, x in at.items()}, controls.reshape(len(controls), -1)[:, k])
+        hamiltonian.require_rules(
+            {name: x[k] for name, x in at.items()}, controls.reshape(len(controls), -1)[:, k]
+        )

@@ -86,7 +86,9 @@ class Scheme:
             shifts[x == jump.at] = jump.width
         state, points = self.model.continuous[axis], self.nodes.points
         shifts = shifts.reshape(self.grid.points[axis].shape)
-        return [{**points, state: points[state] + side * shifts} for side in (-1, 1)[: 1 + shifts.any()]]
+        return [
+            {**points, state: points[state] + side * shifts} for side in (-1, 1)[: 1 + shifts.any()]
+        ]
 
     def _motion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Drift and volatility. On a jump, each side counts by the time spent on it."""
@@ -178,7 +180,9 @@ class Scheme:
             for axis, steered in enumerate(self.steered)
         ]
         up, down = zip(*rates, strict=True)
-        sweepable = self.is_linear and not self.model.regimes and not any(map(np.any, volatility[:-1]))
+        sweepable = (
+            self.is_linear and not self.model.regimes and not any(map(np.any, volatility[:-1]))
+        )
         pushes = [np.zeros((1, *self.grid.shape)) for _ in self.sloped]
         for (push,), (axis, _, side) in zip(pushes, self.sloped, strict=True):
             end, step = edge(axis, side), np.diff(self.grid.axes[axis])[-side]
@@ -189,13 +193,18 @@ class Scheme:
         """Under the `chosen` values of what the controls move, and with slopes linearised at v."""
         terms = {**self.fixed, **chosen}
         generator, pushes = self._chain(terms)
-        payoff, discount = np.full(v.shape, terms["payoff"]), terms["discount"] + terms.get("death", 0)
+        payoff, discount = (
+            np.full(v.shape, terms["payoff"]),
+            terms["discount"] + terms.get("death", 0),
+        )
         for (push, *aside), (axis, state, side) in zip(pushes, self.sloped, strict=True):
             # What the chain's jumps miss of the motion is paid at the given slope.
             slope = self.slope(axis, side, on_end := v[edge(axis, side)])
             payoff += push * slope
             if aside:
-                payoff += aside[0] * np.gradient(slope, self.grid.axes[1 - axis], axis=1 - axis, edge_order=2)
+                payoff += aside[0] * np.gradient(
+                    slope, self.grid.axes[1 - axis], axis=1 - axis, edge_order=2
+                )
             if "v" in self.model.scope.needs[self.model.end_role(state, side)]:
                 step = 1e-4 * np.where(on_end == 0, 1, on_end)
                 above, below = (self.slope(axis, side, on_end + x) for x in (step, -step))
@@ -213,7 +222,9 @@ class Scheme:
                 ("volatility", np.abs(volatility[edge(axis, side)]), volatility, 1e-5),
             ):
                 if outward.max() > 0 and outward.max() > rounding * np.abs(values).max():
-                    where = describe_point(self.nodes.wall(axis, side), worst := int(outward.argmax()))
+                    where = describe_point(
+                        self.nodes.wall(axis, side), worst := int(outward.argmax())
+                    )
                     cause = f"its {name} is {values[edge(axis, side)].flat[worst]:.3g}"
                     raise cannot_stay(state, where, cause)
 

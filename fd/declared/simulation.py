@@ -125,7 +125,9 @@ class _Walk:
             share = (found[state] - x[own]) / (x[other] - x[own] + (other == own))
             for name in self.model.controls:
                 control = self.given[name]
-                found[name] += share * (control[(*nodes[:axis], other, *nodes[axis + 1 :])] - control[nodes])
+                found[name] += share * (
+                    control[(*nodes[:axis], other, *nodes[axis + 1 :])] - control[nodes]
+                )
         return found
 
     def _values(self, at: Points, nodes: Nodes) -> dict[str, np.ndarray]:
@@ -151,22 +153,35 @@ class _Walk:
             stopped |= (x - shift <= below) | (x + shift >= above)
             mirrored = np.minimum(np.maximum(x, 2 * low - x), 2 * high - x)
             moved[state] = np.where(deviation != 0, mirrored, x).clip(low, high)
-        # With a chance of rate * dt for each jump, the regimes' shares have no bias.
-        draws = {state: rng.random(dt.size) for state in model.regimes}
-        for each in model.switches:
-            axis, left = model.dimensions.index(each.state), draws[each.state]
-            draws[each.state] = left - dt * model.evaluate(each.role, at) * (nodes[axis] == each.start)
-            jumps = (left >= 0) & (draws[each.state] < 0)
-            moved[each.state] = np.where(jumps, self.axes[axis][each.end], moved[each.state])
-        if model.death is not None:
-            stopped |= rng.random(dt.size) < dt * model.evaluate("death", at)
         return moved, stopped
+
+    def _jumps(
+        self, at: Points, nodes: Nodes, dt: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The steps, cut short at a jump; and which jump that is: a switch's number, death, or -1."""
+        model = self.model
+        rates = [
+            model.evaluate(x.role, at) * (nodes[model.dimensions.index(x.state)] == x.start)
+            for x in model.switches
+        ]
+        rates += [] if model.death is None else [model.evaluate("death", at)]
+        if not rates:
+            return dt, np.full(dt.size, -1)
+        totals = np.cumsum(rates, axis=0)
+        waits = rng.exponential(size=dt.size) / (totals[-1] + 1e-300)
+        which = (totals < rng.random(dt.size) * totals[-1]).sum(axis=0)
+        return np.minimum(waits, dt), np.where(waits < dt, which, -1)
 
     def run(self, seeds: list[np.ndarray], stride: int) -> list[Batch]:
         rng = np.random.default_rng([stride, *seeds[0][:4]])
         batch = np.repeat(np.arange(len(seeds)), [each.size for each in seeds])
         drawn = rng.choice(self.starts.size, batch.size, p=self.starts.ravel() / self.starts.sum())
-        places = zip(self.model.dimensions, self.axes, np.unravel_index(drawn, self.starts.shape), strict=True)
+        places = zip(
+            self.model.dimensions,
+            self.axes,
+            np.unravel_index(drawn, self.starts.shape),
+            strict=True,
+        )
         points = {state: np.asarray(x)[k] for state, x, k in places}
         sums = {
             name: np.zeros(batch.size) for name in ("mass", "exits", *self.model.outline.moments)
@@ -174,11 +189,16 @@ class _Walk:
         length = max(self.typical_step / self.time_step, 1.0) / stride
         for step in range(-round(SETTLING_STEPS * length), round(STEPS * length)):
             nodes = tuple(map(np.searchsorted, self.middles, points.values()))
-            dt, at = stride * self.steps[nodes], self._with_controls(points, nodes)
+            at = self._with_controls(points, nodes)
+            dt, jumps = self._jumps(at, nodes, stride * self.steps[nodes], rng)
             if step >= 0 and step % STEPS_PER_SAMPLE == 0:
                 for name, values in (self._values(at, nodes) | {"mass": 1.0}).items():
                     sums[name] += STEPS_PER_SAMPLE * dt * np.nan_to_num(values, posinf=0, neginf=0)
             points, stopped = self._moved(points, at, nodes, dt, rng)
+            stopped |= jumps == len(self.model.switches)
+            for number, switch in enumerate(self.model.switches):
+                landing = self.model.regimes[switch.state][switch.end]
+                points[switch.state] = np.where(jumps == number, landing, points[switch.state])
             if self.entered[-1] and stopped.any():
                 sums["exits"] += stopped * (step >= 0)
                 for x, new in zip(points.values(), self._entering(stopped.sum(), rng), strict=True):
@@ -194,7 +214,9 @@ def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
     return ({"mass": walk.entered[-1] / leaving} if leaving else {}) | found
 
 
-def simulator(model: Diffusion | Equilibrium, solution: xr.Dataset, time_step: float | None) -> Simulator:
+def simulator(
+    model: Diffusion | Equilibrium, solution: xr.Dataset, time_step: float | None
+) -> Simulator:
     if isinstance(model, Equilibrium):
         datasets.require_variables(solution, list(model.prices), "A simulation")
         model = model.agents.at({name: float(solution[name]) for name in model.prices})

@@ -20,7 +20,9 @@ class Upwind:
         self.axes = [k for k, steered in enumerate(scheme.steered) if steered]
         self.careful = True
         self.fixed = hamiltonian.bounded({k: x.ravel() for k, x in scheme.nodes.points.items()})
-        self.steps = [np.diff(x, axis=k) for k, x in enumerate(scheme.grid.points[: len(model.box)])]
+        self.steps = [
+            np.diff(x, axis=k) for k, x in enumerate(scheme.grid.points[: len(model.box)])
+        ]
         used = set[str]().union(*(x for k, x in model.scope.needs.items() if "controls" in k))
         self.crossed = "correlation" in hamiltonian.roles or any(
             len(set(model.derivatives.get(name, ()))) > 1 for name in used
@@ -38,7 +40,10 @@ class Upwind:
             self.on_constraint |= inward.ravel() != 0
             if not scheme.still[axis]:
                 behind, ahead = self._beside(self.steps[axis] + 0 * inward[edge(axis, 0)], axis)
-                self.fixed |= {f"cell behind {axis}": behind.ravel(), f"cell ahead {axis}": ahead.ravel()}
+                self.fixed |= {
+                    f"cell behind {axis}": behind.ravel(),
+                    f"cell ahead {axis}": ahead.ravel(),
+                }
                 if (role := scheme.motion[axis][1]) not in hamiltonian.row:
                     self.fixed[f"volatility {axis}"] = scheme.fixed[role].ravel()
 
@@ -62,7 +67,11 @@ class Upwind:
             found[f"v_{state}{state}"] = bend = 2 * (ahead - behind) / (before + after)
             for side in {0, 1} - set(given):
                 bend[edge(axis, side)] = bend[edge(axis, side, 1)]
-        return found | {f"behind {axis}": behind, f"ahead {axis}": ahead} if axis in self.axes else found
+        return (
+            found | {f"behind {axis}": behind, f"ahead {axis}": ahead}
+            if axis in self.axes
+            else found
+        )
 
     def local(self, v: np.ndarray) -> Local:
         """All that the Hamiltonian reads, with central differences."""
@@ -78,7 +87,9 @@ class Upwind:
         for each in (x for x in model.switches if x.role in self.hamiltonian.row):
             axis = model.dimensions.index(each.state)
             found[each.role] = gain = np.zeros(v.shape)
-            gain.swapaxes(0, axis)[each.start] = np.subtract(*v.swapaxes(0, axis)[[each.end, each.start]])
+            gain.swapaxes(0, axis)[each.start] = np.subtract(
+                *v.swapaxes(0, axis)[[each.end, each.start]]
+            )
         at = self.fixed | {name: x.ravel() for name, x in found.items()}
         for axis in (k for k in self.axes if self.scheme.motion[k][1] in self.hamiltonian.row):
             state, on_end = model.continuous[axis], at[f"inward {axis}"] != 0
@@ -118,7 +129,10 @@ class Upwind:
             slopes[outer] *= 4.0 ** np.sign(inward[walls] * slopes[outer])
         terms = self.best(both, np.concatenate([near, near], axis=1), depth + 1)
         down, up = terms[:, :count], terms[:, count:]
-        falls, rises = (down[standstill.row] < 0) & (inward <= 0), (up[standstill.row] > 0) & (inward >= 0)
+        falls, rises = (
+            (down[standstill.row] < 0) & (inward <= 0),
+            (up[standstill.row] > 0) & (inward >= 0),
+        )
         found = np.where(rises & ~(falls & (down[-1] > up[-1])), up, down)
         if (k := np.flatnonzero(~(falls | rises))).size:
             here, rounds = part(at, k), (len(near) > 1) * (15 if inward[k].any() else 0)
@@ -126,7 +140,9 @@ class Upwind:
             found[:, k] = self._still(standstill, here, sides, rounds)
         return found
 
-    def _still(self, standstill: Standstill, at: Local, sides: list[Response], rounds: int) -> Terms:
+    def _still(
+        self, standstill: Standstill, at: Local, sides: list[Response], rounds: int
+    ) -> Terms:
         for side, sign in enumerate((1.0, -1.0)):
             if not (sign * sides[side].terms[standstill.row] >= 0).all():
                 sides[side] = standstill.turned(at, sides[side], np.full(len(at["v"]), sign))

@@ -32,7 +32,10 @@ def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
 def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Dataset) -> dict:
     """The relative change in each scalar, and in v away from the walls or where the mass is."""
     if level.masses is None:
-        central = [np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4 for x in level.grid.points[: len(level.model.box)]]
+        central = [
+            np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4
+            for x in level.grid.points[: len(level.model.box)]
+        ]
         weights = level.grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
     else:
         weights = level.masses
@@ -57,7 +60,9 @@ def caveats(
     if not any(model.declared_end(*end) in ("reflect", "absorb") for end in model.ends):
         return
     stated = uncertainty.graded(answer)
-    piled = {} if level.masses is None else results.pile_ups(model, axes, level.masses, level.controls)
+    piled = (
+        {} if level.masses is None else results.pile_ups(model, axes, level.masses, level.controls)
+    )
     artificial = {"reflect": "models.Slope(0)"}
     if model.exit_value is not None:
         artificial["absorb"] = "models.Value(exit_value)"

@@ -14,7 +14,6 @@ from ..contract import LABELS, Answer, Box, Outline
 from ..errors import InputError, require_choice
 from ..parameters import NON_NEGATIVE, POSITIVE
 from ..quadrature import Discrete, means
-
 from .declaration import Declaration, by_name, normalised, require_distinct
 from .functions import Function, Points, Scope, derivative_names, require_everywhere
 from .moments import Beside, moment_role, moments_of
@@ -82,7 +81,15 @@ class Diffusion(Declaration):
     death: Function | None = None
 
     def _resolve(self) -> None:
-        for role in ("states", "drift", "volatility", "boundaries", "define", "moments", "controls"):
+        for role in (
+            "states",
+            "drift",
+            "volatility",
+            "boundaries",
+            "define",
+            "moments",
+            "controls",
+        ):
             self._set(**{role: by_name(role, getattr(self, role))})
         self._check_names()
         for state in self.box:
@@ -104,7 +111,9 @@ class Diffusion(Declaration):
             for name in getattr(self, role):
                 require_choice(f"state in {role}", name, self.states)
                 if name not in self.continuous:
-                    raise InputError(f"{name} has regimes, so it moves by its rates, not by {role}.")
+                    raise InputError(
+                        f"{name} has regimes, so it moves by its rates, not by {role}."
+                    )
         if not 1 <= len(self.continuous) <= MAX_STATES:
             raise InputError(
                 f"A Diffusion has one or two states (the limit is {MAX_STATES}), with any regimes "
@@ -419,7 +428,9 @@ class Diffusion(Declaration):
             return {}, []
         given = {name: x for name, x in answer.fields.items() if name in self.scope.variables}
         masses = answer.masses()
-        found = moments_of(self.scope, self.moments, Beside(answer.axes), masses, given, strict=False)
+        found = moments_of(
+            self.scope, self.moments, Beside(answer.axes), masses, given, strict=False
+        )
         return means(answer.axes, masses) | {name: x.mean for name, x in found.items()}, []
 
     def fingerprint(self) -> dict[str, float]:

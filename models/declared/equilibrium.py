@@ -141,9 +141,13 @@ class Equilibrium(Declaration):
         self, answer: Answer, borrowed: Mapping[str, float]
     ) -> tuple[dict[str, float], list[str]]:
         known = {**self.central_prices, **borrowed, **answer.scalars}
-        agents = self.agents.copy_with(parameters=self.to_dict() | {x: known[x] for x in self.prices})
+        agents = self.agents.copy_with(
+            parameters=self.to_dict() | {x: known[x] for x in self.prices}
+        )
         found, notes = agents.implied_scalars(answer, borrowed)
-        used = {x for role in agents.scope.bound if "moments" in role for x in agents.scope.uses(role)}
+        used = {
+            x for role in agents.scope.bound if "moments" in role for x in agents.scope.uses(role)
+        }
         if found and (lent := sorted((used & self.prices.keys()) - answer.scalars.keys())):
             notes.append(f"It gives no {', '.join(lent)}, so its moments use the other solution's.")
         return found, notes

@@ -111,7 +111,9 @@ class Scope:
     def uses(self, role: str) -> set[str]:
         """Every name that a function takes, also through definitions."""
         found = set(self.bound[role].arguments)
-        return found.union(*(self.uses(self.definitions[x]) for x in found & self.definitions.keys()))
+        return found.union(
+            *(self.uses(self.definitions[x]) for x in found & self.definitions.keys())
+        )
 
     def at(self, values: Mapping[str, float]) -> Self:
         """The same functions at other values of some parameters."""
@@ -205,7 +207,9 @@ class Scope:
                 )
 
 
-def require_everywhere(holds: np.ndarray, role: str, values: np.ndarray, points: Points, reason: str = "") -> None:
+def require_everywhere(
+    holds: np.ndarray, role: str, values: np.ndarray, points: Points, reason: str = ""
+) -> None:
     if not holds.all():
         first = int(np.argmin(holds))
         place = f" at {describe_point(points, first)}" if points else ""

@@ -50,7 +50,9 @@ class Hamiltonian:
             circle = " needs ".join(error.args[1][::-1])
             raise InputError(f"The controls' rules go in a circle: {circle}.") from None
         if idle := [x for x in self.names if not any(x in needs[role] for role in self.roles)]:
-            raise InputError(f"The control {idle[0]} moves nothing: no payoff, motion or rate uses it.")
+            raise InputError(
+                f"The control {idle[0]} moves nothing: no payoff, motion or rate uses it."
+            )
 
     def where(self, at: Local, index: int) -> str:
         return describe_point({state: at[state] for state in self.model.states}, index)
@@ -72,7 +74,9 @@ class Hamiltonian:
         return found
 
     def bounds(self, at: Local) -> tuple[np.ndarray, np.ndarray]:
-        low, high = (np.array([at[control_role(x, end)] for x in self.names]) for end in ("low", "high"))
+        low, high = (
+            np.array([at[control_role(x, end)] for x in self.names]) for end in ("low", "high")
+        )
         return low, high
 
     def plain_choice(self, at: Local, size: float = 1.0) -> np.ndarray:
@@ -88,7 +92,12 @@ class Hamiltonian:
         tries = [self.plain_choice(at, size) for size in FIRST_TRIES]
         # Each control in turn takes other sizes than the rest.
         own = np.eye(len(found), dtype=bool)[..., None]
-        tries += [np.where(k, x, y) for k in own[: len(own) * (len(own) > 1)] for x in tries for y in tries]
+        tries += [
+            np.where(k, x, y)
+            for k in own[: len(own) * (len(own) > 1)]
+            for x in tries
+            for y in tries
+        ]
         for controls in tries:
             terms = self.terms(at, controls)
             found[:, failing] = controls[:, failing]
@@ -112,7 +121,9 @@ class Hamiltonian:
 
     def _value(self, at: Local, terms: Mapping[str, np.ndarray]) -> np.ndarray:
         total = terms.get("payoff", np.zeros(1))
-        for state, drift, volatility in zip(self.model.box, self.drifts, self.volatilities, strict=True):
+        for state, drift, volatility in zip(
+            self.model.box, self.drifts, self.volatilities, strict=True
+        ):
             if drift in terms:
                 total = total + terms[drift] * at[f"v_{state}"]
             if volatility in terms:
@@ -134,13 +145,19 @@ class Hamiltonian:
         least, most = np.maximum(near - room, -self.cap), np.minimum(near + room, self.cap)
         return np.where(low > -np.inf, low, least), np.where(high < np.inf, high, most)
 
-    def held_back(self, at: Local, terms: Terms, near: np.ndarray, reach: float = REACH) -> np.ndarray:
+    def held_back(
+        self, at: Local, terms: Terms, near: np.ndarray, reach: float = REACH
+    ) -> np.ndarray:
         """Where each control has gone as far from `near` as it may, on a side with no bound."""
         (low, high), (least, most) = self.bounds(at), self.region(at, near, reach)
         controls, margin = terms[: len(near)], 1e-3 * (most - least)
-        return ((controls < least + margin) & (low == -np.inf)) | ((controls > most - margin) & (high == np.inf))
+        return ((controls < least + margin) & (low == -np.inf)) | (
+            (controls > most - margin) & (high == np.inf)
+        )
 
-    def _by_rules(self, at: Local, controls: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def _by_rules(
+        self, at: Local, controls: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray:
         controls = controls.copy()
         given = at | dict(zip(self.names, controls, strict=True))
         for name in self.ruled:
@@ -163,11 +180,17 @@ class Hamiltonian:
             return self.terms(here, controls)
 
         def objective(trial: np.ndarray, points: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(terms(trial, points)[-1], nan=-np.inf, posinf=1e300, neginf=-np.inf)
+            return np.nan_to_num(
+                terms(trial, points)[-1], nan=-np.inf, posinf=1e300, neginf=-np.inf
+            )
 
-        return terms(maximise(objective, near[free], low[free], high[free]), np.arange(near.shape[1]))
+        return terms(
+            maximise(objective, near[free], low[free], high[free]), np.arange(near.shape[1])
+        )
 
-    def best(self, at: Local, near: np.ndarray, careful: bool = True, reach: float = REACH) -> Terms:
+    def best(
+        self, at: Local, near: np.ndarray, careful: bool = True, reach: float = REACH
+    ) -> Terms:
         """The best controls within reach of those `near`.
 
         Far from the solution a rule may fail, as where v falls with wealth. The maximum is then
@@ -207,13 +230,15 @@ class Hamiltonian:
     def no_maximum(self, at: Local, terms: Terms, k: int, first: int) -> InputError:
         name, box = self.names[k], self.model.box
         on_wall = any(
-            at[state][first] == box[state][side] and self.model.declared_end(state, side) == "reflect"
+            at[state][first] == box[state][side]
+            and self.model.declared_end(state, side) == "reflect"
             for state, side in self.model.ends
         )
         return InputError(
             f"The Hamiltonian has no maximum at {self.where(at, first)}: it still rises at {name} "
             f"= {terms[k, first]:.3g}. Bound {name}, or make the payoff concave in it."
-            + ' An end that reflects gives its push for free: "constrain" may be meant.' * on_wall
+            + ' An end that reflects gives its push for free: "constrain" may be meant.'
+            * on_wall
         )
 
     def require_rules(self, at: Local, near: np.ndarray) -> None:
@@ -230,7 +255,9 @@ class Hamiltonian:
                 theirs = self.terms(at, stated)
                 # A rule need not hold where its control has no effect, or no maximum.
                 moved = self._beside(found, 0.2 * (high - low))[2 * k : 2 * k + 2]
-                peaked = np.logical_and(*(self._is_better(best, self.terms(at, x), 1e-9) for x in moved))
+                peaked = np.logical_and(
+                    *(self._is_better(best, self.terms(at, x), 1e-9) for x in moved)
+                )
                 wrong = self._is_better(best, theirs, 1e-9) | (peaked & ~np.isfinite(theirs[-1]))
                 if wrong.sum() > 0.02 * wrong.size:
                     first = np.flatnonzero(wrong)[wrong.sum() // 2]

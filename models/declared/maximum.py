@@ -34,17 +34,19 @@ def _curvature(
     found = _values(objective, centre[:, None] + moves.T[..., None] * steps[:, None], points)
     ahead, behind = np.split(found[:-1] - found[-1], 2)
     # What rounding alone could give is no curvature.
-    bends = np.where(np.abs(ahead + behind) > 4e-15 * np.abs(found[-1]), ahead + behind, 0)
+    rounding = 4e-15 * np.abs(found[-1])
+    bends = np.where(np.abs(ahead + behind) > rounding, ahead + behind, 0)
     hessian = bends[:count].T[:, None] * unit
     for (i, j), bend in zip(pairs, bends[count:], strict=True):
-        hessian[:, i, j] = hessian[:, j, i] = (bend - bends[i] - bends[j]) / 2
+        mixed = (bend - bends[i] - bends[j]) / 2
+        hessian[:, i, j] = hessian[:, j, i] = np.where(np.abs(mixed) > 2 * rounding, mixed, 0)
     slopes = (ahead - behind)[:count].T / 2
     return np.nan_to_num(slopes, posinf=0, neginf=0), np.nan_to_num(hessian, posinf=0, neginf=0)
 
 
 def _ascent(slopes: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Newton's step, turned uphill where the function is not concave."""
-    diagonal = np.abs(np.einsum("nii->ni", hessian)) + 1e-12 * np.abs(slopes) + 1e-300
+    diagonal = np.abs(np.einsum("nii->ni", hessian)) + 1e-8 * np.abs(slopes) + 1e-300
     if slopes.shape[1] == 1:
         return slopes / diagonal
     scale, unit = diagonal**-0.5, np.eye(slopes.shape[1])
@@ -64,7 +66,9 @@ def maximise(
     def take_best(trials: np.ndarray, points: np.ndarray, margin: float) -> np.ndarray:
         values = _values(objective, trials, points)
         pick = values.argmax(axis=0), np.arange(points.size)
-        better = (values[pick] > best[points] + margin * np.abs(values[pick])) & (values[pick] > -np.inf)
+        better = (values[pick] > best[points] + margin * np.abs(values[pick])) & (
+            values[pick] > -np.inf
+        )
         found[:, points[better]] = trials[:, *pick][:, better]
         best[points[better]] = values[pick][better]
         return better
@@ -80,11 +84,17 @@ def maximise(
         typical = np.minimum(np.abs(here) + 0.1 * usual, width)
         sizes = np.where(room > 0, np.minimum(room + 1e-4 * typical, typical), 0.01 * typical)
         steps = DIFFERENCE * sizes
-        slopes, hessian = _curvature(objective, here.clip(least + steps, most - steps), steps, points)
+        slopes, hessian = _curvature(
+            objective, here.clip(least + steps, most - steps), steps, points
+        )
         free = ~(((here <= least) & (slopes.T <= 0)) | ((here >= most) & (slopes.T >= 0))).T
         move = _ascent(slopes * free, hessian * free[:, None] * free[..., None]).T * steps
-        move = (here + (move * free.T).clip(-STRIDE * typical, STRIDE * typical)).clip(least, most) - here
-        trials = (here[:, None] + BACKTRACK[:, None] * move[:, None]).clip(least[:, None], most[:, None])
+        move = (here + (move * free.T).clip(-STRIDE * typical, STRIDE * typical)).clip(
+            least, most
+        ) - here
+        trials = (here[:, None] + BACKTRACK[:, None] * move[:, None]).clip(
+            least[:, None], most[:, None]
+        )
         # So near the top, Newton's step is right and the values cannot tell.
         last = (np.abs(move) <= 1e-5 * sizes).all(axis=0)
         found[:, points[last]] = trials[:, 0, last]

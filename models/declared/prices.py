@@ -80,7 +80,9 @@ class Market:
         for share in (0.2, 0.9):
             prices = self.prices(np.full(len(self.names), share))
             one, other = map(self._entrants, (prices, prices | {name: self.centre[name]}))
-            if not (other.sum() > 0 and np.allclose(one * other.sum(), other * one.sum(), 1e-12, 0)):
+            if not (
+                other.sum() > 0 and np.allclose(one * other.sum(), other * one.sum(), 1e-12, 0)
+            ):
                 return False
         return True
 
@@ -125,7 +127,9 @@ class Search:
             self.seen[key] = np.full(position.size, np.nan)
             if isinstance(totals, Mapping):
                 with suppress(InputError) if np.abs(position - 0.5).max() > 0.5 else nullcontext():
-                    self.seen[key] = self.market.model.gaps(prices, self.market.scaled(prices, totals))
+                    self.seen[key] = self.market.model.gaps(
+                        prices, self.market.scaled(prices, totals)
+                    )
         return self.seen[key]
 
     def is_defined(self, position: np.ndarray) -> bool:
@@ -135,7 +139,9 @@ class Search:
         columns = []
         for k, unit in enumerate(np.eye(position.size)):
             toward = step if position[k] < 0.5 else -step
-            moves = (x for x in (toward, -toward) if self.limits[0] < position[k] + x < self.limits[1])
+            moves = (
+                x for x in (toward, -toward) if self.limits[0] < position[k] + x < self.limits[1]
+            )
             move = next((x for x in moves if self.is_defined(position + x * unit)), toward)
             columns.append((self.gaps(position + move * unit) - self.gaps(position)) / move)
         return np.transpose(columns)
@@ -182,7 +188,10 @@ class Search:
                 stride = share * length / 3
             elif position.size == 1 and gaps * self.gaps(trial) < 0:
                 # The root lies between, and the condition is far from straight.
-                slopes, stride = _updated(slopes, trial - position, self.gaps(trial) - gaps) / 2, share * length * 0.7
+                slopes, stride = (
+                    _updated(slopes, trial - position, self.gaps(trial) - gaps) / 2,
+                    share * length * 0.7,
+                )
             elif fresh:
                 stride = share * length / 3
             else:
@@ -207,7 +216,9 @@ class Search:
 
     def _line(self, position: np.ndarray) -> str:
         outcome, names = self._outcome(position), self.market.model.conditions
-        values = ", ".join(f"{k} = {x:.4g}" for k, x in zip(names, self.gaps(position), strict=True))
+        values = ", ".join(
+            f"{k} = {x:.4g}" for k, x in zip(names, self.gaps(position), strict=True)
+        )
         return f"{listed(self.market.prices(position))}: {values if isinstance(outcome, Mapping) else outcome}"
 
 

@@ -52,7 +52,9 @@ def entrant_value(entering: np.ndarray | None, v: np.ndarray) -> dict[str, float
     return {"entrant_value": float((entering * v).sum() / entering.sum())}
 
 
-def totals(model: Diffusion, beside: Beside, masses: np.ndarray, fields: Points) -> dict[str, float]:
+def totals(
+    model: Diffusion, beside: Beside, masses: np.ndarray, fields: Points
+) -> dict[str, float]:
     """The mass, the mean of each state, and the model's own moments."""
     given = given_fields(model, list(beside.axes.values()), fields)
     own = moments_of(model.scope, model.moments, beside, masses, given)
@@ -106,7 +108,9 @@ def answer(
         moments = moments_of(model.scope, model.moments, beside, masses, given)
         spreads = {k: x.spread for k, x in moments.items()}
         for state, x in zip(model.dimensions, np.ix_(*axes), strict=True):
-            spreads[f"mean_{state}"] = (masses * abs(x - scalars[f"mean_{state}"])).sum() / masses.sum()
+            spreads[f"mean_{state}"] = (
+                masses * abs(x - scalars[f"mean_{state}"])
+            ).sum() / masses.sum()
         caveats = [*pile_ups(model, axes, masses, fields).values(), *_deserted(model)]
     found |= {name: given[name] for name in model.controls} | _definitions(model, beside, given)
     order = [model.dimensions.index(state) for state in model.states]

@@ -24,7 +24,9 @@ class Sketch:
         model, shape = self.model, np.shape(next(iter(points.values())))
         is_same = not model.is_steered(role) and model.scope.needs[role].isdisjoint(model.regimes)
         for values in list(product(*model.regimes.values()))[: 1 if is_same else None]:
-            at = {**points} | {x: np.full(shape, k) for x, k in zip(model.regimes, values, strict=True)}
+            at = {**points} | {
+                x: np.full(shape, k) for x, k in zip(model.regimes, values, strict=True)
+            }
             if self.hamiltonian and model.is_steered(role):
                 plain = self.hamiltonian.bounded({name: np.asarray(x) for name, x in at.items()})
                 at |= zip(model.controls, self.hamiltonian.plain_choice(plain), strict=True)
@@ -43,8 +45,14 @@ class Sketch:
                 # A moment need be finite only where there is mass, and a payoff where it is chosen.
                 values = model.scope.evaluate(role, at)
                 parts.append(np.where(np.isfinite(values), values, 0))
-        return parts[0] if len(parts) == 1 else np.average(parts, 0, np.sqrt(2 + np.arange(len(parts))))
+        return (
+            parts[0]
+            if len(parts) == 1
+            else np.average(parts, 0, np.sqrt(2 + np.arange(len(parts))))
+        )
 
     def vanishes_inside(self, role: str, axes: list[np.ndarray]) -> bool:
         points = dict(zip(self.box, np.meshgrid(*axes, indexing="ij"), strict=True))
-        return not all(self.model.scope.evaluate(role, at).all() for at in self._filled(role, points))
+        return not all(
+            self.model.scope.evaluate(role, at).all() for at in self._filled(role, points)
+        )

@@ -60,10 +60,14 @@ class Standstill:
             if not (k := np.flatnonzero(~(inward * terms[self.row] >= 0))).size:
                 return Response(slopes, terms)
             shrinks = (inward[k] * slopes[k] < 0) & (turn < SHRINKINGS)
-            slopes[k] = np.where(shrinks, slopes[k] / 8, inward[k] * sizes[k] * 8 ** (turn + 1 - delays[k]))
+            slopes[k] = np.where(
+                shrinks, slopes[k] / 8, inward[k] * sizes[k] * 8 ** (turn + 1 - delays[k])
+            )
             largest = np.abs(terms[: self.count, k]).max()
             self.hamiltonian.cap = max(self.hamiltonian.cap, 4 * largest)
-            terms[:, k] = self.respond(part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k])
+            terms[:, k] = self.respond(
+                part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k]
+            )
         # The drift may only tend to zero, as a control tends to its bound.
         low, high = self.hamiltonian.bounds(here := part(at, k) | {self.slope: slopes[k]})
         controls, sizes = terms[: self.count, k], np.abs(start.terms[: self.count, k])

@@ -18,18 +18,26 @@ from .plane.recipe import PlaneRecipe
 __all__ = ["recipe"]
 
 
-def _for_agents(model: Diffusion, settings: Settings, unknowns: Unknowns, is_priced: bool) -> DeclaredRecipe:
+def _for_agents(
+    model: Diffusion, settings: Settings, unknowns: Unknowns, is_priced: bool
+) -> DeclaredRecipe:
     """With prices, the recipe must be one that goes on from its networks at the last prices."""
     marks = landmarks_of(model, thorough=not is_priced)
     if not model.is_plain:
         return GeneralRecipe(model, marks, settings, unknowns)
-    processes = [Process(model, state, each) for state, each in zip(model.states, marks, strict=True)]
+    processes = [
+        Process(model, state, each) for state, each in zip(model.states, marks, strict=True)
+    ]
     if all(process.marks.diffuses and process.diffuses() for process in processes):
         if len(processes) == 1:
             return LineRecipe(processes[0], settings, unknowns)
         if model.exit_value is None and model.entry is None and not is_priced:
             return PlaneRecipe(processes, settings, unknowns)
-    return GeneralRecipe(model, marks, settings, unknowns) if is_priced else BoxRecipe(model, settings, unknowns)
+    return (
+        GeneralRecipe(model, marks, settings, unknowns)
+        if is_priced
+        else BoxRecipe(model, settings, unknowns)
+    )
 
 
 def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:

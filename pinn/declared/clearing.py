@@ -5,8 +5,8 @@ the trainings so far, which is part of the weights, until it asks for prices tha
 """
 
 from collections.abc import Callable, Sequence
-from itertools import count, islice
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,16 @@ from torch import Tensor
 from ...data import datasets
 from ...models import Diffusion, Equilibrium, InputError
 from ...models.declared import results
-from ...models.declared.prices import EDGE, Market, Prices, Root, Search, Totals, newton_step, spread_out
+from ...models.declared.prices import (
+    EDGE,
+    Market,
+    Prices,
+    Root,
+    Search,
+    Totals,
+    newton_step,
+    spread_out,
+)
 from ..core.network import Weights
 from ..core.recipe import Recipe, Stage, to_numpy
 from ..core.settings import Settings, Size
@@ -43,7 +52,11 @@ class ClearingRecipe(Recipe):
     trains_unknowns = False
 
     def __init__(
-        self, model: Equilibrium, settings: Settings, unknowns: Unknowns, make: Callable[[Diffusion], DeclaredRecipe]
+        self,
+        model: Equilibrium,
+        settings: Settings,
+        unknowns: Unknowns,
+        make: Callable[[Diffusion], DeclaredRecipe],
     ) -> None:
         self.market, self.make = Market(model), make
         self.names = list(model.scope.variables)
@@ -51,7 +64,9 @@ class ClearingRecipe(Recipe):
         self.first_prices, self.first = self._first()
         super().__init__(model, settings, unknowns)
         self.form = f"{self.first.form} with prices"
-        self.tolerances = self.first.tolerances | {"prices": 2e-3 if len(model.agents.box) == 1 else 2e-2}
+        self.tolerances = self.first.tolerances | {
+            "prices": 2e-3 if len(model.agents.box) == 1 else 2e-2
+        }
 
     def _first(self) -> tuple[Prices, DeclaredRecipe]:
         failures = []
@@ -81,13 +96,19 @@ class ClearingRecipe(Recipe):
 
     def initial(self, rng: np.random.Generator) -> dict[str, Any]:
         size = len(self.first_prices)
-        own = {"prices": list(self.first_prices.values()), "position": np.full(size, np.nan), "slopes": np.zeros((size, size))}
+        own = {
+            "prices": list(self.first_prices.values()),
+            "position": np.full(size, np.nan),
+            "slopes": np.zeros((size, size)),
+        }
         flags = {"is_fine": 0.0, "is_done": 0.0, "is_tried": 0.0}
         return self.first.initial(rng) | own | flags | {"table": np.zeros((0, len(self.names)))}
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         inner = self.inner(weights)
-        fresh = {name: self.tensor(x) for name, x in inner.initial(np.random.default_rng(0)).items()}
+        fresh = {
+            name: self.tensor(x) for name, x in inner.initial(np.random.default_rng(0)).items()
+        }
         return weights.keys() >= {*OWN} and inner.fits(self._networks(weights), fresh)
 
     @staticmethod
@@ -117,9 +138,14 @@ class ClearingRecipe(Recipe):
                 break
         if not roots or not (root := min(roots, key=lambda x: x.distance)).distance < 5 * NEAR:
             raise rough.refusal()
-        fine, start = Search(self.market, solver(True)), (root.position + root.remaining).clip(EDGE, 1 - EDGE)
+        fine, start = (
+            Search(self.market, solver(True)),
+            (root.position + root.remaining).clip(EDGE, 1 - EDGE),
+        )
         if fine.is_defined(start):
-            root = fine.descend(start, CLOSE[len(self.model.agents.box)], 100 * NEAR, root.slopes, 5)
+            root = fine.descend(
+                start, CLOSE[len(self.model.agents.box)], 100 * NEAR, root.slopes, 5
+            )
         if (needed := self.market.to_solve(self.market.prices(root.position))) != last[0]:
             fine.solve(needed)
         return root
@@ -130,7 +156,9 @@ class ClearingRecipe(Recipe):
         residuals = inner.check(networks, rng)
         is_good = all(x <= 10 * inner.tolerances[name] for name, x in residuals.items())
         totals = inner.totals(networks) if is_good else {}
-        table = np.vstack([to_numpy(weights["table"]), [totals.get(name, np.nan) for name in self.names]])
+        table = np.vstack(
+            [to_numpy(weights["table"]), [totals.get(name, np.nan) for name in self.names]]
+        )
         kept = {KEPT + name: x for name, x in networks.items()} if "mass" in totals else {}
         return weights | kept | {"table": self.tensor(table)}
 
@@ -145,18 +173,30 @@ class ClearingRecipe(Recipe):
                     return self._moved(weights, wanted, rng)
                 except InputError:
                     # The model has no meaning at these prices.
-                    table = np.vstack([to_numpy(weights["table"]), np.full(len(self.names), np.nan)])
+                    table = np.vstack(
+                        [to_numpy(weights["table"]), np.full(len(self.names), np.nan)]
+                    )
                     weights = weights | {"table": self.tensor(table)}
                     continue
             # A price that only scales the mass can take its last step without a training.
             free = np.isin(self.market.names, self.market.scaling)
-            found = {"position": root.position + free * root.remaining, "slopes": root.slopes, "is_done": 1.0}
+            found = {
+                "position": root.position + free * root.remaining,
+                "slopes": root.slopes,
+                "is_done": 1.0,
+            }
             return weights | {name: self.tensor(x) for name, x in found.items()}
 
     def _moved(self, weights: Weights, wanted: _Wanted, rng: np.random.Generator) -> Weights:
         inner, kept = self._at(wanted.prices), self._networks(weights, KEPT)
-        networks = (kept and inner.adopted(kept, rng)) or {k: self.tensor(x) for k, x in inner.initial(rng).items()}
-        own = {"prices": list(wanted.prices.values()), "is_fine": float(wanted.is_fine), "is_tried": 1.0}
+        networks = (kept and inner.adopted(kept, rng)) or {
+            k: self.tensor(x) for k, x in inner.initial(rng).items()
+        }
+        own = {
+            "prices": list(wanted.prices.values()),
+            "is_fine": float(wanted.is_fine),
+            "is_tried": 1.0,
+        }
         return weights | networks | {name: self.tensor(x) for name, x in own.items()}
 
     def _delegated(self, number: int, template: Stage, spare: bool) -> Stage:
@@ -180,10 +220,20 @@ class ClearingRecipe(Recipe):
 
     def stages(self) -> Sequence[Stage]:
         templates = self.first.stages()
-        search = Stage("prices", (), 0, templates[0].problem, prepare=self._next_turn, needed=lambda at: not at["is_done"])
+        search = Stage(
+            "prices",
+            (),
+            0,
+            templates[0].problem,
+            prepare=self._next_turn,
+            needed=lambda at: not at["is_done"],
+        )
         found = []
         for turn in range(TURNS):
-            found += [search, *(self._delegated(k, x, turn >= LIKELY_TURNS) for k, x in enumerate(templates))]
+            found += [
+                search,
+                *(self._delegated(k, x, turn >= LIKELY_TURNS) for k, x in enumerate(templates)),
+            ]
         return found
 
     def _prices(self, weights: Weights) -> Prices:
@@ -192,7 +242,11 @@ class ClearingRecipe(Recipe):
         return self.market.prices(to_numpy(weights["position"]))
 
     def learned(self, weights: Weights) -> dict[str, float]:
-        return {name: x for name, x in self._trained_at(weights).items() if name not in self.market.scaling}
+        return {
+            name: x
+            for name, x in self._trained_at(weights).items()
+            if name not in self.market.scaling
+        }
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """`prices` is the relative move that the networks' own totals still call for."""
@@ -210,15 +264,28 @@ class ClearingRecipe(Recipe):
         return self.inner(weights).box(weights)
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
-        found, factor = self.inner(weights).fields(weights, points), self.market.crowding(self._prices(weights))
+        found, factor = (
+            self.inner(weights).fields(weights, points),
+            self.market.crowding(self._prices(weights)),
+        )
         densities = {"g", *(f"g{name[1:]}" for name in self.model.agents.derivatives)}
         return {name: x * factor if name in densities else x for name, x in found.items()}
 
     def dataset(self, weights: Weights) -> xr.Dataset:
         prices, unit = self._prices(weights), self.inner(weights).dataset(weights)
         agents = self.model.agents.at(prices)
-        axes, fields, scalars = datasets.answer_of(unit.assign_attrs(states=" ".join(agents.dimensions)))[:3]
-        fields = {name: x * self.market.crowding(prices) if name == "g" else x for name, x in fields.items()}
-        scalars, missing = prices | self.market.scaled(prices, scalars), unit.attrs.get("missing_density")
+        axes, fields, scalars = datasets.answer_of(
+            unit.assign_attrs(states=" ".join(agents.dimensions))
+        )[:3]
+        fields = {
+            name: x * self.market.crowding(prices) if name == "g" else x
+            for name, x in fields.items()
+        }
+        scalars, missing = (
+            prices | self.market.scaled(prices, scalars),
+            unit.attrs.get("missing_density"),
+        )
         answer = results.answer(agents, list(axes.values()), fields, scalars, missing)
-        return datasets.assemble(self.model, answer._replace(caveats=datasets.recorded(unit, "warnings")))
+        return datasets.assemble(
+            self.model, answer._replace(caveats=datasets.recorded(unit, "warnings"))
+        )

@@ -37,9 +37,17 @@ class _Linear(torch.autograd.Function):
 
 
 class Balance:
-    def __init__(self, value: GeneralValue, weights: Weights, knots: Sequence[np.ndarray], cohorts: list[Cohort]) -> None:
+    def __init__(
+        self,
+        value: GeneralValue,
+        weights: Weights,
+        knots: Sequence[np.ndarray],
+        cohorts: list[Cohort],
+    ) -> None:
         self.value, self.weights, self.model, self.space = value, weights, value.model, value.space
-        self.splines = Splines(knots, [[self._reflects(axis, side) for side in (0, 1)] for axis in range(len(knots))])
+        self.splines = Splines(
+            knots, [[self._reflects(axis, side) for side in (0, 1)] for axis in range(len(knots))]
+        )
         self.each = int(np.prod(self.splines.shape))
         self.height = self.each * len(self.space.regimes)
         flows = scipy.sparse.hstack([x for each in cohorts for x in self._columns(each)], "csr")
@@ -62,7 +70,9 @@ class Balance:
             axis = self.model.dimensions.index(state)
             points = self.space.wall(axis, side, 400, np.random.default_rng(0))
             motion = cohort(self.value, self.weights, points, np.ones(1)).motion
-            leaves = ((2 * side - 1) * motion.drift[axis] > 0) | (motion.diffusion.get((axis, axis), 0) > 0)
+            leaves = ((2 * side - 1) * motion.drift[axis] > 0) | (
+                motion.diffusion.get((axis, axis), 0) > 0
+            )
             if self.space.gradings[axis].marks.ends[side].degenerate:
                 leaves |= self.space.gradings[axis].marks.ends[side].reachable
             index, values = self.splines.at(points, [()])
@@ -73,20 +83,31 @@ class Balance:
     def _columns(self, cohort: Cohort) -> list[scipy.sparse.csc_array]:
         """For each regime, A f of every test function at each point that may hold mass."""
         motion, found = cohort.motion, []
-        presence = {axes: to_numpy(x)[..., None] for axes, x in self.space.derivatives(cohort.presence).items()}
+        presence = {
+            axes: to_numpy(x)[..., None]
+            for axes, x in self.space.derivatives(cohort.presence).items()
+        }
         index, splines = self.splines.at(cohort.place.points, list(presence))
         leaving = motion.death + motion.switches.sum(axis=1)
-        factors = {(): -leaving, **{(k,): x for k, x in enumerate(motion.drift)}, **motion.diffusion}
+        factors = {
+            (): -leaving,
+            **{(k,): x for k, x in enumerate(motion.drift)},
+            **motion.diffusion,
+        }
         for regime, used in enumerate(cohort.sizes > 0):
             own = {axes: x[regime] for axes, x in presence.items()}
             total = np.zeros(index.shape)
             for axes, factor in factors.items():
                 # The derivative of a spline times the presence, by Leibniz's rule.
-                splits = [(axes[:k], axes[k:]) for k in range(len(axes) + 1)] + [(axes[1:], axes[:1])] * (len(axes) > 1)
+                splits = [(axes[:k], axes[k:]) for k in range(len(axes) + 1)] + [
+                    (axes[1:], axes[:1])
+                ] * (len(axes) > 1)
                 total += factor[regime, :, None] * sum(splines[a] * own[b] for a, b in splits)
             parts = {regime: total}
             for other in np.flatnonzero(motion.switches[regime].any(axis=1)):
-                parts[other] = motion.switches[regime, other, :, None] * splines[()] * presence[()][other]
+                parts[other] = (
+                    motion.switches[regime, other, :, None] * splines[()] * presence[()][other]
+                )
             rows = np.hstack([index + k * self.each for k in parts])
             found.append(matrix(rows[used], np.hstack(list(parts.values()))[used], self.height))
         return found
@@ -106,7 +127,9 @@ class Balance:
             # The exit boundary leaves some test functions so few points that their rows are rough.
             parts = abs(self.flows).multiply(masses / masses.sum()).tocsr()
             gross, squares = parts.sum(axis=1), parts.power(2).sum(axis=1)
-            roughness = squares / (gross**2 + 1e-300) * (gross + np.abs(self.sources) / masses.sum())
+            roughness = (
+                squares / (gross**2 + 1e-300) * (gross + np.abs(self.sources) / masses.sum())
+            )
             gram[np.diag_indices_from(gram)] += roughness**2
         self.masses, self.sizes = masses, np.sqrt(gram.diagonal()) + 1e-300
         gram /= self.sizes[:, None] * self.sizes
@@ -115,7 +138,9 @@ class Balance:
         self.sizes *= masses.sum()
 
     def whitened(self, gaps: np.ndarray) -> np.ndarray:
-        return scipy.linalg.solve_triangular(self.factor, (gaps.T / self.sizes).T, lower=True, check_finite=False)
+        return scipy.linalg.solve_triangular(
+            self.factor, (gaps.T / self.sizes).T, lower=True, check_finite=False
+        )
 
     def pulled_back(self, rows: np.ndarray) -> np.ndarray:
         """The transpose of the map from masses to rows."""

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from ....models.declared.hamiltonian import Hamiltonian, Local, Terms, part
-from ....models.declared.standstill import Response, Standstill, cannot_stay, shun_risk
 from ....models.declared.functions import describe_point
+from ....models.declared.hamiltonian import Hamiltonian, Terms, part
+from ....models.declared.standstill import Response, Standstill, cannot_stay, shun_risk
 from ...core.jets import Jet
 from .space import Motion, Place
 
@@ -15,7 +15,9 @@ def inside(place: Place, v: Jet, reach: float) -> Motion:
     """`reach` limits a control that has no bound, which an untrained v would send anywhere."""
     if not (hamiltonian := place.space.hamiltonian):
         return place.motion(None)
-    return place.motion(hamiltonian.best(place.local(hamiltonian, v), place.first_choice[1], reach=reach))
+    return place.motion(
+        hamiltonian.best(place.local(hamiltonian, v), place.first_choice[1], reach=reach)
+    )
 
 
 def _myopic(place: Place, hamiltonian: Hamiltonian) -> Terms:
@@ -33,20 +35,30 @@ def feasible(place: Place) -> Motion:
         if not (model.constrains(state, side) and f"drift['{state}']" in hamiltonian.row):
             continue
         axis, (low, high) = model.dimensions.index(state), model.box[state]
-        points = [np.full(x.size, (low, high)[side]) if k == axis else x for k, x in enumerate(place.points)]
-        wall, standstill = Place(place.space, points), Standstill(hamiltonian, state, hamiltonian.best)
+        points = [
+            np.full(x.size, (low, high)[side]) if k == axis else x
+            for k, x in enumerate(place.points)
+        ]
+        wall, standstill = (
+            Place(place.space, points),
+            Standstill(hamiltonian, state, hamiltonian.best),
+        )
         at = wall.first_choice[0]
         start = Response(at["v"], _myopic(wall, hamiltonian))
         if (k := np.flatnonzero((1 - 2 * side) * start.terms[standstill.row] < 0)).size:
             here, start = part(at, k), Response(start.slopes[k], start.terms[:, k])
-            still = standstill.between(here, start, standstill.turned(here, start, np.full(k.size, 1 - 2 * side)))
+            still = standstill.between(
+                here, start, standstill.turned(here, start, np.full(k.size, 1 - 2 * side))
+            )
             nearness = 1 - np.abs(place.states[state][k] - (low, high)[side]) / (high - low)
             controls[:, k] += nearness * (still.terms[:count] - controls[:, k])
     at = place.first_choice[0]
     return place.motion(hamiltonian.terms(at, controls.clip(*hamiltonian.bounds(at))))
 
 
-def on_constraint(place: Place, v: Jet, reach: float, axis: int, side: int) -> tuple[Motion, np.ndarray]:
+def on_constraint(
+    place: Place, v: Jet, reach: float, axis: int, side: int
+) -> tuple[Motion, np.ndarray]:
     """The motion that keeps inside, and the slope of v from which on it does so unforced.
 
     That slope is NaN where the constraint is far from binding.
@@ -65,7 +77,9 @@ def on_constraint(place: Place, v: Jet, reach: float, axis: int, side: int) -> t
     standstill = Standstill(hamiltonian, state, partial(hamiltonian.best, reach=reach))
     own, terms = at[standstill.slope], hamiltonian.best(at, place.first_choice[1], reach=reach)
     lax = own - inward * np.abs(own) / 2
-    loose = Response(lax, standstill.respond(at | {standstill.slope: lax}, terms[: standstill.count]))
+    loose = Response(
+        lax, standstill.respond(at | {standstill.slope: lax}, terms[: standstill.count])
+    )
     if (k := np.flatnonzero(inward * loose.terms[standstill.row] < 0)).size:
         here = part(at, k)
         tight = standstill.turned(here, Response(own[k], terms[:, k]), np.full(k.size, inward))

@@ -37,7 +37,9 @@ class Masses:
 
     def joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         pairs = zip(arrays, self.cohorts, strict=True)
-        return np.concatenate([np.broadcast_to(x, each.sizes.shape)[each.sizes > 0] for x, each in pairs])
+        return np.concatenate(
+            [np.broadcast_to(x, each.sizes.shape)[each.sizes > 0] for x, each in pairs]
+        )
 
     def parted(self, masses: np.ndarray) -> list[np.ndarray]:
         found = [np.zeros(x.sizes.shape) for x in self.cohorts]
@@ -57,7 +59,10 @@ class Masses:
 class GeneralDensity:
     def __init__(self, value: GeneralValue, weights: Weights) -> None:
         self.value, self.space, self.model = value, value.space, value.model
-        size, outputs = self.space.recipe.size, len(self.space.regimes) * (1 + len(self.model.atoms))
+        size, outputs = (
+            self.space.recipe.size,
+            len(self.space.regimes) * (1 + len(self.model.atoms)),
+        )
         inputs = len(self.inputs(self._survey(weights)))
         self.network = Network("density", inputs, outputs, size.depth, size.width)
 
@@ -66,7 +71,9 @@ class GeneralDensity:
 
     def inputs(self, cohort: Cohort) -> np.ndarray:
         space, found, blur = self.space, [], 1e-3 if self.space.count == 1 else 3e-2
-        for grading, x, drift in zip(space.gradings, cohort.place.points, cohort.motion.drift, strict=True):
+        for grading, x, drift in zip(
+            space.gradings, cohort.place.points, cohort.motion.drift, strict=True
+        ):
             found += grading.density_inputs(x)
             if grading.is_still:
                 # Mass gathers where such a state moves slowly, and ends where it turns.
@@ -78,7 +85,9 @@ class GeneralDensity:
         """The masses for a network that gives zero."""
         found = cohort.sizes * (0.01 if cohort.kind else 1)
         own = [x for x, _ in self.model.atoms.values()][cohort.kind - 1 : cohort.kind]
-        for state, grading, x in zip(self.model.box, self.space.gradings, cohort.place.points, strict=True):
+        for state, grading, x in zip(
+            self.model.box, self.space.gradings, cohort.place.points, strict=True
+        ):
             found = found * (1 if cohort.kind and state in own else grading.thickness(x))
         return found * (1 if all(self.space.still) else to_numpy(cohort.presence.value))
 
@@ -93,7 +102,9 @@ class GeneralDensity:
         at, flows = entrants(self.value, weights, survey)
         return NOBODY_STAYS if not (flows * at.sizes).any() else None if leaves else ONLY_ENTRY
 
-    def knots(self, weights: Weights, cells: Sequence[int], rng: np.random.Generator | None) -> list[np.ndarray]:
+    def knots(
+        self, weights: Weights, cells: Sequence[int], rng: np.random.Generator | None
+    ) -> list[np.ndarray]:
         """Along each state: half of them as the points are spread, and half where the mass is."""
         found = []
         for axis, (grading, count) in enumerate(zip(self.space.gradings, cells, strict=True)):
@@ -108,16 +119,24 @@ class GeneralDensity:
 
     def cells(self, effort: float = 1.0) -> list[int]:
         """Along each state, so that there are about as many rows as the value has."""
-        rows, still = effort * self.space.recipe.size.points / len(self.space.regimes), self.space.still
+        rows, still = (
+            effort * self.space.recipe.size.points / len(self.space.regimes),
+            self.space.still,
+        )
         if len(still) == 1:
             return [max(round(rows / 2.5), 12)]
         ratio = 1.5 ** (still[0] - still[1])
         return [max(round((rows / 2) ** 0.5 * x), 6) for x in (ratio, 1 / ratio)]
 
-    def balance(self, weights: Weights, cells: Sequence[int], rng: np.random.Generator) -> tuple[Masses, Balance]:
+    def balance(
+        self, weights: Weights, cells: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Masses, Balance]:
         knots = self.knots(weights, cells, rng)
         masses = Masses(self, population(self.value, weights, knots, 4 if len(knots) == 1 else 3))
-        balance, now = Balance(self.value, weights, knots, masses.cohorts), to_numpy(masses(weights))
+        balance, now = (
+            Balance(self.value, weights, knots, masses.cohorts),
+            to_numpy(masses(weights)),
+        )
         balance.weigh(now + THIN_TAILS * now.sum() * masses.base / masses.base.sum())
         return masses, balance
 
@@ -134,13 +153,17 @@ class GeneralDensity:
             inside = (x > grading.low) & (x < grading.high)
             # The root gives the tails their share.
             shares = np.sqrt(np.histogram(x[inside], edges, weights=now[inside])[0] + 1e-300)
-            found[f"quantiles_{axis}"] = self.space.tensor(np.array([edges, np.append(0, shares.cumsum() / shares.sum())]))
+            found[f"quantiles_{axis}"] = self.space.tensor(
+                np.array([edges, np.append(0, shares.cumsum() / shares.sum())])
+            )
         return found
 
     def problem(self, weights: Weights, rng: np.random.Generator, effort: float = 1.0) -> Residuals:
         masses, balance = self.balance(weights, self.cells(effort), rng)
         sources = self.space.tensor(balance.whitened(balance.sources))
-        return lambda trial, tape: Rows({}, combined=(masses(trial, tape), balance.linear_part, sources))
+        return lambda trial, tape: Rows(
+            {}, combined=(masses(trial, tape), balance.linear_part, sources)
+        )
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """The share of the mass that would have to move, to meet finer rows than those trained on."""
@@ -148,16 +171,25 @@ class GeneralDensity:
         now = to_numpy(masses(weights))
         return {"kfe": float(np.abs(balance.correction(now)).sum() / now.sum())}
 
-    def totals(self, weights: Weights, rng: np.random.Generator, corrected: bool) -> dict[str, float]:
+    def totals(
+        self, weights: Weights, rng: np.random.Generator, corrected: bool
+    ) -> dict[str, float]:
         """With the correction, their error is the product of the network's and the splines'."""
         masses, balance = self.balance(weights, self.cells(1.7), rng)
         now, cohorts = to_numpy(masses(weights)), masses.cohorts
         now = now + balance.correction(now) if corrected else now
-        found = {"mass": now.sum()} | {f"mean_{x}": now @ masses.state(x) / now.sum() for x in self.model.states}
+        found = {"mass": now.sum()} | {
+            f"mean_{x}": now @ masses.state(x) / now.sum() for x in self.model.states
+        }
         at = {state: masses.state(state) for state in self.model.states}
-        at |= {name: masses.joined([x.motion.controls[name] for x in cohorts]) for name in self.model.controls}
+        at |= {
+            name: masses.joined([x.motion.controls[name] for x in cohorts])
+            for name in self.model.controls
+        }
         at["v"] = masses.joined([x.v for x in cohorts])
         for name in self.model.moments:
             if self.model.scope.needs[role := moment_role(name)] <= at.keys():
                 found[name] = now @ self.model.evaluate(role, at) / now.sum()
-        return found | {name: x.sum() for name, x in zip(self.model.atoms, masses.parted(now)[1:], strict=True)}
+        return found | {
+            name: x.sum() for name, x in zip(self.model.atoms, masses.parted(now)[1:], strict=True)
+        }

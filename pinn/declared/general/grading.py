@@ -24,7 +24,8 @@ class Grading:
             each.at
             for role, features in marks.features.items()
             for each in features
-            if (role.startswith("drift"), each.kind) == (True, "jump") or (role, each.kind) == ("entry", "kink")
+            if (role.startswith("drift"), each.kind) == (True, "jump")
+            or (role, each.kind) == ("entry", "kink")
         ]
         """Where the density may jump, if the state has no volatility."""
         self.table = np.array([self.low, *sample_points(self.low, self.high, 3000), self.high])
@@ -42,7 +43,10 @@ class Grading:
         for end in self.marks.ends:
             d = np.abs(x - end.at)
             if end.constrains and (end in self.pressed or self.is_still):
-                yield (1.2 if end in self.pressed else 0.3), end.inward * np.arcsinh((d / self.span / THIN / 10) ** 0.5)
+                yield (
+                    (1.2 if end in self.pressed else 0.3),
+                    end.inward * np.arcsinh((d / self.span / THIN / 10) ** 0.5),
+                )
             else:
                 wide = end.degenerate or end.length < self.span / 20
                 yield (0.6 if wide else 0.15), end.inward * np.log(d + self._layer(end))
@@ -68,7 +72,10 @@ class Grading:
         for end in self.marks.ends:
             d = (x - end.at) * (end.inward / self.span)
             # Where nothing holds v at an end, a sharp input there would only let it stray.
-            found.append((d + (10 if end.constrains and end not in self.pressed else 1) * THICK).log() * 0.35 + 0.8)
+            found.append(
+                (d + (10 if end.constrains and end not in self.pressed else 1) * THICK).log() * 0.35
+                + 0.8
+            )
             if end in self.pressed:
                 # v leaves a constraint that binds like the distance to the power 3/2.
                 found.append(((d + 1e-30) / (d + THICK)) ** 1.5 - 0.5)
@@ -82,7 +89,9 @@ class Grading:
         for feature in self.features:
             step = ((x - feature.at) / self._width(feature)).tanh()
             # Diffusion leaves v one derivative smoother than a jump does without it.
-            bent = step.positive_part() * (1.0 if self.is_still and feature.kind == "jump" else step)
+            bent = step.positive_part() * (
+                1.0 if self.is_still and feature.kind == "jump" else step
+            )
             found += [step] if feature.kind == "bump" else [step, bent]
         return found
 
@@ -94,7 +103,10 @@ class Grading:
             if end in self.pressed:
                 found.append(np.arcsinh((d / THIN / 10) ** 0.5) * 0.6 - 1)
             elif end.constrains or not self.is_still:
-                found.append(np.log(d + (1e-12 if end.degenerate or end.constrains else THIN / 10)) * 0.15 + 0.5)
+                found.append(
+                    np.log(d + (1e-12 if end.degenerate or end.constrains else THIN / 10)) * 0.15
+                    + 0.5
+                )
         if self.low > 0 and self.high > 5 * self.low:
             found.append(np.log(x / self.low) * (2 / np.log(self.high / self.low)) - 1)
         for feature in self.features:

@@ -1,12 +1,12 @@
 """The general recipe's networks, read at any points and on the grid of a result."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....models import InputError, Point, Value
+from ....models import InputError, Value
 from ....models.contract import Answer
 from ....models.declared import results
 from ....models.declared.moments import Beside
@@ -43,7 +43,9 @@ def _values(value: GeneralValue, weights: Weights, points: Points) -> dict[str, 
         if isinstance(model.end(state, side), Value):
             found["v"][:, on_end] = wall.function(model.end_role(state, side))
         elif model.constrains(state, side):
-            motion = choices.on_constraint(wall, value.v(weights, wall), value.farthest, axis, side)[0]
+            motion = choices.on_constraint(
+                wall, value.v(weights, wall), value.farthest, axis, side
+            )[0]
             for name, chosen in motion.controls.items():
                 found[name][:, on_end] = chosen
     return found
@@ -56,7 +58,9 @@ def at_points(density: GeneralDensity, weights: Weights, points: Points) -> dict
     inside, regime = [named[state] for state in model.box], np.zeros(points[0].size, int)
     for state, values in model.regimes.items():
         if not (same := np.isclose(named[state][:, None], values, 1e-6, 0)).any(axis=1).all():
-            raise InputError(f"{state} takes only the values {', '.join(f'{x:g}' for x in values)}.")
+            raise InputError(
+                f"{state} takes only the values {', '.join(f'{x:g}' for x in values)}."
+            )
         regime = regime * values.size + same.argmax(axis=1)
     found = _values(value, weights, inside)
     if not density.missing(weights):
@@ -65,14 +69,21 @@ def at_points(density: GeneralDensity, weights: Weights, points: Points) -> dict
     return {name: torch.as_tensor(x[regime, np.arange(regime.size)]) for name, x in found.items()}
 
 
-def _on_grid(value: GeneralValue, weights: Weights, axes: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+def _on_grid(
+    value: GeneralValue, weights: Weights, axes: Sequence[np.ndarray]
+) -> dict[str, np.ndarray]:
     points = mesh(axes)
-    parts = [_values(value, weights, [x[k : k + CHUNK] for x in points]) for k in range(0, points[0].size, CHUNK)]
+    parts = [
+        _values(value, weights, [x[k : k + CHUNK] for x in points])
+        for k in range(0, points[0].size, CHUNK)
+    ]
     shape = [x.size for x in (*axes, *value.model.regimes.values())]
     return {name: np.hstack([x[name] for x in parts]).T.reshape(shape) for name in parts[0]}
 
 
-def _thresholds(density: GeneralDensity, axes: Sequence[np.ndarray], fields: dict[str, np.ndarray]) -> dict[str, float]:
+def _thresholds(
+    density: GeneralDensity, axes: Sequence[np.ndarray], fields: dict[str, np.ndarray]
+) -> dict[str, float]:
     model = density.model
     if model.exit_value is None or len(axes) > 1:
         return {}
@@ -87,22 +98,34 @@ def without_density(density: GeneralDensity, weights: Weights) -> dict[str, floa
         axes = density.knots(weights, OUTPUT_CELLS[1], None)
         found |= _thresholds(density, axes, _on_grid(value, weights, axes))
     if value.model.entry is not None:
-        inside = population(value, weights, density.knots(weights, density.cells(4), None), 3, everywhere=True)[0]
+        inside = population(
+            value, weights, density.knots(weights, density.cells(4), None), 3, everywhere=True
+        )[0]
         at, flows = entrants(value, weights, inside)
         found |= results.entrant_value(flows, at.v)
     return found
 
 
-def _masses(density: GeneralDensity, weights: Weights, axes: Sequence[np.ndarray]) -> tuple[np.ndarray, dict[str, float]]:
+def _masses(
+    density: GeneralDensity, weights: Weights, axes: Sequence[np.ndarray]
+) -> tuple[np.ndarray, dict[str, float]]:
     """The mass that each node stands for, and that of each atom."""
     model, space = density.model, density.space
-    found, atoms = np.zeros((*(x.size for x in axes), len(space.regimes))), dict.fromkeys(model.atoms, 0.0)
+    found, atoms = (
+        np.zeros((*(x.size for x in axes), len(space.regimes))),
+        dict.fromkeys(model.atoms, 0.0),
+    )
     # In strips, for the sake of memory.
     for k in range(0, axes[-1].size - 1, step := 20 if len(axes) > 1 else axes[0].size):
         edges = [*axes[:-1], axes[-1][k : k + step + 1]]
         masses = Masses(density, population(density.value, weights, edges, 3 - len(axes)))
-        for each, part in zip(masses.cohorts, masses.parted(to_numpy(masses(weights))), strict=True):
-            if not all(((x >= e[0]) & (x <= e[-1])).all() for x, e in zip(each.place.points, edges, strict=True)):
+        for each, part in zip(
+            masses.cohorts, masses.parted(to_numpy(masses(weights))), strict=True
+        ):
+            if not all(
+                ((x >= e[0]) & (x <= e[-1])).all()
+                for x, e in zip(each.place.points, edges, strict=True)
+            ):
                 continue
             if each.kind:
                 atoms[list(atoms)[each.kind - 1]] += part.sum()
@@ -110,21 +133,31 @@ def _masses(density: GeneralDensity, weights: Weights, axes: Sequence[np.ndarray
     return found.reshape(*found.shape[:-1], *(x.size for x in model.regimes.values())), atoms
 
 
-def _share_out(total: np.ndarray, axes: Sequence[np.ndarray], points: Points, masses: np.ndarray) -> None:
-    places = [np.interp(x, nodes, np.arange(nodes.size)) for x, nodes in zip(points, axes, strict=True)]
+def _share_out(
+    total: np.ndarray, axes: Sequence[np.ndarray], points: Points, masses: np.ndarray
+) -> None:
+    places = [
+        np.interp(x, nodes, np.arange(nodes.size)) for x, nodes in zip(points, axes, strict=True)
+    ]
     lefts = [x.astype(int).clip(0, nodes.size - 2) for x, nodes in zip(places, axes, strict=True)]
     for corner in np.ndindex(*[2] * len(axes)):
         nodes = tuple(left + k for left, k in zip(lefts, corner, strict=True))
-        shares = np.prod([1 - np.abs(x - node) for x, node in zip(places, nodes, strict=True)], axis=0)
+        shares = np.prod(
+            [1 - np.abs(x - node) for x, node in zip(places, nodes, strict=True)], axis=0
+        )
         np.add.at(total, nodes, masses * shares[:, None])
 
 
 def answer(density: GeneralDensity, weights: Weights) -> Answer:
     model, cells = density.model, OUTPUT_CELLS[density.space.count]
-    inner = density.knots(weights, cells[:: -1 if density.space.still == [False, True] else 1], None)
+    inner = density.knots(
+        weights, cells[:: -1 if density.space.still == [False, True] else 1], None
+    )
     for ridge in (x for x in density.space.ridges if x.crossed.any()):
         steep = ridge.beside(lattice(4000, np.random.default_rng(0)))[ridge.axis]
-        inner[ridge.axis] = np.union1d(inner[ridge.axis], np.quantile(steep, np.linspace(0.002, 0.9, 400)))
+        inner[ridge.axis] = np.union1d(
+            inner[ridge.axis], np.quantile(steep, np.linspace(0.002, 0.9, 400))
+        )
     fields, axes = _on_grid(density.value, weights, inner), [*inner, *model.regimes.values()]
     scalars = without_density(density, weights)
     if not (missing := density.missing(weights)):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ...core.jets import Jet
 from ...core.network import Weights
@@ -48,7 +47,9 @@ def _steepness(value: GeneralValue, weights: Weights) -> float:
     return max([STEEPNESS, *(1 / ends[ends > 0.03]).tolist()])
 
 
-def cohort(value: GeneralValue, weights: Weights, points: Points, sizes: np.ndarray, kind: int = 0) -> Cohort:
+def cohort(
+    value: GeneralValue, weights: Weights, points: Points, sizes: np.ndarray, kind: int = 0
+) -> Cohort:
     model, reading = value.model, value.read(weights, Place(value.space, points))
     place, motion, presence = reading.place, reading.motion, reading.v * 0.0 + 1.0
     if weights["size"]:
@@ -67,7 +68,12 @@ def cohort(value: GeneralValue, weights: Weights, points: Points, sizes: np.ndar
     return Cohort(place, kind, sizes, to_numpy(reading.v.value), motion, presence)
 
 
-def _cuts(test: Callable[[Points], np.ndarray], edges: np.ndarray, across: Sequence[np.ndarray], layer: np.ndarray) -> np.ndarray:
+def _cuts(
+    test: Callable[[Points], np.ndarray],
+    edges: np.ndarray,
+    across: Sequence[np.ndarray],
+    layer: np.ndarray,
+) -> np.ndarray:
     """For each line along the first state, more edges: where a test turns, in any regime."""
     lines = across[0].size if across else 1
 
@@ -97,7 +103,13 @@ def _subdivided(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarra
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), edges[1])
 
 
-def population(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray], order: int, everywhere: bool = False) -> list[Cohort]:
+def population(
+    value: GeneralValue,
+    weights: Weights,
+    edges: Sequence[np.ndarray],
+    order: int,
+    everywhere: bool = False,
+) -> list[Cohort]:
     """By Gauss's rule of this order between the edges along each state.
 
     `everywhere` gives the inside alone, and with the places where agents exit.
@@ -105,7 +117,9 @@ def population(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray
     space, model = value.space, value.model
     if space.count > 1 and weights["size"]:
         edges = [edges[0], _subdivided(value, weights, edges)]
-    rules = [points_between(grading, x, order) for grading, x in zip(space.gradings, edges, strict=True)]
+    rules = [
+        points_between(grading, x, order) for grading, x in zip(space.gradings, edges, strict=True)
+    ]
     across, widths = [x for x, _ in rules[1:]], rules[1][1] if rules[1:] else np.ones(1)
     lines = np.tile(edges[0], (widths.size, 1))
 
@@ -122,7 +136,10 @@ def population(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray
         turns = _cuts(rises, edges[0][1:-1], across, np.append(LAYER, -LAYER))
         lines = np.sort(np.hstack([lines, turns]))
     x, lengths = points_between(space.gradings[0], lines, order)
-    points, sizes = [x.ravel(), *(y.repeat(x.shape[1]) for y in across)], (lengths * widths[:, None]).ravel()
+    points, sizes = (
+        [x.ravel(), *(y.repeat(x.shape[1]) for y in across)],
+        (lengths * widths[:, None]).ravel(),
+    )
     keep = sizes > 0
     if weights["size"] and not everywhere:
         keep &= stays(points).any(axis=0)

@@ -5,25 +5,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from torch import Tensor
 
 from ....data import datasets
 from ....models import Diffusion, Slope
-from ....models.declared import results
 from ....models.declared.landmarks import Landmarks
-from ....models.declared.moments import Beside
-from ....models.exits import exit_thresholds, named_thresholds
-from ....models.quadrature import trapezoid_weights
-from ....models.sharing import sharing
 from ...core.network import Weights
-from ...core.recipe import CHUNK, Stage, in_chunks, to_numpy
+from ...core.recipe import Stage, in_chunks
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from .. import levels
 from ..base import DeclaredRecipe
-from ..sites import Points, mesh
 from . import choices, output
 from .density import GeneralDensity
 from .space import Place, Space
@@ -38,13 +31,21 @@ REACHES = (0.0, 3.0, 3.0, 30.0, None)
 class GeneralRecipe(DeclaredRecipe):
     form = "general"
 
-    def __init__(self, model: Diffusion, marks: Sequence[Landmarks], settings: Settings, unknowns: Unknowns) -> None:
+    def __init__(
+        self, model: Diffusion, marks: Sequence[Landmarks], settings: Settings, unknowns: Unknowns
+    ) -> None:
         super().__init__(model, settings, unknowns)
         self.space = Space(self, marks)
         self.value = GeneralValue(self.space)
-        self.density = GeneralDensity(self.value, self._tensors(self._start(np.random.default_rng(0))))
+        self.density = GeneralDensity(
+            self.value, self._tensors(self._start(np.random.default_rng(0)))
+        )
         one = len(marks) == 1
-        self.tolerances = {"hjb": 2e-4 if model.controls else 1e-3, "boundary": 3e-3, "kfe": 5e-3} if one else {"hjb": 5e-3, "boundary": 2e-2, "kfe": 5e-2}
+        self.tolerances = (
+            {"hjb": 2e-4 if model.controls else 1e-3, "boundary": 3e-3, "kfe": 5e-3}
+            if one
+            else {"hjb": 5e-3, "boundary": 2e-2, "kfe": 5e-2}
+        )
         self.goals = {"value": 2e-6, "density": 5e-5} if one else {"value": 3e-5, "density": 2e-3}
 
     def default_size(self) -> Size:
@@ -61,7 +62,10 @@ class GeneralRecipe(DeclaredRecipe):
         found = {"scale": scale, "floor": 0.1 * scale, "size": 0.0, "log_mass": 0.0, "begun": 0.0}
         found |= {"value_reached": 0.0, "density_reached": 0.0}
         even = np.linspace(0, 1, 41)
-        quantiles = {f"quantiles_{k}": np.array([x.place(even), even]) for k, x in enumerate(self.space.gradings)}
+        quantiles = {
+            f"quantiles_{k}": np.array([x.place(even), even])
+            for k, x in enumerate(self.space.gradings)
+        }
         return found | quantiles | {net.name: net.initial(rng, 0.01, 0.5) for net in networks}
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
@@ -76,7 +80,11 @@ class GeneralRecipe(DeclaredRecipe):
 
     def _residuals(self, part: str, weights: Weights) -> dict[str, float]:
         rng = np.random.default_rng(0)
-        return self.density.check(weights, rng) if part == "density" else self.value.check(weights, rng, 4000)
+        return (
+            self.density.check(weights, rng)
+            if part == "density"
+            else self.value.check(weights, rng, 4000)
+        )
 
     def _reached(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         parts = [x for x in self.goals if x == "value" or not self.density.missing(weights)]
@@ -101,7 +109,10 @@ class GeneralRecipe(DeclaredRecipe):
         found = self._residuals(part, weights)
         part = "density" if part == "density" else "value"
         # What a whole schedule reached at the last prices is all that can be asked at these.
-        goal = max(self.goals[part] * (30 if self.is_hurried else 1), 1.3 * float(weights[f"{part}_reached"]))
+        goal = max(
+            self.goals[part] * (30 if self.is_hurried else 1),
+            1.3 * float(weights[f"{part}_reached"]),
+        )
         main, *others = found.values()
         return (
             any(not x <= share * self.tolerances[name] for name, x in found.items()),
@@ -109,7 +120,11 @@ class GeneralRecipe(DeclaredRecipe):
         )
 
     def _is_unsettled(self, part: str, turn: int, weights: Weights) -> bool:
-        if self.density.missing(weights) if part == "density" else bool(weights["size"]) != (part == "level"):
+        if (
+            self.density.missing(weights)
+            if part == "density"
+            else bool(weights["size"]) != (part == "level")
+        ):
             return False
         if self.is_hurried and turn >= ROUNDS // 2:
             return False
@@ -119,28 +134,59 @@ class GeneralRecipe(DeclaredRecipe):
         value, count = self.value, self.size.points // 2
         found = [
             Stage(
-                "value", ["value"], self.steps(0.025), partial(value.problem, count=count, reach=reach), self.effort,
-                damping_floor=0.01, good_enough=1e-7,
-                prepare=lambda weights, rng: value.rescaled(weights), needed=needed,
+                "value",
+                ["value"],
+                self.steps(0.025),
+                partial(value.problem, count=count, reach=reach),
+                self.effort,
+                damping_floor=0.01,
+                good_enough=1e-7,
+                prepare=lambda weights, rng: value.rescaled(weights),
+                needed=needed,
             )
             for reach in REACHES
         ]
         refit = Stage(
-            "exit boundary", ["level"], self.steps(0.04), value.level_problem,
-            finish=value.with_level, needed=lambda weights: needed(weights) and self._exits(weights),
+            "exit boundary",
+            ["level"],
+            self.steps(0.04),
+            value.level_problem,
+            finish=value.with_level,
+            needed=lambda weights: needed(weights) and self._exits(weights),
         )
-        return [*found, *[refit] * value.has_level, self._change(needed, lambda weights, rng: {"begun": 1.0})]
+        return [
+            *found,
+            *[refit] * value.has_level,
+            self._change(needed, lambda weights, rng: {"begun": 1.0}),
+        ]
 
-    def _change(self, needed: Callable[[Weights], bool], new: Callable[[Weights, np.random.Generator], dict[str, Any]]) -> Stage:
+    def _change(
+        self,
+        needed: Callable[[Weights], bool],
+        new: Callable[[Weights, np.random.Generator], dict[str, Any]],
+    ) -> Stage:
         """A stage that only sets some weights."""
-        return Stage("value", (), 0, self.value.problem, needed=needed, prepare=lambda weights, rng: weights | self._tensors(new(weights, rng)))
+        return Stage(
+            "value",
+            (),
+            0,
+            self.value.problem,
+            needed=needed,
+            prepare=lambda weights, rng: weights | self._tensors(new(weights, rng)),
+        )
 
     def _value_rounds(self, turns: range) -> list[Stage]:
         return [
             Stage(
-                "value", [name], self.steps(0.04), partial(self.value.problem, count=self.size.points * (1 + (turn > 4))), self.effort,
-                damping_floor=0.03 * (1 + turn), finish=self.value.with_floor,
-                needed=partial(self._is_unsettled, name, turn), spare=turn > 2,
+                "value",
+                [name],
+                self.steps(0.04),
+                partial(self.value.problem, count=self.size.points * (1 + (turn > 4))),
+                self.effort,
+                damping_floor=0.03 * (1 + turn),
+                finish=self.value.with_floor,
+                needed=partial(self._is_unsettled, name, turn),
+                spare=turn > 2,
             )
             for turn in turns
             for name in ("value", "level")[: 1 + self.value.has_level]
@@ -150,20 +196,37 @@ class GeneralRecipe(DeclaredRecipe):
         opening = self._opening(lambda weights: not weights["begun"])
         # Where v has stuck on its way to another solution, it starts once more from new weights.
         afresh = self._change(
-            lambda weights: bool(self.model.controls) and self._misses("value", weights, 0.7)[0], lambda weights, rng: self._start(rng)
+            lambda weights: bool(self.model.controls) and self._misses("value", weights, 0.7)[0],
+            lambda weights, rng: self._start(rng),
         )
         density = [
             Stage(
-                "density", ["density"], self.steps(0.025), self.density.problem, 3 * self.effort,
+                "density",
+                ["density"],
+                self.steps(0.025),
+                self.density.problem,
+                3 * self.effort,
                 damping_floor=0.03 * turn**2 * (self.space.count > 1),
-                prepare=self.density.refreshed, needed=partial(self._is_unsettled, "density", turn), spare=turn > 2,
+                prepare=self.density.refreshed,
+                needed=partial(self._is_unsettled, "density", turn),
+                spare=turn > 2,
             )
             for turn in range(ROUNDS)
         ]
         checked = self._change(lambda weights: bool(self.model.controls), self._with_sound_controls)
-        last = self._change(lambda weights: not (self.is_hurried or weights["value_reached"]), self._reached)
+        last = self._change(
+            lambda weights: not (self.is_hurried or weights["value_reached"]), self._reached
+        )
         again = [stage._replace(spare=True) for stage in (afresh, *opening)]
-        return [*opening, *self._value_rounds(range(2)), *again, *self._value_rounds(range(2, ROUNDS)), checked, *density, last]
+        return [
+            *opening,
+            *self._value_rounds(range(2)),
+            *again,
+            *self._value_rounds(range(2, ROUNDS)),
+            checked,
+            *density,
+            last,
+        ]
 
     def _exits(self, weights: Weights) -> bool:
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())

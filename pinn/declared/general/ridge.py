@@ -16,7 +16,12 @@ LINES = 65
 
 class Ridge:
     def __init__(self, sketch: Sketch, gradings: Sequence[Grading], axis: int, rate: float) -> None:
-        self.sketch, self.axis, self.own, self.states = sketch, axis, gradings[axis], list(sketch.box)
+        self.sketch, self.axis, self.own, self.states = (
+            sketch,
+            axis,
+            gradings[axis],
+            list(sketch.box),
+        )
         self.role = f"drift['{self.states[axis]}']"
         other = gradings[axis - 1]
         self.across = np.linspace(other.low, other.high, LINES)
@@ -30,7 +35,10 @@ class Ridge:
         self.size = float(np.abs(drift).mean()) or 1.0
         self.blur, self.width = 0.03 * self.size, 0.01 * self.own.span
         if self.crossed.any():
-            step, at = 1e-4 * other.span, (self.places, self.across.clip(other.low, other.high - 1e-4 * other.span))
+            step, at = (
+                1e-4 * other.span,
+                (self.places, self.across.clip(other.low, other.high - 1e-4 * other.span)),
+            )
             tilt = (self.drift(at[0], at[1] + step) - self.drift(*at)) / step
             shocks = sketch.evaluate(f"volatility['{self.states[axis - 1]}']", self._named(*at))
             blurs = np.abs(tilt * shocks) / np.sqrt(2 * slopes + rate)
@@ -48,6 +56,6 @@ class Ridge:
         """Points along the ridge that crowd toward it, from even ones in the unit square."""
         across, places = self.across[self.crossed], self.places[self.crossed]
         other = np.interp(shares[0], np.linspace(0, 1, across.size), across)
-        offsets = self.width / 2 * np.sinh((9 * shares[1] - 3))
+        offsets = self.width / 2 * np.sinh(9 * shares[1] - 3)
         own = (np.interp(other, across, places) + offsets).clip(self.own.low, self.own.high)
         return [own, other][:: 1 - 2 * self.axis]

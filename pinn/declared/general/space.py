@@ -62,7 +62,10 @@ class Space:
         model, role, hamiltonian = self.model, f"drift['{state}']", self.hamiltonian
         if not (model.constrains(state, side) and hamiltonian and role in hamiltonian.row):
             return False
-        points = [np.linspace(*ends, 7) if x != state else np.full(7, ends[side]) for x, ends in model.box.items()]
+        points = [
+            np.linspace(*ends, 7) if x != state else np.full(7, ends[side])
+            for x, ends in model.box.items()
+        ]
         terms = hamiltonian.best(*Place(self, points).first_choice, reach=self.farthest)
         return bool(((1 - 2 * side) * terms[hamiltonian.row[role]] < 0).any())
 
@@ -81,7 +84,12 @@ class Space:
 
     def _moves(self) -> np.ndarray:
         """Each direction's move along each state, in units of the ranges."""
-        return np.array([[x.span * (k in each) for k, x in enumerate(self.gradings)] for each in self.directions])
+        return np.array(
+            [
+                [x.span * (k in each) for k, x in enumerate(self.gradings)]
+                for each in self.directions
+            ]
+        )
 
     def _jet(self, value: np.ndarray, first: np.ndarray, second: np.ndarray) -> Jet:
         return Jet(*map(self.tensor, (value, first, second[len(first) - len(self.curved) :])))
@@ -89,11 +97,22 @@ class Space:
     def by_differences(self, function: Callable[[Points], np.ndarray], points: Points) -> Jet:
         """The jet of a function that can only be called."""
         step, found = 1e-5, []
-        centre = [x.clip(g.low + step * g.span, g.high - step * g.span) for x, g in zip(points, self.gradings, strict=True)]
+        centre = [
+            x.clip(g.low + step * g.span, g.high - step * g.span)
+            for x, g in zip(points, self.gradings, strict=True)
+        ]
         middle = function(centre)
         for move in self._moves() * step * 0.999:
-            below, above = (function([x + sign * d for x, d in zip(centre, move, strict=True)]) for sign in (-1, 1))
-            found.append([(above - below) / (2 * 0.999 * step), (above - 2 * middle + below) / (0.999 * step) ** 2])
+            below, above = (
+                function([x + sign * d for x, d in zip(centre, move, strict=True)])
+                for sign in (-1, 1)
+            )
+            found.append(
+                [
+                    (above - below) / (2 * 0.999 * step),
+                    (above - 2 * middle + below) / (0.999 * step) ** 2,
+                ]
+            )
         return self._jet(function(points), *np.swapaxes(found, 0, 1))
 
     def inputs(self, points: Points) -> list[Jet]:
@@ -102,7 +121,9 @@ class Space:
             first = np.repeat(moves[:, None], x.size, 1)
             found += grading.value_inputs(self._jet(x, first, 0 * first))
         for ridge in self.ridges:
-            drift = self.by_differences(lambda at, k=ridge.axis, x=ridge: x.drift(at[k], at[1 - k]), points)  # type: ignore[misc]
+            drift = self.by_differences(
+                lambda at, k=ridge.axis, x=ridge: x.drift(at[k], at[1 - k]), points
+            )  # type: ignore[misc]
             found.append((drift / ridge.blur).asinh() * 0.4)
         return found
 
@@ -110,7 +131,11 @@ class Space:
         """By the axes along which each is taken."""
         spans = [grading.span for grading in self.gradings]
         found: dict[tuple[int, ...], Tensor] = {(): jet.value}
-        found |= {x: d / spans[x[0]] for x, d in zip(self.directions, jet.first, strict=True) if len(x) == 1}
+        found |= {
+            x: d / spans[x[0]]
+            for x, d in zip(self.directions, jet.first, strict=True)
+            if len(x) == 1
+        }
         for x, bend in zip(self.curved, jet.second, strict=True):
             if len(x) > 1:
                 bend = (bend - jet.second[0] - jet.second[1]) / 2
@@ -128,7 +153,9 @@ class Place:
 
     def _named(self, points: Points) -> dict[str, np.ndarray]:
         model, regimes = self.model, self.space.regimes
-        found = {state: np.tile(x, len(regimes)) for state, x in zip(model.box, points, strict=True)}
+        found = {
+            state: np.tile(x, len(regimes)) for state, x in zip(model.box, points, strict=True)
+        }
         for k, (state, values) in enumerate(model.regimes.items()):
             found[state] = np.repeat([values[each[k]] for each in regimes], points[0].size)
         return found
@@ -164,7 +191,11 @@ class Place:
         """The points under a flat v, and controls at which the model's functions are finite."""
         hamiltonian = self.space.hamiltonian
         assert hamiltonian
-        names = ["v", *self.model.derivatives, *(x for x, _, _ in self.links if x in hamiltonian.row)]
+        names = [
+            "v",
+            *self.model.derivatives,
+            *(x for x, _, _ in self.links if x in hamiltonian.row),
+        ]
         at = hamiltonian.bounded(self.states) | dict.fromkeys(names, np.zeros(np.prod(self.shape)))
         return at, hamiltonian.first_choice(at)
 
@@ -186,10 +217,16 @@ class Place:
             if terms is not None and role in rows:
                 return model.checked(role, terms[rows[role]], self.states).reshape(self.shape)
             if role not in self._known:
-                self._known[role] = self.function(role) if role in model.scope.needs else np.zeros(self.shape)
+                self._known[role] = (
+                    self.function(role) if role in model.scope.needs else np.zeros(self.shape)
+                )
             return self._known[role]
 
-        shocks = {k: term(f"volatility['{x}']") for k, x in enumerate(model.box) if not self.space.still[k]}
+        shocks = {
+            k: term(f"volatility['{x}']")
+            for k, x in enumerate(model.box)
+            if not self.space.still[k]
+        }
         diffusion = {(k, k): x**2 / 2 for k, x in shocks.items()}
         if model.correlation and len(shocks) == 2:
             diffusion[0, 1] = term("correlation") * shocks[0] * shocks[1]
@@ -198,4 +235,6 @@ class Place:
             switches[start, end] = term(role)[start]
         drift = [term(f"drift['{x}']") for x in model.box]
         controls = {name: term(name) for name in model.controls}
-        return Motion(term("payoff"), term("discount"), term("death"), drift, diffusion, switches, controls)
+        return Motion(
+            term("payoff"), term("discount"), term("death"), drift, diffusion, switches, controls
+        )

@@ -11,12 +11,18 @@ from ....models.quadrature import gauss_rule
 from .grading import Grading
 
 
-def points_between(grading: Grading, edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def points_between(
+    grading: Grading, edges: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's rule along the last axis; beside a constraint, in the root of the distance."""
     if not any(end.constrains for end in grading.marks.ends):
         return gauss_rule(edges, order)
-    angles, weights = gauss_rule(np.arcsin(np.sqrt((edges - grading.low) / grading.span).clip(0, 1)), order)
-    return grading.low + grading.span * np.sin(angles) ** 2, grading.span * np.sin(2 * angles) * weights
+    angles, weights = gauss_rule(
+        np.arcsin(np.sqrt((edges - grading.low) / grading.span).clip(0, 1)), order
+    )
+    return grading.low + grading.span * np.sin(angles) ** 2, grading.span * np.sin(
+        2 * angles
+    ) * weights
 
 
 class Splines:
@@ -32,12 +38,18 @@ class Splines:
         # Splines four apart never overlap, so four sums of them tell all.
         combs = np.arange(knots.size + 2)[:, None] % 4 == np.arange(4)
         spline = BSpline(np.pad(knots, 3, "edge"), 1.0 * combs, 3)
-        index = (np.searchsorted(knots, distinct, "right") - 1).clip(0, knots.size - 2)[:, None] + np.arange(4)
-        values = np.array([np.take_along_axis(spline(distinct, order), index % 4, 1) for order in range(3)])
+        index = (np.searchsorted(knots, distinct, "right") - 1).clip(0, knots.size - 2)[
+            :, None
+        ] + np.arange(4)
+        values = np.array(
+            [np.take_along_axis(spline(distinct, order), index % 4, 1) for order in range(3)]
+        )
         low, high = self.flat_ends[axis]
         return index.clip(int(low), knots.size + 1 - high)[back], values[:, back]
 
-    def at(self, points: Sequence[np.ndarray], derivatives: Sequence[tuple[int, ...]]) -> tuple[np.ndarray, dict[tuple[int, ...], np.ndarray]]:
+    def at(
+        self, points: Sequence[np.ndarray], derivatives: Sequence[tuple[int, ...]]
+    ) -> tuple[np.ndarray, dict[tuple[int, ...], np.ndarray]]:
         """The numbers of the splines that reach each point, and their derivatives along some axes."""
         indices, values = zip(*(self._along(axis, x) for axis, x in enumerate(points)), strict=True)
 
@@ -47,10 +59,15 @@ class Splines:
         index = indices[0]
         if len(points) > 1:
             index = (index[:, :, None] * self.shape[1] + indices[1][:, None]).reshape(-1, 16)
-        return index, {axes: reduce(product, [x[axes.count(k)] for k, x in enumerate(values)]) for axes in derivatives}
+        return index, {
+            axes: reduce(product, [x[axes.count(k)] for k, x in enumerate(values)])
+            for axes in derivatives
+        }
 
 
 def matrix(index: np.ndarray, values: np.ndarray, height: int) -> scipy.sparse.csc_array:
     """A column for each point."""
     starts = np.arange(0, index.size + 1, index.shape[1])
-    return scipy.sparse.csc_array((values.ravel(), index.ravel(), starts), shape=(height, len(index)))
+    return scipy.sparse.csc_array(
+        (values.ravel(), index.ravel(), starts), shape=(height, len(index))
+    )

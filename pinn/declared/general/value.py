@@ -49,7 +49,10 @@ class Reading(NamedTuple):
 class GeneralValue:
     def __init__(self, space: Space) -> None:
         self.space, self.model, self.tensor = space, space.model, space.tensor
-        self.survey, size = Place(space, space.draw(1000, np.random.default_rng(0))), space.recipe.size
+        self.survey, size = (
+            Place(space, space.draw(1000, np.random.default_rng(0))),
+            space.recipe.size,
+        )
         self.network, self.level_network = (
             Network(name, len(self.survey.inputs), len(space.regimes), size.depth, size.width)
             for name in ("value", "level")
@@ -61,7 +64,9 @@ class GeneralValue:
         self.farthest = space.farthest
         motion = choices.feasible(self.survey)
         mixing = sum(np.abs(x) / g.span for x, g in zip(motion.drift, space.gradings, strict=True))
-        mixing += sum(8 * x / space.gradings[k].span ** 2 for (k, j), x in motion.diffusion.items() if k == j)
+        mixing += sum(
+            8 * x / space.gradings[k].span ** 2 for (k, j), x in motion.diffusion.items() if k == j
+        )
         self.rate = float(np.abs(motion.discount + motion.death).mean() or np.mean(mixing) or 1.0)
         sizes = [motion.payoff / self.rate, *self._given()]
         self.first_scale = max(float(np.abs(x).mean()) for x in sizes) or 1.0
@@ -107,7 +112,10 @@ class GeneralValue:
         def rows(weights: Weights, tape: Tape) -> list[Tensor]:
             whole = self._outputs(weights, inputs, tape)
             outputs = (whole.at(slice(*pair)) for pair in pairwise(ends))
-            return [x.rows(self._from_outputs(weights, x.place, own), own) for x, own in zip(blocks, outputs, strict=True)]
+            return [
+                x.rows(self._from_outputs(weights, x.place, own), own)
+                for x, own in zip(blocks, outputs, strict=True)
+            ]
 
         return rows
 
@@ -132,14 +140,23 @@ class GeneralValue:
     def _size(self, weights: Weights, place: Place, v: Jet, motion: Motion) -> Tensor:
         flows = self.tensor(np.abs(motion.payoff)) * (0.1 / self.rate)
         # Built on the exit value, v can be no more exact than a share of that.
-        return v.value.abs() + flows + weights["floor"] + (place.exit_value.value.abs() * 0.2 if self.exits else 0)
+        return (
+            v.value.abs()
+            + flows
+            + weights["floor"]
+            + (place.exit_value.value.abs() * 0.2 if self.exits else 0)
+        )
 
     def with_floor(self, weights: Weights) -> Weights:
         """Where v is far below its mean size, or zero, its errors count against a share of that."""
         sizes = self.v(weights, self.survey).value.abs()
         floor = torch.maximum(0.3 * sizes.median(), 0.003 * sizes.mean())
         # With controls, the first scale may be far from that of v.
-        least = 1e-6 * weights["scale"] if self.model.controls and not self.exits else 0.01 * self.first_scale
+        least = (
+            1e-6 * weights["scale"]
+            if self.model.controls and not self.exits
+            else 0.01 * self.first_scale
+        )
         return weights | {"floor": floor + least}
 
     def _operator(self, reading: Reading) -> Callable[[Jet, Tensor], Tensor]:
@@ -149,7 +166,10 @@ class GeneralValue:
         weights |= {axes: -x for axes, x in motion.diffusion.items()}
         weights[()] = motion.discount + motion.death + motion.switches.sum(axis=1)
         factors = {axes: self.tensor(x) / scale for axes, x in weights.items()}
-        payoff, switches = self.tensor(motion.payoff) / scale, self.tensor(motion.switches) / scale[:, None]
+        payoff, switches = (
+            self.tensor(motion.payoff) / scale,
+            self.tensor(motion.switches) / scale[:, None],
+        )
 
         def gaps(v: Jet, others: Tensor) -> Tensor:
             derivatives = self.space.derivatives(v)
@@ -164,7 +184,9 @@ class GeneralValue:
         return levels.both_hold(gap, (v.value - reading.place.exit_value.value) / reading.size)
 
     def residual(self, reading: Reading) -> Tensor:
-        return self._or_exit(self._operator(reading)(reading.v, reading.v.value), reading.v, reading)
+        return self._or_exit(
+            self._operator(reading)(reading.v, reading.v.value), reading.v, reading
+        )
 
     def exit_set(self, weights: Weights, reading: Reading) -> Tensor:
         if not self.exits:
@@ -180,7 +202,9 @@ class GeneralValue:
         def gaps(v: Jet, others: Tensor) -> Tensor:
             if not (reading.reach and self.model.controls):
                 return held(v, others)
-            return self._operator(reading._replace(motion=choices.inside(place, v, reading.reach)))(v, others)
+            return self._operator(reading._replace(motion=choices.inside(place, v, reading.reach)))(
+                v, others
+            )
 
         if not weights["size"]:
 
@@ -193,11 +217,15 @@ class GeneralValue:
         drawn, gains = self.level(weights, place).value, gaps(floor, reading.v.value) < 0
 
         def by_level(v: Jet, level: Jet) -> Tensor:
-            return levels.rows(level.value, gaps(level * level * size + floor, v.value), drawn, gains)
+            return levels.rows(
+                level.value, gaps(level * level * size + floor, v.value), drawn, gains
+            )
 
         return Block(place, by_level)
 
-    def _constraint(self, weights: Weights, place: Place, axis: int, side: int, reach: float, brake: float) -> list[Block]:
+    def _constraint(
+        self, weights: Weights, place: Place, axis: int, side: int, reach: float, brake: float
+    ) -> list[Block]:
         """The HJB under controls that keep inside, and a slope at which those are the best."""
         if not reach:
             return [self._hjb(weights, self.read(weights, place, reach), brake)]
@@ -205,7 +233,10 @@ class GeneralValue:
         motion, slopes = choices.on_constraint(place, v, reach, axis, side)
         if np.isnan(slopes).all():
             return []
-        reading, least = Reading(place, v, motion, self._size(weights, place, v, motion), 0.0), self.tensor(slopes)
+        reading, least = (
+            Reading(place, v, motion, self._size(weights, place, v, motion), 0.0),
+            self.tensor(slopes),
+        )
         scale = (1 - 2 * side) / (least.abs() + 0.1 * reading.size / span)
         # Far from the solution, the HJB on the end leads there, and this row would fight it.
         scale, least = scale.nan_to_num() * (brake < 0.1), least.nan_to_num()
@@ -217,11 +248,17 @@ class GeneralValue:
 
     def _end(self, weights: Weights, place: Place, axis: int, side: int, reach: float) -> Block:
         """A given value or slope, scaled to the error in v that breaking it would cause."""
-        state, outward, span = self.model.continuous[axis], 2 * side - 1, self.space.gradings[axis].span
+        state, outward, span = (
+            self.model.continuous[axis],
+            2 * side - 1,
+            self.space.gradings[axis].span,
+        )
         reading, role = self.read(weights, place, reach), self.model.end_role(state, side)
         drift, now = outward * reading.motion.drift[axis], to_numpy(reading.v.value)
         diffusion = reading.motion.diffusion.get((axis, axis), 0)
-        length = ((drift + np.sqrt(drift**2 + 4 * self.rate * diffusion)) / (2 * self.rate)).clip(0, span)
+        length = ((drift + np.sqrt(drift**2 + 4 * self.rate * diffusion)) / (2 * self.rate)).clip(
+            0, span
+        )
         if self.model.is_steered(f"volatility['{state}']"):
             # Otherwise taking no risk on the end would be a way to be rid of its condition.
             length = length.clip(min(self.space.gradings[axis].marks.ends[side].length, span) / 3)
@@ -243,7 +280,14 @@ class GeneralValue:
 
         return Block(place, rows)
 
-    def _ends(self, weights: Weights, rng: np.random.Generator, count: int, reach: float, brake: float = 0.0) -> dict[str, Block]:
+    def _ends(
+        self,
+        weights: Weights,
+        rng: np.random.Generator,
+        count: int,
+        reach: float,
+        brake: float = 0.0,
+    ) -> dict[str, Block]:
         found = {}
         for state, side in self.model.ends:
             axis = self.model.dimensions.index(state)
@@ -255,15 +299,23 @@ class GeneralValue:
                 found[f"{state} {side}"] = self._end(weights, place, axis, side, reach)
         return found
 
-    def _points(self, weights: Weights, rng: np.random.Generator, count: int, reach: float) -> tuple[Place, Tensor]:
+    def _points(
+        self, weights: Weights, rng: np.random.Generator, count: int, reach: float
+    ) -> tuple[Place, Tensor]:
         """More points where the residual is large, and the weight that makes up for that."""
         candidates = self.read(weights, Place(self.space, self.space.draw(3 * count, rng)), reach)
-        errors = self._now(weights, self._hjb(weights, candidates._replace(reach=0.0), 0.0)).abs().amax(0)
+        errors = (
+            self._now(weights, self._hjb(weights, candidates._replace(reach=0.0), 0.0))
+            .abs()
+            .amax(0)
+        )
         keep, chance = thin_out(to_numpy(errors), 3, rng)
         place = Place(self.space, [x[keep] for x in candidates.place.points])
         return place, self.tensor((3 * count * len(self.space.regimes) * chance[keep]) ** -0.5)
 
-    def problem(self, weights: Weights, rng: np.random.Generator, count: int, reach: float | None = None) -> Residuals:
+    def problem(
+        self, weights: Weights, rng: np.random.Generator, count: int, reach: float | None = None
+    ) -> Residuals:
         weights, reach = self.with_floor(weights), self.farthest if reach is None else reach
         if self.space.count > 1:
             place, scale = self._points(weights, rng, count, reach)
@@ -272,14 +324,22 @@ class GeneralValue:
             scale = self.tensor(np.prod(place.shape) ** -0.5)
         reading = self.read(weights, place, reach)
         gaps = self.residual(reading).abs()
-        brake = min(BRAKE * float(gaps.square().mean().sqrt()), MOST_BRAKE) * bool(reach and self.model.controls)
+        brake = min(BRAKE * float(gaps.square().mean().sqrt()), MOST_BRAKE) * bool(
+            reach and self.model.controls
+        )
         brake = max(brake, 2 * self._growth(weights, rng, reach) / self.rate - 1.5)
         # A few wild points must not take over.
         wild = WILD_BESIDE_A_RIDGE if self.space.ridges else 1.0
         scale = scale / (1 + brake + (gaps / wild - 1).clamp(min=0))
         ends = self._ends(weights, rng, max(count // 16, 8), reach, brake)
         blocks = self._together([self._hjb(weights, reading, brake), *ends.values()])
-        scales = [scale, *(((SLOPE_WEIGHT if "slope" in k else END_WEIGHT) / x.place.shape[1]) ** 0.5 for k, x in ends.items())]
+        scales = [
+            scale,
+            *(
+                ((SLOPE_WEIGHT if "slope" in k else END_WEIGHT) / x.place.shape[1]) ** 0.5
+                for k, x in ends.items()
+            ),
+        ]
 
         def rows(trial: Weights, tape: Tape) -> Rows:
             found = torch.cat(list(map(torch.mul, blocks(trial, tape), scales)), 1)
@@ -290,7 +350,9 @@ class GeneralValue:
     def _gain(self, reading: Reading, role: str) -> np.ndarray:
         """The derivative in v of the slope that an end gives."""
         place, now, step = reading.place, to_numpy(reading.v.value), 1e-4 * to_numpy(reading.size)
-        return (place.function(role, v=now + step) - place.function(role, v=now - step)) / (2 * step)
+        return (place.function(role, v=now + step) - place.function(role, v=now - step)) / (
+            2 * step
+        )
 
     def _growth(self, weights: Weights, rng: np.random.Generator, reach: float) -> float:
         """How fast a slope that uses v can feed v. Undiscounted, that would give v the wrong sign."""
@@ -298,7 +360,9 @@ class GeneralValue:
         for state, side in self.model.ends:
             if "v" in self.model.scope.needs[role := self.model.end_role(state, side)]:
                 axis = self.model.dimensions.index(state)
-                reading = self.read(weights, Place(self.space, self.space.wall(axis, side, 20, rng)), reach)
+                reading = self.read(
+                    weights, Place(self.space, self.space.wall(axis, side, 20, rng)), reach
+                )
                 gain, motion = self._gain(reading, role), reading.motion
                 rate = gain * motion.drift[axis] + gain**2 * motion.diffusion.get((axis, axis), 0)
                 rates.append((rate * ((2 * side - 1) * gain > 0)).max())
@@ -320,9 +384,13 @@ class GeneralValue:
         return rows
 
     def with_level(self, weights: Weights) -> Weights:
-        return weights | {"size": self._surplus(weights, self.survey).max() + 1e-9 * weights["scale"]}
+        return weights | {
+            "size": self._surplus(weights, self.survey).max() + 1e-9 * weights["scale"]
+        }
 
-    def check(self, weights: Weights, rng: np.random.Generator, count: int = 20_000) -> dict[str, float]:
+    def check(
+        self, weights: Weights, rng: np.random.Generator, count: int = 20_000
+    ) -> dict[str, float]:
         """Mean sizes of the residuals, each as the relative error in v that it could cause."""
         weights = self.with_floor(weights)
         reading = self.read(weights, Place(self.space, self.space.draw(count, rng)))
