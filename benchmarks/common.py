@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 from macropinn import compare, fd, models
 
 OUT = Path("out/benchmarks")
-warnings.simplefilter("ignore", models.MacropinnWarning)
 
 
 def best_effort(solve, *arguments, **options):
@@ -50,6 +49,7 @@ def peak_bytes():
 
 
 def _one_core(function, job):
+    warnings.simplefilter("ignore", models.MacropinnWarning)
     with threadpool_limits(1):
         return function(job)
 
@@ -77,6 +77,7 @@ def publish(name, header, rows, raw=None):
 
 def choose(parts):
     """Run the parts named on the command line, or all of them."""
+    warnings.simplefilter("ignore", models.MacropinnWarning)
     by_name = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - by_name.keys():
         sys.exit(f"Unknown part {unknown.pop()}. The parts are: {', '.join(by_name)}.")

@@ -15,7 +15,7 @@ MESH_POINTS = {1: 10_000, 2: 400}
 
 def evaluation_mesh(outline: Outline, box: Box | None = None) -> list[np.ndarray]:
     """Uniform points on a box, by default the model's, without an end that is open."""
-    mesh, count = [], MESH_POINTS[len(outline.continuous)]
+    mesh, count = list[np.ndarray](), MESH_POINTS[len(outline.continuous)]
     for state, (low, high) in (box or outline.box).items():
         if state in outline.regimes:
             mesh.append(np.array(outline.regimes[state], float).view(Discrete))

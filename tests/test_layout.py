@@ -85,7 +85,8 @@ def test_the_general_folders_name_no_model(root, package):
         for x in vars(models).values()
         if isinstance(x, type) and issubclass(x, models.Model)
     ]
-    words = {*catalog.names(), *fd.api.SOLVERS, *kinds, "Shipped", "BUILTIN"} - {"Model"}
+    words = {*catalog.names(), *fd.api.SOLVERS, *kinds, "Shipped", "BUILTIN"}
+    words -= {"Model", "equilibrium"}  # A message may say that there is no equilibrium.
     for file in (root / package).rglob("*.py"):
         assert not words & set(re.findall(r"[^\W_]+", file.read_text(encoding="utf-8"))), file
     assert not [name for name in imported(root, package) if ".models.declared" in name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -121,7 +122,7 @@ def _by_regime(
     mesh = dict(zip(inner.states, evaluation_mesh(inner), strict=True))
     axes = [mesh.get(state, x) for state, x in zip(states, axes, strict=True)]
     found = {name: np.full([x.size for x in axes], np.nan) for name in fields}
-    places = [
+    places: list[Any] = [
         [slice(None)] if x in mesh else range(nodes.size)
         for x, nodes in zip(states, axes, strict=True)
     ]

@@ -101,7 +101,9 @@ def _own_parameters(source: Source, model: Model) -> tuple[Model, str | None]:
 
 def _as_regimes(nodes: Mapping[str, np.ndarray], model: Model, label: str) -> dict[str, np.ndarray]:
     """The model's own values of its regimes, which the file's must be up to rounding."""
-    found = {state: np.array(x).view(Discrete) for state, x in model.outline.regimes.items()}
+    found: dict[str, np.ndarray] = {
+        state: np.array(x).view(Discrete) for state, x in model.outline.regimes.items()
+    }
     for state, ours in found.items():
         if nodes[state].size != ours.size or np.abs(nodes[state] - ours).max() > 1e-3 * np.ptp(
             ours

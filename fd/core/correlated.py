@@ -64,8 +64,8 @@ def _tilt(steps: Any, weights: Any, need: Any, tilts: Any) -> None:
         return
     more = steps[:, 0] * (c * need[0] - b * need[1]) + steps[:, 1] * (a * need[1] - b * need[0])
     more, share = more / (a * c - b * b) * (weights > 0), 1.0
-    for e in np.flatnonzero(more):
-        share = min(share, (1 - np.sign(more[e]) * tilts[e]) / abs(more[e]))
+    for k in np.flatnonzero(more):
+        share = min(share, (1 - np.sign(more[k]) * tilts[k]) / abs(more[k]))
     tilts += share * more
     need *= 1 - share
 

@@ -73,7 +73,7 @@ def _guess(near: Level, scheme: Scheme) -> Guess:
     if not (same := near.grid is scheme.grid):
         axes = near.grid.axes, scheme.grid.axes
         v, *controls = (resample(x, *axes) for x in (v, *controls))
-        exits = exits.any() and resample(1.0 * exits, *axes) == 1
+        exits = resample(exits, *axes) == 1 if exits.any() else np.zeros(1, bool)
     if scheme.model.exit_value is not None:
         v = np.maximum(v, scheme.obstacle)
         v = np.where(exits, scheme.obstacle, v + 1e-12 * abs(v) + 1e-300)
@@ -109,7 +109,7 @@ def solve_on(
     scheme, grid = Scheme(model, marks, nodes), nodes.grid
     hamiltonian = Hamiltonian(model) if model.controls else None
     problem, v, stops, controls, chosen, residual = solve_policy(
-        scheme, hamiltonian, near and _guess(near, scheme), tolerance
+        scheme, hamiltonian, _guess(near, scheme) if near else None, tolerance
     )
     generator, _, _, obstacle, forced = problem
     stops = stops | (v - obstacle < 1e-13 * np.abs(v))

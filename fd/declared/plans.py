@@ -1,8 +1,7 @@
 """How many nodes a declared model gets, and when refinement may stop."""
 
+from math import prod
 from typing import NamedTuple
-
-import numpy as np
 
 from ...models import Diffusion
 from ..core.elimination import MAX_DIRECT_NODES
@@ -33,14 +32,12 @@ class Plan(NamedTuple):
         shapes = [shape or self.shape(self.first)]
         while shape and (max(shapes[0]) > 33 or len(shapes) < 3):
             shapes.insert(0, tuple(max((n + 1) // 2, 5) for n in shapes[0]))
-        most = np.prod(self.shape(self.most))
+        most: float = prod(self.shape(self.most))
         if len(self.stretch) > 1 and (shape or (tolerance and self.clearing)):
             most = MAX_DIRECT_NODES
         most = min(most, MAX_DIRECT_NODES / regimes**1.5)
         while (shape is None or tolerance) and (
-            np.prod(finer := [2 * n - 1 for n in shapes[-1]]) <= most
-            or len(shapes) < 4
-            and not shape
+            prod(finer := [2 * n - 1 for n in shapes[-1]]) <= most or len(shapes) < 4 and not shape
         ):
             shapes.append(tuple(finer))
         return shapes

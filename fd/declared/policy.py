@@ -69,12 +69,10 @@ class _Howard:
         """A policy's value. If that is infinite, a step of finite length toward it."""
         generator, discount, payoff, obstacle, forced = problem
         rates = (0.0, *(max(self.brake / 16, 1e-3) * 4.0 ** np.arange(30)))
-        for self.brake in rates[: 1 if self.scheme.is_linear else None]:
-            braked = (
-                (discount + self.brake, payoff + self.brake * v) if self.brake else problem[1:3]
-            )
+        for brake in rates[: 1 if self.scheme.is_linear else None]:
+            self.brake, rate, flow = brake, discount + brake, payoff + brake * v
             try:
-                found = solve_stopping(generator, *braked, obstacle, forced, guess)
+                found = solve_stopping(generator, rate, flow, obstacle, forced, guess)
             except Unbounded:
                 continue
             if np.abs(found.values).max() < 1e150:
@@ -109,7 +107,7 @@ class _Howard:
         return np.abs(controls) > FIRST_CAP * self.size / 2
 
     def best_of(self, v: np.ndarray, terms: Terms, before: Terms) -> Terms:
-        """At each node the best for the chain itself, of these, the last and the neighbours' controls.
+        """At each node, the chain's own best of these, the last and the neighbours' controls.
 
         Upwinding finds the chain's best choice only nearly. Never taking a worse one makes v rise,
         so the iteration cannot go in a circle, nor one node's control run away by itself.

@@ -85,9 +85,9 @@ class Scheme:
         for jump in self.marks[axis].breaks(*roles):
             shifts[x == jump.at] = jump.width
         state, points = self.model.continuous[axis], self.nodes.points
-        shifts = shifts.reshape(self.grid.points[axis].shape)
+        moves = shifts.reshape(self.grid.points[axis].shape)
         return [
-            {**points, state: points[state] + side * shifts} for side in (-1, 1)[: 1 + shifts.any()]
+            {**points, state: points[state] + side * moves} for side in (-1, 1)[: 1 + shifts.any()]
         ]
 
     def _motion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """A third opinion on a declared model's moments: many paths of its states at once.
 
 Paths start from the solution's density and are given time to forget it. They follow its controls,
-at its prices. One that exits or dies starts again as an entrant, so the mass is the flow of entrants
-times the time spent for each exit.
+at its prices. One that exits or dies starts again as an entrant, so the mass is the flow of
+entrants times the time spent for each exit.
 """
 
 from functools import partial
@@ -26,7 +26,7 @@ STEPS_PER_SAMPLE = 4
 STRIDE = 0.07
 """A step's deviation over the distance in which things change. Its drift is held to the square."""
 SMOOTH_PACE = 8.0
-"""Steps are this many times longer for jumps, and for the drift of a steered state with no shocks."""
+"""Steps are this many times longer for jumps, and for a drift that they or controls turn."""
 
 Nodes = tuple[np.ndarray, ...]
 
@@ -158,7 +158,7 @@ class _Walk:
     def _jumps(
         self, at: Points, nodes: Nodes, dt: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The steps, cut short at a jump; and which jump that is: a switch's number, death, or -1."""
+        """The steps, cut short at a jump; and which it is: a switch's number, death, or -1."""
         model = self.model
         rates = [
             model.evaluate(x.role, at) * (nodes[model.dimensions.index(x.state)] == x.start)

@@ -24,8 +24,8 @@ class Equilibrium(Declaration):
     """A `Diffusion`, some of whose parameters are prices to be found.
 
     `prices` gives each one's range to search; its value among the parameters is not used. There are
-    as many `conditions`, each zero in equilibrium. They take parameters, prices, definitions without
-    states, moments, `mass` and `entrant_value` by name.
+    as many `conditions`, each zero in equilibrium. They take parameters, prices, definitions
+    without states, moments, `mass` and `entrant_value` by name.
     """
 
     kind: ClassVar[str] = "equilibrium"

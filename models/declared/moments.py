@@ -43,7 +43,7 @@ def _corners(axes: Mapping[str, np.ndarray]) -> Iterator[tuple[Points, np.ndarra
 
 
 class Beside:
-    """Reads functions just beside each node. On a jump, each side counts by its share of the cell."""
+    """Reads functions just beside each node. On a jump, each side counts by its share."""
 
     def __init__(self, axes: Mapping[str, np.ndarray]) -> None:
         self.axes = axes

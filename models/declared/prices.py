@@ -219,7 +219,8 @@ class Search:
         values = ", ".join(
             f"{k} = {x:.4g}" for k, x in zip(names, self.gaps(position), strict=True)
         )
-        return f"{listed(self.market.prices(position))}: {values if isinstance(outcome, Mapping) else outcome}"
+        shown = values if isinstance(outcome, Mapping) else outcome
+        return f"{listed(self.market.prices(position))}: {shown}"
 
 
 def listed(prices: Prices, digits: int = 6) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 from torch import Tensor
 
 from ...data import datasets
-from ...models import Diffusion, Equilibrium, InputError
+from ...models import Diffusion, Equilibrium, InputError, NotConverged
 from ...models.declared import results
 from ...models.declared.prices import (
     EDGE,
@@ -38,8 +38,12 @@ TRIES = 12
 NEAR, DIFFERENCE = 2e-3, 0.01
 CLOSE = {1: 2e-6, 2: 5e-5}
 """To a root, as a share of the ranges, by the number of states."""
-OWN = ("prices", "position", "slopes", "table", "is_fine", "is_done", "is_tried")
+OWN = ("prices", "position", "slopes", "table", "is_fine", "is_done", "is_tried", "start")
 KEPT = "kept "
+UNSOLVED = (
+    f"The PINN found the conditions' values at none of {TRIES} sets of prices across their ranges. "
+    "Narrow the ranges; fd tells whether there is an equilibrium."
+)
 
 
 class _Wanted(Exception):
@@ -99,10 +103,19 @@ class ClearingRecipe(Recipe):
         own = {
             "prices": list(self.first_prices.values()),
             "position": np.full(size, np.nan),
+            "start": np.full(size, np.nan),
             "slopes": np.zeros((size, size)),
         }
         flags = {"is_fine": 0.0, "is_done": 0.0, "is_tried": 0.0}
         return self.first.initial(rng) | own | flags | {"table": np.zeros((0, len(self.names)))}
+
+    def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
+        """The search begins at the other run's prices, with its slopes and its networks."""
+        if not weights["is_done"]:
+            return None
+        own = {name: self.tensor(x) for name, x in self.initial(rng).items()}
+        kept = {KEPT + name: x for name, x in self._networks(weights).items()}
+        return own | kept | {"start": weights["position"], "slopes": weights["slopes"]}
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         inner = self.inner(weights)
@@ -116,9 +129,9 @@ class ClearingRecipe(Recipe):
         own = [x for x in weights if x not in OWN and not x.startswith(KEPT)]
         return {name: weights[prefix + name] for name in own if prefix + name in weights}
 
-    def _search(self, table: np.ndarray) -> Root:
+    def _search(self, weights: Weights) -> Root:
         """Raises `_Wanted` at the first prices for which the table has no row."""
-        rows, last = iter(table), list[Prices]()
+        rows, last = iter(to_numpy(weights["table"])), list[Prices]()
 
         def solver(is_fine: bool) -> Callable[[Prices], Totals | str]:
             def solve(prices: Prices) -> Totals | str:
@@ -131,13 +144,17 @@ class ClearingRecipe(Recipe):
             return solve
 
         rough, size = Search(self.market, solver(False)), len(self.market.names)
-        roots = []
-        for start in islice(filter(rough.is_defined, islice(spread_out(size), TRIES)), 2):
+        roots, start = [], to_numpy(weights["start"])
+        if np.isfinite(start).all() and rough.is_defined(start):
+            roots.append(rough.descend(start, NEAR, DIFFERENCE, to_numpy(weights["slopes"]), 10))
+        starts = islice(filter(rough.is_defined, islice(spread_out(size), TRIES)), 2)
+        while (
+            not any(x.distance < 5 * NEAR for x in roots)
+            and (start := next(starts, start[:0])).size
+        ):
             roots.append(rough.descend(start, NEAR, DIFFERENCE, most=25))
-            if roots[-1].distance < 5 * NEAR:
-                break
         if not roots or not (root := min(roots, key=lambda x: x.distance)).distance < 5 * NEAR:
-            raise rough.refusal()
+            raise rough.refusal() if roots else NotConverged(UNSOLVED)
         fine, start = (
             Search(self.market, solver(True)),
             (root.position + root.remaining).clip(EDGE, 1 - EDGE),
@@ -151,7 +168,7 @@ class ClearingRecipe(Recipe):
         return root
 
     def _recorded(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        """With a row for the training that has just ended; and its networks kept, if it did well."""
+        """With a row for the last training; and its networks kept, if it did well."""
         inner, networks = self.inner(weights), self._networks(weights)
         residuals = inner.check(networks, rng)
         is_good = all(x <= 10 * inner.tolerances[name] for name, x in residuals.items())
@@ -167,7 +184,7 @@ class ClearingRecipe(Recipe):
             weights = self._recorded(weights, rng)
         while True:
             try:
-                root = self._search(to_numpy(weights["table"]))
+                root = self._search(weights)
             except _Wanted as wanted:
                 try:
                     return self._moved(weights, wanted, rng)

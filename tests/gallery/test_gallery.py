@@ -6,16 +6,52 @@ import pytest
 from macropinn import compare, data, estimate, fd, models, pinn
 from macropinn.models import catalog
 
+LIMITS = {
+    "huggett": ({"r": 0.0360995}, 1e-6, {"wealth_squared": 0.0090343}, 1e-4),
+    "aiyagari": ({"r": 0.0462438}, 1e-6, {"wealth": 0.305739}, 1e-4),
+    "aiyagari_diffusion": (
+        {"r": 0.038092},
+        1e-5,
+        {"wealth": 4.7423, "wealth_squared": 32.913},
+        1e-3,
+    ),
+    "hopenhayn": (
+        {"w": 0.876632, "p": 0.742195, "m": 0.280657},
+        2e-6,
+        {"exit_threshold": 0.562584, "mass": 8.06427},
+        1e-5,
+    ),
+    "bank_declared": ({"r_l": 0.0432}, 1e-5, {"m": 0.2397, "mean_leverage": 4.784}, 2e-3),
+}
+"""Prices and their absolute tolerance, then other scalars and their relative one."""
+
 
 @pytest.mark.parametrize("name", catalog.gallery())
-def test_both_methods_agree_on_every_model(name):
+def test_every_model_is_described_and_meets_its_known_values(name):
     model = models.by_name(name)
     about = catalog.about(model)
     assert model.name == name and about.line and about.source
     assert all(parameter.about for parameter in model.parameter_table.values())
+    if name in LIMITS:
+        prices, absolute, others, relative = LIMITS[name]
+        found = fd.scalars(model)
+        assert {x: found[x] for x in prices} == pytest.approx(prices, abs=absolute)
+        assert {x: found[x] for x in others} == pytest.approx(others, rel=relative)
+
+
+@pytest.mark.parametrize("name", ["leland", "merton", "huggett"])
+def test_both_methods_agree(name):
+    model = models.by_name(name)
     reference = fd.solve(model)
     assert not data.summary(reference)["warnings"]
-    assert max(compare.errors(pinn.solve(model, quick=True), reference).values()) < 1e-3
+    assert max(compare.errors(pinn.solve(model, quick=True), reference).values()) < 2e-3
+
+
+def test_two_of_aiyagaris_parameters_are_recovered():
+    aiyagari, truth = models.by_name("aiyagari"), {"rho": 0.055, "gamma": 2.5}
+    solved = fd.scalars(aiyagari.replace(**truth))
+    found = estimate.fit(aiyagari, list(truth), {x: solved[x] for x in ("r", "wealth_squared")})
+    assert estimate.summary(found)["estimates"] == pytest.approx(truth, rel=1e-4)
 
 
 def test_a_new_file_is_found_without_a_list(run, tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """Seeded draws from whole families of declared models, against their closed forms."""
 
 import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,12 @@ import pytest
 
 from macropinn import data, fd, pinn
 
-KNOWN = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/known_answers.py"))
+sys.path.append(str(BENCHMARKS := Path(__file__).parents[2] / "benchmarks"))
+KNOWN, CHOICES = (runpy.run_path(f"{BENCHMARKS}/known_{x}.py") for x in ("answers", "choices"))
 draw, errors_of = KNOWN["draw"], KNOWN["errors_of"]
 ONE_STATE = [family for family in KNOWN["FAMILIES"] if not family.startswith("two_")]
+
+IN_A_PLANE = ["correlated", "tracking"]
 
 pytestmark = pytest.mark.filterwarnings("ignore:The answer is weak")
 
@@ -29,6 +33,30 @@ def assert_right_and_stated(known, **options):
 def test_the_reference_is_right_and_its_stated_error_holds(family):
     for seed in range(3):
         assert_right_and_stated(draw(family, seed))
+
+
+@pytest.mark.parametrize("family", [x for x in CHOICES["FAMILIES"] if x not in IN_A_PLANE])
+def test_so_it_does_with_controls_regimes_and_prices(family):
+    assert_right_and_stated(CHOICES["draw"](family, 1))
+
+
+@pytest.mark.parametrize("family", IN_A_PLANE)
+def test_correlation_and_control_in_two_states(family):
+    known = CHOICES["draw"](family, 1)
+    solution = fd.solve(known.model, grid="129x129")
+    stated = data.field_uncertainty_of(solution)
+    for name, error in errors_of(solution, known).items():
+        assert error < min(stated.get(name, 1), 1e-2), name
+    assert solution["g"].min() >= 0
+
+
+@pytest.mark.parametrize(
+    "family", ["births_and_deaths", "regimes", "search_effort", "time_to_exit"]
+)
+def test_the_general_pinn_is_right(family):
+    known = CHOICES["draw"](family, 1)
+    solution = pinn.solve(known.model, quick=True)
+    assert solution.converged and max(errors_of(solution, known).values()) < 2e-3
 
 
 def test_two_slowly_mixing_states_classically():

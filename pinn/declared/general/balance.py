@@ -89,11 +89,7 @@ class Balance:
         }
         index, splines = self.splines.at(cohort.place.points, list(presence))
         leaving = motion.death + motion.switches.sum(axis=1)
-        factors = {
-            (): -leaving,
-            **{(k,): x for k, x in enumerate(motion.drift)},
-            **motion.diffusion,
-        }
+        factors = motion.factors() | {(): -leaving}
         for regime, used in enumerate(cohort.sizes > 0):
             own = {axes: x[regime] for axes, x in presence.items()}
             total = np.zeros(index.shape)
@@ -104,7 +100,7 @@ class Balance:
                 ] * (len(axes) > 1)
                 total += factor[regime, :, None] * sum(splines[a] * own[b] for a, b in splits)
             parts = {regime: total}
-            for other in np.flatnonzero(motion.switches[regime].any(axis=1)):
+            for other in np.flatnonzero(motion.switches[regime].any(axis=1)).tolist():
                 parts[other] = (
                     motion.switches[regime, other, :, None] * splines[()] * presence[()][other]
                 )

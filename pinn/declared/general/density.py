@@ -166,7 +166,7 @@ class GeneralDensity:
         )
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        """The share of the mass that would have to move, to meet finer rows than those trained on."""
+        """The share of the mass that would have to move, to meet more rows than were trained."""
         masses, balance = self.balance(weights, self.cells(1.7), rng)
         now = to_numpy(masses(weights))
         return {"kfe": float(np.abs(balance.correction(now)).sum() / now.sum())}

@@ -44,7 +44,7 @@ def _values(value: GeneralValue, weights: Weights, points: Points) -> dict[str, 
             found["v"][:, on_end] = wall.function(model.end_role(state, side))
         elif model.constrains(state, side):
             motion = choices.on_constraint(
-                wall, value.v(weights, wall), value.farthest, axis, side
+                wall, value.v(weights, wall), value.space.farthest, axis, side
             )[0]
             for name, chosen in motion.controls.items():
                 found[name][:, on_end] = chosen
@@ -93,7 +93,7 @@ def _thresholds(
 
 def without_density(density: GeneralDensity, weights: Weights) -> dict[str, float]:
     """The scalars that v alone decides."""
-    value, found = density.value, {}
+    value, found = density.value, dict[str, float]()
     if density.space.count == 1 and value.exits:
         axes = density.knots(weights, OUTPUT_CELLS[1], None)
         found |= _thresholds(density, axes, _on_grid(value, weights, axes))

@@ -1,4 +1,4 @@
-"""A quadrature rule for the agents who stay: points inside the box, and on each end with an atom."""
+"""A quadrature rule for the agents who stay: points inside the box, and on each atom."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -62,7 +62,7 @@ def cohort(
         state, side = list(model.atoms.values())[kind - 1]
         axis = model.dimensions.index(state)
         if model.constrains(state, side):
-            motion = choices.on_constraint(place, reading.v, value.farthest, axis, side)[0]
+            motion = choices.on_constraint(place, reading.v, value.space.farthest, axis, side)[0]
         sizes = sizes * ((1 - 2 * side) * motion.drift[axis] <= 0)
         motion.drift[axis] = np.zeros(place.shape)
     return Cohort(place, kind, sizes, to_numpy(reading.v.value), motion, presence)

@@ -13,19 +13,22 @@ from ....models import Diffusion, Slope
 from ....models.declared.landmarks import Landmarks
 from ...core.network import Weights
 from ...core.recipe import Stage, in_chunks
+from ...core.residuals import nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from .. import levels
 from ..base import DeclaredRecipe
 from . import choices, output
 from .density import GeneralDensity
+from .hjb import Hjb
 from .space import Place, Space
 from .value import GeneralValue
 
 ROUNDS = 8
-NEAR = 2e-3
-"""A residual from which training may go on without an opening."""
+NEAR = {False: 0.05, True: 2e-3}
+"""A residual from which training may go on with no opening, by whether there are controls."""
 REACHES = (0.0, 3.0, 3.0, 30.0, None)
+"""Of the controls in the opening's stages: held, then ever freer."""
 
 
 class GeneralRecipe(DeclaredRecipe):
@@ -37,6 +40,7 @@ class GeneralRecipe(DeclaredRecipe):
         super().__init__(model, settings, unknowns)
         self.space = Space(self, marks)
         self.value = GeneralValue(self.space)
+        self.hjb = Hjb(self.value)
         self.density = GeneralDensity(
             self.value, self._tensors(self._start(np.random.default_rng(0)))
         )
@@ -75,15 +79,19 @@ class GeneralRecipe(DeclaredRecipe):
         """From far off, v could end on another solution of the HJB, so the opening is repeated."""
         if not self.fits(weights, self._tensors(self.initial(rng))):
             return None
-        is_far = self.model.controls and not self.value.check(weights, rng, 2000)["hjb"] < NEAR
-        return weights | self._tensors({"begun": 0.0, "size": 0.0} if is_far else {})
+        is_near = self.hjb.check(weights, rng, 2000)["hjb"] < NEAR[bool(self.model.controls)]
+        if is_near and bool(weights["size"]) == self.value.has_level:
+            return weights
+        return weights | self._tensors(
+            dict.fromkeys(("begun", "size", "value_reached", "density_reached"), 0.0)
+        )
 
     def _residuals(self, part: str, weights: Weights) -> dict[str, float]:
         rng = np.random.default_rng(0)
         return (
             self.density.check(weights, rng)
             if part == "density"
-            else self.value.check(weights, rng, 4000)
+            else self.hjb.check(weights, rng, 4000)
         )
 
     def _reached(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
@@ -91,7 +99,7 @@ class GeneralRecipe(DeclaredRecipe):
         return {f"{x}_reached": next(iter(self._residuals(x, weights).values())) for x in parts}
 
     def _with_sound_controls(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        """Only a v that solves the HJB can show that a rule is wrong, or that there is no maximum."""
+        """Only a v that solves the HJB can show a wrong rule, or that there is no maximum."""
         model, space = self.model, self.space
         if not self._misses("value", weights, 1)[0]:
             places = {None: space.draw(200, rng)} | {
@@ -137,7 +145,7 @@ class GeneralRecipe(DeclaredRecipe):
                 "value",
                 ["value"],
                 self.steps(0.025),
-                partial(value.problem, count=count, reach=reach),
+                partial(self.hjb.problem, count=count, reach=reach),
                 self.effort,
                 damping_floor=0.01,
                 good_enough=1e-7,
@@ -170,7 +178,7 @@ class GeneralRecipe(DeclaredRecipe):
             "value",
             (),
             0,
-            self.value.problem,
+            lambda weights, rng: nothing,
             needed=needed,
             prepare=lambda weights, rng: weights | self._tensors(new(weights, rng)),
         )
@@ -181,7 +189,7 @@ class GeneralRecipe(DeclaredRecipe):
                 "value",
                 [name],
                 self.steps(0.04),
-                partial(self.value.problem, count=self.size.points * (1 + (turn > 4))),
+                partial(self.hjb.problem, count=self.size.points * (1 + (turn > 4))),
                 self.effort,
                 damping_floor=0.03 * (1 + turn),
                 finish=self.value.with_floor,
@@ -232,7 +240,7 @@ class GeneralRecipe(DeclaredRecipe):
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        found = self.value.check(weights, rng)
+        found = self.hjb.check(weights, rng)
         return found if self.density.missing(weights) else found | self.density.check(weights, rng)
 
     def totals(self, weights: Weights, corrected: bool = True) -> dict[str, float]:

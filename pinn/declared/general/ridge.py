@@ -52,6 +52,9 @@ class Ridge:
     def drift(self, own: np.ndarray, other: np.ndarray) -> np.ndarray:
         return self.sketch.evaluate(self.role, self._named(own, other))
 
+    def at(self, points: Sequence[np.ndarray]) -> np.ndarray:
+        return self.drift(points[self.axis], points[1 - self.axis])
+
     def beside(self, shares: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Points along the ridge that crowd toward it, from even ones in the unit square."""
         across, places = self.across[self.crossed], self.places[self.crossed]

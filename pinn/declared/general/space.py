@@ -32,6 +32,10 @@ class Motion(NamedTuple):
     """The rates from the regime on the first axis to that on the second."""
     controls: dict[str, np.ndarray]
 
+    def factors(self) -> dict[tuple[int, ...], np.ndarray]:
+        """What multiplies each derivative in the generator, by the axes along which it is taken."""
+        return dict([*(((k,), x) for k, x in enumerate(self.drift)), *self.diffusion.items()])
+
 
 class Space:
     def __init__(self, recipe: Recipe, marks: Sequence[Landmarks]) -> None:
@@ -121,9 +125,7 @@ class Space:
             first = np.repeat(moves[:, None], x.size, 1)
             found += grading.value_inputs(self._jet(x, first, 0 * first))
         for ridge in self.ridges:
-            drift = self.by_differences(
-                lambda at, k=ridge.axis, x=ridge: x.drift(at[k], at[1 - k]), points
-            )  # type: ignore[misc]
+            drift = self.by_differences(ridge.at, points)
             found.append((drift / ridge.blur).asinh() * 0.4)
         return found
 

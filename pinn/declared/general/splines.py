@@ -50,7 +50,7 @@ class Splines:
     def at(
         self, points: Sequence[np.ndarray], derivatives: Sequence[tuple[int, ...]]
     ) -> tuple[np.ndarray, dict[tuple[int, ...], np.ndarray]]:
-        """The numbers of the splines that reach each point, and their derivatives along some axes."""
+        """The splines that reach each point, and their derivatives along some axes."""
         indices, values = zip(*(self._along(axis, x) for axis, x in enumerate(points)), strict=True)
 
         def product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
