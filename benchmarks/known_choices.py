@@ -15,7 +15,7 @@ from macropinn import models
 from macropinn.models import Control, Diffusion, Point, Regimes, Slope, Value
 
 
-def _around(rng, name, **factors):
+def around(rng, name, **factors):
     """A gallery model, with some parameters up to these factors from its own."""
     model = models.by_name(name)
     return model.replace(
@@ -42,15 +42,13 @@ def _by_script(model):
 
 def huggett(rng):
     return _by_script(
-        _around(
-            rng, "huggett", gamma=1.8, rho=1.4, a_min=2, z_high=1.4, lambda_low=2, lambda_high=2
-        )
+        around(rng, "huggett", gamma=1.8, rho=1.4, a_min=2, z_high=1.4, lambda_low=2, lambda_high=2)
     )
 
 
 def aiyagari(rng):
     factors = {"gamma": 1.8, "rho": 1.4, "z_high": 1.4, "lambda_low": 2, "lambda_high": 2}
-    return _by_script(_around(rng, "aiyagari", A=2, alpha=1.2, delta=1.6, **factors))
+    return _by_script(around(rng, "aiyagari", A=2, alpha=1.2, delta=1.6, **factors))
 
 
 def _merton(model):
@@ -70,7 +68,7 @@ def _merton(model):
 
 
 def merton(rng):
-    return _merton(_around(rng, "merton", gamma=2, rho=1.5, r=1.5, mu=1.4, sigma=1.4))
+    return _merton(around(rng, "merton", gamma=2, rho=1.5, r=1.5, mu=1.4, sigma=1.4))
 
 
 def merton_without_rules(rng):
@@ -78,8 +76,8 @@ def merton_without_rules(rng):
 
 
 def hopenhayn(rng):
-    """Profit is kappa z^2 - c_f. SciPy's collocation gives v and two integrals along a firm's life."""
-    model = _around(rng, "hopenhayn", rho=1.4, mu=1.5, sigma=2, c_f=1.4, c_e=1.5, m_bar=3, eta=5)
+    """Profit is kappa z^2 - c_f. SciPy's collocation gives v and two integrals over a life."""
+    model = around(rng, "hopenhayn", rho=1.4, mu=1.5, sigma=2, c_f=1.4, c_e=1.5, m_bar=3, eta=5)
     p, last = model.to_dict(), {}
 
     def firms(kappa):

@@ -1,8 +1,10 @@
-"""Do the stated errors hold? Seeded draws from known_answers.py, solved by both methods."""
+"""Do the stated errors hold? Seeded draws from known_*.py, solved by both methods."""
 
+import known_answers
+import known_choices
 import numpy as np
 from common import best_effort, choose, one_core_each, publish
-from known_answers import FAMILIES, draw, errors_of
+from known_answers import errors_of
 
 from macropinn import data, fd, pinn
 
@@ -16,6 +18,7 @@ ROUNDING = 1e-9
 def _graded(job):
     """For each draw of a family: its time, its caveats, and each true and stated error."""
     method, family = job
+    draw = (known_answers if family in known_answers.FAMILIES else known_choices).draw
     found = []
     for seed in range(FIRST_SEED, FIRST_SEED + DRAWS[method]):
         known = draw(family, seed)
@@ -37,9 +40,9 @@ def _graded(job):
     return found
 
 
-def _by_family(method):
-    jobs = [(method, family) for family in FAMILIES]
-    return dict(zip(FAMILIES, one_core_each(_graded, jobs), strict=True))
+def _by_family(method, families):
+    jobs = [(method, family) for family in families]
+    return dict(zip(families, one_core_each(_graded, jobs), strict=True))
 
 
 def _worst(each):
@@ -64,8 +67,8 @@ def _pairs_by_quantity(draws):
     return {name: np.transpose(pairs) for name, pairs in found.items()}
 
 
-def classical():
-    found, rows = _by_family("fd"), []
+def _classical(name, families):
+    found, rows = _by_family("fd", families), []
     for family, draws in found.items():
         pairs = _pairs_by_quantity(draws)
         covered = {name: np.mean(true <= stated) for name, (true, stated) in pairs.items()}
@@ -86,11 +89,11 @@ def classical():
             ]
         )
     header = ["family", "least covered", "largest median stated / true", "worst error"]
-    publish("stated_errors", [*header, "over 1e-4", "silent", "median s"], rows, found)
+    publish(name, [*header, "over 1e-4", "silent", "median s"], rows, found)
 
 
-def networks():
-    found, rows = _by_family("pinn"), []
+def _networks(name, families):
+    found, rows = _by_family("pinn", families), []
     for family, draws in found.items():
         errors, seconds = list(map(_worst, draws)), [each["seconds"] for each in draws]
         rows.append(
@@ -103,8 +106,24 @@ def networks():
             ]
         )
     header = ["family", "converged", "median error", "worst error", "over 1e-3", "silent"]
-    publish("pinn_families", [*header, "longest s"], rows, found)
+    publish(name, [*header, "longest s"], rows, found)
+
+
+def classical():
+    _classical("stated_errors", known_answers.FAMILIES)
+
+
+def classical_choices():
+    _classical("stated_errors_with_choices", known_choices.FAMILIES)
+
+
+def networks():
+    _networks("pinn_families", known_answers.FAMILIES)
+
+
+def networks_choices():
+    _networks("pinn_families_with_choices", known_choices.FAMILIES)
 
 
 if __name__ == "__main__":
-    choose([classical, networks])
+    choose([classical, classical_choices, networks, networks_choices])

@@ -97,7 +97,7 @@ def test_each_solver_folder_keeps_to_its_own_models(root, family):
     own = {"core": (), "bank": ("bank",), "bs": ("bs", "brunner"), "declared": ("declared", "diff")}
     for folder in own:
         foreign = tuple(word for other, words in own.items() if other != folder for word in words)
-        for name in imported(root, f"{family}/{folder}"):
+        for name in (x for x in imported(root, f"{family}/{folder}") if x.startswith("macropinn")):
             assert not any(part.startswith(foreign) for part in name.lower().split(".")), name
 
 

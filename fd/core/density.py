@@ -29,7 +29,7 @@ def stationary_masses(
     death: Array = 0.0,
     atoms: bool = False,
 ) -> np.ndarray:
-    """Solve (A - death)' masses + entrants = 0 where the process goes on, with no mass where it stops.
+    """Solve (A - death)' masses + entrants = 0 where the process goes on; no mass is elsewhere.
 
     Without entrants, the result is the invariant distribution, of mass one. With `atoms`, all
     of it may sit on one end.

@@ -112,23 +112,6 @@ class _Trials(Search):
             )
         return []
 
-    def _bracketed(self, ends: tuple[float, float], tolerance: float) -> Root:
-        """Bisection, until the condition is about straight; then the secant."""
-        (low, high), position = np.array(ends)[:, None], np.array(ends[:1])
-        first = np.abs([self.gaps(low), self.gaps(high)])
-        for _ in range(12):
-            middle, rise = (low + high) / 2, self.gaps(high) - self.gaps(low)
-            is_straight = abs(2 * self.gaps(middle) - self.gaps(high) - self.gaps(low)) < 0.3 * abs(
-                rise
-            )
-            low, high = (middle, high) if self.gaps(middle) * self.gaps(low) > 0 else (low, middle)
-            if is_straight:
-                break
-        slope = (self.gaps(high) - self.gaps(low)) / (high - low)
-        if not np.isfinite(slope) or (not is_straight and abs(slope * (high - low)) > first.sum()):
-            return Root(position, slope[None], np.full(1, np.inf))  # It is a pole.
-        return self.descend(low - self.gaps(low) / slope, tolerance, DIFFERENCE, slope[None], 6)
-
     def _beyond(self, roots: list[Root], tolerance: float) -> list[Root]:
         """From the nearest miss, without regard to the ranges."""
         if len(self.market.names) == 1:
@@ -144,7 +127,7 @@ class _Trials(Search):
     def survey(self, tolerance: float) -> list[Root]:
         """The distinct roots that are seen."""
         if (count := len(self.market.names)) == 1:
-            roots = [self._bracketed(ends, tolerance) for ends in self._brackets()]
+            roots = [self.within(ends, tolerance, DIFFERENCE) for ends in self._brackets()]
         else:
             roots, defined = (
                 [],
@@ -181,7 +164,7 @@ class Clearing:
         tolerance: float,
         shrinking: float = 0.0,
     ) -> Level | None:
-        """None if there is none. `shrinking` is the expected ratio of the prices' next move to the last."""
+        """None if there is none. The prices should move `shrinking` times as far as last time."""
         trials = _Trials(self.market, marks, nodes, near, tolerance)
         if not (self.roots and (found := self._followed(trials, tolerance, shrinking))):
             trials.limits, trials.seen, self.surveyed = (EDGE, 1 - EDGE), {}, trials
@@ -220,6 +203,6 @@ class Clearing:
     def _several(self, roots: list[Root]) -> str:
         places = "; ".join(listed(self.market.prices(x.position), 3) for x in roots)
         return (
-            f"There are several equilibria: a coarse grid has them at {places}. This is the first. Narrow the prices' "
-            "ranges to get another."
+            f"There are several equilibria: a coarse grid has them at {places}. This is the first. "
+            "Narrow the prices' ranges to get another."
         )

@@ -1,4 +1,4 @@
-"""Solutions of a declared model on grids that are graded alike, each started from the one before."""
+"""A declared model on grids that are graded alike, each solve started from the one before."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

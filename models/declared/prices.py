@@ -198,6 +198,24 @@ class Search:
                 slopes, stride = None, share * length
         return root
 
+    def within(self, ends: tuple[float, float], tolerance: float, step: float) -> Root:
+        """For one price and a change of sign: bisection until about straight, then the secant."""
+        low, high = np.array(ends)[:, None]
+        first, is_straight = np.abs([self.gaps(low), self.gaps(high)]).sum(), False
+        for _ in range(12):
+            middles = filter(self.is_defined, low + np.array([[0.5], [0.3], [0.7]]) * (high - low))
+            if is_straight or (middle := next(middles, None)) is None:
+                break
+            share, rise = (middle - low) / (high - low), self.gaps(high) - self.gaps(low)
+            is_straight = abs(self.gaps(middle) - self.gaps(low) - share * rise) < 0.15 * abs(rise)
+            low, high = (middle, high) if self.gaps(middle) * self.gaps(low) > 0 else (low, middle)
+        slope = (rise := self.gaps(high) - self.gaps(low)) / (high - low)
+        start = low - self.gaps(low) / slope
+        # A change of sign that grows as it is narrowed down is a pole.
+        if (not is_straight and abs(rise) > first) or not self.is_defined(start):
+            return Root(low, slope[None], np.full(1, np.inf))
+        return self.descend(start, tolerance, step, slope[None], 6)
+
     def refusal(self, remedy: str = "Widen the range, or change the parameters.") -> Exception:
         """Why no equilibrium was found, with the conditions' values across the ranges."""
         outcomes, model = list(self.solved.values()), self.market.model

@@ -33,11 +33,9 @@ def _for_agents(
             return LineRecipe(processes[0], settings, unknowns)
         if model.exit_value is None and model.entry is None and not is_priced:
             return PlaneRecipe(processes, settings, unknowns)
-    return (
-        GeneralRecipe(model, marks, settings, unknowns)
-        if is_priced
-        else BoxRecipe(model, settings, unknowns)
-    )
+    if is_priced or model.atoms:
+        return GeneralRecipe(model, marks, settings, unknowns)
+    return BoxRecipe(model, settings, unknowns)
 
 
 def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:

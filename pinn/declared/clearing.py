@@ -5,7 +5,7 @@ the trainings so far, which is part of the weights, until it asks for prices tha
 """
 
 from collections.abc import Callable, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -40,15 +40,37 @@ CLOSE = {1: 2e-6, 2: 5e-5}
 """To a root, as a share of the ranges, by the number of states."""
 OWN = ("prices", "position", "slopes", "table", "is_fine", "is_done", "is_tried", "start")
 KEPT = "kept "
-UNSOLVED = (
-    f"The PINN found the conditions' values at none of {TRIES} sets of prices across their ranges. "
-    "Narrow the ranges; fd tells whether there is an equilibrium."
-)
+UNSOLVED = "The networks found no solution."
+OUTWARD = np.array([0.8, 0.93, 0.98, 0.998])
+"""Where one price is tried after the centre of its range, and likewise on the other side."""
 
 
 class _Wanted(Exception):
     def __init__(self, prices: Prices, is_fine: bool) -> None:
         self.prices, self.is_fine = prices, is_fine
+
+
+def _by_bracket(search: Search) -> list[Root]:
+    """For one price: outward from the centre, first on the side where the condition nears zero."""
+    centre, above = (search.gaps(np.array([x]))[0] for x in (0.5, OUTWARD[0]))
+    sides = [OUTWARD, 1 - OUTWARD][:: -1 if abs(above) > abs(centre) else 1]
+    known = {0.5: centre} if np.isfinite(centre) else {}
+    for place in (OUTWARD[0], *np.ravel(sides)):
+        if search.is_defined(np.array([place])):
+            known[place] = search.gaps(np.array([place]))[0]
+        for low, high in pairwise(sorted(known)):
+            if known[low] * known[high] <= 0:
+                return [search.within((low, high), NEAR, DIFFERENCE)]
+    return []
+
+
+def _from_starts(search: Search) -> list[Root]:
+    roots, positions = list[Root](), islice(spread_out(len(search.market.names)), TRIES)
+    for start in islice(filter(search.is_defined, positions), 2):
+        roots.append(search.descend(start, NEAR, DIFFERENCE, most=25))
+        if roots[-1].distance < 5 * NEAR:
+            break
+    return roots
 
 
 class ClearingRecipe(Recipe):
@@ -139,7 +161,7 @@ class ClearingRecipe(Recipe):
                     raise _Wanted(prices, is_fine)
                 last[:] = [prices]
                 found = {name: x for name, x in zip(self.names, row, strict=True) if np.isfinite(x)}
-                return found or "The networks found no solution."
+                return found or UNSOLVED
 
             return solve
 
@@ -147,14 +169,11 @@ class ClearingRecipe(Recipe):
         roots, start = [], to_numpy(weights["start"])
         if np.isfinite(start).all() and rough.is_defined(start):
             roots.append(rough.descend(start, NEAR, DIFFERENCE, to_numpy(weights["slopes"]), 10))
-        starts = islice(filter(rough.is_defined, islice(spread_out(size), TRIES)), 2)
-        while (
-            not any(x.distance < 5 * NEAR for x in roots)
-            and (start := next(starts, start[:0])).size
-        ):
-            roots.append(rough.descend(start, NEAR, DIFFERENCE, most=25))
+        if not any(x.distance < 5 * NEAR for x in roots):
+            roots += _by_bracket(rough) if size == 1 else _from_starts(rough)
         if not roots or not (root := min(roots, key=lambda x: x.distance)).distance < 5 * NEAR:
-            raise rough.refusal() if roots else NotConverged(UNSOLVED)
+            refusal, failed = rough.refusal(), UNSOLVED in rough.solved.values()
+            raise NotConverged(f"{refusal}\nfd tells whether there is one.") if failed else refusal
         fine, start = (
             Search(self.market, solver(True)),
             (root.position + root.remaining).clip(EDGE, 1 - EDGE),

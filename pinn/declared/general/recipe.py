@@ -17,7 +17,7 @@ from ...core.residuals import nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from .. import levels
-from ..base import DeclaredRecipe
+from ..box.recipe import Successor
 from . import choices, output
 from .density import GeneralDensity
 from .hjb import Hjb
@@ -31,7 +31,7 @@ REACHES = (0.0, 3.0, 3.0, 30.0, None)
 """Of the controls in the opening's stages: held, then ever freer."""
 
 
-class GeneralRecipe(DeclaredRecipe):
+class GeneralRecipe(Successor):
     form = "general"
 
     def __init__(
@@ -56,6 +56,8 @@ class GeneralRecipe(DeclaredRecipe):
         return Size(2, 16, 400, 800) if len(self.model.box) == 1 else Size(3, 18, 1500, 600)
 
     def fingerprint(self) -> dict[str, float]:
+        if self.model.is_plain:
+            return super().fingerprint()
         return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
 
     def _tensors(self, arrays: dict[str, np.ndarray | float]) -> Weights:
