@@ -85,7 +85,7 @@ def test_a_numerical_maximum_agrees_with_the_rules(ruled):
 
 
 def test_a_bounded_linear_control_is_bang_bang():
-    """Jeanblanc-Picqué and Shiryaev's dividends at a bounded rate."""
+    """Dividends at a bounded rate are paid in full where v_x is below one."""
     model = Diffusion(
         states={"x": (0, 12)},
         controls={"d": Control(0, 1)},

@@ -182,14 +182,9 @@ class GeneralDensity:
             f"mean_{x}": now @ masses.state(x) / now.sum() for x in self.model.states
         }
         at = {state: masses.state(state) for state in self.model.states}
-        at |= {
-            name: masses.joined([x.motion.controls[name] for x in cohorts])
-            for name in self.model.controls
-        }
-        at["v"] = masses.joined([x.v for x in cohorts])
+        at |= {name: masses.joined([x.given[name] for x in cohorts]) for name in cohorts[0].given}
         for name in self.model.moments:
-            if self.model.scope.needs[role := moment_role(name)] <= at.keys():
-                found[name] = now @ self.model.evaluate(role, at) / now.sum()
+            found[name] = now @ self.model.evaluate(moment_role(name), at) / now.sum()
         return found | {
             name: x.sum() for name, x in zip(self.model.atoms, masses.parted(now)[1:], strict=True)
         }

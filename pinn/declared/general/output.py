@@ -28,9 +28,8 @@ OUTPUT_CELLS = {1: [8000], 2: [400, 200]}
 def _values(value: GeneralValue, weights: Weights, points: Points) -> dict[str, np.ndarray]:
     """v with its derivatives, the controls and `exits`, in every regime."""
     model, reading = value.model, value.read(weights, Place(value.space, points))
-    derivatives, exits = value.space.derivatives(reading.v), value.exit_set(weights, reading)
-    names = {axes: name for name, axes in model.derivatives.items()} | {(): "v"}
-    found = {names[axes]: to_numpy(x).copy() for axes, x in derivatives.items()}
+    exits = value.exit_set(weights, reading)
+    found = {name: x.copy() for name, x in value.space.named(reading.v).items()}
     if value.exits:
         floor = to_numpy(reading.place.exit_value.value)
         found["v"] = np.where(to_numpy(exits), floor, np.maximum(found["v"], floor))
@@ -102,7 +101,7 @@ def without_density(density: GeneralDensity, weights: Weights) -> dict[str, floa
             value, weights, density.knots(weights, density.cells(4), None), 3, everywhere=True
         )[0]
         at, flows = entrants(value, weights, inside)
-        found |= results.entrant_value(flows, at.v)
+        found |= results.entrant_value(flows, at.given["v"])
     return found
 
 

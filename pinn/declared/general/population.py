@@ -27,7 +27,8 @@ class Cohort(NamedTuple):
     """Zero inside the box, and from one on for the model's atoms."""
     sizes: np.ndarray
     """What each point stands for; zero where there can be no mass."""
-    v: np.ndarray
+    given: dict[str, np.ndarray]
+    """v, its derivatives and the controls."""
     motion: Motion
     presence: Jet
     """A smooth function that is positive where agents stay, and zero where they exit."""
@@ -65,7 +66,8 @@ def cohort(
             motion = choices.on_constraint(place, reading.v, value.space.farthest, axis, side)[0]
         sizes = sizes * ((1 - 2 * side) * motion.drift[axis] <= 0)
         motion.drift[axis] = np.zeros(place.shape)
-    return Cohort(place, kind, sizes, to_numpy(reading.v.value), motion, presence)
+    given = value.space.named(reading.v) | motion.controls
+    return Cohort(place, kind, sizes, given, motion, presence)
 
 
 def _cuts(
@@ -146,7 +148,7 @@ def population(
         keep[np.argmax(sizes)] = True
     found = [cohort(value, weights, [x[keep] for x in points], sizes[keep])]
     if everywhere:
-        return [found[0]._replace(sizes=np.broadcast_to(sizes[keep], found[0].v.shape))]
+        return [found[0]._replace(sizes=np.broadcast_to(sizes[keep], found[0].place.shape))]
     for kind, (state, side) in enumerate(model.atoms.values(), 1):
         axis = model.dimensions.index(state)
         along, sizes = rules[1 - axis] if space.count > 1 else (np.zeros(1), np.ones(1))

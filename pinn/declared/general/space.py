@@ -144,6 +144,12 @@ class Space:
             found[x[0], x[-1]] = bend / (spans[x[0]] * spans[x[-1]])
         return found
 
+    def named(self, v: Jet) -> dict[str, np.ndarray]:
+        """v and its derivatives, under the names that functions take them by."""
+        found = {axes: to_numpy(x) for axes, x in self.derivatives(v).items()}
+        names = {name: tuple(sorted(axes)) for name, axes in self.model.derivatives.items()}
+        return {name: found[axes] for name, axes in ({"v": ()} | names).items() if axes in found}
+
 
 class Place:
     """Some points, and all there that the weights do not change."""
@@ -202,14 +208,11 @@ class Place:
         return at, hamiltonian.first_choice(at)
 
     def local(self, hamiltonian: Hamiltonian, v: Jet) -> Local:
-        found = {axes: to_numpy(x) for axes, x in self.space.derivatives(v).items()}
-        at = self.first_choice[0] | {"v": found[()].ravel()}
-        for name, axes in self.model.derivatives.items():
-            if (axes := tuple(sorted(axes))) in found:
-                at[name] = found[axes].ravel()
+        found = self.space.named(v)
+        at = self.first_choice[0] | {name: x.ravel() for name, x in found.items()}
         for role, start, end in (x for x in self.links if x[0] in hamiltonian.row):
             at[role] = at[role].copy()
-            at[role].reshape(self.shape)[start] = found[()][end] - found[()][start]
+            at[role].reshape(self.shape)[start] = found["v"][end] - found["v"][start]
         return at
 
     def motion(self, terms: Terms | None) -> Motion:
