@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...models import Diffusion, Equilibrium, InputError, Value
+from ...models import Diffusion, Equilibrium, InputError, NotConverged, Value
 from ...models.declared.equilibrium import agents_of
 from ...models.declared.hamiltonian import Hamiltonian
 from ...models.declared.landmarks import landmarks_of
@@ -166,8 +166,13 @@ class Ladder:
             # A coarse grid's prices need be no closer than its own error of second order allows.
             coarseness = max(self.plan.shape(self.plan.least)[0] / shape[0], 1)
             tolerance = min(self.plan.clearing * coarseness**2, 1e-5)
-            fine = self._required(self._solve(nodes, tolerance, (halvings > 1) / 2**order))
-            self.latest = fine = self._centred(fine, nodes)
+            found = self._solve(nodes, tolerance, (halvings > 1) / 2**order)
+            if found is None and nodes.cells.size < self.pilot.v.size:
+                if shape == shapes[-1]:
+                    raise NotConverged("The grid is too coarse to hold the equilibrium.")
+                fine = None
+                continue
+            self.latest = fine = self._centred(self._required(found), nodes)
             if not (coarse and halvings):
                 yield fine
                 continue

@@ -87,11 +87,19 @@ def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
         met = max(stated.values()) <= (tolerance or ladder.plan.tolerance)
         if met and (until is None or until(found[0])):
             break
+    if not found:
+        raise NotConverged("The grid is too coarse to state an error. Use more nodes.")
     dataset = found[0]
     if ladder.clearing:
         ladder.clearing.require_in_range(level.prices)
     if not (residual := level.residuals["hjb"]) <= RESIDUAL_LIMIT:
         raise NotConverged(f"The HJB's residual stopped at {residual:.2g}. Try another grid.")
+    if isinstance(model, Equilibrium):
+        gaps = abs(model.gaps(level.prices, level.scalars))
+        left = {
+            f"condition {name}": float(x) for name, x in zip(model.conditions, gaps, strict=True)
+        }
+        datasets.record(dataset, residuals=level.residuals | left)
     several = ladder.clearing.caveats if ladder.clearing else []
     for message in (*several, *walls.caveats(ladder.pilot, ladder.marks, dataset, tolerance)):
         datasets.warn_in(dataset, message)

@@ -211,8 +211,8 @@ class Search:
             low, high = (middle, high) if self.gaps(middle) * self.gaps(low) > 0 else (low, middle)
         slope = (rise := self.gaps(high) - self.gaps(low)) / (high - low)
         start = low - self.gaps(low) / slope
-        # A change of sign that grows as it is narrowed down is a pole.
-        if (not is_straight and abs(rise) > first) or not self.is_defined(start):
+        # A change of sign that stays as it is narrowed down is a jump or a pole, and no root.
+        if (not is_straight and abs(rise) > first / 4) or not self.is_defined(start):
             return Root(low, slope[None], np.full(1, np.inf))
         return self.descend(start, tolerance, step, slope[None], 6)
 

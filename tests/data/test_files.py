@@ -225,3 +225,12 @@ def test_a_gallery_models_files_open_without_the_model(root):
     assert data.model_of(solution).tax == 0.3 and "equity_at_top" in solution.model_source
     run = pinn.load(root / "tests/fixtures/format_2/leland.npz")
     assert run.evaluate(x=1.5)["v"] == pytest.approx(float(solution["v"].interp(x=1.5)), rel=1e-3)
+
+
+def test_an_equilibriums_files_open_without_the_model(root):
+    solution = data.load(root / "tests/fixtures/format_1/huggett.nc")
+    assert data.model_of(solution).gamma == 3 and compare.errors(solution, solution)["g_c"] == 0
+    found = pinn.load(root / "tests/fixtures/format_2/huggett.npz").evaluate(a=0.1, z=[0.1, 0.2])
+    stored = json.loads((root / "tests/fixtures/format_2/huggett_evaluations.json").read_text())
+    for name, values in stored.items():
+        assert found[name] == pytest.approx(values, rel=1e-8)

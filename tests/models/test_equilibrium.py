@@ -43,7 +43,7 @@ def toy():
 
 def test_a_price_is_a_scalar_and_no_parameter(huggett, run):
     assert "r" not in HUGGETT.to_dict() and huggett["r"].uncertainty < 1e-6
-    assert abs(huggett["wealth"]) < 1e-7
+    assert data.summary(huggett)["residuals"]["condition bonds"] == abs(huggett["wealth"]) < 1e-7
     for line in ("solve huggett --set r=0.03", "sweep huggett --vary r=0.01,0.02 -o family"):
         refused = run(line)
         assert refused.status == 2 and "r is a price" in refused.err
@@ -69,6 +69,12 @@ def test_a_range_with_no_equilibrium_shows_the_conditions(run, tmp_path):
         fd.solve(with_range(-0.1, 0))
     refused = run("solve huggett --set a_min=0.01")
     assert refused.status == 3 and refused.err.count("bonds = ") > 5
+
+
+@pytest.mark.parametrize("condition", [lambda wealth: np.sign(wealth), lambda wealth: 1 / wealth])
+def test_a_jump_or_a_pole_is_no_equilibrium(condition):
+    with pytest.raises(NoEquilibrium):
+        fd.solve(with_range(-0.1, 0.049, bonds=condition))
 
 
 def test_several_equilibria_are_reported():

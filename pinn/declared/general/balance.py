@@ -1,8 +1,8 @@
 """The forward equation in weak form: for every test function f, the mean of A f is zero.
 
 That needs no derivative of the density or of the controls, and holds for atoms too. The rows are
-whitened by their own Gram matrix (Rojas et al., 2024). So the loss is the squared relative change of
-the masses that would meet them all, however slowly the process mixes.
+whitened by their own Gram matrix (Rojas et al., 2024). So the loss is the squared relative change
+of the masses that would meet them all, however slowly the process mixes.
 """
 
 from collections.abc import Sequence
