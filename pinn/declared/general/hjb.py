@@ -23,8 +23,9 @@ from . import choices
 from .space import Place
 from .value import GeneralValue, Reading
 
-WILD_BESIDE_A_RIDGE = 0.03
-"""Residuals above this count for less. Nothing outside a ridge's thin layer depends on it."""
+IN_A_RIDGE = {False: 0.02, True: 0.3}
+"""The weight of rows in a ridge's layer, by whether v has a level yet. Nothing outside the layer
+depends on them, and at full weight they would keep v from jumping across it."""
 END_WEIGHT, SLOPE_WEIGHT = 0.1, 1e-3
 BRAKE, MOST_BRAKE = 100.0, 3.0
 """The inverse of the step in time, over the discount: for each unit of residual, and at most."""
@@ -202,8 +203,12 @@ class Hjb:
         )
         brake = max(brake, 2 * self._growth(weights, rng, reach) / self.value.rate - 1.5)
         # A few wild points must not take over.
-        wild = WILD_BESIDE_A_RIDGE if self.space.ridges else 1.0
-        scale = scale / (1 + brake + (gaps / wild - 1).clamp(min=0))
+        scale = scale / (1 + brake + (gaps - 1).clamp(min=0))
+        for ridge in self.space.ridges:
+            distance = (ridge.at(place.points) / (2 * ridge.blur)) ** 2
+            scale = scale * self.tensor(
+                (distance + IN_A_RIDGE[bool(weights["size"])]) / (distance + 1)
+            )
         ends = self._ends(weights, rng, max(count // 16, 8), reach, brake)
         blocks = self._together([self._hjb(weights, reading, brake), *ends.values()])
         scales = [

@@ -14,7 +14,7 @@ from .space import Motion, Place
 from .splines import points_between
 from .value import GeneralValue
 
-STEEPNESS = 1.5
+STEEPNESS = 3.0
 LAYER = np.array([0, 0.003, 0.012, 0.05, 0.2])
 """Where a line is cut again beside an exit boundary or a turn, in steps of its own."""
 
@@ -34,18 +34,14 @@ class Cohort(NamedTuple):
     """A smooth function that is positive where agents stay, and zero where they exit."""
 
 
-def _saturating(x: Jet) -> Jet:
-    """From zero to exactly one, so that it leaves a test function's slope on an end as it is."""
-    rest = (1 - x.positive_part()).positive_part()
-    return 1 - rest * rest * rest
-
-
-def _steepness(value: GeneralValue, weights: Weights) -> float:
-    """With one state, enough to saturate at an end where agents stay."""
+def _presence(value: GeneralValue, weights: Weights, level: Jet) -> Jet:
     if value.space.count > 1:
-        return STEEPNESS
+        return (level.positive_part() * STEEPNESS).tanh()
+    # It is exactly one on an end where agents stay, so that a test function keeps its slope there.
     ends = value.level(weights, Place(value.space, [np.array(*value.model.box.values())])).value
-    return max([STEEPNESS, *(1 / ends[ends > 0.03]).tolist()])
+    steepness = max([STEEPNESS / 2, *(1 / ends[ends > 0.03] * bool(weights["size"])).tolist()])
+    rest = (1 - level.positive_part() * steepness).positive_part()
+    return 1 - rest * rest * rest
 
 
 def cohort(
@@ -54,10 +50,10 @@ def cohort(
     model, reading = value.model, value.read(weights, Place(value.space, points))
     place, motion, presence = reading.place, reading.motion, reading.v * 0.0 + 1.0
     if weights["size"]:
-        presence = _saturating(value.level(weights, place) * _steepness(value, weights))
+        presence = _presence(value, weights, value.level(weights, place))
     elif value.exits:
         surplus = (reading.v - place.exit_value).positive_part() * ~value.exit_set(weights, reading)
-        presence = _saturating(surplus * (7 / value.with_level(weights)["size"]))
+        presence = _presence(value, weights, surplus * (5 / value.with_level(weights)["size"]))
     sizes = sizes * (to_numpy(presence.value) > 0)
     if kind:
         state, side = list(model.atoms.values())[kind - 1]
@@ -100,7 +96,7 @@ def _cuts(
 def _subdivided(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarray]) -> np.ndarray:
     """The second state's edges, with more where the exit boundary runs along the first."""
     level = value.level(weights, Place(value.space, mesh(edges)))
-    presence = to_numpy(_saturating(level * STEEPNESS).value).reshape(-1, edges[1].size)
+    presence = to_numpy(_presence(value, weights, level).value).reshape(-1, edges[1].size)
     counts = np.ceil(40 * np.abs(np.diff(presence)).mean(axis=0)).clip(1, 6).astype(int)
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), edges[1])
 

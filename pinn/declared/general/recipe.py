@@ -129,6 +129,10 @@ class GeneralRecipe(Successor):
             not (main <= goal and max(others, default=0) <= 30 * goal),
         )
 
+    def _is_hopeless(self, part: str, turn: int, weights: Weights) -> bool:
+        """Whether v is still so far off that neither more of it nor a density is worth the time."""
+        return (part == "density" or turn > 1) and self._misses("value", weights, 30)[0]
+
     def _is_unsettled(self, part: str, turn: int, weights: Weights) -> bool:
         if (
             self.density.missing(weights)
@@ -136,7 +140,7 @@ class GeneralRecipe(Successor):
             else bool(weights["size"]) != (part == "level")
         ):
             return False
-        if self.is_hurried and turn >= ROUNDS // 2:
+        if self.is_hurried and (turn >= ROUNDS // 2 or self._is_hopeless(part, turn, weights)):
             return False
         return self._misses(part, weights, 0.5)[turn < (1 if self.is_hurried else ROUNDS)]
 
