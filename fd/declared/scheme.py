@@ -10,7 +10,7 @@ import numpy as np
 from ...models import Diffusion, Value
 from ...models.declared.functions import Points, describe_point
 from ...models.declared.landmarks import Landmarks
-from ...models.declared.moments import Beside, on_nodes
+from ...models.declared.moments import Beside
 from ...models.declared.standstill import cannot_stay
 from ...models.sharing import along_axes, projection
 from ..core.correlated import correlated
@@ -28,7 +28,7 @@ class Nodes:
 
     def __init__(self, names: Sequence[str], grid: Grid) -> None:
         self.grid, self.beside = grid, Beside(dict(zip(names, grid.axes, strict=True)))
-        self.points, self.cells = on_nodes(self.beside.axes), grid.cell_sizes()
+        self.points, self.cells = self.beside.nodes, grid.cell_sizes()
 
     @cached_property
     def projections(self) -> list[Any]:

@@ -205,7 +205,13 @@ class Diffusion(Structure):
         given = {name: x for name, x in answer.fields.items() if name in self.scope.variables}
         masses = answer.masses()
         found = moments_of(
-            self.scope, self.moments, Beside(answer.axes), masses, given, strict=False
+            self.scope,
+            self.moments,
+            Beside(answer.axes),
+            masses,
+            given,
+            self.atoms.values(),
+            strict=False,
         )
         return means(answer.axes, masses) | {name: x.mean for name, x in found.items()}, []
 

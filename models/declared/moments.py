@@ -1,6 +1,6 @@
 """The means of a declaration's functions under a distribution on a grid."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple
@@ -49,6 +49,10 @@ class Beside:
         self.axes = axes
 
     @cached_property
+    def nodes(self) -> Points:
+        return on_nodes(self.axes)
+
+    @cached_property
     def corners(self) -> list[tuple[Points, np.ndarray]]:
         return list(_corners(self.axes))
 
@@ -63,6 +67,7 @@ def moments_of(
     beside: Beside,
     masses: np.ndarray,
     given: Points,
+    atoms: Collection[tuple[str, int]],
     strict: bool = True,
 ) -> dict[str, Moment]:
     """Those of the moments that the `given` fields allow. If `strict`, each must be finite."""
@@ -71,9 +76,16 @@ def moments_of(
         role = moment_role(name)
         if scope.needs[role] <= {*axes, *given}:
             values = beside(scope, role, given)
+            # An atom sits on the end itself, and not beside it.
+            for state, side in atoms if scope.needs[role] & axes.keys() else ():
+                end = (slice(None),) * list(axes).index(state) + (-side,)
+                if masses[end].any():
+                    at = {name: x[(*end, None)] for name, x in {**beside.nodes, **given}.items()}
+                    exact = scope.evaluate(role, at).reshape(masses[end].shape)
+                    values[end] = np.where(np.isfinite(exact), exact, values[end])
             values[~np.isfinite(values) & (shares < 1e-14)] = 0
             if strict and not np.isfinite(values).all():
-                require_everywhere(np.isfinite(values), role, values, on_nodes(axes))
+                require_everywhere(np.isfinite(values), role, values, beside.nodes)
             mean = float((shares * values).sum())
             found[name] = Moment(mean, float((shares * np.abs(values - mean)).sum()))
     return found

@@ -57,7 +57,7 @@ def totals(
 ) -> dict[str, float]:
     """The mass, the mean of each state, and the model's own moments."""
     given = given_fields(model, list(beside.axes.values()), fields)
-    own = moments_of(model.scope, model.moments, beside, masses, given)
+    own = moments_of(model.scope, model.moments, beside, masses, given, model.atoms.values())
     return {"mass": masses.sum()} | means(beside.axes, masses) | {k: x.mean for k, x in own.items()}
 
 
@@ -71,7 +71,7 @@ def _definitions(model: Diffusion, beside: Beside, given: Points) -> dict[str, n
     found, scope = {}, model.scope
     for name, role in scope.definitions.items():
         if scope.needs[role]:
-            values = scope.evaluate(role, {**on_nodes(beside.axes), **given})
+            values = scope.evaluate(role, {**beside.nodes, **given})
             if not (finite := np.isfinite(values)).all():
                 values = np.where(finite, values, beside(scope, role, given))
             found[name] = np.where(np.isfinite(values), values, np.nan)
@@ -105,7 +105,9 @@ def answer(
     if (g := fields.get("g")) is not None:
         found |= {"g": g, "g_c": _distribution(model, axes, g, scalars)}
         masses = g * trapezoid_weights(axes)
-        moments = moments_of(model.scope, model.moments, beside, masses, given)
+        moments = moments_of(
+            model.scope, model.moments, beside, masses, given, model.atoms.values()
+        )
         spreads = {k: x.spread for k, x in moments.items()}
         for state, x in zip(model.dimensions, np.ix_(*axes), strict=True):
             spreads[f"mean_{state}"] = (

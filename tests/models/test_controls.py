@@ -62,6 +62,11 @@ def test_the_budget_holds_and_the_atom_is_in_g(solved):
     assert solved["g_c"][-1].values == pytest.approx([0.6, 1], rel=1e-4)
 
 
+def test_a_moment_sees_the_atom_on_its_end(solved):
+    found = fd.scalars(saver(moments={"constrained": lambda a: a <= -0.5}))
+    assert found["constrained"] == pytest.approx(float(solved["mass_at_a_min"]), rel=0.02)
+
+
 def test_the_order_of_states_and_of_regimes_changes_nothing(solved):
     states = {"z": Regimes([1.5, 0.5], [[-0.6, 0.6], [0.4, -0.4]]), "a": (-0.5, 20)}
     other = fd.solve(saver(states=states))
