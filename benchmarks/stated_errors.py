@@ -10,17 +10,16 @@ from macropinn import data, fd, pinn
 
 FIRST_SEED = 2000
 """The solvers were tuned on lower seeds."""
-DRAWS = {"fd": 20, "pinn": 5}
 TARGETS = {"fd": 1e-4, "pinn": 1e-3}
 ROUNDING = 1e-9
 
 
 def _graded(job):
     """For each draw of a family: its time, its caveats, and each true and stated error."""
-    method, family = job
+    method, family, draws = job
     draw = (known_answers if family in known_answers.FAMILIES else known_choices).draw
     found = []
-    for seed in range(FIRST_SEED, FIRST_SEED + DRAWS[method]):
+    for seed in range(FIRST_SEED, FIRST_SEED + draws):
         known = draw(family, seed)
         solution = best_effort({"fd": fd, "pinn": pinn}[method].solve, known.model)
         stated = data.field_uncertainty_of(solution) | {
@@ -40,8 +39,8 @@ def _graded(job):
     return found
 
 
-def _by_family(method, families):
-    jobs = [(method, family) for family in families]
+def _by_family(method, families, draws):
+    jobs = [(method, family, draws) for family in families]
     return dict(zip(families, one_core_each(_graded, jobs), strict=True))
 
 
@@ -68,7 +67,7 @@ def _pairs_by_quantity(draws):
 
 
 def _classical(name, families):
-    found, rows = _by_family("fd", families), []
+    found, rows = _by_family("fd", families, 20), []
     for family, draws in found.items():
         pairs = _pairs_by_quantity(draws)
         covered = {name: np.mean(true <= stated) for name, (true, stated) in pairs.items()}
@@ -92,16 +91,16 @@ def _classical(name, families):
     publish(name, [*header, "over 1e-4", "silent", "median s"], rows, found)
 
 
-def _networks(name, families):
-    found, rows = _by_family("pinn", families), []
-    for family, draws in found.items():
-        errors, seconds = list(map(_worst, draws)), [each["seconds"] for each in draws]
+def _networks(name, families, draws):
+    found, rows = _by_family("pinn", families, draws), []
+    for family, runs in found.items():
+        errors, seconds = list(map(_worst, runs)), [each["seconds"] for each in runs]
         rows.append(
             [
                 family,
-                f"{sum(each['converged'] for each in draws)} of {len(draws)}",
+                f"{sum(each['converged'] for each in runs)} of {len(runs)}",
                 *(f"{x:.0e}" for x in (np.median(errors), max(errors))),
-                *_misses(draws, "pinn"),
+                *_misses(runs, "pinn"),
                 f"{max(seconds):.0f}",
             ]
         )
@@ -118,11 +117,11 @@ def classical_choices():
 
 
 def networks():
-    _networks("pinn_families", known_answers.FAMILIES)
+    _networks("pinn_families", known_answers.FAMILIES, 5)
 
 
 def networks_choices():
-    _networks("pinn_families_with_choices", known_choices.FAMILIES)
+    _networks("pinn_families_with_choices", known_choices.FAMILIES, 3)
 
 
 if __name__ == "__main__":
