@@ -39,6 +39,7 @@ class _Trials(Search):
         super().__init__(market, self._totals)
         self.marks, self.nodes, self.near = marks, nodes, near
         self.residual = max(TOLERANCE, tolerance**1.5)
+        self.has_failed = False
         self.levels: dict[tuple[float, ...], Level] = {}
 
     def _totals(self, prices: Prices) -> Totals | str:
@@ -51,6 +52,7 @@ class _Trials(Search):
                 self.residual,
             )
         except NotConverged as error:
+            self.has_failed = True
             return str(error)
         if self.near.v.size > 50_000:
             self.levels = dict(list(self.levels.items())[-3:])
@@ -191,7 +193,8 @@ class Clearing:
 
     def refusal(self) -> Exception:
         assert self.surveyed
-        return self.surveyed.refusal()
+        refusal = self.surveyed.refusal()
+        return NotConverged(str(refusal)) if self.surveyed.has_failed else refusal
 
     def require_in_range(self, prices: Prices) -> None:
         assert self.surveyed

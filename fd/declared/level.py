@@ -16,7 +16,7 @@ from ...models.exits import NOBODY_STAYS, exit_thresholds, named_thresholds
 from ..core.density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
 from ..core.generator import Generator
 from ..core.grid import Grid
-from .policy import Guess, solve_policy
+from .policy import Guess, solve_policy, unstuck
 from .scheme import Nodes, Scheme, edge
 
 TOLERANCE = 1e-10
@@ -108,10 +108,9 @@ def solve_on(
 ) -> Level:
     scheme, grid = Scheme(model, marks, nodes), nodes.grid
     hamiltonian = Hamiltonian(model) if model.controls else None
-    problem, v, stops, controls, chosen, residual = solve_policy(
-        scheme, hamiltonian, _guess(near, scheme) if near else None, tolerance
-    )
-    generator, _, _, obstacle, forced = problem
+    policy = solve_policy(scheme, hamiltonian, _guess(near, scheme) if near else None, tolerance)
+    (generator, _, _, obstacle, forced), v, stops, controls, chosen, residual = policy
+    generator = (hamiltonian and unstuck(scheme, hamiltonian, policy)) or generator
     stops = stops | (v - obstacle < 1e-13 * np.abs(v))
     exits, thresholds = stops & (~forced | (v == scheme.exit_value)), []
     residuals, diffuses = {"hjb": residual}, _diffuses(scheme, chosen)

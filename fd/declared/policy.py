@@ -7,6 +7,7 @@ from scipy.ndimage import median_filter
 
 from ...models import InputError, NotConverged
 from ...models.declared.hamiltonian import Hamiltonian, Terms
+from ..core.generator import Generator
 from ..core.stopping import Stopping, Unbounded, solve_stopping
 from .scheme import Problem, Scheme
 from .upwind import Upwind
@@ -14,6 +15,8 @@ from .upwind import Upwind
 MAX_ITERATIONS = 300
 TRUSTING_ITERATIONS = 8
 """From a good start, a rule is followed unchecked for this long."""
+ROUNDING = 2e-8
+"""A residual that must do, where the iteration gets no further."""
 FIRST_CAP, LAST_CAP = 1e2, 1e7
 """On a control with no bound, over the size of the box. Where v is not yet concave a control runs
 away for a while, so the cap is raised only when the iteration has settled against it."""
@@ -156,6 +159,8 @@ class _Howard:
                 terms = self.best_of(v, terms, before)
                 problem = scheme.problem(self.named(terms), v)
             residual = _residual(problem, v)
+            if iteration == 2 * TRUSTING_ITERATIONS:
+                tolerance = max(tolerance, ROUNDING)
             if scheme.is_linear or (
                 residual <= tolerance and not self.brake and not self.is_held_back(terms, controls)
             ):
@@ -198,6 +203,32 @@ def central_controls(
     upwind, flat = Upwind(scheme, hamiltonian), controls.reshape(len(controls), -1)
     found = hamiltonian.best(upwind.local(v), flat)[: len(flat)]
     return np.where(upwind.on_constraint, flat, found).reshape(controls.shape)
+
+
+def unstuck(scheme: Scheme, hamiltonian: Hamiltonian, policy: Policy) -> Generator | None:
+    """Where a coarse cell stands still in every regime, the chain with central controls there.
+
+    Such a cell would trap the mass, though the states that it stands for do move.
+    """
+    model, own = scheme.model, np.array(list(policy.controls.values()))
+    drifts = [policy.chosen[role] for role, _ in scheme.motion if role in policy.chosen]
+    if len(drifts) != 1 or len(model.states) == 1:
+        return None
+    axis = next(k for k, (role, _) in enumerate(scheme.motion) if role in policy.chosen)
+    others = tuple(k for k in range(policy.v.ndim) if k != axis)
+    if (
+        not (stuck := (drifts[0] == 0).all(axis=others, keepdims=True))
+        .swapaxes(0, axis)[1:-1]
+        .any()
+    ):
+        return None
+    central = central_controls(scheme, hamiltonian, policy.v, own).reshape(len(own), -1)
+    terms = hamiltonian.terms(Upwind(scheme, hamiltonian).local(policy.v), central)
+    chosen = {
+        role: np.where(stuck, terms[hamiltonian.row[role]].reshape(x.shape), x)
+        for role, x in policy.chosen.items()
+    }
+    return scheme.problem(chosen, policy.v).generator
 
 
 def require_rules(

@@ -77,6 +77,19 @@ def test_a_jump_or_a_pole_is_no_equilibrium(condition):
         fd.solve(with_range(-0.1, 0.049, bonds=condition))
 
 
+def test_small_risks_leave_no_coarse_cell_to_trap_the_mass():
+    found = fd.scalars(models.by_name("aiyagari").replace(z_high=1.2))
+    assert 0.049 < found["r"] < 0.05 and found["wealth"] == pytest.approx(
+        1.1 * found["k"], rel=1e-4
+    )
+
+
+def test_policy_iteration_that_stalls_at_rounding_still_clears():
+    changes = {"rho": 0.035, "a_min": -0.08, "z_high": 0.183, "lambda_high": 3.453}
+    model = HUGGETT.replace(gamma=1.0001, lambda_low=1.5, **changes)
+    assert abs(fd.solve(model)["wealth"]) < 1e-6
+
+
 def test_several_equilibria_are_reported():
     model = with_range(-0.1, 0.049, either=lambda wealth: (wealth + 0.05) * (wealth + 0.09))
     with pytest.warns(UserWarning, match="several equilibria"):

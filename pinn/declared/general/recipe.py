@@ -218,8 +218,9 @@ class GeneralRecipe(Successor):
                 "density",
                 ["density"],
                 self.steps(0.025),
-                self.density.problem,
-                3 * self.effort,
+                # With too few test functions, a network of two states would fit those alone.
+                partial(self.density.problem, effort=1 + (turn > 3) * (self.space.count - 1)),
+                (3 - (turn > 3)) * self.effort,
                 damping_floor=0.03 * turn**2 * (self.space.count > 1),
                 prepare=self.density.refreshed,
                 needed=partial(self._is_unsettled, "density", turn),
