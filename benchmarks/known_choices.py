@@ -25,7 +25,12 @@ def around(rng, name, **factors):
 
 def _by_script(model):
     p = model.to_dict()
-    solutions = households.refined(p, 4000, 3, 1e-13)
+    for first in (4000, 2000, 1000):
+        solutions = households.refined(p, first, 3, 1e-13)
+        # On very fine grids the script can stall. Its moves in r then fail to halve.
+        moves = np.diff([each[0] for each in solutions])
+        if abs(moves[0] / moves[1] - 2) < 0.02:
+            break
     nodes = solutions[0][2]
     v = households.extrapolated([x[3][:, :: 2**k] for k, x in enumerate(solutions)])
     scalars = {

@@ -15,8 +15,8 @@ from . import walls
 from .ladder import Ladder
 from .level import Level
 
-FLOORS = {False: 5e-10, True: 2e-8}
-"""Relative: what rounding and the search for jumps leave; with controls, policy iteration too."""
+FLOORS = {(False, False): 5e-10, (False, True): 5e-9, (True, False): 2e-8, (True, True): 3e-7}
+"""Relative, by whether there are controls and prices: what rounding and the iterations leave."""
 END_CELL_ERROR = 3e-3
 RESIDUAL_LIMIT = 1e-4
 """At any one node."""
@@ -77,7 +77,7 @@ def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
             continue
         found = [level.dataset(model), *(found[:2] or (x.dataset(model) for x in levels[1:]))]
         uncertainty.attach_trend(
-            found, rough=ladder.is_rough(level), floor=FLOORS[bool(level.controls)]
+            found, rough=ladder.is_rough(level), floor=FLOORS[bool(level.controls), bool(level.prices)]
         )
         _allow_for_end_cells(found[0], level, ladder.marks)
         _allow_for_clearing(found[0], ladder)
