@@ -76,9 +76,8 @@ def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
         if prod(level.v.shape[:count]) < least or len(levels) < 3:
             continue
         found = [level.dataset(model), *(found[:2] or (x.dataset(model) for x in levels[1:]))]
-        uncertainty.attach_trend(
-            found, rough=ladder.is_rough(level), floor=FLOORS[bool(level.controls), bool(level.prices)]
-        )
+        floor = FLOORS[bool(level.controls), bool(level.prices)]
+        uncertainty.attach_trend(found, rough=ladder.is_rough(level), floor=floor)
         _allow_for_end_cells(found[0], level, ladder.marks)
         _allow_for_clearing(found[0], ladder)
         stated = uncertainty.graded(found[0])
