@@ -10,7 +10,7 @@ import xarray as xr
 
 from .. import __version__
 from ..models import InputError, MacropinnWarning, Model, catalog
-from ..models.contract import Answer, Outline
+from ..models.contract import POINT, Answer, Outline
 from ..models.quadrature import Discrete, trapezoid_weights
 from ..models.recorded import RECORD_TABLES, RECORD_TEXTS
 
@@ -35,12 +35,35 @@ class _InMemory:
         return type(None), ()
 
 
+def _with_vectors(dataset: xr.Dataset, outline: Outline) -> xr.Dataset:
+    """Scattered points hold each vector as one variable."""
+    for name, states in outline.vectors.items():
+        values, index = np.transpose([dataset[x] for x in states]), f"{name}_index"
+        dataset = dataset.drop_vars(states).assign({name: ((POINT, index), values)})
+        dataset.coords[index] = np.arange(len(states))
+    return dataset
+
+
+def without_vectors(dataset: xr.Dataset) -> xr.Dataset:
+    """With a variable for each state of a vector, as a table needs it."""
+    if states_of(dataset) != [POINT]:
+        return dataset
+    for name, states in outline_of(dataset).vectors.items():
+        if name in dataset:
+            columns = dataset[name].transpose(..., POINT).to_numpy()
+            own = {state: (POINT, x) for state, x in zip(states, columns, strict=True)}
+            dataset = dataset.drop_dims(f"{name}_index").assign(own)
+    return dataset
+
+
 def assemble(model: Model, answer: Answer) -> xr.Dataset:
-    """A dataset of fields on a tensor grid and of scalars, each with its long name."""
+    """A dataset of fields and of scalars, each with its long name."""
     dims, outline = tuple(answer.axes), model.outline
     variables: dict[str, Any] = {name: (dims, values) for name, values in answer.fields.items()}
     variables |= {name: ((), float(value)) for name, value in answer.scalars.items()}
     dataset = xr.Dataset(variables, coords={k: np.asarray(x) for k, x in answer.axes.items()})
+    if dims == (POINT,):
+        dataset = _with_vectors(dataset, outline)
     for name, variable in dataset.variables.items():
         variable.attrs["long_name"] = outline.label(str(name))
     for name, spread in answer.spreads.items():
@@ -202,4 +225,5 @@ def summary(dataset: xr.Dataset) -> dict[str, Any]:
         "scalars": scalars_of(dataset),
         "uncertainty": uncertainty_of(dataset),
         "field_uncertainty": field_uncertainty_of(dataset),
+        "audit": recorded(dataset, "audit") or None,
     } | {name: recorded(dataset, name) for name in _JSON_ATTRIBUTES}

@@ -9,7 +9,7 @@ from ..models.contract import Box, Outline
 from ..models.quadrature import Discrete
 from .datasets import axes_of, outline_of, states_of
 
-MESH_POINTS = {1: 10_000, 2: 400}
+MESH_POINTS = {1: 10_000, 2: 400, 3: 60}
 """Along each continuous state, by the number of them."""
 
 
@@ -74,12 +74,13 @@ def relative_l2(candidate: np.ndarray, reference: np.ndarray) -> float:
 
 
 def shared_mesh(*solutions: xr.Dataset) -> list[np.ndarray]:
-    """The evaluation mesh on the box that all the solutions cover."""
+    """The evaluation mesh on the box that all the solutions cover, or on their focus."""
     box = {
         x: (max(float(s[x][0]) for s in solutions), min(float(s[x][-1]) for s in solutions))
         for x in states_of(solutions[0])
     }
-    return evaluation_mesh(outline_of(solutions[0]), box)
+    outline = outline_of(solutions[0])
+    return evaluation_mesh(outline, box | {x: outline.box[x] for x in outline.wholes})
 
 
 class Reader:

@@ -6,7 +6,7 @@ import xarray as xr
 
 from ..data import datasets
 from ..models import InputError, Model, NotConverged, catalog
-from ..models.contract import Answer, require_model
+from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
 from . import bank, bs, declared
 from .core import batches, uncertainty
@@ -26,6 +26,7 @@ SOLVERS = {
 def _solver_of(model: Model) -> Solver:
     require_model(model)
     require_choice("kind of model", model.kind, SOLVERS)
+    require_grid(model, "The classical solver")
     return SOLVERS[model.kind]
 
 

@@ -6,9 +6,10 @@ from .catalog import Shipped, by_name
 from .contract import Model
 from .declared.diffusion import Diffusion
 from .declared.equilibrium import Equilibrium
-from .declared.parts import Control, Point, Regimes, Slope, Value
+from .declared.parts import Control, Point, Regimes, Slope, Value, Vector
 from .declared.system.declaration import System
 from .errors import (
+    CannotJudge,
     InputError,
     MacropinnError,
     MacropinnWarning,
@@ -21,6 +22,7 @@ from .parameters import Parameter
 __all__ = [
     "Bank",
     "BrunnermeierSannikov",
+    "CannotJudge",
     "Control",
     "Diffusion",
     "Equilibrium",
@@ -38,5 +40,6 @@ __all__ = [
     "SolveError",
     "System",
     "Value",
+    "Vector",
     "by_name",
 ]

@@ -13,6 +13,10 @@ from .quadrature import means, trapezoid_weights
 
 Box = dict[str, tuple[float, float]]
 
+MOST_ON_A_GRID = 3
+"""Continuous states. With more, a result holds scattered points, along the dimension POINT."""
+POINT = "point"
+
 LABELS = {
     "v": "value function",
     "g": "stationary density",
@@ -32,6 +36,7 @@ class Outline:
     """What a model's solutions hold. It is plain data, so a dataset can record it."""
 
     box: Box
+    """Where answers are wanted, and errors are measured."""
     fields: Sequence[str]
     """A function's lone unnamed output is taken for the first."""
     graded: Sequence[str]
@@ -56,6 +61,10 @@ class Outline:
     """For each scalar that reports mass on an end, the state and its lower (0) or upper (1) end."""
     moving: Sequence[str] = ()
     """States whose range is part of the solution. `box` has only a guess at it."""
+    vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The states that go under one name."""
+    wholes: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
+    """The range of each state of which `box` has only a part. None is an infinite end."""
 
     def but(self, **changes: Any) -> "Outline":
         return replace(self, **changes)
@@ -65,15 +74,26 @@ class Outline:
         return [state for state in self.box if state not in self.regimes]
 
     @property
+    def is_scattered(self) -> bool:
+        """Whether there are too many states for a grid."""
+        return len(self.continuous) > MOST_ON_A_GRID
+
+    @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.box)
+
+    @property
+    def groups(self) -> dict[str, Sequence[str]]:
+        """The states as they were declared: each vector's, and each other state alone."""
+        owners = {state: name for name, states in self.vectors.items() for state in states}
+        return {owners.get(x, x): self.vectors.get(owners.get(x, ""), [x]) for x in self.box}
 
     def label(self, name: str) -> str:
         return self.labels.get(name) or LABELS.get(name) or name.replace("_", " ")
 
 
 class Answer(NamedTuple):
-    """A solution on a tensor grid, by any method."""
+    """A solution by any method: on a tensor grid, or along POINT with the states as fields."""
 
     axes: Mapping[str, np.ndarray]
     fields: Mapping[str, np.ndarray]
@@ -186,6 +206,17 @@ def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a model, such as models.Bank() or models.by_name(NAME); got {model!r}."
+        )
+
+
+def require_grid(model: Model, purpose: str) -> None:
+    """Refuse a model with more states than a grid can hold."""
+    if model.outline.is_scattered:
+        raise InputError(
+            f"{purpose} needs a grid, which holds at most {MOST_ON_A_GRID} continuous states; "
+            f"{model.name} has {len(model.outline.continuous)}. Solve it by the PINN (--method "
+            "pinn), which states its own error. `macropinn audit` and `pinn.audit` estimate the "
+            "error of any network, with no reference."
         )
 
 

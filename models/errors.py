@@ -29,6 +29,10 @@ class NotConverged(SolveError):
         self.result = result
 
 
+class CannotJudge(SolveError):
+    """An audit has no number that could be believed."""
+
+
 class MacropinnWarning(UserWarning):
     """A result stands, with a caveat."""
 

@@ -1,19 +1,23 @@
 """One verb for every PINN."""
 
+import math
+import time
 from dataclasses import asdict
 from typing import Any
 
 import xarray as xr
 
-from ..data import datasets, files
-from ..models import Model, NotConverged
+from ..data import datasets, distances, files
+from ..models import InputError, Model, NotConverged
 from ..models.errors import require_positive
-from . import nested
+from . import further, nested
 from .core.checkpoint import is_begun
 from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .run import Run, recipe_for
 
+WEAK = 1e-2
+"""A stated error above this is worth a warning."""
 _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
     "non_finite": "No step had a finite loss: try another seed, and check the model with fd.",
@@ -26,11 +30,15 @@ def check_options(
     time_limit: float | None = None,
     checkpoint: files.PathLike | None = None,
     progress: bool | None = None,
+    tolerance: float | None = None,
     **settings: Any,
 ) -> None:
     """Refuse options that `solve` cannot use, without training."""
     require_positive("time_limit", time_limit)
-    recipe_for(model, Settings(**settings))
+    require_positive("tolerance", tolerance)
+    recipe_for(model, chosen := Settings(**settings))
+    if tolerance and chosen.recipe != "default":
+        raise InputError("Only the default recipe states its error, and so can meet a tolerance.")
     if checkpoint is not None:
         files.require_writable(checkpoint)
 
@@ -51,6 +59,7 @@ def solve(
     optimizer: str | None = None,
     progress: bool | None = None,
     unknowns: Unknowns | None = None,
+    tolerance: float | None = None,
 ) -> xr.Dataset:
     """Train networks on a model's equations alone, and return the variables that `fd.solve` does.
 
@@ -58,18 +67,29 @@ def solve(
     default schedule ends with residuals above their tolerances, this raises `NotConverged`, with
     the dataset as its `result`. A run that you cut short or reshape (time limit, size, optimizer,
     the paper's recipe) returns its best dataset instead, with a warning and `converged` = 0.
+
+    The result states its own errors, and warns of one above 1e-2. With `tolerance`, training goes
+    on until that of every scalar and graded field meets it, or else raises `NotConverged`.
     """
     settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
-    check_options(model, time_limit, checkpoint, **asdict(settings))
-    run = Run(model, settings, unknowns)
+    check_options(model, time_limit, checkpoint, progress, tolerance, **asdict(settings))
+    run, deadline = Run(model, settings, unknowns), time.perf_counter() + (time_limit or math.inf)
     if unknowns and not run.recipe.trains_unknowns:
         run = nested.search(run, time_limit, checkpoint, progress)
     else:
         if checkpoint is not None and is_begun(checkpoint):
             run.resume(checkpoint)
         run.train(time_limit, checkpoint, progress)
-    reason = run.stop_reason
     dataset = run.dataset()
+    if tolerance:
+        dataset = further.to_tolerance(run, dataset, tolerance, deadline, checkpoint, progress)
+    elif weak := distances.above(dataset, WEAK):
+        datasets.warn_in(
+            dataset,
+            f"The PINN is weak: its stated relative error is above {WEAK:g} in {weak}. Ask for a "
+            "tolerance (--pinn-tolerance), or for a larger network.",
+        )
+    reason = run.stop_reason
     if not dataset.attrs["converged"]:
         residuals = datasets.recorded(dataset, "residuals")
         misses = [
@@ -82,7 +102,8 @@ def solve(
             f"{_ADVICE.get(reason, _OTHER_ADVICE)}"
         )
         datasets.warn_in(dataset, message)
-        if reason != "time_limit" and settings == Settings(seed, quick=quick, device=device):
+        is_default = settings == Settings(seed, quick=quick, device=device)
+        if tolerance or (reason != "time_limit" and is_default):
             raise NotConverged(message, dataset)
     datasets.emit_warnings(dataset)
     return dataset

@@ -51,7 +51,7 @@ class _Search:
         self.total_steps += run.state.total_steps
         if self.timed_out:
             raise _Finished
-        found = run.dataset()
+        found = run.dataset(errors=False)
         gaps = [float(found.get(name, np.nan)) - x for name, x in self.unknowns.targets.items()]
         return np.array(self.unknowns.whitening) @ gaps * (1 if found.converged else np.nan)
 

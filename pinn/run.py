@@ -14,7 +14,7 @@ from ..data.files import PathLike
 from ..models import InputError, Model, catalog
 from ..models.contract import require_model
 from ..models.errors import require_choice
-from . import declared
+from . import declared, stating
 from .bank.paper import BankPaperRecipe
 from .bank.recipe import BankRecipe
 from .bs.paper import BsPaperRecipe
@@ -106,6 +106,14 @@ class Run:
             self.state = trainer.State(weights)
         return bool(weights)
 
+    def reopen(self) -> None:
+        """Take a finished schedule up again, with lower goals."""
+        state, seed = self.state, self.recipe.settings.seed
+        with environment.torch_state(1), np.errstate(all="ignore"):
+            state.weights = self.recipe.reopened(self.weights, trainer.stream(seed, trainer.ADOPT))
+        self.recipe.turn = state.turn = state.turn + 1
+        state.stage, state.stop_reason = 0, ""
+
     def resume(self, path: PathLike) -> None:
         """Take over the state in a checkpoint of this same run."""
         self.take_over(checkpoint.read(path, self.recipe.settings.device), path)
@@ -134,16 +142,28 @@ class Run:
             raise InputError(
                 f"The checkpoint {path} is damaged: its weights do not fit its settings."
             )
-        self.recipe, self.state = recipe, state
+        self.recipe, self.state, recipe.turn = recipe, state, state.turn
         self.stop_reason = state.stop_reason or "interrupted"
 
     @classmethod
-    def load(cls, path: PathLike, model: Model | None = None, device: str = "cpu") -> "Run":
-        """The run in a checkpoint. A model of your own is never run from a file: pass it again."""
+    def load(
+        cls,
+        path: PathLike,
+        model: Model | None = None,
+        device: str = "cpu",
+        as_stored: bool = False,
+    ) -> "Run":
+        """The run in a checkpoint. A model of your own is never run from a file: pass it again.
+
+        With `as_stored`, that model takes the checkpoint's parameters.
+        """
         environment.require_device(device)
         stored = checkpoint.read(path, device)
         try:
             settings = replace(Settings(**stored["settings"]), device=device)
+            if model and as_stored:
+                own = model.parameter_table.keys() & stored["parameters"]
+                model = model.replace(**{name: stored["parameters"][name] for name in own})
             run = cls(
                 model or _stored_model(stored, path), settings, Unknowns(**stored["unknowns"])
             )
@@ -204,12 +224,18 @@ class Run:
             )
 
     def evaluate(self, **points: Any) -> dict[str, np.ndarray]:
-        """The fields and their derivatives at points in the domain: `evaluate(e=..., z=...)`."""
-        box = self.recipe.box(self.weights)
+        """The fields and their derivatives at points in the domain: `evaluate(e=..., z=...)`.
+
+        A vector is given under its own name, with its states along the last axis.
+        """
+        box, vectors = self.recipe.box(self.weights), self.recipe.model.outline.vectors
+        for name in vectors.keys() & points.keys():
+            if np.shape(given := points.pop(name))[-1:] != (size := len(vectors[name]),):
+                raise InputError(f"{name} needs a last axis of length {size}, one for each state.")
+            points |= dict(zip(vectors[name], np.moveaxis(given, -1, 0), strict=True))
         if points.keys() != box.keys():
-            raise InputError(
-                f"Give the states by name: {', '.join(f'{name}=...' for name in box)}."
-            )
+            names = self.recipe.model.outline.groups
+            raise InputError(f"Give the states by name: {', '.join(f'{x}=...' for x in names)}.")
         try:
             arrays = np.broadcast_arrays(*(np.asarray(points[name], float) for name in box))
         except (TypeError, ValueError) as error:
@@ -235,11 +261,16 @@ class Run:
             if not residuals.get(name, 0) <= limit
         }
 
-    def dataset(self) -> xr.Dataset:
-        """The solution so far. It has converged if the schedule ended and the residuals pass."""
+    def dataset(self, errors: bool = True) -> xr.Dataset:
+        """The solution so far, with its estimated errors unless you leave them out.
+
+        It has converged if the schedule ended and the residuals pass.
+        """
         began, recipe, residuals = time.perf_counter(), self.recipe, self.residuals()
         with environment.torch_state(1), np.errstate(all="ignore"):
             dataset = recipe.dataset(self.weights)
+            if errors:
+                stating.state_errors(recipe, self.weights, dataset)
         history = {name: np.array(series) for name, series in self.state.history.items()}
         dataset.coords["step"] = (
             "step",

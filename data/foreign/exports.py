@@ -43,6 +43,7 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
         raise InputError(
             f"Cannot export to '{Path(path).name}': end the name in .csv, .npz or .mat."
         )
+    dataset = datasets.without_vectors(dataset)
     axes, fields, scalars = datasets.answer_of(dataset)[:3]
     if not fields:
         raise InputError(

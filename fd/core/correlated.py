@@ -5,7 +5,8 @@ whole-numbered directions e and no negative weight (Selling's decomposition). Th
 those. So no rate is negative, whatever the correlation and however uneven the cells.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -183,3 +184,25 @@ def correlated(
     wide.eliminate_zeros()
     none = (np.zeros(grid.shape),) * 2
     return Generator(grid, none, none, False, wide=wide), pushes.reshape(2, 2, 2, *grid.shape)
+
+
+def crossed(
+    grid: Grid, covariances: Mapping[tuple[int, int], np.ndarray]
+) -> scipy.sparse.csr_array | None:
+    """The mixed derivatives by central differences, for three states. They are zero on the ends.
+
+    Unlike the jumps of `correlated`, these rates have both signs.
+    """
+
+    def central(axis: int) -> scipy.sparse.csr_array:
+        x, shape = grid.axes[axis], grid.shape
+        inverse = np.pad(1 / (x[2:] - x[:-2]), 1)
+        line = scipy.sparse.diags_array([-inverse[1:], inverse[:-1]], offsets=[-1, 1])
+        before, after = (scipy.sparse.eye_array(prod(x)) for x in (shape[:axis], shape[axis + 1 :]))
+        return scipy.sparse.kron(scipy.sparse.kron(before, line), after, "csr")
+
+    parts = [
+        scipy.sparse.diags_array(covariance.ravel()) @ central(i) @ central(j)
+        for (i, j), covariance in covariances.items()
+    ]
+    return scipy.sparse.csr_array(sum(parts)) if parts else None

@@ -1,6 +1,6 @@
-"""Which direct solver factors discount - A."""
+"""Which solver takes discount - A."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -8,8 +8,11 @@ import scipy.sparse
 from .banded import Banded
 from .elimination import Elimination
 from .generator import Generator
+from .multigrid import Multigrid
 
 WIDEST_BAND = 100
+MOST_BY_LU = 4000
+"""Nodes, with three states."""
 
 
 class SparseLU:
@@ -32,9 +35,17 @@ class SparseLU:
         leaky[starts[classes[starts] != classes[ends]]] = True
         self.closed_classes = count - np.unique(classes[leaky]).size
         if not self.closed_classes:
-            self.factors = _factored(self.system)
+            self.factors = self._factored(self.system)
             # With a discount below zero, time itself may have no finite value.
-            self.closed_classes = int((self.factors.solve(np.ones(discounts.size)) < 0).any())
+            self.closed_classes = int(
+                (discounts < 0).any() and (self.factors.solve(np.ones(discounts.size)) < 0).any()
+            )
+
+    def _factored(self, system: scipy.sparse.csc_array) -> Any:
+        from scipy.sparse.linalg import splu
+
+        # The diagonal dominates, so no row need be swapped.
+        return splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
     def _placed(self, values: np.ndarray | float, elsewhere: np.ndarray) -> np.ndarray:
         elsewhere[self.goes_on] = values
@@ -53,23 +64,36 @@ class SparseLU:
     def invariant_masses(self) -> np.ndarray:
         """By inverse iteration, with a shift that is just above rounding."""
         shift = scipy.sparse.diags_array(1e-14 * self.system.diagonal() + 1e-200)
-        factors, found = _factored((self.system + shift).tocsc()), np.ones(self.goes_on.size)
+        factors, found = self._factored((self.system + shift).tocsc()), np.ones(self.goes_on.size)
         for _ in range(4):
             found = np.abs(factors.solve(shift @ found, "T"))
         return (found / found.sum()).reshape(self.shape)
 
 
-def _factored(system: scipy.sparse.csc_array) -> "scipy.sparse.linalg.SuperLU":
-    from scipy.sparse.linalg import splu
+class Iterative(SparseLU):
+    """For three states, where the factors of a fine grid would not fit in memory."""
 
-    # The diagonal dominates, so no row need be swapped.
-    return splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    def _factored(self, system: scipy.sparse.csc_array) -> Multigrid:
+        return Multigrid(system)
+
+    def invariant_masses(self) -> np.ndarray:
+        """With the mass held at one node, which a solve with a small leak shows to be heavy."""
+        leak = scipy.sparse.diags_array(1e-5 * self.system.diagonal() + 1e-200)
+        rough = Multigrid(self.system + leak, 1e-5).solve(leak.diagonal(), "T")
+        others = np.arange(rough.size) != (held := int(rough.argmax()))
+        rows, found = self.system.tocsr(), np.ones(rough.size)
+        inflow = -rows[[held]].toarray()[0, others]
+        found[others] = Multigrid(rows[others][:, others]).solve(inflow, "T").clip(0)
+        return (found / found.sum()).reshape(self.shape)
 
 
 Factors: TypeAlias = Banded | Elimination | SparseLU
 
 
 def factors(generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> Factors:
+    if len(generator.up) > 2:
+        is_small = stops.size <= MOST_BY_LU
+        return (SparseLU if is_small else Iterative)(generator, discount, stops)
     if generator.wide is not None:
         return SparseLU(generator, discount, stops)
     narrow = Banded.width(generator) <= WIDEST_BAND

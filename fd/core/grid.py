@@ -1,4 +1,4 @@
-"""Tensor grids in one or two states."""
+"""Tensor grids."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

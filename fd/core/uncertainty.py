@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets
-from ...data.mesh import Reader, on_mesh, relative_l2, shared_mesh
+from ...data.distances import above, field_distances, graded, of_scalars, thinned
+from ...data.mesh import Reader, relative_l2, shared_mesh
 from ...models.quadrature import Discrete, trapezoid_weights
 
-WEAK = 1e-4
-"""A stated error above this is worth a warning."""
+WEAK = {1: 1e-4, 2: 1e-4, 3: 1e-3}
+"""A stated error above this is worth a warning, by the number of continuous states."""
 
 Enough = Callable[[xr.Dataset], bool]
 """Whether refinement may stop at this answer."""
@@ -23,25 +24,15 @@ def attach_distances(
 
     It is absolute for a scalar and relative (L2) for a field. `floor` is relative, and is added.
     """
-    states, scalars = datasets.states_of(dataset), datasets.scalars_of(dataset)
-    for name, value in scalars.items():
+    for name, value in datasets.scalars_of(dataset).items():
         total = floor * abs(value)
         for other, weight in others:
             total += weight * abs(value - float(other.get(name, 0.0)))
         dataset[name].attrs["uncertainty"] = total
-    mesh = shared_mesh(dataset, *(other for other, _ in others))
-    # Users interpolate between the nodes. Dropping every other one quadruples that error.
-    sparse = dataset.isel(
-        {x: np.union1d(np.arange(0, dataset.sizes[x], 2), dataset.sizes[x] - 1) for x in states}
-    )
-    for name in map(str, dataset.data_vars.keys() - scalars.keys()):
-        ours = on_mesh(dataset, name, mesh)
-        total = floor + relative_l2(on_mesh(sparse, name, mesh), ours) / 2
-        for other, weight in others:
-            total += weight * (
-                relative_l2(on_mesh(other, name, mesh), ours) if name in other else 1
-            )
-        dataset[name].attrs["relative_uncertainty"] = total
+    # Users interpolate between the nodes.
+    weights = [0.5, *(weight for _, weight in others)]
+    for name, gaps in field_distances(dataset, [thinned(dataset), *(x for x, _ in others)]).items():
+        dataset[name].attrs["relative_uncertainty"] = floor + float(gaps @ weights)
 
 
 def distances(dataset: xr.Dataset, other: xr.Dataset) -> dict[str, float]:
@@ -109,30 +100,16 @@ def add_own(dataset: xr.Dataset, other: xr.Dataset) -> None:
             variable.attrs[kind] += other[name].attrs[kind]
 
 
-def _of_scalars(dataset: xr.Dataset) -> dict[str, float]:
-    stated, values = datasets.uncertainty_of(dataset).items(), datasets.scalars_of(dataset)
-    return {name: x / datasets.size_of(dataset, name, values[name]) for name, x in stated}
-
-
-def graded(dataset: xr.Dataset) -> dict[str, float]:
-    """The relative uncertainty of each scalar and each graded field."""
-    fields = datasets.field_uncertainty_of(dataset)
-    names = datasets.outline_of(dataset).graded
-    return _of_scalars(dataset) | {name: fields[name] for name in names if name in fields}
-
-
 def worst(dataset: xr.Dataset) -> tuple[str, float]:
     """The least certain scalar, or v if there is none, and its relative uncertainty."""
-    return max((_of_scalars(dataset) or graded(dataset)).items(), key=lambda item: item[1])
+    return max((of_scalars(dataset) or graded(dataset)).items(), key=lambda item: item[1])
 
 
 def weakness(dataset: xr.Dataset, tolerance: float | None) -> str | None:
-    """A caveat that names each quantity whose stated error is above 1e-4 and the tolerance."""
-    limit = max(WEAK, tolerance or 0.0)
-    weak = sorted((-x, name) for name, x in graded(dataset).items() if not x <= limit)
-    if not weak:
+    """A caveat that names each quantity whose stated error is weak, and above the tolerance."""
+    limit = max(WEAK[len(datasets.outline_of(dataset).continuous)], tolerance or 0.0)
+    if not (listed := above(dataset, limit)):
         return None
-    listed = ", ".join(f"{name} {-x:.2g}" for x, name in weak)
     return (
         f"The answer is weak: refinement stopped with a stated relative error above {limit:g} in "
         f"{listed}. Ask for a finer grid or a tolerance."

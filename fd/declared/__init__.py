@@ -16,12 +16,18 @@ from ..core.stopping import solve_stopping
 from .refinement import scalars, solve
 from .simulation import simulator
 
-RESOLUTIONS = {1: Resolution(1e-3, 1e-5, 1e-3, 1e-4), 2: Resolution(1e-2, 1e-3, 5e-3, 5e-3)}
+RESOLUTIONS = {
+    1: Resolution(1e-3, 1e-5, 1e-3, 1e-4),
+    2: Resolution(1e-2, 1e-3, 5e-3, 5e-3),
+    3: Resolution(2e-2, 5e-3, 1e-2, 1e-2),
+}
 """By the number of continuous states."""
 
 
 @cache
 def _load_kernels(states: int, is_correlated: bool) -> None:
+    if states > 2:
+        return
     grid = Grid.uniform([(0, 1)] * states, [9] * states)
     walk, ones = Generator.build(grid, [0.0] * states, [1.0] * states), np.ones(grid.shape)
     stops = solve_stopping(walk, 1.0, 1.0, 0.0, grid.cell_sizes() < 8.0**-states).stops

@@ -35,14 +35,14 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
     anchors = marks.anchors()
 
     def density(x: np.ndarray) -> np.ndarray:
-        total = np.full(x.shape, EVEN_SHARE / marks.span)
+        total = np.full(x.shape, EVEN_SHARE / marks.span / (3 if marks.focus else 1))
         for at, width in anchors:
             total += 1 / (np.abs(x - at) + max(width, 1e-8 * abs(at)))
         for end, stopped in zip(marks.ends, stops, strict=True):
             d = np.abs(x - end.at) + 100 * end.closest
             if end.degenerate:
                 total += (d / (d + end.length)) ** _grading(end, stopped) / d
-            else:
+            elif not end.is_cut:
                 total += 1 / (d + end.length)
         return total
 
@@ -54,6 +54,13 @@ def with_pilot(
 ) -> Density:
     """The prior's density, and a share for each demand, which is given on the cells of x."""
     middles, steps = (x[1:] + x[:-1]) / 2, np.diff(x)
+    if focus := prior.marks.focus:
+        near = 1 / (1 + ((middles - focus[0]) / focus[1]) ** 2)
+        # v is wanted on the focus alone, but the moments take in all of the mass.
+        demands = [
+            near * np.minimum(demands[0], demands[0][near > near.max() / 2].max()),
+            *demands[1:],
+        ]
     shares = [each / (each @ steps) for each in demands if 0 < each @ steps < np.inf]
     wanted = share * prior.units * sum(shares, 0 * steps) / max(len(shares), 1)
     span = x[-1] - x[0]
@@ -98,7 +105,10 @@ class Axis:
         table = np.unique(np.concatenate(parts).clip(low, high))
         points, weights = gauss_rule(table, 2)
         progress = np.append(0, np.cumsum(density(points) * weights)[1::2])
-        ends = [end.constrains and bound for end, bound in zip(marks.ends, binds, strict=True)]
+        ends = [
+            end.constrains and bound and not end.is_cut
+            for end, bound in zip(marks.ends, binds, strict=True)
+        ]
         progress = _even_in_roots(progress, ends)
         distinct = np.diff(progress, prepend=-1) > 1e-9
         distinct[1:] &= progress[1:] < progress[-1] - 1e-9

@@ -21,7 +21,7 @@ from .plans import plan_for
 from .policy import central_controls, require_rules
 from .scheme import Nodes, Scheme
 
-MOST_PINS = {1: 200, 2: 8}
+MOST_PINS = {1: 200, 2: 8, 3: 3}
 """By the number of states."""
 
 

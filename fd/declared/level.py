@@ -21,6 +21,8 @@ from .scheme import Nodes, Scheme, edge
 
 TOLERANCE = 1e-10
 """On the HJB's relative residual."""
+ITERATIVE_TOLERANCE = 1e-6
+"""With three states, whose linear equations are themselves solved by iteration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,7 @@ def solve_on(
 ) -> Level:
     scheme, grid = Scheme(model, marks, nodes), nodes.grid
     hamiltonian = Hamiltonian(model) if model.controls else None
+    tolerance = max(tolerance, ITERATIVE_TOLERANCE * (len(marks) > 2))
     policy = solve_policy(scheme, hamiltonian, _guess(near, scheme) if near else None, tolerance)
     (generator, _, _, obstacle, forced), v, stops, controls, chosen, residuals = policy
     generator = (hamiltonian and unstuck(scheme, hamiltonian, policy)) or generator
@@ -123,6 +126,8 @@ def solve_on(
     death, missing = {**scheme.fixed, **chosen}.get("death", 0.0), None
     same, held = near.masses if near and near.grid is grid else None, _held(model, generator)
     try:
+        if model.escapes:
+            raise NoStationaryDensity(model.escapes)
         masses = stationary_masses(
             generator, stops, entrants, same, death=death, atoms=not model.is_plain
         )

@@ -45,6 +45,9 @@ class Plan(NamedTuple):
 
 def plan_for(model: Diffusion, is_priced: bool) -> Plan:
     still = list(map(model.is_still, model.continuous))
+    if len(still) == 3:
+        is_quick = model.is_plain and not is_priced and model.exit_value is None
+        return Plan((10, 14), 6, 48, 96 if is_quick else 48, 5e-4, 1e-6, (1, 1, 1))
     if model.is_plain and not is_priced:
         if len(still) == 1:
             return Plan((64, 256, 512, 512, 512, 512), 512, 8192, 262_144, 1e-6, 0, (1,))

@@ -6,12 +6,13 @@ from math import prod
 import xarray as xr
 
 from ...data import datasets
+from ...data.distances import graded
 from ...models import Diffusion, Equilibrium, NotConverged
 from ...models.declared import results
 from ...models.declared.landmarks import Landmarks
 from ..core import uncertainty
 from ..core.solver import Request
-from . import walls
+from . import cutting, walls
 from .ladder import Ladder
 from .level import Level
 from .policy import AT_A_NODE
@@ -45,22 +46,23 @@ def _regimes(ladder: Ladder) -> int:
 
 def scalars(model: Diffusion | Equilibrium, rough: bool) -> dict[str, float]:
     """From grids of fixed sizes, so that they move smoothly with the parameters."""
-    ladder = Ladder(model)
+    ladder = (cuts := cutting.ladder_for(model, None)).ladder
     # Each grid's nodes sit on the thresholds of the one before, so none may be skipped.
     shapes = [ladder.plan.shape(ladder.plan.least >> k) for k in (3, 2, 1, 0)]
     *_, level = ladder.answers(shapes[:2] if rough else shapes, True)
     ladder.require_in_range(level)
-    return level.scalars | results.constants(level.model)
+    return cuts.screened(level).scalars | results.constants(level.model)
 
 
 def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
     """Without a grid, refine until the tolerance and `until` are met, or the grid's limit."""
-    (shape, _, tolerance, until), ladder = request, Ladder(model)
+    shape, _, tolerance, until = request
+    ladder = (cuts := cutting.ladder_for(model, tolerance)).ladder
     shapes, count = ladder.plan.shapes(shape, tolerance, _regimes(ladder)), ladder.count
     least = min(prod(shape or ladder.plan.shape(ladder.plan.least)), prod(shapes[-1]))
     found, levels = list[xr.Dataset](), list[Level]()
     for level in ladder.answers(shapes, extrapolate=shape is None):
-        levels = [level, *levels[:2]]
+        levels = [level := cuts.screened(level), *levels[:2]]
         if prod(level.v.shape[:count]) < least or len(levels) < 3:
             continue
         found = [level.dataset(model), *(found[:2] or (x.dataset(model) for x in levels[1:]))]
@@ -70,7 +72,8 @@ def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
         for name, gap in ladder.left_open().items():
             # Extrapolation enlarges it.
             found[0][name].attrs["uncertainty"] += 2 * gap
-        stated = uncertainty.graded(found[0])
+        cuts.add_costs(found[0])
+        stated = graded(found[0])
         # A density's own nodes converge last, and nothing else depends on them.
         stated["g"] = stated.get("g", 0.0) / 2
         met = max(stated.values()) <= (tolerance or ladder.plan.tolerance)

@@ -13,7 +13,7 @@ from ...models.declared.landmarks import Landmarks
 from ...models.declared.moments import Beside
 from ...models.declared.standstill import cannot_stay
 from ...models.sharing import along_axes, projection
-from ..core.correlated import correlated
+from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
 from ..core.grid import Grid
 
@@ -55,7 +55,7 @@ class Scheme:
         self.ends = [(axis, x, side) for axis, x in enumerate(model.box) for side in (0, 1)]
         self.still = list(map(model.is_still, model.continuous))
         self.steered = [any(map(model.is_steered, roles)) for roles in self.motion]
-        self.is_correlated = bool(model.correlation) and not any(self.still)
+        self.pairs = {k: x for k, x in model.pairs.items() if not any(self.still[i] for i in k)}
         self.fixed: dict[str, Any] = {}
         """The functions that no control moves."""
         for role in ("payoff", "discount", "death", *(x.role for x in model.switches)):
@@ -66,8 +66,7 @@ class Scheme:
                 self.fixed |= zip(roles, self._motion(axis), strict=True)
             for role in (x for x in roles if x not in self.fixed and not model.is_steered(x)):
                 self.fixed[role] = model.evaluate(role, nodes.points)
-        if self.is_correlated:
-            self.fixed["correlation"] = model.evaluate("correlation", nodes.points)
+        self.fixed |= {role: model.evaluate(role, nodes.points) for role in self.pairs.values()}
         self.exit_value = self._exit_value()
         self.obstacle, self.forced = self.exit_value.copy(), np.zeros(self.grid.shape, bool)
         self.sloped = []
@@ -168,7 +167,7 @@ class Scheme:
     def _chain(self, terms: Mapping[str, Any]) -> tuple[Generator, list[np.ndarray]]:
         """The generator, and for each end with a slope, the motion that it takes back."""
         drift, volatility = ([terms[roles[k]] for roles in self.motion] for k in (0, 1))
-        if self.is_correlated:
+        if self.pairs and len(drift) == 2:
             stops = [isinstance(self.model.end(*end), Value) for end in self.model.ends]
             generator, taken = correlated(
                 self.grid, drift, volatility, terms["correlation"], np.reshape(stops, (2, 2))
@@ -180,14 +179,20 @@ class Scheme:
             for axis, steered in enumerate(self.steered)
         ]
         up, down = zip(*rates, strict=True)
-        sweepable = (
-            self.is_linear and not self.model.regimes and not any(map(np.any, volatility[:-1]))
-        )
+        is_flat = len(drift) < 3 and not self.model.regimes
+        sweepable = self.is_linear and is_flat and not any(map(np.any, volatility[:-1]))
         pushes = [np.zeros((1, *self.grid.shape)) for _ in self.sloped]
         for (push,), (axis, _, side) in zip(pushes, self.sloped, strict=True):
             end, step = edge(axis, side), np.diff(self.grid.axes[axis])[-side]
             push[end] = drift[axis][end] - (up[axis] - down[axis])[end] * step
-        return Generator(self.grid, up, down, sweepable, self._switches(terms)), pushes
+        mixed = crossed(self.grid, self._covariances(terms))
+        return Generator(self.grid, up, down, sweepable, self._switches(terms), mixed), pushes
+
+    def _covariances(self, terms: Mapping[str, Any]) -> dict[tuple[int, int], np.ndarray]:
+        return {
+            (i, j): terms[role] * terms[self.motion[i][1]] * terms[self.motion[j][1]]
+            for (i, j), role in self.pairs.items()
+        }
 
     def problem(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Problem:
         """Under the `chosen` values of what the controls move, and with slopes linearised at v."""
@@ -205,6 +210,11 @@ class Scheme:
                 payoff += aside[0] * np.gradient(
                     slope, self.grid.axes[1 - axis], axis=1 - axis, edge_order=2
                 )
+            for pair, covariance in self._covariances(terms).items() if not aside else ():
+                if axis in pair:
+                    along = sum(pair) - axis
+                    change = np.gradient(slope, self.grid.axes[along], axis=along, edge_order=2)
+                    payoff[edge(axis, side)] += covariance[edge(axis, side)] * change
             if "v" in self.model.scope.needs[self.model.end_role(state, side)]:
                 step = 1e-4 * np.where(on_end == 0, 1, on_end)
                 above, below = (self.slope(axis, side, on_end + x) for x in (step, -step))

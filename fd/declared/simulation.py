@@ -18,6 +18,7 @@ from ...models.declared.landmarks import Landmarks, landmarks_of
 from ...models.declared.moments import moment_role, on_nodes
 from ...models.declared.results import given_fields
 from ...models.quadrature import Discrete, trapezoid_weights
+from ...models.shocks import correlated
 from ..core.batches import BARRIER_SHIFT, Batch, Simulator, weighted_means
 
 PATHS = 5000
@@ -141,9 +142,8 @@ class _Walk:
         """The points after one of Euler's steps, and which of them stopped on the way."""
         model, moved, stopped = self.model, dict(points), np.zeros(dt.size, bool)
         shocks = rng.standard_normal((len(model.box), dt.size))
-        if model.correlation:
-            shared = model.evaluate("correlation", at)
-            shocks[1] = shared * shocks[0] + np.sqrt(1 - shared**2) * shocks[1]
+        shared = {pair: model.evaluate(role, at) for pair, role in model.pairs.items()}
+        shocks = correlated(shocks.T, shared).T
         for axis, (state, (low, high)) in enumerate(zip(model.box, self.walls, strict=True)):
             drift, volatility = (model.evaluate(role, at) for role in self.roles[axis])
             deviation = volatility * np.sqrt(dt)

@@ -24,14 +24,15 @@ class Upwind:
             np.diff(x, axis=k) for k, x in enumerate(scheme.grid.points[: len(model.box)])
         ]
         used = set[str]().union(*(x for k, x in model.scope.needs.items() if "controls" in k))
-        self.crossed = "correlation" in hamiltonian.roles or any(
-            len(set(model.derivatives.get(name, ()))) > 1 for name in used
-        )
-        self.needed = {k for name in used for k in model.derivatives.get(name, ())} | {*self.axes}
-        self.curved = {k[0] for name in used if len(k := model.derivatives.get(name, ())) > 1}
+        self.crossed = {pair for pair, role in model.pairs.items() if role in hamiltonian.roles}
+        taken = [model.derivatives.get(name, ()) for name in used]
+        self.crossed |= {(min(k), max(k)) for k in taken if len(set(k)) > 1}
+        self.needed = {k for axes in taken for k in axes} | {*self.axes}
+        self.curved = {k[0] for k in taken if len(k) > 1}
         self.curved |= {k for k in self.axes if not scheme.still[k]}
         self.on_constraint = np.zeros(scheme.forced.size, bool)
-        self.curved |= {0, 1} if self.crossed else set()
+        self.curved.update(*self.crossed)
+        self.needed.update(*self.crossed)
         for axis in self.axes:
             state, inward = model.continuous[axis], np.zeros(scheme.grid.shape)
             for side in (side for side in (0, 1) if model.constrains(state, side)):
@@ -76,13 +77,13 @@ class Upwind:
     def local(self, v: np.ndarray) -> Local:
         """All that the Hamiltonian reads, with central differences."""
         model, found = self.scheme.model, {"v": v}
-        for axis in self.needed | ({0, 1} if self.crossed else set()):
+        for axis in self.needed:
             found |= self._differences(v, axis)
-        if self.crossed:
-            first, second = model.continuous
+        for i, j in self.crossed:
+            first, second = model.continuous[i], model.continuous[j]
             found[f"v_{first}{second}"] = found[f"v_{second}{first}"] = (
-                np.gradient(found[f"v_{first}"], self.scheme.grid.axes[1], axis=1)
-                + np.gradient(found[f"v_{second}"], self.scheme.grid.axes[0], axis=0)
+                np.gradient(found[f"v_{first}"], self.scheme.grid.axes[j], axis=j)
+                + np.gradient(found[f"v_{second}"], self.scheme.grid.axes[i], axis=i)
             ) / 2
         for each in (x for x in model.switches if x.role in self.hamiltonian.row):
             axis = model.dimensions.index(each.state)

@@ -6,32 +6,73 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets
+from ...data.distances import graded
 from ...data.mesh import relative_l2
 from ...models import InputError, SolveError
 from ...models.declared import results
 from ...models.declared.landmarks import Landmarks
-from ..core import uncertainty
 from ..core.grid import Grid
 from .level import Level, solve_on
 from .scheme import Nodes
 
+DEEPER = 3.0
+"""The factor by which a cut is moved out."""
 UNNOTICED = 1e-6
 """A smaller change than this is not worth a warning, unless the tolerance is smaller still."""
 
 
+def _nodes_beyond(x: np.ndarray, side: int, reach: float, least: int) -> np.ndarray:
+    """At least so many, with steps that grow from the last one."""
+    first = min(np.diff(x)[-side], reach / least)
+    steps = np.minimum(first * 1.2 ** np.arange(200), reach / least).cumsum()
+    return x[-side] + (2 * side - 1) * np.append(steps[steps < 0.98 * reach], reach)
+
+
 def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
     """Nodes beyond an end, for half the range; a state that keeps its sign stops short of zero."""
-    wall, outward, reach = x[-side], 2 * side - 1, np.ptp(x) / 2
-    if wall * outward < 0:
-        reach = min(reach, abs(wall) / 2)
-    first = min(np.diff(x)[-side], reach / 20)
-    steps = np.minimum(first * 1.2 ** np.arange(200), reach / 20).cumsum()
-    return wall + outward * np.append(steps[steps < 0.98 * reach], reach)
+    keeps_sign = x[-side] * (2 * side - 1) < 0
+    return _nodes_beyond(x, side, min(np.ptp(x), abs(x[-side]) if keeps_sign else np.inf) / 2, 20)
+
+
+def _on_focus(level: Level) -> np.ndarray:
+    """Cell sizes, which are zero but for the nodes from which the focus is interpolated."""
+    found = level.grid.cell_sizes()
+    for (low, high), x in zip(level.model.focus_box.values(), level.grid.points, strict=False):
+        found = found * (x >= x[x <= low].max()) * (x <= x[x >= high].min())
+    return found
+
+
+def cost_of_cuts(level: Level, marks: Sequence[Landmarks], answer: xr.Dataset) -> dict[str, float]:
+    """The relative changes when every infinite range is cut further out."""
+    model = level.model
+    for factor in (DEEPER - 1, 0.3):
+        axes, inner = list(level.grid.axes), [slice(0, x.size) for x in level.grid.axes]
+        for state, side in model.cut_ends:
+            x = axes[k := model.dimensions.index(state)]
+            reach = factor * abs(x[-side] - model.focus_box[state][side])
+            axes[k] = np.union1d(x, outer := _nodes_beyond(x, side, reach, 4))
+            inner[k] = inner[k] if side else slice(outer.size, outer.size + x.size)
+        try:
+            wider = solve_on(model, marks, Nodes(model.dimensions, Grid(tuple(axes))), level)
+        except InputError as error:
+            failure = error  # The functions may overflow out there.
+            continue
+        found, roots = _changes(level, wider, tuple(inner), answer), _on_focus(level) ** 0.5
+        for name, x in ({"v": level.v} | level.controls).items():
+            moved = wider.controls.get(name, wider.v)[tuple(inner)]
+            found[name] = relative_l2(moved * roots, x * roots)
+        if level.masses is not None:
+            kept = 0 * level.masses if wider.masses is None else wider.masses[tuple(inner)]
+            found["g"] = float(np.abs(kept - level.masses).sum() / level.masses.sum())
+        return found
+    raise failure
 
 
 def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Dataset) -> dict:
     """The relative change in each scalar, and in v away from the walls or where the mass is."""
-    if level.masses is None:
+    if level.model.focus:
+        weights = _on_focus(level)
+    elif level.masses is None:
         central = [
             np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4
             for x in level.grid.points[: len(level.model.box)]
@@ -59,7 +100,7 @@ def caveats(
     model, axes = level.model, level.grid.axes
     if not any(model.declared_end(*end) in ("reflect", "absorb") for end in model.ends):
         return
-    stated = uncertainty.graded(answer)
+    stated = graded(answer)
     piled = (
         {} if level.masses is None else results.pile_ups(model, axes, level.masses, level.controls)
     )
@@ -76,7 +117,9 @@ def caveats(
             nodes = np.union1d(x, outer := _outer_nodes(x, side))
             grid = Grid(tuple(nodes if k == axis else each for k, each in enumerate(axes)))
             try:
-                moved = model.copy_with(states={**model.states, state: (nodes[0], nodes[-1])})
+                ends = list(model.extent[state])
+                ends[side] = outer[-1]
+                moved = model.with_range(state, *ends)
                 wider = solve_on(moved, marks, Nodes(model.dimensions, grid), level)
             except (InputError, SolveError):
                 continue  # The model has no meaning out there, so the wall is its own.

@@ -8,19 +8,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..contract import LABELS, Answer, Box, Outline
-from ..errors import InputError, require_choice
+from ..contract import LABELS, POINT, Answer, Box, Outline
+from ..errors import InputError, require_choice, require_count
 from ..parameters import NON_NEGATIVE, POSITIVE
 from ..quadrature import means
 from .declaration import by_name, require_distinct
-from .functions import derivative_names
+from .functions import Function
 from .moments import Beside, moment_role, moments_of
-from .parts import Control, Point, Slope, Value
+from .parts import Component, Control, Point, Regimes, Slope, Value, Vector
 from .regimes import reachable, require_connected
 from .structure import Structure, atom_name
 
-MAX_STATES = 2
+MAX_STATES = 200
 THRESHOLDS = ("exit_threshold", *(f"exit_threshold_{k}" for k in range(1, 5)))
+BY_STATE = ("drift", "volatility", "boundaries")
 NAMED_ENDS = ("reflect", "absorb", "constrain")
 
 
@@ -48,11 +49,12 @@ class Diffusion(Structure):
     """The problem min(discount v - max(payoff + A v), v - exit_value) = 0 on a box.
 
     A is the generator of dx = drift dt + volatility dW, and the maximum is over the `controls`. A
-    state is a range or `Regimes`; one left out of `drift` or `volatility` has none. `boundaries`
-    maps a state to its (lower, upper) ends: "reflect" (the default), "absorb" (v is the exit value,
-    or zero), "constrain" (the controls must keep the state inside), `Value(...)` or `Slope(...)`.
-    `entry` is the density of entrants per unit of time, or a `Point`. Agents vanish, with nothing,
-    at the rate `death`.
+    state is a range, a `Vector` or `Regimes`; one left out of `drift` or `volatility` has none.
+    `boundaries` maps a state to its (lower, upper) ends: "reflect" (the default), "absorb" (v is
+    the exit value, or zero), "constrain" (the controls must keep the state inside), `Value(...)` or
+    `Slope(...)`. `entry` is the density of entrants per unit of time, or a `Point`. Agents vanish,
+    with nothing, at the rate `death`. `focus` gives the part of a range where answers are wanted;
+    with it, the range may be infinite.
 
     Each function takes what it needs by name: states, `parameters`, controls, and the quantities in
     `define`. `moments` are means under the stationary density, and may use v too.
@@ -69,57 +71,95 @@ class Diffusion(Structure):
             "define",
             "moments",
             "controls",
+            "focus",
         ):
             self._set(**{role: by_name(role, getattr(self, role))})
+        self._set(states=by_name("states", self._single_states()))
         self._check_names()
-        for state in self.box:
+        for state in self.focus_box:
             self._check_ends(state)
         scope, chosen = self.scope, [*self.states, *self.controls]
-        for role, function in self.functions().items():
-            scope.add(role, function, self._may_use(role))
+        for role, function in self.inner_functions().items():
+            is_given = role.startswith(("exit_value", "entry", "correlation"))
+            self._add(role, function, list(self.states) if is_given else chosen)
+        scope.add("discount", self.discount, chosen)
+        for switch in self.switches:
+            scope.add(switch.role, switch.rate, chosen)
+        # Where an infinite range is cut follows from the functions above.
+        for end in self.ends:
+            slope = ["v"] * isinstance(self.end(*end), Slope)
+            self._add(self.end_role(*end), self.end_function(*end), [*self.states, *slope])
         if isinstance(self.entry, Point):
             self._check_point(self.entry)
         for name, control in self.controls.items():
             self._add_control(name, control)
         for name, function in self.moments.items():
             scope.add(moment_role(name), function, scope.variables)
-        scope.add("discount", self.discount, chosen)
         self._check_rates()
 
+    def _single_states(self) -> dict[str, object]:
+        """The states, with those of each vector in its place."""
+        sizes = {}
+        for name, x in self.states.items():
+            sizes[name] = x.size if isinstance(x, Vector) else int(not isinstance(x, Regimes))
+            if isinstance(x, Vector):
+                require_count(f"The size of the Vector {name}", x.size, 1, 10**9)
+        if not 1 <= (count := sum(sizes.values())) <= MAX_STATES:
+            raise InputError(
+                f"A Diffusion has at least one continuous state (the limit is {MAX_STATES}), with "
+                f"any regimes beside them; this one has {count}."
+            )
+        found: list[tuple[str, object]] = []
+        for name, x in self.states.items():
+            if isinstance(x, Vector):
+                found += [(f"{name}_{k + 1}", Component(name, x.ends)) for k in range(x.size)]
+            else:
+                found.append((name, x))
+        require_distinct({"state": [name for name, _ in found]}, ())
+        return dict(found)
+
+    def _add(self, role: str, function: Function, allowed: Sequence[str]) -> None:
+        """A function that is given for a whole vector is called once, for all of its states."""
+        kind, _, rest = role.partition("['")
+        state = rest.partition("']")[0]
+        if kind not in BY_STATE or (key := self.key_of(state, getattr(self, kind))) == state:
+            return self.scope.add(role, function, allowed)
+        whole = role.replace(f"['{state}']", f"['{key}']")
+        if kind == "boundaries" and self.is_cut(state, int(role[-2])):
+            return self.scope.add(role, function, allowed)
+        if whole not in self.scope.bound:
+            self.scope.add(whole, function, allowed)
+        self.scope.add_component(role, whole, self.vectors[key].index(state))
+
     def _check_names(self) -> None:
-        for role in ("drift", "volatility", "boundaries"):
+        for role in (*BY_STATE, "focus"):
             for name in getattr(self, role):
-                require_choice(f"state in {role}", name, self.states)
-                if name not in self.continuous:
+                require_choice(f"state in {role}", name, [*self.vectors, *self.states])
+                if name in self.states and name not in self.continuous:
                     raise InputError(
                         f"{name} has regimes, so it moves by its rates, not by {role}."
                     )
-        if not 1 <= len(self.continuous) <= MAX_STATES:
-            raise InputError(
-                f"A Diffusion has one or two states (the limit is {MAX_STATES}), with any regimes "
-                f"beside them; this one has {len(self.continuous)}."
-            )
-        names = {"state": self.states, "parameter": self.parameters, "definition": self.define}
+        states = [*self.vectors, *self.states]
+        names = {"state": states, "parameter": self.parameters, "definition": self.define}
         taken = [*LABELS, *THRESHOLDS, *(f"mean_{state}" for state in self.states)]
         taken += [atom_name(*end) for end in product(self.continuous, (0, 1))]
         # A state may be called v_x, and then hides that derivative.
-        taken += derivative_names(self.continuous).keys() - self.states.keys()
+        taken += [*self.derivatives, *(self.stacks.keys() - self.vectors.keys())]
+        taken += [] if self.fits_a_grid else [POINT, *(f"{x}_index" for x in self.vectors)]
         require_distinct(names | {"control": self.controls, "moment": self.moments}, taken)
 
     def _check_ends(self, state: str) -> None:
-        ends = self.boundaries.get(state, ("reflect", "reflect"))
+        ends = self.boundaries.get(key := self.key_of(state, self.boundaries), ("reflect",) * 2)
         if not isinstance(ends, tuple | list) or len(ends) != 2:
-            raise InputError(f"boundaries['{state}'] must be a pair: (lower end, upper end).")
-        for end in ends:
+            raise InputError(f"boundaries['{key}'] must be a pair: (lower end, upper end).")
+        for side, end in enumerate(ends):
             if not isinstance(end, Value | Slope):
                 require_choice("kind of end (or use Value or Slope)", end, NAMED_ENDS)
-
-    def _may_use(self, role: str) -> list[str]:
-        slopes = [self.end_role(*x) for x in self.ends if isinstance(self.end(*x), Slope)]
-        if role in slopes:
-            return [*self.states, "v"]
-        is_given = role.startswith(("boundaries", "exit_value", "entry", "correlation"))
-        return [*self.states, *(() if is_given else self.controls)]
+            if self.is_cut(state, side) and end not in ("reflect", "constrain"):
+                raise InputError(
+                    f"boundaries['{key}'][{side}] is a condition at infinity, which no path "
+                    'reaches. Write "reflect" for that end, or make the range finite.'
+                )
 
     def _add_control(self, name: str, control: Control) -> None:
         if not isinstance(control, Control):
@@ -146,51 +186,89 @@ class Diffusion(Structure):
             stops = any(isinstance(self.end(*x), Value) for x in self.ends)
             ends = stops or self.exit_value is not None or self.death is not None
             (NON_NEGATIVE if ends else POSITIVE).checked("discount", self.discount_rate)
-        for role in {"death", "correlation"} & scope.needs.keys():
+        for role in {"death", *self.pairs.values()} & scope.needs.keys():
             if not scope.needs[role]:
                 self.evaluate(role, {})
+        if len(self.pairs) > 1:
+            self._check_correlations()
         # One that varies may be positive somewhere.
         possible = [x for x in self.switches if scope.needs[x.role] or self.evaluate(x.role, {})]
         for state, values in self.regimes.items() if self.entry is None else ():
             own = [x for x in possible if x.state == state]
             require_connected(state, values, reachable(values.size, own))
 
+    def _check_correlations(self) -> None:
+        points = self.probe()
+        matrices = np.tile(np.eye(len(self.continuous)), (points["v"].size, 1, 1))
+        for (i, j), role in self.pairs.items():
+            matrices[:, j, i] = self.evaluate(role, points)
+        if (least := np.linalg.eigvalsh(matrices)[:, 0].min()) < -1e-9:
+            raise InputError(
+                "No shocks can have these correlations: their matrix is not positive "
+                f"semi-definite (an eigenvalue is {least:.3g})."
+            )
+
+    def require_pointwise(self, roles: Sequence[str]) -> None:
+        """Refuse a definition, or one of these functions, that mixes the points it is given."""
+        probe = self.probe()
+        for role in (*self.narrow_definitions.values(), *roles):
+            if self.scope.needs[role]:
+                self.scope.require_pointwise(role, probe)
+
     def to_dict(self) -> dict[str, float]:
         """The parameters; or if there are none, the discount and the ends of the box."""
         if parameters := super().to_dict():
             return parameters
         numbers = {} if self.scope.needs["discount"] else {"discount": self.discount_rate}
-        for name, (low, high) in self.box.items():
+        for name, (low, high) in self.extent.items():
             numbers |= {f"{name}_min": low, f"{name}_max": high}
-        return numbers
+        return {name: x for name, x in numbers.items() if np.isfinite(x)}
+
+    @cached_property
+    def narrow_definitions(self) -> dict[str, str]:
+        """The roles of those that give one value at a point. A vector is no part of the result."""
+        scope = self.scope
+        return {name: role for name, role in scope.definitions.items() if not scope.is_wide(role)}
 
     @property
     def constants(self) -> list[str]:
         """The definitions that depend on the parameters alone. They are scalars of the result."""
-        return [name for name, role in self.scope.definitions.items() if not self.scope.needs[role]]
+        return [x for x, role in self.narrow_definitions.items() if not self.scope.needs[role]]
 
     @cached_property
     def outline(self) -> Outline:
         values = {state: x.tolist() for state, x in self.regimes.items()}
-        box = self.box | {state: (x[0], x[-1]) for state, x in values.items()}
-        fields = [*self.controls, *(name for name in self.define if name not in self.constants)]
+        box = self.focus_box | {state: (x[0], x[-1]) for state, x in values.items()}
+        fields = [*self.controls, *(x for x in self.narrow_definitions if x not in self.constants)]
         plain = outline_of({x: box[x] for x in self.states}, fields, list(self.moments))
         # Beside an atom the density is infinite, so g_c is the one to grade.
         density = ("g_c",) if self.atoms and not self.is_plain else ("g", "g_c")
-        return plain.but(
+        found = plain.but(
             graded=("v", *self.controls, *density),
             optional=(*self.controls, *density),
             shown=("v", *self.controls, "g"),
             scalars=THRESHOLDS if self.exit_value is not None and len(self.box) == 1 else (),
             regimes=values,
             atoms=self.atoms,
+            vectors=self.vectors,
+            wholes={
+                state: [x if np.isfinite(x) else None for x in ends]
+                for state, ends in self.extent.items()
+                if ends != box[state]
+            },
+        )
+        if self.fits_a_grid:
+            return found
+        own = ("v", *self.controls)
+        return found.but(
+            fields=("v", "exits", *fields), graded=own, shown=own, moments=(), atoms={}
         )
 
     @property
     def totals(self) -> list[str]:
         """The scalars of a solution that has a density, but for exit thresholds."""
         entered = ["entrant_value"] * (self.entry is not None)
-        return ["mass", *self.outline.moments, *self.atoms, *entered]
+        return ["mass", *self.outline.moments, *self.atoms, *entered] * self.fits_a_grid
 
     @property
     def target_names(self) -> Sequence[str]:
@@ -218,8 +296,12 @@ class Diffusion(Structure):
     def fingerprint(self) -> dict[str, float]:
         """A weighted mean of each function on fixed points, and the kind of each end."""
         points, found = self.probe(), dict[str, float]()
-        places = dict.fromkeys(self.scope.bound, points)
-        for state, side in self.ends:
+        # Where an infinite range is cut is the solvers' choice, and no part of the model.
+        left_out = {self.end_role(*end) for end in self.cut_ends}
+        left_out |= {whole for whole, _ in self.scope.components.values()}
+        left_out |= {*self.scope.definitions.values()} - {*self.narrow_definitions.values()}
+        places = {role: points for role in self.scope.bound if role not in left_out}
+        for state, side in (end for end in self.ends if not self.is_cut(*end)):
             # An end's function may be written for that place alone.
             on_end = {name: x[:1] for name, x in points.items()}
             places[self.end_role(state, side)] = on_end | {state: np.array([self.box[state][side]])}

@@ -57,8 +57,13 @@ class Equilibrium(Declaration):
                 f"prices [{', '.join(self.prices)}] and the conditions "
                 f"[{', '.join(self.conditions)}]."
             )
-        scope = self.agents.scope
-        for role in (x for x in scope.bound if x.startswith("states") and ".rates[" not in x):
+        if not self.agents.fits_a_grid:
+            raise InputError(
+                "An Equilibrium needs a stationary density, which takes at most three continuous "
+                f"states; these agents have {len(self.agents.continuous)}."
+            )
+        scope, ranges = self.agents.scope, ("states", "focus")
+        for role in (x for x in scope.bound if x.startswith(ranges) and ".rates[" not in x):
             if moving := sorted(scope.uses(role) & self.prices.keys()):
                 raise InputError(
                     f"{role} depends on the price {moving[0]}, and the box cannot move with a "

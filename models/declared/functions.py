@@ -4,6 +4,7 @@ import copy
 import inspect
 import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -19,15 +20,26 @@ Function: TypeAlias = Callable[..., Array] | float
 
 Points: TypeAlias = Mapping[str, np.ndarray]
 
+MOST_SHOWN = 12
+"""Values, where an error names a point."""
+
 
 def definition_role(name: str) -> str:
     return f"define['{name}']"
 
 
-def derivative_names(states: Sequence[str]) -> dict[str, tuple[int, ...]]:
-    """v_x, v_xx, v_xy and v_yx, each with the places of the states that it is taken in."""
-    orders = (product(range(len(states)), repeat=order) for order in (2, 1))
-    return {"v_" + "".join(states[k] for k in axes): axes for each in orders for axes in each}
+def derivative_names(
+    states: Sequence[str], mixing: Collection[str] | None = None
+) -> dict[str, tuple[int, ...]]:
+    """v_x, v_xx, v_xy and v_yx, each with the places of the states that it is taken in.
+
+    If `mixing` is given, only those states have mixed derivatives.
+    """
+    places = range(len(states))
+    mixed = [k for k in places if mixing is None or states[k] in mixing]
+    second = sorted({*product(mixed, repeat=2), *((k, k) for k in places)})
+    orders = [*second, *((k,) for k in places)]
+    return {"v_" + "".join(states[k] for k in axes): axes for axes in orders}
 
 
 def is_number(value: object) -> bool:
@@ -36,7 +48,12 @@ def is_number(value: object) -> bool:
 
 
 def describe_point(points: Points, index: int) -> str:
-    return ", ".join(f"{name} = {values.flat[index]:.6g}" for name, values in points.items())
+    parts = [f"{name} = {values.flat[index]:.6g}" for name, values in points.items()]
+    return ", ".join(parts[:MOST_SHOWN] + ["..."] * (len(parts) > MOST_SHOWN))
+
+
+def _start(points: Points) -> str:
+    return f" starting at {describe_point(points, 0)}" if points else ""
 
 
 class _Bound(NamedTuple):
@@ -61,11 +78,16 @@ class Scope:
         states: Collection[str],
         unknowns: Collection[str],
         definitions: Mapping[str, Function],
+        vectors: Mapping[str, Sequence[str]] = {},
     ) -> None:
+        """Each of the `vectors` is a name for several variables, stacked along a last axis."""
         # NumPy's floats give NaN where Python's raise or turn complex.
         self.values = {name: np.float64(x) for name, x in values.items()}
         self.states, self.variables = list(states), [*states, *unknowns]
-        self.names = [*self.variables, *values, *definitions]
+        self.vectors, self.names = vectors, [*self.variables, *values, *definitions, *vectors]
+        self.components: dict[str, tuple[str, int]] = {}
+        """For the role of one state of a vector: the role that serves them all, and its place."""
+        self._is_wide: dict[str, bool] = {}
         self.definitions = {name: definition_role(name) for name in definitions}
         self.bound = {
             role: self._bind(role, definitions[name], states)
@@ -83,6 +105,8 @@ class Scope:
             self.needs[role] = self._needs_of(role)
 
     def _bind(self, role: str, function: Function, allowed: Collection[str]) -> _Bound:
+        if self.vectors and isinstance(function, np.ndarray | list) and np.ndim(function) == 1:
+            return _Bound(partial(np.array, function, float), [], [])
         if not callable(function):
             if not is_number(function):
                 raise InputError(f"{role} must be a number or a function, not {function!r}.")
@@ -104,6 +128,8 @@ class Scope:
 
     def _needs_of(self, role: str) -> set[str]:
         found = set(self.bound[role].arguments) & set(self.variables)
+        for name in self.vectors.keys() & self.bound[role].arguments:
+            found.update(self.vectors[name])
         for name in self.definitions.keys() & self.bound[role].arguments:
             found |= self.needs[self.definitions[name]]
         return found
@@ -131,6 +157,28 @@ class Scope:
                 f"{', '.join([*allowed, 'the parameters'])} only."
             )
 
+    def add_component(self, role: str, whole: str, place: int) -> None:
+        """Let one state of a vector take its part of a function that was added for them all."""
+        self.bound[role], self.needs[role] = self.bound[whole], self.needs[whole]
+        self.components[role] = whole, place
+
+    def is_wide(self, role: str) -> bool:
+        """Whether a function returns a value for each state of a vector."""
+        if not self.vectors or role in self.components:
+            return False
+        if role not in self._is_wide:
+            # More points than any vector has states, so that the two axes cannot be confused.
+            sizes = {len(x) for x in self.vectors.values()}
+            points = dict.fromkeys(self.variables, np.ones(count := max(sizes) + 1))
+            shape = self._values(role, points).shape
+            if shape not in {(), (count,), (count, 1), *product(sizes), *product([count], sizes)}:
+                raise InputError(
+                    f"{role} returned shape {shape} for {count} points. Return a value for each "
+                    "point, or for each point and each state of the vector, along the last axis."
+                )
+            self._is_wide[role] = shape not in ((), (count,))
+        return self._is_wide[role]
+
     def call(self, role: str, given: Mapping[str, Array]) -> Array:
         """One function, unchecked. An exception gets the `role` of the function that raised it."""
         return self._call(role, {**self.values, **given})
@@ -144,8 +192,17 @@ class Scope:
         function, positional, named = self.bound[role]
         if not callable(function):
             return np.float64(function)
+        if role in self.components:
+            whole, place = self.components[role]
+            if whole not in known:
+                known[whole] = np.asarray(self._call(whole, known))
+            values = known[whole]
+            return values[..., place % values.shape[-1]] if self.is_wide(whole) else values
         for name in positional + named:
-            if name not in known:
+            if name in self.vectors and name not in known:
+                parts = np.broadcast_arrays(*(known[x] for x in self.vectors[name]))
+                known[name] = np.stack(parts, axis=-1)
+            elif name not in known:
                 known[name] = self._call(self.definitions[name], known)
         try:
             return function(*(known[x] for x in positional), **{x: known[x] for x in named})
@@ -153,29 +210,30 @@ class Scope:
             vars(error)["role"] = role
             raise
 
+    def _values(self, role: str, points: Points) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                return on_numpy(lambda at: self.call(role, at), points)
+        except InputError:
+            raise
+        except Exception as error:
+            culprit = getattr(error, "role", role)
+            raise InputError(
+                advice_on(culprit, error)
+                or f"{culprit} failed{' on an array of points' * bool(points)}{_start(points)}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
     def evaluate(self, role: str, points: Points) -> np.ndarray:
         """One function on NumPy points of one shape, finite or not; a failure names it."""
         shape = next((x.shape for x in points.values()), ())
         if not callable(number := self.bound[role].function):
             return np.full(shape, number)
-
-        def where() -> str:
-            return f" starting at {describe_point(points, 0)}" if points else ""
-
-        try:
-            with np.errstate(all="ignore"):
-                values = on_numpy(lambda at: self.call(role, at), points)
-        except Exception as error:
-            culprit = getattr(error, "role", role)
-            raise InputError(
-                advice_on(culprit, error)
-                or f"{culprit} failed{' on an array of points' * bool(points)}{where()}: "
-                f"{type(error).__name__}: {error}"
-            ) from error
+        values = self._values(role, points)
         if values.shape not in ((), shape):
             raise InputError(
-                f"{role} returned shape {values.shape} for points of shape {shape}{where()}. "
-                "Return one value for each point, or one number."
+                f"{role} returned shape {values.shape} for points of shape {shape}"
+                f"{_start(points)}. Return one value for each point, or one number."
             )
         return values if values.shape == shape else np.broadcast_to(values, shape)
 
@@ -215,6 +273,8 @@ class Scope:
                 raise InputError(
                     f"{role} mixes the points that it is given, as np.max(x, 0) or x.sum() would. "
                     "It gets many at once: write np.maximum(x, 0), and treat each on its own."
+                    + " Sum over a vector with axis=-1."
+                    * bool(self.vectors)
                 )
 
 

@@ -38,10 +38,13 @@ class Hamiltonian:
         roles = ["payoff", "discount", "death", *self.drifts, *self.volatilities]
         roles += [switch.role for switch in model.switches]
         self.roles = [role for role in roles if role in needs and model.is_steered(role)]
-        if model.correlation and any(map(model.is_steered, self.volatilities)):
-            self.roles = list(dict.fromkeys([*self.roles, *self.volatilities, "correlation"]))
+        for pair, role in model.pairs.items():
+            if any(map(model.is_steered, both := [self.volatilities[k] for k in pair])):
+                self.roles = list(dict.fromkeys([*self.roles, *both, role]))
         self.cap = np.inf
         """How large a solver lets a control with no bound grow, for now."""
+        self.farthest = 1e4 * max(1.0, *(abs(x) for ends in model.box.values() for x in ends))
+        """A reach that holds back only a control which runs away."""
         self.row = {name: k for k, name in enumerate([*self.names, *self.roles])}
         rules = {x: needs[role] for x in self.names if (role := control_role(x, "rule")) in needs}
         try:
@@ -128,9 +131,11 @@ class Hamiltonian:
                 total = total + terms[drift] * at[f"v_{state}"]
             if volatility in terms:
                 total = total + terms[volatility] ** 2 / 2 * at[f"v_{state}{state}"]
-        if "correlation" in terms:
-            one, other = (terms[role] for role in self.volatilities)
-            total = total + terms["correlation"] * one * other * at["v_" + "".join(self.model.box)]
+        for pair, role in self.model.pairs.items():
+            if role in terms:
+                one, other = (terms[self.volatilities[k]] for k in pair)
+                mixed = "v_" + "".join(self.model.continuous[k] for k in pair)
+                total = total + terms[role] * one * other * at[mixed]
         for role, rate in terms.items():
             if role in at or role in ("discount", "death"):
                 total = total + rate * (at[role] if role in at else -at["v"])

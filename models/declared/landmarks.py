@@ -17,7 +17,7 @@ from .parts import Point
 from .scan import Feature
 from .sketch import Sketch
 
-SAMPLES = {1: 2**18, 2: 2**13}
+SAMPLES = {1: 2**18, 2: 2**13, 3: 2**12}
 FEWER_SAMPLES = 2**12
 """For a model that is solved many times over, or in a tenth of a second."""
 CROSS_LINES = 13
@@ -38,6 +38,7 @@ class End(NamedTuple):
     length: float
     """The distance over which the model's functions change by a factor of two."""
     constrains: bool = False
+    is_cut: bool = False
 
     @property
     def mass_power(self) -> float:
@@ -63,6 +64,8 @@ class Landmarks(NamedTuple):
     """The functions with a feature whose place along this state depends on the other."""
     diffuses: bool
     """Whether the state has volatility all through the inside of the box."""
+    focus: tuple[float, float] | None = None
+    """The middle and the width of the part of the range where answers are wanted."""
 
     @property
     def span(self) -> float:
@@ -83,7 +86,7 @@ class Landmarks(NamedTuple):
         return [
             (each.at, each.width if each.kind == "bump" else min(gap, self.span / 10))
             for each, gap in zip(features, gaps, strict=True)
-        ]
+        ] + ([self.focus] if self.focus else [])
 
 
 def along(
@@ -93,15 +96,17 @@ def along(
     across: float | None,
     x: Array,
 ) -> Array:
-    """A function of the states on a line: the other state is held, by default in its middle."""
-    return function(
-        {
-            name: x
-            if name == state
-            else np.full(x.shape, np.mean(box) if across is None else across)
-            for name, box in model.box.items()
-        }
-    )
+    """A function of the states on a line. The others are held, by default in their middles.
+
+    `across` is the place of the one other state; with more, it is a share of their ranges.
+    """
+    points = {}
+    for k, (name, (low, high)) in enumerate(model.focus_box.items()):
+        place = (low + high) / 2 if across is None else across
+        if across is not None and len(model.box) > 2:
+            place = low + (high - low) * (across * (1 + 4 * k) % 1)
+        points[name] = x if name == state else np.full(x.shape, place)
+    return function(points)
 
 
 def _end(sketch: Sketch, state: str, side: int) -> End:
@@ -170,6 +175,10 @@ def _surveys(sketch: Sketch, role: str, samples: dict[str, np.ndarray]) -> dict[
         for survey in surveys.values():
             survey.look([None])
         return surveys
+    if len(samples) > 2:
+        for survey in surveys.values():
+            survey.look([(k + 0.382) / 7 for k in range(7)])
+        return surveys
     first, second = surveys
     for state, other in ((first, second), (second, first), (first, second)):
         low, high = sketch.box[other]
@@ -191,28 +200,27 @@ def landmarks_of(model: Diffusion, thorough: bool = True) -> list[Landmarks]:
     """The landmarks along each continuous state."""
     count = SAMPLES[len(model.box)] if thorough and not model.controls else FEWER_SAMPLES
     samples = {x: scan.sample_points(*box, count) for x, box in model.box.items()}
-    sketch, moments, probe = Sketch(model), list(map(moment_role, model.moments)), model.probe()
-    for role in (*model.scope.definitions.values(), *sketch.roles, *moments):
-        if model.scope.needs[role]:
-            model.scope.require_pointwise(role, probe)
+    sketch, moments = Sketch(model), list(map(moment_role, model.moments))
+    model.require_pointwise([*sketch.roles, *moments])
     # Nodes sit on a moment's jumps too, where those can be found before v is.
     roles = sketch.roles + [x for x in moments if model.scope.needs[x] <= model.states.keys()]
     with np.errstate(all="ignore"):
         surveys = {role: _surveys(sketch, role, samples) for role in roles}
-        ends = {x: (_end(sketch, x, 0), _end(sketch, x, 1)) for x in model.box}
-    inside = [x[:: count // 256] for x in samples.values()]
+        ends = {end: _end(sketch, *end)._replace(is_cut=model.is_cut(*end)) for end in model.ends}
+    inside = [x[:: count // (256 if len(samples) < 3 else 32)] for x in samples.values()]
     found = []
-    for state in model.box:
+    for state, (low, high) in model.focus_box.items():
         parted = {
             role: each[state].parted() if state in each else ([], [])
             for role, each in surveys.items()
         }
         found.append(
             Landmarks(
-                ends[state],
+                (ends[state, 0], ends[state, 1]),
                 {role: shared for role, (shared, _) in parted.items()} | _entry_point(model, state),
                 [role for role, (_, lone) in parted.items() if lone],
                 not sketch.vanishes_inside(f"volatility['{state}']", inside),
+                None if (low, high) == model.box[state] else ((low + high) / 2, high - low),
             )
         )
     return found

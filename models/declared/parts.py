@@ -49,6 +49,26 @@ class Regimes:
 
 
 @dataclass(frozen=True)
+class Vector:
+    """`size` states under one name, each with this range and a shock of its own.
+
+    Functions get them as one array, with the states along its last axis. Each can also be named
+    alone: those of y are y_1, y_2 and so on.
+    """
+
+    size: int
+    ends: tuple[Function, Function]
+
+
+@dataclass(frozen=True)
+class Component:
+    """One state of a `Vector`."""
+
+    vector: str
+    ends: tuple[Function, Function]
+
+
+@dataclass(frozen=True)
 class Point:
     """Entry at one place, which gives every state, of `rate` entrants per unit of time."""
 

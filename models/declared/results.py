@@ -69,7 +69,7 @@ def constants(model: Diffusion) -> dict[str, float]:
 def _definitions(model: Diffusion, beside: Beside, given: Points) -> dict[str, np.ndarray]:
     """Where one is not finite on a node, it is read beside it; failing that, it is NaN."""
     found, scope = {}, model.scope
-    for name, role in scope.definitions.items():
+    for name, role in model.narrow_definitions.items():
         if scope.needs[role]:
             values = scope.evaluate(role, {**beside.nodes, **given})
             if not (finite := np.isfinite(values)).all():
@@ -114,6 +114,7 @@ def answer(
                 masses * abs(x - scalars[f"mean_{state}"])
             ).sum() / masses.sum()
         caveats = [*pile_ups(model, axes, masses, fields).values(), *_deserted(model)]
+        caveats += _beside_cuts(model, axes, masses)
     found |= {name: given[name] for name in model.controls} | _definitions(model, beside, given)
     order = [model.dimensions.index(state) for state in model.states]
     return Answer(
@@ -124,6 +125,20 @@ def answer(
         missing_density if g is None else None,
         spreads,
     )
+
+
+def _beside_cuts(model: Diffusion, axes: Sequence[np.ndarray], masses: np.ndarray) -> list[str]:
+    """A caveat for each infinite range that is cut where there is still mass."""
+    found = []
+    for state, side in model.cut_ends:
+        x, edge = axes[axis := model.dimensions.index(state)], model.focus_box[state][side]
+        share = masses.compress((x - edge) / (x[-side] - edge) > 0.7, axis).sum() / masses.sum()
+        if share > 1e-4:
+            found.append(
+                f"The range of {state} is cut at {x[-side]:g}, and {share:.2%} of the mass lies "
+                "near that cut, which so decides the density. Widen the focus."
+            )
+    return found
 
 
 def _deserted(model: Diffusion) -> list[str]:
@@ -146,7 +161,7 @@ def pile_ups(
     """A caveat for each plain wall, and each upper constraint, that holds back much mass."""
     found = {}
     for state, side in model.ends:
-        ceiling = bool(side) and model.constrains(state, side)
+        ceiling = bool(side) and model.constrains(state, side) and not model.is_cut(state, side)
         if not ceiling and model.declared_end(state, side) != "reflect":
             continue
         x = axes[axis := model.dimensions.index(state)]

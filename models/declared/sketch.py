@@ -17,6 +17,7 @@ class Sketch:
     def __init__(self, model: Diffusion) -> None:
         self.model, self.box = model, model.box
         self.hamiltonian = Hamiltonian(model) if model.controls else None
+        self.focus_box = model.focus_box
         self.roles = [role for role in model.functions() if not role.startswith("boundaries")]
         self.roles += ["discount"] * bool(model.scope.needs["discount"])
 

@@ -5,6 +5,7 @@ drift rises with that slope, so it can be bracketed.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -107,3 +108,30 @@ class Standstill:
             one, other = _either(like_one, found, one), _either(like_one, other, found)
         found.terms[row] = 0
         return found
+
+
+def kept_inside(
+    hamiltonian: Hamiltonian, at: Local, near: np.ndarray, end: tuple[str, int], reach: float
+) -> tuple[Terms, np.ndarray]:
+    """The best choice on an end that constrains, and the slope of v at which it stays unforced.
+
+    That slope is NaN where the constraint is far from binding.
+    """
+    state, inward, slopes = end[0], 1 - 2 * end[1], np.full(near.shape[1], np.nan)
+    if f"volatility['{state}']" in hamiltonian.row:
+        at = at | {f"v_{state}{state}": shun_risk(hamiltonian, at, state, np.array(True))}
+    standstill = Standstill(hamiltonian, state, partial(hamiltonian.best, reach=reach))
+    own, terms = at[standstill.slope], hamiltonian.best(at, near, reach=reach)
+    lax = own - inward * np.abs(own) / 2
+    loose = Response(
+        lax, standstill.respond(at | {standstill.slope: lax}, terms[: standstill.count])
+    )
+    if (k := np.flatnonzero(inward * loose.terms[standstill.row] < 0)).size:
+        here = part(at, k)
+        tight = standstill.turned(here, Response(own[k], terms[:, k]), np.full(k.size, inward))
+        still = standstill.between(here, Response(lax[k], loose.terms[:, k]), tight, 15)
+        slopes[k] = still.slopes
+        # So near to standing still, the state is taken to: mass then sits on the end itself.
+        binds = inward * terms[standstill.row, k] < -0.01 * inward * loose.terms[standstill.row, k]
+        terms[:, k[binds]] = still.terms[:, binds]
+    return terms, slopes

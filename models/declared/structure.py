@@ -10,48 +10,61 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Array
-from ..contract import Box
+from ..contract import MOST_ON_A_GRID, Box
 from ..errors import InputError, require_choice
 from ..parameters import NON_NEGATIVE
 from ..quadrature import Discrete
+from . import cuts
 from .declaration import Declaration, normalised
 from .functions import Function, Points, Scope, derivative_names, require_everywhere
-from .parts import Control, End, Point, Regimes, Slope, Value
+from .parts import Component, Control, End, Point, Regimes, Slope, Value, Vector
 from .regimes import Switch, resolved
 
 CORRELATION_LIMITS = "Outside [-1, 1], the correlation matrix is not positive semi-definite."
 
 
-def range_of(scope: Scope, state: str, ends: Any, guesses: Points) -> tuple[float, float]:
+def range_of(
+    scope: Scope, state: str, ends: Any, guesses: Points, finite: bool = True
+) -> tuple[float, float]:
     """A state's range. Its ends may depend on the parameters, and on the numbers guessed."""
-    wanted = f"State '{state}' needs a finite range (low, high) with low < high"
+    return interval_of(scope, f"states['{state}']", f"State '{state}'", ends, guesses, finite)
+
+
+def interval_of(
+    scope: Scope, role: str, subject: str, ends: Any, guesses: Points, finite: bool
+) -> tuple[float, float]:
+    wanted = f"{subject} needs a finite range (low, high) with low < high"
     try:
         first, last = ends
     except (TypeError, ValueError):
         raise InputError(f"{wanted}.") from None
-    roles = [f"states['{state}'][{side}]" for side in (0, 1)]
-    for role, end in zip(roles, (first, last), strict=True):
-        scope.add(role, end, guesses)
-    low, high = (float(scope.evaluate(role, guesses)) for role in roles)
-    if not -math.inf < low < high < math.inf:
-        when = "at the guess " * any(scope.needs[role] for role in roles)
+    roles = [f"{role}[{side}]" for side in (0, 1)]
+    for each, end in zip(roles, (first, last), strict=True):
+        scope.add(each, end, guesses)
+    low, high = (float(scope.evaluate(each, guesses)) for each in roles)
+    if not low < high or (finite and high - low == math.inf):
+        when = "at the guess " * any(scope.needs[each] for each in roles)
         raise InputError(f"{wanted}; {when}it has ({low:g}, {high:g}).")
     return low, high
 
 
-def correlation_of(pairs: Mapping[Any, Function], states: Sequence[str]) -> Function | None:
+def correlations_of(
+    pairs: Mapping[Any, Function], states: Sequence[str]
+) -> dict[tuple[int, int], Function]:
+    """By the places of the two states, the lower first."""
     if not isinstance(pairs, Mapping):
         raise InputError("correlation must be a dict, such as {('x', 'y'): 0.3}.")
-    for pair in pairs:
+    found: dict[tuple[int, int], Function] = {}
+    for pair, function in pairs.items():
         named = list(map(normalised, pair)) if isinstance(pair, tuple) else [pair]
         for state in named if isinstance(pair, tuple) else ():
             require_choice("continuous state in correlation", state, states)
         if len(named) != 2 or named[0] == named[1]:
             raise InputError(f"A key of correlation is a pair of two states, not {pair!r}.")
-    given = list(pairs.values())
-    if given and given[0] != given[-1]:
-        raise InputError("correlation gives one pair of states twice, with two values.")
-    return given[0] if given else None
+        one, other = sorted(map(states.index, named))
+        if found.setdefault((one, other), function) != function:
+            raise InputError("correlation gives one pair of states twice, with two values.")
+    return found
 
 
 def atom_name(state: str, side: int) -> str:
@@ -60,7 +73,7 @@ def atom_name(state: str, side: int) -> str:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Structure(Declaration):
-    states: Mapping[str, tuple[Function, Function] | Regimes]
+    states: Mapping[str, tuple[Function, Function] | Regimes | Vector | Component]
     discount: Function
     payoff: Function
     drift: Mapping[str, Function] = field(default_factory=dict)
@@ -74,6 +87,27 @@ class Structure(Declaration):
     controls: Mapping[str, Control] = field(default_factory=dict)
     correlation: Mapping[tuple[str, str], Function] = field(default_factory=dict)
     death: Function | None = None
+    focus: Mapping[str, tuple[Function, Function]] = field(default_factory=dict)
+    cut_depth: float = field(default=1.0, repr=False)
+    """How far out an infinite range is cut, over the usual."""
+
+    @cached_property
+    def vectors(self) -> dict[str, list[str]]:
+        """The states of each `Vector`."""
+        found: dict[str, list[str]] = {}
+        for state, x in self.states.items():
+            if isinstance(x, Component):
+                found.setdefault(x.vector, []).append(state)
+        return found
+
+    def key_of(self, state: str, entries: Mapping[str, Any]) -> str:
+        """The key under which one of the declaration's dicts speaks of a state."""
+        declared = self.states[state]
+        return state if state in entries or not isinstance(declared, Component) else declared.vector
+
+    @property
+    def fits_a_grid(self) -> bool:
+        return len(self.continuous) <= MOST_ON_A_GRID
 
     @cached_property
     def continuous(self) -> list[str]:
@@ -91,19 +125,97 @@ class Structure(Declaration):
     @cached_property
     def derivatives(self) -> dict[str, tuple[int, ...]]:
         """The axes along which each of v's derivatives is taken, by its name."""
-        return {k: x for k, x in derivative_names(self.continuous).items() if k not in self.states}
+        lone = [x for x in self.continuous if not isinstance(self.states[x], Component)]
+        paired = [self.continuous[k] for pair in self.pairs for k in pair]
+        names = derivative_names(self.continuous, None if self.fits_a_grid else {*lone, *paired})
+        return {k: x for k, x in names.items() if k not in self.states}
+
+    @cached_property
+    def pairs(self) -> dict[tuple[int, int], str]:
+        """The role of each correlation, by the places of its two states."""
+        names = self.continuous
+        return {
+            (i, j): "correlation" + f"['{names[i]}', '{names[j]}']" * (len(names) > 2)
+            for i, j in correlations_of(self.correlation, names)
+        }
+
+    @cached_property
+    def stacks(self) -> dict[str, list[str]]:
+        """Each vector, and v's first and second derivatives in its states."""
+        return {
+            f"{'v_' * bool(order)}{name * max(order, 1)}": [
+                f"{'v_' * bool(order)}{x * max(order, 1)}" for x in states
+            ]
+            for name, states in self.vectors.items()
+            for order in range(3)
+        }
 
     @cached_property
     def scope(self) -> Scope:
         unknowns = ["v", *self.controls, *self.derivatives]
-        return Scope(Declaration.to_dict(self), self.states, unknowns, self.define)
+        return Scope(Declaration.to_dict(self), self.states, unknowns, self.define, self.stacks)
+
+    @cached_property
+    def extent(self) -> Box:
+        """The range of each continuous state at these parameters. It may be infinite."""
+        found = {}
+        for state in self.continuous:
+            ends = x.ends if isinstance(x := self.states[state], Component) else x
+            found[state] = low, high = range_of(self.scope, state, ends, {}, finite=False)
+            if high - low == math.inf and (key := self.key_of(state, self.focus)) not in self.focus:
+                raise InputError(
+                    f"State '{key}' needs a finite range, or else a focus that says where answers "
+                    f"are wanted: focus={{'{key}': (low, high)}}. It has ({low:g}, {high:g})."
+                )
+        return found
+
+    @cached_property
+    def focus_box(self) -> Box:
+        """Where answers are wanted, and errors are measured."""
+        found = dict(self.extent)
+        for state, (low, high) in self.extent.items():
+            if (key := self.key_of(state, self.focus)) in self.focus:
+                role = f"focus['{key}']"
+                found[state] = a, b = interval_of(self.scope, role, role, self.focus[key], {}, True)
+                if a < low or b > high:
+                    raise InputError(
+                        f"{role} is ({a:g}, {b:g}), which leaves the range ({low:g}, {high:g})."
+                    )
+        return found
+
+    def is_cut(self, state: str, side: int) -> bool:
+        return math.isinf(self.extent[state][side])
+
+    @cached_property
+    def cut_ends(self) -> list[tuple[str, int]]:
+        return [end for end in self.ends if self.is_cut(*end)]
+
+    @cached_property
+    def _cuts(self) -> dict[tuple[str, int], cuts.Cut]:
+        return {end: cuts.cut_of(self, *end) for end in self.cut_ends} if self.fits_a_grid else {}
+
+    @property
+    def escapes(self) -> str | None:
+        """Why there is no stationary density, if a state is seen to wander off for good."""
+        lost = [state for (state, _), cut in self._cuts.items() if cut.escapes]
+        return cuts.escape(lost[0]) if lost else None
 
     @cached_property
     def box(self) -> Box:
-        """The range of each continuous state at these parameters."""
-        return {
-            state: range_of(self.scope, state, self.states[state], {}) for state in self.continuous
-        }
+        """The ranges on which a grid or a network works: an infinite one is cut far out."""
+
+        def wall(state: str, side: int) -> float:
+            if cut := self._cuts.get((state, side)):
+                return cut.at
+            return (self.focus_box if self.is_cut(state, side) else self.extent)[state][side]
+
+        return {state: (wall(state, 0), wall(state, 1)) for state in self.continuous}
+
+    def with_range(self, state: str, low: float, high: float) -> Self:
+        declared = self.states[state]
+        ends = low, high
+        moved = Component(declared.vector, ends) if isinstance(declared, Component) else ends
+        return self.copy_with(states={**self.states, state: moved})
 
     @cached_property
     def _resolved_regimes(self) -> dict[str, tuple[Discrete, list[Switch]]]:
@@ -115,6 +227,17 @@ class Structure(Declaration):
         """The values of each state that has regimes, in increasing order."""
         return {state: values for state, (values, _) in self._resolved_regimes.items()}
 
+    def regime_at(self, points: Points) -> np.ndarray:
+        """The number of each point's regime, among all combinations."""
+        found = np.zeros(points[self.continuous[0]].size, int)
+        for state, values in self.regimes.items():
+            if not (same := np.isclose(points[state][:, None], values, 1e-6, 0)).any(axis=1).all():
+                raise InputError(
+                    f"{state} takes only the values {', '.join(f'{x:g}' for x in values)}."
+                )
+            found = found * values.size + same.argmax(axis=1)
+        return found
+
     @cached_property
     def switches(self) -> list[Switch]:
         return [x for _, switches in self._resolved_regimes.values() for x in switches]
@@ -125,8 +248,10 @@ class Structure(Declaration):
         return float(self.scope.evaluate("discount", {}))
 
     def declared_end(self, state: str, side: int) -> End:
-        """The lower (0) or upper (1) end of a state, as the user wrote it."""
-        return self.boundaries.get(state, ("reflect", "reflect"))[side]
+        """The lower (0) or upper (1) end of a state, as the user wrote it or as it is cut."""
+        if self.is_cut(state, side):
+            return self._cuts[state, side].end if self.fits_a_grid else Slope(0.0)
+        return self.boundaries.get(self.key_of(state, self.boundaries), ("reflect",) * 2)[side]
 
     def constrains(self, state: str, side: int) -> bool:
         return self.declared_end(state, side) == "constrain"
@@ -144,21 +269,25 @@ class Structure(Declaration):
     def end_role(state: str, side: int) -> str:
         return f"boundaries['{state}'][{side}]"
 
-    def functions(self) -> dict[str, Function]:
-        """Every function in the equations but the discount, by the role that errors name."""
+    def inner_functions(self) -> dict[str, Function]:
+        """Those that hold inside the box, but for the discount, by the role that errors name."""
         roles = {"exit_value": self.exit_value, "death": self.death}
-        roles |= {"correlation": correlation_of(self.correlation, self.continuous)}
+        pairs = correlations_of(self.correlation, self.continuous)
+        roles |= {self.pairs[pair]: function for pair, function in pairs.items()}
         roles |= {} if isinstance(self.entry, Point) else {"entry": self.entry}
         found = {"payoff": self.payoff} | {k: f for k, f in roles.items() if f is not None}
-        for state in self.continuous:
-            found[f"drift['{state}']"] = self.drift.get(state, 0.0)
-            found[f"volatility['{state}']"] = self.volatility.get(state, 0.0)
-            for side in (0, 1):
-                end = self.end(state, side)
-                found[self.end_role(state, side)] = (
-                    end.value if isinstance(end, Value) else end.slope
-                )
-        return found | {switch.role: switch.rate for switch in self.switches}
+        for state, kind in product(self.continuous, ("drift", "volatility")):
+            given = getattr(self, kind)
+            found[f"{kind}['{state}']"] = given.get(self.key_of(state, given), 0.0)
+        return found
+
+    def end_function(self, state: str, side: int) -> Function:
+        return end.value if isinstance(end := self.end(state, side), Value) else end.slope
+
+    def functions(self) -> dict[str, Function]:
+        """Every function in the equations but the discount."""
+        ends = {self.end_role(*end): self.end_function(*end) for end in self.ends}
+        return self.inner_functions() | ends | {x.role: x.rate for x in self.switches}
 
     def entry_point(self) -> tuple[dict[str, float], float]:
         """The place and the rate of an entry that is a `Point`."""
@@ -210,6 +339,7 @@ class Structure(Declaration):
             for state, side in self.ends
             if self.constrains(state, side)
             or (self.is_still(state) and isinstance(self.end(state, side), Slope))
+            if not self.is_cut(state, side)
         }
 
     def at(self, values: Mapping[str, float]) -> Self:
@@ -235,7 +365,7 @@ class Structure(Declaration):
             require_everywhere(values >= 0, role, values, points)
         elif role == "death" or ".rates[" in role:
             require_everywhere(values >= 0, role, values, points, "A rate cannot be negative.")
-        elif role == "correlation":
+        elif role.startswith("correlation"):
             require_everywhere(np.abs(values) <= 1, role, values, points, CORRELATION_LIMITS)
         return values
 
@@ -248,6 +378,6 @@ class Structure(Declaration):
         """A few fixed points inside the box, with any value for the unknowns."""
         shares = (np.arange(32) + 0.382) / 32
         found = dict.fromkeys(self.scope.variables, 1 + shares)
-        for k, (state, (low, high)) in enumerate(self.box.items()):
-            found[state] = low + (high - low) * (shares * 13**k % 1)
+        for k, (state, (low, high)) in enumerate(self.focus_box.items()):
+            found[state] = low + (high - low) * (shares * (1 + 12 * k) % 1)
         return found | {state: np.resize(np.array(x), 32) for state, x in self.regimes.items()}

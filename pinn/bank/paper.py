@@ -42,6 +42,7 @@ MOMENT_WEIGHTS = {
 class BankPaperRecipe(Recipe):
     """One network for v and g on uniform points, with soft boundaries and m = 1 until the end."""
 
+    states_errors = False
     tolerances = BankRecipe.tolerances
 
     def __init__(self, model: Bank, settings: Settings, unknowns: Unknowns) -> None:

@@ -15,7 +15,7 @@ from ...data import datasets
 from ...models import NoEquilibrium, bank
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
-from ..core.recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ..core.recipe import Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
 from ..core.residuals import Residuals, scaled, together
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
@@ -129,6 +129,8 @@ class BankRecipe(Recipe):
         )
         # Where few entrants stay, m and r_l pull on each other, and need more turns to settle.
         another_turn = (value(0.07, 2, 1), density(0.15, 2.5, 0.2), density(0.1, 3, 3))
+        if self.turn:
+            return [value(0.1, 1.5, 0.1), density(0.17, 2, 0.1), *another_turn]
         first, *others = (stage._replace(spare=True) for stage in another_turn)
         spare = [first._replace(enough=self._is_settled), *others] * SPARE_TURNS
         if self.settings.quick and not self.unknowns:
@@ -160,6 +162,13 @@ class BankRecipe(Recipe):
             *another_turn,
             *spare,
         ]
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        count = 4 * self.size.points
+        weights = correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
+        density = partial(kfe.problem, self.density, count=count, joint=False)
+        weights = self._settle_loans(correct(weights, ["density"], density))
+        return correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
 
     def _is_settled(self, weights: Weights) -> bool:
         return self._entry_gap(weights, self._scalars(weights)["m"]) < SETTLED

@@ -74,6 +74,7 @@ class _Solution(NamedTuple):
 class BsPaperRecipe(Recipe):
     """Hard boundary ansatz, multiscale inputs, monotonicity losses, and periodic psi."""
 
+    states_errors = False
     tolerances = BsRecipe.tolerances
 
     def __init__(self, model: BrunnermeierSannikov, settings: Settings, unknowns: Unknowns) -> None:

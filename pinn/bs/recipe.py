@@ -22,7 +22,7 @@ from ...models.parameters import Values
 from ...models.quadrature import gauss_rule
 from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
-from ..core.recipe import Recipe, Stage, in_chunks, lattice, root_mean_square, to_numpy
+from ..core.recipe import Correct, Recipe, Stage, in_chunks, lattice, root_mean_square, to_numpy
 from ..core.residuals import Residuals, Rows, mean_square_rows, together
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
@@ -128,6 +128,10 @@ class BsRecipe(Recipe):
             gaps, self.tensor(-np.expm1(t)), at.q_slope.value, at.theta_slope.value, at.dynamics
         )
 
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        problem = partial(self._problem, count=4 * max(self.size.points, 400))
+        return correct(weights, ["profile", "eta_star"], problem)
+
     def _problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         t = collocation_points(count, rng)
         return lambda trial, tape: Rows(
@@ -163,9 +167,11 @@ class BsRecipe(Recipe):
             names,
             self.steps(0.18),
             partial(self._problem, count=points),
-            good_enough=2e-14,
+            good_enough=self.aim(2e-14),
             prepare=self._place_kink,
         )
+        if self.turn:
+            return [polish] * 4
         if not self.unknowns:
             return [search, *retries, *[polish._replace(steps=self.steps(0.04))] * 3, *[polish] * 4]
         fit = polish._replace(

@@ -1,7 +1,8 @@
 """Fully connected networks on jets, with the weights kept outside in one flat vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +14,10 @@ from .jets import Jet
 Weights: TypeAlias = dict[str, Tensor]
 """All that training changes: a vector for each network, and the learned scalars."""
 
+CHANGE = " change"
+"""Ends the name of a change of a network's weights that acts to first order only."""
+NUDGE = 1e-5
+
 
 class LayerCall(NamedTuple):
     """One layer's inputs and outputs, shaped (jet parts, points, units), kept for the Jacobian."""
@@ -23,9 +28,27 @@ class LayerCall(NamedTuple):
     outputs: Tensor
     shifts: np.ndarray | None = None
     """For a family of networks: how far along the weights each point's own network starts."""
+    columns: Callable[[Tensor], Tensor] | None = None
+    """For a layer that is not dense: its part of the Jacobian, from its outputs' sensitivities."""
 
 
 Tape: TypeAlias = list[LayerCall] | None
+
+
+def with_changes(
+    outputs: Callable[[Weights, Tape], Tensor], weights: Weights, names: Sequence[str], tape: Tape
+) -> Tensor:
+    """The outputs, plus the first-order effect of any changes that the named weights have."""
+    found = outputs(weights, tape)
+    changes = {name: weights[name + CHANGE] for name in names if name + CHANGE in weights}
+    if not (size := sum(float(x.norm()) for x in changes.values())):
+        return found
+    with torch.no_grad():
+        above, below = (
+            outputs(weights | {name: weights[name] + step * x for name, x in changes.items()}, None)
+            for step in (NUDGE / size, -NUDGE / size)
+        )
+    return found + (above - below) * (size / NUDGE / 2)
 
 
 @dataclass(frozen=True)
@@ -70,6 +93,14 @@ class Network:
 
         The points must then come in the order of their networks.
         """
+        outputs = with_changes(
+            partial(self._outputs, features, members), weights, [self.name], tape
+        )
+        return [features[0].unstack(output) for output in outputs.unbind(-1)]
+
+    def _outputs(
+        self, features: Sequence[Jet], members: np.ndarray | None, weights: Weights, tape: Tape
+    ) -> Tensor:
         family, layout, offset = weights[self.name].view(-1, self.size), features[0], 0
         parts = torch.stack([feature.stacked() for feature in features], dim=-1)
         shifts = None if members is None else members * self.size
@@ -90,4 +121,4 @@ class Network:
             offset += (inputs + 1) * outputs
             if index < self.depth:
                 parts = getattr(layout.unstack(mixed), self.activation)().stacked()
-        return [layout.unstack(output) for output in mixed.unbind(-1)]
+        return mixed

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -17,6 +17,11 @@ from .unknowns import Unknowns
 
 CHUNK = 16_384
 
+Problem: TypeAlias = Callable[[Weights, np.random.Generator], Residuals]
+"""Draws the points. It sees the weights at the time, and may hold anything from them fixed."""
+Correct: TypeAlias = Callable[[Weights, Sequence[str], Problem], Weights]
+"""Adds the change of the named weights that a problem calls for, when it is linearised."""
+
 
 def inverse_time_decay(initial: float, half_life: float) -> Callable[[int], float]:
     return lambda step: initial / (1 + step / half_life)
@@ -28,8 +33,7 @@ class Stage(NamedTuple):
     name: str
     trainable: Sequence[str]
     steps: int
-    problem: Callable[[Weights, np.random.Generator], Residuals]
-    """Draws the points. It sees the weights at the time, and may hold anything from them fixed."""
+    problem: Problem
     resample: int = 0
     """Steps between new points; 0 keeps the first."""
     damping: float = 1.0
@@ -60,6 +64,11 @@ class Recipe(ABC):
     """Tells a checkpoint which of a model's recipes gives its weights their meaning."""
     trains_unknowns: ClassVar[bool] = True
     """Whether free parameters train with the networks, and not in a search around them."""
+    states_errors: ClassVar[bool] = True
+    finds_prices: ClassVar[bool] = False
+    """Whether the equation for v is itself only as good as some prices that training has found."""
+    turn: int = 0
+    """How often the schedule has been taken up again, to meet a tolerance."""
 
     def __init__(self, model: Any, settings: Settings, unknowns: Unknowns) -> None:
         self.model, self.settings, self.unknowns = model, settings, unknowns
@@ -93,6 +102,22 @@ class Recipe(ABC):
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
         """A start from the final weights of a run at nearby parameters, if they can serve."""
         return None
+
+    def aim(self, goal: float) -> float:
+        """A goal for the residuals, which each further turn lowers."""
+        return goal / 10**self.turn
+
+    def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        """The final weights, as the start of a further turn."""
+        return weights
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
+        """The weights with a correction for each equation in turn, if there can be one."""
+        return None
+
+    def sharper_scalars(self, weights: Weights, dataset: xr.Dataset) -> dict[str, float]:
+        """Those of the dataset's scalars that can be had without the error of its grid."""
+        return {}
 
     def in_form(self, form: str) -> "Recipe":
         """The recipe for the same run that a checkpoint of another form belongs to."""

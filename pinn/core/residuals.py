@@ -146,6 +146,10 @@ def _fill(
             continue
         units, inputs = sensitivity.shape[-1], call.inputs.shape[-1]
         start = columns[call.network] + call.offset
+        if call.columns:
+            block = call.columns(sensitivity)
+            rows[:, start : start + block.shape[1]] += block
+            continue
         count = units * (inputs + 1)
         own = rows[:, start : start + count]
         if call.shifts is not None:

@@ -14,7 +14,7 @@ from .residuals import nothing
 
 MAX_FAILED_STEPS = 4
 MAX_HISTORY = 4000
-_INITIAL, _PREPARE, _POINTS, CHECK, ADOPT = range(5)
+_INITIAL, _PREPARE, _POINTS, CHECK, ADOPT, CORRECT = range(6)
 
 
 @dataclass
@@ -37,6 +37,8 @@ class State:
     history: dict[str, list[float]] = field(default_factory=dict)
     history_stride: int = 1
     stop_reason: str = ""
+    turn: int = 0
+    """How often the schedule has been taken up again."""
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:
@@ -51,7 +53,7 @@ def start(recipe: Recipe) -> State:
 
 def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None]) -> str:
     """Step until the schedule ends or `after_step` names a reason to pause; return the reason."""
-    stages, seed = recipe.stages(), recipe.settings.seed
+    stages, seed = recipe.stages(), recipe.settings.seed + (state.turn << 64)
     optimiser, residuals = OPTIMISERS[recipe.size.optimizer], None
     while not state.stop_reason:
         began, stage = time.perf_counter(), stages[state.stage]

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from ...models import Diffusion, Equilibrium
+from ...models import Diffusion, Equilibrium, InputError
 from ...models.declared.landmarks import landmarks_of
 from ..core.recipe import Recipe
 from ..core.settings import Settings
@@ -13,6 +13,7 @@ from .clearing import ClearingRecipe
 from .general.recipe import GeneralRecipe
 from .line.process import Process
 from .line.recipe import LineRecipe
+from .many.recipe import MOST_STATES, ManyRecipe
 from .plane.recipe import PlaneRecipe
 
 __all__ = ["recipe"]
@@ -33,7 +34,7 @@ def _for_agents(
             return LineRecipe(processes[0], settings, unknowns)
         if model.exit_value is None and model.entry is None and not is_priced:
             return PlaneRecipe(processes, settings, unknowns)
-    if is_priced or model.atoms:
+    if is_priced or model.atoms or model.cut_ends:
         return GeneralRecipe(model, marks, settings, unknowns)
     return BoxRecipe(model, settings, unknowns)
 
@@ -41,6 +42,13 @@ def _for_agents(
 def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:
     """The recipe that suits the model."""
     make = partial(_for_agents, settings=settings, unknowns=unknowns)
-    if isinstance(model, Equilibrium):
-        return ClearingRecipe(model, settings, unknowns, partial(make, is_priced=True))
-    return make(model, is_priced=False)
+    if isinstance(model, Diffusion):
+        if len(model.continuous) > MOST_STATES:
+            return ManyRecipe(model, settings, unknowns)
+        return make(model, is_priced=False)
+    if len(model.agents.continuous) > MOST_STATES:
+        raise InputError(
+            f"The PINN finds a density, and so prices, in at most {MOST_STATES} continuous states. "
+            "Solve this Equilibrium classically, or its agents at given prices."
+        )
+    return ClearingRecipe(model, settings, unknowns, partial(make, is_priced=True))

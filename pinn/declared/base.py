@@ -1,11 +1,12 @@
 """What the recipes of declared models share."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from ...data import datasets
+from ...data import datasets, distances
 from ...models import Diffusion, Value
 from ...models.declared import results
 from ...models.declared.moments import Beside
@@ -34,6 +35,14 @@ class DeclaredRecipe(Recipe):
         """The scalars. If allowed, a recipe may correct them for the residuals that are left."""
         return datasets.scalars_of(self.dataset(weights))
 
+    def sharper_scalars(self, weights: Weights, dataset: xr.Dataset) -> dict[str, float]:
+        """Extrapolated from the trapezoid rule on all the nodes, and on every other one."""
+        fine, coarse = (
+            self.model.implied_scalars(datasets.answer_of(x), {})[0]
+            for x in (dataset, distances.thinned(dataset))
+        )
+        return {name: float(dataset[name]) + (x - coarse[name]) / 3 for name, x in fine.items()}
+
     def fingerprint(self) -> dict[str, float]:
         """The functions' averages stand for them when a checkpoint is matched to a model."""
         roles = [role for role in self.model.functions() if not role.startswith("boundaries")]
@@ -45,6 +54,14 @@ class DeclaredRecipe(Recipe):
                 edge = self.sites.edge(axis, side, 50, np.random.default_rng(0))
                 found[f"{kind.__name__} at {role}"] = self.sites.value_of(role, edge)
         return {f"mean {role}": float(f"{x.mean():.9g}") for role, x in found.items()}
+
+    @abstractmethod
+    def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """v and its derivatives by name, at points of the box, with a row for each regime."""
+
+    def joints(self, weights: Weights) -> np.ndarray:
+        """The places along a lone state at which v is pieced together."""
+        return np.zeros(0)
 
     def learned(self, weights: Weights) -> dict[str, float]:
         return {}

@@ -26,7 +26,7 @@ from ...models.declared.prices import (
     spread_out,
 )
 from ..core.network import Weights
-from ..core.recipe import Recipe, Stage, to_numpy
+from ..core.recipe import Correct, Recipe, Stage, to_numpy
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from .base import DeclaredRecipe
@@ -75,7 +75,7 @@ def _from_starts(search: Search) -> list[Root]:
 
 class ClearingRecipe(Recipe):
     model: Equilibrium
-    trains_unknowns = False
+    trains_unknowns, finds_prices = False, True
 
     def __init__(
         self,
@@ -112,12 +112,13 @@ class ClearingRecipe(Recipe):
             self._latest = prices, self.make(self.market.model.agents.at(prices))
         return self._latest[1]
 
-    def _trained_at(self, weights: Weights) -> Prices:
+    def trained_at(self, weights: Weights) -> Prices:
         return dict(zip(self.market.names, weights["prices"].tolist(), strict=True))
 
     def inner(self, weights: Weights) -> DeclaredRecipe:
-        recipe = self._at(self._trained_at(weights))
+        recipe = self._at(self.trained_at(weights))
         recipe.hurry(self.settings.quick or not weights["is_fine"])
+        recipe.turn = self.turn * bool(weights["is_fine"])
         return recipe
 
     def initial(self, rng: np.random.Generator) -> dict[str, Any]:
@@ -138,6 +139,31 @@ class ClearingRecipe(Recipe):
         own = {name: self.tensor(x) for name, x in self.initial(rng).items()}
         kept = {KEPT + name: x for name, x in self._networks(weights).items()}
         return own | kept | {"start": weights["position"], "slopes": weights["slopes"]}
+
+    def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        return self.adopted(self.inner(weights).reopened(weights, rng), rng) or weights
+
+    def _step(self, weights: Weights, totals: Totals) -> np.ndarray:
+        """Newton's, for the position."""
+        gaps = self.model.gaps(prices := self._prices(weights), self.market.scaled(prices, totals))
+        return newton_step(to_numpy(weights["slopes"]), gaps)
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
+        """The agents, then the prices, and then the agents at those."""
+        if not (weights["is_done"] and (found := self.inner(weights).corrected(weights, correct))):
+            return None
+        position = to_numpy(weights["position"]) + self._step(
+            found, self.inner(found).totals(found)
+        )
+        if not np.isfinite(position).all():
+            return None
+        prices = list(self.market.to_solve(self.market.prices(position)).values())
+        found |= {"position": self.tensor(position), "prices": self.tensor(prices)}
+        return self.inner(found).corrected(found, correct)
+
+    def sharper_scalars(self, weights: Weights, dataset: xr.Dataset) -> dict[str, float]:
+        found = self.inner(weights).sharper_scalars(weights, dataset)
+        return self.market.scaled(self._prices(weights), found)
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         inner = self.inner(weights)
@@ -180,7 +206,7 @@ class ClearingRecipe(Recipe):
         )
         if fine.is_defined(start):
             root = fine.descend(
-                start, CLOSE[len(self.model.agents.box)], 100 * NEAR, root.slopes, 5
+                start, self.aim(CLOSE[len(self.model.agents.box)]), 100 * NEAR, root.slopes, 5
             )
         if (needed := self.market.to_solve(self.market.prices(root.position))) != last[0]:
             fine.solve(needed)
@@ -274,22 +300,21 @@ class ClearingRecipe(Recipe):
 
     def _prices(self, weights: Weights) -> Prices:
         if not weights["is_done"]:
-            return self._trained_at(weights)
+            return self.trained_at(weights)
         return self.market.prices(to_numpy(weights["position"]))
 
     def learned(self, weights: Weights) -> dict[str, float]:
         return {
             name: x
-            for name, x in self._trained_at(weights).items()
+            for name, x in self.trained_at(weights).items()
             if name not in self.market.scaling
         }
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """`prices` is the relative move that the networks' own totals still call for."""
-        inner, prices, move = self.inner(weights), self._prices(weights), np.inf
+        inner, move = self.inner(weights), np.inf
         if weights["is_done"]:
-            totals = self.market.scaled(prices, inner.totals(weights, corrected=False))
-            step = newton_step(to_numpy(weights["slopes"]), self.model.gaps(prices, totals))
+            step = self._step(weights, inner.totals(weights, corrected=False))
             move = self.market.relative(to_numpy(weights["position"]), step)
         return inner.check(weights, rng) | {"prices": move}
 

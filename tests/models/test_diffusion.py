@@ -128,11 +128,6 @@ def test_both_methods_say_when_nobody_stays():
         assert solution["exits"].all() and "nobody" in solution.attrs["missing_density"]
 
 
-def test_a_third_state_is_refused():
-    with pytest.raises(InputError, match="limit is 2"):
-        Diffusion(states=dict.fromkeys("xyz", (0, 1)), discount=0.1, payoff=1.0)
-
-
 def test_the_command_line_takes_a_file(run, root):
     done = run("solve --json -o own.nc", f"{root}/examples/closed_forms.py:leland")
     assert done.status == 0 and "exit_threshold" in done.json["uncertainty"]

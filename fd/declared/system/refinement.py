@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ....data import datasets
+from ....data.distances import graded
 from ....models import NotConverged, System
 from ....models.declared.system import faults, results
 from ...core import uncertainty
@@ -111,7 +112,7 @@ def _allow_for_end_cells(dataset: xr.Dataset, model: System, degenerate: Sequenc
 
 
 def _require_settled(dataset: xr.Dataset, model: System, on_given_grid: bool) -> None:
-    stated = uncertainty.graded(dataset)
+    stated = graded(dataset)
     name = max((*model.unknowns, *model.scalars), key=stated.__getitem__)
     if not stated[name] <= faults.HOPELESS:
         raise NotConverged(
@@ -138,7 +139,7 @@ def _require_continuous(ladder: Ladder, levels: list[Level]) -> None:
 
 
 def _is_met(dataset: xr.Dataset, tolerance: float, nodes: int) -> bool:
-    stated = uncertainty.graded(dataset)
+    stated = graded(dataset)
     # At fourth order the trend overstates a number's error, so on small grids it goes further.
     is_cheap = nodes < CHEAP_NODES and len(datasets.states_of(dataset)) == 1
     numbers = [stated[x] / (1.1 * FLOOR) for x in datasets.scalars_of(dataset) if is_cheap]

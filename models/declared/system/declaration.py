@@ -14,7 +14,7 @@ from ..declaration import Declaration, by_name, normalised, require_distinct
 from ..equilibrium import condition_role
 from ..functions import Function, Scope, derivative_names
 from ..moments import Beside, moment_role, moments_of
-from ..structure import correlation_of, range_of
+from ..structure import correlations_of, range_of
 
 MAX_STATES = 2
 NAMED_ENDS = ("reflect", "open")
@@ -128,7 +128,8 @@ class System(Declaration):
         for state in self.states:
             found[f"drift['{state}']"] = self.drift.get(state, 0.0)
             found[f"volatility['{state}']"] = self.volatility.get(state, 0.0)
-        return found | {"correlation": correlation_of(self.correlation, list(self.states)) or 0.0}
+        pairs = correlations_of(self.correlation, list(self.states))
+        return found | {"correlation": pairs.get((0, 1), 0.0)}
 
     @cached_property
     def _spellings(self) -> dict[str, tuple[int, ...]]:

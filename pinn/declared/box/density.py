@@ -64,8 +64,8 @@ class DiffusionDensity:
             return NOBODY_STAYS
         if self.entry:
             return None if leaves else ONLY_ENTRY
-        if leaves:
-            return ONLY_EXIT
+        if leaves or self.model.escapes:
+            return ONLY_EXIT if leaves else self.model.escapes
         return (
             None
             if any(diffusion.any() for _, diffusion in self.sites.motion(self.survey))

@@ -14,7 +14,7 @@ from ....models.declared.moments import moment_role
 from ....models.exits import exit_thresholds
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
-from ...core.recipe import Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ...core.recipe import Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from ..base import DeclaredRecipe
@@ -73,6 +73,10 @@ class BoxRecipe(DeclaredRecipe):
         density = [x._replace(needed=lambda at: not self.density.missing(at)) for x in density]
         if not self.value.has_level:
             return [*value, *density]
+        if self.turn:
+            kept = [x._replace(needed=lambda at: not at["size"]) for x in value]
+            kept += [x._replace(needed=lambda at: bool(at["size"])) for x in level]
+            return [*kept, *density]
         refit = Stage(
             "exit boundary",
             ["level"],
@@ -88,6 +92,13 @@ class BoxRecipe(DeclaredRecipe):
             *density,
         ]
 
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        name, count = "level" if weights["size"] else "value", 4 * self.default_size().points
+        weights = correct(weights, [name], partial(self.value.problem, count=count))
+        if self.density.missing(weights):
+            return weights
+        return correct(weights, ["density"], partial(self.density.problem, count=count))
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return self.value.check(weights, rng) | (
             {} if self.density.missing(weights) else self.density.check(weights, rng)
@@ -99,6 +110,10 @@ class BoxRecipe(DeclaredRecipe):
 
         sizes = self.tensor(trapezoid_weights(self.axes).ravel())
         return (in_chunks(compute, mesh(self.axes))["log g"] + sizes.log()).logsumexp(0)
+
+    def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        found = with_derivatives("v", self.value.smooth(weights, points), list(self.model.states))
+        return {name: to_numpy(x)[None] for name, x in found.items()}
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         states, has_density = list(self.model.states), self.density.missing(weights) is None

@@ -111,6 +111,10 @@ class DiffusionValue:
                 )
         self.scale = max(root_mean_square(x) for x in sizes) or 1.0
 
+    def smooth(self, weights: Weights, points: Points) -> Jet:
+        """v as the networks give it, which may be a little under the exit value."""
+        return _Place(self, points).v(weights)
+
     def at(self, weights: Weights, points: Points) -> tuple[Jet, Tensor]:
         """v, and whether exit is chosen."""
         place = _Place(self, points)

@@ -1,12 +1,10 @@
 """The controls that a network's v implies, inside the box and on an end that constrains."""
 
-from functools import partial
-
 import numpy as np
 
 from ....models.declared.functions import describe_point
 from ....models.declared.hamiltonian import Hamiltonian, Terms, part
-from ....models.declared.standstill import Response, Standstill, cannot_stay, shun_risk
+from ....models.declared.standstill import Response, Standstill, cannot_stay, kept_inside
 from ...core.jets import Jet
 from .space import Motion, Place
 
@@ -71,24 +69,9 @@ def on_constraint(
             where = describe_point(place.states, worst := int(outward.argmax()))
             raise cannot_stay(state, where, f"its drift is {motion.drift[axis].flat[worst]:.3g}")
         return motion, slopes
-    at = place.local(hamiltonian, v)
-    if f"volatility['{state}']" in hamiltonian.row:
-        at[f"v_{state}{state}"] = shun_risk(hamiltonian, at, state, np.array(True))
-    standstill = Standstill(hamiltonian, state, partial(hamiltonian.best, reach=reach))
-    own, terms = at[standstill.slope], hamiltonian.best(at, place.first_choice[1], reach=reach)
-    lax = own - inward * np.abs(own) / 2
-    loose = Response(
-        lax, standstill.respond(at | {standstill.slope: lax}, terms[: standstill.count])
-    )
-    if (k := np.flatnonzero(inward * loose.terms[standstill.row] < 0)).size:
-        here = part(at, k)
-        tight = standstill.turned(here, Response(own[k], terms[:, k]), np.full(k.size, inward))
-        still = standstill.between(here, Response(lax[k], loose.terms[:, k]), tight, 15)
-        slopes.flat[k] = still.slopes
-        # So near to standing still, the state is taken to: mass then sits on the end itself.
-        binds = inward * terms[standstill.row, k] < -0.01 * inward * loose.terms[standstill.row, k]
-        terms[:, k[binds]] = still.terms[:, binds]
-    return place.motion(terms), slopes
+    at, near = place.local(hamiltonian, v), place.first_choice[1]
+    terms, slopes = kept_inside(hamiltonian, at, near, (state, side), reach)
+    return place.motion(terms), slopes.reshape(place.shape)
 
 
 def require_maximum(place: Place, v: Jet, reach: float, end: tuple[str, int] | None = None) -> None:

@@ -98,7 +98,7 @@ class GeneralDensity:
         leaves = absorbs or not survey.sizes.all() or survey.motion.death.any()
         if model.entry is None:
             moves = model.regimes or any(x.any() for x in survey.motion.diffusion.values())
-            return ONLY_EXIT if leaves else None if moves else ONE_POINT
+            return ONLY_EXIT if leaves else model.escapes if moves else ONE_POINT
         at, flows = entrants(self.value, weights, survey)
         return NOBODY_STAYS if not (flows * at.sizes).any() else None if leaves else ONLY_ENTRY
 

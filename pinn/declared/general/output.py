@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models import InputError, Value
+from ....models import Value
 from ....models.contract import Answer
 from ....models.declared import results
 from ....models.declared.moments import Beside
@@ -54,13 +54,7 @@ def at_points(density: GeneralDensity, weights: Weights, points: Points) -> dict
     """For points in the order of the model's states. g leaves the atoms out."""
     value, model = density.value, density.model
     named = dict(zip(model.states, points, strict=True))
-    inside, regime = [named[state] for state in model.box], np.zeros(points[0].size, int)
-    for state, values in model.regimes.items():
-        if not (same := np.isclose(named[state][:, None], values, 1e-6, 0)).any(axis=1).all():
-            raise InputError(
-                f"{state} takes only the values {', '.join(f'{x:g}' for x in values)}."
-            )
-        regime = regime * values.size + same.argmax(axis=1)
+    inside, regime = [named[state] for state in model.box], model.regime_at(named)
     found = _values(value, weights, inside)
     if not density.missing(weights):
         masses = Masses(density, [cohort(value, weights, inside, np.ones(1))])

@@ -12,7 +12,7 @@ from ....data import datasets
 from ....models import Diffusion, Slope
 from ....models.declared.landmarks import Landmarks
 from ...core.network import Weights
-from ...core.recipe import Stage, in_chunks
+from ...core.recipe import Correct, Stage, in_chunks
 from ...core.residuals import nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -121,7 +121,7 @@ class GeneralRecipe(Successor):
         part = "density" if part == "density" else "value"
         # What a whole schedule reached at the last prices is all that can be asked at these.
         goal = max(
-            self.goals[part] * (30 if self.is_hurried else 1),
+            self.aim(self.goals[part] * (30 if self.is_hurried else 1)),
             1.3 * float(weights[f"{part}_reached"]),
         )
         main, *others = found.values()
@@ -244,6 +244,17 @@ class GeneralRecipe(Successor):
             last,
         ]
 
+    def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        return weights | self._tensors({"value_reached": 0.0, "density_reached": 0.0})
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        problem = partial(self.hjb.problem, count=3 * self.default_size().points)
+        weights = correct(weights, ["level" if weights["size"] else "value"], problem)
+        if self.density.missing(weights):
+            return weights
+        effort = 3 * self.default_size().points / self.size.points
+        return correct(weights, ["density"], partial(self.density.problem, effort=effort))
+
     def _exits(self, weights: Weights) -> bool:
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())
 
@@ -257,8 +268,16 @@ class GeneralRecipe(Successor):
             return found
         return found | self.density.totals(weights, np.random.default_rng(1), corrected)
 
+    def sharper_scalars(self, weights: Weights, dataset: xr.Dataset) -> dict[str, float]:
+        found, is_scaled = self.totals(weights), self.model.entry is not None
+        own = [x for x in found if is_scaled or x in self.model.outline.moments]
+        return {name: found[name] for name in own}
+
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return dict(self.model.outline.box)
+
+    def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        return self.space.named(self.value.v(weights, Place(self.space, points)))
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         return in_chunks(partial(output.at_points, self.density, weights), points)

@@ -45,7 +45,7 @@ class Space:
         self.still = list(map(model.is_still, model.continuous))
         self.hamiltonian = Hamiltonian(model) if model.controls else None
         self.regimes = list(product(*(range(x.size) for x in model.regimes.values())))
-        self.farthest = 1e4 * max(1.0, *(abs(x) for ends in model.box.values() for x in ends))
+        self.farthest = self.hamiltonian.farthest if self.hamiltonian else 1e4
         """How far a control with no bound may go."""
         pressed = [[self._is_pressed(state, side) for side in (0, 1)] for state in model.box]
         self.gradings = list(map(Grading, marks, self.still, pressed))

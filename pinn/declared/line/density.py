@@ -121,7 +121,8 @@ class LineDensity:
                 return NOBODY_STAYS
             if np.any(absorbs or True):
                 return ONLY_EXIT
-            return ONE_POINT if sticks else Support(np.array(ends), np.array(absorbs))
+            missing = ONE_POINT if sticks else self.process.model.escapes
+            return missing or Support(np.array(ends), np.array(absorbs))
         if not ends:
             return NOBODY_STAYS
         if not np.any(absorbs):

@@ -61,7 +61,11 @@ class PlaneDensity:
         if any(process.absorbs(side) for process in self.processes for side in (0, 1)):
             return ONLY_EXIT
         ends = (end for process in self.processes for end in process.marks.ends)
-        return ONE_POINT if any(end.mass_power < 1e-3 for end in ends) else None
+        return (
+            ONE_POINT
+            if any(end.mass_power < 1e-3 for end in ends)
+            else self.processes[0].model.escapes
+        )
 
     def _bubbles(self, points: Points) -> list[Jet]:
         """For each state, about the distance to its nearer end."""

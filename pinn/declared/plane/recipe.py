@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
-from ...core.recipe import Stage, in_chunks, to_numpy, with_derivatives
+from ...core.recipe import Correct, Stage, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from ..box.recipe import Successor
@@ -31,10 +31,14 @@ class PlaneRecipe(Successor):
         self, processes: Sequence[Process], settings: Settings, unknowns: Unknowns
     ) -> None:
         super().__init__(processes[0].model, settings, unknowns)
-        self.processes, self.goal = processes, 1e-3 if settings.quick else 2e-4
+        self.processes = processes
         self.value, self.density = PlaneValue(self, processes), PlaneDensity(self, processes)
         self.parts: list[PlaneValue | PlaneDensity] = [self.value]
         self.parts += [] if self.density.missing() else [self.density]
+
+    @property
+    def goal(self) -> float:
+        return self.aim(1e-3 if self.settings.quick else 2e-4)
 
     def default_size(self) -> Size:
         return Size(2, 20, 1400, 200 if self.settings.quick else 400)
@@ -61,6 +65,12 @@ class PlaneRecipe(Successor):
             for part in self.parts
             for share, factor, resample in ROUNDS
         ]
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        for part in self.parts:
+            problem = partial(part.problem, count=3 * self.default_size().points)
+            weights = correct(weights, part.sheet.trainable, problem)
+        return weights
 
     def _is_unsettled(self, part: PlaneValue | PlaneDensity, weights: Weights) -> bool:
         return not sum(part.check(weights, np.random.default_rng(0)).values()) <= self.goal
@@ -91,6 +101,10 @@ class PlaneRecipe(Successor):
                 g.swapaxes(0, axis)[-side] *= np.maximum(2 / power.clip(1e-3) - 1, 0)
         mass = (g * trapezoid_weights(axes)).sum()
         return g / mass, logs.max() + np.log(mass)
+
+    def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        found = with_derivatives("v", self.value.at(weights, points, 2), list(self.model.states))
+        return {name: to_numpy(x)[None] for name, x in found.items()}
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         states, axes = list(self.model.states), [self._nodes(axis) for axis in (0, 1)]

@@ -14,7 +14,7 @@ from ....models.declared.system import results
 from ....models.declared.system.equations import Equations
 from ....models.declared.system.survey import marks_of
 from ...core.network import Weights
-from ...core.recipe import Recipe, Stage, thin_out, to_numpy
+from ...core.recipe import Correct, Recipe, Stage, thin_out, to_numpy
 from ...core.residuals import Residuals, nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -56,7 +56,10 @@ class SystemRecipe(Recipe):
             ("equations", "boundary", "conditions"), TOLERANCES[self.space.count]
         )
         self.tolerances["correction"] = 1e-3
-        self.goal = GOALS[self.space.count] * (30 if settings.quick else 1)
+
+    @property
+    def goal(self) -> float:
+        return self.aim(GOALS[self.space.count] * (30 if self.settings.quick else 1))
 
     def default_size(self) -> Size:
         if len(self.model.states) == 1:
@@ -153,6 +156,8 @@ class SystemRecipe(Recipe):
         for numbers in self.equations.other_numbers()[:RESTARTS] or [guesses]:
             found.append(_untrained(partial(self._afresh, numbers), checks.is_lost))
             found += self._opening(numbers is not guesses, True)
+        if self.turn:
+            return [self._round(0)] * (ROUNDS // 2)
         return [
             *found,
             self._round(2),
@@ -160,6 +165,10 @@ class SystemRecipe(Recipe):
             *map(self._round, range(3, ROUNDS)),
             _untrained(checks.verified),
         ]
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        names = ["network", *self.functions.powers, *self.functions.number_weights]
+        return correct(weights, names, partial(self.checks.fresh, times=5))
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return self.equations.box(self.functions.floats(weights))

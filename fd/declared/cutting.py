@@ -1,0 +1,83 @@
+"""Cutting infinite ranges far enough out, and stating what the cuts cost."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import xarray as xr
+
+from ...data import datasets
+from ...models import Diffusion, Equilibrium, NotConverged
+from ...models.declared.cuts import escape
+from ...models.declared.equilibrium import agents_of
+from . import walls
+from .ladder import Ladder
+from .level import Level
+
+DEEPENINGS = 3
+UNSETTLED = 0.1
+"""A change this large says that there is nothing to converge to."""
+REST_OF_THE_WAY = 2.0
+"""The cost of a cut, over the change when it is moved out once."""
+
+
+class Cuts(NamedTuple):
+    ladder: Ladder
+    costs: dict[str, float]
+    """Relative, by field and scalar."""
+    missing_density: str | None = None
+
+    def screened(self, level: Level) -> Level:
+        """Without a density that only the cut holds in."""
+        if not self.missing_density:
+            return level
+        totals = {k: x for k, x in level.totals.items() if k == "entrant_value"}
+        return replace(level, masses=None, totals=totals, missing_density=self.missing_density)
+
+    def add_costs(self, dataset: xr.Dataset) -> None:
+        if not self.costs:
+            return
+        scalars, largest = datasets.scalars_of(dataset), max(self.costs.values())
+        # Through the prices, every change reaches everything.
+        least = largest if self.ladder.clearing else 0.0
+        for name, variable in dataset.data_vars.variables.items():
+            own = self.costs.get("g" if name == "g_c" else str(name), largest)
+            cost = REST_OF_THE_WAY * max(own, least)
+            if name in scalars:
+                variable.attrs["uncertainty"] += cost * datasets.size_of(
+                    dataset, str(name), scalars[str(name)]
+                )
+            else:
+                variable.attrs["relative_uncertainty"] += cost
+
+
+def _deeper(model: Diffusion | Equilibrium) -> Diffusion | Equilibrium:
+    if isinstance(model, Equilibrium):
+        return model.copy_with(diffusion=_deeper(model.diffusion))
+    return model.copy_with(cut_depth=walls.DEEPER * model.cut_depth)
+
+
+def ladder_for(model: Diffusion | Equilibrium, tolerance: float | None) -> Cuts:
+    """The ladder on the first box whose cuts hardly matter, or on the one where they cost least."""
+    if not (ends := agents_of(model).cut_ends):
+        return Cuts(Ladder(model), {})
+    tried: list[Cuts] = []
+    for _ in range(1 + DEEPENINGS):
+        pilot = (ladder := Ladder(model)).pilot
+        costs = walls.cost_of_cuts(pilot, ladder.marks, pilot.dataset(model))
+        tried.append(Cuts(ladder, costs))
+        if max(costs.values()) <= (tolerance or ladder.plan.tolerance) / 10:
+            return tried[-1]
+        model = _deeper(model)
+    best = min(tried, key=lambda x: max(x.costs.values()))
+    if max(best.costs.values()) < UNSETTLED:
+        return best
+    if best.costs.get("g", 0) > UNSETTLED and not ladder.clearing:
+        ladder, costs, _ = min(tried, key=lambda x: x.costs["v"])
+        own = {name: costs[name] for name in ("v", *ladder.model.controls)}
+        best = Cuts(ladder, own, escape(" or ".join(dict(ends))))
+    if (change := best.costs["v"]) > UNSETTLED:
+        raise NotConverged(
+            f"v does not settle as the infinite range is cut further out: it still changes by "
+            f"{change:.2g} of its size. It may be infinite, if the payoff outgrows the discount."
+        )
+    return best

@@ -1,0 +1,145 @@
+"""Where an infinite range is cut, and what holds on that wall.
+
+The wall goes where the discounted chance of getting there from the focus, times the size of what is
+found there, is negligible, and where the stationary density has died out. Both are read along one
+line through the focus. That is a first guess: the solvers measure what the cut costs.
+"""
+
+from collections.abc import Collection, Mapping
+from functools import partial
+from itertools import product
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..contract import Box
+from ..quadrature import Discrete, running_integral
+from .functions import Scope
+from .parts import End, Slope
+
+FOLDS = {1: 18.0, 2: 14.0, 3: 10.0}
+"""Factors of e by which the wall's effect should fade, by the number of states."""
+FARTHEST = {1: 1e5, 2: 1e3, 3: 1e2}
+"""In widths of the focus."""
+UNDER_CONTROL = 6.0
+"""In widths of the focus, for a state whose motion is not known before the model is solved."""
+
+
+class Cut(NamedTuple):
+    at: float
+    end: End
+    escapes: bool
+    """Whether the state wanders off that way, so that it has no stationary density."""
+
+
+class Unbounded(Protocol):
+    """What a cut is worked out from."""
+
+    @property
+    def scope(self) -> Scope: ...
+    @property
+    def focus_box(self) -> Box: ...
+    @property
+    def regimes(self) -> Mapping[str, Discrete]: ...
+    @property
+    def cut_depth(self) -> float: ...
+    def is_steered(self, role: str) -> bool: ...
+    def is_still(self, state: str) -> bool: ...
+
+
+def escape(state: str) -> str:
+    return (
+        f"There is no stationary density: {state} wanders off to infinity, or its tail is too "
+        "heavy to be cut."
+    )
+
+
+def _lasting_slope(scope: Scope, state: str, step: float, **given: np.ndarray) -> np.ndarray:
+    """The slope of v if the payoff kept its rate of growth, as a power or an exponential does."""
+
+    def at(role: str, shift: float = 0.0) -> np.ndarray:
+        found = scope.call(role, given | {state: given[state] + shift})
+        return np.asarray(found + 0 * given[state])
+
+    below, payoff, above = (at("payoff", k * step) for k in (-1, 0, 1))
+    slope, bend = (above - below) / (2 * step), (above - 2 * payoff + below) / step**2
+    change = at(f"drift['{state}']") * slope + at(f"volatility['{state}']") ** 2 / 2 * bend
+    rate = at("discount") + (at("death") if "death" in scope.needs else 0)
+    growth = change * payoff / (payoff**2 + (slope * step) ** 2 + 1e-300)
+    return np.where(rate > 0, slope / np.maximum(rate - growth, 0.02 * rate), 0)
+
+
+def _first(distances: np.ndarray, folds: np.ndarray, wanted: float) -> float:
+    return float(distances[np.argmax(folds >= wanted)]) if (folds >= wanted).any() else np.inf
+
+
+def _distances(
+    model: Unbounded, state: str, side: int, held: Mapping[str, float], known: Collection[str]
+) -> tuple[float, float, float]:
+    """From the focus: how far v needs, how far the density needs, and how far all is finite."""
+    (low, high), outward, count = model.focus_box[state], 2 * side - 1, len(model.focus_box)
+    d = (high - low) * np.append(0, np.geomspace(1e-3, FARTHEST[count] * model.cut_depth, 600))
+    points = {name: np.full(d.size, x) for name, x in held.items()}
+    points[state] = (low, high)[side] + outward * d
+
+    def values(role: str) -> np.ndarray:
+        return model.scope.evaluate(role, points) if role in known else 0 * d
+
+    with np.errstate(all="ignore"):
+        diffusion, death = values(f"volatility['{state}']") ** 2 / 2, values("death")
+        # In the coordinate in which the volatility is constant.
+        drift = outward * values(f"drift['{state}']") - np.gradient(diffusion, d) / 2
+        size = np.abs(values("payoff")) + np.abs(values("exit_value"))
+
+        def folds(rate: np.ndarray) -> np.ndarray:
+            root = np.sqrt(drift**2 + 4 * diffusion * rate)
+            fading = np.where(drift > 0, 2 * rate / (drift + root), (root - drift) / 2 / diffusion)
+            return running_integral(np.nan_to_num(fading, nan=1e30).clip(0, 1e30), d)
+
+        usual = size[d <= high - low].max() or np.inf
+        growth = np.log(np.maximum.accumulate(size / usual).clip(1))
+        wanted = FOLDS[count]
+        is_finite = np.logical_and.accumulate(np.abs(size + drift + diffusion) < 1e100)
+        return (
+            _first(d, folds(values("discount").clip(0) + death) - growth, wanted),
+            # A power's tail takes many decades, and its mean more.
+            _first(d, folds(death) - np.log1p(d / (high - low)), wanted)
+            if folds(death)[-1] > wanted / 3
+            else np.nan,
+            float(d[is_finite].max(initial=0)),
+        )
+
+
+def _moves_alone(model: Unbounded, state: str) -> bool:
+    """Whether a state's drift is the same wherever the others are."""
+    points = {x: np.linspace(*ends, 3) for x, ends in model.focus_box.items()}
+    points |= {x: np.resize(np.array(values), 3) for x, values in model.regimes.items()}
+    points[state] = points[state][[2, 2, 2]]
+    return not np.ptp(model.scope.evaluate(f"drift['{state}']", points))
+
+
+def cut_of(model: Unbounded, state: str, side: int) -> Cut:
+    scope, (low, high), outward = model.scope, model.focus_box[state], 2 * side - 1
+    drift, volatility = f"drift['{state}']", f"volatility['{state}']"
+    if model.is_steered(drift) or model.is_steered(volatility):
+        can_stay = model.is_still(state) or all(map(model.is_steered, (drift, volatility)))
+        at = (low, high)[side] + outward * (high - low) * UNDER_CONTROL * model.cut_depth
+        return Cut(at, "constrain" if can_stay and model.is_steered(drift) else Slope(0.0), False)
+    known = [role for role in scope.needs if not model.is_steered(role)]
+    centre = {name: (a + b) / 2 for name, (a, b) in model.focus_box.items()}
+    for_v, for_g, finite = np.transpose(
+        [
+            _distances(model, state, side, centre | dict(zip(model.regimes, x, strict=True)), known)
+            for x in product(*model.regimes.values())
+        ]
+    )
+    reach = float(min(np.nanmax([*for_v, *for_g, high - low]) * model.cut_depth, finite.min()))
+    reach = reach or high - low
+    at = (low, high)[side] + outward * reach
+    may_leave = any(role in scope.needs for role in ("entry", "exit_value")) or "death" in known
+    escapes = bool(np.isnan(for_g).all()) and not may_leave and _moves_alone(model, state)
+    rates = {"payoff", "discount", "death"} & scope.needs.keys()
+    if any(map(model.is_steered, rates)) or state not in scope.needs["payoff"]:
+        return Cut(at, Slope(0.0), escapes)
+    slope = partial(_lasting_slope, scope, state, 1e-3 * reach)
+    return Cut(at, Slope(lambda **given: slope(**given)), escapes)

@@ -1,0 +1,1 @@
+"""The error of any candidate for v, from the equations alone."""

@@ -1,0 +1,148 @@
+"""Anybody's torch module or function, as v with its derivatives."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....models import CannotJudge, InputError
+from ....models.contract import Box
+from ....models.declared.functions import describe_point
+from ..scattered.derivatives import Derivatives, Smooth, by_differences, in_parts
+from ..scattered.equations import DIFFERENCE, Equations
+from ..scattered.walk import even_points
+
+CHUNK = 2048
+
+
+class Foreign:
+    def __init__(self, function: Callable[[Tensor], Any], equations: Equations) -> None:
+        if isinstance(function, torch.nn.Module):
+            # The caller's module keeps its precision, its mode and its gradients.
+            function = deepcopy(function).to("cpu", torch.float64).eval().requires_grad_(False)
+        self.function, self.equations, model = function, equations, equations.model
+        self.columns = [list(model.states).index(x) for x in model.continuous]
+        self.dtype, middle = torch.float64, np.tile(np.mean(equations.focus, axis=0), (3, 1))
+        try:
+            self._values(middle)
+        except InputError as error:
+            try:
+                self.dtype = torch.float32  # A function may wrap a module of that kind.
+                self._values(middle)
+            except InputError:
+                raise error from None
+        self.has_graph = self._is_differentiable()
+
+    def _is_differentiable(self) -> bool:
+        """Whether autograd sees all of it. What is detached, or goes through NumPy, it does not."""
+        equations = self.equations
+        shares = even_points(5, equations.count, np.random.default_rng(0))
+        x, widths = equations.focus[0] + equations.widths * shares, equations.widths
+        try:
+            own = self._by_torch(x, 2)
+        except (InputError, RuntimeError):
+            return False
+        gaps = np.abs(own.first - self._by_differences(x, 1).first) * widths
+        allowed = np.abs(own.value) + (np.abs(own.first) * widths).max(axis=-1)
+        return not np.median(gaps.max(axis=-1) - 1e-2 * allowed) > 0
+
+    def _by_differences(self, x: np.ndarray, order: int) -> Derivatives:
+        equations = self.equations
+        steps = DIFFERENCE * equations.lengths(x)
+        return by_differences(self._values, x, steps, equations.ends, equations.pairs, order)
+
+    def _inputs(self, x: np.ndarray) -> Tensor:
+        """In every regime, with the states in their declared order."""
+        equations, count = self.equations, len(self.equations.regimes)
+        named = equations.named(np.tile(x, (count, 1)), np.arange(count).repeat(len(x)))
+        return torch.tensor(np.stack([named[k] for k in equations.model.states], 1))
+
+    def _call(self, points: Tensor) -> Tensor:
+        wanted = f"It gets a float64 tensor of shape (points, {points.shape[1]})"
+        try:
+            found = torch.as_tensor(self.function(points.to(self.dtype))).double()
+        except Exception as error:
+            raise InputError(
+                f"The candidate failed: {type(error).__name__}: {error}. {wanted}."
+            ) from error
+        if found.shape not in ((len(points),), (len(points), 1)):
+            raise InputError(
+                f"The candidate returned shape {tuple(found.shape)} for {len(points)} points. "
+                f"{wanted}, and returns (points,) or (points, 1)."
+            )
+        return found.reshape(-1)
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        with torch.enable_grad():
+            found = self._call(self._inputs(x))
+        return found.detach().numpy().reshape(len(self.equations.regimes), len(x))
+
+    def _by_torch(self, x: np.ndarray, order: int) -> Derivatives:
+        def slopes(of: Tensor, more: bool) -> Tensor:
+            return torch.autograd.grad(
+                of.sum(), points, retain_graph=True, create_graph=more, materialize_grads=True
+            )[0]
+
+        pairs, columns = self.equations.pairs, self.columns
+        with torch.enable_grad():
+            value = self._call(points := self._inputs(x).requires_grad_())
+            first = slopes(value, order > 1)
+            second = points.new_zeros(len(points), len(pairs))
+            for row in {i for i, _ in pairs} if order > 1 and first.requires_grad else ():
+                bends = slopes(first[:, columns[row]], False)
+                for k in (k for k, (i, _) in enumerate(pairs) if i == row):
+                    second[:, k] = bends[:, columns[pairs[k][1]]]
+        shape = len(self.equations.regimes), len(x)
+        parts = (each.detach().numpy() for each in (value, first[:, columns], second))
+        return Derivatives(*(each.reshape(*shape, *each.shape[1:]) for each in parts))
+
+    def _part(self, x: np.ndarray, order: int) -> Derivatives:
+        return (self._by_torch if order and self.has_graph else self._by_differences)(x, order)
+
+    def __call__(self, x: np.ndarray, order: int) -> Derivatives:
+        return in_parts(self._part, x, order, CHUNK)
+
+
+def from_fields(
+    fields: Callable[[list[np.ndarray]], Mapping[str, np.ndarray]], box: Box, equations: Equations
+) -> Smooth:
+    """From v and its derivatives by name. Beyond a cut of a range, it runs straight on."""
+    (low, high), names = np.transpose(list(box.values())), list(box)
+
+    def part(x: np.ndarray, order: int) -> Derivatives:
+        inside = x.clip(low, high)
+        found = fields(list(inside.T.copy()))
+        first = np.stack([found[f"v_{state}"] for state in names], axis=-1)
+        second = np.zeros((*found["v"].shape, len(equations.pairs)))
+        for k, (i, j) in enumerate(equations.pairs):
+            second[..., k] = found.get(f"v_{names[i]}{names[j]}", 0) * (inside == x)[:, i]
+        return Derivatives(found["v"] + (first * (x - inside)).sum(axis=-1), first, second)
+
+    return lambda x, order: in_parts(part, x, order, 4 * CHUNK)
+
+
+def finite(candidate: Smooth, equations: Equations) -> Smooth:
+    """The same function, which refuses to go on from where it is not finite."""
+
+    def checked(x: np.ndarray, order: int) -> Derivatives:
+        if not len(x):
+            return candidate(equations.focus[0][None], order).at(slice(0))
+        found = candidate(x, order)
+        if not np.isfinite(sum(each.sum() for each in found)):
+            # On an end itself, a function such as sqrt(x) has no derivative.
+            low, high = (equations.ends[k] + (1 - 2 * k) * 1e-12 * equations.widths for k in (0, 1))
+            found = candidate(x.clip(low, high), order)
+        for name, values in zip(("value", "slope", "curvature"), found, strict=True):
+            if not np.isfinite(values).all():
+                states = dict(zip(equations.model.continuous, x.T, strict=True))
+                place = describe_point(states, np.argwhere(~np.isfinite(values))[0, 1])
+                raise CannotJudge(
+                    f"The audit cannot judge this candidate: its {name} is not finite at {place}, "
+                    "where paths from the focus go."
+                )
+        return found
+
+    return checked

@@ -1,0 +1,270 @@
+"""The audit of one candidate.
+
+If u has the residual R, then v - u is the discounted integral of R along paths, plus the mismatch
+at each end that stops a path, plus the mismatch in slope times the push of each end that reflects.
+Paths follow the controls and the exits that the corrected candidate implies.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....models import CannotJudge
+from ..scattered.derivatives import Smooth
+from ..scattered.equations import Equations
+from ..scattered.walk import Trace, Walk
+from . import kinks, limits
+from .candidates import finite
+from .correction import Correction
+from .exits import ExitSet
+from .region import Region
+from .units import warped, warps_of
+
+SURVEY = {1: 4000, 2: 10_000, 3: 10_000}
+"""Points of the focus, by the number of states; 2000 with more."""
+COARSE = 3.0
+"""The paths that show the bias of time stepping have steps this many times as long."""
+GROUP = 8
+"""Paths from each start. Products of different ones estimate a square without their noise."""
+SHARP = 0.1
+"""The half-width of the interval, over the estimate, at which no more paths are drawn."""
+DEVIATIONS = 2.5
+ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The estimated relative L2 error of v, uniformly on the focus."""
+
+    error: float
+    interval: tuple[float, float]
+    """It holds the true error about 19 times in 20."""
+    residual: float
+    """The HJB's root mean square on the focus, over that of the payoff or of discount v."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"error": self.error, "interval": list(self.interval), "residual": self.residual}
+
+
+class Rest(NamedTuple):
+    """What the correction leaves of the error, by paths."""
+
+    sums: np.ndarray
+    """Shaped (starts, paths from each)."""
+    size: float
+    """The mean of the same integral in absolute values, which bounds it."""
+    left: float
+    samples: int
+
+
+class Inquiry:
+    def __init__(
+        self, equations: Equations, candidate: Smooth, seed: int, joints: np.ndarray | None = None
+    ) -> None:
+        """`joints` are places at which a candidate of one state is known to be pieced together."""
+        self.equations, self.rng = equations, np.random.default_rng(seed)
+        self.given = self.candidate = finite(candidate, equations)
+        self.warps, model = warps_of(equations), equations.model
+        self.exits = None if model.exit_value is None else ExitSet(equations, self.given)
+        self.walk = self._walk(self.given)
+        self.lifetime = limits.lifetime(self.walk, self.rng)
+        self.region = Region(equations, self.warps, self.walk, self.rng)
+        self.x, self.weights = self.region.on_focus(SURVEY.get(equations.count, 2000), self.rng)
+        self.values = self.given(self.x, 0).value
+        limits.require_no_bubble(equations, candidate, self.walk, self.norm(self.values), self.rng)
+        self.unseen = self._breaks(np.zeros(0) if joints is None else joints)
+        self._correct()
+        self.walk = self._walk(self.correction.improved)
+
+    def norm(self, values: np.ndarray) -> float:
+        return float(np.sqrt((values**2 @ self.weights).mean()))
+
+    def _walk(self, v: Smooth) -> Walk:
+        is_slow = self.equations.hamiltonian or self.exits
+        return Walk(
+            self.equations,
+            v,
+            self.exits.holds if self.exits else None,
+            100 if is_slow else 300,
+            self.rng,
+        )
+
+    def _breaks(self, joints: np.ndarray) -> float:
+        """Mends those along one state. With more, returns how far they could move v."""
+        equations, region, given, rng = self.equations, self.region, self.given, self.rng
+        if is_line := equations.count == 1:
+            x = region.placed((np.arange(1501)[:, None] + 0.382) / 1501, region.box)
+            starts, moves = x[:-1], np.diff(x, axis=0)
+        else:
+            starts = region.draw(1200, self.lifetime, rng)[0][:1200]
+            moves = 0.05 * rng.standard_normal(starts.shape) / warped(self.warps, starts)[1]
+            moves = (starts + moves).clip(*region.box) - starts
+        paces = warped(self.warps, starts)[1]
+        lengths = np.abs(moves * paces).max(axis=1) + 1e-300
+        size = np.abs(given(starts, 0).value).max(axis=0) + 0.1 * self.norm(self.values)
+        sides, sizes = kinks.breaks_on(given, starts, moves, lengths, size)
+        if is_line:
+            joints = np.union1d(joints, self.warps[0].breaks)
+            gaps = 1e-7 / warped(self.warps, joints[:, None])[1]
+            is_apart = np.diff(joints, prepend=-np.inf) > gaps[:, 0]
+            joints, gaps = joints[is_apart], gaps[is_apart]
+            is_new = (np.abs(sides[0] - joints) > 100 * gaps.T).all(axis=1)
+            sides = np.hstack([sides[:, is_new], [joints[:, None] - gaps, joints[:, None] + gaps]])
+            sizes = np.append(sizes[is_new], 0 * joints)
+        inside = np.ones(sizes.size, bool)
+        if self.exits and sizes.size:
+            # On the edge of the exit set, its own condition takes a kink in.
+            surplus = [(given(x, 0).value - self.exits.floor(x)).min(axis=0) for x in sides]
+            inside = np.min(surplus, axis=0) > 1e-7 * self.norm(self.values)
+        if not is_line:
+            return float(sizes[inside].sum() / lengths.sum())
+        if sizes.size:
+            widths = 1 / warped(self.warps, sides[0])[1][:, 0]
+            mending = kinks.Mending(equations, given, sides, widths, inside)
+            self.candidate = lambda x, order: given(x, order).plus(mending(x, order))
+        return 0.0
+
+    def _correct(self) -> None:
+        for _ in range(3):
+            self.correction = Correction(self.region, self.candidate, self.exits, self.lifetime)
+            self.unsettled = self.correction.fit(self.x[:3000], self._first_weights(), self.rng)
+            self.guess, shortfall = self.guess_at(self.x)
+            if not self.exits or self.norm(shortfall) <= 0.1 * self.norm(self.guess):
+                return
+            # The candidate stays where exit is better, so the next policy exits there too.
+            self.exits.rivals.append(self.correction.improved)
+
+    def _first_weights(self) -> np.ndarray:
+        return self.weights[:3000] / self.weights[:3000].sum()
+
+    def guess_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """v - u by the correction alone; and by how much that fell short of the exit value."""
+        own, better = self.given(x, 0).value, self.correction.improved(x, 0).value
+        if not self.exits:
+            return better - own, 0 * own
+        floor = self.exits.floor(x)
+        better = np.where(self.exits.everywhere(x), floor, better)
+        return np.maximum(better, floor) - own, (floor - better).clip(0)
+
+    def _integrands(self, trace: Trace) -> list[np.ndarray]:
+        equations, v, (inside, ends, exits, _) = self.equations, self.correction.improved, trace
+        found = [np.zeros(len(each.x)) for each in (inside, ends, exits)]
+        for k in np.array_split(np.arange(len(inside.x)), len(inside.x) // 8000 + 1):
+            x, regime = inside.x[k], inside.regime[k]
+            own = self.candidate(x, 2)
+            at = own.plus(self.correction(x, 2))
+            motion = equations.motion(x, regime, at)
+            limits.require_maximum(motion, 0.005, "the points that paths visit")
+            found[0][k] = equations.hjb(motion, regime, at).gap
+            if self.exits:
+                found[0][k] *= ~self.exits.holds(
+                    x, regime, own if self.candidate is self.given else None
+                )
+        if len(ends.x):
+            found[1] = equations.on_ends(ends.x, ends.regime, ends.detail, v(ends.x, 1)).gap
+            if self.exits:
+                found[1] *= ~self.exits.holds(ends.x, ends.regime)
+        if self.exits and len(exits.x):
+            x, regime, before = exits.x, exits.regime, exits.detail
+            # One that exits at its start has the error that the guess gives it.
+            moved = (x != before).any(axis=1)
+            mismatch = self.exits.floor(x) - v(x, 0).value
+            found[2] = mismatch[regime, np.arange(len(x))] * moved
+            if (k := np.flatnonzero(moved & ~self.exits.holds(before, regime))).size:
+                edge = self.exits.edge(before[k], x[k], regime[k])
+                found[2][k] = self.exits.condition(
+                    edge, regime[k], v(edge[0], 2), v(edge[1], 0)
+                ).gap
+        return found
+
+    def rest(self, x: np.ndarray, regime: np.ndarray, paths: int, stride: float = 1.0) -> Rest:
+        samples = np.clip(self.lifetime / self.walk.step / 4, 4, 16)
+        starts = x.repeat(paths, axis=0), regime.repeat(paths)
+        trace = self.walk.run(*starts, self.lifetime / samples, self.rng, stride)
+        parts = [
+            (each.path, each.weight * gaps)
+            for each, gaps in zip(trace[:3], self._integrands(trace), strict=True)
+        ]
+        path, terms = map(np.concatenate, zip(*parts, strict=True))
+        sums = np.bincount(path, terms, len(x) * paths).reshape(-1, paths)
+        return Rest(sums, np.abs(terms).sum() / sums.size, trace.left, len(trace.inside.x))
+
+    def _residual(self) -> float:
+        equations, x, weights = self.equations, self.x[::2], self.weights[::2]
+        v, regime = self.given(x, 2), np.arange(len(x)) % len(self.values)
+        motion, own = equations.motion(x, regime, v), v.own(regime)[0]
+        gaps = equations.hjb(motion, regime, v).gap
+        if self.exits:
+            surplus = own - self.exits.floor(x)[regime, np.arange(len(x))]
+            gaps = np.minimum(-gaps, surplus / self.lifetime)
+        sizes = (np.sqrt(y**2 @ weights) for y in (motion.payoff, own / self.lifetime, gaps))
+        payoff, discounted, gap = sizes
+        return float(gap / (max(payoff, discounted) or 1.0))
+
+    def verdict(self, effort: float = 1.0) -> Audit:
+        rng, is_cloud = self.rng, self.region.is_cloud
+        budget = effort * (np.clip(3e6 / self.equations.count, 3e4, 3e5) if is_cloud else 4e4)
+        known, size = self.norm(self.guess) ** 2, self.norm(self.values + self.guess) ** 2
+        is_settled = not is_cloud and self.unsettled**2 < known / 4
+        chances = np.tile(self.weights, len(self.values)) / len(self.values)
+        squares, sizes, bounds, left, starts = np.zeros((2, 0)), np.zeros(0), [], 0.0, 96
+        while True:
+            places = (np.arange(starts) + rng.random()) / starts
+            drawn = np.searchsorted(chances.cumsum(), places).clip(max=chances.size - 1)
+            if is_cloud:
+                drawn = rng.integers(chances.size, size=starts)
+            regime, k = np.divmod(drawn, len(self.x))
+            fine, coarse = (
+                self.rest(self.x[k], regime, n, by) for n, by in ((GROUP, 1), (GROUP // 2, COARSE))
+            )
+            guess, own = self.guess[regime, k], self.values[regime, k]
+            gains = [_added_square(guess, each.sums) for each in (fine, coarse)]
+            squares, sizes = (
+                np.hstack([squares, gains]),
+                np.append(sizes, _added_square(guess + own, fine.sums)),
+            )
+            bounds.append(fine.size)
+            cost = (fine.samples + coarse.samples) / starts + GROUP
+            left, budget = max(left, fine.left), budget - cost * starts
+            low, middle, high = _interval(known, squares, float(np.mean(bounds)), is_settled)
+            if high - low < 2 * SHARP * middle + ROUNDING * size**0.5 or budget < 100 * cost:
+                break
+            starts = int(min(3 * len(sizes), budget / cost, 1500))
+        limits.require_ended(left)
+        scale = np.sqrt(max(size + sizes.mean(), size / 100)) or 1.0
+        limits.require_smooth(self.unseen, middle, scale)
+        # What the survey's points, the paths cut short and the last level of the fit leave open.
+        margin = (
+            (0.05 + left) * middle
+            + 0.5 * self.unsettled * (middle < 1.2 * known**0.5)
+            + ROUNDING * scale
+        )
+        low, high = max(low - margin, 0) / scale, (high + margin + self.unseen) / scale
+        if not np.isfinite(low + high):
+            raise CannotJudge("The audit cannot judge this candidate: its sums overflow.")
+        return Audit(float(middle / scale), (float(low), float(high)), self._residual())
+
+
+def _added_square(guess: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """For each start, an estimate of (guess + rest)^2 - guess^2 that has no bias."""
+    total, paths = sums.sum(axis=1), sums.shape[1]
+    return 2 * guess * total / paths + (total**2 - (sums**2).sum(axis=1)) / (paths * (paths - 1))
+
+
+def _interval(
+    known: float, squares: np.ndarray, bound: float, is_settled: bool
+) -> tuple[float, float, float]:
+    """The norm of the error with its limits, from what fine and coarse paths add to its square."""
+    added, noise = squares[0].mean(), squares[0].std() / np.sqrt(squares.shape[1])
+    # The coarse paths are noisier, and their bias is at least twice the gap between the two.
+    moves = squares[1] - squares[0]
+    bias = max(abs(moves.mean()) - moves.std() / np.sqrt(moves.size), 0) / (COARSE - 1)
+    low, high = (np.sqrt(max(known + added + k * (DEVIATIONS * noise + bias), 0)) for k in (-1, 1))
+    # Where paths are mostly noise, the correction alone is the better estimate.
+    if is_settled or known > noise / 10:
+        trust = added**4 / (added**4 + (2 * noise + bias) ** 4 + 1e-300)
+        middle = np.sqrt(max(known + trust * added, min(known, high**2) / 4))
+    else:
+        middle = np.sqrt(max(known + added, noise / 2))
+    return min(low, middle), middle, max(min(high, known**0.5 + 2 * bound), middle)

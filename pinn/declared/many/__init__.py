@@ -1,0 +1,1 @@
+"""The recipe for three states and more."""

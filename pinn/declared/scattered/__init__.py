@@ -1,0 +1,1 @@
+"""A `Diffusion` at scattered points and along paths, in any number of states."""
