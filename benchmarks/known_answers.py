@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import betainc, gammainc
 
 from macropinn import models
+from macropinn.data.datasets import without_vectors
 from macropinn.data.mesh import domain
 
 WALLS = (models.Slope(0.0), models.Slope(0.0))
@@ -24,16 +25,25 @@ class Known:
     fields: dict = field(default_factory=dict)
 
 
+def _graded_on(solution, outline):
+    """The points on which fields are graded, and a function that reads a field there."""
+    if outline.is_scattered:
+        table = without_vectors(solution)
+        return [table[x].to_numpy() for x in outline.states], lambda name: table[name].to_numpy()
+    count, box = {1: 10_000, 2: 400, 3: 30}[len(outline.continuous)], domain(solution)
+    box |= {name: outline.box[name] for name in outline.wholes}
+    mesh = {name: np.linspace(*ends, count) for name, ends in box.items()}
+    mesh |= {name: np.array(values) for name, values in outline.regimes.items()}
+    return np.ix_(*mesh.values()), lambda name: solution[name].interp(mesh).to_numpy()
+
+
 def errors_of(solution, known):
     """The relative error of each known quantity; a field's is in L2, on even points."""
-    outline, found = known.model.outline, {}
-    count = 10_000 if len(outline.continuous) == 1 else 400
-    mesh = {name: np.linspace(*box, count) for name, box in domain(solution).items()}
-    mesh |= {name: np.array(values) for name, values in outline.regimes.items()}
+    (points, read), found = _graded_on(solution, known.model.outline), {}
     for name, exact in {"v": known.v, "g_c": known.g_c, **known.fields}.items():
         if exact:
-            truth = exact(*np.ix_(*mesh.values())) + 0 * sum(np.ix_(*mesh.values()))
-            ours = solution[name].interp(mesh).to_numpy() if name in solution else np.inf
+            truth = exact(*points) + 0 * sum(points)
+            ours = read(name) if name in solution else np.inf
             found[name] = float(np.linalg.norm(ours - truth) / np.linalg.norm(truth))
     for name, truth in known.scalars.items():
         found[name] = abs(float(solution.get(name, np.inf)) / truth - 1)

@@ -24,10 +24,11 @@ app = App(
 app.command(solving.run, sort_key=0)
 app.command(solving.solve, sort_key=1)
 app.command(grading.compare, sort_key=2)
-app.command(families.estimate, sort_key=3)
-app.command(families.sweep, sort_key=4)
-app.command(grading.export, sort_key=5)
-app.command(listing.models, sort_key=6)
+app.command(grading.audit, sort_key=3)
+app.command(families.estimate, sort_key=4)
+app.command(families.sweep, sort_key=5)
+app.command(grading.export, sort_key=6)
+app.command(listing.models, sort_key=7)
 
 
 def _failure(status: int, message: str) -> int:

@@ -1,4 +1,4 @@
-"""The commands compare and export."""
+"""The commands compare, audit and export."""
 
 from pathlib import Path
 from typing import Annotated
@@ -101,6 +101,25 @@ def compare(
         as_json, {"candidates": described} | tables.simulation_summary(simulation), blocks
     )
     return printing.EXCEEDED if any(verdict.passed is False for verdict in verdicts) else 0
+
+
+def audit(
+    checkpoint: Annotated[Path, Parameter(help="A training that --checkpoint saved.")],
+    /,
+    *,
+    model: Annotated[
+        str | None, Parameter(help="The model that it solves, if that is your own: FILE.py:NAME.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> int:
+    """Estimate a network's error from the equations alone, with no reference."""
+    from .. import pinn
+    from ..compare import tables
+
+    found = pinn.audit(checkpoint, model, seed).to_dict()
+    printing.show(as_json, found, [tables.of_audit(found).text()])
+    return 0
 
 
 def export(

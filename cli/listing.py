@@ -19,6 +19,8 @@ def _described(name: str) -> dict[str, Any]:
         "name": name,
         "states": model.outline.box,
         "moving": list(model.outline.moving),
+        "groups": model.outline.groups,
+        "ranges": model.outline.wholes,
         "source": about.source,
         "line": about.line,
         "remarks": about.remarks,
@@ -36,6 +38,23 @@ def _columns(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def _groups(found: dict[str, Any]) -> dict[str, str]:
+    """The first state of each declared name, by a label that has a vector's length."""
+    return {
+        name if list(states) == [name] else f"{name}[{len(states)}]": states[0]
+        for name, states in found["groups"].items()
+    }
+
+
+def _range(found: dict[str, Any], state: str) -> str:
+    box = "[{:g}, {:g}]".format(*found["states"][state])
+    if state not in found["ranges"]:
+        return box + " at the guess" * (state in found["moving"])
+    low, high = found["ranges"][state]
+    start, end = "(-inf" if low is None else f"[{low:g}", "inf)" if high is None else f"{high:g}]"
+    return f"{start}, {end} with the focus {box}"
+
+
 def _list_all(as_json: bool) -> None:
     from ..models import InputError, catalog
 
@@ -45,16 +64,13 @@ def _list_all(as_json: bool) -> None:
             found.append(_described(name))
         except InputError as error:
             printing.warn([f"{name} cannot be loaded: {error}"])
-    rows = [[x["name"], ", ".join(x["states"]), x["source"], x["line"]] for x in found]
+    rows = [[x["name"], ", ".join(_groups(x)), x["source"], x["line"]] for x in found]
     printing.show(as_json, {"models": found}, [_columns([["name", "states", "source", ""], *rows])])
 
 
 def _show(name: str, as_json: bool) -> None:
     found = _described(name)
-    states = ", ".join(
-        f"{x} in [{low:g}, {high:g}]" + " at the guess" * (x in found["moving"])
-        for x, (low, high) in found["states"].items()
-    )
+    states = ", ".join(f"{label} in {_range(found, x)}" for label, x in _groups(found).items())
     rows = [
         [key, f"{x['value']:g}", x["range"], x["about"]] for key, x in found["parameters"].items()
     ]

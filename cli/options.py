@@ -89,6 +89,10 @@ class Training:
         float | None,
         Parameter(help="Stop training after this many seconds, keeping the best result."),
     ] = None
+    pinn_tolerance: Annotated[
+        float | None,
+        Parameter(help="Train until every stated relative error is below this."),
+    ] = None
     depth: Annotated[int | None, Parameter(help="Hidden layers.")] = None
     width: Annotated[int | None, Parameter(help="Units in a layer.")] = None
     points: Annotated[int | None, Parameter(help="Training points.")] = None
@@ -102,10 +106,15 @@ class Training:
     ] = None
 
 
-def given(group: Classical | Training | None, **others: Any) -> dict[str, Any]:
-    """The options that the user set."""
+def _flagged(group: Classical | Training | None, **others: Any) -> dict[str, Any]:
+    """The options that the user set, by their flags' names."""
     values = (asdict(group) if group else {}) | others
     return {name: x for name, x in values.items() if x is not None and x is not False}
+
+
+def given(group: Classical | Training | None, **others: Any) -> dict[str, Any]:
+    """The options that the user set, as a solver names them."""
+    return {name.removeprefix("pinn_"): x for name, x in _flagged(group, **others).items()}
 
 
 def for_method(
@@ -114,14 +123,14 @@ def for_method(
     """One method's options. Those of the other are refused, since they would do nothing."""
     from ..models import InputError
 
-    options = {"fd": given(classical), "pinn": given(training, **for_pinn)}
     other = "pinn" if method == "fd" else "fd"
-    if options[other]:
-        flags = ", ".join("--" + name.replace("_", "-") for name in options[other])
+    if idle := _flagged(training, **for_pinn) if method == "fd" else _flagged(classical):
+        flags = ", ".join("--" + name.replace("_", "-") for name in idle)
         raise InputError(
             f"{flags} applies to --method {other} only. Give that method, or leave it out."
+            + " The PINN's is --pinn-tolerance." * ("tolerance" in idle)
         )
-    return options[method]
+    return given(classical) if method == "fd" else given(training, **for_pinn)
 
 
 def parts(texts: list[str] | None) -> list[str]:

@@ -104,6 +104,27 @@ def solve(
     return status
 
 
+def _run_alone(compute: Callable[[], "Dataset"], folder: Path, as_json: bool) -> int:
+    """With more states than a grid holds, the audit stands in for the comparison."""
+    from .. import compare, data
+
+    network, status = best_effort(compute)
+    data.save(network, folder / "pinn.nc")
+    page, summary = folder / "report.html", data.summary(network)
+    compare.report_alone(network, page, folder=folder, command=printing.command_line())
+    printing.note(f"Wrote the dataset, tables, figures and {page}")
+    contents = {
+        "converged": not status,
+        "reference": None,
+        "pinn": summary,
+        "audit": summary["audit"],
+    }
+    blocks = [headline(network), compare.reports.own_verdict(network).text]
+    blocks += [table.text() for table in compare.tables.of_solution(network)]
+    printing.show(as_json, contents | {"candidates": []}, blocks)
+    return status
+
+
 def run(
     model: ModelName,
     /,
@@ -125,22 +146,28 @@ def run(
     """Solve a model both ways, and compare the two.
 
     Unless you set its grid, scheme or tolerance, the reference is refined until it can measure the
-    PINN's errors, for up to about a minute and 1.5 GB.
+    PINN's errors, for up to about a minute and 1.5 GB. Above three states no grid fits, and the
+    PINN's audit is reported in place of a comparison.
     """
     from .. import compare, data
     from ..compare import resolution, tables
     from ..compare.measures import distance_to_published
     from ..data.files import require_writable
+    from ..models.contract import require_grid
     from ..sweep.runner import solver
 
     problem = (parameters or Parameters()).model(model)
     folder = output or Path("out", model.rpartition(":")[2])
-    classically = solver("fd", problem, options.given(classical))
+    for flag in [*options.given(classical), *["simulate"] * simulate]:
+        require_grid(problem, f"--{flag}")
     by_network = solver(
         "pinn", problem, options.given(training, checkpoint=checkpoint, seed=seed, progress=True)
     )
     for name in ("reference.nc", "pinn.nc", "report.html"):
         require_writable(folder / name)
+    if problem.outline.is_scattered:
+        return _run_alone(lambda: by_network(problem), folder, as_json)
+    classically = solver("fd", problem, options.given(classical))
     reference, reference_status = best_effort(lambda: classically(problem))
     data.save(reference, folder / "reference.nc")
     printing.note(headline(reference))
@@ -168,6 +195,7 @@ def run(
         "reference": data.summary(reference),
         "pinn": data.summary(network),
         "candidates": [graded[0].to_dict()],
+        "audit": data.summary(network)["audit"],
     }
     printing.show(
         as_json,

@@ -1,7 +1,5 @@
-"""Side-by-side figures, in colours that colour-blind readers can tell apart."""
+"""Side-by-side figures of a solution and its reference, and those of training and estimation."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from itertools import cycle, product
 from typing import Any
@@ -14,56 +12,37 @@ from matplotlib.figure import Figure
 
 from ..data import datasets
 from ..data.mesh import on_mesh
-from .formats import printable
+from . import error_figures
+from .drawing import (
+    BLUE,
+    COLOURS,
+    SKY,
+    VERMILION,
+    draw_map,
+    drawn_axes,
+    layers,
+    panels,
+    plain,
+    render,
+    signed,
+)
 from .measures import Comparison
 from .overlap import Overlap, has_field
 
-COLOURS = ("#0072B2", "#D55E00", "#56B4E9", "#009E73", "#CC79A7", "#E69F00")
-"""Okabe and Ito's palette."""
-BLUE, VERMILION, SKY = COLOURS[:3]
+__all__ = ["fields", "history", "of_comparisons", "of_solution", "panels", "render", "trials"]
+
+Captioned = tuple[str, str, Figure]
+"""With the stem of its files and a caption."""
 WIDE = 300
 """A range whose ends are further apart than this factor is drawn in logs."""
 
 
-def _plain(label: str) -> str:
-    """A user's label, short, and safe from Matplotlib's mathematics and its hidden labels."""
-    label = printable(label if len(label) <= 32 else "..." + label[-29:])
-    return " " + label.replace("$", r"\$")
-
-
-def panels(
-    rows: int, columns: int, width: float = 3.7, height: float = 2.8
-) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
-
-
-def render(figure: Figure, suffix: str) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(buffer, format=suffix, dpi=120)
-    return buffer.getvalue()
-
-
 def _regimes(overlap: Overlap) -> list[tuple[str, tuple[Any, ...]]]:
-    """Each regime's label, and its place in a field. Without regimes, the whole field."""
-    regimes = overlap.outline.regimes
-    choices = [
-        [(f"{x} = {value:.4g}", k) for k, value in enumerate(regimes[x])]
-        if x in regimes
-        else [("", slice(None))]
-        for x in overlap.states
-    ]
-    return [
-        (", ".join(x for x, _ in each if x), tuple(k for _, k in each))
-        for each in product(*choices)
-    ]
+    return layers(overlap.outline, dict(zip(overlap.states, overlap.mesh, strict=True)))
 
 
 def _continuous(overlap: Overlap) -> dict[str, np.ndarray]:
-    pairs = zip(overlap.states, overlap.mesh, strict=True)
-    return {state: x for state, x in pairs if state not in overlap.outline.regimes}
+    return drawn_axes(overlap.outline, dict(zip(overlap.states, overlap.mesh, strict=True)))
 
 
 def _exit_boundary(
@@ -79,31 +58,17 @@ def _maps(
     row: np.ndarray, comparison: Comparison, name: str, regime: str, place: tuple[Any, ...]
 ) -> None:
     overlap = comparison.overlap
-    (ours, theirs), (x, y) = (
-        (each[place] for each in overlap.pair(name)),
-        _continuous(overlap).values(),
-    )
+    ours, theirs = (each[place] for each in overlap.pair(name))
     # A density can have a spike at a wall, which would leave the rest of the map one colour.
     share = 0.998 if name == "g" else 1.0
     norm = PowerNorm(0.5 if name == "g" else 1, np.nanmin(theirs), np.nanquantile(theirs, share))
-    reach = np.nanquantile(np.abs(ours - theirs), 0.998) or 1e-16
-    scales = [{"norm": norm, "cmap": "viridis"}] * 2 + [
-        {"vmin": -reach, "vmax": reach, "cmap": "PuOr_r"}
-    ]
-    titles = (" reference", _plain(comparison.label), " difference")
+    scales = [{"norm": norm, "cmap": "viridis"}] * 2 + [signed([ours - theirs])]
+    titles = (" reference", plain(comparison.label), " difference")
     for ax, values, scale, title in zip(
         row, (theirs, ours, ours - theirs), scales, titles, strict=True
     ):
-        image = ax.imshow(
-            values.T, origin="lower", aspect="auto", extent=(x[0], x[-1], y[0], y[-1]), **scale
-        )
-        ax.figure.colorbar(image, ax=ax).formatter.set_powerlimits((-2, 3))
-        ax.set(
-            title=f"{name}{', ' * bool(regime)}{regime}:{title}",
-            xlabel=list(_continuous(overlap))[0],
-            ylabel=list(_continuous(overlap))[1],
-            facecolor="0.8",
-        )
+        heading = f"{name}{', ' * bool(regime)}{regime}:{title}"
+        draw_map(ax, _continuous(overlap), values, heading, **scale)
     _exit_boundary(row[0], overlap, overlap.reference, place, colors="white")
     _exit_boundary(row[1], overlap, overlap.candidate, place, colors="white", linestyles="dashed")
     _exit_boundary(row[2], overlap, overlap.reference, place, colors="black")
@@ -155,7 +120,7 @@ def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
             x, (ours - theirs)[place], color=colour if regime else VERMILION, linewidth=1
         )
     for k, (_, place) in enumerate(regimes):
-        label = None if k else _plain(comparison.label)
+        label = None if k else plain(comparison.label)
         column[0].plot(
             x, ours[place], color="black", linewidth=1.2, linestyle="dashed", label=label
         )
@@ -171,7 +136,7 @@ def fields(comparison: Comparison) -> Figure:
     both, overlap = (comparison.candidate, comparison.reference), comparison.overlap
     names = [name for name in overlap.outline.shown if all(has_field(x, name) for x in both)]
     names = names or list(comparison.fields)
-    if len(overlap.outline.continuous) == 2:
+    if len(overlap.outline.continuous) > 1:
         rows = list(product(names, _regimes(overlap)))
         figure, axes = panels(len(rows), 3)
         for row, (name, regime) in zip(axes, rows, strict=True):
@@ -186,12 +151,14 @@ def fields(comparison: Comparison) -> Figure:
 
 def history(comparison: Comparison) -> Figure | None:
     """A PINN's loss and learned scalars during training, if the candidate has them."""
-    candidate = comparison.candidate
+    reference = comparison.reference
+    true = datasets.recorded(reference, "parameters") | datasets.scalars_of(reference)
+    return _training(comparison.candidate, true)
+
+
+def _training(candidate: xr.Dataset, true: dict[str, float]) -> Figure | None:
     if "loss" not in candidate or not (candidate["loss"] > 0).any():
         return None
-    true = datasets.recorded(comparison.reference, "parameters") | datasets.scalars_of(
-        comparison.reference
-    )
     learned = [name for name in true if name + datasets.HISTORY in candidate]
     columns = min(1 + len(learned), 3)
     figure, axes = panels(len(learned) // columns + 1, columns, max(3.7, 7 / columns))
@@ -251,22 +218,23 @@ def trials(result: xr.Dataset) -> Figure:
     return figure
 
 
-def of_comparisons(comparisons: Sequence[Comparison]) -> list[tuple[str, str, Figure]]:
-    """Every figure, with the stem of its files and a caption."""
+def of_solution(solution: xr.Dataset, label: str) -> list[Captioned]:
+    """The figures of a solution that has no reference."""
+    estimated, training = error_figures.of_solution(solution, label), _training(solution, {})
+    found = [("estimated_error", *estimated)] if estimated else []
+    return found + ([("history", f"The training of {label}.", training)] if training else [])
+
+
+def of_comparisons(comparisons: Sequence[Comparison]) -> list[Captioned]:
     found = []
     for index, each in enumerate(comparisons, 1):
-        suffix, on_maps = (
-            f"_{index}" * (len(comparisons) > 1),
-            len(each.overlap.outline.continuous) == 2,
-        )
+        suffix = f"_{index}" * (len(comparisons) > 1)
+        on_maps = len(each.overlap.outline.continuous) > 1
         key = " Lines mark the exit boundary; grey has no data." * on_maps
-        found.append(
-            (
-                f"fields{suffix}",
-                f"{each.label} beside the reference, and where the error lives.{key}",
-                fields(each),
-            )
-        )
+        caption = f"{each.label} beside the reference, and where the error lives.{key}"
+        found.append((f"fields{suffix}", caption, fields(each)))
+        if estimated := error_figures.of_solution(each.candidate, each.label, each.reference):
+            found.append((f"estimated_error{suffix}", *estimated))
         if (training := history(each)) is not None:
             found.append((f"history{suffix}", f"The training of {each.label}.", training))
         if "trial_path" in each.candidate:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ..data import datasets
+from ..data import datasets, distances
 from ..data.text import find_name
 from ..models import InputError, catalog
 from ..models.errors import require_choice
@@ -77,6 +77,12 @@ class Grades(Mapping[str, float]):
         }
         return datasets.field_uncertainty_of(self.reference) | scalars
 
+    def stated_errors(self) -> dict[str, float]:
+        """What one of our networks estimates its own relative errors to be."""
+        if self.candidate.attrs.get("method") != "pinn":
+            return {}
+        return {name: x for name, x in distances.graded(self.candidate).items() if name in self}
+
     def below_uncertainty(self) -> list[str]:
         """The errors that are too small for this reference to measure."""
         return [
@@ -117,6 +123,7 @@ class Grades(Mapping[str, float]):
             "coverage": self.coverage,
             "negative_mass": self.negative_mass,
             "below_uncertainty": self.below_uncertainty(),
+            "stated": self.stated_errors(),
             "paper": self.paper_errors(),
             "warnings": self.notes,
         }

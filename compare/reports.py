@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
@@ -12,6 +12,9 @@ from ..data import datasets, files
 from . import tables
 from .formats import Table
 from .measures import Comparison
+
+if TYPE_CHECKING:
+    from .figures import Captioned
 
 
 class Verdict(NamedTuple):
@@ -63,6 +66,46 @@ def _embedded(contents: str | bytes, kind: str) -> str:
     return f"data:{kind};base64,{base64.b64encode(raw).decode()}"
 
 
+class _Contents(NamedTuple):
+    verdicts: list[Verdict]
+    notes: list[str]
+    tables: list[Table]
+    figures: list["Captioned"]
+    solutions: list[tuple[str, xr.Dataset]]
+    command: str
+
+
+def _write(contents: _Contents, page: files.PathLike | None, folder: files.PathLike | None) -> None:
+    # Both take a while to import.
+    import jinja2
+
+    from .drawing import render
+
+    pictures = {
+        f"{stem}.{suffix}": render(figure, suffix)
+        for stem, _, figure in contents.figures
+        for suffix in ("png", "pdf")
+    }
+    if folder is not None:
+        write_files(folder, contents.tables, pictures)
+    if page is None:
+        return
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["embedded"] = _embedded
+    html = environment.get_template("report.html.jinja").render(
+        contents._asdict(),
+        model=contents.solutions[0][1].attrs["model"],
+        pictures=pictures,
+        solutions=[(label, datasets.summary(x)) for label, x in contents.solutions],
+        version=__version__,
+    )
+    files.write(page, html)
+
+
 def report(
     comparisons: Comparison | Sequence[Comparison],
     page: files.PathLike | None = None,
@@ -73,41 +116,54 @@ def report(
     command: str | None = None,
 ) -> None:
     """Write an HTML `page` that works offline, a `folder` of tables and figures, or both."""
-    # Both take a while to import.
-    import jinja2
-
     from . import figures
 
     graded = [comparisons] if isinstance(comparisons, Comparison) else list(comparisons)
-    sheets, drawn = tables.of_comparisons(graded, simulation), figures.of_comparisons(graded)
-    pictures = {
-        f"{stem}.{suffix}": figures.render(figure, suffix)
-        for stem, _, figure in drawn
-        for suffix in ("png", "pdf")
-    }
-    if folder is not None:
-        write_files(folder, sheets, pictures)
-    if page is None:
-        return
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
+    contents = _Contents(
+        [verdict(each, limits) for each in graded],
+        list(dict.fromkeys(note for each in graded for note in each.notes)),
+        tables.of_comparisons(graded, simulation),
+        figures.of_comparisons(graded),
+        [("Reference", graded[0].reference), *((each.label, each.candidate) for each in graded)],
+        command or "compare.report(compare.errors(candidate, reference), page)",
     )
-    environment.filters["embedded"] = _embedded
-    solutions = [
-        ("Reference", graded[0].reference),
-        *((each.label, each.candidate) for each in graded),
-    ]
-    html = environment.get_template("report.html.jinja").render(
-        model=graded[0].reference.attrs["model"],
-        verdicts=[verdict(each, limits) for each in graded],
-        notes=list(dict.fromkeys(note for each in graded for note in each.notes)),
-        tables=sheets,
-        figures=[(stem, caption) for stem, caption, _ in drawn],
-        pictures=pictures,
-        solutions=[(label, datasets.summary(solution)) for label, solution in solutions],
-        command=command or "compare.report(compare.errors(candidate, reference), page)",
-        version=__version__,
+    _write(contents, page, folder)
+
+
+def own_verdict(solution: xr.Dataset) -> Verdict:
+    """One sentence on a solution that has no reference."""
+    text = "There is no reference, and no stated error"
+    if audit := datasets.recorded(solution, "audit"):
+        low, high = map(tables.percent, audit["interval"])
+        text = (
+            "There is no reference. From the equations alone, the audit puts the error of v at "
+            f"{tables.percent(audit['error'])}, between {low} and {high}"
+        )
+    elif stated := datasets.field_uncertainty_of(solution):
+        names = (x for x in datasets.outline_of(solution).graded if x in stated)
+        worst = max(names, key=stated.__getitem__)
+        text = "There is no reference. The largest stated field error is "
+        text += f"{tables.percent(stated[worst])}, in {worst}"
+    return Verdict(None, text + "; it did not converge" * (not solution.attrs["converged"]) + ".")
+
+
+def report_alone(
+    solution: xr.Dataset,
+    page: files.PathLike | None = None,
+    *,
+    folder: files.PathLike | None = None,
+    command: str | None = None,
+) -> None:
+    """As `report`, for one of our solutions with the errors that it states, and no reference."""
+    from . import figures
+
+    label = str(solution.attrs["method"])
+    contents = _Contents(
+        [own_verdict(solution)],
+        datasets.recorded(solution, "warnings"),
+        tables.of_solution(solution),
+        figures.of_solution(solution, label),
+        [(label, solution)],
+        command or "compare.report_alone(solution, page)",
     )
-    files.write(page, html)
+    _write(contents, page, folder)

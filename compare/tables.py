@@ -1,7 +1,7 @@
 """The tables of errors, scalars, moments and estimates."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -18,6 +18,8 @@ _PAPER_NOTE = "the paper's errors are against its own reference"
 def percent(fraction: float | None) -> str:
     if fraction is None:
         return ""
+    if fraction == math.inf:
+        return "unknown"
     return f"{100 * fraction:,.0f}%" if fraction >= 10 else f"{100 * fraction:.3g}%"
 
 
@@ -40,23 +42,29 @@ def _footnote(rows: list[list[str]], has_paper: bool) -> str:
     return "; ".join([_BELOW_NOTE] * marked + [_PAPER_NOTE] * has_paper)
 
 
+def _stated(comparisons: Sequence[Grades]) -> dict[str, dict[str, float]]:
+    """A column for each candidate, by its heading."""
+    return {f"{each.label} states": each.stated_errors() for each in comparisons}
+
+
 def _errors(comparisons: Sequence[Grades]) -> Table:
     first = comparisons[0]
     stated, paper = first.reference_uncertainty(), first.paper_errors()
     names = _union([*each.fields, *each.missing] for each in comparisons)
+    own = _stated(comparisons)
     rows = [
         [
             name,
             *(_error(each, name) for each in comparisons),
             percent(stated.get(name)),
             percent(paper.get(name)),
+            *(percent(x.get(name)) for x in own.values()),
         ]
         for name in names
     ]
-    header = ["field", *(each.label for each in comparisons), "reference ±", "paper"]
-    return Table(
-        "errors", "Relative L2 errors", header, rows, _footnote(rows, any(row[-1] for row in rows))
-    )
+    header = ["field", *(each.label for each in comparisons), "reference ±", "paper", *own]
+    footnote = _footnote(rows, any(name in paper for name in names))
+    return Table("errors", "Relative L2 errors", header, rows, footnote)
 
 
 def _values(
@@ -66,7 +74,7 @@ def _values(
     comparisons: Sequence[Grades],
     simulation: xr.Dataset | None,
 ) -> Table:
-    first, rows = comparisons[0], []
+    first, rows, own = comparisons[0], [], _stated(comparisons)
     stated, paper = datasets.uncertainty_of(first.reference), first.paper_errors()
     for name in names:
         gaps = [(each.scalars | each.parameters).get(name) for each in comparisons]
@@ -77,7 +85,8 @@ def _values(
         ]
         for each, gap in zip(comparisons, gaps, strict=True):
             row += [number(gap.candidate), _error(each, name)] if gap else ["missing", ""]
-        rows.append([*row, percent(paper.get(name)), *_simulated(simulation, name)])
+        row += [percent(paper.get(name)), *_simulated(simulation, name)]
+        rows.append(row + [percent(x.get(name)) for x in own.values()])
     header = [
         "name",
         "true" if stem == "parameters" else "reference",
@@ -87,7 +96,7 @@ def _values(
     return Table(
         stem,
         title,
-        [*header, "paper", *_SIMULATED],
+        [*header, "paper", *_SIMULATED, *own],
         rows,
         _footnote(rows, any(name in paper for name in names)),
     )
@@ -144,6 +153,15 @@ def of_comparisons(
     ]
 
 
+def of_audit(audit: Mapping[str, Any]) -> Table:
+    """From `Audit.to_dict`. Without an audit it has no rows."""
+    header = ["field", "relative L2 error", "from", "to", "relative residual"]
+    sizes = [audit["error"], *audit["interval"], audit["residual"]] if audit else []
+    rows = [["v", *(number(x, 2) for x in sizes)]] if audit else []
+    footnote = "the interval holds the true error about 19 times in 20"
+    return Table("audit", "Audit, from the equations alone", header, rows, footnote)
+
+
 def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> list[Table]:
     """One solution's scalars, the estimated errors of its fields, and its residuals."""
     stated, limits = datasets.uncertainty_of(solution), datasets.recorded(solution, "tolerances")
@@ -164,6 +182,7 @@ def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> l
     found = [
         Table("scalars", "Scalars and moments", ["name", "value", "±", *_SIMULATED], scalars),
         Table("uncertainty", "Estimated relative L2 errors", ["field", "±"], errors),
+        of_audit(datasets.recorded(solution, "audit")),
         Table(
             "residuals",
             "Residuals on fresh points" if limits else "Residuals",

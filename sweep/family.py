@@ -1,7 +1,9 @@
 """A finished sweep as one lazy dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +11,7 @@ import xarray as xr
 from ..data import datasets, files
 from ..data.mesh import evaluation_mesh, on_mesh
 from ..models import InputError
+from ..models.contract import POINT
 from ..models.quadrature import Discrete
 from .store import Store, box_around
 
@@ -30,20 +33,52 @@ def _field(path: Path | None, name: str, mesh: Sequence[np.ndarray]) -> np.ndarr
     return values
 
 
-def open_family(folder: files.PathLike) -> xr.Dataset:
-    """The index, and every field along `case` on one uniform mesh. Files are read only on demand.
+def _as_stored(path: Path | None, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if path is None:
+        return np.full(shape, np.nan)
+    with xr.open_dataset(path, engine="h5netcdf") as case:
+        return case[name].to_numpy().astype(float)
 
-    A field is NaN outside a case's own domain, and for a case with no solution.
-    """
+
+def _stacked(
+    read: Callable[..., np.ndarray], paths: Sequence[Path | None], shape: tuple[int, ...]
+) -> Any:
     import dask
     import dask.array
 
+    return dask.array.stack(
+        [dask.array.from_delayed(dask.delayed(read)(x), shape, float) for x in paths]
+    )
+
+
+def _with_points(index: xr.Dataset, paths: Sequence[Path | None]) -> xr.Dataset:
+    """Each case has scattered points of its own focus, so the states vary by case too."""
+    for first in filter(None, paths):
+        with xr.open_dataset(first, engine="h5netcdf") as case:
+            for name, x in case.data_vars.items():
+                if POINT in x.dims:
+                    read = partial(_as_stored, name=str(name), shape=x.shape)
+                    about = {"long_name": x.attrs.get("long_name", name)}
+                    index[name] = ("case", *x.dims), _stacked(read, paths, x.shape), about
+        break
+    return index
+
+
+def open_family(folder: files.PathLike) -> xr.Dataset:
+    """The index, and every field along `case` on one uniform mesh. Files are read only on demand.
+
+    A field is NaN outside a case's own domain, and for a case with no solution. With more than
+    three states, fields lie along `point`.
+    """
     store = Store(Path(folder).resolve())
     if store.manifest.exists() and not store.index.exists():
         raise InputError(f"The sweep in {folder} has not finished. Run it again to complete it.")
     index = files.load(store.index)
     model = datasets.described(index)
     outline, states = model.outline, model.outline.states
+    paths = [store.folder / Path(name).name if name else None for name in index["file"].to_numpy()]
+    if outline.is_scattered:
+        return _with_points(index, paths)
     # The first release stored no box, and swept only models that can be rebuilt here.
     box = datasets.recorded(index, "box") or box_around(
         model, index[list(model.parameter_table)].to_dataframe().to_dict("records")
@@ -51,7 +86,6 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     for state, end in outline.free_ends.items():
         box[state] = box[state][0], float(index[end].max()) if end in index else box[state][1]
     mesh = evaluation_mesh(outline, box)
-    paths = [store.folder / Path(name).name if name else None for name in index["file"].to_numpy()]
     family = index.assign_coords(
         {
             x: (x, np.asarray(nodes), {"long_name": outline.label(x)})
@@ -59,15 +93,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
         }
     )
     for name in outline.fields:
-        layers = [
-            dask.array.from_delayed(
-                dask.delayed(_field)(path, name, mesh), tuple(x.size for x in mesh), float
-            )
-            for path in paths
-        ]
-        family[name] = (
-            ("case", *states),
-            dask.array.stack(layers),
-            {"long_name": outline.label(name)},
-        )
+        read, shape = partial(_field, name=name, mesh=mesh), tuple(x.size for x in mesh)
+        about = {"long_name": outline.label(name)}
+        family[name] = ("case", *states), _stacked(read, paths, shape), about
     return family

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...models import InputError, Model, catalog
-from ...models.contract import Answer
+from ...models.contract import Answer, require_grid
 from ...models.quadrature import Discrete, trapezoid_weights
 from .. import datasets, files
 from ..named_values import aliases_of, without_aliases
@@ -210,6 +210,8 @@ def read_solution(
     `axes` the order of a square array's axes. A function is called on `mesh`.
     """
     columns, axes = (x.split(",") if isinstance(x, str) else x for x in (columns, axes))
+    if model is not None:
+        require_grid(model, "A comparison")
     label, solution, known = label or label_of(solution), opened(solution), _known(model)
     if isinstance(solution, xr.Dataset) and files.is_ours(solution):
         dataset = _checked(solution, label)
@@ -265,6 +267,7 @@ def another_model(label: str, theirs: Model, ours: Model) -> InputError:
 def _checked(dataset: xr.Dataset, label: str) -> xr.Dataset:
     """One of our own datasets, which a user may have edited since."""
     files.require_known_format(dataset.attrs, label)
+    require_grid(datasets.described(dataset), "A comparison")
     states = datasets.states_of(dataset)
     graded = [name for name in (*datasets.outline_of(dataset).graded, "g") if name in dataset]
     if not graded or any(set(dataset[name].dims) != set(states) for name in graded):
