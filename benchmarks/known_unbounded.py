@@ -79,6 +79,24 @@ def capital(rng):
     )
 
 
+def dividends(rng):
+    """The utility of a dividend that grows geometrically. At zero it is not finite."""
+    mu, sigma, power = rng.uniform(0, 0.03), rng.uniform(0.05, 0.15), -rng.integers(3)
+    growth = power * (mu + (power - 1) * sigma**2 / 2)
+    rho = max(growth, 0) + between(rng, 0.03, 0.08)
+    model = Diffusion(
+        states={"x": HALF_LINE},
+        focus={"x": (0.5, 2)},
+        drift={"x": lambda x: mu * x},
+        volatility={"x": lambda x: sigma * x},
+        payoff=lambda x: x**power / power if power else np.log(x),
+        discount=rho,
+    )
+    if power:
+        return Known(model, lambda x: x**power / power / (rho - growth))
+    return Known(model, lambda x: np.log(x) / rho + (mu - sigma**2 / 2) / rho**2)
+
+
 def consol(rng):
     """A perpetuity under the short rate of Cox, Ingersoll and Ross."""
     pull, mean, sigma = between(rng, 0.1, 0.5), between(rng, 0.03, 0.06), between(rng, 0.04, 0.1)
@@ -99,7 +117,7 @@ def consol(rng):
 
 
 FAMILIES = {
-    x.__name__: x for x in (wealth_from_zero, wealth_from_a_floor, log_wealth, capital, consol)
+    x.__name__: x for x in (wealth_from_zero, wealth_from_a_floor, log_wealth, capital, dividends, consol)
 }
 
 

@@ -42,7 +42,7 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
             d = np.abs(x - end.at) + 100 * end.closest
             if end.degenerate:
                 total += (d / (d + end.length)) ** _grading(end, stopped) / d
-            elif not end.is_cut:
+            elif not end.is_infinite:
                 total += 1 / (d + end.length)
         return total
 
@@ -106,7 +106,7 @@ class Axis:
         points, weights = gauss_rule(table, 2)
         progress = np.append(0, np.cumsum(density(points) * weights)[1::2])
         ends = [
-            end.constrains and bound and not end.is_cut
+            end.constrains and bound and not end.is_infinite
             for end, bound in zip(marks.ends, binds, strict=True)
         ]
         progress = _even_in_roots(progress, ends)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from ...data import datasets
-from ...models import Diffusion, Equilibrium, NotConverged
+from ...models import Diffusion, Equilibrium, InputError, NotConverged, SolveError
 from ...models.declared.cuts import escape
 from ...models.declared.equilibrium import agents_of
 from . import walls
@@ -62,8 +62,13 @@ def ladder_for(model: Diffusion | Equilibrium, tolerance: float | None) -> Cuts:
         return Cuts(Ladder(model), {})
     tried: list[Cuts] = []
     for _ in range(1 + DEEPENINGS):
-        pilot = (ladder := Ladder(model)).pilot
-        costs = walls.cost_of_cuts(pilot, ladder.marks, pilot.dataset(model))
+        try:
+            pilot = (ladder := Ladder(model)).pilot
+            costs = walls.cost_of_cuts(pilot, ladder.marks, pilot.dataset(model))
+        except (InputError, SolveError):
+            if not tried:
+                raise
+            break  # The functions may overflow further out.
         tried.append(Cuts(ladder, costs))
         if max(costs.values()) <= (tolerance or ladder.plan.tolerance) / 10:
             return tried[-1]

@@ -131,6 +131,9 @@ class _Howard:
         theirs = np.where(
             np.isfinite(theirs).all(axis=0) & ~self.upwind.on_constraint, theirs, terms
         )
+        # The chain reflects a volatility for free, where a constraint forbids it.
+        if any(role in hamiltonian.row for _, role in self.scheme.motion):
+            before = np.where(self.upwind.on_constraint, terms, before)
         rivals = np.array([terms, before, theirs])
         gains = [_gain(self.scheme.problem(self.named(x), v), v).ravel() for x in rivals]
         return np.take_along_axis(rivals, np.argmax(gains, axis=0)[None, None], 0)[0]

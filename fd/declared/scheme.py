@@ -66,6 +66,11 @@ class Scheme:
                 self.fixed |= zip(roles, self._motion(axis), strict=True)
             for role in (x for x in roles if x not in self.fixed and not model.is_steered(x)):
                 self.fixed[role] = model.evaluate(role, nodes.points)
+        for axis, state, side in self.ends:
+            role = self.motion[axis][1]
+            if model.is_cut(state, side) and model.constrains(state, side) and role in self.fixed:
+                self.fixed[role] = self.fixed[role].copy()
+                self.fixed[role][edge(axis, side)] = 0
         self.fixed |= {role: model.evaluate(role, nodes.points) for role in self.pairs.values()}
         self.exit_value = self._exit_value()
         self.obstacle, self.forced = self.exit_value.copy(), np.zeros(self.grid.shape, bool)
@@ -230,7 +235,7 @@ class Scheme:
             for name, outward, values, rounding in (
                 ("drift", (2 * side - 1) * drift[edge(axis, side)], drift, 1e-12),
                 ("volatility", np.abs(volatility[edge(axis, side)]), volatility, 1e-5),
-            ):
+            )[: 1 if self.model.is_cut(state, side) else 2]:
                 if outward.max() > 0 and outward.max() > rounding * np.abs(values).max():
                     where = describe_point(
                         self.nodes.wall(axis, side), worst := int(outward.argmax())

@@ -10,6 +10,7 @@ from ...data.distances import graded
 from ...data.mesh import relative_l2
 from ...models import InputError, SolveError
 from ...models.declared import results
+from ...models.declared.cuts import TOWARD_ZERO
 from ...models.declared.landmarks import Landmarks
 from ..core.grid import Grid
 from .level import Level, solve_on
@@ -50,7 +51,11 @@ def cost_of_cuts(level: Level, marks: Sequence[Landmarks], answer: xr.Dataset) -
         for state, side in model.cut_ends:
             x = axes[k := model.dimensions.index(state)]
             reach = factor * abs(x[-side] - model.focus_box[state][side])
-            axes[k] = np.union1d(x, outer := _nodes_beyond(x, side, reach, 4))
+            if model.is_infinite(state, side):
+                outer = _nodes_beyond(x, side, reach, 4)
+            else:
+                outer = np.exp(_nodes_beyond(np.log(x), 0, TOWARD_ZERO * np.log1p(factor), 12))
+            axes[k] = np.union1d(x, outer)
             inner[k] = inner[k] if side else slice(outer.size, outer.size + x.size)
         try:
             wider = solve_on(model, marks, Nodes(model.dimensions, Grid(tuple(axes))), level)

@@ -2,13 +2,14 @@
 
 The wall goes where the discounted chance of getting there from the focus, times the size of what is
 found there, is negligible, and where the stationary density has died out. Both are read along one
-line through the focus. That is a first guess: the solvers measure what the cut costs.
+line through the focus. That is a first guess: the solvers measure what the cut costs. A half line
+may be cut short of zero too.
 """
 
 from collections.abc import Collection, Mapping
 from functools import partial
 from itertools import product
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +24,10 @@ FARTHEST = {1: 1e5, 2: 1e3, 3: 1e2}
 """In widths of the focus."""
 UNDER_CONTROL = 6.0
 """In widths of the focus, for a state whose motion is not known before the model is solved."""
+MOST_GROWTH = 1e3
+"""Of the payoff, from the focus to the cut of such a state."""
+TOWARD_ZERO = 4
+"""A cut that goes some times deeper comes closer to zero by this power of that factor."""
 
 
 class Cut(NamedTuple):
@@ -30,6 +35,8 @@ class Cut(NamedTuple):
     end: End
     escapes: bool
     """Whether the state wanders off that way, so that it has no stationary density."""
+    is_steep: bool = False
+    """Whether the state is steered, and v may span many decades on the way."""
 
 
 class Unbounded(Protocol):
@@ -42,9 +49,12 @@ class Unbounded(Protocol):
     @property
     def regimes(self) -> Mapping[str, Discrete]: ...
     @property
+    def controls(self) -> Mapping[str, Any]: ...
+    @property
     def cut_depth(self) -> float: ...
     def is_steered(self, role: str) -> bool: ...
     def is_still(self, state: str) -> bool: ...
+    def is_infinite(self, state: str, side: int) -> bool: ...
 
 
 def escape(state: str) -> str:
@@ -52,6 +62,27 @@ def escape(state: str) -> str:
         f"There is no stationary density: {state} wanders off to infinity, or its tail is too "
         "heavy to be cut."
     )
+
+
+def _line(model: Unbounded, state: str, x: np.ndarray, control: float) -> dict[str, np.ndarray]:
+    """Through the middle of the focus, in the first regime, with every control at one value."""
+    held = {name: (a + b) / 2 for name, (a, b) in model.focus_box.items()}
+    held |= {name: values[0] for name, values in model.regimes.items()}
+    held |= dict.fromkeys(model.controls, control)
+    return {name: np.full(x.size, each) for name, each in held.items()} | {state: x}
+
+
+def is_singular_at_zero(model: Unbounded, state: str) -> bool:
+    """Whether nothing comes of nothing, and v may have no finite value or slope there."""
+    scope, motion = model.scope, [f"drift['{state}']", f"volatility['{state}']"]
+    at = _line(model, state, np.zeros(2), 0.0)
+    with np.errstate(all="ignore"):
+        if any(np.nan_to_num(scope.evaluate(role, at)).any() for role in motion):
+            return False
+        given = [x for x in ("payoff", "exit_value", *motion) if x in scope.needs]
+        at = _line(model, state, np.zeros(2), 0.5)
+        is_finite = all(np.isfinite(scope.evaluate(role, at)).all() for role in given)
+    return any(map(model.is_steered, motion)) or not is_finite
 
 
 def _lasting_slope(scope: Scope, state: str, step: float, **given: np.ndarray) -> np.ndarray:
@@ -79,6 +110,8 @@ def _distances(
     """From the focus: how far v needs, how far the density needs, and how far all is finite."""
     (low, high), outward, count = model.focus_box[state], 2 * side - 1, len(model.focus_box)
     d = (high - low) * np.append(0, np.geomspace(1e-3, FARTHEST[count] * model.cut_depth, 600))
+    if not model.is_infinite(state, side):
+        d = low * (1 - np.geomspace(1, 0.1 / FARTHEST[count], 600))
     points = {name: np.full(d.size, x) for name, x in held.items()}
     points[state] = (low, high)[side] + outward * d
 
@@ -96,7 +129,7 @@ def _distances(
             fading = np.where(drift > 0, 2 * rate / (drift + root), (root - drift) / 2 / diffusion)
             return running_integral(np.nan_to_num(fading, nan=1e30).clip(0, 1e30), d)
 
-        usual = size[d <= high - low].max() or np.inf
+        usual = size[d <= min(high - low, d[-1] / 2)].max() or np.inf
         growth = np.log(np.maximum.accumulate(size / usual).clip(1))
         wanted = FOLDS[count]
         is_finite = np.logical_and.accumulate(np.abs(size + drift + diffusion) < 1e100)
@@ -118,13 +151,25 @@ def _moves_alone(model: Unbounded, state: str) -> bool:
     return not np.ptp(model.scope.evaluate(f"drift['{state}']", points))
 
 
+def _steered_cut(model: Unbounded, state: str, side: int) -> Cut:
+    """The control keeps the state inside, since it would exploit the free push of a wall."""
+    low, high = model.focus_box[state]
+    end: End = "constrain" if model.is_steered(f"drift['{state}']") else Slope(0.0)
+    if not model.is_infinite(state, side):
+        return Cut(low / 30 / model.cut_depth**TOWARD_ZERO, end, False, True)
+    edge, outward = (low, high)[side], 2 * side - 1
+    d = (high - low) * np.linspace(0, UNDER_CONTROL, 25)
+    with np.errstate(all="ignore"):
+        size = np.abs(model.scope.evaluate("payoff", _line(model, state, edge + outward * d, 0.5)))
+    usual = np.broadcast_to(size, d.shape)[:3].max() or np.inf
+    reach = min(_first(d, size / usual + 0 * d, MOST_GROWTH), d[-1])
+    return Cut(edge + outward * reach * model.cut_depth, end, False, bool(reach < d[-1]))
+
+
 def cut_of(model: Unbounded, state: str, side: int) -> Cut:
     scope, (low, high), outward = model.scope, model.focus_box[state], 2 * side - 1
-    drift, volatility = f"drift['{state}']", f"volatility['{state}']"
-    if model.is_steered(drift) or model.is_steered(volatility):
-        can_stay = model.is_still(state) or all(map(model.is_steered, (drift, volatility)))
-        at = (low, high)[side] + outward * (high - low) * UNDER_CONTROL * model.cut_depth
-        return Cut(at, "constrain" if can_stay and model.is_steered(drift) else Slope(0.0), False)
+    if model.is_steered(f"drift['{state}']") or model.is_steered(f"volatility['{state}']"):
+        return _steered_cut(model, state, side)
     known = [role for role in scope.needs if not model.is_steered(role)]
     centre = {name: (a + b) / 2 for name, (a, b) in model.focus_box.items()}
     for_v, for_g, finite = np.transpose(
@@ -133,9 +178,13 @@ def cut_of(model: Unbounded, state: str, side: int) -> Cut:
             for x in product(*model.regimes.values())
         ]
     )
-    reach = float(min(np.nanmax([*for_v, *for_g, high - low]) * model.cut_depth, finite.min()))
-    reach = reach or high - low
-    at = (low, high)[side] + outward * reach
+    if model.is_infinite(state, side):
+        reach = float(min(np.nanmax([*for_v, *for_g, high - low]) * model.cut_depth, finite.min()))
+        reach = reach or high - low
+        at = (low, high)[side] + outward * reach
+    else:
+        reach = float(min(np.nanmax([*for_v, *for_g, 0.9 * low]), finite.min()))
+        at = reach = (low - reach) / model.cut_depth**TOWARD_ZERO
     may_leave = any(role in scope.needs for role in ("entry", "exit_value")) or "death" in known
     escapes = bool(np.isnan(for_g).all()) and not may_leave and _moves_alone(model, state)
     rates = {"payoff", "discount", "death"} & scope.needs.keys()

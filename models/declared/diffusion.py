@@ -155,7 +155,7 @@ class Diffusion(Structure):
         for side, end in enumerate(ends):
             if not isinstance(end, Value | Slope):
                 require_choice("kind of end (or use Value or Slope)", end, NAMED_ENDS)
-            if self.is_cut(state, side) and end not in ("reflect", "constrain"):
+            if self.is_infinite(state, side) and end not in ("reflect", "constrain"):
                 raise InputError(
                     f"boundaries['{key}'][{side}] is a condition at infinity, which no path "
                     'reaches. Write "reflect" for that end, or make the range finite.'

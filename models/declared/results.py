@@ -132,7 +132,9 @@ def _beside_cuts(model: Diffusion, axes: Sequence[np.ndarray], masses: np.ndarra
     found = []
     for state, side in model.cut_ends:
         x, edge = axes[axis := model.dimensions.index(state)], model.focus_box[state][side]
-        share = masses.compress((x - edge) / (x[-side] - edge) > 0.7, axis).sum() / masses.sum()
+        is_infinite = model.is_infinite(state, side)
+        near = (x - edge) / (x[-side] - edge) > 0.7 if is_infinite else x < 3 * x[0]
+        share = masses.compress(near, axis).sum() / masses.sum()
         if share > 1e-4:
             found.append(
                 f"The range of {state} is cut at {x[-side]:g}, and {share:.2%} of the mass lies "

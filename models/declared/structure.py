@@ -183,8 +183,22 @@ class Structure(Declaration):
                     )
         return found
 
-    def is_cut(self, state: str, side: int) -> bool:
+    def is_infinite(self, state: str, side: int) -> bool:
         return math.isinf(self.extent[state][side])
+
+    @cached_property
+    def _far_zeros(self) -> list[str]:
+        """States on (0, inf) whose zero is as far off as infinity, as it is in logs."""
+        return [
+            state
+            for state, ends in self.extent.items()
+            if ends == (0, math.inf) and self.focus_box[state][0]
+            if self._written_end(state, 0) in ("reflect", "constrain")
+            if cuts.is_singular_at_zero(self, state)
+        ]
+
+    def is_cut(self, state: str, side: int) -> bool:
+        return self.is_infinite(state, side) or (not side and state in self._far_zeros)
 
     @cached_property
     def cut_ends(self) -> list[tuple[str, int]]:
@@ -199,6 +213,10 @@ class Structure(Declaration):
         """Why there is no stationary density, if a state is seen to wander off for good."""
         lost = [state for (state, _), cut in self._cuts.items() if cut.escapes]
         return cuts.escape(lost[0]) if lost else None
+
+    @property
+    def has_steep_cut(self) -> bool:
+        return any(cut.is_steep for cut in self._cuts.values())
 
     @cached_property
     def box(self) -> Box:
@@ -251,6 +269,9 @@ class Structure(Declaration):
         """The lower (0) or upper (1) end of a state, as the user wrote it or as it is cut."""
         if self.is_cut(state, side):
             return self._cuts[state, side].end if self.fits_a_grid else Slope(0.0)
+        return self._written_end(state, side)
+
+    def _written_end(self, state: str, side: int) -> End:
         return self.boundaries.get(self.key_of(state, self.boundaries), ("reflect",) * 2)[side]
 
     def constrains(self, state: str, side: int) -> bool:

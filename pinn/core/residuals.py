@@ -68,6 +68,16 @@ def together(*problems: Residuals) -> Residuals:
     return rows
 
 
+class InPieces:
+    """A problem that is linearised a piece at a time, to bound the memory that this takes."""
+
+    def __init__(self, pieces: Sequence[Residuals]) -> None:
+        self.pieces = pieces
+
+    def __call__(self, weights: Weights, tape: Tape) -> Rows:
+        return together(*self.pieces)(weights, tape)
+
+
 def scaled(problem: Residuals, factor: float) -> Residuals:
     def rows(weights: Weights, tape: Tape) -> Rows:
         found = problem(weights, tape)
@@ -105,6 +115,9 @@ def linearise(
     A network's columns are outer products of each layer's inputs and sensitivities, which one
     backward pass per block gives for all its rows. A scalar's column is a finite difference.
     """
+    if isinstance(residuals, InPieces):
+        vectors, jacobians = zip(*(linearise(x, weights, names) for x in residuals.pieces), strict=True)
+        return torch.cat(vectors), torch.cat(jacobians)
     tape: list[LayerCall] = []
     with torch.enable_grad():
         rows = residuals(weights, tape)

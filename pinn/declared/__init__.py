@@ -39,11 +39,18 @@ def _for_agents(
     return BoxRecipe(model, settings, unknowns)
 
 
+def _is_for_paths(model: Diffusion) -> bool:
+    """Whether points along paths serve better than a box, which alone can give a density."""
+    count = len(model.continuous)
+    is_loose = bool(model.escapes) and model.exit_value is None
+    return count > MOST_STATES or model.has_steep_cut or (count > 1 and is_loose)
+
+
 def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:
     """The recipe that suits the model."""
     make = partial(_for_agents, settings=settings, unknowns=unknowns)
     if isinstance(model, Diffusion):
-        if len(model.continuous) > MOST_STATES:
+        if _is_for_paths(model):
             return ManyRecipe(model, settings, unknowns)
         return make(model, is_priced=False)
     if len(model.agents.continuous) > MOST_STATES:

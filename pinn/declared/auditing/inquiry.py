@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....models import CannotJudge
 from ..scattered.derivatives import Smooth
 from ..scattered.equations import Equations
 from ..scattered.walk import Trace, Walk
@@ -19,14 +18,18 @@ from .candidates import finite
 from .correction import Correction
 from .exits import ExitSet
 from .region import Region
+from .tails import unseen_tails
 from .units import warped, warps_of
 
 SURVEY = {1: 4000, 2: 10_000, 3: 10_000}
 """Points of the focus, by the number of states; 2000 with more."""
 COARSE = 3.0
 """The paths that show the bias of time stepping have steps this many times as long."""
-GROUP = 8
-"""Paths from each start. Products of different ones estimate a square without their noise."""
+GROUP, STARTS = 8, 96
+"""The fewest paths from each start, and the fewest starts. Products of different paths from one
+start estimate a square without their noise."""
+TAIL = 1.8
+"""Far out a residual may be so large that it tells long after the discount has faded."""
 SHARP = 0.1
 """The half-width of the interval, over the estimate, at which no more paths are drawn."""
 DEVIATIONS = 2.5
@@ -58,6 +61,18 @@ class Rest(NamedTuple):
     samples: int
 
 
+class Round(NamedTuple):
+    squares: np.ndarray
+    """For each start, what fine and what coarse paths add to the square of the error."""
+    sizes: np.ndarray
+    """The same for the square of v."""
+    fine: Rest
+    cost: int
+
+
+Limits = tuple[float, float, float]
+
+
 class Inquiry:
     def __init__(
         self, equations: Equations, candidate: Smooth, seed: int, joints: np.ndarray | None = None
@@ -75,6 +90,7 @@ class Inquiry:
         limits.require_no_bubble(equations, candidate, self.walk, self.norm(self.values), self.rng)
         self.unseen = self._breaks(np.zeros(0) if joints is None else joints)
         self._correct()
+        self.visited = equations.focus.copy()
         self.walk = self._walk(self.correction.improved)
 
     def norm(self, values: np.ndarray) -> float:
@@ -98,9 +114,10 @@ class Inquiry:
             starts, moves = x[:-1], np.diff(x, axis=0)
         else:
             starts = region.draw(1200, self.lifetime, rng)[0][:1200]
-            moves = 0.05 * rng.standard_normal(starts.shape) / warped(self.warps, starts)[1]
+        paces = np.maximum(warped(self.warps, starts)[1], (not is_line) / equations.lengths(starts))
+        if not is_line:
+            moves = 0.05 * rng.standard_normal(starts.shape) / paces
             moves = (starts + moves).clip(*region.box) - starts
-        paces = warped(self.warps, starts)[1]
         lengths = np.abs(moves * paces).max(axis=1) + 1e-300
         size = np.abs(given(starts, 0).value).max(axis=0) + 0.1 * self.norm(self.values)
         sides, sizes = kinks.breaks_on(given, starts, moves, lengths, size)
@@ -181,7 +198,10 @@ class Inquiry:
     def rest(self, x: np.ndarray, regime: np.ndarray, paths: int, stride: float = 1.0) -> Rest:
         samples = np.clip(self.lifetime / self.walk.step / 4, 4, 16)
         starts = x.repeat(paths, axis=0), regime.repeat(paths)
-        trace = self.walk.run(*starts, self.lifetime / samples, self.rng, stride)
+        tail = TAIL if self.equations.is_unbounded else 1.0
+        trace = self.walk.run(*starts, tail * self.lifetime / samples, self.rng, stride, 1, tail)
+        x_seen = np.vstack([self.visited, trace.inside.x])
+        self.visited = np.array([x_seen.min(axis=0), x_seen.max(axis=0)])
         parts = [
             (each.path, each.weight * gaps)
             for each, gaps in zip(trace[:3], self._integrands(trace), strict=True)
@@ -202,47 +222,60 @@ class Inquiry:
         payoff, discounted, gap = sizes
         return float(gap / (max(payoff, discounted) or 1.0))
 
-    def verdict(self, effort: float = 1.0) -> Audit:
-        rng, is_cloud = self.rng, self.region.is_cloud
-        budget = effort * (np.clip(3e6 / self.equations.count, 3e4, 3e5) if is_cloud else 4e4)
-        known, size = self.norm(self.guess) ** 2, self.norm(self.values + self.guess) ** 2
+    def _round(self, starts: int, group: int) -> Round:
+        rng, chances = self.rng, np.tile(self.weights, len(self.values)) / len(self.values)
+        places = (np.arange(starts) + rng.random()) / starts
+        drawn = np.searchsorted(chances.cumsum(), places).clip(max=chances.size - 1)
+        if self.region.is_cloud:
+            drawn = rng.permutation(chances.size)[:starts]
+        regime, k = np.divmod(drawn, len(self.x))
+        fine = self.rest(self.x[k], regime, group)
+        coarse = self.rest(self.x[k], regime, max(group // 3, GROUP // 2), COARSE)
+        guess, own = self.guess[regime, k], self.values[regime, k]
+        return Round(
+            np.array([_added_square(guess, each.sums) for each in (fine, coarse)]),
+            _added_square(guess + own, fine.sums),
+            fine,
+            fine.samples + coarse.samples + fine.sums.size,
+        )
+
+    def _rounds(self, known: float, size: float) -> tuple[list[Round], Limits]:
+        """Paths are drawn until the interval is sharp, or the budget of samples is spent."""
+        is_cloud = self.region.is_cloud
+        budget = np.clip(6e6 / self.equations.count, 4e4, 5e5) if is_cloud else 4e4
         is_settled = not is_cloud and self.unsettled**2 < known / 4
-        chances = np.tile(self.weights, len(self.values)) / len(self.values)
-        squares, sizes, bounds, left, starts = np.zeros((2, 0)), np.zeros(0), [], 0.0, 96
+        rounds, starts, group = list[Round](), STARTS, GROUP
         while True:
-            places = (np.arange(starts) + rng.random()) / starts
-            drawn = np.searchsorted(chances.cumsum(), places).clip(max=chances.size - 1)
-            if is_cloud:
-                drawn = rng.integers(chances.size, size=starts)
-            regime, k = np.divmod(drawn, len(self.x))
-            fine, coarse = (
-                self.rest(self.x[k], regime, n, by) for n, by in ((GROUP, 1), (GROUP // 2, COARSE))
-            )
-            guess, own = self.guess[regime, k], self.values[regime, k]
-            gains = [_added_square(guess, each.sums) for each in (fine, coarse)]
-            squares, sizes = (
-                np.hstack([squares, gains]),
-                np.append(sizes, _added_square(guess + own, fine.sums)),
-            )
-            bounds.append(fine.size)
-            cost = (fine.samples + coarse.samples) / starts + GROUP
-            left, budget = max(left, fine.left), budget - cost * starts
-            low, middle, high = _interval(known, squares, float(np.mean(bounds)), is_settled)
-            if high - low < 2 * SHARP * middle + ROUNDING * size**0.5 or budget < 100 * cost:
-                break
-            starts = int(min(3 * len(sizes), budget / cost, 1500))
+            rounds.append(last := self._round(starts, group))
+            limits.require_finite(squares := np.hstack([each.squares for each in rounds]))
+            bound = float(np.mean([each.fine.size for each in rounds]))
+            low, middle, high = found = _interval(known, squares, bound, is_settled)
+            paths = (budget := budget - last.cost) * last.fine.sums.size / last.cost
+            if high - low < 2 * SHARP * middle + ROUNDING * size**0.5 or paths < 30 * group:
+                return rounds, found
+            # Where single paths are mostly noise, more of them from fewer starts do better.
+            noise = last.fine.sums.var(axis=1).mean() / max(low, middle / 3) ** 2
+            if (wanted := int(min(noise, paths / STARTS))) > 3 * group:
+                rounds, starts, group = [], STARTS, wanted
+            else:
+                starts = int(min(3 * squares.shape[1], paths / group, 1500))
+
+    def verdict(self) -> Audit:
+        known, size = self.norm(self.guess) ** 2, self.norm(self.values + self.guess) ** 2
+        rounds, (low, middle, high) = self._rounds(known, size)
+        left, sizes = max(x.fine.left for x in rounds), np.hstack([x.sizes for x in rounds])
         limits.require_ended(left)
         scale = np.sqrt(max(size + sizes.mean(), size / 100)) or 1.0
         limits.require_smooth(self.unseen, middle, scale)
+        far = unseen_tails(self.equations, self.correction.improved, self.visited, self.rng)
         # What the survey's points, the paths cut short and the last level of the fit leave open.
         margin = (
             (0.05 + left) * middle
             + 0.5 * self.unsettled * (middle < 1.2 * known**0.5)
             + ROUNDING * scale
         )
-        low, high = max(low - margin, 0) / scale, (high + margin + self.unseen) / scale
-        if not np.isfinite(low + high):
-            raise CannotJudge("The audit cannot judge this candidate: its sums overflow.")
+        low, high = max(low - margin, 0) / scale, (high + margin + self.unseen + far) / scale
+        limits.require_finite(np.array([low, high]))
         return Audit(float(middle / scale), (float(low), float(high)), self._residual())
 
 
@@ -254,7 +287,7 @@ def _added_square(guess: np.ndarray, sums: np.ndarray) -> np.ndarray:
 
 def _interval(
     known: float, squares: np.ndarray, bound: float, is_settled: bool
-) -> tuple[float, float, float]:
+) -> Limits:
     """The norm of the error with its limits, from what fine and coarse paths add to its square."""
     added, noise = squares[0].mean(), squares[0].std() / np.sqrt(squares.shape[1])
     # The coarse paths are noisier, and their bias is at least twice the gap between the two.

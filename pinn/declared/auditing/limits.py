@@ -20,6 +20,11 @@ def require_ended(left: float) -> None:
         )
 
 
+def require_finite(sums: np.ndarray) -> None:
+    if not np.isfinite(sums.var()):
+        raise CannotJudge(f"{OPENING}the sums of its residual along paths overflow.")
+
+
 def require_maximum(motion: Motion, most: float, where: str) -> None:
     if motion.runaway.sum() > most * motion.runaway.size:
         raise CannotJudge(

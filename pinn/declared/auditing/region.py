@@ -13,19 +13,21 @@ PATIENCE = 2.5
 
 
 class Region:
-    """With up to three states it is a box. With more, it is the cloud of the paths themselves."""
+    """A box where units can fill one, and otherwise the cloud of the paths themselves."""
 
     def __init__(
         self, equations: Equations, warps: Sequence[Warp], walk: Walk, rng: np.random.Generator
     ) -> None:
         self.equations, self.warps, self.box = equations, warps, equations.ends.copy()
-        self.is_cloud, self.walk = not equations.model.fits_a_grid, walk
+        self.is_cloud, self.walk = equations.count + equations.is_unbounded > 3, walk
         if not self.is_cloud and (equations.focus != equations.ends).any():
             seen = walk.run(*walk.starts(300, rng), 2 * walk.step, rng, 2, PATIENCE).inside.x
             seen = np.vstack([seen, equations.focus])
             low, high = seen.min(axis=0), seen.max(axis=0)
             margin = 0.1 * np.maximum(equations.focus[0] - low, high - equations.focus[1])
             self.box = np.array([low - margin, high + margin]).clip(*equations.ends)
+            is_cut = [equations.model.is_cut(x, 0) for x in equations.model.continuous]
+            self.box[0] = np.where(is_cut & (equations.ends[0] == 0), low / 2, self.box[0])
         self.corners = None if self.is_cloud else warped(warps, self.box)[0]
 
     def placed(self, shares: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Frame(NamedTuple):
 class Inputs:
     """v is a discounted mean of the payoff along paths. So the payoff, read at a few points to
     which paths may lead, says much of what v does with the states together: these are the guides.
+    With controls, it is the payoff under the plain policy, if there is one.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -64,8 +65,9 @@ class Inputs:
             moved = y * factor + shift
             if self.in_logs.any():
                 moved = np.where(self.in_logs, np.exp(moved * self.in_logs), moved)
+            chosen = dict(zip(equations.model.controls, equations.plain_controls(moved), strict=False))
             for regime in range(len(equations.regimes)):
-                at = equations.named(moved, np.full(len(x), regime))
+                at = equations.named(moved, np.full(len(x), regime)) | chosen
                 row += equations.model.scope.evaluate("payoff", at)
         return found
 
@@ -102,7 +104,8 @@ class Inputs:
         for stretch, share in MOVES[: len(MOVES) if is_free.any() else 1]:
             factor = np.where(is_free, stretch, 1)
             found.append(np.array([factor, middle * (1 - factor) + share * travel * is_free]))
-        kept = [x for x in found if not equations.hamiltonian and self._is_smooth(x, visits)]
+        is_known = len(equations.plain) == len(equations.model.controls)
+        kept = [x for x in found if is_known and self._is_smooth(x, visits)]
         moves = np.reshape(kept, (-1, 2, equations.count))
         values = self._read(moves, visits)
         floors = np.where(

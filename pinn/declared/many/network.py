@@ -17,6 +17,8 @@ from .inputs import Frame
 
 LAYERS = ("states", "hidden", "last", "additive")
 LINEAR = LAYERS[2:]
+MULTIPLE = ("multiple",)
+"""Of the payoff, with a constant: a first guess at v, to which the layers add."""
 
 
 class Parts:
@@ -116,6 +118,7 @@ class WideNetwork:
             "hidden": np.concatenate(hidden),
             "last": np.zeros((2 * width + guides + 1) * outputs),
             "additive": np.zeros(outputs * self.states * self.degree),
+            "multiple": np.zeros(2 * self.regimes * bool(guides)),
         }
 
     @staticmethod
@@ -149,7 +152,7 @@ class WideNetwork:
 
     def __call__(self, weights: Weights, at: Batch, tape: Tape = None) -> Tensor:
         """The parts of v, with a unit for each regime."""
-        return with_changes(partial(self._outputs, at), weights, LAYERS, tape)
+        return with_changes(partial(self._outputs, at), weights, LAYERS + MULTIPLE, tape)
 
     def _outputs(self, at: Batch, weights: Weights, tape: Tape) -> Tensor:
         parts, width, guides = at.parts, self.width, at.guides.shape[-1]
@@ -164,8 +167,9 @@ class WideNetwork:
         inputs = torch.cat([hidden, squares, at.guides], -1)
         found = found + self._dense(weights, "last", 0, inputs, found.shape[-1], tape)
         if guides:
-            plain, factor = found.chunk(2, -1)
-            found = plain + parts.product(factor, at.guides[..., :1])
+            (plain, factor), payoff = found.chunk(2, -1), at.guides[..., :1]
+            found = plain + parts.product(factor, payoff)
+            found = found + self._dense(weights, "multiple", 0, payoff, self.regimes, tape)
         return found * weights["scale"]
 
 

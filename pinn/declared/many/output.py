@@ -14,8 +14,12 @@ from ..scattered.equations import Equations
 from ..scattered.walk import even_points
 from ..sites import mesh
 
-SCATTERED_POINTS, GRID_NODES, CHUNK = 2000, 49, 16_384
-NO_DENSITY = "The PINN finds a stationary density in at most two continuous states."
+SCATTERED_POINTS, CHUNK = 2000, 16_384
+GRID_NODES = {1: 2001, 2: 201, 3: 49}
+NO_DENSITY = (
+    "The PINN finds no stationary density in more than two continuous states, nor where v spans "
+    "many decades on an infinite range. The classical solver may."
+)
 
 
 def _fields(
@@ -62,13 +66,13 @@ def at_points(
 
 def _on_grid(equations: Equations, function: Smooth) -> Answer:
     model, count = equations.model, len(equations.regimes)
-    axes = list(np.linspace(equations.focus[0], equations.focus[1], GRID_NODES).T)
+    axes = list(np.linspace(equations.focus[0], equations.focus[1], GRID_NODES[equations.count]).T)
     x = np.transpose(mesh(axes)).repeat(count, axis=0)
     order = 2 if model.exit_value is not None else equations.control_order * bool(model.controls)
     found = _in_chunks(equations, function, x, np.arange(len(x)) % count, order)
     axes += model.regimes.values()
     fields = {name: each.reshape([x.size for x in axes]) for name, each in found.items()}
-    return results.answer(model, axes, fields, {}, NO_DENSITY)
+    return results.answer(model, axes, fields, {}, model.escapes or NO_DENSITY)
 
 
 def _scattered(equations: Equations, function: Smooth) -> Answer:

@@ -10,6 +10,8 @@ from ..scattered.walk import Walk
 INSIDE = -1
 SAMPLES = 4
 """From each path."""
+TAIL = 2.5
+"""On an infinite range paths go on so many times as long, to hold v where they seldom go."""
 
 
 class Pool(NamedTuple):
@@ -46,7 +48,10 @@ def walked(
 ) -> tuple[np.ndarray, ...]:
     """All of a pool but its guides."""
     paths = count // SAMPLES + 1
-    inside, ends, *_ = walk.run(*walk.starts(paths, rng), lifetime / SAMPLES, rng, 1, patience)
+    # Late in a path, an early policy that steers by the state itself has run away.
+    tail = TAIL if walk.equations.is_unbounded and not walk.equations.plain.size else 1.0
+    quantum = tail * lifetime / SAMPLES
+    inside, ends, *_ = walk.run(*walk.starts(paths, rng), quantum, rng, 1, patience, tail)
     pushes = np.bincount(ends.detail, ends.weight) / paths
     # Each end gets its share of the rows, however seldom it is met.
     keys = rng.standard_exponential(len(ends.x)) * pushes[ends.detail] / (ends.weight + 1e-300)

@@ -1,4 +1,4 @@
-"""The recipe for three states or more: v alone, on points along the paths from the focus."""
+"""The recipe for three states or more, or no box: v alone, on points along the paths from the focus."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,9 +17,11 @@ from ...core.unknowns import Unknowns
 from ..scattered.equations import Equations
 from ..scattered.walk import Walk
 from . import output
-from .network import LAYERS, LINEAR
+from .inputs import Inputs
+from .network import LAYERS, LINEAR, MULTIPLE
+from .opening import plain_policy
 from .pool import Pool, walked
-from .value import ManyValue, frame_of
+from .value import ManyValue
 
 MOST_STATES = 2
 """For the other recipes, which also find a density."""
@@ -27,9 +29,12 @@ OPENING = ((10.0, 0.3), (10.0, 3.0), (3.0, 3.0), (1.0, 10.0), (0.3, 30.0), (0.1,
 """With controls: the pace of false time, over the discount, and the reach of the controls."""
 ROUNDS = ((0.2, 0.6, 0.01), (0.25, 1, 0.03), (0.25, 1, 0.1), (0.2, 1.5, 0.3), (0.1, 2, 1.0))
 """The share of the steps, the multiple of the points, and the least damping."""
+FARTHEST = 10.0
+"""The reach of the controls from a plain policy. Where paths seldom go, they would run away."""
 POOL = 16
 """Its size, over the points of a step."""
 WALKED = "walked "
+STEERING = (*LAYERS, *MULTIPLE, "scale")
 
 
 class ManyRecipe(Recipe):
@@ -50,7 +55,9 @@ class ManyRecipe(Recipe):
         return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
 
     def initial(self, rng: np.random.Generator) -> dict[str, Any]:
-        equations, walk = self.equations, Walk(self.equations, None, None, 100, rng)
+        walk = Walk(equations := self.equations, None, None, 100, rng)
+        if (plain := plain_policy(equations, walk)).size:
+            walk = Walk(equations := equations.around(plain), None, None, 100, rng)
         starts, regime = walk.starts(400, rng)
         trace = walk.run(starts, regime, 2 * walk.step, rng)
         lifetime = max(trace.inside.weight.sum() / len(starts), walk.step)
@@ -63,9 +70,9 @@ class ManyRecipe(Recipe):
         if self.model.exit_value is not None:
             sizes.append(equations.in_every_regime("exit_value", visits).clip(0))
         scale = sum(np.sqrt(np.mean(x**2)) for x in sizes) or 1.0
-        frame = self.value.inputs.frame(starts, visits)
+        frame = Inputs(equations).frame(starts, visits)
         network = self.value.network.initial(len(frame.moves), rng)
-        own = {"scale": scale, "lifetime": lifetime, "pool": 0.0, WALKED + "scale": scale}
+        own = {"plain": plain, "scale": scale, "lifetime": lifetime, "pool": 0.0, WALKED + "scale": scale}
         return frame._asdict() | own | network | {WALKED + k: x for k, x in network.items()}
 
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
@@ -85,33 +92,36 @@ class ManyRecipe(Recipe):
         reach: float = np.inf,
         pace: float = 0.0,
     ) -> Pool:
-        walk = Walk(self.equations, self.value.function(weights), None, 100, rng, reach)
+        walk = Walk(self.value.guided(weights), self.value.function(weights), None, 100, rng, reach)
         lifetime = float(weights["lifetime"]) / (1 + pace)
         x, regime, wall, effect, chance = walked(walk, lifetime, count, rng, 1 / (1 + pace))
-        guides = self.value.inputs.guides(frame_of(weights).moves, x, 2)
-        return Pool(x, regime, wall, effect, chance, guides)
+        return Pool(x, regime, wall, effect, chance, self.value.guides(weights, x, 2))
 
     def _prepared(self, weights: Weights, rng: np.random.Generator) -> Weights:
         """Paths follow the controls, so with those each stage has a pool of its own."""
-        if weights["last"].any():
+        if weights["last"].any() or weights["multiple"].any():
             x = self.equations.focus[0] + self.equations.widths * rng.random(
                 (500, self.equations.count)
             )
             size = float(np.sqrt(np.mean(self.value.function(weights)(x, 0).value ** 2)))
             if (ratio := size / float(weights["scale"])) > 1e-3:
-                weights = weights | {name: weights[name] / ratio for name in LINEAR}
+                weights = weights | {name: weights[name] / ratio for name in LINEAR + MULTIPLE}
                 weights["scale"] = self.tensor(size)
         if not self.model.controls:
             return weights
-        kept = {WALKED + name: weights[name] for name in (*LAYERS, "scale")}
+        kept = {WALKED + name: weights[name] for name in STEERING}
         return weights | kept | {"pool": weights["pool"] + 1}
 
     def _problem(
         self, times: float, reach: float, pace: float, weights: Weights, rng: np.random.Generator
     ) -> Residuals:
+        is_opening = bool(pace)
+        if weights["plain"].numel():
+            # The value of the plain policy is a start that needs no false time.
+            reach, pace = min(reach / 3 * bool(weights["pool"] > 1), FARTHEST * 3**self.turn), 0.0
         if (key := (number := int(weights["pool"]), reach, pace)) not in self._pools:
-            then = weights | {name: weights[WALKED + name] for name in (*LAYERS, "scale")}
-            count = self.size.points * (2 if pace else POOL)
+            then = weights | {name: weights[WALKED + name] for name in STEERING}
+            count = self.size.points * (2 if is_opening else POOL)
             own = np.random.default_rng([self.settings.seed, number])
             self._pools = {key: self._walked(then, count, own, reach, pace)}
         pool = self._pools[key].draw(round(times * self.size.points), rng)
@@ -131,11 +141,30 @@ class ManyRecipe(Recipe):
             prepare=self._prepared,
         )
 
+    def _is_a_multiple(self, weights: Weights) -> bool:
+        """Whether the first guess solves the HJB. Layers would then only add what paths miss."""
+        if not weights["multiple"].any() or weights["last"].any():
+            return False
+        rng = np.random.default_rng(self.settings.seed)
+        return sum(self.check(weights, rng).values()) < self.aim(1e-5)
+
     def stages(self) -> Sequence[Stage]:
         opening = [self._stage(0.04, 0.6, 0.1, reach, pace) for pace, reach in OPENING]
+        guessing = [
+            x._replace(
+                trainable=MULTIPLE,
+                damping=1e-6,
+                damping_floor=0.0,
+                good_enough=1e-22,
+                needed=lambda weights: bool(weights["plain"].numel()),
+                spare=True,
+            )
+            for x in opening
+        ]
+        opening[0] = opening[0]._replace(enough=self._is_a_multiple)
         polish = self._stage(0.015, POOL, 1e-3)._replace(trainable=LINEAR, damping=1e-3)
         return [
-            *opening * bool(self.model.controls and not self.turn),
+            *(guessing + opening) * bool(self.model.controls and not self.turn),
             *(self._stage(*x) for x in ROUNDS),
             polish,
         ]

@@ -1,14 +1,12 @@
 """v in many states, and the rows that train it."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.network import Tape, Weights
 from ...core.recipe import Recipe, to_numpy
-from ...core.residuals import Residuals, Rows
+from ...core.residuals import InPieces, Residuals, Rows
 from ..levels import both_hold
 from ..scattered.derivatives import Derivatives, Smooth, in_parts
 from ..scattered.equations import Equations, Linear
@@ -31,6 +29,13 @@ class ManyValue:
         self.network = WideNetwork(equations.count, len(equations.regimes), *sizes)
         self.chunk = max(ENTRIES // ((equations.count + 2) * recipe.size.width), 64)
 
+    def guided(self, weights: Weights) -> Equations:
+        """The equations, with the controls' reach taken from the plain policy."""
+        return self.equations.around(to_numpy(weights["plain"]))
+
+    def guides(self, weights: Weights, x: np.ndarray, order: int) -> Derivatives:
+        return Inputs(self.guided(weights)).guides(frame_of(weights).moves, x, order)
+
     def _batch(
         self, weights: Weights, x: np.ndarray, guides: Derivatives, order: int, sums: Tensor | None
     ) -> Batch:
@@ -50,10 +55,8 @@ class ManyValue:
         return in_parts(part, np.arange(len(x)), order, self.chunk * (1 if order else 4))
 
     def function(self, weights: Weights) -> Smooth:
-        moves = frame_of(weights).moves
-
         def part(x: np.ndarray, order: int) -> Derivatives:
-            return self.at(weights, x, self.inputs.guides(moves, x, order), order)
+            return self.at(weights, x, self.guides(weights, x, order), order)
 
         return lambda x, order: in_parts(part, x, order, 4096)
 
@@ -64,7 +67,7 @@ class ManyValue:
 
         `pace` is one over a step of false time, which holds v near where it was.
         """
-        equations, (x, regime, wall, effect) = self.equations, pool[:4]
+        equations, (x, regime, wall, effect) = self.guided(weights), pool[:4]
         order = equations.control_order if equations.hamiltonian else 0
         v = self.at(weights, x, pool.guides, order)
         own, motion = v.own(regime)[0], equations.motion(x, regime, v, reach)
@@ -79,8 +82,8 @@ class ManyValue:
         return found, sizes
 
     def _block(
-        self, weights: Weights, pool: Pool, rows: Linear, factors: np.ndarray
-    ) -> Callable[[Weights, Tape], Tensor]:
+        self, name: str, weights: Weights, pool: Pool, rows: Linear, factors: np.ndarray
+    ) -> Residuals:
         tensor, equations, points = self.tensor, self.equations, np.arange(len(pool.x))
         batch = self._batch(weights, pool.x, pool.guides, 2, tensor(rows.second.T))
         gap, values, first, effect = map(tensor, (*rows[:2], rows.first.T, pool.effect))
@@ -91,13 +94,13 @@ class ManyValue:
             axis, side = np.divmod(pool.wall, 2)
             is_inside |= tensor(equations.stops[side, axis]) == 0
 
-        def block(trial: Weights, tape: Tape) -> Tensor:
+        def block(trial: Weights, tape: Tape) -> Rows:
             v = self.network(trial, batch, tape)
             own = v[:, points, pool.regime]
             found = effect * (gap + (values * v[0]).sum(1) + (first * own[1:-1]).sum(0) + own[-1])
             if floor is not None:
                 found = torch.where(is_inside, -both_hold(-found, own[0] - floor), found)
-            return found * scales
+            return Rows({name: found * scales})
 
         return block
 
@@ -109,11 +112,11 @@ class ManyValue:
         is_inside, scale = pool.wall == INSIDE, float(weights["scale"])
         typical = np.average(sizes[is_inside], weights=pool.chance[is_inside])
         factors = np.sqrt(pool.chance * typical / sizes) / scale
-        blocks = {}
+        blocks = []
         for name, kind in (("hjb", is_inside), ("boundary", ~is_inside)):
             places = np.flatnonzero(kind)
             for start in range(0, places.size, self.chunk):
                 k = places[start : start + self.chunk]
                 part = Linear(*(each[k] for each in rows))
-                blocks[f"{name} {start}"] = self._block(weights, pool.part(k), part, factors[k])
-        return lambda trial, tape: Rows({name: x(trial, tape) for name, x in blocks.items()})
+                blocks.append(self._block(f"{name} {start}", weights, pool.part(k), part, factors[k]))
+        return InPieces(blocks)

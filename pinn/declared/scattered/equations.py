@@ -1,6 +1,7 @@
 """A `Diffusion`'s equations at points that have a row each, and a regime each."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models import Diffusion, Value
+from ....models.declared.diffusion import control_role
 from ....models.declared.hamiltonian import REACH, Hamiltonian, Local, part
 from ....models.declared.standstill import kept_inside
 from ....models.shocks import Correlations
@@ -54,6 +56,7 @@ class Equations:
             np.transpose([box[x] for x in names]) for box in (model.extent, model.focus_box)
         )
         self.widths = self.focus[1] - self.focus[0]
+        self.is_unbounded = bool(np.isinf(self.ends).any())
         self.regimes = list(product(*(range(x.size) for x in model.regimes.values())))
         self.hamiltonian = Hamiltonian(model) if model.controls else None
         used = {model.derivatives.get(x, ()) for needs in model.scope.needs.values() for x in needs}
@@ -74,10 +77,35 @@ class Equations:
             if each[k] == switch.start
         ]
         """Each jump between two regimes, with the role of its rate."""
+        self.plain = np.zeros((0, 2))
+
+    def around(self, plain: np.ndarray) -> "Equations":
+        """With controls that keep within their reach of a plain policy, and follow it without v.
+
+        It has a row for each control: a size, and the state that multiplies it, or -1.
+        """
+        found = copy(self)
+        found.plain = plain
+        return found
+
+    def plain_controls(self, x: np.ndarray) -> np.ndarray:
+        sizes, states = self.plain[:, :1], self.plain[:, 1].astype(int)
+        return sizes * np.where(states[:, None] < 0, 1, x.T[states])
+
+    def _near_plain(self, at: Local, x: np.ndarray, reach: float) -> np.ndarray:
+        """The plain policy. The bounds in `at` close in on a control that grows with a state."""
+        assert self.hamiltonian
+        found = self.plain_controls(x).clip(*self.hamiltonian.bounds(at))
+        for name, state, own in zip(self.model.controls, self.plain[:, 1], found, strict=True):
+            if state >= 0 and reach < np.inf:
+                low, high = (control_role(name, end) for end in ("low", "high"))
+                near = np.sort([own / (1 + reach), own * (1 + reach)], axis=0)
+                at[low], at[high] = np.maximum(at[low], near[0]), np.minimum(at[high], near[1])
+        return found
 
     @cached_property
     def is_geometric(self) -> np.ndarray:
-        """For each state, whether its volatility vanishes at a lower end of zero."""
+        """For each state, whether zero is a lower end that paths only ever come closer to."""
         model, (low, high) = self.model, self.focus
         found = self.ends[0] == 0
         for axis in np.flatnonzero(found):
@@ -85,7 +113,7 @@ class Equations:
             x[0, axis] = 0
             at = self.named(x, np.zeros(2, int)) | dict.fromkeys(model.controls, np.ones(2))
             on_end, inside = model.scope.evaluate(role, at)
-            found[axis] = inside and not on_end
+            found[axis] = (inside and not on_end) or model.is_cut(model.continuous[axis], 0)
         return found
 
     def lengths(self, x: np.ndarray) -> np.ndarray:
@@ -140,7 +168,9 @@ class Equations:
         at = hamiltonian.bounded(self.with_value(x, regime, v))
         for role, start, end in (link for link in self.links if link[0] in hamiltonian.row):
             at[role] = np.where(regime == start, v.value[end] - v.value[start], at.get(role, 0.0))
-        first, reach = hamiltonian.first_choice(at), min(reach, hamiltonian.farthest)
+        first = self._near_plain(at, x, reach) if self.plain.size else hamiltonian.first_choice(at)
+        if not (reach := min(reach, hamiltonian.farthest)):
+            return first, np.zeros(len(x), bool)
         # A search is only as sharp as its range is short, so that widens where it must.
         own = reach if len(hamiltonian.ruled) == len(first) else min(reach, REACH)
         terms = hamiltonian.best(at, first, reach=own)
@@ -164,11 +194,12 @@ class Equations:
     def motion(
         self, x: np.ndarray, regime: np.ndarray, v: Derivatives | None, reach: float = np.inf
     ) -> Motion:
-        """Under the controls that v implies, within a reach; without v, under myopic ones."""
+        """Under the controls that v implies, within a reach; without v, plain or myopic."""
         model, at, count = self.model, self.named(x, regime), self.count
         controls, runaway = np.zeros((0, len(x))), np.zeros(len(x), bool)
         if self.hamiltonian:
-            controls, runaway = self._controls(x, regime, v or self.flat(x), reach if v else REACH)
+            reach = reach if v else REACH * (not self.plain.size)
+            controls, runaway = self._controls(x, regime, v or self.flat(x), reach)
         chosen = dict(zip(model.controls, controls, strict=False))
         others = ["payoff", "discount", *model.pairs.values(), *(x.role for x in model.switches)]
         others += ["death"] * (model.death is not None)

@@ -112,7 +112,8 @@ class Walk:
         """Not where the motion dies away toward an end, or pushes back hard enough (Feller)."""
         equations, found = self.equations, np.isfinite(self.equations.ends[side])
         for axis in np.flatnonzero(found):
-            found[axis] = not equations.model.constrains(equations.model.continuous[axis], side)
+            end = equations.model.continuous[axis], side
+            found[axis] = not (equations.model.constrains(*end) or equations.model.is_cut(*end))
             if not found[axis]:
                 continue
             near, stops = x.copy(), equations.stops[side, axis]
@@ -150,7 +151,7 @@ class Walk:
         for side, (wall, beyond) in enumerate(((low, moved < low), (high, moved > high))):
             if beyond.any():
                 moved = np.where(beyond, wall, moved)
-                stuck = beyond & ~self.is_open[side] & (spread != 0)
+                stuck = beyond & ~self.is_open[side] & ((spread != 0) | self.equations.is_geometric)
                 moved[stuck] += (x - moved)[stuck] / 10
         return moved, pushes
 
@@ -193,14 +194,18 @@ class Walk:
         rng: np.random.Generator,
         stride: float = 1.0,
         patience: float = 1.0,
+        tail: float = 1.0,
     ) -> Trace:
-        """A sample for each `quantum` of discounted time. `patience` divides the discount."""
+        """A sample for each `quantum` of discounted time. `patience` divides the discount.
+
+        With a `tail`, paths go on so many times as long, and late samples are more and lighter.
+        """
         steps, stops = self.steps, self.equations.stops.T.ravel()
         count, none = len(x), np.zeros(0, int)
         path: np.ndarray = np.arange(count)
         weight: np.ndarray = np.ones(count)
         credit: np.ndarray = rng.random(count)
-        before, drift = x, None
+        before, drift, boost = x, None, 1.0
         found = [[Visits(none, x[:0], none, x[:0, 0], each)] for each in (none, none, x[:0])]
         for step in range(steps):
             if self.exits and (out := self.exits(x, regime)).any():
@@ -209,16 +214,18 @@ class Walk:
                     y[~out] for y in (path, x, regime, weight, credit)
                 )
                 drift = drift if drift is None else drift[~out]
-            if weight.sum() < np.exp(-FADED) * count:
+            if boost * weight.sum() < np.exp(-FADED) * count:
                 break
             motion, dt = self.motion(x, regime), np.full(len(x), self.step * stride)
             # The last step's drift is made up to the trapezoid rule's.
             lag = 0 * x if drift is None else (motion.drift - drift) * dt[0] / 2
-            hurry = self._hurry(step, weight / count, motion.rate * dt / patience)
+            hurry = self._hurry(step, boost * weight / count, motion.rate * dt / patience / tail)
             time = dt * hurry
             fading = (motion.rate / patience * time).clip(-2, 30) + 1e-12
             mass = weight * time * -np.expm1(-fading) / fading
-            samples, credit = np.divmod(credit + mass / quantum, 1)
+            samples, credit = np.divmod(credit + boost * mass / quantum, 1)
+            samples *= quantum / boost
+            boost *= np.exp((1 - 1 / tail) * max(np.average(fading, weights=weight), 0))
             if (k := np.flatnonzero(samples)).size:
                 # A branch leaves the path at a random moment within the step.
                 share = -np.log1p(rng.random(k.size) * np.expm1(-fading[k])) / fading[k]
@@ -226,13 +233,13 @@ class Walk:
                 at, pushes = self._moved(x[k], lag[k] + here.drift * part[:, None], here, part, rng)
                 goes_on = ~pushes.reshape(k.size, -1)[:, stops].any(axis=1)
                 own = self._switched(regime[k], here.switches, part, rng)
-                branch = path[k], at, own, quantum * samples[k], k
+                branch = path[k], at, own, samples[k], k
                 found[0].append(Visits(*(each[goes_on] for each in branch)))
             before, drift = x, motion.drift
             x, pushes = self._moved(x, lag + drift * dt[0], motion, dt, rng)
             pushes = pushes.reshape(len(x), -1)
             ended = pushes[:, stops].any(axis=1)
-            shares = pushes * ~stops * (quantum * samples / dt * ~ended)[:, None]
+            shares = pushes * ~stops * (samples / dt * ~ended)[:, None]
             last = (pushes * stops).argmax(axis=1)[ended]
             shares[ended, last] = (mass / time)[ended]
             k, walls = np.nonzero(shares)
