@@ -116,8 +116,33 @@ def consol(rng):
     return Known(model, lambda r: np.exp(-r[..., None] * slope) @ (500 * sizes * level))
 
 
+def perpetual_put(rng):
+    """The price grows at the rate of discount, so it solves the HJB itself, as a bubble."""
+    strike, r, sigma = between(rng, 0.5, 100), rng.uniform(0.03, 0.08), rng.uniform(0.15, 0.4)
+    power = -2 * r / sigma**2
+    at = strike * power / (power - 1)
+    model = Diffusion(
+        states={"x": HALF_LINE},
+        focus={"x": (at / 2, 2 * strike)},
+        drift={"x": lambda x: r * x},
+        volatility={"x": lambda x: sigma * x},
+        payoff=0.0,
+        discount=r,
+        exit_value=lambda x: np.maximum(strike - x, 0),
+    )
+
+    def v(x):
+        return np.where(x > at, (strike - at) * (np.maximum(x, at) / at) ** power, strike - x)
+
+    return Known(model, v, scalars={"exit_threshold": at})
+
+
 FAMILIES = {
-    x.__name__: x for x in (wealth_from_zero, wealth_from_a_floor, log_wealth, capital, dividends, consol)
+    family.__name__: family
+    for family in (
+        *(wealth_from_zero, wealth_from_a_floor, log_wealth),
+        *(capital, dividends, consol, perpetual_put),
+    )
 }
 
 

@@ -18,7 +18,6 @@ from .core.recipe import Recipe
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 
-FLOOR = 1e-12
 MARGIN = 1.2
 """The correction finds the smooth part of an error, and so falls a little short."""
 
@@ -59,7 +58,7 @@ def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
     sparse = dataset if outline.is_scattered else distances.thinned(dataset)
     gaps = distances.field_distances(dataset, [sparse, dataset if better is None else better])
     gaps = {name: x for name, x in gaps.items() if name not in outline.states}
-    errors = {name: factor * (x[1] + FLOOR) for name, x in gaps.items()}
+    errors = {name: factor * (x[1] + recipe.least_error) for name, x in gaps.items()}
     unseen = 0.0
     if (audited := _audited(recipe, weights, dataset)) is not None:
         # What the audit alone sees, as the cut of a range, moves all the rest too.
@@ -84,5 +83,5 @@ def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
     theirs = {} if better is None else datasets.scalars_of(better)
     for name, value in datasets.scalars_of(dataset).items():
         size, gap = datasets.size_of(dataset, name, value), abs(theirs.get(name, np.inf) - value)
-        total = max(factor * gap, unseen * size * bool(gap)) + FLOOR * size
+        total = max(factor * gap, unseen * size * bool(gap)) + recipe.least_error * size
         dataset[name].attrs["uncertainty"] = float(np.nan_to_num(total, True, np.inf, np.inf))

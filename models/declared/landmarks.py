@@ -207,7 +207,10 @@ def landmarks_of(model: Diffusion, thorough: bool = True) -> list[Landmarks]:
     roles = sketch.roles + [x for x in moments if model.scope.needs[x] <= model.states.keys()]
     with np.errstate(all="ignore"):
         surveys = {role: _surveys(sketch, role, samples) for role in roles}
-        ends = {end: _end(sketch, *end)._replace(is_infinite=model.is_infinite(*end)) for end in model.ends}
+        ends = {
+            end: _end(sketch, *end)._replace(is_infinite=model.is_infinite(*end))
+            for end in model.ends
+        }
     inside = [x[:: count // (256 if len(samples) < 3 else 32)] for x in samples.values()]
     found = []
     for state, (low, high) in model.focus_box.items():

@@ -65,6 +65,8 @@ class Recipe(ABC):
     trains_unknowns: ClassVar[bool] = True
     """Whether free parameters train with the networks, and not in a search around them."""
     states_errors: ClassVar[bool] = True
+    least_error: ClassVar[float] = 1e-12
+    """What rounding, or differences of the model's functions, may leave in a relative error."""
     finds_prices: ClassVar[bool] = False
     """Whether the equation for v is itself only as good as some prices that training has found."""
     turn: int = 0

@@ -116,7 +116,9 @@ def linearise(
     backward pass per block gives for all its rows. A scalar's column is a finite difference.
     """
     if isinstance(residuals, InPieces):
-        vectors, jacobians = zip(*(linearise(x, weights, names) for x in residuals.pieces), strict=True)
+        vectors, jacobians = zip(
+            *(linearise(x, weights, names) for x in residuals.pieces), strict=True
+        )
         return torch.cat(vectors), torch.cat(jacobians)
     tape: list[LayerCall] = []
     with torch.enable_grad():

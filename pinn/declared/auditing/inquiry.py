@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..scattered.derivatives import Smooth
+from ..scattered.derivatives import Derivatives, Smooth
 from ..scattered.equations import Equations
 from ..scattered.walk import Trace, Walk
 from . import kinks, limits
@@ -18,7 +18,7 @@ from .candidates import finite
 from .correction import Correction
 from .exits import ExitSet
 from .region import Region
-from .tails import unseen_tails
+from .tails import Tails
 from .units import warped, warps_of
 
 SURVEY = {1: 4000, 2: 10_000, 3: 10_000}
@@ -79,6 +79,7 @@ class Inquiry:
     ) -> None:
         """`joints` are places at which a candidate of one state is known to be pieced together."""
         self.equations, self.rng = equations, np.random.default_rng(seed)
+        self.unchecked = candidate
         self.given = self.candidate = finite(candidate, equations)
         self.warps, model = warps_of(equations), equations.model
         self.exits = None if model.exit_value is None else ExitSet(equations, self.given)
@@ -90,7 +91,7 @@ class Inquiry:
         limits.require_no_bubble(equations, candidate, self.walk, self.norm(self.values), self.rng)
         self.unseen = self._breaks(np.zeros(0) if joints is None else joints)
         self._correct()
-        self.visited = equations.focus.copy()
+        self.tails = Tails(equations, self.exits, self.walk.starts(500, self.rng)[0], self.rng)
         self.walk = self._walk(self.correction.improved)
 
     def norm(self, values: np.ndarray) -> float:
@@ -200,8 +201,7 @@ class Inquiry:
         starts = x.repeat(paths, axis=0), regime.repeat(paths)
         tail = TAIL if self.equations.is_unbounded else 1.0
         trace = self.walk.run(*starts, tail * self.lifetime / samples, self.rng, stride, 1, tail)
-        x_seen = np.vstack([self.visited, trace.inside.x])
-        self.visited = np.array([x_seen.min(axis=0), x_seen.max(axis=0)])
+        self.tails.see(trace.inside.x)
         parts = [
             (each.path, each.weight * gaps)
             for each, gaps in zip(trace[:3], self._integrands(trace), strict=True)
@@ -260,6 +260,9 @@ class Inquiry:
             else:
                 starts = int(min(3 * squares.shape[1], paths / group, 1500))
 
+    def _far_out(self, x: np.ndarray, order: int) -> Derivatives:
+        return self.unchecked(x, order).plus(self.correction(x, order))
+
     def verdict(self) -> Audit:
         known, size = self.norm(self.guess) ** 2, self.norm(self.values + self.guess) ** 2
         rounds, (low, middle, high) = self._rounds(known, size)
@@ -267,16 +270,19 @@ class Inquiry:
         limits.require_ended(left)
         scale = np.sqrt(max(size + sizes.mean(), size / 100)) or 1.0
         limits.require_smooth(self.unseen, middle, scale)
-        far = unseen_tails(self.equations, self.correction.improved, self.visited, self.rng)
+        far = self.tails.error(self._far_out)
         # What the survey's points, the paths cut short and the last level of the fit leave open.
         margin = (
             (0.05 + left) * middle
             + 0.5 * self.unsettled * (middle < 1.2 * known**0.5)
             + ROUNDING * scale
         )
-        low, high = max(low - margin, 0) / scale, (high + margin + self.unseen + far) / scale
+        low, high = (
+            max(low - margin, 0) / scale,
+            (max(high + margin, far) + self.unseen + far) / scale,
+        )
         limits.require_finite(np.array([low, high]))
-        return Audit(float(middle / scale), (float(low), float(high)), self._residual())
+        return Audit(float(max(middle, far) / scale), (float(low), float(high)), self._residual())
 
 
 def _added_square(guess: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -285,9 +291,7 @@ def _added_square(guess: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return 2 * guess * total / paths + (total**2 - (sums**2).sum(axis=1)) / (paths * (paths - 1))
 
 
-def _interval(
-    known: float, squares: np.ndarray, bound: float, is_settled: bool
-) -> Limits:
+def _interval(known: float, squares: np.ndarray, bound: float, is_settled: bool) -> Limits:
     """The norm of the error with its limits, from what fine and coarse paths add to its square."""
     added, noise = squares[0].mean(), squares[0].std() / np.sqrt(squares.shape[1])
     # The coarse paths are noisier, and their bias is at least twice the gap between the two.

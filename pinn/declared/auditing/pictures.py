@@ -8,7 +8,7 @@ from ..sites import mesh
 from .inquiry import Audit, Inquiry
 
 LINES, POINTS = 4, 7
-PATHS = 96
+PATHS = 192
 
 
 def _errors(inquiry: Inquiry, x: np.ndarray, paths: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ def attach(dataset: xr.Dataset, inquiry: Inquiry, found: Audit) -> None:
     if inquiry.norm(inquiry.guess) < found.interval[0] * inquiry.norm(inquiry.values) / 2:
         # The correction has missed most of the error, so paths are needed, from fewer points.
         axes |= {x: axes[x][:: 7 if len(model.continuous) > 1 else 19] for x in model.continuous}
-        paths = PATHS // 3
+        paths = PATHS // 6
     errors = _errors(inquiry, np.transpose(mesh([axes[x] for x in model.continuous])), paths)[0]
     errors = errors.T.reshape([axes[x].size for x in model.dimensions])
     error_maps.attach_map(

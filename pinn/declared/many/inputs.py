@@ -65,7 +65,9 @@ class Inputs:
             moved = y * factor + shift
             if self.in_logs.any():
                 moved = np.where(self.in_logs, np.exp(moved * self.in_logs), moved)
-            chosen = dict(zip(equations.model.controls, equations.plain_controls(moved), strict=False))
+            chosen = dict(
+                zip(equations.model.controls, equations.plain_controls(moved), strict=False)
+            )
             for regime in range(len(equations.regimes)):
                 at = equations.named(moved, np.full(len(x), regime)) | chosen
                 row += equations.model.scope.evaluate("payoff", at)

@@ -47,7 +47,9 @@ def plain_policy(equations: Equations, myopic: Walk) -> np.ndarray:
     if not hamiltonian:
         return np.zeros((0, 2))
     x, regime = myopic.starts(1, np.random.default_rng(0))
-    low, high = (y[:, 0] for y in hamiltonian.bounds(hamiltonian.bounded(equations.named(x, regime))))
+    low, high = (
+        y[:, 0] for y in hamiltonian.bounds(hamiltonian.bounded(equations.named(x, regime)))
+    )
     chosen = np.array(list(first.controls.values()))
     if not first.runaway.any() and not np.isclose(chosen.T, high, 1e-3).any():
         return np.zeros((0, 2))

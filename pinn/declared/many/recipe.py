@@ -1,7 +1,8 @@
-"""The recipe for three states or more, or no box: v alone, on points along the paths from the focus."""
+"""The recipe for three states or more, or no box: v alone, along the paths from the focus."""
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ...core.recipe import Correct, Recipe, Stage
 from ...core.residuals import Residuals
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
-from ..scattered.equations import Equations
+from ..scattered.equations import DIFFERENCE, Equations
 from ..scattered.walk import Walk
 from . import output
 from .inputs import Inputs
@@ -41,6 +42,7 @@ class ManyRecipe(Recipe):
     model: Diffusion
     form, trains_unknowns = "many", False
     tolerances = {"hjb": 5e-2, "boundary": 5e-2}
+    least_error = DIFFERENCE**2
 
     def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
@@ -72,7 +74,13 @@ class ManyRecipe(Recipe):
         scale = sum(np.sqrt(np.mean(x**2)) for x in sizes) or 1.0
         frame = Inputs(equations).frame(starts, visits)
         network = self.value.network.initial(len(frame.moves), rng)
-        own = {"plain": plain, "scale": scale, "lifetime": lifetime, "pool": 0.0, WALKED + "scale": scale}
+        own = {
+            "plain": plain,
+            "scale": scale,
+            "lifetime": lifetime,
+            "pool": 0.0,
+            WALKED + "scale": scale,
+        }
         return frame._asdict() | own | network | {WALKED + k: x for k, x in network.items()}
 
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
@@ -141,33 +149,40 @@ class ManyRecipe(Recipe):
             prepare=self._prepared,
         )
 
-    def _is_a_multiple(self, weights: Weights) -> bool:
-        """Whether the first guess solves the HJB. Layers would then only add what paths miss."""
+    def _guess_will_do(self, weights: Weights) -> bool:
+        """If it solves the HJB, hidden layers would only add what paths are too few to pin down."""
         if not weights["multiple"].any() or weights["last"].any():
             return False
         rng = np.random.default_rng(self.settings.seed)
-        return sum(self.check(weights, rng).values()) < self.aim(1e-5)
+        return sum(self.check(weights, rng).values()) < self.aim(1e-6)
+
+    def _kept_if_it_will_do(self, weights: Weights) -> Weights:
+        return weights | {"multiple": weights["multiple"] * self._guess_will_do(weights)}
+
+    def _opening(self) -> list[list[Stage]]:
+        """First a multiple of the payoff. From a plain policy, each state then adds a part."""
+
+        def guess(trainable: tuple[str, ...], stage: Stage) -> Stage:
+            exact = stage._replace(damping=1e-6, damping_floor=0.0, good_enough=1e-22)
+            return exact._replace(trainable=trainable, steps=3, spare=True)
+
+        if not self.model.controls:
+            only = guess(MULTIPLE, self._stage(0.04, 0.6, 0.1))
+            return [[only._replace(finish=self._kept_if_it_will_do)]]
+        stages = [self._stage(0.04, 0.6, 0.1, reach, pace) for pace, reach in OPENING]
+        plain = [x._replace(needed=lambda weights: bool(weights["plain"].numel())) for x in stages]
+        return [
+            [guess(MULTIPLE, x) for x in plain],
+            [guess((*MULTIPLE, "additive"), x) for x in plain[2:]],
+            stages,
+        ]
 
     def stages(self) -> Sequence[Stage]:
-        opening = [self._stage(0.04, 0.6, 0.1, reach, pace) for pace, reach in OPENING]
-        guessing = [
-            x._replace(
-                trainable=MULTIPLE,
-                damping=1e-6,
-                damping_floor=0.0,
-                good_enough=1e-22,
-                needed=lambda weights: bool(weights["plain"].numel()),
-                spare=True,
-            )
-            for x in opening
-        ]
-        opening[0] = opening[0]._replace(enough=self._is_a_multiple)
         polish = self._stage(0.015, POOL, 1e-3)._replace(trainable=LINEAR, damping=1e-3)
-        return [
-            *(guessing + opening) * bool(self.model.controls and not self.turn),
-            *(self._stage(*x) for x in ROUNDS),
-            polish,
-        ]
+        rungs = [*([] if self.turn else self._opening()), [self._stage(*x) for x in ROUNDS]]
+        for rung in rungs:
+            rung[0] = rung[0]._replace(enough=self._guess_will_do)
+        return [*chain(*rungs), polish]
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """Each figure bounds the relative error that it could cause."""

@@ -118,5 +118,7 @@ class ManyValue:
             for start in range(0, places.size, self.chunk):
                 k = places[start : start + self.chunk]
                 part = Linear(*(each[k] for each in rows))
-                blocks.append(self._block(f"{name} {start}", weights, pool.part(k), part, factors[k]))
+                blocks.append(
+                    self._block(f"{name} {start}", weights, pool.part(k), part, factors[k])
+                )
         return InPieces(blocks)
