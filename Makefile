@@ -39,4 +39,4 @@ paper-tables: install
 
 benchmarks: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
-	for script in classical households stated_errors gallery systems pinn_accuracy estimation race peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done
+	for script in classical households stated_errors audit many_states gallery systems pinn_accuracy estimation race peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done

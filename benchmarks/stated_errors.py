@@ -3,20 +3,27 @@
 import known_answers
 import known_choices
 import known_systems
+import known_unbounded
 import numpy as np
-from common import best_effort, choose, one_core_each, publish
+from common import best_effort, choose, fine_reference, one_core_each, publish
 from known_answers import errors_of
 
-from macropinn import data, fd, pinn
+from macropinn import compare, data, fd, models, pinn
 
 FIRST_SEEDS = {
     known_answers: {"fd": 3000, "pinn": 2000},
     known_choices: {"fd": 3000, "pinn": 2000},
     known_systems: {"fd": 5000, "pinn": 4000},
+    known_unbounded: {"fd": 7000, "pinn": 7000},
 }
 """The solvers were tuned on lower seeds."""
 TARGETS = {"fd": 1e-4, "pinn": 1e-3}
 ROUNDING = 1e-9
+PUBLISHED = [
+    *("bank", "bank_declared", "aiyagari_diffusion", "aiyagari", "hopenhayn", "huggett", "bs"),
+    *("cash", "cash_liquidation", "contract", "he_krishnamurthy", "di_tella", "bansal_yaron"),
+]
+HOW_CLOSE = ["stated within 3", "stated / true"]
 
 
 def _graded(job):
@@ -97,6 +104,16 @@ def _classical(name, families):
     publish(name, [*header, "over 1e-4", "silent", "median s"], rows, found)
 
 
+def _how_close(pairs):
+    """Of the true and stated errors, where either is above rounding."""
+    ratios = np.array([b / max(a, 1e-300) for a, b in pairs if max(a, b) > ROUNDING])
+    if not ratios.size:
+        return ["", ""]
+    close = np.sum((ratios > 1 / 3) & (ratios < 3))
+    least, most = (f"{float(f'{x:.2g}'):g}" for x in (ratios.min(), ratios.max()))
+    return [f"{close} of {ratios.size}", f"{least} to {most}"]
+
+
 def _networks(name, families, draws):
     found, rows = _by_family("pinn", families, draws), []
     for family, runs in found.items():
@@ -107,11 +124,35 @@ def _networks(name, families, draws):
                 f"{sum(each['converged'] for each in runs)} of {len(runs)}",
                 *(f"{x:.0e}" for x in (np.median(errors), max(errors))),
                 *_misses(runs, "pinn"),
+                *_how_close(pair for each in runs for pair in each["errors"].values()),
                 f"{max(seconds):.0f}",
             ]
         )
     header = ["family", "converged", "median error", "worst error", "over 1e-3", "silent"]
-    publish(name, [*header, "longest s"], rows, found)
+    publish(name, [*header, *HOW_CLOSE, "longest s"], rows, found)
+
+
+def _against_a_reference(name):
+    """The true and stated errors of the quantities that a reference can measure."""
+    model = models.by_name(name)
+    network = best_effort(pinn.solve, model, progress=False)
+    graded = compare.errors(network, fine_reference(model))
+    stated, unmeasured = graded.stated_errors(), graded.to_dict()["below_uncertainty"]
+    return {x: (graded[x], stated[x]) for x in graded if x in stated and x not in unmeasured}
+
+
+def networks_published():
+    found = dict(zip(PUBLISHED, one_core_each(_against_a_reference, PUBLISHED), strict=True))
+    rows = [[name, *_how_close(pairs.values())] for name, pairs in found.items()]
+    publish("pinn_stated_errors", ["model", *HOW_CLOSE], rows, found)
+
+
+def classical_unbounded():
+    _classical("stated_errors_on_infinite_ranges", known_unbounded.FAMILIES)
+
+
+def networks_unbounded():
+    _networks("pinn_families_on_infinite_ranges", known_unbounded.FAMILIES, 3)
 
 
 def classical():
@@ -144,8 +185,11 @@ if __name__ == "__main__":
             classical,
             classical_choices,
             classical_systems,
+            classical_unbounded,
             networks,
             networks_choices,
             networks_systems,
+            networks_unbounded,
+            networks_published,
         ]
     )

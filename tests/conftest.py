@@ -59,6 +59,12 @@ def bs():
 
 
 @pytest.fixture
+def no_stated_errors(monkeypatch):
+    """For tests of something else, in which stating a poor network's errors takes most of the time."""
+    monkeypatch.setattr("macropinn.pinn.core.recipe.Recipe.states_errors", False)
+
+
+@pytest.fixture
 def run(capsys, tmp_path, monkeypatch, bs, small_bank):
     """Runs a command in a folder that holds bs.nc and bank.nc."""
     monkeypatch.chdir(tmp_path)

@@ -34,6 +34,9 @@ OVERLAP = {1: 1.5, 2: 1.3, 3: 1.1}
 """A unit's width over the spacing of the centres."""
 END_WEIGHT = 3.0
 SETTLED = 0.02
+NEWTON = {1: 1e-3}
+"""The relative step at which Newton's method stops, where steps are cheap. Gaps that it leaves on
+the edge of an exit set would draw narrow units there."""
 MOST_WEIGHTS = 2400
 INSIDE, EDGE = -1, -2
 """The kinds of row that are on no side of the region. Those that are have its number."""
@@ -259,7 +262,7 @@ class Correction:
             for _ in range(1 if self.is_linear else 8):
                 self._step(sites, shares)
                 before, found = found, self(watched, 0).value
-                if norm(found - before) < 5 * SETTLED * norm(found):
+                if norm(found - before) < NEWTON.get(self.equations.count, 0.1) * norm(found):
                     break
             changes.append(norm(found - last))
             gaps = self._rows(survey).gap

@@ -4,6 +4,8 @@ The edge need not be the true one. Beside the true one the surplus over the exit
 that touches zero, and its curvature is known from the loss of waiting. So at any point nearby,
 
     surplus = (volatility . gradient of the surplus)^2 / (4 loss).
+
+Further off, the HJB is integrated along a line to where the surplus is least.
 """
 
 import numpy as np
@@ -13,6 +15,8 @@ from ..scattered.equations import Equations, Linear, Motion
 
 ROLE = "exit_value"
 HALVINGS = 11
+NEARBY, STEPS = 0.03, 40
+"""The share of a state's length within which the parabola serves, and the steps of a line."""
 
 
 class ExitSet:
@@ -63,22 +67,68 @@ class ExitSet:
             stays, exits = np.where(out, stays, middle), np.where(out, middle, exits)
         return np.array([stays, exits])
 
+    def _pull(self, second: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The covariance of the shocks times some slopes."""
+        found = 0 * slopes
+        for k, (i, j) in enumerate(self.equations.pairs):
+            found[:, i] += second[:, k] * slopes[:, j]
+            found[:, j] += second[:, k] * slopes[:, i]
+        return found
+
+    def _fall(
+        self,
+        x: np.ndarray,
+        regime: np.ndarray,
+        v: Derivatives,
+        slopes: np.ndarray,
+        move: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How far the surplus falls along a move, and the share of the move at which it is least."""
+        equations, points = self.equations, np.arange(len(x))
+        k, shares = np.tile(points, STEPS), (np.arange(STEPS).repeat(len(x)) + 0.5) / STEPS
+        at, surplus = x[k] + shares[:, None] * move[k], v.value - self.floor(x)
+        held = v.at(k)._replace(value=surplus[:, k] + self.floor(at))
+        rows = equations.operator(motion := equations.motion(at, regime[k], held), regime[k])
+        normal, slope = slopes[k] / (slopes * move).sum(1)[k, None], (slopes * move).sum(1)
+        terms = (
+            self._loss(at, regime[k], held, motion)[0],
+            (rows.first * normal).sum(1),
+            rows.values[np.arange(k.size), regime[k]],
+            (self._pull(rows.second, normal) * normal).sum(1) / 2 + 1e-300,
+        )
+        fall, share, dt = np.zeros(len(x)), np.zeros(len(x)), 1 / STEPS
+        for loss, drift, own, diffusion in np.reshape(terms, (4, STEPS, -1)).transpose(1, 0, 2):
+            force = loss - drift * slope - own * (surplus[regime, points] - fall + slope * dt / 2)
+            bend = force / (diffusion + np.abs(drift) * dt / 2)
+            step = np.minimum(-slope / bend.clip(1e-300), dt) * (slope < 0)
+            fall, share = fall - step * (slope + bend * step / 2), share + step
+            slope = np.where(step < dt, 0, slope + bend * step)
+        return fall, share
+
     def condition(
         self, edge: np.ndarray, regime: np.ndarray, within: Derivatives, beyond: Derivatives
     ) -> Linear:
         """For a function on the two sides of the edge."""
-        equations, points = self.equations, np.arange(regime.size)
-        motion = equations.motion(edge[0], regime, within)
-        (loss, floor), (rough, _) = (self._loss(edge[1], regime, within, motion, k) for k in (1, 3))
+        equations, points, x = self.equations, np.arange(regime.size), edge[1]
+        motion, lengths = equations.motion(edge[0], regime, within), equations.lengths(x)
+        (loss, floor), (rough, _) = (self._loss(x, regime, within, motion, k) for k in (1, 3))
         # On a kink or a jump of the exit value there is no smooth pasting.
-        is_smooth = (loss > 0) & (np.abs(rough - loss) < 0.2 * loss)
+        least = 1e-4 * np.abs(motion.rate) * (np.abs(within.own(regime)[1]) * lengths).sum(axis=1)
+        is_smooth = (loss + least > 0) & (np.abs(rough - loss) < 0.2 * loss + least)
+        loss = np.maximum(loss, least)
         slopes = within.own(regime)[1] - floor.own(regime)[1]
-        second, pull = equations.operator(motion, regime).second, 0 * slopes
-        for k, (i, j) in enumerate(equations.pairs):
-            pull[:, i] += second[:, k] * slopes[:, j]
-            pull[:, j] += second[:, k] * slopes[:, i]
-        pull *= (is_smooth / np.where(is_smooth, 2 * loss, 1))[:, None]
+        second = equations.operator(motion, regime).second
+        pull = self._pull(second, slopes) * (is_smooth / np.where(is_smooth, 2 * loss, 1))[:, None]
+        fall = (pull * slopes).sum(axis=1) / 2
+        span = np.abs(pull / lengths).max(axis=1)
+        if (k := np.flatnonzero((span > NEARBY) & ((pull * (x - edge[0])).sum(1) < 0))).size:
+            room = np.minimum(
+                np.where(pull > 0, x - equations.ends[0], equations.ends[1] - x), lengths
+            )
+            most = (room[k] / (np.abs(pull[k]) + 1e-300)).min(axis=1).clip(1e-12, 3)
+            move = -pull[k] * most[:, None]
+            fall[k], share = self._fall(x[k], regime[k], within.at(k), slopes[k], move)
+            pull[k] = -move * share[:, None]
         values = 0 * beyond.value.T
         values[points, regime] = -1
-        gap = (floor.value - beyond.value)[regime, points] + (pull * slopes).sum(axis=1) / 2
-        return Linear(gap, values, pull, 0 * second)
+        return Linear((floor.value - beyond.value)[regime, points] + fall, values, pull, 0 * second)

@@ -38,13 +38,16 @@ class Tails:
         self.equations, self.exits, self.in_logs = equations, exits, equations.is_geometric
         self.focus = self._coordinates(focus)
         self.middle, is_far = self.focus.mean(axis=0), np.isinf(equations.ends)
-        is_far[0] |= self.in_logs & ~equations.stops[0]
+        is_far[0] |= [equations.model.is_cut(state, 0) for state in equations.model.continuous]
         sides, axes = rng.permutation(np.argwhere(is_far))[:AXES].T
         normals = np.eye(equations.count)[axes] * (2 * sides[:, None] - 1)
         self.is_free = is_far.all(axis=0)
         if self.is_free.sum() > 1:
             oblique = rng.standard_normal((OBLIQUE, equations.count)) * self.is_free
             normals = np.vstack([normals, oblique / self.focus.std(axis=0)])
+        waves = np.pi / 2 * equations.stops.sum(axis=0) / np.ptp(equations.ends, axis=0)
+        self.stopping = waves**2 / 2 * ~self.in_logs
+        """Times each state's variance, the rate at which the ends of a finite range stop paths."""
         self.normals, self.seen = normals, np.zeros(len(normals))
         self.regimes = rng.integers(len(equations.regimes), size=len(normals))
 
@@ -71,8 +74,9 @@ class Tails:
         for (i, j), each in motion.correlations.items():
             shared[:, [i, j]] += (each * spread[:, i] * spread[:, j])[:, None] * normal[[j, i]]
         drift, variance = drifts @ normal, shared @ normal
-        speed = np.sqrt(drift**2 + 2 * variance * motion.rate.clip(0)) + 1e-300
-        fading = np.where(drift > 0, 2 * motion.rate / (drift + speed), (speed - drift) / variance)
+        rate = motion.rate + spread**2 @ self.stopping
+        speed = np.sqrt(drift**2 + 2 * variance * rate.clip(0)) + 1e-300
+        fading = np.where(drift > 0, 2 * rate / (drift + speed), (speed - drift) / variance)
         fading = np.nan_to_num(fading, nan=np.inf).clip(0, 1e100)
         return fading, speed, drifts + fading[:, None] * shared
 
@@ -107,7 +111,9 @@ class Tails:
         earlier, last = (arrives * value)[[-count // 4, -1]]
         made -= last if abs(last - earlier) < 0.2 * abs(last) else 0.0
         ahead = (self.focus - self.middle) @ normal / step
-        starts = np.where(ahead < 0, ahead * faded[1], np.interp(ahead, np.arange(count), faded))
+        # The focus may reach far along an oblique normal, and yet be nowhere near the line.
+        is_on_line = (ahead > 0) & (np.count_nonzero(normal) == 1)
+        starts = np.where(is_on_line, np.interp(ahead, np.arange(count), faded), ahead * faded[1])
         return float(abs(made) * np.sqrt(np.exp(2 * starts.clip(max=30)).mean()))
 
     def error(self, v: Smooth) -> float:

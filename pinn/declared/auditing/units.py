@@ -54,8 +54,13 @@ def _warp(equations: Equations, axis: int, marks: Landmarks | None) -> Warp:
             is_singular = end and (end.degenerate or end.constrains)
             length = min(end.length if end else np.inf, width)
             anchors.append((at, length / (singular if is_singular else plain), 0.7))
+    # v does not share the kinks of the exit value, and units there could bend it at no cost.
+    own = marks.features if marks else {}
+    felt = [x.at for role, features in own.items() if role != "exit_value" for x in features]
     for feature, (at, length) in zip(marks.of(), marks.anchors(), strict=False) if marks else ():
-        anchors.append((at, length / (1 if feature.kind == "bump" else sharp), 0.5))
+        if feature.kind == "jump" or np.isclose(at, felt).any():
+            narrowest = length / (1 if feature.kind == "bump" else sharp)
+            anchors.append((at, max(narrowest, 1e-9 * width), 0.5))
     breaks = [each.at for each in marks.breaks()] if marks else []
     return Warp(0.0 if has_focus else 6 / width, np.array(anchors[:24]), breaks)
 

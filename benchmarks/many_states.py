@@ -1,0 +1,79 @@
+"""Three states and more: the orchard by both methods, other families, and the cost of a step."""
+
+import time
+
+import known_many
+import numpy as np
+import planted
+from common import best_effort, choose, one_core_each, peak_bytes, publish, timed
+from known_answers import Known, errors_of
+
+from macropinn import data, fd, pinn
+
+SEED = 7000
+"""The solvers were tuned on lower seeds."""
+METHODS = {"fd": fd, "pinn": pinn}
+HEADER = ["model", "states", "method", "converged", "error of v", "stated", "warns", "s", "GB"]
+
+
+def _solved(job):
+    """The time is that of the whole call, with its stated errors."""
+    family, count, method, seed = job
+    if family == "orchard":
+        model = known_many.gallery.orchard(count)
+        known = Known(model, known_many.on_rows(known_many.orchard_value(model)))
+    else:
+        known = planted.draw(f"{family}:{count}", SEED)
+    options = {"seed": seed} if method == "pinn" else {}
+    solution, seconds = timed(best_effort, METHODS[method].solve, known.model, **options)
+    gigabytes = peak_bytes() / 1e9
+    return [
+        family + f", seed {seed}" * bool(seed),
+        count,
+        method,
+        "yes" if solution.converged else "no",
+        f"{errors_of(solution, known)['v']:.1e}",
+        f"{data.field_uncertainty_of(solution)['v']:.1e}",
+        "yes" if data.summary(solution)["warnings"] else "",
+        round(seconds),
+        f"{gigabytes:.1f}",
+    ]
+
+
+def orchard():
+    jobs = [("orchard", count, "fd", 0) for count in (2, 3)]
+    jobs += [("orchard", 10, "pinn", seed) for seed in range(3)]
+    jobs += [("orchard", count, "pinn", 0) for count in (50, 100)]
+    publish("orchard", HEADER, list(one_core_each(_solved, jobs)))
+
+
+def _others(name, method, count):
+    jobs = [(family, count, method, 0) for family in known_many.FAMILIES if family != "orchard"]
+    publish(name, HEADER, list(one_core_each(_solved, jobs)))
+
+
+def classical():
+    _others("three_states", "fd", 3)
+
+
+def networks():
+    _others("ten_states", "pinn", 10)
+
+
+def _step(count):
+    run, seconds = pinn.Run(known_many.gallery.orchard(count)), []
+    for _ in range(16):
+        began = time.perf_counter()
+        run.train(1e-9, progress=False)
+        seconds.append(time.perf_counter() - began)
+    step = float(np.median(seconds[6:]))
+    return [count, step, 1000 * step / count]
+
+
+def step_cost():
+    rows = list(one_core_each(_step, [10, 25, 50, 100, 200]))
+    publish("step_cost", ["trees", "s a step", "ms a step and state"], rows)
+
+
+if __name__ == "__main__":
+    choose([orchard, classical, networks, step_cost])

@@ -1,0 +1,148 @@
+"""The audit against planted errors, its refusals, and the errors that a PINN states."""
+
+import numpy as np
+import planted
+import pytest
+import torch
+
+from macropinn import data, models, pinn
+from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
+
+DISCOUNT, SIGMA = 0.1, 0.3
+WAVE = Diffusion(
+    states={"x": (0, 1)},
+    volatility={"x": SIGMA},
+    discount=DISCOUNT,
+    payoff=lambda x: 1 + np.cos(np.pi * x),
+    boundaries={"x": (Slope(0), Slope(0))},
+)
+
+
+def wave(x):
+    return 1 / DISCOUNT + torch.cos(torch.pi * x) / (DISCOUNT + (torch.pi * SIGMA) ** 2 / 2)
+
+
+def assert_found(audit, error):
+    assert error / 1.5 < audit.error < 1.5 * error
+    assert audit.interval[0] <= error <= audit.interval[1] < 2.5 * error
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "error"),
+    [
+        ("ornstein_uhlenbeck", planted.local, 1e-6),
+        ("uniform_entry", planted.at_an_end, 1e-2),
+        ("time_to_exit", planted.smooth, 1e-1),
+        ("leland", planted.smooth, 1e-4),
+        ("merton", planted.local, 1e-5),
+        ("regimes", planted.at_an_end, 1e-3),
+        ("correlated", planted.smooth, 1e-4),
+        ("corridor:5", planted.smooth, 1e-3),
+    ],
+)
+def test_a_planted_error_is_found(family, kind, error):
+    known = planted.draw(family, 1)
+    candidate = planted.candidate(known, kind, error, np.random.default_rng(1))
+    assert_found(pinn.audit(candidate, known.model), error)
+
+
+def test_another_solution_of_the_hjb_is_exposed_though_it_has_no_residual():
+    known = planted.draw("pareto", 1)
+    candidate = planted.candidate(known, planted.other_solution, 0.05, np.random.default_rng(1))
+    assert_found(audit := pinn.audit(candidate, known.model), 0.05)
+    assert audit.residual < 1e-5
+
+
+def test_a_module_is_audited_as_it_is_and_the_seed_decides():
+    class Scaled(torch.nn.Module):
+        factor = torch.nn.Parameter(torch.tensor(1.01))
+
+        def forward(self, x):
+            return self.factor * wave(x)
+
+    state = torch.get_rng_state()
+    first, again, other = (pinn.audit(module := Scaled(), WAVE, seed) for seed in (0, 0, 1))
+    assert_found(first, 0.01)
+    assert first == again != other and torch.equal(state, torch.get_rng_state())
+    assert module.training and module.factor.grad is None and module.factor.dtype == torch.float32
+
+
+ENDLESS = Diffusion(
+    states={"x": (0, np.inf)},
+    focus={"x": (0, 1)},
+    drift={"x": 0.1},
+    volatility={"x": 0.1},
+    discount=0.0,
+    payoff=lambda x: np.exp(-x),
+    boundaries={"x": ("absorb", "reflect")},
+)
+RISING = Diffusion(
+    states={"x": (-np.inf, np.inf)},
+    focus={"x": (-1, 1)},
+    volatility={"x": 0.2},
+    discount=0.02,
+    payoff=1.0,
+)
+SHEET = Diffusion(
+    states={"x": (0, 1), "y": (0, 1)}, volatility={"x": 0.3, "y": 0.3}, discount=0.1, payoff=0.1
+)
+
+
+@pytest.mark.parametrize(
+    ("candidate", "model", "cause"),
+    [
+        (lambda x: (x - 0.5).sqrt(), WAVE, "is not finite at x = "),
+        (lambda x: x, ENDLESS, "do not end"),
+        (lambda x: 50 + 1e-3 * x.exp(), RISING, "transversality"),
+        (lambda x: 1 + 1e-2 * (0.1 - (x.sum(1) - 1).abs()).relu(), SHEET, "kinks or jumps"),
+    ],
+)
+def test_what_cannot_be_judged_gets_no_number(candidate, model, cause):
+    with pytest.raises(CannotJudge, match=cause):
+        pinn.audit(candidate, model)
+
+
+@pytest.mark.parametrize(
+    ("candidate", "model", "cause"),
+    [
+        (wave, None, "give the model"),
+        (lambda x: x.repeat(1, 2), WAVE, r"returned shape \(3, 2\)"),
+        (lambda x: 1 / 0, WAVE, "ZeroDivisionError"),
+        (np.zeros(3), WAVE, "not a ndarray"),
+        (wave, "bs", "paths of a Diffusion"),
+        (wave, "huggett", r"agents.replace\(r=...\)"),
+    ],
+)
+def test_bad_input_gets_its_cause(candidate, model, cause):
+    with pytest.raises(InputError, match=cause):
+        pinn.audit(candidate, model)
+
+
+def test_a_tolerance_trains_on_or_raises():
+    known, small = planted.draw("ornstein_uhlenbeck", 1), {"steps": 6, "width": 6}
+
+    def worst(solution):
+        return max(data.field_uncertainty_of(solution)[x] for x in ("v", "g_c"))
+
+    run = pinn.Run(known.model, pinn.Settings(**small))
+    run.train()
+    goal = worst(run.dataset()) / 3
+    solution = pinn.solve(known.model, tolerance=goal, **small)
+    assert worst(solution) <= goal and planted.known_answers.errors_of(solution, known)["v"] < goal
+    with pytest.raises(NotConverged, match="to the tolerance 1e-15") as caught:
+        pinn.solve(WAVE, tolerance=1e-15, quick=True)
+    assert not caught.value.result.converged
+    with pytest.raises(InputError, match="Only the default recipe"):
+        pinn.solve(models.Bank(), recipe="paper", tolerance=1e-3)
+
+
+def test_the_command_audits_a_checkpoint_as_its_training_stated(run):
+    solved = run(
+        "solve leland --method pinn --quick --pinn-tolerance 1e-3 --checkpoint c.npz --json"
+    )
+    done = run("audit c.npz --json")
+    assert solved.status == done.status == 0 and done.json == solved.json["audit"]
+    assert list(done.json) == ["error", "interval", "residual"]
+    assert "19 times in 20" in run("audit c.npz --model leland").out
+    assert run("audit c.npz --model merton").status == run("audit bs.nc").status == 2
+    assert "--pinn-tolerance" in run("solve leland --method pinn --tolerance 1e-3").err
