@@ -60,7 +60,7 @@ def bs():
 
 @pytest.fixture
 def no_stated_errors(monkeypatch):
-    """For tests of something else, in which stating a poor network's errors takes most of the time."""
+    """For tests of something else: stating a poor network's errors would take most of the time."""
     monkeypatch.setattr("macropinn.pinn.core.recipe.Recipe.states_errors", False)
 
 

@@ -110,7 +110,7 @@ def test_above_three_states_run_reports_the_audit(run):
         ({"states": {"y": Vector(10**6, LINE)}}, "the limit is 200"),
         ({"boundaries": {"y": ("reflect", Value(0))}}, "a condition at infinity"),
         ({"payoff": lambda y: y**2}, "payoff"),
-        ({"volatility": {"y": np.ones(3)}}, r"volatility\['y'\]"),
+        ({"volatility": {"y": np.ones(3)}}, r"volatility\['y_1'\] returned shape"),
         (
             {
                 "states": {"y": Vector(3, LINE)},

@@ -11,7 +11,7 @@ from torch import Tensor
 from ....models import CannotJudge, InputError
 from ....models.contract import Box
 from ....models.declared.functions import describe_point
-from ..scattered.derivatives import Derivatives, Smooth, by_differences, in_parts
+from ..scattered.derivatives import Derivatives, Smooth, by_differences, in_parts, on_one_side
 from ..scattered.equations import DIFFERENCE, Equations
 from ..scattered.walk import even_points
 
@@ -52,6 +52,8 @@ class Foreign:
     def _by_differences(self, x: np.ndarray, order: int) -> Derivatives:
         equations = self.equations
         steps = DIFFERENCE * equations.lengths(x)
+        if order and equations.count == 1:
+            return on_one_side(self._values, x, steps, equations.ends, equations.pairs)
         return by_differences(self._values, x, steps, equations.ends, equations.pairs, order)
 
     def _inputs(self, x: np.ndarray) -> Tensor:

@@ -66,6 +66,7 @@ class Correction:
         nothing = np.zeros((0, self.equations.count))
         self.units = Units(self.equations, region.warps, nothing, nothing)
         self.coefficients, self.size = np.zeros((self.regimes, 0)), 0.0
+        self.edge, self.edge_regimes = np.array([nothing, nothing]), np.zeros(0, int)
         self.is_linear = not (self.equations.hamiltonian or exits or region.walk.feeds)
 
     def __call__(self, x: np.ndarray, order: int) -> Derivatives:
@@ -75,6 +76,18 @@ class Correction:
         found = self.candidate(x, order)
         return found.plus(self(x, order)) if len(self.units) else found
 
+    def surplus_in_exit(self, x: np.ndarray, regime: int) -> np.ndarray:
+        """At points where the candidate exits: what waiting would gain, if its edge comes early."""
+        edge = self.edge[:, self.edge_regimes == regime]
+        if not (self.exits and edge.size and len(x)) or self.region.is_cloud:
+            return np.zeros(len(x))
+        nearest = KDTree(self.region.shares(edge[0])).query(self.region.shares(x))[1]
+        return self.exits.surplus_beyond(self.improved, edge[:, nearest], regime, x)
+
+    def unmended(self, v: Derivatives) -> Derivatives | None:
+        """The candidate's derivatives, if the exit set was drawn from the same."""
+        return v if self.exits and self.exits.candidate is self.candidate else None
+
     def _sites(self, x: np.ndarray, kind: np.ndarray) -> Sites:
         """In each regime where the candidate stays, and on the edge of where it does not."""
         index, regime = (
@@ -82,7 +95,7 @@ class Correction:
             np.arange(self.regimes).repeat(len(x)),
         )
         x, kind, v = x[index], kind[index], self.candidate(x, 2).at(index)
-        if not self.exits or not (out := self.exits.holds(x, regime, v)).any():
+        if not self.exits or not (out := self.exits.holds(x, regime, self.unmended(v))).any():
             return Sites(x, regime, kind, x, v)
         found, pairs = Sites(x[~out], regime[~out], kind[~out], x[~out], v.at(~out)), []
         y = warped(self.region.warps, x)[0]
@@ -188,15 +201,19 @@ class Correction:
         spans = np.ptp(corners, axis=0)
         self._add(corners[0] + centres * spans, (widths * spans) ** -2)
 
-    def _add_even(self, count: int, rng: np.random.Generator) -> None:
+    def _add_even(self, count: int, near: np.ndarray | None, rng: np.random.Generator) -> None:
         states = self.equations.count
         spacing = count ** (-1 / states)
         centres = even_points(count, states, rng) * (1 + 2 * spacing) - spacing
         widths = np.full(centres.shape, OVERLAP[states] * spacing * (1 + 2 * spacing))
-        self._add_shares(centres, widths)
         # Wider units carry the slow part of the error, on which rounding would tell first.
         broad = even_points(count // 12, states, rng)
-        self._add_shares(broad, spacing * 3 ** rng.uniform(1, 2.5, broad.shape))
+        centres = np.vstack([centres, broad])
+        widths = np.vstack([widths, spacing * 3 ** rng.uniform(1, 2.5, broad.shape)])
+        if near is not None:
+            kept = KDTree(self.region.shares(near)).query(centres)[0] < 1.5 * widths[:, 0]
+            centres, widths = centres[kept], widths[kept]
+        self._add_shares(centres, widths)
 
     def _add_lone(self, x: np.ndarray) -> None:
         """With many states, units of one state each."""
@@ -246,9 +263,17 @@ class Correction:
         )
         first = min(first, MOST_WEIGHTS // self.regimes // 2)
         sites = self._drawn(ROWS_PER_UNIT * first, rng)
+        # Along one state, the whole budget goes to where the candidate stays.
+        share = max((sites.kind == INSIDE).sum() / (self.regimes * ROWS_PER_UNIT * first), 0.02)
+        denser = 1 / share if self.exits and self.equations.count == 1 else 1.0
+        if denser > 1:
+            sites = self._drawn(int(denser * ROWS_PER_UNIT * first), rng)
         if not (sites.kind == INSIDE).any():
             return 0.0
-        survey = self._drawn(first if is_cloud else budget.survey // self.regimes, rng)
+        surveyed = int(min(denser, 4) * budget.survey) // self.regimes
+        survey = self._drawn(first if is_cloud else surveyed, rng)
+        self.edge = np.array([survey.x, survey.beyond])[:, survey.kind == EDGE]
+        self.edge_regimes = survey.regime[survey.kind == EDGE]
         sizes = np.abs(survey.candidate.value)
         self.size = float(np.median(sizes) + 1e-3 * norm(self.candidate(watched, 0).value)) or 1.0
         best = np.linalg.norm(self._rows(survey).gap) * (0.7 if is_cloud else 1)
@@ -256,7 +281,7 @@ class Correction:
         if is_cloud:
             self._add_lone(sites.x)
         else:
-            self._add_even(first, rng)
+            self._add_even(int(denser * first), sites.x if denser > 1 else None, rng)
         for level in range(1 + budget.levels * (not is_cloud)):
             shares, last = self._shares_of_rows(sites), found
             for _ in range(1 if self.is_linear else 8):

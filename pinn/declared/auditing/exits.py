@@ -24,6 +24,8 @@ class ExitSet:
         self.equations, self.candidate = equations, candidate
         self.rivals: list[Smooth] = []
         """Values of policies that were tried. Exit is also chosen where one is below its value."""
+        self.spared: list[tuple[int, float, float]] = []
+        """Regimes and stretches of a single state on which the candidate exits too early."""
 
     def floor(self, x: np.ndarray) -> np.ndarray:
         return self.equations.in_every_regime(ROLE, x)
@@ -43,6 +45,8 @@ class ExitSet:
         motion = equations.motion(x, regime, v)
         shortfall, floor = -equations.hjb(motion, regime, v).gap, self.floor(x)[regime, points]
         surplus = v.value[regime, points] - floor
+        for own, low, high in self.spared:
+            surplus[(regime == own) & (low < x[:, 0]) & (x[:, 0] < high)] = 1e200
         lowest = np.min([surplus, *(w(x, 0).value[regime, points] - floor for w in self.rivals)], 0)
         lengths = equations.lengths(x) / 3
         pace = ((motion.volatility / lengths) ** 2 + np.abs(motion.drift) / lengths).sum(axis=1)
@@ -67,6 +71,29 @@ class ExitSet:
             stays, exits = np.where(out, stays, middle), np.where(out, middle, exits)
         return np.array([stays, exits])
 
+    def _parabola(
+        self, v: Smooth, edge: np.ndarray, regime: np.ndarray | int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The surplus of v on the edge, and its gradient."""
+        floor, own = self.equations.differentiated(ROLE, edge[1]), (regime, np.arange(len(edge[0])))
+        surplus = (v(edge[1], 0).value - floor.value)[own].clip(1e-300)
+        return surplus, (v(edge[0], 1).first - floor.first)[own]
+
+    def surplus_beyond(self, v: Smooth, edge: np.ndarray, regime: int, x: np.ndarray) -> np.ndarray:
+        """At points of the exit set, each with a pair of `edge`: the rest of v's parabola."""
+        surplus, slopes = self._parabola(v, edge, regime)
+        fall = (slopes * (edge[0] - x)).sum(axis=1)
+        return surplus * (1 - fall.clip(0, 2 * surplus) / (2 * surplus)) ** 2 * (fall > 0)
+
+    def move_back(self, v: Smooth, edge: np.ndarray, regime: np.ndarray) -> None:
+        """With one state: each edge goes to the end of v's parabola."""
+        (surplus, slopes), (stays, exits) = self._parabola(v, edge, regime), edge[..., 0]
+        away = np.sign(exits - stays)
+        spans = 2 * surplus / (-away * slopes[:, 0]).clip(1e-100)
+        ends = exits + away * np.minimum(spans, self.equations.lengths(edge[1])[:, 0] / 2)
+        self.spared += zip(regime, *np.sort([stays - (exits - stays), ends], axis=0), strict=True)
+        self.rivals.clear()
+
     def _pull(self, second: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The covariance of the shocks times some slopes."""
         found = 0 * slopes
@@ -83,7 +110,7 @@ class ExitSet:
         slopes: np.ndarray,
         move: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """How far the surplus falls along a move, and the share of the move at which it is least."""
+        """How far the surplus falls along a move, and the share of it at which that ends."""
         equations, points = self.equations, np.arange(len(x))
         k, shares = np.tile(points, STEPS), (np.arange(STEPS).repeat(len(x)) + 0.5) / STEPS
         at, surplus = x[k] + shares[:, None] * move[k], v.value - self.floor(x)
@@ -120,8 +147,11 @@ class ExitSet:
         second = equations.operator(motion, regime).second
         pull = self._pull(second, slopes) * (is_smooth / np.where(is_smooth, 2 * loss, 1))[:, None]
         fall = (pull * slopes).sum(axis=1) / 2
-        span = np.abs(pull / lengths).max(axis=1)
-        if (k := np.flatnonzero((span > NEARBY) & ((pull * (x - edge[0])).sum(1) < 0))).size:
+        is_far = np.abs(pull / lengths).max(axis=1) > NEARBY
+        is_late = (pull * (x - edge[0])).sum(axis=1) >= 0
+        # An edge far too late is taken as it is. The next policy then exits sooner.
+        fall[is_far & is_late], pull[is_far & is_late] = 0, 0
+        if (k := np.flatnonzero(is_far & ~is_late)).size:
             room = np.minimum(
                 np.where(pull > 0, x - equations.ends[0], equations.ends[1] - x), lengths
             )

@@ -34,6 +34,8 @@ SHARP = 0.1
 """The half-width of the interval, over the estimate, at which no more paths are drawn."""
 DEVIATIONS = 2.5
 ROUNDING = 1e-13
+POLICIES = {True: 6, False: 3}
+"""The most exit sets to try, with one state and with more."""
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,7 @@ class Inquiry:
         self.x, self.weights = self.region.on_focus(SURVEY.get(equations.count, 2000), self.rng)
         self.values = self.given(self.x, 0).value
         limits.require_no_bubble(equations, candidate, self.walk, self.norm(self.values), self.rng)
-        self.unseen = self._breaks(np.zeros(0) if joints is None else joints)
-        self._correct()
+        self._correct(np.zeros(0) if joints is None else joints)
         self.tails = Tails(equations, self.exits, self.walk.starts(500, self.rng)[0], self.rng)
         self.walk = self._walk(self.correction.improved)
 
@@ -134,7 +135,8 @@ class Inquiry:
         if self.exits and sizes.size:
             # On the edge of the exit set, its own condition takes a kink in.
             surplus = [(given(x, 0).value - self.exits.floor(x)).min(axis=0) for x in sides]
-            inside = np.min(surplus, axis=0) > 1e-7 * self.norm(self.values)
+            is_edge = np.any([self.exits.everywhere(x) for x in sides], axis=(0, 1))
+            inside = (np.min(surplus, axis=0) > 1e-7 * self.norm(self.values)) | ~is_edge
         if not is_line:
             return float(sizes[inside].sum() / lengths.sum())
         if sizes.size:
@@ -143,26 +145,41 @@ class Inquiry:
             self.candidate = lambda x, order: given(x, order).plus(mending(x, order))
         return 0.0
 
-    def _correct(self) -> None:
-        for _ in range(3):
-            self.correction = Correction(self.region, self.candidate, self.exits, self.lifetime)
-            self.unsettled = self.correction.fit(self.x[:3000], self._first_weights(), self.rng)
+    def _correct(self, joints: np.ndarray) -> None:
+        """Where the candidate's exit set is far from the best one, by policy iteration."""
+        self.unseen, is_line = self._breaks(joints), self.equations.count == 1
+        for left in reversed(range(POLICIES[is_line])):
+            self.correction = fit = Correction(self.region, self.candidate, self.exits, self.lifetime)
+            self.unsettled = fit.fit(self.x[:3000], self._first_weights(), self.rng)
             self.guess, shortfall = self.guess_at(self.x)
-            if not self.exits or self.norm(shortfall) <= 0.1 * self.norm(self.guess):
+            if not self.exits:
                 return
-            # The candidate stays where exit is better, so the next policy exits there too.
-            self.exits.rivals.append(self.correction.improved)
+            gain = self.norm(self.exits.everywhere(self.x) * (self.guess + self.values - self.exits.floor(self.x)))
+            self.unsettled += 2 * gain
+            is_short = self.norm(shortfall) > 0.1 * self.norm(self.guess)
+            is_short |= shortfall.max() > 0.3 * np.abs(self.guess).max()
+            if not left:
+                return
+            if is_short:
+                # The candidate stays where exit is better, so the next policy exits there too.
+                self.exits.rivals.append(fit.improved)
+            elif is_line and gain > 0.1 * self.norm(self.guess):
+                self.exits.move_back(fit.improved, fit.edge, fit.edge_regimes)
+                self._breaks(joints)
+            else:
+                return
 
     def _first_weights(self) -> np.ndarray:
         return self.weights[:3000] / self.weights[:3000].sum()
 
     def guess_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """v - u by the correction alone; and by how much that fell short of the exit value."""
-        own, better = self.given(x, 0).value, self.correction.improved(x, 0).value
+        own, better = self.given(x, 0).value, self.correction.improved(x, 0).value.copy()
         if not self.exits:
             return better - own, 0 * own
         floor = self.exits.floor(x)
-        better = np.where(self.exits.everywhere(x), floor, better)
+        for k, out in enumerate(self.exits.everywhere(x)):
+            better[k, out] = floor[k, out] + self.correction.surplus_in_exit(x[out], k)
         return np.maximum(better, floor) - own, (floor - better).clip(0)
 
     def _integrands(self, trace: Trace) -> list[np.ndarray]:
@@ -176,9 +193,7 @@ class Inquiry:
             limits.require_maximum(motion, 0.005, "the points that paths visit")
             found[0][k] = equations.hjb(motion, regime, at).gap
             if self.exits:
-                found[0][k] *= ~self.exits.holds(
-                    x, regime, own if self.candidate is self.given else None
-                )
+                found[0][k] *= ~self.exits.holds(x, regime, self.correction.unmended(own))
         if len(ends.x):
             found[1] = equations.on_ends(ends.x, ends.regime, ends.detail, v(ends.x, 1)).gap
             if self.exits:

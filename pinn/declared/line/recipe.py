@@ -182,8 +182,7 @@ class LineRecipe(Successor):
         if self.exits:
             floor = self.process.derivatives(ROLE, x)
             floor[0] = self.process(ROLE, x)
-            found = np.where(goes_on, found, floor)
-            found[0] = np.maximum(found[0], floor[0])
+            found = np.where(goes_on & ~(found[0] < floor[0]), found, floor)
             for border in (each for pair in self.value.stretches(weights) for each in pair):
                 if border.stops and (here := held == border.at).any():
                     inner = border.at not in self.value.walls
