@@ -46,6 +46,16 @@ def test_a_planted_error_is_found(family, kind, error):
     assert_found(pinn.audit(candidate, known.model), error)
 
 
+@pytest.mark.parametrize("family", ["straddle", "investment", "american_put"])
+def test_a_candidate_that_exits_at_once_is_exposed(family):
+    truth = planted.Truth(known := planted.draw(family, 2))
+
+    def floor(x):
+        return known.model.call("exit_value", {"x": np.asarray(x).ravel()})
+
+    assert_found(pinn.audit(floor, known.model), truth.error(floor(truth.points["x"])))
+
+
 def test_another_solution_of_the_hjb_is_exposed_though_it_has_no_residual():
     known = planted.draw("pareto", 1)
     candidate = planted.candidate(known, planted.other_solution, 0.05, np.random.default_rng(1))
@@ -119,7 +129,7 @@ def test_bad_input_gets_its_cause(candidate, model, cause):
 
 
 def test_a_tolerance_trains_on_or_raises():
-    known, small = planted.draw("ornstein_uhlenbeck", 1), {"steps": 6, "width": 6}
+    known, small = planted.draw("pareto", 1), {"quick": True, "width": 4}
 
     def worst(solution):
         return max(data.field_uncertainty_of(solution)[x] for x in ("v", "g_c"))

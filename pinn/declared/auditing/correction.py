@@ -84,6 +84,13 @@ class Correction:
         nearest = KDTree(self.region.shares(edge[0])).query(self.region.shares(x))[1]
         return self.exits.surplus_beyond(self.improved, edge[:, nearest], regime, x)
 
+    def gap_on_edge(self) -> float:
+        """The most that is left of the condition on the edge of the exit set."""
+        if not (self.exits and self.edge.size):
+            return 0.0
+        sides = self.improved(self.edge[0], 2), self.improved(self.edge[1], 0)
+        return float(np.abs(self.exits.condition(self.edge, self.edge_regimes, *sides).gap).max())
+
     def unmended(self, v: Derivatives) -> Derivatives | None:
         """The candidate's derivatives, if the exit set was drawn from the same."""
         return v if self.exits and self.exits.candidate is self.candidate else None
@@ -150,8 +157,10 @@ class Correction:
             rows = Linear(0 * reach[k], 0 * found.values[k], first, 0 * found.second[k])
             put(k, rows._replace(gap=rows.change(correction.at(k), regime[k])), reach[k] / 30)
         if self.exits and (k := np.flatnonzero(kind == EDGE)).size:
+            # The candidate's own slope is a poor start for Newton's method.
+            edge, pastes = np.array([x[k], beyond[k]]), bool(self.coefficients.any())
             across = self.improved(beyond[k], 0)
-            put(k, self.exits.condition(np.array([x[k], beyond[k]]), regime[k], v.at(k), across), 1)
+            put(k, self.exits.condition(edge, regime[k], v.at(k), across, pastes), 1)
         scale /= np.abs(own.value[regime, points]) + self.size
         return Linear(found.gap * scale, *(each * scale[:, None] for each in found[1:]))
 

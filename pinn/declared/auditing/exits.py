@@ -8,6 +8,8 @@ that touches zero, and its curvature is known from the loss of waiting. So at an
 Further off, the HJB is integrated along a line to where the surplus is least.
 """
 
+from itertools import product
+
 import numpy as np
 
 from ..scattered.derivatives import Derivatives, Smooth
@@ -46,7 +48,7 @@ class ExitSet:
         shortfall, floor = -equations.hjb(motion, regime, v).gap, self.floor(x)[regime, points]
         surplus = v.value[regime, points] - floor
         for own, low, high in self.spared:
-            surplus[(regime == own) & (low < x[:, 0]) & (x[:, 0] < high)] = 1e200
+            surplus[(regime == own) & (low <= x[:, 0]) & (x[:, 0] <= high)] = 1e200
         lowest = np.min([surplus, *(w(x, 0).value[regime, points] - floor for w in self.rivals)], 0)
         lengths = equations.lengths(x) / 3
         pace = ((motion.volatility / lengths) ** 2 + np.abs(motion.drift) / lengths).sum(axis=1)
@@ -56,7 +58,7 @@ class ExitSet:
             here = x[k], regime[k], v.at(k)
             loss = self._loss(*here, equations.motion(*here))[0]
             least = 1e-6 * (np.abs(motion.payoff) + np.abs(motion.rate * floor))[k]
-            found[k] = (loss > least) & (is_under[k] | (shortfall[k] > loss / 2))
+            found[k] = (loss > least) & (is_under[k] | (shortfall[k] > 0.53 * loss))
         return found
 
     def everywhere(self, x: np.ndarray) -> np.ndarray:
@@ -85,6 +87,24 @@ class ExitSet:
         fall = (slopes * (edge[0] - x)).sum(axis=1)
         return surplus * (1 - fall.clip(0, 2 * surplus) / (2 * surplus)) ** 2 * (fall > 0)
 
+    def spare(self, breaks: list[float], is_open: np.ndarray) -> None:
+        """With one state: exit is put off beside a break or an end that gives more."""
+        equations, ends = self.equations, self.equations.ends[:, 0]
+        places = [(at, way) for at in breaks for way in (-1, 1)]
+        places += [(ends[side], 1 - 2 * side) for side in (0, 1) if is_open[side]]
+        for (at, way), k in product(places, range(len(equations.regimes))):
+            reach = way * NEARBY * equations.lengths(np.array([[at]])).item()
+            x, regime = (at + reach * np.array([[0.02], [0], [-0.02]])).clip(*ends), np.array([k])
+            floor = equations.differentiated(ROLE, x)
+            if at in ends:
+                gain = equations.on_ends(
+                    x[1:2], regime, np.array([way < 0], int), floor.at(slice(1, 2))
+                ).gap
+            else:
+                gain = floor.value[k, 2] - floor.value[k, 0] + 0.04 * reach * floor.first[k, 0]
+            if gain > 1e-5 * np.abs(floor.value).max() and self.holds(x[:1], regime):
+                self.spared.append((k, at + min(reach, 0), at + max(reach, 0)))
+
     def move_back(self, v: Smooth, edge: np.ndarray, regime: np.ndarray) -> None:
         """With one state: each edge goes to the end of v's parabola."""
         (surplus, slopes), (stays, exits) = self._parabola(v, edge, regime), edge[..., 0]
@@ -109,8 +129,8 @@ class ExitSet:
         v: Derivatives,
         slopes: np.ndarray,
         move: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """How far the surplus falls along a move, and the share of it at which that ends."""
+    ) -> np.ndarray:
+        """How far the surplus falls along a move, before it turns."""
         equations, points = self.equations, np.arange(len(x))
         k, shares = np.tile(points, STEPS), (np.arange(STEPS).repeat(len(x)) + 0.5) / STEPS
         at, surplus = x[k] + shares[:, None] * move[k], v.value - self.floor(x)
@@ -123,25 +143,30 @@ class ExitSet:
             rows.values[np.arange(k.size), regime[k]],
             (self._pull(rows.second, normal) * normal).sum(1) / 2 + 1e-300,
         )
-        fall, share, dt = np.zeros(len(x)), np.zeros(len(x)), 1 / STEPS
+        fall, dt = np.zeros(len(x)), 1 / STEPS
         for loss, drift, own, diffusion in np.reshape(terms, (4, STEPS, -1)).transpose(1, 0, 2):
             force = loss - drift * slope - own * (surplus[regime, points] - fall + slope * dt / 2)
             bend = force / (diffusion + np.abs(drift) * dt / 2)
             step = np.minimum(-slope / bend.clip(1e-300), dt) * (slope < 0)
-            fall, share = fall - step * (slope + bend * step / 2), share + step
+            fall = fall - step * (slope + bend * step / 2)
             slope = np.where(step < dt, 0, slope + bend * step)
-        return fall, share
+        return fall
 
     def condition(
-        self, edge: np.ndarray, regime: np.ndarray, within: Derivatives, beyond: Derivatives
+        self,
+        edge: np.ndarray,
+        regime: np.ndarray,
+        within: Derivatives,
+        beyond: Derivatives,
+        pastes: bool = True,
     ) -> Linear:
-        """For a function on the two sides of the edge."""
+        """For a function on the two sides of the edge. Unless it `pastes`, the edge is as it is."""
         equations, points, x = self.equations, np.arange(regime.size), edge[1]
         motion, lengths = equations.motion(edge[0], regime, within), equations.lengths(x)
         (loss, floor), (rough, _) = (self._loss(x, regime, within, motion, k) for k in (1, 3))
         # On a kink or a jump of the exit value there is no smooth pasting.
         least = 1e-4 * np.abs(motion.rate) * (np.abs(within.own(regime)[1]) * lengths).sum(axis=1)
-        is_smooth = (loss + least > 0) & (np.abs(rough - loss) < 0.2 * loss + least)
+        is_smooth = pastes & (loss + least > 0) & (np.abs(rough - loss) < 0.2 * loss + least)
         loss = np.maximum(loss, least)
         slopes = within.own(regime)[1] - floor.own(regime)[1]
         second = equations.operator(motion, regime).second
@@ -157,8 +182,11 @@ class ExitSet:
             )
             most = (room[k] / (np.abs(pull[k]) + 1e-300)).min(axis=1).clip(1e-12, 3)
             move = -pull[k] * most[:, None]
-            fall[k], share = self._fall(x[k], regime[k], within.at(k), slopes[k], move)
-            pull[k] = -move * share[:, None]
+            fall[k], steeper = (
+                self._fall(x[k], regime[k], within.at(k), factor * slopes[k], move)
+                for factor in (1, 1.01)
+            )
+            pull[k] = move * ((steeper - fall[k]) / 0.01 / (move * slopes[k]).sum(axis=1))[:, None]
         values = 0 * beyond.value.T
         values[points, regime] = -1
         return Linear((floor.value - beyond.value)[regime, points] + fall, values, pull, 0 * second)

@@ -34,7 +34,7 @@ SHARP = 0.1
 """The half-width of the interval, over the estimate, at which no more paths are drawn."""
 DEVIATIONS = 2.5
 ROUNDING = 1e-13
-POLICIES = {True: 6, False: 3}
+POLICIES = {True: 8, False: 3}
 """The most exit sets to try, with one state and with more."""
 
 
@@ -125,12 +125,8 @@ class Inquiry:
         sides, sizes = kinks.breaks_on(given, starts, moves, lengths, size)
         if is_line:
             joints = np.union1d(joints, self.warps[0].breaks)
-            gaps = 1e-7 / warped(self.warps, joints[:, None])[1]
-            is_apart = np.diff(joints, prepend=-np.inf) > gaps[:, 0]
-            joints, gaps = joints[is_apart], gaps[is_apart]
-            is_new = (np.abs(sides[0] - joints) > 100 * gaps.T).all(axis=1)
-            sides = np.hstack([sides[:, is_new], [joints[:, None] - gaps, joints[:, None] + gaps]])
-            sizes = np.append(sizes[is_new], 0 * joints)
+            sides = kinks.with_joints(sides, joints, warped(self.warps, joints[:, None])[1])
+            sizes = np.zeros(sides.shape[1])
         inside = np.ones(sizes.size, bool)
         if self.exits and sizes.size:
             # On the edge of the exit set, its own condition takes a kink in.
@@ -138,7 +134,10 @@ class Inquiry:
             is_edge = np.any([self.exits.everywhere(x) for x in sides], axis=(0, 1))
             inside = (np.min(surplus, axis=0) > 1e-7 * self.norm(self.values)) | ~is_edge
         if not is_line:
-            return float(sizes[inside].sum() / lengths.sum())
+            # A kink is felt each time that a path crosses it.
+            spread = np.abs(self.walk.first.volatility).mean(axis=0) * np.median(paces, axis=0)
+            crossings = max(self.lifetime * spread.max() ** 2 / 2, 1)
+            return float(crossings * sizes[inside].sum() / lengths.sum())
         if sizes.size:
             widths = 1 / warped(self.warps, sides[0])[1][:, 0]
             mending = kinks.Mending(equations, given, sides, widths, inside)
@@ -147,27 +146,31 @@ class Inquiry:
 
     def _correct(self, joints: np.ndarray) -> None:
         """Where the candidate's exit set is far from the best one, by policy iteration."""
-        self.unseen, is_line = self._breaks(joints), self.equations.count == 1
+        exits, is_line = self.exits, self.equations.count == 1
+        if exits and is_line:
+            exits.spare(self.warps[0].breaks, self.walk.is_open)
+        self.unseen = self._breaks(joints)
         for left in reversed(range(POLICIES[is_line])):
-            self.correction = fit = Correction(self.region, self.candidate, self.exits, self.lifetime)
+            self.correction = fit = Correction(self.region, self.candidate, exits, self.lifetime)
             self.unsettled = fit.fit(self.x[:3000], self._first_weights(), self.rng)
             self.guess, shortfall = self.guess_at(self.x)
-            if not self.exits:
+            if not exits:
                 return
-            gain = self.norm(self.exits.everywhere(self.x) * (self.guess + self.values - self.exits.floor(self.x)))
+            size, peak = self.norm(self.guess), np.abs(self.guess).max()
+            surplus = self.guess + self.values - exits.floor(self.x)
+            gain = self.norm(surplus * exits.everywhere(self.x))
             self.unsettled += 2 * gain
-            is_short = self.norm(shortfall) > 0.1 * self.norm(self.guess)
-            is_short |= shortfall.max() > 0.3 * np.abs(self.guess).max()
-            if not left:
-                return
-            if is_short:
-                # The candidate stays where exit is better, so the next policy exits there too.
-                self.exits.rivals.append(fit.improved)
-            elif is_line and gain > 0.1 * self.norm(self.guess):
-                self.exits.move_back(fit.improved, fit.edge, fit.edge_regimes)
-                self._breaks(joints)
+            is_late = self.norm(shortfall) > 0.1 * size or shortfall.max() > 0.3 * peak
+            is_early = is_line and gain > 0.1 * size
+            if not (left and (is_late or is_early)):
+                break
+            if is_late:
+                exits.rivals.append(fit.improved)
             else:
-                return
+                exits.move_back(fit.improved, fit.edge, fit.edge_regimes)
+                self._breaks(joints)
+        if is_line and size > limits.NEGLIGIBLE * self.norm(self.values):
+            limits.require_best_exit(not left or fit.gap_on_edge() > 0.3 * peak)
 
     def _first_weights(self) -> np.ndarray:
         return self.weights[:3000] / self.weights[:3000].sum()
@@ -249,7 +252,7 @@ class Inquiry:
         guess, own = self.guess[regime, k], self.values[regime, k]
         return Round(
             np.array([_added_square(guess, each.sums) for each in (fine, coarse)]),
-            _added_square(guess + own, fine.sums),
+            np.array([_added_square(guess + own, each.sums) for each in (fine, coarse)]),
             fine,
             fine.samples + coarse.samples + fine.sums.size,
         )
@@ -283,7 +286,7 @@ class Inquiry:
         rounds, (low, middle, high) = self._rounds(known, size)
         left, sizes = max(x.fine.left for x in rounds), np.hstack([x.sizes for x in rounds])
         limits.require_ended(left)
-        scale = np.sqrt(max(size + sizes.mean(), size / 100)) or 1.0
+        scale = max(_interval(size, sizes, np.inf, True)[1], size**0.5 / 10) or 1.0
         limits.require_smooth(self.unseen, middle, scale)
         far = self.tails.error(self._far_out)
         # What the survey's points, the paths cut short and the last level of the fit leave open.
@@ -293,7 +296,7 @@ class Inquiry:
             + ROUNDING * scale
         )
         low, high = (
-            max(low - margin, 0) / scale,
+            max(low - margin - self.unseen, 0) / scale,
             (max(high + margin, far) + self.unseen + far) / scale,
         )
         limits.require_finite(np.array([low, high]))

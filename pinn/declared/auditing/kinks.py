@@ -54,6 +54,20 @@ def breaks_on(
     return Breaks(np.array(sides), sizes[found])
 
 
+def with_joints(sides: np.ndarray, joints: np.ndarray, paces: np.ndarray) -> np.ndarray:
+    """For one state: the sides of breaks found and of places known, merged where they meet."""
+    gaps = 1e-7 / paces[:, 0]
+    reach = np.append(np.zeros(sides.shape[1]), 50 * gaps)
+    sides = np.hstack([sides[..., 0], [joints - gaps, joints + gaps]])
+    merged: list[list[float]] = []
+    reached = -np.inf
+    for (low, high), near in sorted(zip(sides.T.tolist(), reach, strict=True)):
+        if low - near > reached:
+            merged.append([low, high])
+        merged[-1][1], reached = max(merged[-1][1], high), max(reached, high + near)
+    return np.reshape(merged, (-1, 2)).T[..., None]
+
+
 class Mending:
     """For one state: the local function that cancels a candidate's breaks, and its residual's."""
 

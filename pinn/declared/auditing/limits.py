@@ -10,6 +10,7 @@ from ..scattered.walk import Walk
 
 OPENING = "The audit cannot judge this candidate: "
 MOST_LEFT = 0.2
+NEGLIGIBLE = 1e-5
 
 
 def require_ended(left: float) -> None:
@@ -42,11 +43,19 @@ def lifetime(walk: Walk, rng: np.random.Generator) -> float:
 
 
 def require_smooth(unseen: float, error: float, size: float) -> None:
-    if unseen > max(error, 1e-5 * size):
+    if unseen > max(error / 3, NEGLIGIBLE * size):
         raise CannotJudge(
             f"{OPENING}it has kinks or jumps, as a network of ReLU units does. They could move v "
             f"by {unseen / size:.1g} of its size, and no residual shows them. Use a smooth "
             "activation."
+        )
+
+
+def require_best_exit(is_unsettled: bool) -> None:
+    if is_unsettled:
+        raise CannotJudge(
+            f"{OPENING}where it exits is far from the best choice, and the search for a better "
+            "one did not settle."
         )
 
 

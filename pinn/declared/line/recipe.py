@@ -192,6 +192,9 @@ class LineRecipe(Successor):
 
     def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         x, back = np.unique(points[0], return_inverse=True)
+        if self.exits:
+            # On a wall itself v is what is given there, whatever the network tends to.
+            x = x.clip(*np.nextafter(self.value.walls, self.value.walls[::-1]))
         names = ["v", *(f"v_{self.process.state * order}" for order in (1, 2))]
         return dict(zip(names, self._v(weights, x)[0][:, None, back], strict=True))
 
