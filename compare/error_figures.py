@@ -42,7 +42,10 @@ def _maps(outline: Outline, axes: dict[str, np.ndarray], errors: Errors) -> Figu
         maps = [each[place] for each in errors[name]]
         for ax, values, kind in zip(row, maps, KINDS, strict=False):
             title = f"{name}{', ' * bool(regime)}{regime}: {kind}"
-            draw_map(ax, drawn_axes(outline, axes), values, title, **signed(maps))
+            # The reference's own error may be so much larger that a shared scale shows nothing.
+            is_faint = np.nanmax(np.abs(values)) < np.nanmax(np.abs(maps)) / 5
+            scale = signed([values] if is_faint else maps)
+            draw_map(ax, drawn_axes(outline, axes), values, title, **scale)
     return figure
 
 
