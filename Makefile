@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := models gallery data fd pinn sweep compare estimate cli
 
-.PHONY: install demo test lint suite references paper-tables benchmarks
+.PHONY: install demo test lint suite slow-tests references paper-tables benchmarks
 
 install: .venv/installed
 
@@ -29,7 +29,10 @@ test: install
 	$(MAKE) -j 2 lint suite
 
 suite: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+slow-tests: install
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 references: install
 	$(BIN)/python benchmarks/make_references.py

@@ -25,6 +25,8 @@ def _solved(job):
     else:
         known = planted.draw(f"{family}:{count}", SEED)
     options = {"seed": seed} if method == "pinn" else {}
+    if method == "fd":
+        fd.solve(known.model, grid=(17,) * count)  # Numba compiles.
     solution, seconds = timed(best_effort, METHODS[method].solve, known.model, **options)
     gigabytes = peak_bytes() / 1e9
     return [

@@ -42,7 +42,9 @@ def test_a_family_holds_every_case_whole(tmp_path):
     assert family["w"][-1] == index["w_bar"][0] and family["b"][0].notnull().all()
 
 
-@pytest.mark.parametrize(("method", "limit"), [("fd", 1e-5), ("pinn", 3e-3)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("fd", 1e-5), pytest.param("pinn", 3e-3, marks=pytest.mark.slow)]
+)
 def test_cashs_volatility_and_fixed_cost_are_recovered(method, limit):
     cash, truth = models.by_name("cash"), {"sigma": 0.095, "phi": 0.011}
     solved = data.scalars_of(fd.solve(cash.replace(**truth)))

@@ -41,6 +41,7 @@ def test_nested_bank_estimate(root):
     assert found["unidentified"] == []
 
 
+@pytest.mark.slow
 def test_one_training_solves_and_estimates():
     truth = BS.replace(a=0.1, sigma=0.035)
     result = estimate.fit(
@@ -55,6 +56,7 @@ def test_one_training_solves_and_estimates():
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
 @pytest.mark.parametrize(("name", "free"), [("bs", "a"), ("bank", "alpha,c_e")])
+@pytest.mark.usefixtures("no_stated_errors")
 def test_an_undertrained_network_is_exposed_by_the_classical_solve(name, free, recipe, request):
     targets = request.getfixturevalue(name)
     with pytest.raises(NotConverged, match="disagree") as caught:
@@ -107,6 +109,7 @@ def test_a_covariance_follows_its_moments():
         )
 
 
+@pytest.mark.slow
 def test_parameters_that_cannot_be_told_apart_are_named(bank):
     with pytest.warns(MacropinnWarning, match="cannot tell c_e and m_bar apart"):
         assert fitted(Bank(), "alpha,c_e,m_bar", bank)["unidentified"] == ["c_e", "m_bar"]

@@ -63,7 +63,10 @@ def test_every_model_is_described_and_meets_its_known_values(name):
         assert {x: found[x] for x in others} == pytest.approx(others, rel=relative)
 
 
-@pytest.mark.parametrize("name", ["leland", "merton", "huggett", "he_krishnamurthy"])
+@pytest.mark.parametrize(
+    "name",
+    ["leland", "merton", pytest.param("huggett", marks=pytest.mark.slow), "he_krishnamurthy"],
+)
 def test_both_methods_agree(name):
     model = models.by_name(name)
     reference = fd.solve(model)
@@ -71,6 +74,7 @@ def test_both_methods_agree(name):
     assert max(compare.errors(pinn.solve(model, quick=True), reference).values()) < 2e-3
 
 
+@pytest.mark.slow
 def test_two_of_aiyagaris_parameters_are_recovered():
     aiyagari, truth = models.by_name("aiyagari"), {"rho": 0.055, "gamma": 2.5}
     solved = fd.scalars(aiyagari.replace(**truth))
@@ -105,6 +109,7 @@ def test_leland_meets_its_closed_form_at_other_parameters(root, tmp_path, seed):
 
 
 @pytest.mark.parametrize(("method", "limit"), [("fd", 1e-6), ("pinn", 1e-3)])
+@pytest.mark.usefixtures("no_stated_errors")
 def test_two_of_lelands_parameters_are_recovered(method, limit):
     leland, truth = models.by_name("leland"), {"volatility": 0.3, "coupon": 0.05}
     solved = fd.solve(leland.replace(**truth))

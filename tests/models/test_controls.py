@@ -173,13 +173,18 @@ def test_bad_input_gets_its_cause(cause):
 
 
 @pytest.mark.parametrize(
-    "cause", ["rule for c does not maximise", "No control keeps a inside at a = -20"]
+    "cause",
+    [
+        pytest.param("rule for c does not maximise", marks=pytest.mark.slow),
+        "No control keeps a inside at a = -20",
+    ],
 )
 def test_the_pinn_names_it_too(cause):
     with pytest.raises(InputError, match=cause):
         pinn.solve(BAD[cause](), quick=True)
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_a_starved_pinn_does_not_claim_convergence():
     with pytest.warns(UserWarning, match="did not converge"):
         assert not pinn.solve(saver(), steps=20, points=64).converged

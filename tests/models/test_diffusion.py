@@ -38,6 +38,7 @@ def test_classical_errors_fall_at_second_order_and_are_stated(closed_forms, name
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.usefixtures("no_stated_errors")
 def test_the_pinn_meets_the_closed_forms(closed_forms, name):
     solution = pinn.solve(closed_forms[name], quick=True)
     assert error(solution, closed_forms, name) < 2e-4
@@ -90,6 +91,7 @@ def test_a_failing_function_is_named_with_its_point(solve, changes, message):
         solve(replace(PLANT, **changes))
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_the_pinn_follows_a_flux_that_circles():
     """A linear drift gives a normal density, whose covariance solves Lyapunov's equation."""
     pull, noise = np.array([[-0.5, 0.4], [-0.4, -0.5]]), np.diag([0.25, 0.09])
@@ -106,6 +108,7 @@ def test_the_pinn_follows_a_flux_that_circles():
     assert np.abs(g - exact).max() < 2e-3 * exact.max()
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_a_resumed_line_ends_where_an_unbroken_one_does(tmp_path):
     firms = replace(PLANT, volatility={"x": lambda x: 0.1 * x}, entry=1.0)
     run, whole = (pinn.Run(firms, pinn.Settings(quick=True)) for _ in range(2))
@@ -141,6 +144,7 @@ def test_the_command_line_takes_a_file(run, root):
 
 
 @pytest.mark.parametrize("seed", [36, 37, 38, 39])
+@pytest.mark.usefixtures("no_stated_errors")
 def test_both_methods_find_the_same_exit_sets(seed):
     """Among these draws are narrow stretches of waiting, and two that must merge."""
     rng = np.random.default_rng(seed)

@@ -62,7 +62,7 @@ def test_the_pinn_of_a_system_is_right(family):
     assert_the_pinn_is_right_and_says_so(known_systems.draw(family, 1), 1e-3)
 
 
-@pytest.mark.parametrize("family", IN_A_PLANE)
+@pytest.mark.parametrize("family", [pytest.param("correlated", marks=pytest.mark.slow), "tracking"])
 def test_correlation_and_control_in_two_states(family):
     known = known_choices.draw(family, 1)
     solution = fd.solve(known.model, grid="129x129")
@@ -79,6 +79,7 @@ def test_the_general_pinn_is_right(family):
     assert_the_pinn_is_right_and_says_so(known_choices.draw(family, 1), 2e-3)
 
 
+@pytest.mark.slow
 def test_two_slowly_mixing_states_classically():
     rng = np.random.default_rng(1)
     assert_right_and_stated(
@@ -86,7 +87,9 @@ def test_two_slowly_mixing_states_classically():
     )
 
 
-@pytest.mark.parametrize("family", [*ONE_STATE, "two_hard_states"])
+@pytest.mark.parametrize(
+    "family", [*ONE_STATE, pytest.param("two_hard_states", marks=pytest.mark.slow)]
+)
 def test_the_pinn_is_right(family):
     assert_the_pinn_is_right_and_says_so(draw(family, 1), 1e-3)
 

@@ -27,7 +27,13 @@ def reverting(**changes):
     return Diffusion(**parts | changes)
 
 
-@pytest.mark.parametrize("family", planted.known_unbounded.FAMILIES)
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (x in ("log_wealth", "wealth_from_zero")))
+        for x in planted.known_unbounded.FAMILIES
+    ],
+)
 def test_an_infinite_range_is_cut_and_the_stated_error_holds(family):
     known = planted.draw(family, 1)
     solution = fd.solve(known.model)
@@ -76,6 +82,7 @@ def test_the_exact_orchard_prices_equal_trees_equally():
     assert known_many.orchard_value(model)(np.zeros((1, 5))) == pytest.approx(1 / 5 / model.rho)
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_a_control_in_many_states(tmp_path):
     known = planted.draw("regulator:4", 1)
     solution = pinn.solve(known.model, quick=True, width=8, checkpoint=tmp_path / "c.npz")

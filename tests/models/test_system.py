@@ -53,6 +53,7 @@ def test_the_slopes_of_duals_are_those_of_differences():
         assert exact.slopes[key] == pytest.approx(rough.slopes[key], rel=1e-7)
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_conditions_call_functions_derivatives_and_definitions_at_any_point():
     model = system(
         scalars={"top": 0.2, "half": 0.5, "mean": 0.0},
@@ -195,6 +196,7 @@ def test_an_answer_that_will_not_stay_is_refused(model, message):
 
 @pytest.mark.parametrize("size", [1e-15, 1e9])
 @pytest.mark.parametrize("method", [fd, pinn])
+@pytest.mark.usefixtures("no_stated_errors")
 def test_units_do_not_matter(method, size):
     equations = {"u": lambda x, u, u_xx: u_xx - u - u**2 / size + size * x}
     solution, unit = (

@@ -78,11 +78,20 @@ def test_a_non_finite_step_is_rejected_and_training_goes_on(name):
     assert any(strayed) and float(weights["x"]) == pytest.approx(0.01, rel=0.05)
 
 
-@pytest.mark.parametrize("changes", [{}, {"sigma": 0.1, "kappa": 2, "a": 0.06, "delta_low": 0.03}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        pytest.param(
+            {"sigma": 0.1, "kappa": 2, "a": 0.06, "delta_low": 0.03}, marks=pytest.mark.slow
+        ),
+    ],
+)
 def test_the_bs_pinn_matches_shooting_and_can_be_evaluated(changes, tmp_path):
     model = BS.replace(**changes)
     network, reference = pinn.solve(model, checkpoint=tmp_path / "run.npz"), fd.solve(model)
     assert max(compare.errors(network, reference).values()) < 1e-6
+    assert max(data.field_uncertainty_of(network)[x] for x in ("q", "theta_hat")) < 1e-6
     assert set(reference) <= set(network) and network["loss"].size > 10
     loaded, eta = (
         pinn.load(tmp_path / "run.npz"),
@@ -101,6 +110,7 @@ def test_the_bs_pinn_matches_shooting_and_can_be_evaluated(changes, tmp_path):
         loaded.evaluate(eta=0.99)
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_the_quick_bank_pinn_matches_finite_differences(tmp_path):
     model = Bank(alpha=0.32, sigma=0.09)
     network, reference = (
@@ -119,7 +129,16 @@ def test_the_quick_bank_pinn_matches_finite_differences(tmp_path):
     assert np.diff(found["v"])[0] / 1e-4 == pytest.approx(found["v_e"].mean(), rel=1e-5)
 
 
-@pytest.mark.parametrize("model", [BS, Bank()], ids=["bs", "bank"])
+@pytest.mark.slow
+def test_the_bank_pinn_states_its_errors(bank):
+    graded = compare.errors(pinn.solve(Bank(), quick=True), bank)
+    for name in ("v", "g_c"):
+        assert graded[name] / 3 < graded.stated_errors()[name] < 3 * graded[name], name
+
+
+@pytest.mark.parametrize(
+    "model", [BS, pytest.param(Bank(), marks=pytest.mark.slow)], ids=["bs", "bank"]
+)
 def test_the_papers_recipe_learns_and_does_not_claim_convergence(model):
     solution = pinn.solve(model, recipe="paper", depth=2, width=16, points=256, steps=1200)
     assert solution["loss"].min() < solution["loss"][0] / 10
@@ -156,6 +175,7 @@ def test_a_run_resumed_after_every_step_is_the_unbroken_run(model, options, tmp_
     assert all(torch.equal(resumed.weights[name], x) for name, x in whole.weights.items())
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_ctrl_c_saves_and_a_new_process_resumes(tmp_path):
     line = "-m macropinn solve bs --method pinn --steps 40 --checkpoint run.npz -o out.nc"
     command = [sys.executable, *line.split()]
@@ -184,6 +204,7 @@ def test_a_time_limit_keeps_a_marked_result():
     assert math.isfinite(solution["eta_star"])
 
 
+@pytest.mark.usefixtures("no_stated_errors")
 def test_no_equilibrium_is_never_reported_as_converged(monkeypatch):
     for model in (BS.replace(a=0.16), Bank(c_f=5)):
         with pytest.raises(NoEquilibrium):
