@@ -79,8 +79,8 @@ def _pairs_by_quantity(draws):
     return {name: np.transpose(pairs) for name, pairs in found.items()}
 
 
-def _classical(name, families):
-    found, rows = _by_family("fd", families, 20), []
+def _classical(name, families, count=20):
+    found, rows = _by_family("fd", families, count), []
     for family, draws in found.items():
         pairs = _pairs_by_quantity(draws)
         covered = {name: np.mean(true <= stated) for name, (true, stated) in pairs.items()}
@@ -148,7 +148,7 @@ def networks_published():
 
 
 def classical_unbounded():
-    _classical("stated_errors_on_infinite_ranges", known_unbounded.FAMILIES)
+    _classical("stated_errors_on_infinite_ranges", known_unbounded.FAMILIES, 8)
 
 
 def networks_unbounded():

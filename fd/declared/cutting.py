@@ -25,6 +25,8 @@ class Cuts(NamedTuple):
     costs: dict[str, float]
     """Relative, by field and scalar."""
     missing_density: str | None = None
+    nearer: "Cuts | None" = None
+    """The cuts before these, if they would also serve."""
 
     def screened(self, level: Level) -> Level:
         """Without a density that only the cut holds in."""
@@ -69,7 +71,8 @@ def ladder_for(model: Diffusion | Equilibrium, tolerance: float | None) -> Cuts:
             if not tried:
                 raise
             break  # The functions may overflow further out.
-        tried.append(Cuts(ladder, costs))
+        usable = [x for x in tried if max(x.costs.values()) < UNSETTLED]
+        tried.append(Cuts(ladder, costs, None, usable[-1] if usable else None))
         if max(costs.values()) <= (tolerance or ladder.plan.tolerance) / 10:
             return tried[-1]
         model = _deeper(model)
@@ -77,7 +80,7 @@ def ladder_for(model: Diffusion | Equilibrium, tolerance: float | None) -> Cuts:
     if max(best.costs.values()) < UNSETTLED:
         return best
     if best.costs.get("g", 0) > UNSETTLED and not ladder.clearing:
-        ladder, costs, _ = min(tried, key=lambda x: x.costs["v"])
+        ladder, costs, *_ = min(tried, key=lambda x: x.costs["v"])
         own = {name: costs[name] for name in ("v", *ladder.model.controls)}
         best = Cuts(ladder, own, escape(" or ".join(dict(ends))))
     if (change := best.costs["v"]) > UNSETTLED:

@@ -1,6 +1,7 @@
 """The reference for a declared model: graded grids that halve their steps, extrapolated."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from math import prod
 
 import xarray as xr
@@ -56,8 +57,17 @@ def scalars(model: Diffusion | Equilibrium, rough: bool) -> dict[str, float]:
 
 def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
     """Without a grid, refine until the tolerance and `until` are met, or the grid's limit."""
-    shape, _, tolerance, until = request
-    ladder = (cuts := cutting.ladder_for(model, tolerance)).ladder
+    cuts = cutting.ladder_for(model, request.tolerance)
+    while cuts.nearer:
+        # Over very many decades, the controls on a fine grid may not settle.
+        with suppress(NotConverged):
+            return _refined(model, request, cuts)
+        cuts = cuts.nearer
+    return _refined(model, request, cuts)
+
+
+def _refined(model: Diffusion | Equilibrium, request: Request, cuts: cutting.Cuts) -> xr.Dataset:
+    (shape, _, tolerance, until), ladder = request, cuts.ladder
     shapes, count = ladder.plan.shapes(shape, tolerance, _regimes(ladder)), ladder.count
     least = min(prod(shape or ladder.plan.shape(ladder.plan.least)), prod(shapes[-1]))
     found, levels = list[xr.Dataset](), list[Level]()

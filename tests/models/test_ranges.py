@@ -132,3 +132,10 @@ def test_above_three_states_run_reports_the_audit(run):
 def test_a_bad_declaration_gets_its_cause(changes, cause):
     with pytest.raises(InputError, match=cause):
         fd.solve(reverting(**changes))
+
+
+@pytest.mark.slow
+def test_a_cut_too_deep_for_the_controls_gives_way_to_a_nearer_one():
+    known = planted.known_unbounded.draw("wealth_from_zero", 7001)
+    solution = fd.solve(known.model)
+    assert errors_of(solution, known)["v"] < solution["v"].relative_uncertainty < 1e-3
