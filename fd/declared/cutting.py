@@ -25,8 +25,9 @@ class Cuts(NamedTuple):
     costs: dict[str, float]
     """Relative, by field and scalar."""
     missing_density: str | None = None
-    nearer: "Cuts | None" = None
-    """The cuts before these, if they would also serve."""
+
+    def worst(self) -> float:
+        return max(self.costs.values())
 
     def screened(self, level: Level) -> Level:
         """Without a density that only the cut holds in."""
@@ -38,7 +39,7 @@ class Cuts(NamedTuple):
     def add_costs(self, dataset: xr.Dataset) -> None:
         if not self.costs:
             return
-        scalars, largest = datasets.scalars_of(dataset), max(self.costs.values())
+        scalars, largest = datasets.scalars_of(dataset), self.worst()
         # Through the prices, every change reaches everything.
         least = largest if self.ladder.clearing else 0.0
         for name, variable in dataset.data_vars.variables.items():
@@ -58,10 +59,18 @@ def _deeper(model: Diffusion | Equilibrium) -> Diffusion | Equilibrium:
     return model.copy_with(cut_depth=walls.DEEPER * model.cut_depth)
 
 
-def ladder_for(model: Diffusion | Equilibrium, tolerance: float | None) -> Cuts:
-    """The ladder on the first box whose cuts hardly matter, or on the one where they cost least."""
+def _settled(cuts: Cuts, reason: str) -> Cuts:
+    """Without the density, if the cuts decide it and no price needs it."""
+    if cuts.costs.get("g", 0) <= UNSETTLED or cuts.ladder.clearing:
+        return cuts
+    own = {name: cuts.costs[name] for name in ("v", *cuts.ladder.model.controls)}
+    return Cuts(cuts.ladder, own, reason)
+
+
+def ladders_for(model: Diffusion | Equilibrium, tolerance: float | None) -> list[Cuts]:
+    """First the box whose cuts hardly matter, or cost least. Then nearer ones that would serve."""
     if not (ends := agents_of(model).cut_ends):
-        return Cuts(Ladder(model), {})
+        return [Cuts(Ladder(model), {})]
     tried: list[Cuts] = []
     for _ in range(1 + DEEPENINGS):
         try:
@@ -71,21 +80,17 @@ def ladder_for(model: Diffusion | Equilibrium, tolerance: float | None) -> Cuts:
             if not tried:
                 raise
             break  # The functions may overflow further out.
-        usable = [x for x in tried if max(x.costs.values()) < UNSETTLED]
-        tried.append(Cuts(ladder, costs, None, usable[-1] if usable else None))
-        if max(costs.values()) <= (tolerance or ladder.plan.tolerance) / 10:
-            return tried[-1]
+        tried.append(Cuts(ladder, costs))
+        if max(costs.values()) <= (enough := (tolerance or ladder.plan.tolerance) / 10):
+            break
         model = _deeper(model)
-    best = min(tried, key=lambda x: max(x.costs.values()))
-    if max(best.costs.values()) < UNSETTLED:
-        return best
-    if best.costs.get("g", 0) > UNSETTLED and not ladder.clearing:
-        ladder, costs, *_ = min(tried, key=lambda x: x.costs["v"])
-        own = {name: costs[name] for name in ("v", *ladder.model.controls)}
-        best = Cuts(ladder, own, escape(" or ".join(dict(ends))))
+    best = min(tried, key=Cuts.worst)
+    place, tried = tried.index(best), [_settled(x, escape(" or ".join(dict(ends)))) for x in tried]
+    if (best := tried[place]).missing_density:
+        best = min(tried, key=lambda x: max(x.costs["v"], enough))
     if (change := best.costs["v"]) > UNSETTLED:
         raise NotConverged(
             f"v does not settle as the infinite range is cut further out: it still changes by "
             f"{change:.2g} of its size. It may be infinite, if the payoff outgrows the discount."
         )
-    return best
+    return [best, *(x for x in reversed(tried[: tried.index(best)]) if x.worst() < UNSETTLED)]

@@ -47,7 +47,7 @@ def _regimes(ladder: Ladder) -> int:
 
 def scalars(model: Diffusion | Equilibrium, rough: bool) -> dict[str, float]:
     """From grids of fixed sizes, so that they move smoothly with the parameters."""
-    ladder = (cuts := cutting.ladder_for(model, None)).ladder
+    ladder = (cuts := cutting.ladders_for(model, None)[0]).ladder
     # Each grid's nodes sit on the thresholds of the one before, so none may be skipped.
     shapes = [ladder.plan.shape(ladder.plan.least >> k) for k in (3, 2, 1, 0)]
     *_, level = ladder.answers(shapes[:2] if rough else shapes, True)
@@ -57,13 +57,12 @@ def scalars(model: Diffusion | Equilibrium, rough: bool) -> dict[str, float]:
 
 def solve(model: Diffusion | Equilibrium, request: Request) -> xr.Dataset:
     """Without a grid, refine until the tolerance and `until` are met, or the grid's limit."""
-    cuts = cutting.ladder_for(model, request.tolerance)
-    while cuts.nearer:
+    *deeper, nearest = cutting.ladders_for(model, request.tolerance)
+    for cuts in deeper:
         # Over very many decades, the controls on a fine grid may not settle.
         with suppress(NotConverged):
             return _refined(model, request, cuts)
-        cuts = cuts.nearer
-    return _refined(model, request, cuts)
+    return _refined(model, request, nearest)
 
 
 def _refined(model: Diffusion | Equilibrium, request: Request, cuts: cutting.Cuts) -> xr.Dataset:
