@@ -84,9 +84,9 @@ def ladders_for(model: Diffusion | Equilibrium, tolerance: float | None) -> list
         if max(costs.values()) <= (enough := (tolerance or ladder.plan.tolerance) / 10):
             break
         model = _deeper(model)
-    best = min(tried, key=Cuts.worst)
-    place, tried = tried.index(best), [_settled(x, escape(" or ".join(dict(ends)))) for x in tried]
-    if (best := tried[place]).missing_density:
+    cheapest = tried.index(min(tried, key=Cuts.worst))
+    tried = [_settled(x, escape(" or ".join(dict(ends)))) for x in tried]
+    if (best := tried[cheapest]).missing_density:
         best = min(tried, key=lambda x: max(x.costs["v"], enough))
     if (change := best.costs["v"]) > UNSETTLED:
         raise NotConverged(

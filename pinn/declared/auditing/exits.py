@@ -17,6 +17,8 @@ from ..scattered.equations import Equations, Linear, Motion
 
 ROLE = "exit_value"
 HALVINGS = 11
+MOST_OF = 0.53
+"""Of the loss of waiting. A half would be a tie all over for the mean of v and the exit value."""
 NEARBY, STEPS = 0.03, 40
 """The share of a state's length within which the parabola serves, and the steps of a line."""
 
@@ -58,7 +60,7 @@ class ExitSet:
             here = x[k], regime[k], v.at(k)
             loss = self._loss(*here, equations.motion(*here))[0]
             least = 1e-6 * (np.abs(motion.payoff) + np.abs(motion.rate * floor))[k]
-            found[k] = (loss > least) & (is_under[k] | (shortfall[k] > 0.53 * loss))
+            found[k] = (loss > least) & (is_under[k] | (shortfall[k] > MOST_OF * loss))
         return found
 
     def everywhere(self, x: np.ndarray) -> np.ndarray:
