@@ -97,7 +97,7 @@ def test_simulated_moments_join_the_table(run):
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
-@pytest.mark.parametrize("lesson", range(1, 6))
+@pytest.mark.parametrize("lesson", [1, 2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])
 def test_the_lessons_run(root, lesson, monkeypatch):
     monkeypatch.setenv("MACROPINN_SMALL", "1")
     (path,) = (root / "examples").glob(f"{lesson}_*.py")

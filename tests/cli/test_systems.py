@@ -35,6 +35,7 @@ def test_a_foreign_table_is_graded_beyond_the_guessed_range():
     assert graded.to_dict()["coverage"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_family_holds_every_case_whole(tmp_path):
     index = sweep.run(models.by_name("contract"), [{"sigma": 3}, {"L": 110}], tmp_path, workers=1)
     assert list(index["status"]) == ["converged", "not_converged"]

@@ -31,6 +31,7 @@ def test_nested_estimates_from_the_papers_starts(start, root):
     assert found["standard_errors"] == {} and found["j_test"] is None
 
 
+@pytest.mark.slow
 def test_nested_bank_estimate(root):
     found = fitted(
         Bank(alpha=0.26, c_e=0.13, c_f=0.025),
@@ -125,6 +126,7 @@ def test_refusals_unreachable_targets_and_bounds(run):
     assert "nearest fit, a = 0.1," in done.err and not data.load("e.nc").attrs["converged"]
 
 
+@pytest.mark.slow
 def test_many_starts_in_parallel_are_stored_and_compared(run, tmp_path):
     done = run(
         "estimate bs --free a,sigma --targets bs.nc --starts 7 --search bayes --workers 2 "

@@ -65,7 +65,12 @@ def test_every_model_is_described_and_meets_its_known_values(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["leland", "merton", pytest.param("huggett", marks=pytest.mark.slow), "he_krishnamurthy"],
+    [
+        "leland",
+        pytest.param("merton", marks=pytest.mark.slow),
+        pytest.param("huggett", marks=pytest.mark.slow),
+        "he_krishnamurthy",
+    ],
 )
 def test_both_methods_agree(name):
     model = models.by_name(name)
@@ -110,6 +115,7 @@ def test_leland_meets_its_closed_form_at_other_parameters(root, tmp_path, seed):
 
 @pytest.mark.parametrize(("method", "limit"), [("fd", 1e-6), ("pinn", 1e-3)])
 @pytest.mark.usefixtures("no_stated_errors")
+@pytest.mark.slow
 def test_two_of_lelands_parameters_are_recovered(method, limit):
     leland, truth = models.by_name("leland"), {"volatility": 0.3, "coupon": 0.05}
     solved = fd.solve(leland.replace(**truth))

@@ -56,7 +56,16 @@ def test_and_for_systems(family):
         assert error < stated[name] < (limit if is_unknown else 200 * limit), name
 
 
-@pytest.mark.parametrize("family", ["growth", "far_end", "coupled", "ergodic", "two_boundaries"])
+@pytest.mark.parametrize(
+    "family",
+    [
+        "growth",
+        "far_end",
+        pytest.param("coupled", marks=pytest.mark.slow),
+        "ergodic",
+        "two_boundaries",
+    ],
+)
 @pytest.mark.filterwarnings("ignore:What is assumed at the open end")
 def test_the_pinn_of_a_system_is_right(family):
     assert_the_pinn_is_right_and_says_so(known_systems.draw(family, 1), 1e-3)
@@ -73,7 +82,13 @@ def test_correlation_and_control_in_two_states(family):
 
 
 @pytest.mark.parametrize(
-    "family", ["births_and_deaths", "regimes", "search_effort", "time_to_exit"]
+    "family",
+    [
+        "births_and_deaths",
+        "regimes",
+        pytest.param("search_effort", marks=pytest.mark.slow),
+        "time_to_exit",
+    ],
 )
 def test_the_general_pinn_is_right(family):
     assert_the_pinn_is_right_and_says_so(known_choices.draw(family, 1), 2e-3)

@@ -54,6 +54,7 @@ def test_the_slopes_of_duals_are_those_of_differences():
 
 
 @pytest.mark.usefixtures("no_stated_errors")
+@pytest.mark.slow
 def test_conditions_call_functions_derivatives_and_definitions_at_any_point():
     model = system(
         scalars={"top": 0.2, "half": 0.5, "mean": 0.0},

@@ -68,6 +68,7 @@ def test_a_cluster_elsewhere_survives_a_killed_worker(tmp_path, monkeypatch):
     ] == [case["sigma"] for case in cases]
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_can_sweep_by_pinn(tmp_path):
     (tmp_path / "script.py").write_text(
         "from macropinn import models, sweep\n"
