@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ..data import datasets
+from ..data import datasets, series
+from ..models.contract import TIME, Answer
 from ..models.quadrature import trapezoid_weights
 
 
@@ -19,7 +20,8 @@ def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], 
     stated = datasets.scalars_of(solution)
     if solution.attrs.get("method") != "foreign":
         return stated, []
-    model = datasets.described(solution)
+    if (model := datasets.described(solution)).outline.has_time:
+        return stated, []
     with np.errstate(all="ignore"):
         found, notes = model.implied_scalars(
             datasets.answer_of(solution), datasets.scalars_of(other)
@@ -29,3 +31,28 @@ def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], 
             found[end] = float(solution[state][-1])
             notes.append(f"Its last {state} is taken as its {end}.")
     return stated | {name: float(x) for name, x in found.items() if np.isfinite(x)}, notes
+
+
+def _at_date(solution: xr.Dataset, k: int) -> Answer:
+    (_, dates), *axes = (answer := datasets.answer_of(solution)).axes.items()
+    known = {name: float(x[k]) for name, x in answer.series.items()} | {TIME: float(dates[k])}
+    return Answer(dict(axes), {name: x[k] for name, x in answer.fields.items()}, known)
+
+
+def with_series(solution: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """A foreign solution over time, with the paths that its fields imply and it does not give."""
+    if solution.attrs.get("method") != "foreign" or not datasets.outline_of(solution).has_time:
+        return solution
+    model, dates = datasets.described(solution), solution[TIME].to_numpy()
+    lent = {name: series.at(other, name, dates) for name in datasets.series_of(other)}
+    found = []
+    for k in np.flatnonzero(inside := (dates >= 0) & (dates <= model.outline.box[TIME][1])):
+        borrowed = {name: x[k] for name, x in lent.items() if np.isfinite(x[k])}
+        with np.errstate(all="ignore"):
+            found.append(model.implied_scalars(_at_date(solution, int(k)), borrowed)[0])
+    implied = {
+        name: np.full(dates.size, np.nan) for x in found for name in x if name not in solution
+    }
+    for name, values in implied.items():
+        values[inside] = [x.get(name, np.nan) for x in found]
+    return solution.assign({name: (TIME, x) for name, x in implied.items()})

@@ -14,6 +14,8 @@ from matplotlib.ticker import ScalarFormatter
 from ..models.contract import Outline
 from .formats import printable
 
+Captioned = tuple[str, str, Figure]
+"""With the stem of its files and a caption."""
 COLOURS = ("#0072B2", "#D55E00", "#56B4E9", "#009E73", "#CC79A7", "#E69F00")
 """Okabe and Ito's palette."""
 BLUE, VERMILION, SKY = COLOURS[:3]

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 
 from ..data import datasets
 from ..data.mesh import on_mesh
-from . import error_figures
+from . import error_figures, time_figures
 from .drawing import (
     BLUE,
     COLOURS,
     SKY,
     VERMILION,
+    Captioned,
     draw_map,
     drawn_axes,
     layers,
@@ -31,8 +32,6 @@ from .overlap import Overlap, has_field
 
 __all__ = ["fields", "history", "of_comparisons", "of_solution", "panels", "render", "trials"]
 
-Captioned = tuple[str, str, Figure]
-"""With the stem of its files and a caption."""
 WIDE = 300
 """A range whose ends are further apart than this factor is drawn in logs."""
 
@@ -133,6 +132,8 @@ def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
 
 def fields(comparison: Comparison) -> Figure:
     """Reference, candidate and their difference; on maps, the lines are the exit boundary."""
+    if comparison.overlap.outline.has_time:
+        return time_figures.of_comparison(comparison)[-1][2]
     both, overlap = (comparison.candidate, comparison.reference), comparison.overlap
     names = [name for name in overlap.outline.shown if all(has_field(x, name) for x in both)]
     names = names or list(comparison.fields)
@@ -222,6 +223,7 @@ def of_solution(solution: xr.Dataset, label: str) -> list[Captioned]:
     """The figures of a solution that has no reference."""
     estimated, training = error_figures.of_solution(solution, label), _training(solution, {})
     found = [("estimated_error", *estimated)] if estimated else []
+    found += time_figures.of_solution(solution, label)
     return found + ([("history", f"The training of {label}.", training)] if training else [])
 
 
@@ -232,7 +234,12 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[Captioned]:
         on_maps = len(each.overlap.outline.continuous) > 1
         key = " Lines mark the exit boundary; grey has no data." * on_maps
         caption = f"{each.label} beside the reference, and where the error lives.{key}"
-        found.append((f"fields{suffix}", caption, fields(each)))
+        if each.overlap.outline.has_time:
+            found += [
+                (stem + suffix, text, x) for stem, text, x in time_figures.of_comparison(each)
+            ]
+        else:
+            found.append((f"fields{suffix}", caption, fields(each)))
         if estimated := error_figures.of_solution(each.candidate, each.label, each.reference):
             found.append((f"estimated_error{suffix}", *estimated))
         if (training := history(each)) is not None:

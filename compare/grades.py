@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from ..data import datasets, distances
+from ..data.series import response_uncertainty_of
 from ..data.text import find_name
 from ..models import InputError, catalog
 from ..models.errors import require_choice
@@ -39,6 +40,8 @@ class Grades(Mapping[str, float]):
     """Fields that were not graded, because one side lacks them."""
     negative_mass: float = 0.0
     notes: list[str] = field(default_factory=list)
+    series: dict[str, float] = field(default_factory=dict)
+    """Of the variables along time: NAME for its level, and NAME_response for its moves."""
 
     @property
     def candidate(self) -> xr.Dataset:
@@ -54,9 +57,11 @@ class Grades(Mapping[str, float]):
         return self.overlap.coverage
 
     def _errors(self) -> dict[str, float]:
-        return self.fields | {
-            name: gap.error for name, gap in (self.scalars | self.parameters).items()
-        }
+        return (
+            self.fields
+            | self.series
+            | {name: gap.error for name, gap in (self.scalars | self.parameters).items()}
+        )
 
     def __getitem__(self, name: str) -> float:
         return self._errors()[name]
@@ -75,13 +80,18 @@ class Grades(Mapping[str, float]):
             for name, gap in self.scalars.items()
             if name in stated
         }
-        return datasets.field_uncertainty_of(self.reference) | scalars
+        return (
+            datasets.field_uncertainty_of(self.reference)
+            | response_uncertainty_of(self.reference)
+            | scalars
+        )
 
     def stated_errors(self) -> dict[str, float]:
         """What one of our networks estimates its own relative errors to be."""
         if self.candidate.attrs.get("method") != "pinn":
             return {}
-        return {name: x for name, x in distances.graded(self.candidate).items() if name in self}
+        stated = distances.graded(self.candidate) | response_uncertainty_of(self.candidate)
+        return {name: x for name, x in stated.items() if name in self}
 
     def below_uncertainty(self) -> list[str]:
         """The errors that are too small for this reference to measure."""
@@ -103,7 +113,11 @@ class Grades(Mapping[str, float]):
 
         A limit on something ungraded is an error, never a pass.
         """
-        limits = dict.fromkeys(self.fields, limits[""]) | dict(limits) if "" in limits else limits
+        limits = (
+            dict.fromkeys(self.fields or self.series, limits[""]) | dict(limits)
+            if "" in limits
+            else limits
+        )
         limits = {find_name(name, self) or name: x for name, x in limits.items() if name}
         for name in limits:
             if name in self.missing:
@@ -126,4 +140,4 @@ class Grades(Mapping[str, float]):
             "stated": self.stated_errors(),
             "paper": self.paper_errors(),
             "warnings": self.notes,
-        }
+        } | ({"series": self.series} if self.series else {})

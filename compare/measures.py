@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import xarray as xr
 
 from .. import fd
-from ..data import datasets
+from ..data import datasets, series
 from ..data.foreign.solutions import another_model
 from ..data.mesh import relative_l2
 from ..models import InputError, MacropinnWarning, catalog
@@ -32,6 +32,17 @@ def _gaps(
         for name, x in theirs.items()
         if name in ours
     }
+
+
+def _paths(candidate: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
+    """The errors in the level of each series, and in the response of those that have one."""
+    found = {}
+    for name in (x for x in datasets.series_of(reference) if x in datasets.series_of(candidate)):
+        errors = series.distance(candidate, reference, name)
+        found[name] = errors.relative
+        if series.responds(reference, name):
+            found[name + series.RESPONSE] = errors.response
+    return found
 
 
 def _caveats(solution: xr.Dataset, label: str) -> list[str]:
@@ -69,14 +80,16 @@ def measure(candidate: xr.Dataset, reference: xr.Dataset, label: str) -> Compari
     model, candidates_model = datasets.described(reference), datasets.described(candidate)
     if not model.matches(candidates_model):
         raise another_model(label, candidates_model, model)
-    overlap = Overlap(candidate, reference, label)
+    candidate = derived.with_series(candidate, reference)
+    reference = derived.with_series(reference, candidate)
+    overlap, paths = Overlap(candidate, reference, label), _paths(candidate, reference)
     wanted = [
         x
         for x in model.outline.graded
         if has_field(candidate, x) or has_field(reference, x) or x not in model.outline.optional
     ]
     graded = [x for x in wanted if has_field(candidate, x) and has_field(reference, x)]
-    if not graded:
+    if not (graded or paths):
         raise InputError(f"{label} and the reference have none of {', '.join(wanted)} in common.")
     fields = {
         x: relative_l2(*(values[overlap.covered] for values in overlap.pair(x))) for x in graded
@@ -107,7 +120,15 @@ def measure(candidate: xr.Dataset, reference: xr.Dataset, label: str) -> Compari
     )
     negative = derived.negative_share(candidate) if "g" in candidate else 0.0
     return Comparison(
-        label, overlap, fields, _gaps(ours, theirs, reference), estimated, missing, negative, notes
+        label,
+        overlap,
+        fields,
+        _gaps(ours, theirs, reference),
+        estimated,
+        missing,
+        negative,
+        notes,
+        paths,
     )
 
 

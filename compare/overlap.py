@@ -53,10 +53,9 @@ class Overlap:
         return other
 
     def _has_data(self, solution: xr.Dataset) -> np.ndarray:
-        field = next(
-            str(name) for name, x in solution.data_vars.items() if set(x.dims) == set(self.states)
-        )
-        covered = ~np.isnan(on_mesh(solution, field, self.mesh))
+        covered = np.ones([x.size for x in self.mesh], bool)
+        for field in list(datasets.answer_of(solution).fields)[:1]:
+            covered = ~np.isnan(on_mesh(solution, field, self.mesh))
         for state, points in zip(self.states, np.ix_(*self.mesh), strict=True):
             margin = ROUNDING * np.ptp(points)
             covered &= (points >= float(solution[state][0]) - margin) & (
@@ -68,16 +67,18 @@ class Overlap:
         """g_c over the covered part, from g on the solution's own grid."""
         if "g" not in solution:
             return on_mesh(solution, "g_c", self.mesh)
-        axes = list(datasets.axes_of(solution).values())
+        axes, first = list(datasets.axes_of(solution).values()), int(self.outline.has_time)
         density = np.nan_to_num(solution["g"].transpose(*self.states).to_numpy())
-        masses = resample(cumulative(density, axes), axes, self.mesh)
-        for axis, x in enumerate(axes):
+        at_dates = [cumulative(x, axes[first:]) for x in (density if first else [density])]
+        masses = resample(np.reshape(at_dates, density.shape), axes, self.mesh)
+        for axis, x in list(enumerate(axes))[first:]:
             before = 0 if isinstance(x, Discrete) else masses.take([0], axis)
             masses = np.diff(masses, axis=axis, prepend=before)
         masses = masses * self.covered
-        for axis in range(masses.ndim):
+        for axis in range(first, masses.ndim):
             masses = masses.cumsum(axis)
-        return masses / (masses.flat[-1] or 1.0)
+        totals = masses[(..., *[slice(-1, None)] * (masses.ndim - first))]
+        return masses / np.where(totals, totals, 1.0)
 
     def pair(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """One field of the candidate and of the reference; NaN where either has no data."""

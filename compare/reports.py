@@ -9,12 +9,13 @@ import xarray as xr
 
 from .. import __version__
 from ..data import datasets, files
+from ..data.series import RESPONSE
 from . import tables
 from .formats import Table
 from .measures import Comparison
 
 if TYPE_CHECKING:
-    from .figures import Captioned
+    from .drawing import Captioned
 
 
 class Verdict(NamedTuple):
@@ -25,17 +26,18 @@ class Verdict(NamedTuple):
 
 def verdict(comparison: Comparison, limits: Mapping[str, float] | None = None) -> Verdict:
     """One sentence on a candidate."""
-    worst, broken = (
-        max(comparison.fields, key=lambda name: comparison[name]),
-        comparison.exceeded(limits or {}),
+    responses = [name for name in comparison.series if name.endswith(RESPONSE)]
+    groups = {"field error": list(comparison.fields), "error of a response": responses}
+    groups |= {} if any(groups.values()) else {"error of a path": list(comparison.series)}
+    worst = {kind: max(x, key=comparison.__getitem__) for kind, x in groups.items() if x}
+    text = f"{comparison.label}: " + "; ".join(
+        f"the largest {kind} is {tables.percent(comparison[x])}, in {x.removesuffix(RESPONSE)}"
+        for kind, x in worst.items()
     )
-    text = (
-        f"{comparison.label}: the largest field error is "
-        f"{tables.percent(comparison[worst])}, in {worst}"
-    )
+    broken = comparison.exceeded(limits or {})
     if comparison.coverage < 0.99:
         text += f", on {comparison.coverage:.0%} of the domain"
-    if set(comparison.fields) <= set(comparison.below_uncertainty()):
+    if comparison.fields and set(comparison.fields) <= set(comparison.below_uncertainty()):
         text += "; every field is within the reference's own uncertainty"
     if not comparison.candidate.attrs.get("converged", 1):
         text += "; it did not converge"

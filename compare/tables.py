@@ -4,14 +4,18 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..data import datasets
+from ..data.series import RESPONSE
+from ..models.contract import TIME
 from .formats import Table
 from .grades import Grades
 
 BELOW = "*"
 _BELOW_NOTE = f"{BELOW} below the reference's own uncertainty"
+_RESPONSES = "Errors of the responses: the range of the gap over that of the path"
 _PAPER_NOTE = "the paper's errors are against its own reference"
 
 
@@ -47,10 +51,9 @@ def _stated(comparisons: Sequence[Grades]) -> dict[str, dict[str, float]]:
     return {f"{each.label} states": each.stated_errors() for each in comparisons}
 
 
-def _errors(comparisons: Sequence[Grades]) -> Table:
+def _errors(stem: str, title: str, names: list[str], comparisons: Sequence[Grades]) -> Table:
     first = comparisons[0]
     stated, paper = first.reference_uncertainty(), first.paper_errors()
-    names = _union([*each.fields, *each.missing] for each in comparisons)
     own = _stated(comparisons)
     rows = [
         [
@@ -62,9 +65,15 @@ def _errors(comparisons: Sequence[Grades]) -> Table:
         ]
         for name in names
     ]
-    header = ["field", *(each.label for each in comparisons), "reference ±", "paper", *own]
+    header = [
+        "field" if stem == "errors" else "name",
+        *(each.label for each in comparisons),
+        "reference ±",
+        "paper",
+        *own,
+    ]
     footnote = _footnote(rows, any(name in paper for name in names))
-    return Table("errors", "Relative L2 errors", header, rows, footnote)
+    return Table(stem, title, header, rows, footnote)
 
 
 def _values(
@@ -146,8 +155,17 @@ def of_comparisons(
         if names
     ]
     estimates = [each.candidate for each in comparisons if datasets.is_estimate(each.candidate)]
+    paths = _union(each.series for each in comparisons)
+    errors = {
+        "errors": ("Relative L2 errors", _union([*x.fields, *x.missing] for x in comparisons)),
+        "paths": (
+            "Relative L2 errors of the paths",
+            [x for x in paths if not x.endswith(RESPONSE)],
+        ),
+        "responses": (_RESPONSES, [x for x in paths if x.endswith(RESPONSE)]),
+    }
     return [
-        _errors(comparisons),
+        *(_errors(stem, title, x, comparisons) for stem, (title, x) in errors.items() if x),
         *found,
         *(of_estimate(estimates[0]) if len(estimates) == 1 else []),
     ]
@@ -160,6 +178,21 @@ def of_audit(audit: Mapping[str, Any]) -> Table:
     rows = [["v", *(number(x, 2) for x in sizes)]] if audit else []
     footnote = "the interval holds the true error about 19 times in 20"
     return Table("audit", "Audit, from the equations alone", header, rows, footnote)
+
+
+def _paths(solution: xr.Dataset) -> Table:
+    """Each series at its first and last dates and where it is furthest from the last."""
+    rows = []
+    for name, x in datasets.series_of(solution).items():
+        stated, k = solution[name].attrs, int(np.nan_to_num(np.abs(x - x[-1])).argmax())
+        values = stated.get("before"), x[0], x[k], x[-1], stated.get("after")
+        cells = [number(each, 6) for each in values]
+        cells[2] += f" at {float(solution[TIME][k]):.3g}"
+        cells[2] *= bool(k and np.ptp(x[np.isfinite(x)]) > 3 * stated.get("uncertainty", 0))
+        errors = number(stated.get("uncertainty"), 2), percent(stated.get("response_uncertainty"))
+        rows.append([name, *cells, *errors])
+    header = ["name", "before", "first", "furthest", "last", "after", "±", "± of the response"]
+    return Table("paths", "Prices and moments over time", header, rows)
 
 
 def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> list[Table]:
@@ -181,6 +214,7 @@ def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> l
     ]
     found = [
         Table("scalars", "Scalars and moments", ["name", "value", "±", *_SIMULATED], scalars),
+        _paths(solution),
         Table("uncertainty", "Estimated relative L2 errors", ["field", "±"], errors),
         of_audit(datasets.recorded(solution, "audit")),
         Table(

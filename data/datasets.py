@@ -10,7 +10,7 @@ import xarray as xr
 
 from .. import __version__
 from ..models import InputError, MacropinnWarning, Model, catalog
-from ..models.contract import POINT, Answer, Outline
+from ..models.contract import POINT, TIME, Answer, Outline
 from ..models.quadrature import Discrete, trapezoid_weights
 from ..models.recorded import RECORD_TABLES, RECORD_TEXTS
 
@@ -61,6 +61,7 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
     dims, outline = tuple(answer.axes), model.outline
     variables: dict[str, Any] = {name: (dims, values) for name, values in answer.fields.items()}
     variables |= {name: ((), float(value)) for name, value in answer.scalars.items()}
+    variables |= {name: (TIME, values) for name, values in answer.series.items()}
     dataset = xr.Dataset(variables, coords={k: np.asarray(x) for k, x in answer.axes.items()})
     if dims == (POINT,):
         dataset = _with_vectors(dataset, outline)
@@ -68,6 +69,9 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
         variable.attrs["long_name"] = outline.label(str(name))
     for name, spread in answer.spreads.items():
         dataset.variables[name].attrs["spread"] = spread
+    for end, scalars in answer.steady.items():
+        for name in scalars.keys() & answer.series.keys():
+            dataset.variables[name].attrs[end] = scalars[name]
     record(
         dataset,
         format_version=FORMAT_VERSION,
@@ -95,7 +99,7 @@ def answer_of(dataset: xr.Dataset) -> Answer:
         for name, x in dataset.data_vars.items()
         if states and set(x.dims) == set(states)
     }
-    return Answer(axes_of(dataset), fields, scalars_of(dataset))
+    return Answer(axes_of(dataset), fields, scalars_of(dataset), series=series_of(dataset))
 
 
 def record(dataset: xr.Dataset, **attributes: Any) -> xr.Dataset:
@@ -178,6 +182,14 @@ def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
     }
 
 
+def series_of(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    """The variables along time alone."""
+    if not recorded(dataset, "model_outline").get("has_time"):
+        return {}
+    variables = dataset.data_vars.variables.items()
+    return {str(name): x.values for name, x in variables if x.dims == (TIME,)}
+
+
 def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
     """What a scalar's error is relative to: its value, or near zero, its spread.
 
@@ -197,15 +209,15 @@ def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
 
 def uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:
     """Absolute uncertainty, by scalar."""
-    return _by_variable(dataset, "uncertainty")
+    return by_variable(dataset, "uncertainty")
 
 
 def field_uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:
     """Estimated relative L2 error, by field."""
-    return _by_variable(dataset, "relative_uncertainty")
+    return by_variable(dataset, "relative_uncertainty")
 
 
-def _by_variable(dataset: xr.Dataset, attribute: str) -> dict[str, float]:
+def by_variable(dataset: xr.Dataset, attribute: str) -> dict[str, float]:
     return {
         str(name): float(variable.attrs[attribute])
         for name, variable in dataset.data_vars.variables.items()
@@ -213,17 +225,30 @@ def _by_variable(dataset: xr.Dataset, attribute: str) -> dict[str, float]:
     }
 
 
+def _over_time(dataset: xr.Dataset) -> dict[str, Any]:
+    if not (series := series_of(dataset)):
+        return {}
+    return {
+        "series": {name: x.tolist() for name, x in {TIME: dataset[TIME].values, **series}.items()},
+        "response_uncertainty": by_variable(dataset, "response_uncertainty"),
+    } | {end: by_variable(dataset, end) for end in ("before", "after")}
+
+
 def summary(dataset: xr.Dataset) -> dict[str, Any]:
     """Everything but the fields, as plain Python values."""
-    return {
-        "model": dataset.attrs.get("model"),
-        "method": dataset.attrs.get("method"),
-        "converged": bool(dataset.attrs.get("converged")),
-        "stop_reason": dataset.attrs.get("stop_reason"),
-        "seconds": float(dataset.attrs.get("seconds", np.nan)),
-        "missing_density": dataset.attrs.get("missing_density"),
-        "scalars": scalars_of(dataset),
-        "uncertainty": uncertainty_of(dataset),
-        "field_uncertainty": field_uncertainty_of(dataset),
-        "audit": recorded(dataset, "audit") or None,
-    } | {name: recorded(dataset, name) for name in _JSON_ATTRIBUTES}
+    return (
+        {
+            "model": dataset.attrs.get("model"),
+            "method": dataset.attrs.get("method"),
+            "converged": bool(dataset.attrs.get("converged")),
+            "stop_reason": dataset.attrs.get("stop_reason"),
+            "seconds": float(dataset.attrs.get("seconds", np.nan)),
+            "missing_density": dataset.attrs.get("missing_density"),
+            "scalars": scalars_of(dataset),
+            "uncertainty": uncertainty_of(dataset),
+            "field_uncertainty": field_uncertainty_of(dataset),
+            "audit": recorded(dataset, "audit") or None,
+        }
+        | {name: recorded(dataset, name) for name in _JSON_ATTRIBUTES}
+        | _over_time(dataset)
+    )

@@ -5,19 +5,24 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..models.contract import Box, Outline
+from ..models.contract import TIME, Box, Outline
 from ..models.quadrature import Discrete
 from .datasets import axes_of, outline_of, states_of
 
 MESH_POINTS = {1: 10_000, 2: 400, 3: 60}
 """Along each continuous state, by the number of them."""
+DATED_POINTS = {1: (101, 1000), 2: (41, 150), 3: (21, 30)}
+"""With time: the dates, and the points along each continuous state."""
 
 
 def evaluation_mesh(outline: Outline, box: Box | None = None) -> list[np.ndarray]:
     """Uniform points on a box, by default the model's, without an end that is open."""
     mesh, count = list[np.ndarray](), MESH_POINTS[len(outline.continuous)]
+    dates, count = DATED_POINTS[len(outline.continuous)] if outline.has_time else (0, count)
     for state, (low, high) in (box or outline.box).items():
-        if state in outline.regimes:
+        if dates and state == TIME:
+            mesh.append(np.linspace(low, high, dates))
+        elif state in outline.regimes:
             mesh.append(np.array(outline.regimes[state], float).view(Discrete))
         elif state in outline.open_starts:
             mesh.append(np.linspace(outline.box[state][0], high, count + 1)[1:])
@@ -88,6 +93,7 @@ class Reader:
 
     def __init__(self, solution: xr.Dataset, mesh: Sequence[np.ndarray]) -> None:
         self.solution, self.axes, self.mesh = solution, axes_of(solution), mesh
+        self.has_time = next(iter(self.axes)) == TIME and outline_of(solution).has_time
         pairs = enumerate(zip(self.axes.values(), mesh, strict=True))
         self.weights = [_Weights(axis, old, new) for axis, (old, new) in pairs]
 
@@ -96,7 +102,7 @@ class Reader:
         values = variable.values.transpose(variable.get_axis_num(list(self.axes))).astype(float)
         for along, old, new in zip(self.weights, self.axes.values(), self.mesh, strict=True):
             values, before = along(values.copy() if field == "g" else values), values
-            if field == "g" and not isinstance(old, Discrete):
+            if field == "g" and not isinstance(old, Discrete) and along.axis >= self.has_time:
                 _average_ends(
                     values.swapaxes(0, along.axis), before.swapaxes(0, along.axis), old, new
                 )

@@ -11,7 +11,7 @@ from ..models.errors import require_choice, require_count, require_positive, req
 from . import bank, bs, declared
 from .core import batches, uncertainty
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
-from .declared import system
+from .declared import system, transition
 
 SOLVERS = {
     "bank": bank.SOLVER,
@@ -19,6 +19,7 @@ SOLVERS = {
     "diffusion": declared.SOLVER,
     "equilibrium": declared.SOLVER,
     "system": system.SOLVER,
+    "transition": transition.SOLVER,
 }
 """By the kind of model."""
 

@@ -8,6 +8,7 @@ from .declared.diffusion import Diffusion
 from .declared.equilibrium import Equilibrium
 from .declared.parts import Control, Point, Regimes, Slope, Value, Vector
 from .declared.system.declaration import System
+from .declared.transition.declaration import Transition
 from .errors import (
     CannotJudge,
     InputError,
@@ -39,6 +40,7 @@ __all__ = [
     "Slope",
     "SolveError",
     "System",
+    "Transition",
     "Value",
     "Vector",
     "by_name",

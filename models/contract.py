@@ -16,6 +16,7 @@ Box = dict[str, tuple[float, float]]
 MOST_ON_A_GRID = 3
 """Continuous states. With more, a result holds scattered points, along the dimension POINT."""
 POINT = "point"
+TIME = "t"
 
 LABELS = {
     "v": "value function",
@@ -65,13 +66,19 @@ class Outline:
     """The states that go under one name."""
     wholes: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
     """The range of each state of which `box` has only a part. None is an infinite end."""
+    has_time: bool = False
+    """Whether the first state in `box` is TIME."""
+    series: Sequence[str] = ()
+    """The variables that lie along TIME alone."""
+    responses: Sequence[str] = ()
+    """The series whose moves are graded and drawn."""
 
     def but(self, **changes: Any) -> "Outline":
         return replace(self, **changes)
 
     @property
     def continuous(self) -> list[str]:
-        return [state for state in self.box if state not in self.regimes]
+        return [state for state in self.states[self.has_time :] if state not in self.regimes]
 
     @property
     def is_scattered(self) -> bool:
@@ -102,6 +109,10 @@ class Answer(NamedTuple):
     missing_density: str | None = None
     spreads: Mapping[str, float] = {}
     """For a moment that may be near zero, the mean distance of its function from it."""
+    series: Mapping[str, np.ndarray] = {}
+    """Along TIME."""
+    steady: Mapping[str, Mapping[str, float]] = {}
+    """The series' values in the steady states "before" and "after"."""
 
     def masses(self, density: str = "g") -> np.ndarray:
         """The mass around each node, without any that is negative or unknown."""

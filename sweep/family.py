@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data import datasets, files
+from ..data import datasets, files, series
 from ..data.mesh import evaluation_mesh, on_mesh
 from ..models import InputError
-from ..models.contract import POINT
+from ..models.contract import POINT, TIME
 from ..models.quadrature import Discrete
 from .store import Store, box_around
 
@@ -31,6 +31,25 @@ def _field(path: Path | None, name: str, mesh: Sequence[np.ndarray]) -> np.ndarr
                     )
                     values = np.where(inside, values, np.nan)
     return values
+
+
+def _series(path: Path | None, name: str, dates: np.ndarray) -> np.ndarray:
+    if path is not None:
+        with xr.open_dataset(path, engine="h5netcdf") as case:
+            if name in case:
+                return series.at(case, name, dates)
+    return np.full(dates.size, np.nan)
+
+
+def _dates(paths: Sequence[Path | None], otherwise: np.ndarray) -> np.ndarray:
+    """Those of the first case with the longest horizon, which crowd where things move."""
+    found = []
+    for path in filter(None, paths):
+        with xr.open_dataset(path, engine="h5netcdf") as case:
+            found.append(case[TIME].to_numpy())
+        if found[-1][-1] >= otherwise[-1]:
+            return found[-1]
+    return max(found, key=max, default=otherwise)
 
 
 def _as_stored(path: Path | None, name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -68,7 +87,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     """The index, and every field along `case` on one uniform mesh. Files are read only on demand.
 
     A field is NaN outside a case's own domain, and for a case with no solution. With more than
-    three states, fields lie along `point`.
+    three states, fields lie along `point`. With time, the dates are those of one of the cases.
     """
     store = Store(Path(folder).resolve())
     if store.manifest.exists() and not store.index.exists():
@@ -86,6 +105,8 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     for state, end in outline.free_ends.items():
         box[state] = box[state][0], float(index[end].max()) if end in index else box[state][1]
     mesh = evaluation_mesh(outline, box)
+    if outline.has_time:
+        mesh[0] = _dates(paths, mesh[0])
     family = index.assign_coords(
         {
             x: (x, np.asarray(nodes), {"long_name": outline.label(x)})
@@ -96,4 +117,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
         read, shape = partial(_field, name=name, mesh=mesh), tuple(x.size for x in mesh)
         about = {"long_name": outline.label(name)}
         family[name] = ("case", *states), _stacked(read, paths, shape), about
+    for name in outline.series:
+        read, about = partial(_series, name=name, dates=mesh[0]), {"long_name": outline.label(name)}
+        family[name] = ("case", TIME), _stacked(read, paths, mesh[0].shape), about
     return family

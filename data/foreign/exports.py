@@ -44,25 +44,25 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
             f"Cannot export to '{Path(path).name}': end the name in .csv, .npz or .mat."
         )
     dataset = datasets.without_vectors(dataset)
-    axes, fields, scalars = datasets.answer_of(dataset)[:3]
+    (axes, fields, scalars), series = datasets.answer_of(dataset)[:3], datasets.series_of(dataset)
     if not fields:
         raise InputError(
             "Only a solution with fields can be exported; open this file with xarray instead."
         )
-    described = {str(name): dataset[name].attrs for name in (*fields, *scalars)}
+    described = {str(name): dataset[name].attrs for name in (*fields, *series, *scalars)}
     contents = {
         "attributes": dataset.attrs,
         "scalars": scalars,
         "variables": described,
-        "digest": _digest({**axes, **fields}),
+        "digest": _digest({**axes, **fields, **series}),
     }
     metadata = json.dumps(contents, default=lambda number: number.tolist(), indent=1)
     if suffix == ".csv":
         files.require_writable(sidecar(path))
     with files.atomic(path) as temporary, temporary.open("wb") as file:
-        arrays: dict[str, Any] = {**axes, **fields, **scalars, METADATA: metadata}
+        arrays: dict[str, Any] = {**axes, **fields, **series, **scalars, METADATA: metadata}
         if suffix == ".csv":
-            table = dataset[list(fields)].to_dataframe(list(axes)).reset_index()
+            table = dataset[[*fields, *series]].to_dataframe(list(axes)).reset_index()
             table.to_csv(file, index=False, lineterminator="\n", na_rep="nan")
         elif suffix == ".npz":
             np.savez_compressed(file, **arrays)
@@ -96,12 +96,15 @@ def stored_parameters(metadata: str | None, model: Model) -> dict[str, float]:
 def restore(
     metadata: str | None, axes: dict[str, np.ndarray], fields: dict[str, np.ndarray]
 ) -> xr.Dataset | None:
-    """The dataset that was exported, or None if its numbers have been changed since."""
+    """The dataset that was exported, or None if its numbers have been changed since.
+
+    Any series are among the `fields`.
+    """
     contents = _contents(metadata)
     if not contents or contents.get("digest") != _digest(axes | fields):
         return None
     variables: dict[str, Any] = {
-        name: (tuple(axes), x, contents["variables"][name]) for name, x in fields.items()
+        name: (tuple(axes)[: x.ndim], x, contents["variables"][name]) for name, x in fields.items()
     }
     variables |= {
         name: ((), x, contents["variables"][name]) for name, x in contents["scalars"].items()

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ...models import InputError, Model, catalog
-from ...models.contract import Answer, require_grid
+from ...models.contract import TIME, Answer, require_grid
 from ...models.quadrature import Discrete, trapezoid_weights
 from .. import datasets, files
 from ..named_values import aliases_of, without_aliases
 from ..text import find_name
-from . import exports, sources
+from . import exports, over_time, sources
 from .gridding import to_grid
 from .sources import Source
 
@@ -23,7 +23,13 @@ Solution: TypeAlias = xr.Dataset | files.PathLike | Mapping[str, Any] | Callable
 
 def _names(model: Model) -> list[str]:
     outline = model.outline
-    variables = [*outline.states, *outline.fields, *outline.reciprocals, *outline.scalars]
+    variables = [
+        *outline.states,
+        *outline.fields,
+        *outline.reciprocals,
+        *outline.scalars,
+        *outline.series,
+    ]
     return [*variables, *model.parameter_table, *aliases_of(model)]
 
 
@@ -123,6 +129,9 @@ def _with_whole_end_cells(
 
     Such a g is known by its plain sum, which is one where its integral is not.
     """
+    if model.outline.has_time and TIME in nodes:
+        inner = {state: x for state, x in nodes.items() if state != TIME}
+        return np.array([_with_whole_end_cells(x, inner, model) for x in g])
     whole = g.copy()
     for axis, state in enumerate(nodes):
         if state not in model.outline.regimes:
@@ -132,6 +141,9 @@ def _with_whole_end_cells(
 
 
 def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) -> xr.Dataset:
+    if model is not None and over_time.has_paths_alone(source, model.outline):
+        model, own_parameters = _own_parameters(source, model)
+        return _foreign(source, model, over_time.paths_in(source, model.outline), own_parameters)
     model = _model_for(source, model)
     outline, states = model.outline, model.outline.states
     names = [name for name in (*outline.fields, *outline.reciprocals) if name in source.arrays]
@@ -149,7 +161,8 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
     stored_order = states if source.metadata else None
     grid, fields = to_grid(source, outline, names, order or stored_order)
     nodes = dict(zip(states, grid, strict=True))
-    if (restored := exports.restore(source.metadata, nodes, fields)) is not None:
+    series = over_time.series_in(source, outline, grid[0])
+    if (restored := exports.restore(source.metadata, nodes, fields | series)) is not None:
         return restored
     model, own_parameters = _own_parameters(source, model)
     for name in outline.reciprocals.keys() & fields.keys():
@@ -168,7 +181,13 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
     nodes |= _as_regimes(nodes, model, source.label)
     if "g" in fields:
         fields["g"] = _with_whole_end_cells(fields["g"], nodes, model)
-    dataset = datasets.assemble(model, Answer(nodes, fields, scalars))
+    return _foreign(source, model, Answer(nodes, fields, scalars, series=series), own_parameters)
+
+
+def _foreign(
+    source: Source, model: Model, answer: Answer, own_parameters: str | None
+) -> xr.Dataset:
+    dataset = datasets.assemble(model, answer)
     if own_parameters:
         datasets.record(datasets.warn_in(dataset, own_parameters), alarms=[own_parameters])
     datasets.warn_in(
@@ -270,7 +289,9 @@ def _checked(dataset: xr.Dataset, label: str) -> xr.Dataset:
     require_grid(datasets.described(dataset), "A comparison")
     states = datasets.states_of(dataset)
     graded = [name for name in (*datasets.outline_of(dataset).graded, "g") if name in dataset]
-    if not graded or any(set(dataset[name].dims) != set(states) for name in graded):
+    if not (graded or datasets.series_of(dataset)) or any(
+        set(dataset[name].dims) != set(states) for name in graded
+    ):
         raise InputError(
             f"{label} is not one solution with fields on {' and '.join(states) or 'a grid'}."
         )

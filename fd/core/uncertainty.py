@@ -5,13 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
-from ...data import datasets
-from ...data.distances import above, field_distances, graded, of_scalars, thinned
+from ...data import datasets, series
+from ...data import distances as stated
+from ...data.distances import field_distances, graded, of_scalars, thinned
 from ...data.mesh import Reader, relative_l2, shared_mesh
 from ...models.quadrature import Discrete, trapezoid_weights
 
 WEAK = {1: 1e-4, 2: 1e-4, 3: 1e-3}
 """A stated error above this is worth a warning, by the number of continuous states."""
+WEAK_OVER_TIME = {1: 2e-3, 2: 1e-2, 3: 3e-2}
+WEAK_RESPONSE = {1: 2e-2, 2: 5e-2, 3: 1e-1}
 
 Enough = Callable[[xr.Dataset], bool]
 """Whether refinement may stop at this answer."""
@@ -44,13 +47,16 @@ def distances(dataset: xr.Dataset, other: xr.Dataset) -> dict[str, float]:
     return found
 
 
-def _from_trend(last: float, earlier: float, both: float, rough: bool) -> float:
-    """An error from the last two moves under refinement, and the two together."""
+def _from_trend(last: float, earlier: float, both: float, rough: bool, least: float = 0.7) -> float:
+    """An error from the last two moves under refinement, and the two together.
+
+    It is at least that share of the last move.
+    """
     # Moves that go one way and shrink slowly have far to go: their geometric sum.
     steady = both > 0.9 * (last + earlier)
     remaining = last / max(earlier - last, last / (20 if steady else 2), 1e-300)
     return max(
-        last * max(1.5 * remaining, 1.0 if rough else 0.7), earlier * (0.4 if rough else 0.04)
+        last * max(1.5 * remaining, 1.0 if rough else least), earlier * (0.4 if rough else 0.04)
     )
 
 
@@ -71,6 +77,14 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
             _from_trend(last, earlier, both, rough), least
         )
 
+    for name in (along_time := datasets.series_of(dataset)):
+        gaps = [series.distance(ladder[j], ladder[i * (name in ladder[i])], name) for i, j in pairs]
+        # These moves leave interpolation out, and so shrink faster.
+        errors = np.array([_from_trend(a, b, c, rough, 0.3) for a, b, c in zip(*gaps, strict=True)])
+        errors += series.of_interpolation(dataset, name)
+        floors = floor * series.size_of(dataset, name), floor, 0.0
+        series.add_errors(dataset, name, series.Errors(*np.maximum(errors, floors)))
+
     # At the nodes, an error that falls slowly is not hidden by that of interpolation.
     nodes = [
         at if isinstance(x, Discrete) else x[np.searchsorted(x, at).clip(1, x.size - 2)]
@@ -85,7 +99,7 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
         last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
         return _from_trend(last, earlier, both, rough)
 
-    for name in map(str, dataset.data_vars.keys() - scalars.keys()):
+    for name in map(str, dataset.data_vars.keys() - scalars.keys() - along_time.keys()):
         error = 1.0
         if all(name in each for each in ladder):
             is_zero = not any(each.variables[name].values.any() for each in ladder)
@@ -107,10 +121,11 @@ def worst(dataset: xr.Dataset) -> tuple[str, float]:
 
 def weakness(dataset: xr.Dataset, tolerance: float | None) -> str | None:
     """A caveat that names each quantity whose stated error is weak, and above the tolerance."""
-    limit = max(WEAK[len(datasets.outline_of(dataset).continuous)], tolerance or 0.0)
-    if not (listed := above(dataset, limit)):
+    outline = datasets.outline_of(dataset)
+    limit = (WEAK_OVER_TIME if outline.has_time else WEAK)[count := len(outline.continuous)]
+    if not (weak := stated.weakness(dataset, max(limit, tolerance or 0.0), WEAK_RESPONSE[count])):
         return None
     return (
-        f"The answer is weak: refinement stopped with a stated relative error above {limit:g} in "
-        f"{listed}. Ask for a finer grid or a tolerance."
+        f"The answer is weak: refinement stopped with a stated relative error {weak}. Ask for a "
+        "finer grid or a tolerance."
     )

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
+from ...models import Diffusion
 from ...models.declared.landmarks import End, Landmarks
-from ...models.quadrature import gauss_rule
+from ...models.quadrature import gauss_rule, trapezoid_weights
+from ..core.grid import Grid
 
 Density = Callable[[np.ndarray], np.ndarray]
 """Nodes per unit of the state, on a scale where a factor of e in a distance gets about one."""
@@ -47,6 +49,40 @@ def prior_density(marks: Landmarks, stops: Sequence[bool]) -> Density:
         return total
 
     return density
+
+
+def demands_of(
+    model: Diffusion, grid: Grid, v: np.ndarray, masses: np.ndarray | None, axis: int
+) -> list[np.ndarray]:
+    """How many nodes each cell of one state asks for, to interpolate v and the distribution."""
+    x, cells = grid.axes[axis], grid.cell_sizes()
+
+    def lines(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, axis, 0).reshape(x.size, -1)
+
+    def bend(values: np.ndarray) -> np.ndarray:
+        turns = np.abs(np.diff(np.diff(values, axis=0) / np.diff(x)[:, None], axis=0))
+        shortest = np.minimum(np.diff(x)[1:], np.diff(x)[:-1])[:, None]
+        turns = np.maximum(turns - 1e-13 * np.abs(values[1:-1]) / shortest, 0)
+        return on_cells(np.pad(turns.mean(axis=1) / (x[2:] - x[:-2]), 1, "edge"))
+
+    def on_cells(values: np.ndarray) -> np.ndarray:
+        return (values[1:] + values[:-1]) / 2
+
+    found = [bend(lines(v)) ** 0.4]
+    if masses is not None:
+        masses = lines(masses / masses.sum()).copy()
+        for state, side in model.atoms.values():
+            # An atom needs no nodes but its own.
+            if state == model.dimensions[axis]:
+                masses[-side] = np.minimum(masses[-side], masses[1 - 3 * side])
+        marginal = masses.sum(axis=1) / trapezoid_weights([x])
+        # Steps beside an infinite density are left to the grading of its end.
+        middles = on_cells(x)
+        inside = np.minimum(middles - x[0], x[-1] - middles)
+        damping = inside / (inside + np.diff(x)[[0, -1]].max() + 1e-6 * np.ptp(x))
+        found += [on_cells(marginal) ** 0.25, bend(masses / lines(cells)) ** 0.3 * damping**0.5]
+    return found
 
 
 def with_pilot(
@@ -93,7 +129,7 @@ class Axis:
         binds: Sequence[bool] = (True, False),
     ) -> None:
         """`binds` says at which ends a constraint, if there is one, holds the state back."""
-        self.marks, self.density = marks, density
+        self.marks, self.density, self.binds = marks, density, binds
         (low, high), span = (end.at for end in marks.ends), marks.span
         parts = [np.linspace(low, high, 201), np.asarray(more)]
         for end in marks.ends:

@@ -53,12 +53,6 @@ class Cuts(NamedTuple):
                 variable.attrs["relative_uncertainty"] += cost
 
 
-def _deeper(model: Diffusion | Equilibrium) -> Diffusion | Equilibrium:
-    if isinstance(model, Equilibrium):
-        return model.copy_with(diffusion=_deeper(model.diffusion))
-    return model.copy_with(cut_depth=walls.DEEPER * model.cut_depth)
-
-
 def _settled(cuts: Cuts, reason: str) -> Cuts:
     """Without the density, if the cuts decide it and no price needs it."""
     if cuts.costs.get("g", 0) <= UNSETTLED or cuts.ladder.clearing:
@@ -83,7 +77,7 @@ def ladders_for(model: Diffusion | Equilibrium, tolerance: float | None) -> list
         tried.append(Cuts(ladder, costs))
         if max(costs.values()) <= (enough := (tolerance or ladder.plan.tolerance) / 10):
             break
-        model = _deeper(model)
+        model = model.cut_at(walls.DEEPER * ladder.model.cut_depth)
     cheapest = tried.index(min(tried, key=Cuts.worst))
     tried = [_settled(x, escape(" or ".join(dict(ends)))) for x in tried]
     if (best := tried[cheapest]).missing_density:

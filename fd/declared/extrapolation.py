@@ -11,6 +11,7 @@ from ...models.declared.landmarks import Landmarks
 from ...models.declared.moments import on_nodes
 from ...models.declared.results import named
 from ...models.sharing import along_axes, sharing
+from ..core.grid import Grid
 from .level import Level
 
 
@@ -20,18 +21,24 @@ def _numbers(
     return {name: x + weight * (x - coarse.get(name, x)) for name, x in fine.items()}
 
 
-def _masses(coarse: Level, fine: Level, marks: Sequence[Landmarks], weight: float) -> np.ndarray:
-    """Masses are compared where densities could not be: at an atom, or an infinite density."""
-    assert coarse.masses is not None and fine.masses is not None
+def mass_growth(
+    coarse: tuple[Grid, np.ndarray],
+    fine: tuple[Grid, np.ndarray],
+    marks: Sequence[Landmarks],
+    diffuses: Sequence[bool],
+) -> np.ndarray:
+    """On the fine grid, the log of its masses over the coarse one's. Further axes may follow.
+
+    Masses are compared where densities could not be: at an atom, or an infinite density.
+    """
     count = len(marks)
-    gathered = along_axes(list(map(sharing, coarse.grid.axes[:count], fine.grid.axes)), fine.masses)
-    growth = np.log((gathered + 1e-300) / (coarse.masses + 1e-300)).clip(-1, 1)
+    gathered = along_axes(list(map(sharing, coarse[0].axes[:count], fine[0].axes)), fine[1])
+    growth = np.log((gathered + 1e-300) / (coarse[1] + 1e-300)).clip(-1, 1)
     for axis, side in np.ndindex(count, 2):
         # An end's half cell is of first order, and would pass that on to the node beside it.
-        if fine.diffuses[axis] and not marks[axis].ends[side].degenerate:
+        if diffuses[axis] and not marks[axis].ends[side].degenerate:
             growth.swapaxes(0, axis)[-side] = growth.swapaxes(0, axis)[1 - 3 * side]
-    axes = [x[::2] for x in fine.grid.axes[:count]], fine.grid.axes[:count]
-    return fine.masses * np.exp(weight * resample(growth, *axes))
+    return resample(growth, [x[::2] for x in fine[0].axes[:count]], fine[0].axes[:count])
 
 
 def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: int) -> Level:
@@ -72,7 +79,8 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
     # An atom's error goes like step * log(step), of which one pass leaves the first order.
     atoms = _numbers(coarse.totals, fine.totals, weight if any(fine.diffuses) else 1.0)
     totals |= {name: min(max(atoms[name], 0.0), totals["mass"]) for name in model.atoms}
-    masses = _masses(coarse, fine, marks, weight)
+    both = (coarse.grid, coarse.masses), (fine.grid, fine.masses)
+    masses = fine.masses * np.exp(weight * mass_growth(*both, marks, fine.diffuses))
     return replace(found, masses=masses * totals["mass"] / masses.sum())
 
 

@@ -10,10 +10,9 @@ from ...models.declared.equilibrium import agents_of
 from ...models.declared.hamiltonian import Hamiltonian
 from ...models.declared.landmarks import landmarks_of
 from ...models.declared.prices import spread_out
-from ...models.quadrature import trapezoid_weights
 from ..core.grid import Grid
 from ..core.solver import Shape
-from .axes import Axis, prior_density, with_pilot
+from .axes import Axis, demands_of, prior_density, with_pilot
 from .clearing import Clearing
 from .extrapolation import extrapolated
 from .level import Level, solve_on
@@ -23,38 +22,6 @@ from .scheme import Nodes, Scheme
 
 MOST_PINS = {1: 200, 2: 8, 3: 3}
 """By the number of states."""
-
-
-def _demands(level: Level, axis: int) -> list[np.ndarray]:
-    """How many nodes each cell of one state asks for, to interpolate v and the distribution."""
-    x, cells = level.grid.axes[axis], level.grid.cell_sizes()
-
-    def lines(values: np.ndarray) -> np.ndarray:
-        return np.moveaxis(values, axis, 0).reshape(x.size, -1)
-
-    def bend(values: np.ndarray) -> np.ndarray:
-        turns = np.abs(np.diff(np.diff(values, axis=0) / np.diff(x)[:, None], axis=0))
-        shortest = np.minimum(np.diff(x)[1:], np.diff(x)[:-1])[:, None]
-        turns = np.maximum(turns - 1e-13 * np.abs(values[1:-1]) / shortest, 0)
-        return on_cells(np.pad(turns.mean(axis=1) / (x[2:] - x[:-2]), 1, "edge"))
-
-    def on_cells(values: np.ndarray) -> np.ndarray:
-        return (values[1:] + values[:-1]) / 2
-
-    found = [bend(lines(level.v)) ** 0.4]
-    if level.masses is not None:
-        masses = lines(level.masses / level.masses.sum()).copy()
-        for state, side in level.model.atoms.values():
-            # An atom needs no nodes but its own.
-            if state == level.model.dimensions[axis]:
-                masses[-side] = np.minimum(masses[-side], masses[1 - 3 * side])
-        marginal = masses.sum(axis=1) / trapezoid_weights([x])
-        # Steps beside an infinite density are left to the grading of its end.
-        middles = on_cells(x)
-        inside = np.minimum(middles - x[0], x[-1] - middles)
-        damping = inside / (inside + np.diff(x)[[0, -1]].max() + 1e-6 * np.ptp(x))
-        found += [on_cells(marginal) ** 0.25, bend(masses / lines(cells)) ** 0.3 * damping**0.5]
-    return found
 
 
 def _binds(level: Level, axis: int) -> list[bool]:
@@ -78,7 +45,12 @@ class Ladder:
             self.axes = [
                 Axis(
                     prior.marks,
-                    with_pilot(prior, x, _demands(pilot, k), self.plan.adaptation),
+                    with_pilot(
+                        prior,
+                        x,
+                        demands_of(pilot.model, pilot.grid, pilot.v, pilot.masses, k),
+                        self.plan.adaptation,
+                    ),
                     x,
                     _binds(pilot, k),
                 )
@@ -154,6 +126,14 @@ class Ladder:
             found = solve_on(self.model, self.marks, nodes, self.latest)
         self.latest = found or self.latest
         return found
+
+    def on(self, nodes: Nodes, tolerance: float) -> Level:
+        """The solution on any nodes, with prices to this share of their ranges."""
+        return self._required(self._solve(nodes, tolerance, 0.0))
+
+    def graded(self, shape: Shape) -> Nodes:
+        """Nodes of this shape, with half the steps of the last if it has twice the cells."""
+        return self._nodes(shape, [2 * x.sum() + 1 for x in self.counts] == list(shape))
 
     def answers(self, shapes: Sequence[Shape], extrapolate: bool) -> Iterator[Level]:
         """With `extrapolate`, a first-order error is taken out, and then that of second order."""

@@ -44,14 +44,10 @@ class Policy(NamedTuple):
     residuals: dict[str, float]
 
 
-def _gain(problem: Problem, v: np.ndarray) -> np.ndarray:
-    return problem.payoff + problem.generator.apply(v) - problem.discount * v
-
-
 def _residuals(problem: Problem, v: np.ndarray) -> dict[str, float]:
     """The HJB's largest: over its largest terms, and over those at its node with some rounding."""
     generator, discount, payoff, obstacle, forced = problem
-    rates, size, gain = generator.total_rate(), np.abs(v), _gain(problem, v)
+    rates, size, gain = generator.total_rate(), np.abs(v), problem.gain(v)
     scale = np.abs(payoff) + (np.abs(discount) + 2e-5 * rates) * size
     scale += 1e-6 * scale.mean() + 1e-300
     gaps = np.where(forced, 0, np.abs(np.minimum(-gain, (v - obstacle) * (rates + 1))))
@@ -135,7 +131,7 @@ class _Howard:
         if any(role in hamiltonian.row for _, role in self.scheme.motion):
             before = np.where(self.upwind.on_constraint, terms, before)
         rivals = np.array([terms, before, theirs])
-        gains = [_gain(self.scheme.problem(self.named(x), v), v).ravel() for x in rivals]
+        gains = [self.scheme.problem(self.named(x), v).gain(v).ravel() for x in rivals]
         return np.take_along_axis(rivals, np.argmax(gains, axis=0)[None, None], 0)[0]
 
     def is_held_back(self, terms: Terms, controls: np.ndarray) -> bool:
@@ -201,6 +197,17 @@ def solve_policy(
     scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess | None, tolerance: float
 ) -> Policy:
     return _Howard(scheme, hamiltonian).solve(guess, tolerance)
+
+
+def policy_at(
+    scheme: Scheme, hamiltonian: Hamiltonian | None, guess: Guess, stops: np.ndarray
+) -> Policy:
+    """The best controls for a v that is taken as it is, with these stops."""
+    howard = _Howard(scheme, hamiltonian)
+    chosen = howard.named(howard.first(guess.v, guess))
+    problem = scheme.problem(chosen, guess.v)
+    controls = {name: chosen.pop(name) for name in scheme.model.controls}
+    return Policy(problem, guess.v, stops, controls, chosen, {})
 
 
 def central_controls(

@@ -103,7 +103,7 @@ def _refined(model: Diffusion | Equilibrium, request: Request, cuts: cutting.Cut
         datasets.record(dataset, residuals=level.residuals | left)
     for message in (
         *ladder.caveats,
-        *walls.caveats(ladder.pilot, ladder.marks, dataset, tolerance),
+        *walls.caveats(ladder.pilot, ladder.marks, dataset, graded(dataset), tolerance),
     ):
         datasets.warn_in(dataset, message)
     settings = {"grid": list(level.v.shape[:count]), "tolerance": tolerance}

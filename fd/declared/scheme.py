@@ -47,6 +47,10 @@ class Problem(NamedTuple):
     obstacle: np.ndarray
     forced: np.ndarray
 
+    def gain(self, v: np.ndarray) -> np.ndarray:
+        """From staying a moment longer."""
+        return self.payoff + self.generator.apply(v) - self.discount * v
+
 
 class Scheme:
     def __init__(self, model: Diffusion, marks: Sequence[Landmarks], nodes: Nodes) -> None:
@@ -75,6 +79,8 @@ class Scheme:
         self.exit_value = self._exit_value()
         self.obstacle, self.forced = self.exit_value.copy(), np.zeros(self.grid.shape, bool)
         self.sloped = []
+        self.step: tuple[float, np.ndarray] | None = None
+        """For an implicit step in time: its length, and v at its end."""
         for axis, state, side in self.ends:
             role = model.end_role(state, side)
             if isinstance(model.end(state, side), Value):
@@ -225,6 +231,9 @@ class Scheme:
                 above, below = (self.slope(axis, side, on_end + x) for x in (step, -step))
                 gain = push * (above - below) / (2 * step)
                 payoff, discount = payoff - gain * v, discount - gain
+        if self.step:
+            length, later = self.step
+            payoff, discount = payoff + later / length, discount + 1 / length
         return Problem(generator, discount, payoff, self.obstacle, self.forced)
 
     def require_constraints(self, chosen: Mapping[str, np.ndarray]) -> None:

@@ -1,14 +1,14 @@
 """Whether the box decides the answer: each artificial wall is moved outward in turn."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from ...data import datasets
-from ...data.distances import graded
 from ...data.mesh import relative_l2
-from ...models import InputError, SolveError
+from ...models import Diffusion, InputError, SolveError
 from ...models.declared import results
 from ...models.declared.cuts import TOWARD_ZERO
 from ...models.declared.landmarks import Landmarks
@@ -20,6 +20,8 @@ DEEPER = 3.0
 """The factor by which a cut is moved out."""
 UNNOTICED = 1e-6
 """A smaller change than this is not worth a warning, unless the tolerance is smaller still."""
+
+Found = TypeVar("Found")
 
 
 def _nodes_beyond(x: np.ndarray, side: int, reach: float, least: int) -> np.ndarray:
@@ -35,19 +37,36 @@ def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
     return _nodes_beyond(x, side, min(np.ptp(x), abs(x[-side]) if keeps_sign else np.inf) / 2, 20)
 
 
-def _on_focus(level: Level) -> np.ndarray:
+class Wider(NamedTuple):
+    """A model on more nodes."""
+
+    model: Diffusion
+    nodes: Nodes
+    inner: tuple[slice, ...]
+    """Where the old nodes are."""
+
+
+def on_focus(model: Diffusion, grid: Grid) -> np.ndarray:
     """Cell sizes, which are zero but for the nodes from which the focus is interpolated."""
-    found = level.grid.cell_sizes()
-    for (low, high), x in zip(level.model.focus_box.values(), level.grid.points, strict=False):
+    found = grid.cell_sizes()
+    for (low, high), x in zip(model.focus_box.values(), grid.points, strict=False):
         found = found * (x >= x[x <= low].max()) * (x <= x[x >= high].min())
     return found
 
 
-def cost_of_cuts(level: Level, marks: Sequence[Landmarks], answer: xr.Dataset) -> dict[str, float]:
-    """The relative changes when every infinite range is cut further out."""
-    model = level.model
+def off_the_walls(model: Diffusion, grid: Grid) -> np.ndarray:
+    """Cell sizes on the focus, or else on the middle half of each range."""
+    if model.focus:
+        return on_focus(model, grid)
+    lines = grid.points[: len(model.box)]
+    central = [np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4 for x in lines]
+    return grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
+
+
+def with_deeper_cuts(model: Diffusion, grid: Grid, solve: Callable[[Wider], Found]) -> Found:
+    """What `solve` finds when every infinite range is cut further out."""
     for factor in (DEEPER - 1, 0.3):
-        axes, inner = list(level.grid.axes), [slice(0, x.size) for x in level.grid.axes]
+        axes, inner = list(grid.axes), [slice(0, x.size) for x in grid.axes]
         for state, side in model.cut_ends:
             x = axes[k := model.dimensions.index(state)]
             reach = factor * abs(x[-side] - model.focus_box[state][side])
@@ -58,33 +77,31 @@ def cost_of_cuts(level: Level, marks: Sequence[Landmarks], answer: xr.Dataset) -
             axes[k] = np.union1d(x, outer)
             inner[k] = inner[k] if side else slice(outer.size, outer.size + x.size)
         try:
-            wider = solve_on(model, marks, Nodes(model.dimensions, Grid(tuple(axes))), level)
+            return solve(Wider(model, Nodes(model.dimensions, Grid(tuple(axes))), tuple(inner)))
         except InputError as error:
             failure = error  # The functions may overflow out there.
-            continue
-        found, roots = _changes(level, wider, tuple(inner), answer), _on_focus(level) ** 0.5
-        for name, x in ({"v": level.v} | level.controls).items():
-            moved = wider.controls.get(name, wider.v)[tuple(inner)]
-            found[name] = relative_l2(moved * roots, x * roots)
-        if level.masses is not None:
-            kept = 0 * level.masses if wider.masses is None else wider.masses[tuple(inner)]
-            found["g"] = float(np.abs(kept - level.masses).sum() / level.masses.sum())
-        return found
     raise failure
+
+
+def cost_of_cuts(level: Level, marks: Sequence[Landmarks], answer: xr.Dataset) -> dict[str, float]:
+    """The relative changes when every infinite range is cut further out."""
+    wider, inner = with_deeper_cuts(
+        level.model, level.grid, lambda x: (solve_on(x.model, marks, x.nodes, level), x.inner)
+    )
+    found, roots = _changes(level, wider, inner, answer), on_focus(level.model, level.grid) ** 0.5
+    for name, x in ({"v": level.v} | level.controls).items():
+        found[name] = relative_l2(wider.controls.get(name, wider.v)[inner] * roots, x * roots)
+    if level.masses is not None:
+        kept = 0 * level.masses if wider.masses is None else wider.masses[inner]
+        found["g"] = float(np.abs(kept - level.masses).sum() / level.masses.sum())
+    return found
 
 
 def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Dataset) -> dict:
     """The relative change in each scalar, and in v away from the walls or where the mass is."""
-    if level.model.focus:
-        weights = _on_focus(level)
-    elif level.masses is None:
-        central = [
-            np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4
-            for x in level.grid.points[: len(level.model.box)]
-        ]
-        weights = level.grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
-    else:
-        weights = level.masses
+    weights = level.masses
+    if level.model.focus or weights is None:
+        weights = off_the_walls(level.model, level.grid)
     found = {"v": relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)}
     for name in (level.scalars.keys() - level.prices.keys()) & datasets.scalars_of(answer).keys():
         size = datasets.size_of(answer, name, level.scalars[name])
@@ -95,47 +112,54 @@ def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Da
     return found
 
 
-def caveats(
-    level: Level, marks: Sequence[Landmarks], answer: xr.Dataset, tolerance: float | None
+def with_moved_walls(
+    model: Diffusion,
+    marks: Sequence[Landmarks],
+    grid: Grid,
+    changes: Callable[[Wider], dict[str, float]],
+    stated: Mapping[str, float],
+    tolerance: float | None,
+    but: Collection[tuple[str, int]] = (),
 ) -> Iterator[str]:
-    """A caveat for each wall whose move changes the answer by more than its stated error.
-
-    Both solves share the nodes of `level`, so its own coarseness cancels.
-    """
-    model, axes = level.model, level.grid.axes
-    if not any(model.declared_end(*end) in ("reflect", "absorb") for end in model.ends):
-        return
-    stated = graded(answer)
-    piled = (
-        {} if level.masses is None else results.pile_ups(model, axes, level.masses, level.controls)
-    )
-    artificial = {"reflect": "models.Slope(0)"}
+    """A caveat for each wall whose move `changes` the answer by more than its stated error."""
+    artificial, least = {"reflect": "models.Slope(0)"}, min(UNNOTICED, tolerance or UNNOTICED)
     if model.exit_value is not None:
         artificial["absorb"] = "models.Value(exit_value)"
-    for axis, (state, x) in enumerate(zip(model.box, axes, strict=False)):
-        for side, end in enumerate(marks[axis].ends):
-            kind = model.declared_end(state, side)
-            if not isinstance(kind, str) or kind not in artificial:
-                continue
-            if end.degenerate or (state, side) in piled:
-                continue
-            nodes = np.union1d(x, outer := _outer_nodes(x, side))
-            grid = Grid(tuple(nodes if k == axis else each for k, each in enumerate(axes)))
-            try:
-                ends = list(model.extent[state])
-                ends[side] = outer[-1]
-                moved = model.with_range(state, *ends)
-                wider = solve_on(moved, marks, Nodes(model.dimensions, grid), level)
-            except (InputError, SolveError):
-                continue  # The model has no meaning out there, so the wall is its own.
-            inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)
-            least = min(UNNOTICED, tolerance or UNNOTICED)
-            changes = _changes(level, wider, inner, answer)
-            if large := {k: size for k, size in changes.items() if size > max(stated[k], least)}:
-                name = max(sorted(large), key=lambda each: large[each])
-                yield (
-                    f"The box decides the answer: moving the wall {state} = {end.at:g} out to "
-                    f"{outer[-1]:g} changes {name} by {large[name]:.2g} of its size, where the "
-                    f"stated error is {stated[name]:.2g}. "
-                    + results.IF_MEANT.format(artificial[kind])
-                )
+    for state, side in (end for end in model.ends if end not in but):
+        x, kind = grid.axes[axis := model.dimensions.index(state)], model.declared_end(state, side)
+        if not isinstance(kind, str) or kind not in artificial or marks[axis].ends[side].degenerate:
+            continue
+        axes, ends = list(grid.axes), list(model.extent[state])
+        axes[axis] = np.union1d(x, outer := _outer_nodes(x, side))
+        ends[side] = outer[-1]
+        inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)
+        try:
+            nodes = Nodes(model.dimensions, Grid(tuple(axes)))
+            found = changes(Wider(model.with_range(state, *ends), nodes, inner))
+        except (InputError, SolveError):
+            continue  # The model has no meaning out there, so the wall is its own.
+        if large := {k: x for k, x in found.items() if x > max(stated.get(k, np.inf), least)}:
+            name = max(sorted(large), key=lambda each: large[each])
+            yield (
+                f"The box decides the answer: moving the wall {state} = {x[-side]:g} out to "
+                f"{outer[-1]:g} changes {name} by {large[name]:.2g} of its size, where the "
+                f"stated error is {stated[name]:.2g}. " + results.IF_MEANT.format(artificial[kind])
+            )
+
+
+def caveats(
+    level: Level,
+    marks: Sequence[Landmarks],
+    answer: xr.Dataset,
+    stated: Mapping[str, float],
+    tolerance: float | None,
+) -> Iterator[str]:
+    """For a steady state. Both solves share the nodes of `level`, so its coarseness cancels."""
+    model, grid, masses = level.model, level.grid, level.masses
+
+    def changes(wider: Wider) -> dict[str, float]:
+        moved = solve_on(wider.model, marks, wider.nodes, level)
+        return _changes(level, moved, wider.inner, answer)
+
+    piled = {} if masses is None else results.pile_ups(model, grid.axes, masses, level.controls)
+    return with_moved_walls(model, marks, grid, changes, stated, tolerance, piled)

@@ -52,6 +52,8 @@ class Unbounded(Protocol):
     def controls(self) -> Mapping[str, Any]: ...
     @property
     def cut_depth(self) -> float: ...
+    @property
+    def cut_horizon(self) -> float: ...
     def is_steered(self, role: str) -> bool: ...
     def is_still(self, state: str) -> bool: ...
     def is_infinite(self, state: str, side: int) -> bool: ...
@@ -133,8 +135,12 @@ def _distances(
         growth = np.log(np.maximum.accumulate(size / usual).clip(1))
         wanted = FOLDS[count]
         is_finite = np.logical_and.accumulate(np.abs(size + drift + diffusion) < 1e100)
+        fading = folds(rate := values("discount").clip(0) + death)
+        if model.cut_horizon < np.inf:
+            # Chernoff's bound on the chance of getting there in time.
+            fading = np.maximum(fading, folds(rate + wanted / model.cut_horizon) - wanted)
         return (
-            _first(d, folds(values("discount").clip(0) + death) - growth, wanted),
+            _first(d, fading - growth, wanted),
             # A power's tail takes many decades, and its mean more.
             _first(d, folds(death) - np.log1p(d / (high - low)), wanted)
             if folds(death)[-1] > wanted / 3

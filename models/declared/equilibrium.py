@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -119,6 +119,9 @@ class Equilibrium(Declaration):
                 for role in map(condition_role, self.conditions)
             ]
         )
+
+    def cut_at(self, depth: float) -> Self:
+        return self.copy_with(diffusion=self.diffusion.cut_at(depth))
 
     def refuse_outcomes(self, names: Collection[str]) -> None:
         for name in map(normalised, names):

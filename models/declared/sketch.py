@@ -9,6 +9,7 @@ from ..arrays import Array
 from .diffusion import Diffusion
 from .functions import Points
 from .hamiltonian import Hamiltonian
+from .structure import TERMINAL
 
 
 class Sketch:
@@ -20,6 +21,7 @@ class Sketch:
         self.focus_box = model.focus_box
         self.roles = [role for role in model.functions() if not role.startswith("boundaries")]
         self.roles += ["discount"] * bool(model.scope.needs["discount"])
+        self.roles += [TERMINAL] * (TERMINAL in model.scope.needs)
 
     def _filled(self, role: str, points: Mapping[str, Array]) -> Iterator[dict[str, Array]]:
         model, shape = self.model, np.shape(next(iter(points.values())))

@@ -20,6 +20,8 @@ from .functions import Function, Points, Scope, derivative_names, require_everyw
 from .parts import Component, Control, End, Point, Regimes, Slope, Value, Vector
 from .regimes import Switch, resolved
 
+TERMINAL = "terminal"
+"""The role of v at a finite horizon, in the scope of a `Transition`'s agents."""
 CORRELATION_LIMITS = "Outside [-1, 1], the correlation matrix is not positive semi-definite."
 
 
@@ -90,6 +92,8 @@ class Structure(Declaration):
     focus: Mapping[str, tuple[Function, Function]] = field(default_factory=dict)
     cut_depth: float = field(default=1.0, repr=False)
     """How far out an infinite range is cut, over the usual."""
+    cut_horizon: float = field(default=math.inf, repr=False)
+    """How long paths have to reach a cut."""
 
     @cached_property
     def vectors(self) -> dict[str, list[str]]:
@@ -229,6 +233,10 @@ class Structure(Declaration):
 
         return {state: (wall(state, 0), wall(state, 1)) for state in self.continuous}
 
+    def cut_at(self, depth: float) -> Self:
+        """With any infinite range cut this many times as far out as usual."""
+        return self.copy_with(cut_depth=depth)
+
     def with_range(self, state: str, low: float, high: float) -> Self:
         declared = self.states[state]
         ends = low, high
@@ -363,13 +371,14 @@ class Structure(Declaration):
             if not self.is_cut(state, side)
         }
 
-    def at(self, values: Mapping[str, float]) -> Self:
+    def at(self, values: Mapping[str, float], moves_regimes: bool = False) -> Self:
         """A quick, unchecked copy at other values of parameters that do not move the box."""
         copy, table = object.__new__(type(self)), dict(self.parameter_table)
         table |= {name: table[name].at(name, x) for name, x in values.items()}
         copy._set(**vars(self) | {"parameters": table, "_table": table})
         copy._set(scope=self.scope.at(values))
-        vars(copy).pop("_record", None)
+        for stale in ["_record", *["_resolved_regimes"] * moves_regimes]:
+            vars(copy).pop(stale, None)
         return copy
 
     def call(self, role: str, points: Mapping[str, Array]) -> Array:

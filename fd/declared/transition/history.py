@@ -1,0 +1,178 @@
+"""A path as arrays along its dates, and extrapolation in the steps of both the grid and time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ....data.mesh import resample
+from ....models.declared.hamiltonian import Hamiltonian
+from ....models.declared.moments import moment_role
+from ..extrapolation import mass_growth
+from ..policy import central_controls
+from .jacobian import slopes
+from .stepping import Course, Path, Step
+from .tangents import PRICE_STEP
+
+Arrays = dict[str, np.ndarray]
+
+
+class Spell(NamedTuple):
+    """The dates between two jumps of the paths. They are the last axis of every array."""
+
+    dates: np.ndarray
+    fields: Arrays
+    """v and the controls."""
+    exits: np.ndarray
+    masses: np.ndarray | None
+    series: Arrays
+    """With the prices as quotes. On the first date they are the limits from after it."""
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    course: Course
+    spells: list[Spell]
+    opening: Arrays
+    """The series at time zero itself, before anybody has left."""
+    steady: dict[str, Arrays]
+    """The scalars "before" and "after", where there are such steady states."""
+    diffuses: list[bool]
+
+
+def _continued(values: np.ndarray, side: int, reach: float = 1.0) -> np.ndarray:
+    """With one more date at the start (0) or the end (1), on the line through the nearest two.
+
+    It lies `reach` times as far out as those are apart.
+    """
+    nearest, following = values[..., [-side]], values[..., [1 - 3 * side]]
+    more = np.where(np.isnan(following), nearest, nearest + reach * (nearest - following))
+    return np.concatenate([more, values][:: 1 - 2 * side], axis=-1)
+
+
+def _controls(course: Course, step: Step) -> Arrays:
+    if not step.controls:
+        return {}
+    scheme, own = course.scheme(step.model), step.guess(step.v).controls
+    found = central_controls(scheme, Hamiltonian(step.model), step.v, own)
+    return dict(zip(step.controls, found, strict=True))
+
+
+def _opening(
+    course: Course, t: float, step: Step, masses: np.ndarray | None, limits: Mapping[str, float]
+) -> dict[str, float]:
+    """On a spell's first date, the prices are their `limits`, as far as the conditions allow."""
+    model, agents = course.model, course.model.agents
+    chosen = [x for x in agents.moments if agents.scope.needs[moment_role(x)] - {*agents.states}]
+    given = [x for x in agents.totals if x not in (*chosen, "entrant_value")]
+
+    def scalars(quotes: np.ndarray) -> dict[str, float]:
+        found = course.scalars(model.agents_at(t, course.quotes.prices(quotes)), step, masses)
+        return {**limits, **{name: found[name] for name in given if name in found}}
+
+    def gaps(quotes: np.ndarray) -> np.ndarray:
+        return model.gaps(t, course.quotes.prices(quotes), scalars(quotes))
+
+    quotes = np.array([limits[name] for name in model.prices])
+    for _ in range(6 * bool(model.prices)):
+        changes = slopes(gaps, quotes, steps := PRICE_STEP * course.quotes.sizes(quotes)) * steps
+        changes[np.abs(changes) < 1e-13] = 0
+        if not (np.isfinite(changes).all() and changes.any()):
+            break
+        move = np.linalg.pinv(changes, 1e-7) @ gaps(quotes)
+        quotes = quotes - steps * move
+        if np.abs(move).max() < 1:
+            break
+    return scalars(quotes) | dict(zip(model.prices, quotes, strict=True))
+
+
+def _spell(course: Course, path: Path, first: int, last: int) -> Spell:
+    steps, scalars = path.steps[first:last], path.scalars[first:last]
+    later = path.steps[last].v if last < len(path.steps) else course.last.v
+    fields = {"v": np.stack([*(x.v for x in steps), later], -1)}
+    controls = [_controls(course, step) for step in steps]
+    fields |= {k: _continued(np.stack([x[k] for x in controls], -1), 1) for k in controls[0]}
+    series = dict(zip(course.quotes.names, path.quotes[first:last].T, strict=True))
+    for name in dict.fromkeys(name for x in scalars for name in x):
+        series[name] = np.array([x.get(name, np.nan) for x in scalars])
+    # A threshold follows from v, which belongs to the start of its step.
+    reach = course.lengths[first] / course.lengths[first + 1]
+    for name, x in series.items():
+        series[name] = (
+            _continued(x, 1) if name.startswith("exit_threshold") else _continued(x, 0, reach)
+        )
+    masses, start = None, path.masses[first]
+    if start is not None:
+        masses = np.stack(path.masses[first : last + 1], -1)  # type: ignore[arg-type]
+        start = start * ~steps[0].flow.stops
+    t, limits = course.clock.after(course.dates[first]), {k: x[0] for k, x in series.items()}
+    for name, x in _opening(course, t, steps[0], start, limits).items():
+        series[name][0] = x
+    exits = np.stack([x.flow.exits for x in (*steps, steps[-1])], -1)
+    return Spell(course.dates[first : last + 1], fields, exits, masses, series)
+
+
+def _arrays(scalars: Mapping[str, float]) -> Arrays:
+    return {name: np.array(x) for name, x in scalars.items()}
+
+
+def history_of(course: Course, path: Path, steady: Mapping[str, Mapping[str, float]]) -> History:
+    """Up to the horizon, even if the course goes on."""
+    corners = np.searchsorted(course.dates, [0, *course.clock.jumps, course.model.length])
+    spells = [_spell(course, path, *pair) for pair in pairwise(corners)]
+    limits = {name: x[0] for name, x in spells[0].series.items()}
+    opening = _arrays(_opening(course, 0.0, path.steps[0], course.first_masses, limits))
+    ends = {end: _arrays(scalars) for end, scalars in steady.items()}
+    return History(course, spells, opening, ends, path.steps[0].flow.diffuses)
+
+
+def _between(values: np.ndarray) -> np.ndarray:
+    """On twice the steps."""
+    found = np.repeat(values, 2, axis=-1)[..., :-1]
+    found[..., 1::2] = (values[..., 1:] + values[..., :-1]) / 2
+    return found
+
+
+def _numbers(coarse: Arrays, fine: Arrays, weight: float, history: History) -> Arrays:
+    # An atom's error goes like step * log(step), of which one pass leaves the first order.
+    found, atoms = {}, () if any(history.diffuses) else history.course.model.agents.atoms
+    for name, x in fine.items():
+        change = np.nan_to_num((x[::2] if x.ndim else x) - coarse.get(name, np.nan))
+        found[name] = x + (1 if name in atoms else weight) * (
+            _between(change) if x.ndim else change
+        )
+    return found
+
+
+def _extrapolated(histories: Sequence[History], k: int, weight: float) -> Spell:
+    (coarse, fine), grids = (
+        (x.spells[k] for x in histories),
+        [x.course.nodes.grid for x in histories],
+    )
+    marks = histories[1].course.marks
+    axes, shared = grids[1].axes[: len(marks)], (slice(None, None, 2),) * len(marks)
+    fields, series = {}, _numbers(coarse.series, fine.series, weight, histories[1])
+    for name, x in fine.fields.items():
+        change = _between(x[shared][..., ::2] - coarse.fields[name])
+        fields[name] = x + weight * resample(change, [nodes[::2] for nodes in axes], axes)
+    if fine.masses is None or coarse.masses is None:
+        return fine._replace(fields=fields, series=series)
+    both = (grids[0], coarse.masses), (grids[1], fine.masses[..., ::2])
+    growth = _between(mass_growth(*both, marks, histories[1].diffuses))
+    series["mass"] = np.maximum(series["mass"], fine.series["mass"] / 2)
+    return Spell(fine.dates, fields, fine.exits, fine.masses * np.exp(weight * growth), series)
+
+
+def extrapolated(coarse: History, fine: History, order: int) -> History:
+    """Without the error that falls with this power of the steps. The masses lose their scale."""
+    weight = 1 / (2**order - 1)
+    return replace(
+        fine,
+        spells=[_extrapolated((coarse, fine), k, weight) for k in range(len(fine.spells))],
+        opening=_numbers(coarse.opening, fine.opening, weight, fine),
+        steady={
+            end: _numbers(coarse.steady[end], x, weight, fine) for end, x in fine.steady.items()
+        },
+    )

@@ -1,0 +1,137 @@
+"""The derivative of the conditions at every date in the prices at every date.
+
+It is the sequence-space Jacobian of Auclert, Bardoczy, Rognlie and Straub (2021). The dates are not
+even, and the path may be far from a steady state, so each column has a linear sweep of its own.
+That costs the square of the dates, and is done on a coarse grid, which serves for every finer one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from ....models import Equilibrium, Transition
+from ..flow import entrants_on
+from ..scheme import Nodes
+from .stepping import Course, Path, Step
+from .tangents import PRICE_STEP, Tangent, tangent
+
+MOST_ENTRIES = 2e7
+"""Of the changes in inflow that are held at once."""
+
+
+def totals_taken(model: Transition) -> list[str]:
+    assert isinstance(model.after, Equilibrium)
+    return sorted(set[str]().union(*model.after.scope.needs.values()))
+
+
+class Outlook(NamedTuple):
+    """The tangents of a path on some nodes, each with the date at which its step ends."""
+
+    nodes: Nodes
+    dates: np.ndarray
+    tangents: Sequence[Tangent]
+
+    @classmethod
+    def along(cls, course: Course, path: Path, frozen: bool = False) -> "Outlook":
+        names = totals_taken(course.model)
+        found = [
+            tangent(course, course.date_of(n), quotes, step, masses, names, frozen)
+            for n, (quotes, step, masses) in enumerate(
+                zip(path.quotes, path.steps, path.masses[1:], strict=True)
+            )
+        ]
+        return cls(course.nodes, course.dates[1:], found)
+
+    @classmethod
+    def at_rest(
+        cls, course: Course, quotes: np.ndarray, step: Step, masses: np.ndarray | None
+    ) -> "Outlook":
+        end = course.dates[-1]
+        found = tangent(course, end, quotes, step, masses, totals_taken(course.model), False)
+        return cls(course.nodes, np.array([end]), [found])
+
+    def frozen(self) -> "Outlook":
+        """Without the response of the exit boundary, for agents who have no other choice."""
+        none = scipy.sparse.csr_array(self.tangents[0].inflow_by_v.shape)
+        return self._replace(tangents=[x._replace(inflow_by_v=none) for x in self.tangents])
+
+    def at(self, t: float) -> Tangent:
+        return self.tangents[int(np.searchsorted(self.dates[:-1], t * (1 - 1e-12)))]
+
+
+def slopes(
+    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """By forward differences, with a column for each argument."""
+    here = function(at)
+    columns = [(function(at + x) - here) / x.sum() for x in np.diag(steps)]
+    return np.transpose(columns).reshape(here.size, at.size)
+
+
+class _Date:
+    """One step of the linear sweeps. What needs no solve is exact for the course's own path."""
+
+    def __init__(self, outlook: Outlook, course: Course, path: Path, n: int) -> None:
+        self.tangent = found = outlook.at(t := course.date_of(n))
+        self.rate, model, quotes = 1 / course.lengths[n], course.model, path.quotes[n]
+
+        def factored(matrix: scipy.sparse.csr_array, inside: np.ndarray) -> Callable:
+            diagonal = scipy.sparse.diags_array(np.where(inside, self.rate, 1.0))
+            return splu((matrix + diagonal).tocsc(), "MMD_AT_PLUS_A", 0.0).solve
+
+        self.values, self.masses = (
+            factored(found.decay, found.stays),
+            factored(found.drain, found.holds),
+        )
+        names, scalars = totals_taken(model), path.scalars[n]
+        totals, steps = np.array([scalars[x] for x in names]), course.quotes.sizes(quotes)
+
+        def gaps(quotes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+            return model.gaps(
+                t, course.quotes.prices(quotes), dict(zip(names, totals, strict=True))
+            )
+
+        def entrants(quotes: np.ndarray) -> np.ndarray:
+            flows = entrants_on(model.agents_at(t, course.quotes.prices(quotes)), outlook.nodes)
+            return np.zeros(found.holds.size) if flows is None else flows.ravel()
+
+        nudges = PRICE_STEP * np.where(np.abs(totals) > 1e-6, np.abs(totals), 1e-3)
+        self.by_totals = slopes(lambda x: gaps(quotes, x), totals, nudges)
+        self.by_prices = slopes(lambda x: gaps(x, totals), quotes, PRICE_STEP * steps)
+        self.by_prices += self.by_totals @ found.totals_by_prices
+        self.inflow_by_prices = found.inflow_by_prices + slopes(
+            entrants, quotes, PRICE_STEP * steps
+        )
+
+
+def _columns(dates: Sequence[_Date], first: int, last: int) -> np.ndarray:
+    """For the prices of the steps from `first` up to `last`."""
+    size, count = dates[0].inflow_by_prices.shape
+    found, inflows = np.zeros((len(dates), count, (last - first) * count)), {}
+    v = np.zeros((size, found.shape[2]))
+    for n in reversed(range(last)):
+        date, tangent, known = dates[n], dates[n].tangent, max(n - first, 0) * count
+        own = slice(known, known + count * (n >= first))
+        gain = v[:, known:] * (date.rate * tangent.stays[:, None])
+        gain[:, : own.stop - known] += tangent.gain_by_prices[:, : own.stop - known]
+        v[:, known:] = date.values(gain)
+        inflows[n], found[n] = tangent.inflow_by_v @ v, date.by_totals @ tangent.totals_by_v @ v
+        if n >= first:
+            inflows[n][:, own] += date.inflow_by_prices
+            found[n][:, own] += date.by_prices
+    masses = np.zeros(v.shape)
+    for n, date in enumerate(dates):
+        masses = date.masses((date.rate * masses + inflows.pop(n, 0)) * date.tangent.holds[:, None])
+        found[n] += date.by_totals @ date.tangent.totals_by_masses @ masses
+    return found.reshape(len(dates) * count, -1)
+
+
+def jacobian(outlook: Outlook, course: Course, path: Path) -> np.ndarray:
+    """With the dates running slowest, along both the rows and the columns."""
+    dates = [_Date(outlook, course, path, n) for n in range(len(path.steps))]
+    width = max(int(MOST_ENTRIES / len(dates) / dates[0].inflow_by_prices.size), 1)
+    firsts = range(0, len(dates), width)
+    return np.hstack([_columns(dates, k, min(k + width, len(dates))) for k in firsts])

@@ -1,0 +1,183 @@
+"""v backward and the mass forward by implicit steps, at a given path of prices.
+
+Each step has the parameters and the prices of its last date, and the conditions are read there too.
+So a price moves the totals of its own date, even where it only acts through a flow.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ....models import Diffusion, Equilibrium, SolveError, Transition
+from ....models.declared.hamiltonian import Hamiltonian
+from ....models.declared.landmarks import Landmarks
+from ....models.declared.prices import Market
+from ....models.declared.transition.clock import Clock
+from ....models.exits import named_thresholds
+from ...core.density import discounted_masses
+from ...core.grid import Grid
+from ..flow import Boundary, Flow, flow_of
+from ..level import residual_for
+from ..policy import Guess, solve_policy
+from ..scheme import Nodes, Scheme
+
+
+class Quotes:
+    """Prices as Newton's method moves them: in logs where their range is searched so."""
+
+    def __init__(self, model: Transition) -> None:
+        self.names, self.in_logs, self.spans = model.prices, np.zeros(0, bool), np.zeros(0)
+        if isinstance(model.after, Equilibrium):
+            market = Market(model.after)
+            self.in_logs, self.spans = market.in_logs, market.ends[1] - market.ends[0]
+
+    def of(self, prices: Mapping[str, float]) -> np.ndarray:
+        found = np.array([prices[name] for name in self.names])
+        found[self.in_logs] = np.log(found[self.in_logs])
+        return found
+
+    def prices(self, quotes: np.ndarray) -> dict[str, float]:
+        found = np.where(self.in_logs, np.exp((quotes * self.in_logs).clip(-600, 600)), quotes)
+        return dict(zip(self.names, found.tolist(), strict=True))
+
+    def sizes(self, quotes: np.ndarray) -> np.ndarray:
+        """What a change of each is relative to."""
+        return np.where(self.in_logs, 1.0, np.maximum(np.abs(quotes), self.spans / 50))
+
+
+class Step(NamedTuple):
+    """The agents' problem from one date to the next. v is that of the first."""
+
+    model: Diffusion
+    v: np.ndarray
+    controls: dict[str, np.ndarray]
+    stops: np.ndarray
+    flow: Flow
+    residuals: dict[str, float]
+
+    @property
+    def fields(self) -> dict[str, np.ndarray]:
+        return {"v": self.v, **self.controls}
+
+    def guess(self, v: np.ndarray) -> Guess:
+        return Guess(v, np.array(list(self.controls.values())), True)
+
+
+class Path(NamedTuple):
+    """All but the masses have an entry for each step."""
+
+    quotes: np.ndarray
+    steps: list[Step]
+    masses: list[np.ndarray | None]
+    scalars: list[dict[str, float]]
+    gaps: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """One grid and its dates, with what is given at both ends of time."""
+
+    model: Transition
+    marks: Sequence[Landmarks]
+    clock: Clock
+    quotes: Quotes
+    nodes: Nodes
+    dates: np.ndarray
+    first_masses: np.ndarray | None
+    last: Guess
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.dates)
+
+    def date_of(self, step: int) -> float:
+        """When a step's parameters are read."""
+        t = self.dates[step + 1]
+        return self.clock.sides(t)[0] if t in self.clock.jumps else t
+
+    def nodes_for(self, agents: Diffusion) -> Nodes:
+        """With the regimes at the values that they have for these agents."""
+        if not self.model.moves_regimes:
+            return self.nodes
+        axes = self.nodes.grid.axes[: len(self.marks)]
+        return Nodes(agents.dimensions, Grid((*axes, *agents.regimes.values())))
+
+    def scheme(self, agents: Diffusion) -> Scheme:
+        return Scheme(agents, self.marks, self.nodes_for(agents))
+
+    def _step(self, scheme: Scheme, guess: Guess, boundary: Boundary | None) -> Step:
+        model = scheme.model
+        hamiltonian = Hamiltonian(model) if model.controls else None
+        policy = solve_policy(scheme, hamiltonian, guess, residual_for(model))
+        if model.exit_value is not None:
+            # Far from any gain, v underflows to the exit value, though nobody would leave.
+            loses = scheme.forced | (policy.problem.gain(policy.v) < -1e-250)
+            policy = policy._replace(stops=policy.stops & loses)
+        flow = flow_of(scheme, hamiltonian, policy, boundary)
+        return Step(model, policy.v, policy.controls, policy.stops, flow, policy.residuals)
+
+    def backward(self, quotes: np.ndarray, near: Path | None, frozen: bool) -> list[Step]:
+        """With `frozen`, mass leaves where it did on the path `near`, whatever is best now."""
+        found, later, guess = list[Step](), self.last.v, self.last
+        scheme, shift, stops = None, 0.0, np.zeros(1, bool)
+        for n in reversed(range(len(quotes))):
+            agents = self.model.agents_at(self.date_of(n), self.quotes.prices(quotes[n]))
+            if scheme is None or agents is not scheme.model:
+                scheme = self.scheme(agents)
+            scheme.step, before = (self.lengths[n], later), near and near.steps[n]
+            if before:
+                guess, stops = before.guess(before.v + shift), before.stops
+            if agents.exit_value is not None:
+                v = np.maximum(guess.v, scheme.obstacle)
+                guess = guess._replace(
+                    v=np.where(stops, scheme.obstacle, v + 1e-12 * abs(v) + 1e-300)
+                )
+            step = self._step(scheme, guess, before.flow.boundary if before and frozen else None)
+            later, guess, stops = step.v, step.guess(step.v), step.stops
+            shift = step.v - before.v if before else 0.0
+            found.append(step)
+        return found[::-1]
+
+    def _moved(self, masses: np.ndarray, flow: Flow, length: float) -> np.ndarray:
+        arriving = masses / length + (0 if flow.entrants is None else flow.entrants)
+        rate = flow.death + 1 / length
+        return discounted_masses(flow.generator, rate, flow.stops, arriving, masses, 1e-13)
+
+    def path(self, quotes: np.ndarray, near: Path | None = None, frozen: bool = False) -> Path:
+        steps, masses = self.backward(quotes, near, frozen), [self.first_masses]
+        scalars, gaps = [], []
+        for n, step in enumerate(steps):
+            now = masses[-1]
+            masses.append(
+                now := None if now is None else self._moved(now, step.flow, self.lengths[n])
+            )
+            if now is not None and not now.any():
+                raise SolveError(f"By t = {self.dates[n + 1]:.3g} every agent has left.")
+            scalars.append(self.scalars(step.model, step, now))
+            gaps.append(
+                self.model.gaps(self.date_of(n), self.quotes.prices(quotes[n]), scalars[-1])
+            )
+        return Path(quotes, steps, masses, scalars, np.array(gaps))
+
+    def scalars(self, model: Diffusion, step: Step, masses: np.ndarray | None) -> dict[str, float]:
+        totals = step.flow.totals(model, self.nodes_for(model), masses, step.fields)
+        return named_thresholds(step.flow.thresholds) | totals
+
+    def residuals(self, path: Path) -> dict[str, float]:
+        """The largest over the steps, and the mass that the books lose or gain over all."""
+        found = {k: max(x.residuals[k] for x in path.steps) for k in path.steps[0].residuals}
+        if (first := self.first_masses) is None:
+            return found
+        expected, worst = first.sum(), 0.0
+        for length, step, before, now in zip(
+            self.lengths, path.steps, path.masses, path.masses[1:], strict=False
+        ):
+            assert before is not None and now is not None
+            flow = step.flow
+            entered = 0.0 if flow.entrants is None else flow.entrants[~flow.stops].sum()
+            left = flow.generator.apply_transpose(now)[flow.stops].sum() + (flow.death * now).sum()
+            expected += length * (entered - left) - before[flow.stops].sum()
+            worst = max(worst, abs(now.sum() - expected) / max(first.sum(), now.sum()))
+        return found | {"mass_balance": float(worst)}

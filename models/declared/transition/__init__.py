@@ -1,0 +1,1 @@
+"""A Diffusion or an Equilibrium over time."""
