@@ -87,7 +87,8 @@ class _Trials(Search):
             return None
         if not self.is_defined(second := start + move):
             return None
-        rise = self.gaps(second) - self.gaps(start)
+        if not (rise := self.gaps(second) - self.gaps(start)):
+            return None
         share, slopes = float(self.gaps(second)[0] / rise[0]), (rise / move)[None]
         levels = [self.level(Root(x, slopes, 0 * x)) for x in (second, start)]
         if not abs(share) < 0.2 or any(x.masses is None or x.exits.any() for x in levels):

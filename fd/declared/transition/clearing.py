@@ -14,8 +14,10 @@ SLOW = 0.6
 """A step that leaves more than this share of the distance calls for a new Jacobian."""
 NEAR = 0.05
 """A share of the prices' responses, within which the exit boundary may be frozen."""
-AT_REST = 1e-6
-"""The share of a price's size that stands for its response, where it has none."""
+
+
+class NoPath(NotConverged):
+    """Newton's method did not clear the conditions."""
 
 
 class _Search:
@@ -27,11 +29,6 @@ class _Search:
 
     def move(self, path: Path) -> np.ndarray:
         return newton_step(self.slopes, path.gaps.ravel()).reshape(path.quotes.shape)
-
-    def scale(self) -> np.ndarray:
-        """Each price's response."""
-        quotes = self.path.quotes
-        return np.ptp(quotes, axis=0) + AT_REST * self.course.quotes.sizes(quotes[-1])
 
     def trial(self, move: np.ndarray) -> Path | None:
         self.sweeps += 1
@@ -45,7 +42,10 @@ class _Search:
 
     def advance(self, move: np.ndarray, least: float) -> float:
         """Take as much of a move as helps, and return the share of the distance that is left."""
-        scale, share = self.scale() + np.abs(move).max(axis=0), 1.0
+        scale, share = (
+            self.course.quotes.responses(self.path.quotes) + np.abs(move).max(axis=0),
+            1.0,
+        )
         length = np.linalg.norm(move / scale)
         while share >= least and np.isfinite(length):
             found = self.trial(share * move)
@@ -80,7 +80,7 @@ def cleared(
     left_open, exits = np.zeros(quotes.shape), course.model.agents.exit_value is not None
     while search.sweeps < MOST_SWEEPS:
         move = search.move(search.path)
-        distance = np.abs(move / search.scale()).max()
+        distance = np.abs(move / course.quotes.responses(search.path.quotes)).max()
         if distance <= tolerance:
             return search.path, outlook, np.abs(move) + left_open
         was_fresh = search.is_fresh
@@ -97,7 +97,7 @@ def cleared(
         outlook = outlook if search.frozen else search.outlook
     gaps = np.nan_to_num(np.abs(search.path.gaps), nan=np.inf)
     step, k = np.unravel_index(gaps.argmax(), gaps.shape)
-    raise NotConverged(
+    raise NoPath(
         f"No path of prices was found that clears the conditions: on {len(quotes)} steps, "
         f"{course.model.conditions[k]} stayed at {search.path.gaps[step, k]:.3g} at "
         f"t = {course.dates[step + 1]:.3g}. There may be none, if a price would have to be "

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from ....models import Equilibrium, Transition
 from ..flow import entrants_on
@@ -78,14 +77,7 @@ class _Date:
         self.tangent = found = outlook.at(t := course.date_of(n))
         self.rate, model, quotes = 1 / course.lengths[n], course.model, path.quotes[n]
 
-        def factored(matrix: scipy.sparse.csr_array, inside: np.ndarray) -> Callable:
-            diagonal = scipy.sparse.diags_array(np.where(inside, self.rate, 1.0))
-            return splu((matrix + diagonal).tocsc(), "MMD_AT_PLUS_A", 0.0).solve
-
-        self.values, self.masses = (
-            factored(found.decay, found.stays),
-            factored(found.drain, found.holds),
-        )
+        self.values, self.masses = found.decay.solver(self.rate), found.drain.solver(self.rate)
         names, scalars = totals_taken(model), path.scalars[n]
         totals, steps = np.array([scalars[x] for x in names]), course.quotes.sizes(quotes)
 
@@ -96,7 +88,7 @@ class _Date:
 
         def entrants(quotes: np.ndarray) -> np.ndarray:
             flows = entrants_on(model.agents_at(t, course.quotes.prices(quotes)), outlook.nodes)
-            return np.zeros(found.holds.size) if flows is None else flows.ravel()
+            return np.zeros(outlook.nodes.cells.size) if flows is None else flows.ravel()
 
         nudges = PRICE_STEP * np.where(np.abs(totals) > 1e-6, np.abs(totals), 1e-3)
         self.by_totals = slopes(lambda x: gaps(quotes, x), totals, nudges)
@@ -115,7 +107,7 @@ def _columns(dates: Sequence[_Date], first: int, last: int) -> np.ndarray:
     for n in reversed(range(last)):
         date, tangent, known = dates[n], dates[n].tangent, max(n - first, 0) * count
         own = slice(known, known + count * (n >= first))
-        gain = v[:, known:] * (date.rate * tangent.stays[:, None])
+        gain = v[:, known:] * (date.rate * tangent.decay.inside[:, None])
         gain[:, : own.stop - known] += tangent.gain_by_prices[:, : own.stop - known]
         v[:, known:] = date.values(gain)
         inflows[n], found[n] = tangent.inflow_by_v @ v, date.by_totals @ tangent.totals_by_v @ v
@@ -124,7 +116,9 @@ def _columns(dates: Sequence[_Date], first: int, last: int) -> np.ndarray:
             found[n][:, own] += date.by_prices
     masses = np.zeros(v.shape)
     for n, date in enumerate(dates):
-        masses = date.masses((date.rate * masses + inflows.pop(n, 0)) * date.tangent.holds[:, None])
+        masses = date.masses(
+            (date.rate * masses + inflows.pop(n, 0)) * date.tangent.drain.inside[:, None]
+        )
         found[n] += date.by_totals @ date.tangent.totals_by_masses @ masses
     return found.reshape(len(dates) * count, -1)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ....models.declared.hamiltonian import Hamiltonian
+from ....models.declared.transition.clock import BESIDE
 from ...core.solver import Shape
 from ..level import Level
 from ..policy import require_rules
@@ -19,7 +20,9 @@ from .stepping import Course, Path
 
 CLEARING = {1: 1e-4, 2: 3e-4, 3: 1e-3}
 """As a share of each price's response, by the number of states."""
-PILOT_STEPS, PILOT_CLEARING = 16, 3e-3
+PILOT_STEPS, PILOT_CLEARING, MOST_PILOTS = 16, 3e-3, 3
+STRIDE = 0.4
+"""A pilot whose step spans more than this share of a response is followed by another."""
 
 
 class Rung(NamedTuple):
@@ -41,12 +44,35 @@ class Ladder:
         self.outlook: Outlook | None = None
         self.trail: list[tuple[np.ndarray, np.ndarray]] = []
         """The dates of the solves so far, and the quotes' distances from their usual values."""
-        dates = setting.clock.dates(setting.clock.share_out(PILOT_STEPS))
-        self.pilot = self._solved(*setting.course(setting.nodes(cells, 0), dates), PILOT_CLEARING)
+        nodes, clock = setting.nodes(cells, 0), setting.clock
+        course, steady = setting.course(nodes, clock.dates(clock.share_out(PILOT_STEPS)))
+        for _ in range(MOST_PILOTS):
+            self.pilot = self._solved(course, steady, PILOT_CLEARING)
+            if self._follow_in_time() < STRIDE:
+                break
+            course = replace(course, dates=clock.dates(clock.share_out(PILOT_STEPS)))
+        self.trail = self.trail[-1:]
         if (step := self.pilot.path.steps[0]).controls:
             scheme = self.pilot.course.scheme(step.model)
             require_rules(scheme, Hamiltonian(step.model), step.v, step.guess(step.v).controls)
         setting.follow(self.pilot.course, self.pilot.path)
+
+    def _follow_in_time(self) -> float:
+        """Move the dates, and return the largest share of a response that a step has spanned."""
+        spells, clock = self.pilot.history().spells, self.setting.clock
+        if not (names := [x for x in self.model.outline.responses if x in spells[0].series]):
+            return 0.0
+        dates = [
+            [clock.after(x.dates[0]), *x.dates[1:-1], x.dates[-1] * (1 - BESIDE)] for x in spells
+        ]
+        logs = dict(zip(self.model.prices, self.setting.quotes.in_logs, strict=True))
+        series = [
+            np.array([np.exp(x.series[k]) if logs.get(k) else x.series[k] for k in names])
+            for x in spells
+        ]
+        clock.follow(np.concatenate(dates), whole := np.hstack(series))
+        ranges = np.ptp(whole, axis=1) + 1e-4 * np.abs(whole).max(axis=1) + 1e-6
+        return max((np.abs(np.diff(x)).max(axis=1) / ranges).max() for x in series)
 
     def _usual(self, steady: dict[str, Level]) -> np.ndarray:
         known = self.setting.usual_prices | (steady["after"].prices if "after" in steady else {})
@@ -57,7 +83,7 @@ class Ladder:
         moves = [make_interp_spline(known, x, 1)(dates[1:]) for known, x in self.trail[-2:]]
         if self.setting.clock.jumps:
             moves = [x[np.searchsorted(known, dates[1:])] for known, x in self.trail[-2:]]
-        if len(self.trail) > 2:
+        if len(self.trail) > 2 and self.trail[-1][0].size == 2 * self.trail[-2][0].size:
             return 1.5 * moves[1] - 0.5 * moves[0]
         return moves[-1] if moves else np.zeros((dates.size - 1, len(self.model.prices)))
 

@@ -16,11 +16,13 @@ from ..cutting import DEEPENINGS, UNSETTLED
 from ..ladder import MOST_PINS
 from ..refinement import FLOORS, RESIDUAL_LIMITS
 from . import sources
+from .clearing import NoPath
 from .history import History
 from .ladder import Extrapolation, Ladder, Rung
 from .output import dataset_of
 from .plans import LEAST_HALVINGS, Plan, plan_of
 from .setting import Setting, TooCoarse
+from .stepping import Quotes
 
 MASS_BALANCE = 1e-6
 SPIKING = 1.55
@@ -29,9 +31,13 @@ SPIKING = 1.55
 def _ladder(model: Transition, plan: Plan, tolerance: float | None) -> tuple[Ladder, float]:
     """With what its cuts cost. A steady state at the horizon has decided where they are."""
     for turn in range(1 + DEEPENINGS):
-        ladder = Ladder(
-            Setting(model.cut_at(walls.DEEPER**turn) if turn else model, tolerance), plan.cells
-        )
+        deeper = model.cut_at(walls.DEEPER**turn) if turn else model
+        try:
+            ladder = Ladder(Setting(deeper, tolerance), plan.cells)
+        except NoPath:
+            if (Quotes(model, False).in_logs == Quotes(model, True).in_logs).all():
+                raise
+            ladder = Ladder(Setting(deeper, tolerance, is_signed=True), plan.cells)
         cost = sources.cost_of_cuts(ladder)
         if model.terminal is None or cost <= (tolerance or plan.tolerance) / 10:
             break
@@ -125,7 +131,7 @@ def _refined(model: Transition, request: Request, plan: Plan) -> xr.Dataset:
     for halvings, rung in enumerate(ladder.rungs(plan.steps, LEAST_HALVINGS)):
         answers = [extrapolation(rung.history()), *answers[:2]]
         quotes.append(rung.path.quotes)
-        if halvings == 1:
+        if not halvings:
             coarse = rung
         if halvings < LEAST_HALVINGS:
             continue

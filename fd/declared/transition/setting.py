@@ -71,7 +71,7 @@ def _mean_density(parts: Sequence[tuple[Density, Landmarks]], x: np.ndarray) -> 
 
 
 class Setting:
-    def __init__(self, model: Transition, tolerance: float | None) -> None:
+    def __init__(self, model: Transition, tolerance: float | None, is_signed: bool = False) -> None:
         self.after = None
         if model.terminal is None:
             self.after = ladders_for(model.after, tolerance)[0]
@@ -84,7 +84,7 @@ class Setting:
             self.missing_density = start.screened(start.ladder.pilot).missing_density
             self.before = None if self.missing_density else start
         self.model, self.agents = model, model.agents
-        self.clock, self.quotes = Clock(model), Quotes(model)
+        self.clock, self.quotes = Clock(model), Quotes(model, is_signed)
         self.plan = plan_for(self.agents, bool(model.prices))
         self.steady = {k: x for k, x in (("before", self.before), ("after", self.after)) if x}
         self.scaling = Market(model.after).scaling if isinstance(model.after, Equilibrium) else []
@@ -124,7 +124,7 @@ class Setting:
         return Axis(marks, partial(_mean_density, parts), more, binds)
 
     def follow(self, course: Course, path: Path) -> None:
-        """Place the nodes and the dates where a pilot solution asks for them."""
+        """Place the nodes where a pilot solution asks for them."""
         for k, (prior, x) in enumerate(zip(self.priors, course.nodes.grid.axes, strict=False)):
             demands = [
                 demands_of(step.model, course.nodes.grid, step.v, masses, k)
@@ -135,10 +135,6 @@ class Setting:
                 for kind in zip(*demands, strict=True)
             ]
             self.axes[k] = self._blended(k, [with_pilot(prior, x, usual, self.plan.adaptation)])
-        names = [x for x in self.model.outline.responses if x in path.scalars[0]]
-        series = [np.array([x[name] for x in path.scalars]) for name in names]
-        if series:
-            self.clock.follow(course.dates[1:], [*series, *path.quotes.T])
 
     def nodes(self, cells: Shape, halvings: int) -> Nodes:
         """They sit on the breaks, and on the last steady state's exit thresholds."""

@@ -56,9 +56,7 @@ def add_horizon(dataset: xr.Dataset, ladder: Ladder, rung: Rung) -> None:
 
 def add_left_open(dataset: xr.Dataset, rung: Rung) -> None:
     """Extrapolation doubles it, and it reaches every series in proportion to its response."""
-    responses = np.ptp(rung.path.quotes, axis=0) + 1e-6 * rung.course.quotes.sizes(
-        rung.path.quotes[-1]
-    )
+    responses = rung.course.quotes.responses(rung.path.quotes)
     share = 2 * float((rung.left_open / responses).max(initial=0))
     for name in datasets.series_of(dataset):
         gap = share * series.range_of(dataset, name)

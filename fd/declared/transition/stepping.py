@@ -19,19 +19,25 @@ from ....models.exits import named_thresholds
 from ...core.density import discounted_masses
 from ...core.grid import Grid
 from ..flow import Boundary, Flow, flow_of
-from ..level import residual_for
+from ..level import TOLERANCE, residual_for
 from ..policy import Guess, solve_policy
 from ..scheme import Nodes, Scheme
+
+FIRST_RESIDUAL = 1e-7
+"""Of the HJB, at a first guess of the prices."""
 
 
 class Quotes:
     """Prices as Newton's method moves them: in logs where their range is searched so."""
 
-    def __init__(self, model: Transition) -> None:
+    def __init__(self, model: Transition, is_signed: bool) -> None:
+        """If `is_signed`, only a price that must be positive is in logs."""
         self.names, self.in_logs, self.spans = model.prices, np.zeros(0, bool), np.zeros(0)
         if isinstance(model.after, Equilibrium):
-            market = Market(model.after)
-            self.in_logs, self.spans = market.in_logs, market.ends[1] - market.ends[0]
+            table = model.agents.parameter_table
+            is_positive = np.array([table[name].low >= 0 for name in self.names])
+            self.in_logs = Market(model.after).in_logs & (is_positive | (not is_signed))
+            self.spans = np.ptp(list(model.after.ranges.values()), axis=1)
 
     def of(self, prices: Mapping[str, float]) -> np.ndarray:
         found = np.array([prices[name] for name in self.names])
@@ -45,6 +51,11 @@ class Quotes:
     def sizes(self, quotes: np.ndarray) -> np.ndarray:
         """What a change of each is relative to."""
         return np.where(self.in_logs, 1.0, np.maximum(np.abs(quotes), self.spans / 50))
+
+    def responses(self, path: np.ndarray) -> np.ndarray:
+        """The range of each over a path, up to its size. At rest, a millionth of its size."""
+        sizes = self.sizes(path[-1])
+        return np.minimum(np.ptp(path, axis=0), sizes) + 1e-6 * sizes
 
 
 class Step(NamedTuple):
@@ -107,10 +118,12 @@ class Course:
     def scheme(self, agents: Diffusion) -> Scheme:
         return Scheme(agents, self.marks, self.nodes_for(agents))
 
-    def _step(self, scheme: Scheme, guess: Guess, boundary: Boundary | None) -> Step:
+    def _step(
+        self, scheme: Scheme, guess: Guess, boundary: Boundary | None, residual: float
+    ) -> Step:
         model = scheme.model
         hamiltonian = Hamiltonian(model) if model.controls else None
-        policy = solve_policy(scheme, hamiltonian, guess, residual_for(model))
+        policy = solve_policy(scheme, hamiltonian, guess, residual_for(model, residual))
         if model.exit_value is not None:
             # Far from any gain, v underflows to the exit value, though nobody would leave.
             loses = scheme.forced | (policy.problem.gain(policy.v) < -1e-250)
@@ -122,6 +135,7 @@ class Course:
         """With `frozen`, mass leaves where it did on the path `near`, whatever is best now."""
         found, later, guess = list[Step](), self.last.v, self.last
         scheme, shift, stops = None, 0.0, np.zeros(1, bool)
+        residual = FIRST_RESIDUAL if quotes.size and not near else TOLERANCE
         for n in reversed(range(len(quotes))):
             agents = self.model.agents_at(self.date_of(n), self.quotes.prices(quotes[n]))
             if scheme is None or agents is not scheme.model:
@@ -134,7 +148,9 @@ class Course:
                 guess = guess._replace(
                     v=np.where(stops, scheme.obstacle, v + 1e-12 * abs(v) + 1e-300)
                 )
-            step = self._step(scheme, guess, before.flow.boundary if before and frozen else None)
+            step = self._step(
+                scheme, guess, before.flow.boundary if before and frozen else None, residual
+            )
             later, guess, stops = step.v, step.guess(step.v), step.stops
             shift = step.v - before.v if before else 0.0
             found.append(step)

@@ -1,13 +1,15 @@
 """One step's equations, linearised in v, the masses and the prices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import splu
 
 from ....models import Diffusion
+from ....models.arrays import Array
 from ....models.declared import results
 from ....models.declared.hamiltonian import Hamiltonian
 from ....models.declared.moments import moment_role
@@ -22,17 +24,35 @@ REACH = 2
 PRICE_STEP = 1e-6
 
 
+class Operator:
+    """rates - matrix where the process goes on, and the identity where it stops."""
+
+    def __init__(self, rates: Array, matrix: scipy.sparse.sparray, stops: np.ndarray) -> None:
+        self.inside = ~stops.ravel()
+        rows = scipy.sparse.diags_array(1.0 * self.inside)
+        # With one on it, the whole diagonal is stored.
+        diagonal = scipy.sparse.diags_array(np.where(stops, 1.0, rates + 1.0).ravel())
+        self.matrix = (diagonal - rows @ matrix).tocsc()
+        self.matrix.sum_duplicates()
+        columns = np.repeat(np.arange(stops.size), np.diff(self.matrix.indptr))
+        self.diagonal = np.flatnonzero(self.matrix.indices == columns)[self.inside]
+
+    def solver(self, rate: float) -> Callable[[np.ndarray], np.ndarray]:
+        """For an implicit step, of length 1 / rate."""
+        matrix = self.matrix.copy()
+        matrix.data[self.diagonal] += rate - 1
+        return splu(matrix, "MMD_AT_PLUS_A", 0.0).solve
+
+
 class Tangent(NamedTuple):
     """Arrays have a row for each node, or for each of the totals that the conditions take."""
 
-    decay: scipy.sparse.csr_array
-    """discount - A, where agents stay."""
-    stays: np.ndarray
+    decay: Operator
+    """discount - A."""
     gain_by_prices: np.ndarray
     """Where agents stop, the change of what they get."""
-    drain: scipy.sparse.csr_array
-    """death - A', where mass stays."""
-    holds: np.ndarray
+    drain: Operator
+    """death - A'."""
     inflow_by_v: scipy.sparse.csr_array
     inflow_by_prices: np.ndarray
     """Without the entrants."""
@@ -160,20 +180,10 @@ def tangent(
         [(local(quotes + x) - local(quotes - x)) / (2 * x.sum()) for x in moves], axis=-1
     )
     (policy, flow), (inflow_by_v, totals_by_v) = around.at(scheme, step.v), around.by_v(scheme)
-    stays, holds = ~step.stops.ravel(), ~flow.stops.ravel()
-
-    def less(
-        rates: np.ndarray | float, matrix: scipy.sparse.sparray, rows: np.ndarray
-    ) -> scipy.sparse.csr_array:
-        diagonal = scipy.sparse.diags_array(np.full(step.v.shape, rates).ravel())
-        return scipy.sparse.diags_array(1.0 * rows) @ (diagonal - matrix)
-
     return Tangent(
-        less(policy.problem.discount, policy.problem.generator.matrix(), stays),
-        stays,
+        Operator(policy.problem.discount, policy.problem.generator.matrix(), step.stops),
         by_prices[0],
-        less(flow.death, flow.generator.matrix().T, holds),
-        holds,
+        Operator(flow.death, flow.generator.matrix().T, flow.stops),
         inflow_by_v,
         by_prices[1],
         totals_by_v,

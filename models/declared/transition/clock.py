@@ -1,6 +1,5 @@
 """Where in time a `Transition` needs care, read from its declaration alone."""
 
-from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -38,7 +37,7 @@ class Clock:
         for start, end in spells:
             self.progress += self._within(start, end) / len(spells) ** 0.5
         for name in model.paths:
-            self.progress += 0.7 * self.demand(self.table, [model.values(name, self.table)])
+            self.progress += 0.7 * self._demand(self.table, model.values(name, self.table)[None])
         self.progress = self._even(self.progress)
 
     @staticmethod
@@ -59,27 +58,27 @@ class Clock:
             )
         return found
 
-    def demand(self, dates: np.ndarray, series: Sequence[np.ndarray]) -> np.ndarray:
-        """The progress along `table` in which these are interpolated equally well."""
-        bends = np.zeros(dates.size - 2)
-        for x in (x for x in series if np.ptp(x) > 1e-7 * np.abs(x).max()):
-            turns = np.abs(np.diff(np.diff(x) / np.diff(dates))) / np.ptp(x)
-            bends = np.maximum(bends, turns / (dates[2:] - dates[:-2]))
-        for at in self.pins:
-            near = np.searchsorted(dates, at) - 1
-            bends[max(near - 1, 0) : near + 2] = 0
-        if not bends.any():
-            return np.zeros(self.table.size)
-        # Extrapolation needs steps that change smoothly.
-        widths = np.gradient(dates)
-        shares = np.pad(np.sqrt(bends), 1, "edge") * widths
-        shares = gaussian_filter1d(shares, max(dates.size / 100, 1), mode="nearest")
-        density = np.interp(self.table, dates, shares / widths)
-        return self._even(running_integral(density, self.table))
+    def _demand(self, dates: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The progress along `table` in which these rows are interpolated equally well."""
+        ranges = np.ptp(series, axis=1)
+        moves = ranges > 1e-7 * np.abs(series).max(axis=1)
+        series, density = series[moves] / ranges[moves, None], np.zeros(self.table.size)
+        for start, end in pairwise([0, *self.pins, self.length]):
+            own = (dates > start) & (dates < end)
+            if not moves.any() or (t := dates[own]).size < 3:
+                continue
+            turns = np.abs(np.diff(np.diff(series[:, own]) / np.diff(t))).max(axis=0)
+            shares = np.pad(np.sqrt(turns / (t[2:] - t[:-2])), 1, "edge") * np.gradient(t)
+            # Extrapolation needs steps that change smoothly.
+            shares = gaussian_filter1d(shares, max(t.size / 100, 1), mode="nearest")
+            inside = (self.table >= start) & (self.table <= end)
+            density[inside] = np.interp(self.table[inside], t, shares / np.gradient(t))
+        total = running_integral(density, self.table)
+        return self._even(total) if total[-1] > 1e-3 else 0 * total
 
-    def follow(self, dates: np.ndarray, series: Sequence[np.ndarray]) -> None:
-        """Give half of the dates to what a pilot solution does."""
-        self.progress = self._even(self.progress + self.demand(dates, series))
+    def follow(self, dates: np.ndarray, series: np.ndarray) -> None:
+        """Give half of the dates to what a pilot solution does. It has a row for each series."""
+        self.progress = self._even(self.progress + self._demand(dates, series))
 
     def share_out(self, steps: int, least: int = 2) -> np.ndarray:
         """The number of steps between each two pins."""

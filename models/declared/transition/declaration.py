@@ -195,7 +195,9 @@ class Transition(Declaration):
         return found
 
     def values_at(self, t: float) -> dict[str, float]:
-        return {name: float(self.values(name, np.array([t]))[0]) for name in self.paths}
+        if t not in (known := vars(self).setdefault("_by_date", {})):
+            known[t] = {name: float(self.values(name, np.array([t]))[0]) for name in self.paths}
+        return dict(known[t])
 
     def agents_at(self, t: float, prices: Mapping[str, float] = {}) -> Diffusion:
         values = {**self.values_at(t), **prices}
