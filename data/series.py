@@ -63,7 +63,9 @@ def responds(dataset: xr.Dataset, name: str) -> bool:
     if name not in datasets.outline_of(dataset).responses:
         return False
     size, noise = size_of(dataset, name), dataset.variables[name].attrs.get("uncertainty", 0.0)
-    return range_of(dataset, name) > np.clip(3 * noise, 1e-7 * size, 1e-2 * size)
+    # A moment that a condition holds at zero moves by what the clearing leaves.
+    least = 1e-4 if size == dataset.variables[name].attrs.get("spread") else 1e-7
+    return range_of(dataset, name) > np.clip(3 * noise, least * size, 1e-2 * size)
 
 
 def distance(other: xr.Dataset, dataset: xr.Dataset, name: str) -> Errors:

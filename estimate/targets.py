@@ -158,6 +158,10 @@ def _from_entries(entries: dict[str, Any], model: Model, where: str) -> Targets:
 
 def read_targets(source: TargetSource, model: Model) -> Targets:
     """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset."""
+    if model.outline.has_time:
+        raise InputError(
+            f"{model.name} moves over time, and only a stationary model's moments can be targets."
+        )
     if isinstance(source, Targets):
         for name in source.values.keys() - set(model.target_names):
             raise InputError(

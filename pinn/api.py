@@ -16,8 +16,8 @@ from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .run import Run, recipe_for
 
-WEAK = 1e-2
-"""A stated error above this is worth a warning."""
+WEAK, WEAK_RESPONSE = 1e-2, 5e-2
+"""A stated error above these is worth a warning."""
 _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
     "non_finite": "No step had a finite loss: try another seed, and check the model with fd.",
@@ -83,10 +83,10 @@ def solve(
     dataset = run.dataset()
     if tolerance:
         dataset = further.to_tolerance(run, dataset, tolerance, deadline, checkpoint, progress)
-    elif weak := distances.above(dataset, WEAK):
+    elif weak := distances.weakness(dataset, WEAK, WEAK_RESPONSE):
         datasets.warn_in(
             dataset,
-            f"The PINN is weak: its stated relative error is above {WEAK:g} in {weak}. Ask for a "
+            f"The PINN is weak: its stated relative error is {weak}. Ask for a "
             "tolerance (--pinn-tolerance), or for a larger network.",
         )
     reason = run.stop_reason

@@ -25,6 +25,7 @@ from .core.recipe import Recipe, Stage, to_numpy
 from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .declared.system.recipe import SystemRecipe
+from .declared.transition.recipe import TransitionRecipe
 
 CHECKPOINT_INTERVAL = 10.0
 
@@ -36,6 +37,7 @@ RECIPES: dict[str, dict[str, Maker]] = {
     "diffusion": {"default": declared.recipe},
     "equilibrium": {"default": declared.recipe},
     "system": {"default": SystemRecipe},
+    "transition": {"default": TransitionRecipe},
 }
 """By the kind of model, and then by name."""
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-from ..data import datasets, distances, error_maps
+from ..data import datasets, distances, error_maps, series
 from ..models import CannotJudge, MacropinnError
 from .core import trainer
 from .core.correction import Corrector
@@ -66,7 +66,7 @@ def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
         errors = {name: max(x, unseen) for name, x in errors.items()}
         has_moved = recipe.finds_prices and better is not None
         errors["v"] = max(audited, gaps["v"][1] * has_moved)
-    elif better is not None:
+    elif better is not None and not outline.has_time:
         for name in outline.graded:
             if (
                 name in dataset
@@ -85,3 +85,11 @@ def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
         size, gap = datasets.size_of(dataset, name, value), abs(theirs.get(name, np.inf) - value)
         total = max(factor * gap, unseen * size * bool(gap)) + recipe.least_error * size
         dataset[name].attrs["uncertainty"] = float(np.nan_to_num(total, True, np.inf, np.inf))
+    for name in datasets.series_of(dataset):
+        moves = np.full(3, np.inf)
+        if better is not None:
+            moves = factor * np.array(series.distance(better, dataset, name))
+        least = recipe.least_error * np.array([series.size_of(dataset, name), 1, 0])
+        moves += least + series.of_interpolation(dataset, name)
+        series.add_errors(dataset, name, series.Errors(*moves))
+    recipe.add_other_errors(weights, dataset)

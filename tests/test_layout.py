@@ -108,7 +108,7 @@ def test_both_families_solve_the_same_kinds():
 
 def test_a_pinn_has_no_way_to_read_a_solution(root):
     used = {name.split(".")[2] for name in imported(root, "pinn") if ".data." in name}
-    assert used <= {"datasets", "distances", "error_maps", "files"}
+    assert used <= {"datasets", "distances", "error_maps", "files", "series"}
     source = "".join(file.read_text() for file in (root / "pinn").rglob("*.py"))
     assert not any(reader in source for reader in ("files.load", "read_netcdf", "open_dataset"))
 

@@ -68,7 +68,7 @@ class BankRecipe(Recipe):
             "staying": 1.0,
             "loans_per_surplus": 20 / self.model.r,
         }
-        start["r_l"] = self.value.myopic_rate({name: self.tensor(x) for name, x in start.items()})
+        start["r_l"] = self.value.myopic_rate(self.tensors(start))
         return start | {
             net.name: net.initial(rng, 0.3, 0.3)
             for net in (self.value.network, self.density.network)

@@ -199,7 +199,7 @@ class BsRecipe(Recipe):
         ):
             return weights
         # Extreme parameters have local minima, which a path from mild ones goes around.
-        return {name: self.tensor(x) for name, x in (self.initial(rng) | {"eased": 1.0}).items()}
+        return self.tensors(self.initial(rng) | {"eased": 1.0})
 
     def _harden(self, weights: Weights, rng: np.random.Generator) -> Weights:
         return weights | {

@@ -1,7 +1,7 @@
 """What the trainer needs to know about a problem: networks, a schedule of stages, and checks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -84,6 +84,9 @@ class Recipe(ABC):
     def tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.settings.device)
 
+    def tensors(self, arrays: Mapping[str, Any]) -> Weights:
+        return {name: self.tensor(x) for name, x in arrays.items()}
+
     def states(self, points: Sequence[np.ndarray], order: int = 1, curved: int = 0) -> list[Jet]:
         return Jet.states([self.tensor(x) for x in points], order, curved)
 
@@ -120,6 +123,10 @@ class Recipe(ABC):
     def sharper_scalars(self, weights: Weights, dataset: xr.Dataset) -> dict[str, float]:
         """Those of the dataset's scalars that can be had without the error of its grid."""
         return {}
+
+    def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
+        """Add to the stated errors any that no correction can see."""
+        return None
 
     def in_form(self, form: str) -> "Recipe":
         """The recipe for the same run that a checkpoint of another form belongs to."""

@@ -136,7 +136,7 @@ class ClearingRecipe(Recipe):
         """The search begins at the other run's prices, with its slopes and its networks."""
         if not weights["is_done"]:
             return None
-        own = {name: self.tensor(x) for name, x in self.initial(rng).items()}
+        own = self.tensors(self.initial(rng))
         kept = {KEPT + name: x for name, x in self._networks(weights).items()}
         return own | kept | {"start": weights["position"], "slopes": weights["slopes"]}
 
@@ -145,7 +145,7 @@ class ClearingRecipe(Recipe):
 
     def _step(self, weights: Weights, totals: Totals) -> np.ndarray:
         """Newton's, for the position."""
-        gaps = self.model.gaps(prices := self._prices(weights), self.market.scaled(prices, totals))
+        gaps = self.model.gaps(prices := self.prices(weights), self.market.scaled(prices, totals))
         return newton_step(to_numpy(weights["slopes"]), gaps)
 
     def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
@@ -163,13 +163,11 @@ class ClearingRecipe(Recipe):
 
     def sharper_scalars(self, weights: Weights, dataset: xr.Dataset) -> dict[str, float]:
         found = self.inner(weights).sharper_scalars(weights, dataset)
-        return self.market.scaled(self._prices(weights), found)
+        return self.market.scaled(self.prices(weights), found)
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         inner = self.inner(weights)
-        fresh = {
-            name: self.tensor(x) for name, x in inner.initial(np.random.default_rng(0)).items()
-        }
+        fresh = self.tensors(inner.initial(np.random.default_rng(0)))
         return weights.keys() >= {*OWN} and inner.fits(self._networks(weights), fresh)
 
     @staticmethod
@@ -247,19 +245,17 @@ class ClearingRecipe(Recipe):
                 "slopes": root.slopes,
                 "is_done": 1.0,
             }
-            return weights | {name: self.tensor(x) for name, x in found.items()}
+            return weights | self.tensors(found)
 
     def _moved(self, weights: Weights, wanted: _Wanted, rng: np.random.Generator) -> Weights:
         inner, kept = self._at(wanted.prices), self._networks(weights, KEPT)
-        networks = (kept and inner.adopted(kept, rng)) or {
-            k: self.tensor(x) for k, x in inner.initial(rng).items()
-        }
+        networks = (kept and inner.adopted(kept, rng)) or self.tensors(inner.initial(rng))
         own = {
             "prices": list(wanted.prices.values()),
             "is_fine": float(wanted.is_fine),
             "is_tried": 1.0,
         }
-        return weights | networks | {name: self.tensor(x) for name, x in own.items()}
+        return weights | networks | self.tensors(own)
 
     def _delegated(self, number: int, template: Stage, spare: bool) -> Stage:
         """One of the agents' stages, at whatever prices the weights hold when its turn comes."""
@@ -298,7 +294,7 @@ class ClearingRecipe(Recipe):
             ]
         return found
 
-    def _prices(self, weights: Weights) -> Prices:
+    def prices(self, weights: Weights) -> Prices:
         if not weights["is_done"]:
             return self.trained_at(weights)
         return self.market.prices(to_numpy(weights["position"]))
@@ -327,13 +323,13 @@ class ClearingRecipe(Recipe):
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         found, factor = (
             self.inner(weights).fields(weights, points),
-            self.market.crowding(self._prices(weights)),
+            self.market.crowding(self.prices(weights)),
         )
         densities = {"g", *(f"g{name[1:]}" for name in self.model.agents.derivatives)}
         return {name: x * factor if name in densities else x for name, x in found.items()}
 
     def dataset(self, weights: Weights) -> xr.Dataset:
-        prices, unit = self._prices(weights), self.inner(weights).dataset(weights)
+        prices, unit = self.prices(weights), self.inner(weights).dataset(weights)
         agents = self.model.agents.at(prices)
         axes, fields, scalars = datasets.answer_of(
             unit.assign_attrs(states=" ".join(agents.dimensions))

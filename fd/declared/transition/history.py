@@ -9,12 +9,9 @@ import numpy as np
 
 from ....data.mesh import resample
 from ....models.declared.hamiltonian import Hamiltonian
-from ....models.declared.moments import moment_role
 from ..extrapolation import mass_growth
 from ..policy import central_controls
-from .jacobian import slopes
 from .stepping import Course, Path, Step
-from .tangents import PRICE_STEP
 
 Arrays = dict[str, np.ndarray]
 
@@ -64,28 +61,14 @@ def _opening(
     course: Course, t: float, step: Step, masses: np.ndarray | None, limits: Mapping[str, float]
 ) -> dict[str, float]:
     """On a spell's first date, the prices are their `limits`, as far as the conditions allow."""
-    model, agents = course.model, course.model.agents
-    chosen = [x for x in agents.moments if agents.scope.needs[moment_role(x)] - {*agents.states}]
-    given = [x for x in agents.totals if x not in (*chosen, "entrant_value")]
+    model = course.model
 
-    def scalars(quotes: np.ndarray) -> dict[str, float]:
-        found = course.scalars(model.agents_at(t, course.quotes.prices(quotes)), step, masses)
-        return {**limits, **{name: found[name] for name in given if name in found}}
+    def scalars(prices: Mapping[str, float]) -> dict[str, float]:
+        found = course.scalars(model.agents_at(t, prices), step, masses)
+        return {**limits, **{name: found[name] for name in model.inherited if name in found}}
 
-    def gaps(quotes: np.ndarray) -> np.ndarray:
-        return model.gaps(t, course.quotes.prices(quotes), scalars(quotes))
-
-    quotes = np.array([limits[name] for name in model.prices])
-    for _ in range(6 * bool(model.prices)):
-        changes = slopes(gaps, quotes, steps := PRICE_STEP * course.quotes.sizes(quotes)) * steps
-        changes[np.abs(changes) < 1e-13] = 0
-        if not (np.isfinite(changes).all() and changes.any()):
-            break
-        move = np.linalg.pinv(changes, 1e-7) @ gaps(quotes)
-        quotes = quotes - steps * move
-        if np.abs(move).max() < 1:
-            break
-    return scalars(quotes) | dict(zip(model.prices, quotes, strict=True))
+    quotes = course.quotes.cleared_at(t, np.array([limits[x] for x in model.prices]), scalars)
+    return scalars(course.quotes.prices(quotes)) | dict(zip(model.prices, quotes, strict=True))
 
 
 def _spell(course: Course, path: Path, first: int, last: int) -> Spell:

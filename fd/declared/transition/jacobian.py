@@ -5,25 +5,20 @@ even, and the path may be far from a steady state, so each column has a linear s
 That costs the square of the dates, and is done on a coarse grid, which serves for every finer one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ....models import Equilibrium, Transition
+from ....models.declared.transition.quotes import PRICE_STEP, slopes
 from ..flow import entrants_on
 from ..scheme import Nodes
 from .stepping import Course, Path, Step
-from .tangents import PRICE_STEP, Tangent, tangent
+from .tangents import Tangent, tangent
 
 MOST_ENTRIES = 2e7
 """Of the changes in inflow that are held at once."""
-
-
-def totals_taken(model: Transition) -> list[str]:
-    assert isinstance(model.after, Equilibrium)
-    return sorted(set[str]().union(*model.after.scope.needs.values()))
 
 
 class Outlook(NamedTuple):
@@ -35,7 +30,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def along(cls, course: Course, path: Path, frozen: bool = False) -> "Outlook":
-        names = totals_taken(course.model)
+        names = course.model.totals_taken
         found = [
             tangent(course, course.date_of(n), quotes, step, masses, names, frozen)
             for n, (quotes, step, masses) in enumerate(
@@ -49,7 +44,7 @@ class Outlook(NamedTuple):
         cls, course: Course, quotes: np.ndarray, step: Step, masses: np.ndarray | None
     ) -> "Outlook":
         end = course.dates[-1]
-        found = tangent(course, end, quotes, step, masses, totals_taken(course.model), False)
+        found = tangent(course, end, quotes, step, masses, course.model.totals_taken, False)
         return cls(course.nodes, np.array([end]), [found])
 
     def frozen(self) -> "Outlook":
@@ -61,15 +56,6 @@ class Outlook(NamedTuple):
         return self.tangents[int(np.searchsorted(self.dates[:-1], t * (1 - 1e-12)))]
 
 
-def slopes(
-    function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
-    """By forward differences, with a column for each argument."""
-    here = function(at)
-    columns = [(function(at + x) - here) / x.sum() for x in np.diag(steps)]
-    return np.transpose(columns).reshape(here.size, at.size)
-
-
 class _Date:
     """One step of the linear sweeps. What needs no solve is exact for the course's own path."""
 
@@ -78,7 +64,7 @@ class _Date:
         self.rate, model, quotes = 1 / course.lengths[n], course.model, path.quotes[n]
 
         self.values, self.masses = found.decay.solver(self.rate), found.drain.solver(self.rate)
-        names, scalars = totals_taken(model), path.scalars[n]
+        names, scalars = model.totals_taken, path.scalars[n]
         totals, steps = np.array([scalars[x] for x in names]), course.quotes.sizes(quotes)
 
         def gaps(quotes: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import xarray as xr
 from ....data import datasets, distances, series
 from ....models import NoEquilibrium, NotConverged, Transition
 from ....models.contract import TIME
+from ....models.declared.transition.quotes import Quotes
 from ...core import uncertainty
 from ...core.solver import Request
 from .. import walls
@@ -22,7 +23,6 @@ from .ladder import Extrapolation, Ladder, Rung
 from .output import dataset_of
 from .plans import LEAST_HALVINGS, Plan, plan_of
 from .setting import Setting, TooCoarse
-from .stepping import Quotes
 
 MASS_BALANCE = 1e-6
 SPIKING = 1.55

@@ -20,6 +20,7 @@ from ....models.declared.landmarks import Landmarks, landmarks_of
 from ....models.declared.prices import Market
 from ....models.declared.structure import TERMINAL
 from ....models.declared.transition.clock import Clock
+from ....models.declared.transition.quotes import Quotes
 from ....models.declared.transition.results import NEGLIGIBLE, require_inside
 from ....models.quadrature import trapezoid_weights
 from ....models.sharing import along_axes, sharing
@@ -32,7 +33,7 @@ from ..level import Level
 from ..plans import plan_for
 from ..policy import Guess
 from ..scheme import Nodes
-from .stepping import Course, Path, Quotes
+from .stepping import Course, Path
 
 CLEARING = {1: 1e-12, 2: 1e-8, 3: 1e-6}
 """For a steady state's prices, as a share of their ranges, by the number of states. A price that

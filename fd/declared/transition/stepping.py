@@ -4,17 +4,17 @@ Each step has the parameters and the prices of its last date, and the conditions
 So a price moves the totals of its own date, even where it only acts through a flow.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ....models import Diffusion, Equilibrium, SolveError, Transition
+from ....models import Diffusion, SolveError, Transition
 from ....models.declared.hamiltonian import Hamiltonian
 from ....models.declared.landmarks import Landmarks
-from ....models.declared.prices import Market
 from ....models.declared.transition.clock import Clock
+from ....models.declared.transition.quotes import Quotes
 from ....models.exits import named_thresholds
 from ...core.density import discounted_masses
 from ...core.grid import Grid
@@ -25,37 +25,6 @@ from ..scheme import Nodes, Scheme
 
 FIRST_RESIDUAL = 1e-7
 """Of the HJB, at a first guess of the prices."""
-
-
-class Quotes:
-    """Prices as Newton's method moves them: in logs where their range is searched so."""
-
-    def __init__(self, model: Transition, is_signed: bool) -> None:
-        """If `is_signed`, only a price that must be positive is in logs."""
-        self.names, self.in_logs, self.spans = model.prices, np.zeros(0, bool), np.zeros(0)
-        if isinstance(model.after, Equilibrium):
-            table = model.agents.parameter_table
-            is_positive = np.array([table[name].low >= 0 for name in self.names])
-            self.in_logs = Market(model.after).in_logs & (is_positive | (not is_signed))
-            self.spans = np.ptp(list(model.after.ranges.values()), axis=1)
-
-    def of(self, prices: Mapping[str, float]) -> np.ndarray:
-        found = np.array([prices[name] for name in self.names])
-        found[self.in_logs] = np.log(found[self.in_logs])
-        return found
-
-    def prices(self, quotes: np.ndarray) -> dict[str, float]:
-        found = np.where(self.in_logs, np.exp((quotes * self.in_logs).clip(-600, 600)), quotes)
-        return dict(zip(self.names, found.tolist(), strict=True))
-
-    def sizes(self, quotes: np.ndarray) -> np.ndarray:
-        """What a change of each is relative to."""
-        return np.where(self.in_logs, 1.0, np.maximum(np.abs(quotes), self.spans / 50))
-
-    def responses(self, path: np.ndarray) -> np.ndarray:
-        """The range of each over a path, up to its size. At rest, a millionth of its size."""
-        sizes = self.sizes(path[-1])
-        return np.minimum(np.ptp(path, axis=0), sizes) + 1e-6 * sizes
 
 
 class Step(NamedTuple):

@@ -13,6 +13,7 @@ from ....models.arrays import Array
 from ....models.declared import results
 from ....models.declared.hamiltonian import Hamiltonian
 from ....models.declared.moments import moment_role
+from ....models.declared.transition.quotes import PRICE_STEP
 from ....models.exits import named_thresholds
 from ..flow import Flow, flow_of
 from ..policy import Policy, policy_at
@@ -21,7 +22,6 @@ from .stepping import Course, Step
 
 REACH = 2
 """The flow into a node depends on v at most this many nodes away."""
-PRICE_STEP = 1e-6
 
 
 class Operator:

@@ -80,6 +80,10 @@ class Clock:
         """Give half of the dates to what a pilot solution does. It has a row for each series."""
         self.progress = self._even(self.progress + self._demand(dates, series))
 
+    def shares(self, dates: np.ndarray) -> np.ndarray:
+        """The progress at these dates, as a smooth function of them."""
+        return PchipInterpolator(self.table, self.progress)(dates)
+
     def share_out(self, steps: int, least: int = 2) -> np.ndarray:
         """The number of steps between each two pins."""
         edges = np.interp([0, *self.pins, self.length], self.table, self.progress)

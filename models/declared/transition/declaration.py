@@ -16,6 +16,8 @@ from ..declaration import Declaration, by_name, require_distinct
 from ..diffusion import Diffusion
 from ..equilibrium import Equilibrium, agents_of
 from ..functions import Function, Scope
+from ..moments import moment_role
+from ..parts import Value
 from ..structure import TERMINAL
 
 Economy: TypeAlias = Diffusion | Equilibrium
@@ -172,6 +174,34 @@ class Transition(Declaration):
     def conditions(self) -> list[str]:
         return list(self.base.conditions) if isinstance(self.base, Equilibrium) else []
 
+    @property
+    def is_alike(self) -> bool:
+        """Whether the start is the model itself, at other parameters."""
+        before, after = (getattr(x, "prices", {}).keys() for x in (self.before, self.after))
+        return before == after and self.before.to_dict().keys() == self.after.to_dict().keys()
+
+    @property
+    def changes_mass(self) -> bool:
+        agents = self.agents
+        absorbs = any(isinstance(agents.end(*end), Value) for end in agents.ends)
+        return absorbs or any(
+            x is not None for x in (agents.entry, agents.exit_value, agents.death)
+        )
+
+    @property
+    def inherited(self) -> list[str]:
+        """The totals that follow from the distribution, whatever v and the controls are."""
+        agents = self.agents
+        chosen = [
+            x for x in agents.moments if agents.scope.needs[moment_role(x)] - {*agents.states}
+        ]
+        return [x for x in agents.totals if x not in (*chosen, "entrant_value")]
+
+    @property
+    def totals_taken(self) -> list[str]:
+        """By the conditions."""
+        return sorted(set[str]().union(*self.after.scope.needs.values())) if self.prices else []
+
     @cached_property
     def moves_regimes(self) -> bool:
         scope = agents_of(self.base).scope
@@ -233,7 +263,7 @@ class Transition(Declaration):
             labels={**self.model.outline.labels, TIME: "time", "g": "density"},
             scalars=(),
             series=(*own.scalars, *agents.totals, *agents.constants),
-            responses=(*self.prices, *["mass"] * (agents.entry is not None), *moments),
+            responses=(*self.prices, *["mass"] * self.changes_mass, *moments),
             has_time=True,
         )
 

@@ -47,14 +47,16 @@ def require_inside(
             )
 
 
-def _unsettled(model: Transition, answer: Answer, after: Mapping[str, float]) -> str | None:
+def _unsettled(
+    model: Transition, answer: Answer, after: Mapping[str, float], most: float
+) -> str | None:
     """A caveat if the horizon is too short. `after` has the last steady state's scalars."""
     dates, shares = answer.axes[TIME], dict[str, float]()
     for name in (x for x in model.outline.responses if x in answer.series and x in after):
         x, size = answer.series[name], abs(after[name]) + answer.spreads.get(name, 0)
         shares[name] = abs(x[-1] - after[name]) / (np.ptp([*x, after[name]]) + 1e-3 * size + 1e-300)
     worst = max(shares, key=shares.__getitem__, default="")
-    if worst and shares[worst] > UNSETTLED:
+    if worst and shares[worst] > most:
         cause = (
             f"{worst} is still {shares[worst]:.1%} of its response away from the steady state "
             f"({answer.series[worst][-1]:.6g} against {after[worst]:.6g})"
@@ -74,8 +76,11 @@ def _unsettled(model: Transition, answer: Answer, after: Mapping[str, float]) ->
 
 
 def with_steady_states(
-    model: Transition, answer: Answer, steady: Mapping[str, Mapping[str, float]]
+    model: Transition,
+    answer: Answer,
+    steady: Mapping[str, Mapping[str, float]],
+    unsettled: float = UNSETTLED,
 ) -> Answer:
     """`steady` has the scalars of the steady states "before" and "after" that there are."""
-    caveat = _unsettled(model, answer, steady["after"]) if "after" in steady else None
+    caveat = _unsettled(model, answer, steady["after"], unsettled) if "after" in steady else None
     return answer._replace(steady=steady, caveats=[*answer.caveats, *filter(None, [caveat])])

@@ -21,6 +21,9 @@ from .population import Cohort, cohort
 from .splines import Splines, matrix
 from .value import GeneralValue
 
+Equations = tuple[scipy.sparse.csr_array, np.ndarray]
+"""The flows and the sources."""
+
 
 class _Linear(torch.autograd.Function):
     """A `Balance`'s linear part, which SciPy applies faster than torch does."""
@@ -50,12 +53,16 @@ class Balance:
         self.each = int(np.prod(self.splines.shape))
         self.height = self.each * len(self.space.regimes)
         flows = scipy.sparse.hstack([x for each in cohorts for x in self._columns(each)], "csr")
+        self.flows, self.sources = self._rows(flows, self._entering(cohorts[0]))
+
+    def _rows(self, flows: scipy.sparse.csr_array, sources: np.ndarray) -> Equations:
+        """From those of every spline."""
         used = self._allowed() & (abs(flows).sum(axis=1) > 0)
-        self.flows, self.sources = flows[used], self._entering(cohorts[0])[used]
-        if self.model.entry is None:
-            # Nothing else says how much mass there is.
-            self.flows = scipy.sparse.vstack([self.flows, np.ones((1, flows.shape[1]))], "csr")
-            self.sources = np.append(self.sources, -1.0)
+        if self.model.entry is not None:
+            return flows[used], sources[used]
+        # Nothing else says how much mass there is.
+        total = np.ones((1, flows.shape[1]))
+        return scipy.sparse.vstack([flows[used], total], "csr"), np.append(sources[used], -1.0)
 
     def _reflects(self, axis: int, side: int) -> bool:
         state, end = self.model.continuous[axis], self.space.gradings[axis].marks.ends[side]
@@ -110,7 +117,10 @@ class Balance:
     def _entering(self, inside: Cohort) -> np.ndarray:
         if self.model.entry is None:
             return np.zeros(self.height)
-        at, flows = entrants(self.value, self.weights, inside)
+        return self._tested(*entrants(self.value, self.weights, inside))
+
+    def _tested(self, at: Cohort, flows: np.ndarray) -> np.ndarray:
+        """Each test function, summed over these arrivals."""
         index, values = self.splines.at(at.place.points, [()])
         staying = flows * to_numpy(at.presence.value)
         return (matrix(index, values[()], self.each) @ staying.T).T.ravel()

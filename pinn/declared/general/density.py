@@ -72,7 +72,7 @@ class GeneralDensity:
     def inputs(self, cohort: Cohort) -> np.ndarray:
         space, found, blur = self.space, [], 1e-3 if self.space.count == 1 else 3e-2
         for grading, x, drift in zip(
-            space.gradings, cohort.place.points, cohort.motion.drift, strict=True
+            space.gradings[: space.count], cohort.place.points, cohort.motion.drift, strict=False
         ):
             found += grading.density_inputs(x)
             if grading.is_still:
@@ -86,7 +86,7 @@ class GeneralDensity:
         found = cohort.sizes * (0.01 if cohort.kind else 1)
         own = [x for x, _ in self.model.atoms.values()][cohort.kind - 1 : cohort.kind]
         for state, grading, x in zip(
-            self.model.box, self.space.gradings, cohort.place.points, strict=True
+            self.model.box, self.space.gradings, cohort.place.points, strict=False
         ):
             found = found * (1 if cohort.kind and state in own else grading.thickness(x))
         return found * (1 if all(self.space.still) else to_numpy(cohort.presence.value))
@@ -107,7 +107,7 @@ class GeneralDensity:
     ) -> list[np.ndarray]:
         """Along each state: half of them as the points are spread, and half where the mass is."""
         found = []
-        for axis, (grading, count) in enumerate(zip(self.space.gradings, cells, strict=True)):
+        for axis, (grading, count) in enumerate(zip(self.space.gradings, cells, strict=False)):
             places, shares = to_numpy(weights[f"quantiles_{axis}"])
             progress = (grading.progress + np.interp(grading.table, places, shares)) / 2
             inner = (np.arange(count - 1) + (rng.uniform(0.7, 1.3) if rng else 1)) / count
@@ -143,10 +143,14 @@ class GeneralDensity:
     def refreshed(self, weights: Weights, rng: np.random.Generator) -> Weights:
         """Follow the distribution with the knots, and set the mass to what fits the rows best."""
         masses, balance = self.balance(weights, self.cells(), rng)
-        now, found = to_numpy(masses(weights)), dict(weights)
+        now = to_numpy(masses(weights))
         own, sources = balance.whitened(balance.flows @ now), balance.whitened(balance.sources)
         factor = 1 / now.sum() if self.model.entry is None else -(own @ sources) / (own @ own)
-        found["log_mass"] = weights["log_mass"] + np.log(factor if factor > 0 else 1)
+        log_mass = weights["log_mass"] + np.log(factor if factor > 0 else 1)
+        return self.with_quantiles(weights, masses) | {"log_mass": log_mass}
+
+    def with_quantiles(self, weights: Weights, masses: Masses) -> Weights:
+        now, found = to_numpy(masses(weights)), dict(weights)
         for axis, state in enumerate(self.model.box):
             x, grading = masses.state(state), self.space.gradings[axis]
             edges = grading.place(np.linspace(0, 1, 41))

@@ -25,7 +25,7 @@ from .value import GeneralValue
 OUTPUT_CELLS = {1: [8000], 2: [400, 200]}
 
 
-def _values(value: GeneralValue, weights: Weights, points: Points) -> dict[str, np.ndarray]:
+def values_at(value: GeneralValue, weights: Weights, points: Points) -> dict[str, np.ndarray]:
     """v with its derivatives, the controls and `exits`, in every regime."""
     model, reading = value.model, value.read(weights, Place(value.space, points))
     exits = value.exit_set(weights, reading)
@@ -55,19 +55,19 @@ def at_points(density: GeneralDensity, weights: Weights, points: Points) -> dict
     value, model = density.value, density.model
     named = dict(zip(model.states, points, strict=True))
     inside, regime = [named[state] for state in model.box], model.regime_at(named)
-    found = _values(value, weights, inside)
+    found = values_at(value, weights, inside)
     if not density.missing(weights):
         masses = Masses(density, [cohort(value, weights, inside, np.ones(1))])
         found["g"] = masses.parted(to_numpy(masses(weights)))[0]
     return {name: torch.as_tensor(x[regime, np.arange(regime.size)]) for name, x in found.items()}
 
 
-def _on_grid(
+def on_grid(
     value: GeneralValue, weights: Weights, axes: Sequence[np.ndarray]
 ) -> dict[str, np.ndarray]:
     points = mesh(axes)
     parts = [
-        _values(value, weights, [x[k : k + CHUNK] for x in points])
+        values_at(value, weights, [x[k : k + CHUNK] for x in points])
         for k in range(0, points[0].size, CHUNK)
     ]
     shape = [x.size for x in (*axes, *value.model.regimes.values())]
@@ -89,7 +89,7 @@ def without_density(density: GeneralDensity, weights: Weights) -> dict[str, floa
     value, found = density.value, dict[str, float]()
     if density.space.count == 1 and value.exits:
         axes = density.knots(weights, OUTPUT_CELLS[1], None)
-        found |= _thresholds(density, axes, _on_grid(value, weights, axes))
+        found |= _thresholds(density, axes, on_grid(value, weights, axes))
     if value.model.entry is not None:
         inside = population(
             value, weights, density.knots(weights, density.cells(4), None), 3, everywhere=True
@@ -122,11 +122,11 @@ def _masses(
                 continue
             if each.kind:
                 atoms[list(atoms)[each.kind - 1]] += part.sum()
-            _share_out(found, axes, each.place.points, part.T)
+            share_out(found, axes, each.place.points, part.T)
     return found.reshape(*found.shape[:-1], *(x.size for x in model.regimes.values())), atoms
 
 
-def _share_out(
+def share_out(
     total: np.ndarray, axes: Sequence[np.ndarray], points: Points, masses: np.ndarray
 ) -> None:
     places = [
@@ -151,7 +151,7 @@ def answer(density: GeneralDensity, weights: Weights) -> Answer:
         inner[ridge.axis] = np.union1d(
             inner[ridge.axis], np.quantile(steep, np.linspace(0.002, 0.9, 400))
         )
-    fields, axes = _on_grid(density.value, weights, inner), [*inner, *model.regimes.values()]
+    fields, axes = on_grid(density.value, weights, inner), [*inner, *model.regimes.values()]
     scalars = without_density(density, weights)
     if not (missing := density.missing(weights)):
         masses, atoms = _masses(density, weights, inner)

@@ -40,7 +40,7 @@ def _presence(value: GeneralValue, weights: Weights, level: Jet) -> Jet:
     steepness = STEEPNESS / 2
     if weights["size"]:
         # It is exactly one on an end where agents stay, so that a test function keeps its slope.
-        ends = value.level(weights, Place(value.space, [np.array(*value.model.box.values())])).value
+        ends = value.level(weights, Place(value.space, value.space.corners())).value
         steepness = max([steepness, *(1 / ends[ends > 0.03]).tolist()])
     rest = (1 - level.positive_part() * steepness).positive_part()
     return 1 - rest * rest * rest
@@ -103,24 +103,32 @@ def _subdivided(value: GeneralValue, weights: Weights, edges: Sequence[np.ndarra
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), edges[1])
 
 
+def _product(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[list[np.ndarray], np.ndarray]:
+    """The points and weights of a tensor rule."""
+    if not rules:
+        return [], np.ones(1)
+    return mesh([x for x, _ in rules]), np.prod(mesh([x for _, x in rules]), axis=0)
+
+
 def population(
     value: GeneralValue,
     weights: Weights,
     edges: Sequence[np.ndarray],
     order: int,
     everywhere: bool = False,
+    more: Sequence[tuple[np.ndarray, np.ndarray]] = (),
 ) -> list[Cohort]:
     """By Gauss's rule of this order between the edges along each state.
 
-    `everywhere` gives the inside alone, and with the places where agents exit.
+    `everywhere` gives the inside alone, and with the places where agents exit. `more` has the
+    points and weights along any further axis.
     """
     space, model = value.space, value.model
-    if space.count > 1 and weights["size"]:
+    if space.count > 1 and weights["size"] and not more:
         edges = [edges[0], _subdivided(value, weights, edges)]
-    rules = [
-        points_between(grading, x, order) for grading, x in zip(space.gradings, edges, strict=True)
-    ]
-    across, widths = [x for x, _ in rules[1:]], rules[1][1] if rules[1:] else np.ones(1)
+    pairs = zip(space.gradings, edges, strict=False)
+    rules = [*(points_between(grading, x, order) for grading, x in pairs), *more]
+    across, widths = _product(rules[1:])
     lines = np.tile(edges[0], (widths.size, 1))
 
     def stays(points: Points) -> np.ndarray:
@@ -131,7 +139,7 @@ def population(
 
     if weights["size"]:
         lines = np.sort(np.hstack([lines, _cuts(stays, edges[0], across, LAYER)]))
-    if space.still == [True]:
+    if space.still[: space.count] == [True]:
         # Where the drift turns, the density ends, and may be infinite.
         turns = _cuts(rises, edges[0][1:-1], across, np.append(LAYER, -LAYER))
         lines = np.sort(np.hstack([lines, turns]))
@@ -149,8 +157,7 @@ def population(
         return [found[0]._replace(sizes=np.broadcast_to(sizes[keep], found[0].place.shape))]
     for kind, (state, side) in enumerate(model.atoms.values(), 1):
         axis = model.dimensions.index(state)
-        along, sizes = rules[1 - axis] if space.count > 1 else (np.zeros(1), np.ones(1))
-        points = [along] * space.count
-        points[axis] = np.full(along.size, model.box[state][side])
+        points, sizes = _product([*rules[:axis], *rules[axis + 1 :]])
+        points.insert(axis, np.full(sizes.size, model.box[state][side]))
         found.append(cohort(value, weights, points, sizes, kind))
     return found

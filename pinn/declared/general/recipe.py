@@ -43,7 +43,7 @@ class GeneralRecipe(Successor):
         self.value = GeneralValue(self.space)
         self.hjb = Hjb(self.value)
         self.density = GeneralDensity(
-            self.value, self._tensors(self._start(np.random.default_rng(0)))
+            self.value, self.tensors(self._start(np.random.default_rng(0)))
         )
         one = len(marks) == 1
         self.tolerances = (
@@ -61,9 +61,6 @@ class GeneralRecipe(Successor):
             return super().fingerprint()
         return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
 
-    def _tensors(self, arrays: dict[str, np.ndarray | float]) -> Weights:
-        return {name: self.tensor(x) for name, x in arrays.items()}
-
     def _start(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         scale, networks = self.value.first_scale, (self.value.network, self.value.level_network)
         found = {"scale": scale, "floor": 0.1 * scale, "size": 0.0, "log_mass": 0.0, "begun": 0.0}
@@ -80,12 +77,12 @@ class GeneralRecipe(Successor):
 
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
         """From far off, v could end on another solution of the HJB, so the opening is repeated."""
-        if not self.fits(weights, self._tensors(self.initial(rng))):
+        if not self.fits(weights, self.tensors(self.initial(rng))):
             return None
         is_near = self.hjb.check(weights, rng, 2000)["hjb"] < NEAR[bool(self.model.controls)]
         if is_near and bool(weights["size"]) == self.value.has_level:
             return weights
-        return weights | self._tensors(
+        return weights | self.tensors(
             dict.fromkeys(("begun", "size", "value_reached", "density_reached"), 0.0)
         )
 
@@ -187,7 +184,7 @@ class GeneralRecipe(Successor):
             0,
             lambda weights, rng: nothing,
             needed=needed,
-            prepare=lambda weights, rng: weights | self._tensors(new(weights, rng)),
+            prepare=lambda weights, rng: weights | self.tensors(new(weights, rng)),
         )
 
     def _value_rounds(self, turns: range) -> list[Stage]:
@@ -245,7 +242,7 @@ class GeneralRecipe(Successor):
         ]
 
     def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        return weights | self._tensors({"value_reached": 0.0, "density_reached": 0.0})
+        return weights | self.tensors({"value_reached": 0.0, "density_reached": 0.0})
 
     def corrected(self, weights: Weights, correct: Correct) -> Weights:
         problem = partial(self.hjb.problem, count=3 * self.default_size().points)

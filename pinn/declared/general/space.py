@@ -73,10 +73,20 @@ class Space:
         terms = hamiltonian.best(*Place(self, points).first_choice, reach=self.farthest)
         return bool(((1 - 2 * side) * terms[hamiltonian.row[role]] < 0).any())
 
+    def states_at(self, points: Points) -> dict[str, np.ndarray]:
+        """What the model's functions are called with, in every regime in turn."""
+        model, regimes = self.model, self.regimes
+        found = {
+            state: np.tile(x, len(regimes)) for state, x in zip(model.box, points, strict=False)
+        }
+        for k, (state, values) in enumerate(model.regimes.items()):
+            found[state] = np.repeat([values[each[k]] for each in regimes], points[0].size)
+        return found
+
     def draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         ridges = [x for x in self.ridges if x.crossed.any()]
         shares = lattice(count - count // 4 * len(ridges), rng, self.count)
-        parts = [[grading.place(x) for grading, x in zip(self.gradings, shares, strict=True)]]
+        parts = [[grading.place(x) for grading, x in zip(self.gradings, shares, strict=False)]]
         parts += [ridge.beside(lattice(count // 4, rng)) for ridge in ridges]
         return list(np.concatenate(parts, axis=1))
 
@@ -85,6 +95,10 @@ class Space:
         found = [grading.place(shares) for grading in self.gradings]
         found[axis] = np.full(shares.size, self.gradings[axis].marks.ends[side].at)
         return found
+
+    def corners(self) -> list[np.ndarray]:
+        """Of the box, along every axis."""
+        return list(np.transpose(list(product(*((x.low, x.high) for x in self.gradings)))))
 
     def _moves(self) -> np.ndarray:
         """Each direction's move along each state, in units of the ranges."""
@@ -106,24 +120,26 @@ class Space:
             for x, g in zip(points, self.gradings, strict=True)
         ]
         middle = function(centre)
-        for move in self._moves() * step * 0.999:
+        shifts = [(x - y) / g.span for x, y, g in zip(points, centre, self.gradings, strict=True)]
+        for axes, move in zip(self.directions, self._moves() * step * 0.999, strict=True):
             below, above = (
                 function([x + sign * d for x, d in zip(centre, move, strict=True)])
                 for sign in (-1, 1)
             )
-            found.append(
-                [
-                    (above - below) / (2 * 0.999 * step),
-                    (above - 2 * middle + below) / (0.999 * step) ** 2,
-                ]
-            )
+            bend = (above - 2 * middle + below) / (0.999 * step) ** 2
+            # On an end, the slope is carried back from the centre.
+            back = bend * shifts[axes[0]] * (len(axes) == 1)
+            found.append([(above - below) / (2 * 0.999 * step) + back, bend])
         return self._jet(function(points), *np.swapaxes(found, 0, 1))
+
+    def coordinate(self, axis: int, points: Points) -> Jet:
+        first = np.repeat(self._moves()[:, [axis]], points[axis].size, 1)
+        return self._jet(points[axis], first, 0 * first)
 
     def inputs(self, points: Points) -> list[Jet]:
         found = []
-        for x, moves, grading in zip(points, self._moves().T, self.gradings, strict=True):
-            first = np.repeat(moves[:, None], x.size, 1)
-            found += grading.value_inputs(self._jet(x, first, 0 * first))
+        for axis, grading in enumerate(self.gradings[: self.count]):
+            found += grading.value_inputs(self.coordinate(axis, points))
         for ridge in self.ridges:
             drift = self.by_differences(ridge.at, points)
             found.append((drift / ridge.blur).asinh() * 0.4)
@@ -157,16 +173,7 @@ class Place:
     def __init__(self, space: Space, points: Points) -> None:
         self.space, self.model, self.points = space, space.model, points
         self.shape = len(space.regimes), points[0].size
-        self.states, self._known = self._named(points), dict[str, np.ndarray]()
-
-    def _named(self, points: Points) -> dict[str, np.ndarray]:
-        model, regimes = self.model, self.space.regimes
-        found = {
-            state: np.tile(x, len(regimes)) for state, x in zip(model.box, points, strict=True)
-        }
-        for k, (state, values) in enumerate(model.regimes.items()):
-            found[state] = np.repeat([values[each[k]] for each in regimes], points[0].size)
-        return found
+        self.states, self._known = space.states_at(points), dict[str, np.ndarray]()
 
     @cached_property
     def inputs(self) -> list[Jet]:
@@ -179,7 +186,9 @@ class Place:
     @cached_property
     def exit_value(self) -> Jet:
         def values(points: Points) -> np.ndarray:
-            return self.model.evaluate("exit_value", self._named(points)).reshape(self.shape)
+            return self.model.evaluate("exit_value", self.space.states_at(points)).reshape(
+                self.shape
+            )
 
         return self.space.by_differences(values, self.points)
 
@@ -239,6 +248,8 @@ class Place:
         for role, start, end in self.links:
             switches[start, end] = term(role)[start]
         drift = [term(f"drift['{x}']") for x in model.box]
+        # Time may be one more axis.
+        drift += [np.ones(self.shape)] * (len(self.points) - len(drift))
         controls = {name: term(name) for name in model.controls}
         return Motion(
             term("payoff"), term("discount"), term("death"), drift, diffusion, switches, controls

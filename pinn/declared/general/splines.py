@@ -1,7 +1,6 @@
 """Cubic B-splines on a tensor grid, as test functions, and Gauss points between their knots."""
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -53,14 +52,18 @@ class Splines:
         """The splines that reach each point, and their derivatives along some axes."""
         indices, values = zip(*(self._along(axis, x) for axis, x in enumerate(points)), strict=True)
 
-        def product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-            return (one[:, :, None] * other[:, None]).reshape(len(one), 16)
+        def joined(join: Callable[..., np.ndarray], parts: Sequence[np.ndarray]) -> np.ndarray:
+            found = parts[0]
+            for part in parts[1:]:
+                found = join(found[:, :, None], part[:, None]).reshape(
+                    len(part), 4 * found.shape[1]
+                )
+            return found
 
-        index = indices[0]
-        if len(points) > 1:
-            index = (index[:, :, None] * self.shape[1] + indices[1][:, None]).reshape(-1, 16)
+        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        index = joined(np.add, list(map(np.multiply, indices, strides)))
         return index, {
-            axes: reduce(product, [x[axes.count(k)] for k, x in enumerate(values)])
+            axes: joined(np.multiply, [x[axes.count(k)] for k, x in enumerate(values)])
             for axes in derivatives
         }
 

@@ -79,12 +79,10 @@ class SystemRecipe(Recipe):
         """The numbers at which a range closed are kept, since that may be why all starts fail."""
         has_shrunk = self.checks.widths(weights).min() < 0.1
         kept = list(self.learned(weights).values()) if has_shrunk else weights["narrowest"].tolist()
-        return {
-            k: self.tensor(x) for k, x in (self._start(numbers, rng) | {"narrowest": kept}).items()
-        }
+        return self.tensors(self._start(numbers, rng) | {"narrowest": kept})
 
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
-        initial = {name: self.tensor(x) for name, x in self.initial(rng).items()}
+        initial = self.tensors(self.initial(rng))
         if weights.keys() != initial.keys() or not self.fits(weights, initial):
             return None
         return weights if self.checks.misfit(weights) < 0.05 else None
@@ -180,7 +178,7 @@ class SystemRecipe(Recipe):
         named = self.equations.named(shares, terms, numbers)
         found = {k: x for k, x in named.items() if k in model.terms}
         found |= self.equations.defined_fields(shares, terms, numbers)
-        return {k: self.tensor(x) for k, x in found.items()}
+        return self.tensors(found)
 
     def dataset(self, weights: Weights) -> xr.Dataset:
         axes = [x.nodes(OUTPUT_CELLS[self.space.count]) for x in self.space.axes]

@@ -1,0 +1,1 @@
+"""The recipe of a `Transition`: the general one, with time as one more axis."""
