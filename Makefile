@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := models gallery data fd pinn sweep compare estimate cli
 
-.PHONY: install demo test lint suite slow-tests references paper-tables benchmarks
+.PHONY: install demo test lint suite slow-tests references paper-tables gallery docs benchmarks
 
 install: .venv/installed
 
@@ -40,6 +40,13 @@ references: install
 paper-tables: install
 	$(BIN)/python benchmarks/paper_tables.py
 
+gallery: install
+	$(BIN)/python benchmarks/gallery_page.py
+
+docs: install
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs out/site
+
 benchmarks: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
-	for script in classical households stated_errors audit many_states gallery systems pinn_accuracy estimation race peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done
+	for script in classical households stated_errors audit many_states gallery systems transitions pinn_accuracy estimation race peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done

@@ -47,6 +47,8 @@ class Unbounded(Protocol):
     @property
     def focus_box(self) -> Box: ...
     @property
+    def extent(self) -> Box: ...
+    @property
     def regimes(self) -> Mapping[str, Discrete]: ...
     @property
     def controls(self) -> Mapping[str, Any]: ...
@@ -61,7 +63,7 @@ class Unbounded(Protocol):
 
 def escape(state: str) -> str:
     return (
-        f"There is no stationary density: {state} wanders off to infinity, or its tail is too "
+        f"There is no stationary density: {state} wanders off for good, or its tail is too "
         "heavy to be cut."
     )
 
@@ -157,6 +159,21 @@ def _moves_alone(model: Unbounded, state: str) -> bool:
     return not np.ptp(model.scope.evaluate(f"drift['{state}']", points))
 
 
+def _sinks(model: Unbounded, state: str, side: int) -> bool:
+    """Whether a state tends to zero on the other side, as a share with much volatility does."""
+    if model.extent[state][1 - side] or "entry" in model.scope.needs:
+        return False
+    near = model.focus_box[state][side] * np.array([1e-9, 1e-8])
+    at = _line(model, state, near, 0.0)
+    with np.errstate(all="ignore"):
+        drift, volatility = (
+            model.scope.evaluate(f"{role}['{state}']", at) / near
+            for role in ("drift", "volatility")
+        )
+    is_geometric = all(np.isclose(x[0], x[1], 1e-3, 1e-12) for x in (drift, volatility))
+    return bool(is_geometric and drift[0] < volatility[0] ** 2 / 2)
+
+
 def _steered_cut(model: Unbounded, state: str, side: int) -> Cut:
     """The control keeps the state inside, since it would exploit the free push of a wall."""
     low, high = model.focus_box[state]
@@ -184,6 +201,8 @@ def cut_of(model: Unbounded, state: str, side: int) -> Cut:
             for x in product(*model.regimes.values())
         ]
     )
+    if model.cut_horizon < np.inf and model.is_infinite(state, side) and _sinks(model, state, side):
+        for_g = for_g * np.nan
     if model.is_infinite(state, side):
         reach = float(min(np.nanmax([*for_v, *for_g, high - low]) * model.cut_depth, finite.min()))
         reach = reach or high - low

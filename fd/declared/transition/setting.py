@@ -48,6 +48,8 @@ class TooCoarse(NotConverged):
 
 def _start(model: Transition, tolerance: float | None) -> Cuts | str:
     """The first steady state, or why it gives no distribution."""
+    if model.terminal is not None and model.no_start and not model.prices:
+        return model.no_start
     try:
         cuts = ladders_for(model.before, tolerance)[0]
     except (InputError, SolveError) as error:

@@ -11,6 +11,7 @@ from ...bank import Bank
 from ...bank_equilibrium import as_equilibrium
 from ...contract import TIME, Answer, Outline
 from ...errors import InputError, require_choice
+from ...exits import ONLY_EXIT
 from ...parameters import POSITIVE
 from ..declaration import Declaration, by_name, require_distinct
 from ..diffusion import Diffusion
@@ -34,6 +35,11 @@ def _economy(model: Economy | Bank, values: Mapping[str, float]) -> Economy:
     own = model.to_dict() if model.parameter_table else {}
     model = model.replace(**{name: x for name, x in values.items() if own.get(name, x) != x})
     return as_equilibrium(model) if isinstance(model, Bank) else model
+
+
+def _leaves(agents: Diffusion) -> bool:
+    absorbs = any(isinstance(agents.end(*end), Value) for end in agents.ends)
+    return absorbs or agents.death is not None or agents.exit_value is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +146,16 @@ class Transition(Declaration):
         """The model at the paths' last values."""
         return _economy(self.model, Declaration.to_dict(self) | self.values_at(self.length))
 
+    @cached_property
+    def no_start(self) -> str | None:
+        """Why there is no distribution at time zero, if the declaration alone shows it."""
+        agents = agents_of(self.before)
+        if not isinstance(self.before, Equilibrium) and agents.entry is None and _leaves(agents):
+            return ONLY_EXIT
+        return (
+            agents if self.terminal is None else agents.copy_with(cut_horizon=self.length)
+        ).escapes
+
     @property
     def returns(self) -> bool:
         """Whether the economy ends as it began."""
@@ -182,11 +198,7 @@ class Transition(Declaration):
 
     @property
     def changes_mass(self) -> bool:
-        agents = self.agents
-        absorbs = any(isinstance(agents.end(*end), Value) for end in agents.ends)
-        return absorbs or any(
-            x is not None for x in (agents.entry, agents.exit_value, agents.death)
-        )
+        return self.agents.entry is not None or _leaves(self.agents)
 
     @property
     def inherited(self) -> list[str]:

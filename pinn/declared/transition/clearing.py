@@ -25,6 +25,8 @@ RIDGE = 1e-5
 SMOOTHING = 0.04
 """About the relative error of the slopes. A total that a price moves only by accumulation, such as
 wealth, would turn that into a step that zigzags."""
+NOISE = 3e-6
+"""A gap is not chased if a lasting change of the prices by this share would close it."""
 
 
 class Gaps:
@@ -108,18 +110,24 @@ class Gaps:
             columns.append((self._moved(moved, weights | {NAME + CHANGE: total}) - unmoved) / step)
         return np.transpose(columns)
 
-    def step(self, slopes: np.ndarray, smoothing: float = SMOOTHING) -> tuple[np.ndarray, float]:
+    def step(self, slopes: np.ndarray, caution: float = 1.0) -> tuple[np.ndarray, float]:
         """Newton's, with a penalty on its bends; and its size over the prices' responses."""
         now, path = self.economy.coefficients, self.economy.path
         units = np.tile(path.quotes.sizes(now[-1]), path.size)
         by_condition = (slopes * units).reshape(path.size, now.shape[1], -1)
         norms = np.tile(np.linalg.norm(by_condition, axis=(0, 2)) + 1e-300, path.size)
         matrix, bends = slopes * units / norms[:, None], np.kron(path.bends, np.eye(now.shape[1]))
-        penalty = smoothing * (np.abs(bends) @ np.linalg.norm(matrix, axis=0))[:, None] * bends
-        gaps = np.append(self.values / norms, np.zeros(len(bends)))
+        # The column of a short spline is faint, but its error is not.
+        columns = np.linalg.norm(matrix, axis=0).reshape(now.shape)
+        columns = (columns + 0.01 * columns.max(axis=0)).ravel()
+        penalty = caution * SMOOTHING * (np.abs(bends) @ columns)[:, None] * bends
+        noise = caution * NOISE * np.tile(np.abs(by_condition).sum(axis=2).max(axis=0), path.size)
+        gaps = np.append(
+            (self.values - self.values.clip(-noise, noise)) / norms, np.zeros(len(bends))
+        )
         step = -units * np.linalg.lstsq(np.vstack([matrix, penalty]), gaps, 1e-12)[0]
         step, basis = step.reshape(now.shape), path.basis(self.rule[0])
         quotes = basis @ (now + step)
         # Without a shock, the networks' own error is all that moves the prices.
-        responses = path.quotes.responses(quotes) + 1e-3 * path.quotes.sizes(quotes[-1])
+        responses = path.quotes.responses(quotes) + 5e-3 * path.quotes.sizes(quotes[-1])
         return step, float((np.abs(basis @ step) / responses).max())

@@ -44,6 +44,10 @@ class Economy:
             self.value, self._weights, last, given.start, self.path.edges, given.size
         )
 
+    def residuals(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
+        found = self.hjb.check(weights, rng)
+        return found | self.density.check(weights, rng) if self.given.start else found
+
     def entrant_value(self, weights: Weights, rule: Rule) -> dict[str, np.ndarray]:
         if self.value.model.entry is None:
             return {}

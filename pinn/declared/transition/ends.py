@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ....models import Diffusion, Equilibrium, Transition, Value
-from ....models.declared.equilibrium import agents_of
+from ....models import Diffusion, Equilibrium, Transition
 from ....models.declared.landmarks import landmarks_of
 from ....models.declared.transition.results import require_inside
-from ....models.exits import ONLY_EXIT
 from ...core.network import Weights
 from ...core.recipe import Correct, Stage, to_numpy
 from ...core.settings import Settings
@@ -27,16 +25,6 @@ UNSEEN = 1e-5
 
 def general(agents: Diffusion, settings: Settings, is_priced: bool) -> GeneralRecipe:
     return GeneralRecipe(agents, landmarks_of(agents, not is_priced), settings, Unknowns())
-
-
-def no_density(model: Transition) -> str | None:
-    """Why nothing starts at time zero, if the declaration alone shows it."""
-    agents = agents_of(model.before)
-    absorbs = any(isinstance(agents.end(*end), Value) for end in agents.ends)
-    leaves = absorbs or agents.death is not None or agents.exit_value is not None
-    if agents.entry is None and leaves and not isinstance(model.before, Equilibrium):
-        return ONLY_EXIT
-    return agents.escapes
 
 
 class SteadyState:

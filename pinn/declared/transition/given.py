@@ -11,7 +11,7 @@ from ...core.settings import Settings, Size
 from ..general.recipe import GeneralRecipe
 from . import terminal
 from .balance import Start
-from .ends import AFTER, BEFORE, SteadyState, general, no_density
+from .ends import AFTER, BEFORE, SteadyState, general
 from .space import Timing
 
 NO_START = (
@@ -40,7 +40,7 @@ class Ends:
         model = self.model
         self.after = SteadyState(model.after, settings, AFTER) if model.terminal is None else None
         self.before = self.after if model.returns and self.after else None
-        if not (self.before or no_density(model)):
+        if not (self.before or model.no_start):
             self.before = SteadyState(model.before, settings, BEFORE)
         self.all = list(dict.fromkeys(filter(None, (self.before, self.after))))
 
@@ -55,7 +55,7 @@ class Ends:
 
     def _missing_density(self, weights: Weights) -> str | None:
         if not self.before:
-            return no_density(self.model)
+            return self.model.no_start
         is_needed = self.model.prices or self.before is self.after
         if not (is_needed or self.before.has_converged(weights)):
             return NO_START

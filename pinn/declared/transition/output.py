@@ -137,4 +137,5 @@ def answer(
         is_sudden = first[own["exits"] > 0].sum() > SUDDEN * first.sum()
         moments[:1] = [(0.0, own, scalars, first), *later * bool(is_sudden)]
     found = over_time([x[0] for x in moments], [at(*x) for x in moments])
-    return with_steady_states(model, found, steady, UNSETTLED)
+    # While the prices are far from clearing, a gap at the horizon says nothing of it.
+    return with_steady_states(model, found, steady, max(UNSETTLED, 5 * float(weights["move"])))

@@ -20,13 +20,13 @@ from ...core.unknowns import Unknowns
 from .. import levels
 from ..general.recipe import REACHES
 from . import density, errors, output, value
-from .clearing import SMOOTHING, Gaps
+from .clearing import Gaps
 from .economy import Economy
 from .ends import AFTER, BEFORE
 from .given import Ends, Given
 from .paths import PricePath
 
-ROUNDS = 12
+ROUNDS, RETRIES = 12, 2
 CELLS, FINER = 12, 1.5
 """Of the splines in time, and the factor by which a correction has more."""
 CLOSE = {1: 5e-3, 2: 2e-2}
@@ -146,7 +146,7 @@ class TransitionRecipe(Recipe):
     def _hjb(self, weights: Weights, rng: np.random.Generator, reach: float | None = None) -> Any:
         return self.economy(weights).hjb.problem(weights, rng, self.size.points, reach)
 
-    def _opening(self) -> list[Stage]:
+    def _opening(self, needed: Callable[[Weights], bool], spare: bool = False) -> list[Stage]:
         """A terminal value may be far from v, so the controls are set free by degrees."""
         return [
             Stage(
@@ -156,12 +156,16 @@ class TransitionRecipe(Recipe):
                 partial(self._hjb, reach=reach),
                 self.effort,
                 damping_floor=0.01,
+                needed=needed,
+                spare=spare,
             )
             for reach in REACHES[1:-1]
             if self.model.agents.controls and not self.ends.after
         ]
 
-    def _training(self, share: float, turn: int, needed: Callable[[Weights], bool]) -> list[Stage]:
+    def _training(
+        self, share: float, needed: Callable[[Weights], bool], spare: bool = False
+    ) -> list[Stage]:
         def kfe(weights: Weights, rng: np.random.Generator) -> Any:
             return self.economy(weights).density.problem(weights, rng)
 
@@ -175,7 +179,7 @@ class TransitionRecipe(Recipe):
                 2 * self.effort,
                 damping_floor=0.03,
                 needed=needed,
-                spare=turn > 3,
+                spare=spare,
             ),
             Stage(
                 "density",
@@ -185,13 +189,16 @@ class TransitionRecipe(Recipe):
                 5 * self.effort,
                 prepare=lambda weights, rng: self.economy(weights).density.refreshed(weights, rng),
                 needed=lambda weights: needed(weights) and bool(self.given(weights).start),
-                spare=turn > 3,
+                spare=spare,
             ),
         ]
 
     def stages(self) -> Sequence[Stage]:
         def is_phase(phase: int, weights: Weights) -> bool:
             return bool(weights[PHASE] == phase)
+
+        def always(weights: Weights) -> bool:
+            return True
 
         def is_open(weights: Weights) -> bool:
             return bool(
@@ -202,13 +209,29 @@ class TransitionRecipe(Recipe):
         for phase, end in enumerate(self.steady or [None]):
             found += end.stages(partial(is_phase, phase), self._active) if end else []
             found.append(self._change(self._next_phase, partial(is_phase, phase), "start"))
-        found += self._opening() + self._training(
-            0.15 if self.model.prices else 0.5, 0, lambda weights: True
-        )
+        share = 0.15 if self.model.prices else 0.5
+        found += self._opening(always) + self._training(share, always)
         for turn in range(ROUNDS * bool(self.model.prices)):
             found.append(self._change(self._cleared, is_open, "prices"))
-            found += self._training(0.1, turn, is_open)
-        return found + self._training(0.15 if self.model.prices else 0.5, 0, lambda weights: True)
+            found += self._training(0.1, is_open, turn > 3)
+        found += self._training(share, always)
+        for _ in range(RETRIES):
+            found += self._opening(partial(self._is_near_miss, ["hjb"], np.inf), True)
+            found += self._training(
+                share,
+                partial(
+                    self._is_near_miss,
+                    ["hjb", "boundary", "kfe"],
+                    5 if self.model.prices else np.inf,
+                ),
+                True,
+            )
+        return found
+
+    def _is_near_miss(self, names: Sequence[str], most: float, weights: Weights) -> bool:
+        """Whether one of these residuals is above its tolerance, and none `most` times that."""
+        found = self.economy(weights).residuals(weights, np.random.default_rng(0))
+        return 1 < max(found.get(x, 0) / self.tolerances[x] for x in names) < most
 
     def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
         return weights | self.tensors({"move": np.inf if self.model.prices else 0.0})
@@ -241,7 +264,7 @@ class TransitionRecipe(Recipe):
         gaps = Gaps(self.economy(weights), weights, np.random.default_rng(0))
         if not np.isfinite(gaps.values.sum() + (slopes := gaps.slopes()).sum()):
             return None
-        step = gaps.step(slopes, SMOOTHING / 2)[0]
+        step = gaps.step(slopes, caution=0.5)[0]
         return self._trained(weights | {"coefficients": self.tensor(fitted + step)}, correct)
 
     def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
@@ -257,9 +280,7 @@ class TransitionRecipe(Recipe):
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """`prices` is the move that the conditions still call for, over the prices' responses."""
         economy = self.economy(weights := self._ready(weights))
-        found = economy.hjb.check(weights, rng)
-        if economy.given.start:
-            found |= economy.density.check(weights, rng)
+        found = economy.residuals(weights, rng)
         if self.model.prices:
             found["prices"] = np.inf
             if (

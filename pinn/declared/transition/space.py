@@ -15,7 +15,7 @@ from ..general.space import Space
 from ..sites import Points
 from .paths import over_dates
 
-DATES = 48
+DATES = 192
 """In one draw of points."""
 
 

@@ -1,0 +1,131 @@
+"""Transitions and finite horizons: speed, stated errors against true ones, and the PINN."""
+
+import numpy as np
+from common import best_effort, choose, one_core_each, peak_bytes, publish, timed
+from known_transitions import EXACT, FAMILIES, Known, black_scholes, draw, errors_of
+
+from macropinn import data, fd, models, pinn
+
+DRAWS, NETWORK_DRAWS = range(3000, 3006), range(3000, 3002)
+
+
+def _reform(name, parameter, factor, horizon):
+    old = models.by_name(name)
+    new = old.replace(**{parameter: factor * getattr(old, parameter)})
+    return models.Transition(new, horizon, start=old)
+
+
+def _european():
+    put = models.by_name("american_put")
+    model = put.copy_with(model=put.model.copy_with(exit_value=None))
+    return Known(model, lambda t, s: black_scholes("put", s, put.T - t, put.K, put.r, put.sigma))
+
+
+CASES = {
+    "bank_reform": lambda: Known(models.by_name("bank_reform")),
+    "aiyagari_shock": lambda: Known(models.by_name("aiyagari_shock")),
+    "american_put": lambda: Known(models.by_name("american_put")),
+    "the European put": _european,
+    "huggett, limit twice as loose": lambda: Known(_reform("huggett", "a_min", 2, 200)),
+    "hopenhayn, fixed cost up 20%": lambda: Known(_reform("hopenhayn", "c_f", 1.2, 300)),
+}
+
+
+def _finer(known, solution):
+    """With half the steps, where there is no formula."""
+    if known.v or known.series:
+        return None
+    grid = data.summary(solution)["settings"]["grid"]
+    return fd.solve(known.model, grid=[2 * n - 1 for n in grid]) if len(grid) < 3 else None
+
+
+def _worst(errors):
+    """Of v, and of the responses."""
+    responses = [x for name, x in errors.items() if name != "v"]
+    return [errors.get("v"), max(responses, default=None)]
+
+
+def _case(name):
+    known = CASES[name]()
+    solution, seconds = timed(fd.solve, known.model, repeats=1 if "bank" in name else 3)
+    memory, about = peak_bytes() / 1e9, data.summary(solution)
+    finer, residuals = _finer(known, solution), about["residuals"]
+    errors = [
+        f"{x[0]:.0e} ({x[1]:.0e})" if x else "" for x in _worst(errors_of(solution, known, finer))
+    ]
+    misses = [abs(float(solution[x][-1]) / solution[x].after - 1) for x in known.model.prices]
+    gaps = [x for name, x in residuals.items() if name.startswith("condition")]
+    checks = [residuals.get("mass_balance"), max(gaps, default=None), max(misses, default=None)]
+    shown = ["" if x is None else f"{x:.0e}" for x in checks]
+    return [name, f"{seconds:.2g}", f"{memory:.1f}", *errors, *shown]
+
+
+def classical():
+    header = ["case", "s", "GB", "v", "worst response", "mass lost", "conditions", "last prices"]
+    publish("transitions", header, list(one_core_each(_case, list(CASES))))
+
+
+def _on_dates(job):
+    name, dates = job
+    model = models.by_name(name)
+    fd.solve(model, grid=(33, 257))
+    before = peak_bytes()
+    seconds = timed(fd.solve, model, grid=(dates, 1025))[1]
+    return f"{seconds:.2g} s, {(peak_bytes() - before) / 1e6:.0f} MB"
+
+
+def scaling():
+    counts, names = [129, 257, 513, 1025], ["american_put", "aiyagari_shock"]
+    rows = [[x, *one_core_each(_on_dates, [(x, n) for n in counts])] for x in names]
+    publish("transitions_scaling", ["dates", *map(str, counts)], rows)
+
+
+def _drawn(job):
+    method, family, seed = job
+    known = draw(family, seed)
+    try:
+        if method == "fd":
+            solution = fd.solve(known.model)
+            reference = _finer(known, solution)
+        else:
+            solution = best_effort(pinn.solve, known.model, progress=False)
+            reference = None if known.v or known.series else fd.solve(known.model)
+    except models.SolveError:
+        return None
+    if not solution.converged:
+        return None
+    warned = bool(data.summary(solution)["warnings"])
+    return errors_of(solution, known, reference), warned, solution.seconds
+
+
+def _families(method, families, seeds):
+    found = one_core_each(_drawn, [(method, x, seed) for x in families for seed in seeds])
+    rows = []
+    for family in families:
+        runs = list(filter(None, (next(found) for _ in seeds)))
+        row = [family, f"{len(runs)} of {len(seeds)}"]
+        if not runs:
+            rows.append(row + [""] * 6)
+            continue
+        errors, warned, seconds = zip(*runs, strict=True)
+        true, stated = np.transpose([x for each in errors for x in each.values()])
+        for column in zip(*map(_worst, errors), strict=True):
+            row.append(f"{max(filter(None, column))[0]:.0e}" if any(column) else "")
+        inside = f"{(true <= stated).sum()} of {true.size}"
+        ratio = f"{np.median(stated / true):.1f}"
+        rows.append([*row, inside, ratio, sum(warned), f"{max(seconds):.2g}"])
+    header = ["family", "solved", "worst v", "worst response", "inside", "median stated / true"]
+    publish(f"transitions_{method}", [*header, "warned", "longest s"], rows)
+
+
+def stated():
+    _families("fd", [x for x in FAMILIES if x != "space"], DRAWS)
+
+
+def networks():
+    exact = [x.__name__ for x in EXACT if x.__name__ not in ("plane", "space")]
+    _families("pinn", ["aiyagari", "huggett", "hopenhayn", "american", *exact], NETWORK_DRAWS)
+
+
+if __name__ == "__main__":
+    choose([classical, scaling, stated, networks])
