@@ -40,9 +40,9 @@ def _table(header, rows):
 
 def _save(figure, name):
     """With a palette, the images take a quarter of the space."""
-    (folder := DOCS / "images/gallery").mkdir(exist_ok=True)
+    (path := DOCS / f"images/{name}.png").parent.mkdir(exist_ok=True)
     picture = Image.open(io.BytesIO(figures.render(figure, "png"))).convert("RGB")
-    picture.quantize(128, Image.Quantize.FASTOCTREE).save(folder / f"{name}.png", optimize=True)
+    picture.quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 def _compared(model, reference, network):
@@ -96,7 +96,7 @@ def _section(name):
         table, (caption, figure) = _compared(model, reference, network)
         if not network.converged:
             _, caption, figure = figures.of_solution(reference, "classical")[0]
-    _save(figure, name)
+    _save(figure, f"gallery/{name}")
     code = (
         f"<details><summary>The declaration</summary>\n\n```python\n{about.equations.strip()}\n```"
         f"\n\n</details>\n\nThe whole file is [gallery/{name}.py](../gallery/{name}.py)."
@@ -110,6 +110,13 @@ def _section(name):
         code if about.code else "[Its equations](models.md) have a page of their own.",
     ]
     return "\n\n".join(parts) + "\n"
+
+
+def _readme():
+    """The figure of the README's own model."""
+    code = re.findall(r"```python(.*?)```", (DOCS.parent / "README.md").read_text("utf-8"), re.S)
+    exec(code[0], made := {})
+    _save(figures.fields(measure(made["network"], made["reference"], "PINN")), "readme")
 
 
 def main(chosen):
@@ -130,3 +137,4 @@ def main(chosen):
 
 if __name__ == "__main__":
     main(sys.argv[1:])
+    _readme()

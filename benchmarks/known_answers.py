@@ -6,6 +6,7 @@ The answers share no code with the solvers: they are closed forms, or integrals 
 from dataclasses import dataclass, field
 
 import numpy as np
+from common import drawing
 from scipy.optimize import brentq
 from scipy.special import betainc, gammainc
 
@@ -472,5 +473,4 @@ FAMILIES = {
 }
 
 
-def draw(family, seed):
-    return FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+draw = drawing(FAMILIES)

@@ -5,6 +5,7 @@ As in known_answers.py, no answer shares code with the solvers.
 
 import households
 import numpy as np
+from common import drawing
 from known_answers import Known, between, distribution, integral
 from scipy.integrate import solve_bvp
 from scipy.interpolate import CubicSpline
@@ -306,5 +307,4 @@ FAMILIES = {
 }
 
 
-def draw(family, seed):
-    return FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+draw = drawing(FAMILIES)

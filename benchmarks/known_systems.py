@@ -5,6 +5,7 @@ from functools import partial
 
 import known_answers
 import numpy as np
+from common import drawing
 from known_answers import Known, between
 from known_choices import around
 from scipy.integrate import solve_ivp
@@ -255,5 +256,4 @@ FAMILIES = {
 } | {f"{name}_restated": partial(restated, name) for name in RESTATED}
 
 
-def draw(family, seed):
-    return FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+draw = drawing(FAMILIES)

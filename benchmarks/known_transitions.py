@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from common import drawing
 from scipy.integrate import solve_bvp, solve_ivp
 from scipy.special import ndtr
 
@@ -303,8 +304,7 @@ EXACT = [european, turnover, regimes, regulator, merton, market, plane, space]
 FAMILIES = {x.__name__: x for x in (*EXACT, aiyagari, huggett, hopenhayn, american)}
 
 
-def draw(family, seed):
-    return FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+draw = drawing(FAMILIES)
 
 
 def errors_of(solution, known, finer=None):

@@ -1,6 +1,7 @@
 """Textbook models with known values, on the infinite ranges on which they are written down."""
 
 import numpy as np
+from common import drawing
 from known_answers import Known, between
 
 from macropinn.models import Control, Diffusion, Slope
@@ -146,5 +147,4 @@ FAMILIES = {
 }
 
 
-def draw(family, seed):
-    return FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+draw = drawing(FAMILIES)

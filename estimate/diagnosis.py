@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import chi2
 
+from ..models.errors import listed
 from .inference import p_value, reaches_targets
 from .problem import Problem, Trial
 
@@ -46,7 +47,7 @@ def best_of(problem: Problem, trials: Sequence[Trial]) -> Trial:
 
 
 def _listed(problem: Problem, trial: Trial) -> str:
-    return ", ".join(f"{name} = {x:.6g}" for name, x in problem.named(trial.path[-1]).items())
+    return listed(problem.named(trial.path[-1]))
 
 
 def _gaps(problem: Problem, moments: np.ndarray, against: np.ndarray) -> str:
@@ -99,15 +100,12 @@ def failure_of(
 def rivals_of(problem: Problem, trials: Sequence[Trial], best: Trial) -> list[Trial]:
     """One trial for each other minimum that fits as well, to numerical error or sampling noise."""
 
-    def statistic(trial: Trial) -> float:
-        gaps = trial.moments - problem.targets.vector
-        return float(np.square(problem.targets.whitening() @ gaps).sum())
-
     found, least = [best], problem.misfit(best.moments)
     for trial in sorted(trials, key=lambda each: problem.misfit(each.moments)):
         as_good = problem.misfit(trial.moments) < least + tolerance_of(problem, trial)
         if problem.targets.covariance is not None:
-            as_good |= statistic(trial) < statistic(best) + chi2.isf(DOUBTED, len(problem.names))
+            ours, theirs = (problem.targets.distance(x.moments) for x in (trial, best))
+            as_good |= ours < theirs + chi2.isf(DOUBTED, len(problem.names))
         distinct = all(problem.are_apart(each.path[-1], trial.path[-1]) for each in found)
         if as_good and distinct and not trial.failure:
             found.append(trial)

@@ -47,9 +47,7 @@ def distance_test(problem: Problem, moments: np.ndarray, freedom: int) -> dict[s
     """The weighted distance to the targets and its chi-squared p-value; None without errors."""
     if problem.targets.covariance is None or freedom == 0:
         return None
-    statistic = float(
-        np.square(problem.targets.whitening() @ (moments - problem.targets.vector)).sum()
-    )
+    statistic = problem.targets.distance(moments)
     return {
         "statistic": statistic,
         "degrees_of_freedom": freedom,

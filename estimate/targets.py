@@ -73,6 +73,10 @@ class Targets:
             return np.diag(1 / self.sizes)
         return np.linalg.inv(np.linalg.cholesky(self.covariance))
 
+    def distance(self, moments: np.ndarray) -> float:
+        """The GMM objective."""
+        return float(np.square(self.whitening() @ (moments - self.vector)).sum())
+
     def select(self, names: Sequence[str]) -> "Targets":
         chosen = list(
             by_valid_name(dict.fromkeys(names), self.values, "moment among the targets", "moments")

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = Any
-"""A float, a NumPy array, a torch tensor, or a `pinn.jets.Jet` of them."""
+"""A float, a NumPy array, a torch tensor, or a PINN's `Jet` of them."""
 
 
 def _torch_for(*values: Array) -> Any:

@@ -1,7 +1,7 @@
 """The errors a user can meet. Each message names the cause and the way out."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 
@@ -35,6 +35,10 @@ class CannotJudge(SolveError):
 
 class MacropinnWarning(UserWarning):
     """A result stands, with a caveat."""
+
+
+def listed(numbers: Mapping[str, float], digits: int = 6) -> str:
+    return ", ".join(f"{name} = {x:.{digits}g}" for name, x in numbers.items())
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> InputError:

@@ -29,7 +29,10 @@ def transition(
     """
     model = datasets.described(solution)
     if not isinstance(model, Bank):
-        raise InputError("A transition needs a solution of the bank model.")
+        raise InputError(
+            "fd.transition needs a solution of the bank model. For any other, or for prices that "
+            "move, solve a models.Transition."
+        )
     datasets.require_variables(solution, ("exits", "r_l", "m"), "A transition")
     require_count("substeps", substeps, 1, 10**6)
     grid, moments = (

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...models import Equilibrium, NotConverged
 from ...models.declared.landmarks import Landmarks
-from ...models.declared.prices import EDGE, Market, Prices, Root, Search, Totals, listed, spread_out
+from ...models.declared.prices import EDGE, Market, Prices, Root, Search, Totals, spread_out
+from ...models.errors import listed
 from .extrapolation import blended
 from .level import TOLERANCE, Level, solve_on
 from .scheme import Nodes

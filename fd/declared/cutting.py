@@ -61,6 +61,14 @@ def _settled(cuts: Cuts, reason: str) -> Cuts:
     return Cuts(cuts.ladder, own, reason)
 
 
+def require_settled(change: float) -> None:
+    if change > UNSETTLED:
+        raise NotConverged(
+            f"v does not settle as the infinite range is cut further out: it still changes by "
+            f"{change:.2g} of its size. It may be infinite, if the payoff outgrows the discount."
+        )
+
+
 def ladders_for(model: Diffusion | Equilibrium, tolerance: float | None) -> list[Cuts]:
     """First the box whose cuts hardly matter, or cost least. Then nearer ones that would serve."""
     if not (ends := agents_of(model).cut_ends):
@@ -82,9 +90,5 @@ def ladders_for(model: Diffusion | Equilibrium, tolerance: float | None) -> list
     tried = [_settled(x, escape(" or ".join(dict(ends)))) for x in tried]
     if (best := tried[cheapest]).missing_density:
         best = min(tried, key=lambda x: max(x.costs["v"], enough))
-    if (change := best.costs["v"]) > UNSETTLED:
-        raise NotConverged(
-            f"v does not settle as the infinite range is cut further out: it still changes by "
-            f"{change:.2g} of its size. It may be infinite, if the payoff outgrows the discount."
-        )
+    require_settled(best.costs["v"])
     return [best, *(x for x in reversed(tried[: tried.index(best)]) if x.worst() < UNSETTLED)]

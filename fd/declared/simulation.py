@@ -20,12 +20,9 @@ from ...models.declared.results import given_fields
 from ...models.quadrature import Discrete, trapezoid_weights
 from ...models.shocks import correlated
 from ..core.batches import BARRIER_SHIFT, Batch, Simulator, weighted_means
+from .crowd import PATHS, STRIDE, Crowd
 
-PATHS = 5000
-STEPS, SETTLING_STEPS = 2000, 500
 STEPS_PER_SAMPLE = 4
-STRIDE = 0.07
-"""A step's deviation over the distance in which things change. Its drift is held to the square."""
 SMOOTH_PACE = 8.0
 """Steps are this many times longer for jumps, and for a drift that they or controls turn."""
 
@@ -173,21 +170,9 @@ class _Walk:
         return np.minimum(waits, dt), np.where(waits < dt, which, -1)
 
     def run(self, seeds: list[np.ndarray], stride: int) -> list[Batch]:
-        rng = np.random.default_rng([stride, *seeds[0][:4]])
-        batch = np.repeat(np.arange(len(seeds)), [each.size for each in seeds])
-        drawn = rng.choice(self.starts.size, batch.size, p=self.starts.ravel() / self.starts.sum())
-        places = zip(
-            self.model.dimensions,
-            self.axes,
-            np.unravel_index(drawn, self.starts.shape),
-            strict=True,
-        )
-        points = {state: np.asarray(x)[k] for state, x, k in places}
-        sums = {
-            name: np.zeros(batch.size) for name in ("mass", "exits", *self.model.outline.moments)
-        }
-        length = max(self.typical_step / self.time_step, 1.0) / stride
-        for step in range(-round(SETTLING_STEPS * length), round(STEPS * length)):
+        crowd = Crowd(seeds, stride, ("exits", *self.model.outline.moments))
+        points, rng, sums = crowd.start(self.answer.axes, self.starts), crowd.rng, crowd.sums
+        for step in crowd.steps(self.typical_step / self.time_step):
             nodes = tuple(map(np.searchsorted, self.middles, points.values()))
             at = self._with_controls(points, nodes)
             dt, jumps = self._jumps(at, nodes, stride * self.steps[nodes], rng)
@@ -203,9 +188,7 @@ class _Walk:
                 sums["exits"] += stopped * (step >= 0)
                 for x, new in zip(points.values(), self._entering(stopped.sum(), rng), strict=True):
                     x[stopped] = new
-        totals = {name: np.bincount(batch, each) for name, each in sums.items()}
-        rates = {name: x / totals["mass"] for name, x in totals.items()} | {"mass": totals["mass"]}
-        return [{name: x[k] for name, x in rates.items()} for k in range(len(seeds))]
+        return crowd.batches()
 
 
 def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:

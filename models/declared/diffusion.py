@@ -16,7 +16,7 @@ from .declaration import by_name, require_distinct
 from .functions import Function
 from .moments import Beside, moment_role, moments_of
 from .parts import Component, Control, Point, Regimes, Slope, Value, Vector
-from .regimes import reachable, require_connected
+from .regimes import require_connected
 from .structure import Structure, atom_name
 
 MAX_STATES = 200
@@ -191,11 +191,10 @@ class Diffusion(Structure):
                 self.evaluate(role, {})
         if len(self.pairs) > 1:
             self._check_correlations()
-        # One that varies may be positive somewhere.
-        possible = [x for x in self.switches if scope.needs[x.role] or self.evaluate(x.role, {})]
-        for state, values in self.regimes.items() if self.entry is None else ():
-            own = [x for x in possible if x.state == state]
-            require_connected(state, values, reachable(values.size, own))
+        for state, values in self.regimes.items():
+            leads = self.leads(state)
+            if self.entry is None:
+                require_connected(state, values, leads)
 
     def _check_correlations(self) -> None:
         points = self.probe()

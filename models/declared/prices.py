@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, NoEquilibrium
+from ..errors import InputError, NoEquilibrium, listed
 from .equilibrium import Equilibrium
 from .parts import Point
 
@@ -239,10 +239,6 @@ class Search:
         )
         shown = values if isinstance(outcome, Mapping) else outcome
         return f"{listed(self.market.prices(position))}: {shown}"
-
-
-def listed(prices: Prices, digits: int = 6) -> str:
-    return ", ".join(f"{name} = {x:.{digits}g}" for name, x in prices.items())
 
 
 def newton_step(slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 from ..contract import Answer
 from ..quadrature import cumulative, means, trapezoid_weights
 from ..sharing import along_axes, projection, sharing
-from . import regimes
 from .diffusion import Diffusion
 from .functions import Points
 from .moments import Beside, moments_of, on_nodes
@@ -145,10 +144,9 @@ def _beside_cuts(model: Diffusion, axes: Sequence[np.ndarray], masses: np.ndarra
 
 def _deserted(model: Diffusion) -> list[str]:
     """A caveat for each state with a regime that agents leave and never reach again."""
-    found, scope = [], model.scope
-    possible = [x for x in model.switches if scope.needs[x.role] or scope.evaluate(x.role, {})]
+    found = []
     for state, values in model.regimes.items() if model.entry is None else ():
-        leads = regimes.reachable(values.size, [x for x in possible if x.state == state])
+        leads = model.leads(state)
         if (left := values[(leads & ~leads.T).any(axis=1)]).size:
             found.append(
                 f"The regime {state} = {left[0]:g} is never reached again once it is left, so it "

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 import xarray as xr
 
-from macropinn import cli
+from macropinn import cli, compare
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,9 @@ def test_simulated_moments_join_the_table(run):
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
-@pytest.mark.parametrize("lesson", [1, 2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "lesson", [1, 2, 3, 4, 7, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8))]
+)
 def test_the_lessons_run(root, lesson, monkeypatch):
     monkeypatch.setenv("MACROPINN_SMALL", "1")
     (path,) = (root / "examples").glob(f"{lesson}_*.py")
@@ -107,6 +109,21 @@ def test_the_lessons_run(root, lesson, monkeypatch):
     plt.close("all")
     if lesson == 4:
         assert made["errors"]["Gauss-Newton, no boundary"] > 10 * made["errors"]["Gauss-Newton"]
+    if lesson == 7:
+        assert made["reference"]["p"].interp(w=0.25) > max(made["values"])
+    if lesson == 8:
+        assert all(x["error"] == pytest.approx(true, rel=0.3) for true, x in made["found"].values())
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/guide.md", marks=pytest.mark.slow)]
+)
+@pytest.mark.filterwarnings("error::macropinn.models.MacropinnWarning")
+def test_the_manuals_own_models_run_as_printed(root, page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python(.*?)```", (root / page).read_text(encoding="utf-8"), re.S)
+    exec("".join(blocks), made := {})
+    assert compare.errors(made["network"], made["reference"])["v"] < 1e-4
 
 
 def test_the_validation_example_gives_one_grade_both_ways(run, root, capsys):

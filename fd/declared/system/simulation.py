@@ -10,11 +10,7 @@ from ....models import System
 from ....models.declared.moments import moment_role, on_nodes
 from ....models.quadrature import trapezoid_weights
 from ...core.batches import Batch, Simulator, weighted_means
-
-PATHS = 5000
-STEPS, SETTLING_STEPS = 2000, 500
-STRIDE = 0.07
-"""A step's deviation over the distance in which the density changes."""
+from ..crowd import PATHS, STRIDE, Crowd
 
 
 def _tables(model: System, solution: xr.Dataset) -> dict[str, np.ndarray]:
@@ -51,15 +47,13 @@ class _Walk:
         self.steps = np.minimum(STRIDE**2 / rates / self.typical_step, 10) * self.time_step
 
     def run(self, seeds: list[np.ndarray], stride: int) -> list[Batch]:
-        rng, tables = np.random.default_rng([stride, *seeds[0][:4]]), self.tables
-        batch = np.repeat(np.arange(len(seeds)), [each.size for each in seeds])
-        drawn = rng.choice(self.starts.size, batch.size, p=self.starts.ravel() / self.starts.sum())
-        axes, middles = self.axes, [(x[1:] + x[:-1]) / 2 for x in self.axes.values()]
-        places = zip(axes.items(), np.unravel_index(drawn, self.starts.shape), strict=True)
-        points = {state: x[k] for (state, x), k in places}
-        sums = {name: np.zeros(batch.size) for name in ("mass", *self.model.outline.moments)}
-        length = max(self.typical_step / self.time_step, 1.0) / stride
-        for step in range(-round(SETTLING_STEPS * length), round(STEPS * length)):
+        crowd = Crowd(seeds, stride, self.model.outline.moments)
+        axes, rng, sums, tables = self.axes, crowd.rng, crowd.sums, self.tables
+        points, middles = (
+            crowd.start(axes, self.starts),
+            [(x[1:] + x[:-1]) / 2 for x in axes.values()],
+        )
+        for step in crowd.steps(self.typical_step / self.time_step):
             nodes = tuple(map(np.searchsorted, middles, points.values()))
             dt = stride * self.steps[nodes]
             seen = {name: tables[moment_role(name)][nodes] for name in self.model.moments}
@@ -75,9 +69,7 @@ class _Walk:
                 )
                 moved = points[state] + drift * dt + volatility * np.sqrt(dt) * shock
                 points[state] = moved.clip(2 * x[0] - moved, 2 * x[-1] - moved).clip(x[0], x[-1])
-        totals = {name: np.bincount(batch, each) for name, each in sums.items()}
-        means = {name: x / totals["mass"] for name, x in totals.items()} | {"mass": totals["mass"]}
-        return [{name: x[k] for name, x in means.items()} for k in range(len(seeds))]
+        return crowd.batches()
 
 
 def simulator(model: System, solution: xr.Dataset, time_step: float | None) -> Simulator:

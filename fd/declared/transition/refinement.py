@@ -13,7 +13,7 @@ from ....models.declared.transition.quotes import Quotes
 from ...core import uncertainty
 from ...core.solver import Request
 from .. import walls
-from ..cutting import DEEPENINGS, UNSETTLED
+from ..cutting import DEEPENINGS, require_settled
 from ..ladder import MOST_PINS
 from ..refinement import FLOORS, RESIDUAL_LIMITS
 from . import sources
@@ -41,11 +41,7 @@ def _ladder(model: Transition, plan: Plan, tolerance: float | None) -> tuple[Lad
         cost = sources.cost_of_cuts(ladder)
         if model.terminal is None or cost <= (tolerance or plan.tolerance) / 10:
             break
-    if cost > UNSETTLED:
-        raise NotConverged(
-            "v does not settle as the infinite range is cut further out: it still changes by "
-            f"{cost:.2g} of its size. It may be infinite."
-        )
+    require_settled(cost)
     return ladder, cost
 
 

@@ -14,7 +14,7 @@ from ..declaration import Declaration, by_name, normalised, require_distinct
 from ..equilibrium import condition_role
 from ..functions import Function, Scope, derivative_names
 from ..moments import Beside, moment_role, moments_of
-from ..structure import correlations_of, range_of
+from ..ranges import correlations_of, range_of
 
 MAX_STATES = 2
 NAMED_ENDS = ("reflect", "open")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...errors import NotConverged
+from ...errors import NotConverged, listed
 from ..equilibrium import condition_role
 from .equations import Call, Equations, Numbers
 
@@ -11,10 +11,6 @@ NARROWEST = 1e-4
 FAR = 3.0
 HOPELESS = 2e-2
 """A relative error at which there is no answer at all."""
-
-
-def listed(numbers: Numbers) -> str:
-    return ", ".join(f"{name} = {x:.6g}" for name, x in numbers.items())
 
 
 def require_ordered(equations: Equations, numbers: Numbers, least: float = NARROWEST) -> None:

@@ -10,7 +10,7 @@ from ...contract import Answer
 from ...quadrature import cumulative, means, trapezoid_weights
 from ..functions import require_everywhere
 from ..moments import Beside, Moment, moments_of
-from ..structure import CORRELATION_LIMITS
+from ..ranges import CORRELATION_LIMITS
 from . import faults
 from .declaration import Term
 from .density import Motion, NoDensity, line_nodes, plane_gradings, stationary_masses

@@ -7,6 +7,7 @@ from ....models import NotConverged
 from ....models.declared.system import faults
 from ....models.declared.system.ends import FAR_ORDER
 from ....models.declared.system.survey import guessed_terms
+from ....models.errors import listed
 from ...core.network import Weights
 from ...core.recipe import root_mean_square
 from .functions import ZERO, Functions
@@ -123,7 +124,7 @@ class Checks:
             if is_lost and self.widths(weights).max() > faults.FAR:
                 raise NotConverged(
                     f"A range runs away: the residuals shrink only as it grows, and at "
-                    f"{faults.listed(numbers)} it has not stopped. "
+                    f"{listed(numbers)} it has not stopped. "
                     "fd tells whether there is a solution."
                 )
             closures_at(functions, weights, strict=True)
