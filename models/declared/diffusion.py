@@ -183,9 +183,7 @@ class Diffusion(Structure):
     def _check_rates(self) -> None:
         scope = self.scope
         if not scope.needs["discount"]:
-            stops = any(isinstance(self.end(*x), Value) for x in self.ends)
-            ends = stops or self.exit_value is not None or self.death is not None
-            (NON_NEGATIVE if ends else POSITIVE).checked("discount", self.discount_rate)
+            (NON_NEGATIVE if self.leaves else POSITIVE).checked("discount", self.discount_rate)
         for role in {"death", *self.pairs.values()} & scope.needs.keys():
             if not scope.needs[role]:
                 self.evaluate(role, {})

@@ -256,6 +256,16 @@ class Structure(Declaration):
             return Value(0.0 if self.exit_value is None else self.exit_value)
         return Slope(0.0)
 
+    @property
+    def absorbs(self) -> bool:
+        """Whether the process stops at some end."""
+        return any(isinstance(self.end(*end), Value) for end in self.ends)
+
+    @property
+    def leaves(self) -> bool:
+        """Whether agents have a way out: an end that stops, exit or death."""
+        return self.absorbs or self.death is not None or self.exit_value is not None
+
     @staticmethod
     def end_role(state: str, side: int) -> str:
         return f"boundaries['{state}'][{side}]"

@@ -48,7 +48,7 @@ def stream(seed: int, *purpose: int) -> np.random.Generator:
 
 def start(recipe: Recipe) -> State:
     initial = recipe.initial(stream(recipe.settings.seed, _INITIAL))
-    return State({name: recipe.tensor(values) for name, values in initial.items()})
+    return State(recipe.tensors(initial))
 
 
 def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None]) -> str:
@@ -63,6 +63,7 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
                 state.weights = stage.prepare(state.weights, stream(seed, _PREPARE, state.stage))
             if not (needed and any(state.weights[name].numel() for name in stage.trainable)):
                 state.stage += 1
+                state.seconds += time.perf_counter() - began
                 state.stop_reason = "step_budget" if state.stage == len(stages) else ""
                 continue
         draw, age = divmod(state.step, stage.resample) if stage.resample else (0, state.step)

@@ -18,7 +18,6 @@ from ..diffusion import Diffusion
 from ..equilibrium import Equilibrium, agents_of
 from ..functions import Function, Scope
 from ..moments import moment_role
-from ..parts import Value
 from ..structure import TERMINAL
 
 Economy: TypeAlias = Diffusion | Equilibrium
@@ -35,11 +34,6 @@ def _economy(model: Economy | Bank, values: Mapping[str, float]) -> Economy:
     own = model.to_dict() if model.parameter_table else {}
     model = model.replace(**{name: x for name, x in values.items() if own.get(name, x) != x})
     return as_equilibrium(model) if isinstance(model, Bank) else model
-
-
-def _leaves(agents: Diffusion) -> bool:
-    absorbs = any(isinstance(agents.end(*end), Value) for end in agents.ends)
-    return absorbs or agents.death is not None or agents.exit_value is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +144,7 @@ class Transition(Declaration):
     def no_start(self) -> str | None:
         """Why there is no distribution at time zero, if the declaration alone shows it."""
         agents = agents_of(self.before)
-        if not isinstance(self.before, Equilibrium) and agents.entry is None and _leaves(agents):
+        if not isinstance(self.before, Equilibrium) and agents.entry is None and agents.leaves:
             return ONLY_EXIT
         return (
             agents if self.terminal is None else agents.copy_with(cut_horizon=self.length)
@@ -198,7 +192,7 @@ class Transition(Declaration):
 
     @property
     def changes_mass(self) -> bool:
-        return self.agents.entry is not None or _leaves(self.agents)
+        return self.agents.entry is not None or self.agents.leaves
 
     @property
     def inherited(self) -> list[str]:

@@ -55,11 +55,8 @@ class DiffusionDensity:
 
     def missing(self, weights: Weights) -> str | None:
         """Why there is no stationary density, or None if there may be one."""
-        absorbs = any(
-            isinstance(self.model.end(x, side), Value) for x in self.model.states for side in (0, 1)
-        )
         exits = self.value.exits(weights, self.survey)
-        leaves = absorbs or exits.any()
+        leaves = self.model.absorbs or exits.any()
         if self.entry and not to_numpy(self.sites.value_of("entry", self.survey))[~exits].any():
             return NOBODY_STAYS
         if self.entry:

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models import Value
 from ....models.declared.moments import moment_role
 from ....models.exits import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
 from ...core.jets import Jet
@@ -94,8 +93,7 @@ class GeneralDensity:
     def missing(self, weights: Weights) -> str | None:
         """Why there is no stationary density, or None if there may be one."""
         model, survey = self.model, self._survey(weights)
-        absorbs = any(isinstance(model.end(*end), Value) for end in model.ends)
-        leaves = absorbs or not survey.sizes.all() or survey.motion.death.any()
+        leaves = model.absorbs or not survey.sizes.all() or survey.motion.death.any()
         if model.entry is None:
             moves = model.regimes or any(x.any() for x in survey.motion.diffusion.values())
             return ONLY_EXIT if leaves else model.escapes if moves else ONE_POINT
