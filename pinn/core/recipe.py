@@ -23,6 +23,11 @@ Correct: TypeAlias = Callable[[Weights, Sequence[str], Problem], Weights]
 """Adds the change of the named weights that a problem calls for, when it is linearised."""
 
 
+def as_means(averages: Mapping[str, float]) -> dict[str, float]:
+    """A model's fingerprint, under the names that checkpoints give it."""
+    return {f"mean {role}": x for role, x in averages.items()}
+
+
 def inverse_time_decay(initial: float, half_life: float) -> Callable[[int], float]:
     return lambda step: initial / (1 + step / half_life)
 

@@ -13,7 +13,7 @@ from ...models.declared.moments import Beside
 from ...models.exits import named_thresholds
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
-from ..core.recipe import Recipe
+from ..core.recipe import Recipe, as_means
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
 from .sites import Sites
@@ -53,7 +53,7 @@ class DeclaredRecipe(Recipe):
                 role, kind = self.model.end_role(state, side), type(self.model.end(state, side))
                 edge = self.sites.edge(axis, side, 50, np.random.default_rng(0))
                 found[f"{kind.__name__} at {role}"] = self.sites.value_of(role, edge)
-        return {f"mean {role}": float(f"{x.mean():.9g}") for role, x in found.items()}
+        return as_means({role: float(f"{x.mean():.9g}") for role, x in found.items()})
 
     @abstractmethod
     def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

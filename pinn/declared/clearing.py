@@ -26,7 +26,7 @@ from ...models.declared.prices import (
     spread_out,
 )
 from ..core.network import Weights
-from ..core.recipe import Correct, Recipe, Stage, to_numpy
+from ..core.recipe import Correct, Recipe, Stage, as_means, to_numpy
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from .base import DeclaredRecipe
@@ -315,7 +315,7 @@ class ClearingRecipe(Recipe):
         return inner.check(weights, rng) | {"prices": move}
 
     def fingerprint(self) -> dict[str, float]:
-        return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
+        return as_means(self.model.fingerprint())
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return self.inner(weights).box(weights)

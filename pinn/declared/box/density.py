@@ -19,7 +19,7 @@ from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import to_numpy
 from ...core.residuals import Residuals, Rows, mean_square_rows
-from ..line.density import hull
+from ..hull import hull
 from ..sites import Coefficients, Points, mesh
 from .value import Block, DiffusionValue
 

@@ -12,7 +12,7 @@ from ....data import datasets
 from ....models import Diffusion, Slope
 from ....models.declared.landmarks import Landmarks
 from ...core.network import Weights
-from ...core.recipe import Correct, Stage, in_chunks
+from ...core.recipe import Correct, Stage, as_means, in_chunks
 from ...core.residuals import nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -59,7 +59,7 @@ class GeneralRecipe(Successor):
     def fingerprint(self) -> dict[str, float]:
         if self.model.is_plain:
             return super().fingerprint()
-        return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
+        return as_means(self.model.fingerprint())
 
     def _start(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         scale, networks = self.value.first_scale, (self.value.network, self.value.level_network)

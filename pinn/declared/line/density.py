@@ -24,6 +24,7 @@ from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import to_numpy
 from ...core.residuals import Residuals, Rows
+from ..hull import hull
 from .pieces import Chain, Pieces
 from .value import LineValue
 
@@ -38,22 +39,6 @@ class Support(NamedTuple):
 
     ends: np.ndarray
     absorbs: np.ndarray
-
-
-def hull(
-    x: np.ndarray, masses: np.ndarray, lengths: np.ndarray, flows: np.ndarray | None = None
-) -> np.ndarray:
-    """How much each point in order matters to the distribution and its mean; in logs, as `masses`.
-
-    A barrier matters as much as the lesser of the peaks on its two sides, and a point through
-    which mass flows as much as any.
-    """
-    shares = np.exp(masses - masses.max())
-    distances = np.abs(x - np.average(x, weights=shares))
-    levels = masses + np.log1p(distances / (np.average(distances, weights=shares) + lengths.min()))
-    if flows is not None:
-        levels[flows] = levels.max()
-    return np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
 
 
 class LineDensity:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ....models import Diffusion
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage
+from ...core.recipe import Correct, Recipe, Stage, as_means
 from ...core.residuals import Residuals
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -54,7 +54,7 @@ class ManyRecipe(Recipe):
         return Size(2, 16, 1500, 40 if self.settings.quick else 120)
 
     def fingerprint(self) -> dict[str, float]:
-        return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
+        return as_means(self.model.fingerprint())
 
     def initial(self, rng: np.random.Generator) -> dict[str, Any]:
         walk = Walk(equations := self.equations, None, None, 100, rng)

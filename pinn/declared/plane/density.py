@@ -20,7 +20,7 @@ from ...core.network import Tape, Weights
 from ...core.recipe import in_chunks, to_numpy
 from ...core.residuals import Residuals, Rows, mean_square_rows
 from ..base import DeclaredRecipe
-from ..line.density import hull
+from ..hull import hull
 from ..line.gauge import envelope
 from ..line.process import Process
 from ..sites import Points, mesh

@@ -14,7 +14,7 @@ from ....models.declared.system import results
 from ....models.declared.system.equations import Equations
 from ....models.declared.system.survey import marks_of
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage, thin_out, to_numpy
+from ...core.recipe import Correct, Recipe, Stage, as_means, thin_out, to_numpy
 from ...core.residuals import Residuals, nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -90,7 +90,7 @@ class SystemRecipe(Recipe):
     def fingerprint(self) -> dict[str, float]:
         """The weights hold the unknown numbers as changes from their guesses."""
         guesses = {f"guess of {name}": x for name, x in self.functions.guesses.items()}
-        return {f"mean {role}": x for role, x in self.model.fingerprint().items()} | guesses
+        return as_means(self.model.fingerprint()) | guesses
 
     def learned(self, weights: Weights) -> dict[str, float]:
         return self.functions.floats(weights)

@@ -13,7 +13,7 @@ from ....models import InputError, Transition
 from ....models.declared.transition.clock import Clock
 from ....models.declared.transition.quotes import Quotes
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage, in_chunks, to_numpy
+from ...core.recipe import Correct, Recipe, Stage, as_means, in_chunks, to_numpy
 from ...core.residuals import nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -293,7 +293,7 @@ class TransitionRecipe(Recipe):
         return found
 
     def fingerprint(self) -> dict[str, float]:
-        return {f"mean {role}": x for role, x in self.model.fingerprint().items()}
+        return as_means(self.model.fingerprint())
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return dict(self.model.outline.box)
