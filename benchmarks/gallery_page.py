@@ -22,7 +22,7 @@ INTRODUCTION = f"""# The gallery
 solves it both ways. `bank` and `bs` have [solvers of their own](models.md); the general solvers do
 all the rest.
 
-`make gallery` writes this page, in about 25 minutes on two cores of an AMD EPYC. Each model runs on
+`make gallery` writes this page, in about 35 minutes on two cores of an AMD EPYC. Each model runs on
 one core, at its defaults, with seed 0 and at most {TIME_LIMIT} s of training. A PINN's time
 includes stating its errors. Errors are relative. "Distance" is between the two solutions, and
 `NAME_response` is [the error of a response](transitions.md#errors).
@@ -69,10 +69,12 @@ def _audited(network):
 
 def _remarks(method, solution):
     about = data.summary(solution)
-    said = "".join(f"\n  - Warning: {x.split('. ')[0].rstrip('.')}." for x in about["warnings"])
+    # Beside a failure to converge, the other warnings say nothing.
+    warnings = [x for x in about["warnings"] if about["converged"] or "not converge" in x]
+    said = "".join(f"\n  - Warning: {x.split('. ')[0].rstrip('.')}." for x in warnings)
     grid = about["settings"].get("grid")
     nodes = f", on {' x '.join(map(str, grid))} nodes" if grid else ""
-    return f"- {method}: {solution.seconds:.3g} s{nodes}.{said}"
+    return f"- {method}: {float(f'{solution.seconds:.3g}'):g} s{nodes}.{said}"
 
 
 def _solve(name):

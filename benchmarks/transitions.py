@@ -6,7 +6,7 @@ from known_transitions import EXACT, FAMILIES, Known, black_scholes, draw, error
 
 from macropinn import data, fd, models, pinn
 
-DRAWS, NETWORK_DRAWS = range(3000, 3006), range(3000, 3002)
+DRAWS, NETWORK_DRAWS = range(3000, 3006), range(3000, 3001)
 
 
 def _reform(name, parameter, factor, horizon):
@@ -95,7 +95,7 @@ def _drawn(job):
     if not solution.converged:
         return None
     warned = bool(data.summary(solution)["warnings"])
-    return errors_of(solution, known, reference), warned, solution.seconds
+    return errors_of(solution, known, reference), warned
 
 
 def _families(method, families, seeds):
@@ -105,17 +105,17 @@ def _families(method, families, seeds):
         runs = list(filter(None, (next(found) for _ in seeds)))
         row = [family, f"{len(runs)} of {len(seeds)}"]
         if not runs:
-            rows.append(row + [""] * 6)
+            rows.append(row + [""] * 5)
             continue
-        errors, warned, seconds = zip(*runs, strict=True)
+        errors, warned = zip(*runs, strict=True)
         true, stated = np.transpose([x for each in errors for x in each.values()])
         for column in zip(*map(_worst, errors), strict=True):
             row.append(f"{max(filter(None, column))[0]:.0e}" if any(column) else "")
         inside = f"{(true <= stated).sum()} of {true.size}"
         ratio = f"{np.median(stated / true):.1f}"
-        rows.append([*row, inside, ratio, sum(warned), f"{max(seconds):.2g}"])
+        rows.append([*row, inside, ratio, sum(warned)])
     header = ["family", "solved", "worst v", "worst response", "inside", "median stated / true"]
-    publish(f"transitions_{method}", [*header, "warned", "longest s"], rows)
+    publish(f"transitions_{method}", [*header, "warned"], rows)
 
 
 def stated():

@@ -232,7 +232,7 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[Captioned]:
     for index, each in enumerate(comparisons, 1):
         suffix = f"_{index}" * (len(comparisons) > 1)
         on_maps = len(each.overlap.outline.continuous) > 1
-        key = " Lines mark the exit boundary; grey has no data." * on_maps
+        key = " Lines mark any exit boundary; grey has no data." * on_maps
         caption = f"{each.label} beside the reference, and where the error lives.{key}"
         if each.overlap.outline.has_time:
             found += [

@@ -1,5 +1,7 @@
 """Sphinx's settings, for `make docs`."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 
@@ -26,6 +28,12 @@ def _block(writer, node):
     raise nodes.SkipNode
 
 
+def _from_the_root(app, path, parent, content):
+    """The README's links to the files beside it."""
+    content[0] = re.sub(r"\]\((?=[A-Z])", "](../", content[0])
+
+
 def setup(app):
-    """Equations become MathML, so the site needs no script from the network."""
+    app.connect("include-read", _from_the_root)
+    # Equations become MathML, so the site needs no script from the network.
     app.add_html_math_renderer("mathml", (_inline, None), (_block, None))

@@ -68,7 +68,7 @@ class Targets:
         return np.where(sizes > errors, sizes, 100 * errors)
 
     def whitening(self) -> np.ndarray:
-        """W such that |W gaps|^2 is the GMM objective: efficient if it can be, else relative."""
+        """W such that `|W gaps|^2` is the GMM objective: efficient if it can be, else relative."""
         if self.covariance is None:
             return np.diag(1 / self.sizes)
         return np.linalg.inv(np.linalg.cholesky(self.covariance))

@@ -59,6 +59,8 @@ if not SMALL:
 # %% [markdown]
 # Now let the low income fall by a tenth, without warning, and recover. Everyone would like to
 # borrow against the better times ahead. Since they cannot all do so, the rate must jump.
+# It starts with a short spike that no grid resolves, so the solver warns of a weak response. That
+# error lies in the first few dates.
 
 # %%
 slump = {"z_low": lambda t, z_low: z_low * (1 - 0.1 * np.exp(-t / 3))}
