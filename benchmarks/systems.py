@@ -34,17 +34,6 @@ def _shown(errors):
     return ["" if x is None else f"{x:.0e}" for x in errors]
 
 
-def classical():
-    rows = []
-    for name in NAMES[::-1]:
-        solution, seconds = timed(fd.solve, model := models.by_name(name), repeats=3)
-        stated = data.field_uncertainty_of(solution)
-        stated |= {x: solution[x].uncertainty / float(solution[x]) for x in model.scalars}
-        grid = " x ".join(map(str, data.summary(solution)["settings"]["grid"]))
-        rows.append([name, *_shown(_largest(stated, model)), grid, seconds])
-    publish("systems_fd", ["model", "functions", "numbers", "nodes", "s"], rows)
-
-
 def _trained(job):
     model = models.by_name(job[0])
     network = best_effort(pinn.solve, model, seed=job[1], progress=False)
@@ -110,4 +99,4 @@ def estimation():
 
 
 if __name__ == "__main__":
-    choose([classical, networks, other_parameters, estimation])
+    choose([networks, other_parameters, estimation])

@@ -16,6 +16,7 @@ from .moments import moment_role
 from .parts import Point
 from .scan import Feature
 from .sketch import Sketch
+from .structure import TERMINAL
 
 SAMPLES = {1: 2**18, 2: 2**13, 3: 2**12}
 FEWER_SAMPLES = 2**12
@@ -144,7 +145,7 @@ class _Survey:
     """One function along one state, on lines across the other."""
 
     def __init__(self, sketch: Sketch, role: str, state: str, samples: np.ndarray) -> None:
-        self.samples = samples
+        self.samples, self.has_terminal = samples, TERMINAL in sketch.roles
         self.line = partial(along, partial(sketch.evaluate, role), sketch, state)
         watched = partial(along, partial(sketch.call, role), sketch, state, None)
         self.pins = scan.pins_of(watched, samples[::16])
@@ -153,7 +154,9 @@ class _Survey:
     def look(self, lines: list[float | None]) -> None:
         for across in (each for each in lines if each not in self.by_line):
             line = partial(self.line, across)
-            self.by_line[across] = scan.features_of(line, self.samples, self.pins)
+            found = scan.features_of(line, self.samples, self.pins)
+            # Stored networks of stationary models are built on the features as they are.
+            self.by_line[across] = list(map(scan.sharpened, found)) if self.has_terminal else found
 
     def places(self) -> list[float]:
         """Where lines along the other state should run, to cross whatever is narrow here."""

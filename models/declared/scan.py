@@ -141,6 +141,13 @@ class _Zoom:
         return min(low, high, key=lambda each: len(repr(float(each))))
 
 
+def sharpened(feature: Feature) -> Feature:
+    """A bump no wider than rounding is a kink, which a zoom has followed too far."""
+    if feature.kind == "bump" and feature.width < 1e-11 * abs(feature.at):
+        return Feature(feature.at, 10 * feature.width, "kink")
+    return feature
+
+
 def merged(features: list[Feature]) -> list[Feature]:
     """One feature for each place, in order; a jump stands for a kink, a narrow for a wide."""
     kept: list[Feature] = []

@@ -241,3 +241,11 @@ def test_a_systems_files_open_without_the_model(root):
     assert data.model_of(solution).L == 30 and solution["w"][-1] == solution["w_bar"]
     network = pinn.load(root / "tests/fixtures/format_2/contract.npz").dataset()
     assert max(compare.errors(network, solution).values()) < 1e-3
+
+
+def test_files_over_time_open_without_the_model(root):
+    solution = data.load(root / "tests/fixtures/format_1/american_put.nc")
+    assert data.model_of(solution).sigma == 0.3 and solution["exit_threshold"].dims == ("t",)
+    assert float(solution["v"].interp(t=0.1, s=38.0)) == pytest.approx(4.550034969, rel=1e-9)
+    run = pinn.load(root / "tests/fixtures/format_2/american_put.npz")
+    assert run.evaluate(t=0.1, s=38.0)["v"] == pytest.approx(4.6045939, rel=1e-7)

@@ -25,6 +25,13 @@ def test_a_european_option_is_learned_and_resumes(tmp_path):
         pinn.audit(run)
 
 
+def test_the_kink_at_a_strike_is_found_at_any_strike():
+    for seed in range(3000, 3005):
+        run = pinn.Run(model := draw("american", seed).model, pinn.Settings())
+        [found] = run.recipe.economy(run.recipe._ready(run.weights)).value.terminal.breaks
+        assert found.feature.at == pytest.approx(model.K, rel=1e-9)
+
+
 @slow
 @pytest.mark.parametrize("family", ["turnover", "merton", "market"])
 def test_the_networks_meet_the_formulas(family):
