@@ -33,7 +33,13 @@ def _from_the_root(app, path, parent, content):
     content[0] = re.sub(r"\]\((?=[A-Z])", "](../", content[0])
 
 
+def _without_ranges(app, what, name, member, options, signature, returned):
+    """The annotation of a built-in model's parameter holds its whole range."""
+    return signature and re.sub(r"[~\w.]*Annotated\[.*?\] =", "float =", signature), returned
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _without_ranges)
     app.connect("include-read", _from_the_root)
     # Equations become MathML, so the site needs no script from the network.
     app.add_html_math_renderer("mathml", (_inline, None), (_block, None))
