@@ -28,7 +28,7 @@ def estimate(
     *,
     free: Annotated[list[str], Parameter(help="The parameters to estimate, as in a,sigma.")],
     targets: Annotated[
-        Path, Parameter(help="Target moments in TOML, JSON or CSV, or a solved dataset.")
+        Path, Parameter(help="Target moments in TOML, JSON, CSV or .xlsx, or a solved dataset.")
     ],
     method: Method = "fd",
     moments: Annotated[list[str] | None, Parameter(help="Use only these of the targets.")] = None,
@@ -146,7 +146,9 @@ def sweep(
     sobol: Annotated[
         int | None, Parameter(help="Draw this many cases from the ranges NAME=FROM:TO of --vary.")
     ] = None,
-    cases: Annotated[Path | None, Parameter(help="A CSV file with a row for each case.")] = None,
+    cases: Annotated[
+        Path | None, Parameter(help="A CSV or .xlsx file with a row for each case.")
+    ] = None,
     method: Method = "fd",
     workers: Workers = None,
     scheduler: Scheduler = None,

@@ -9,29 +9,33 @@ from . import options, printing
 from .options import AsJson, Parameters, Seed, Simulate
 from .solving import simulation_of
 
+WHOLE = 0.95
+"""The share of the domain below which a gate's pass is in doubt."""
+
+
+def _fraction(text: str, flag: str, most: float = float("inf")) -> float:
+    """As in 0.01 or 1%."""
+    from ..models import InputError
+
+    value = options.number(text.removesuffix("%"), flag) / (100 if text.endswith("%") else 1)
+    if not 0 <= value <= most or value == float("inf"):
+        allowed = "zero or more" if most > 1 else f"from 0 to {most:g}"
+        raise InputError(f"{flag} takes a finite fraction, {allowed}, as 0.5 or 50%; not {text}.")
+    return value
+
 
 def _limits(texts: list[str] | None) -> dict[str, float]:
     """NAME=FRACTION pairs; a bare fraction is stored under "", for every field."""
-    from ..models import InputError
-
-    limits = {}
-    for text in options.parts(texts):
-        name, _, value = text.rpartition("=")
-        limit = options.number(value.removesuffix("%"), "--max-error") / (
-            100 if value.endswith("%") else 1
-        )
-        if not 0 <= limit < float("inf"):
-            raise InputError(
-                f"--max-error {text} must be a finite fraction, zero or more, as in v=0.01."
-            )
-        limits[name.strip()] = limit
-    return limits
+    pairs = (text.rpartition("=") for text in options.parts(texts))
+    return {name.strip(): _fraction(value, "--max-error") for name, _, value in pairs}
 
 
 def compare(
     candidates: Annotated[
         list[Path],
-        Parameter(help="Datasets, tables, .npz, .mat or NetCDF files, or the authors' folder."),
+        Parameter(
+            help="Datasets, tables, workbooks, workspaces of any tool, or the authors' folder."
+        ),
     ],
     /,
     *,
@@ -43,14 +47,22 @@ def compare(
         str | None, Parameter(help="The model that the files solve: a name, or FILE.py:NAME.")
     ] = None,
     columns: Annotated[
-        str | None, Parameter(help="Names for a table's columns, as in e,z,v,g; _ skips one.")
+        str | None,
+        Parameter(help="Names in order, as in e,z,v,g, or pairs, as in v=v_pred; _ skips one."),
+    ] = None,
+    reference_columns: Annotated[str | None, Parameter(help="The same for the reference.")] = None,
+    sheet: Annotated[
+        str | None, Parameter(help="The candidates' sheet. Any workbook may be FILE.xlsx:SHEET.")
     ] = None,
     axes: Annotated[
-        str | None, Parameter(help="The order of a square array's axes, as in e,z.")
+        str | None, Parameter(help="The order of a square or flattened array's axes, as in e,z.")
     ] = None,
     max_error: Annotated[
         list[str] | None,
         Parameter(help="NAME=FRACTION, or one fraction for every field. Exit with 1 above it."),
+    ] = None,
+    min_coverage: Annotated[
+        str | None, Parameter(help="Exit with 1 if less than this share of the domain has data.")
     ] = None,
     report: Annotated[Path | None, Parameter(help="Write a self-contained HTML page.")] = None,
     output: Annotated[
@@ -65,16 +77,34 @@ def compare(
     """Grade solutions from any tool against a reference."""
     from ..compare import compare_all, reports, tables
     from ..data.files import require_distinct, require_writable
-    from ..models import by_name
+    from ..models import InputError, by_name
 
     limits = _limits(max_error)
+    least = None if min_coverage is None else _fraction(min_coverage, "--min-coverage", 1)
+    if sheet:
+        books = [x for x in candidates if x.suffix.lower() in (".xlsx", ".xlsm")]
+        if not books:
+            raise InputError("--sheet needs a candidate that is an .xlsx workbook.")
+        candidates = [Path(f"{x}:{sheet}") if x in books else x for x in candidates]
     for path in filter(None, [report, output and output / "errors.csv"]):
         require_distinct(require_writable(path), reference, *candidates)
     changes = parameters.changes if parameters and (parameters.params or parameters.set) else None
     graded = compare_all(
-        candidates, reference, model=model, parameters=changes, columns=columns, axes=axes
+        candidates,
+        reference,
+        model=model,
+        parameters=changes,
+        columns=columns,
+        axes=axes,
+        reference_columns=reference_columns,
     )
-    verdicts = [reports.verdict(each, limits) for each in graded]
+    verdicts = [reports.verdict(each, limits, least) for each in graded]
+    for each, verdict in zip(graded, verdicts, strict=True):
+        if verdict.passed and least is None and each.coverage < WHOLE:
+            each.notes.append(
+                f"{each.label}: It passes on only {each.coverage:.1%} of the domain. "
+                f"--min-coverage {WHOLE} would fail it."
+            )
     # A reference that was solved just now still has its model; one from a file does not.
     named = by_name(model) if simulate and model and reference else None
     simulation = simulation_of(graded[0].reference, seed, named) if simulate else None
@@ -85,6 +115,7 @@ def compare(
             report,
             folder=output,
             limits=limits,
+            min_coverage=least,
             simulation=simulation,
             command=printing.command_line(),
         )

@@ -96,7 +96,10 @@ def _copy(name: str, output: Path, as_json: bool) -> None:
         )
     if output.suffix != ".py":
         raise InputError(f"A declaration is Python: end the name in .py, not '{output.name}'.")
-    if output.is_file() and output.read_bytes() not in (b"", code.encode()):
+    if (output := files.as_path(output)).is_file() and output.read_bytes() not in (
+        b"",
+        code.encode(),
+    ):
         raise InputError(f"{output} exists, and would be lost. Choose another path.")
     files.write(output, code)
     usable = f"{output}:{name.rpartition(':')[2] if ':' in name else 'model'}"

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from . import printing
+
 if TYPE_CHECKING:
     from ..models import Model
 
@@ -37,7 +39,7 @@ def output(meaning: str) -> Parameter:
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
     params: Annotated[
-        Path | None, Parameter(help="Parameter values in TOML, JSON or CSV, or a dataset.")
+        Path | None, Parameter(help="Parameter values in TOML, JSON, CSV or .xlsx, or a dataset.")
     ] = None
     set: Annotated[
         list[str] | None, Parameter(help="NAME=VALUE; may be repeated, and wins over --params.")
@@ -51,10 +53,13 @@ class Parameters:
             return {}
         require_parameters(model, "--set or --params")
         stated = read_parameters(self.params, model) if self.params else {}
-        return stated | {
+        typed = {
             name: number(x, f"--set {name}")
             for name, x in assignments(self.set, "--set", model, last_wins=True).items()
         }
+        if taken := [f"{name} = {x:g}" for name, x in stated.items() if name not in typed]:
+            printing.note(f"Parameters taken from {self.params}: {', '.join(taken)}")
+        return stated | typed
 
     def model(self, name: str) -> "Model":
         from ..models import by_name

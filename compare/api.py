@@ -3,12 +3,15 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import xarray as xr
 
 from .. import fd
 from ..data import datasets, files
 from ..data.foreign import solutions as foreign
+from ..data.foreign.gridding import Unoriented
 from ..data.mesh import domain, evaluation_mesh
 from ..models import InputError, MacropinnWarning, Model, catalog
 from .grades import Alarm
@@ -28,18 +31,22 @@ def _assumed_model(
     model: Model | str | None,
     solutions: Sequence[object],
     changes: Callable[[Model], Mapping[str, float]] | None,
-) -> Model | None:
-    """The model of files that do not state theirs: as given, or that of a solution beside them."""
+) -> tuple[Model | None, dict[str, float]]:
+    """The model of files that do not state theirs, and the parameters that the user typed.
+
+    It is as given, or that of a solution beside them.
+    """
     assumed = catalog.by_name(model) if isinstance(model, str) else model
     beside = next(filter(None, map(_own_model, solutions)), None)
     if assumed and beside and isinstance(model, str) and assumed.matches(beside):
         assumed = catalog.at_values_of(assumed, beside)
-    assumed = assumed or beside
-    if changes is None:
-        return assumed
+    assumed, names = assumed or beside, model.parameters_set if isinstance(model, Model) else set()
     if assumed is None:
-        raise InputError("Parameters need the model that they belong to: give --model.")
-    return assumed.replace(**changes(assumed))
+        if changes:
+            raise InputError("Parameters need the model that they belong to: give --model.")
+        return None, {}
+    assumed = assumed.replace(**(changed := changes(assumed) if changes else {}))
+    return assumed, {k: x for k, x in assumed.to_dict().items() if k in names or k in changed}
 
 
 def _solve(model: Model | None, solved: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -55,15 +62,34 @@ def _solve(model: Model | None, solved: dict[str, xr.Dataset]) -> xr.Dataset:
     return solved[key]
 
 
-def _truth(candidate: xr.Dataset, named: Model | None, explicit: bool) -> Model:
-    """Where to solve the reference: at the candidate's parameters, or an estimate's true ones."""
+def _truth(
+    candidate: xr.Dataset, named: Model | None, explicit: bool, typed: Mapping[str, float]
+) -> Model:
+    """The reference's model: as typed, else at the candidate's or an estimate's true values."""
     if named and explicit and datasets.is_estimate(candidate):
         return named
     own = datasets.described(candidate)
     model = catalog.at_values_of(named, own) if named else own
     model = catalog.solvable(model, "Without a reference, a comparison")
-    true = datasets.recorded(candidate, "true_parameters")
+    true = datasets.recorded(candidate, "true_parameters") | dict(typed)
     return model.replace(**{name: x for name, x in true.items() if name in model.parameter_table})
+
+
+def _as_reference(
+    read: Callable[..., xr.Dataset], own_columns: Any, columns: Any, axes: Any
+) -> xr.Dataset:
+    """The candidates' columns and axes are the reference's only where it does not tell its own."""
+    layout = {"columns": own_columns}
+    while True:
+        try:
+            return read(**layout)
+        except InputError as error:
+            if isinstance(error, foreign.Unnamed) and columns and not layout["columns"]:
+                layout["columns"] = columns
+            elif isinstance(error, Unoriented) and axes and "axes" not in layout:
+                layout["axes"] = axes
+            else:
+                raise InputError(str(error).replace("--columns", "--reference-columns")) from None
 
 
 def compare_all(
@@ -75,48 +101,43 @@ def compare_all(
     columns: Sequence[str] | str | None = None,
     axes: Sequence[str] | str | None = None,
     labels: Sequence[str] | None = None,
+    reference_columns: Sequence[str] | str | None = None,
 ) -> list[Comparison]:
     """Grade several candidates; see `errors`. `parameters(model)` gives changes to the model."""
     sources, given = (
         list(map(foreign.opened, candidates)),
         None if reference is None else foreign.opened(reference),
     )
-    assumed = _assumed_model(model, [given, *sources], parameters)
+    assumed, typed = _assumed_model(model, [given, *sources], parameters)
     explicit = parameters is not None or isinstance(model, Model)
     solved: dict[str, xr.Dataset] = {}
 
-    def read(source: foreign.Solution, label: str, beside: xr.Dataset | None) -> xr.Dataset:
+    def read(
+        source: foreign.Solution, label: str, beside: xr.Dataset | None, **layout: Any
+    ) -> xr.Dataset:
         mesh = None
         if callable(source):
             beside = _solve(assumed, solved) if beside is None else beside
             mesh = evaluation_mesh(datasets.outline_of(beside), domain(beside))
-        return foreign.read_solution(
-            source, assumed, columns=columns, axes=axes, mesh=mesh, label=label
-        )
+        return foreign.read_solution(source, assumed, mesh=mesh, label=label, typed=typed, **layout)
 
-    common = (
-        None
-        if reference is None or given is None
-        else read(given, foreign.label_of(reference), None)
-    )
+    common = None
+    if reference is not None and given is not None:
+        own_columns = reference_columns or (columns if callable(given) else None)
+        attempt = partial(read, given, foreign.label_of(reference), None, as_reference=True)
+        common = _as_reference(attempt, own_columns, columns, axes)
     assumed, found = assumed or _own_model(common), []
     for source, label in zip(sources, labels or map(foreign.label_of, candidates), strict=True):
-        candidate = read(source, label, common)
+        candidate = read(source, label, common, columns=columns, axes=axes)
         named = assumed if explicit or model else None
-        against = _solve(_truth(candidate, named, explicit), solved) if common is None else common
+        against = (
+            _solve(_truth(candidate, named, explicit, typed), solved) if common is None else common
+        )
         found.append(measure(candidate, against, label))
-        ours = candidate.attrs.get("method") != "foreign" and not datasets.is_estimate(candidate)
-        if (
-            explicit
-            and ours
-            and assumed
-            and assumed.to_dict() != datasets.recorded(candidate, "parameters")
-        ):
+        own = datasets.recorded(found[-1].reference, "parameters")
+        if overruled := [name for name, x in typed.items() if own.get(name, x) != x]:
             found[-1].notes.append(
-                Alarm(
-                    f"{label}: It states its own parameters, which differ from those given and "
-                    "are used."
-                )
+                Alarm(f"Reference: It was not solved at the {', '.join(overruled)} that you gave.")
             )
     return found
 
@@ -128,14 +149,23 @@ def errors(
     model: Model | str | None = None,
     columns: Sequence[str] | str | None = None,
     axes: Sequence[str] | str | None = None,
+    reference_columns: Sequence[str] | str | None = None,
 ) -> Comparison:
     """Relative errors of a solution: L2 for fields on a uniform mesh, plain for scalars.
 
     Either side may be a dataset, a file from any tool, the authors' folder, a function or a torch
     module; `model`, `columns` and `axes` are as in `data.read_solution`. Without a reference, the
-    converged one is solved at the candidate's parameters. Caveats are in the result's `notes`.
+    converged one is solved at the candidate's parameters, except those that were set on `model`.
+    Caveats are in the result's `notes`.
     """
-    comparison = compare_all([candidate], reference, model=model, columns=columns, axes=axes)[0]
+    comparison = compare_all(
+        [candidate],
+        reference,
+        model=model,
+        columns=columns,
+        axes=axes,
+        reference_columns=reference_columns,
+    )[0]
     for note in comparison.notes:
         if isinstance(note, Alarm):
             warnings.warn(note, MacropinnWarning, stacklevel=2)

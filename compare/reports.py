@@ -24,8 +24,12 @@ class Verdict(NamedTuple):
     text: str
 
 
-def verdict(comparison: Comparison, limits: Mapping[str, float] | None = None) -> Verdict:
-    """One sentence on a candidate."""
+def verdict(
+    comparison: Comparison,
+    limits: Mapping[str, float] | None = None,
+    min_coverage: float | None = None,
+) -> Verdict:
+    """One sentence on a candidate. It fails over a limit, or on less of the domain than asked."""
     responses = [name for name in comparison.series if name.endswith(RESPONSE)]
     groups = {"field error": list(comparison.fields), "error of a response": responses}
     groups |= {} if any(groups.values()) else {"error of a path": list(comparison.series)}
@@ -41,16 +45,16 @@ def verdict(comparison: Comparison, limits: Mapping[str, float] | None = None) -
         text += "; every field is within the reference's own uncertainty"
     if not comparison.candidate.attrs.get("converged", 1):
         text += "; it did not converge"
-    if not limits:
+    if not limits and min_coverage is None:
         return Verdict(None, text + ".")
     over = ", ".join(
         f"{name} {tables.percent(comparison[name])} > {tables.percent(limit)}"
         for name, limit in broken.items()
     )
-    return Verdict(
-        not broken,
-        f"{text}. {f'It exceeds its limits: {over}' if broken else 'It is within its limits'}.",
-    )
+    faults = [f"It exceeds its limits: {over}."] * bool(broken)
+    if comparison.coverage < (min_coverage or 0):
+        faults.append(f"It covers less than the {100 * (min_coverage or 0):g}% that is required.")
+    return Verdict(not faults, " ".join([f"{text}.", *(faults or ["It is within its limits."])]))
 
 
 def write_files(
@@ -116,13 +120,14 @@ def report(
     limits: Mapping[str, float] | None = None,
     simulation: xr.Dataset | None = None,
     command: str | None = None,
+    min_coverage: float | None = None,
 ) -> None:
     """Write an HTML `page` that works offline, a `folder` of tables and figures, or both."""
     from . import figures
 
     graded = [comparisons] if isinstance(comparisons, Comparison) else list(comparisons)
     contents = _Contents(
-        [verdict(each, limits) for each in graded],
+        [verdict(each, limits, min_coverage) for each in graded],
         list(dict.fromkeys(note for each in graded for note in each.notes)),
         tables.of_comparisons(graded, simulation),
         figures.of_comparisons(graded),

@@ -1,10 +1,13 @@
 """Reading and writing dataset files, so that no failure leaves a truncated one."""
 
+import errno
+import io
 import os
-import tempfile
+import re
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,12 +16,26 @@ import xarray as xr
 
 from ..models import InputError
 from .datasets import FORMAT_VERSION
+from .formats import format_of, unpacked
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 1_000_000_000
 MAX_ARRAY_BYTES = 2_000_000_000
 PARTIAL = ".partial"
+_FULL = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+
+def as_path(path: PathLike) -> Path:
+    """A leading ~ is the home folder, which a shell leaves as it is in --output=~/x.nc."""
+    return Path(os.path.expanduser(path))
+
+
+def split_sheet(path: PathLike) -> tuple[Path, str | None]:
+    """The file, and the sheet that FILE.xlsx:SHEET names."""
+    parts = re.fullmatch(r"(.+\.xls[xm]):([^/\\]+)", os.fspath(path), re.I)
+    is_whole = parts is None or os.path.exists(as_path(path))
+    return (as_path(path), None) if is_whole or not parts else (as_path(parts[1]), parts[2])
 
 
 def _temporary(path: Path) -> Path:
@@ -27,14 +44,16 @@ def _temporary(path: Path) -> Path:
 
 def require_writable(path: PathLike) -> Path:
     """Find out before the work whether its result can be stored. Makes missing folders."""
-    path = Path(path)
+    path = as_path(path)
     try:
         if path.is_dir():
             raise IsADirectoryError(0, "it is a folder")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise PermissionError(0, "it is read-only, or not a plain file")
         path.parent.mkdir(parents=True, exist_ok=True)
-        (probe := _temporary(path)).touch()
+        if (target := Path(os.path.realpath(path))).is_symlink():
+            raise OSError(0, "its symbolic links go in a circle")
+        (probe := _temporary(target)).touch()
         probe.unlink()
     except OSError as error:
         cause = (
@@ -48,19 +67,19 @@ def require_writable(path: PathLike) -> Path:
 
 def require_distinct(output: PathLike, *inputs: PathLike | None) -> None:
     """Refuse to write a result over a file that the same command reads."""
-    if Path(output).resolve() in [Path(path).resolve() for path in inputs if path]:
+    if as_path(output).resolve() in [split_sheet(path)[0].resolve() for path in inputs if path]:
         raise InputError(f"{output} is also an input, and would be lost. Choose another path.")
 
 
-def require_readable(path: PathLike, limit: int = MAX_FILE_BYTES) -> Path:
-    path = Path(path)
+def require_readable(path: PathLike, limit: int | None = MAX_FILE_BYTES) -> Path:
+    path = as_path(path)
     if not path.is_file():
         raise InputError(
             f"{path} is a folder, not a file." if path.is_dir() else f"There is no file {path}."
         )
     if not os.access(path, os.R_OK):
         raise InputError(f"{path} cannot be read: permission denied.")
-    if path.stat().st_size > limit:
+    if limit and path.stat().st_size > limit:
         raise InputError(f"{path} is past the limit of {limit / 1e6:,.0f} MB for such a file.")
     return path
 
@@ -80,16 +99,29 @@ def open_npz(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A temporary path, which becomes `path` once it is written whole."""
+    """A temporary path, which becomes `path` once it is written whole.
+
+    A symbolic link stays one, and an old file's permissions pass to the new.
+    """
     path = require_writable(path).resolve()
-    temporary = _temporary(path)
+    temporary, old = _temporary(path), path.stat() if path.exists() else None
     try:
+        temporary.touch(0o600 if old else 0o666)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if old:
+            for owner in (-1, old.st_uid):
+                with suppress(OSError, AttributeError):
+                    os.chown(temporary, owner, old.st_gid)
+            temporary.chmod(stat.S_IMODE(old.st_mode))
         temporary.replace(path)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}."
+            + " The old file is kept." * bool(old)
+            + " Free some space, or choose another path." * (error.errno in _FULL)
+        ) from None
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -101,46 +133,42 @@ def write(path: PathLike, contents: str | bytes) -> None:
         )
 
 
-def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+def to_bytes(dataset: xr.Dataset) -> bytes:
+    """The contents of a dataset's file. It is made in memory, as HDF5 crashes on a full disk."""
     dataset = dataset.compute().drop_encoding()
     large = [
         name for name, x in dataset.variables.items() if x.size > 1000 and x.dtype.kind in "fiu"
     ]
     encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
-    dataset.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    # On a Dask worker, `to_netcdf` would ask the scheduler for a lock, and fail for want of a path.
+    with xr.backends.H5NetCDFStore.open(contents := io.BytesIO(), "w", lock=False) as store:
+        dataset.dump_to_store(store, encoding=encoding)
+    return contents.getvalue()
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
     """Write a dataset as compressed NetCDF, also over the file that it came from."""
-    with atomic(path) as temporary:
-        _write_netcdf(dataset, temporary)
-
-
-def to_bytes(dataset: xr.Dataset) -> bytes:
-    """The contents of a dataset's file, to send to another machine."""
-    with tempfile.TemporaryDirectory() as folder:
-        _write_netcdf(dataset, path := Path(folder, "dataset.nc"))
-        return path.read_bytes()
+    write(require_writable(path), to_bytes(dataset))
 
 
 def read_netcdf(path: PathLike) -> xr.Dataset:
     """Any NetCDF file, read fully and closed."""
     path = require_readable(path)
-    with path.open("rb") as file:
-        engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
-    options = {"mmap": False} if engine == "scipy" else {"phony_dims": "sort"}
-    try:
-        with xr.open_dataset(
-            path, engine=engine, decode_times=False, backend_kwargs=options
-        ) as dataset:
-            require_size(dataset.nbytes, path)
-            dataset.load()
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{path} is truncated, damaged or not NetCDF. Copy it again, or solve again."
-        ) from error
+    with unpacked(path, MAX_FILE_BYTES) as plain:
+        engine = "scipy" if format_of(plain, path) == "netcdf3" else "h5netcdf"
+        options = {"mmap": False} if engine == "scipy" else {"phony_dims": "sort"}
+        try:
+            with xr.open_dataset(
+                plain, engine=engine, decode_times=False, backend_kwargs=options
+            ) as dataset:
+                require_size(dataset.nbytes, path)
+                dataset.load()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{path} is truncated, damaged or not NetCDF. Copy it again, or solve again."
+            ) from error
     require_known_format(dataset.attrs, str(path))
     return dataset
 

@@ -1,8 +1,10 @@
 """Small files of named numbers, in TOML, JSON or CSV: parameters, targets and sweep tables."""
 
 import json
+import math
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,8 @@ from ..models import InputError, Model
 from ..models.contract import require_parameters
 from ..models.errors import unknown_name
 from . import datasets, files
-from .tables import Text, is_index_name, name_columns, read_columns
+from .sheets import is_workbook
+from .tables import Text, is_index_name, name_columns
 from .text import MAX_SMALL_FILE_BYTES, find_name, is_number, read_text, to_number
 
 REMARKS = ("note", "notes", "remark", "remarks", "comment", "comments", "label", "name")
@@ -30,8 +33,10 @@ def require_name(name: str, valid: Collection[str], kind: str, where: str = "") 
 
 
 def number_of(value: Any, where: str) -> float:
-    """A number from TOML or JSON, where it may also have been saved as text."""
-    return to_number(repr(value) if isinstance(value, float) else str(value), where)
+    """A number of Python's, NumPy's or torch's, or one that was saved as text."""
+    if hasattr(value, "item") and math.prod(getattr(value, "shape", (0,))) == 1:
+        value = value.item()
+    return to_number(str(value), where)
 
 
 def _once(pairs: Iterable[tuple[str, Any]], where: str) -> dict[str, Any]:
@@ -71,7 +76,7 @@ def _is_word(cell: str) -> bool:
 
 def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[str, Any]:
     """A row for each name, or a header of names over one row of values."""
-    text = Text(path, MAX_SMALL_FILE_BYTES)
+    text = Text(path, MAX_SMALL_FILE_BYTES, valid)
     rows = list(text.rows())
     numeric = [
         (line, cells) for line, cells in rows if any(x.strip() and not _is_word(x) for x in cells)
@@ -86,7 +91,10 @@ def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[
             raise InputError(f"{path} has {len(wide)} rows of values where one is expected.")
         return dict(wide[0])
     last = next((cells for _, cells in reversed(numeric) if any(map(_is_word, cells))), [])
-    column = next((k for k, cell in enumerate(last) if _is_word(cell)), 0)
+    # The names may follow a description.
+    named = Counter(k for _, cells in numeric for k, x in enumerate(cells) if find_name(x, valid))
+    first_word = next((k for k, cell in enumerate(last) if _is_word(cell)), 0)
+    column = max(sorted(named), key=named.__getitem__, default=first_word)
     # A row with a valid name, or one with a number where the others have theirs, is never a title.
     starts = [line for line, cells in rows if find_name("".join(cells[column : column + 1]), valid)]
     starts += [
@@ -102,10 +110,12 @@ def _from_rows(path: files.PathLike, valid: Collection[str], kind: str) -> dict[
         raise InputError(f"{path} holds no {kind}s. Write a name and its value on each line.")
     above = [cells for line, cells in rows if line < min(starts)]
     header = above[-1] if above and len(above[-1]) >= len(last) > 2 else None
+    # A table of parameters may give their bounds or their sources' years too.
+    spare = kind.endswith("parameter")
     entries = []
     for line, cells in text.rows(min(starts) - 1):
         name = require_name("".join(cells[column : column + 1]), valid, kind, text.where(line))
-        entries.append((name, _entry(text, line, cells, column, header, valid)))
+        entries.append((name, _entry(text, line, cells, column, header, valid, spare)))
     return _once(entries, str(path))
 
 
@@ -116,6 +126,7 @@ def _entry(
     column: int,
     header: list[str] | None,
     valid: Collection[str],
+    spare: bool,
 ) -> dict[str, float]:
     """One row's numbers, by their role: value, se, or the name that they are a covariance with."""
     if header is None:
@@ -131,7 +142,11 @@ def _entry(
         for x in header
     ]
     positions = name_columns(roles, [*COLUMN_ROLES, *valid], text.where(line))
-    for k, cell in enumerate(cells):
+    if spare and "value" in positions:
+        positions = {"value": positions["value"]}
+    elif spare and sum(map(is_number, cells)) == 1:
+        positions = {"value": list(map(is_number, cells)).index(True)}
+    for k, cell in enumerate([] if spare and "value" in positions else cells):
         title = "".join(header[k : k + 1]).strip()
         if (
             k not in positions.values()
@@ -152,6 +167,8 @@ def _entry(
 
 def read_named(path: files.PathLike, valid: Collection[str], kind: str) -> dict[str, Any]:
     """A file's entries. Those of a table have valid names already; others are as written."""
+    if is_workbook(path):
+        return _from_rows(path, valid, kind)
     suffix, text = Path(path).suffix.lower(), read_text(path)
     try:
         if suffix == ".json" or text.lstrip().startswith("{"):
@@ -215,15 +232,15 @@ def read_parameters(path: files.PathLike, model: Model) -> dict[str, float]:
 
 def read_rows(path: files.PathLike, valid: Collection[str], kind: str) -> list[dict[str, float]]:
     """A table with a name over each column, as one dict for each row."""
-    columns, lines, others = read_columns(path, valid, limit=MAX_SMALL_FILE_BYTES)
-    for name in others:
-        if not find_name(name, REMARKS):
-            require_name(name, valid, kind, f"{path}, above line {lines[0]}")
-    if not columns:
+    text = Text(path, MAX_SMALL_FILE_BYTES, valid)
+    line, names = text.names(valid, None)
+    positions = name_columns(names, valid, text.where(max(line, 1)))
+    for name in names:
+        if not (find_name(name, REMARKS) or is_index_name(name)):
+            require_name(name, valid, kind, f"{text.label}, above line {text.first_numeric_line()}")
+    if not positions:
         raise InputError(
-            f"{path}, line {lines[0]}: there is no header of {kind} names above these numbers."
+            f"{text.where(line + 1)}: there is no header of {kind} names above these numbers."
         )
-    return [
-        dict(zip(columns, map(float, row), strict=True))
-        for row in zip(*columns.values(), strict=True)
-    ]
+    rows = text.whole_columns(line, len(names), positions.values())[0].T
+    return [dict(zip(positions, row, strict=True)) for row in rows.tolist()]

@@ -5,9 +5,11 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 
 from ..models import InputError
 from .files import PathLike, require_readable
+from .formats import unpacked
 
 MAX_SMALL_FILE_BYTES = 10_000_000
 
@@ -29,12 +31,19 @@ _LOOKALIKES = {
 _NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+|(?<=\d{4})[+-]\d{3})?|inf(inity)?|nan)", re.I
 )
+_PLAIN = r" *([-+]?(?:[\d.]+(?:e[-+]?\d+)?|nan|inf)) *"
+_PRINTED = re.compile(
+    rf"\b(?:tensor|tf\.Tensor|(?:Device)?Array|array|np\.(?:float|int)\d+)\(\[*{_PLAIN}\]*"
+    r"(?:,\s+\w+=(?:\([^()\n]*\)|[^,()\n]*))*\)"
+)
+_BRACKETED = re.compile(rf"(?<![\w\]\[])\[+{_PLAIN}\]+(?=[,;\s\"]|$)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def read_text(path: PathLike, limit: int = MAX_SMALL_FILE_BYTES) -> str:
     """A file's text, with plain line ends, spaces and minus signs."""
-    raw = require_readable(path, limit).read_bytes()
+    with unpacked(require_readable(path, limit), limit) as file:
+        raw = file.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -67,12 +76,16 @@ def spelt_out(name: str) -> str:
     return spelt
 
 
-def _spelling(name: str) -> str:
-    """Lower case, Greek letters spelt out, and no spaces or punctuation."""
+@lru_cache(10_000)
+def spelling(name: str) -> str:
+    """Lower case, Greek letters spelt out, and no spaces or punctuation.
+
+    An underscore at either end stays, because x_ is often another variable beside x.
+    """
     spelt = spelt_out(unicodedata.normalize("NFKC", name).casefold())
-    return re.sub(
-        r"[\s_\-\"$\\{}]", "", spelt.strip().strip("'") if spelt.count("'") == 2 else spelt
-    )
+    spelt = spelt.strip().strip("'") if spelt.count("'") == 2 else spelt
+    bare = re.sub(r"[\s\"$\\{}]", "", spelt)
+    return re.sub(r"(?<=[^_-])[_-]+(?=[^_-])", "", bare)
 
 
 def find_name(name: str, valid: Iterable[str]) -> str | None:
@@ -80,11 +93,18 @@ def find_name(name: str, valid: Iterable[str]) -> str | None:
     valid, name = list(valid), str(name).strip()
     if name in valid:
         return name
-    spellings = {_spelling(each): each for each in valid}
+    spellings = {spelling(each): each for each in valid}
     readings = [name]
     with suppress(UnicodeError):
         readings.append(name.encode("cp1252").decode("cp1253"))
-    return next((spellings[key] for key in map(_spelling, readings) if key in spellings), None)
+    return next((spellings[key] for key in map(spelling, readings) if key in spellings), None)
+
+
+def unwrapped(text: str) -> str:
+    """With each printed array of one number, such as tensor([0.5]), as that number."""
+    if "(" in text:
+        text = _PRINTED.sub(r"\1", text)
+    return _BRACKETED.sub(r"\1", text) if "[" in text else text
 
 
 def is_number(cell: str) -> bool:

@@ -51,12 +51,14 @@ class BrunnermeierSannikov(Builtin):
     orderings = (("a_low", "<", "a"), ("r", "<", "rho"), ("delta", "<=", "delta_low"))
 
     a: float = parameter(0.11, "experts' productivity")
-    a_low: float = parameter(0.05, "households' productivity", NON_NEGATIVE)
+    a_low: float = parameter(0.05, "households' productivity", NON_NEGATIVE, alias="a_")
     rho: float = parameter(0.06, "experts' discount rate")
     r: float = parameter(0.05, "households' discount rate")
     sigma: float = parameter(0.025, "volatility of capital")
     delta: float = parameter(0.03, "experts' depreciation rate", NON_NEGATIVE)
-    delta_low: float = parameter(0.08, "households' depreciation rate", NON_NEGATIVE)
+    delta_low: float = parameter(
+        0.08, "households' depreciation rate", NON_NEGATIVE, alias="delta_"
+    )
     kappa: float = parameter(10.0, "investment adjustment cost")
 
     @property

@@ -11,10 +11,10 @@ from .errors import InputError, require_choice
 from .parameters import POSITIVE, Parameter, Range, Values
 
 
-def parameter(default: float, description: str, allowed: Range = POSITIVE) -> Any:
-    """Declare a parameter with its default, meaning and range."""
+def parameter(default: float, description: str, allowed: Range = POSITIVE, alias: str = "") -> Any:
+    """Declare a parameter with its default, meaning, range, and name in other tools' files."""
     field: Any = pydantic.Field(default, description=description)
-    field.metadata.append(allowed)
+    field.metadata += [allowed, alias.split()]
     return field
 
 
@@ -48,7 +48,10 @@ class Builtin(Model, pydantic.BaseModel):
     def parameter_table(self) -> dict[str, Parameter]:
         return {
             name: Parameter(
-                getattr(self, name), about=field.description or "", **field.metadata[0]._asdict()
+                getattr(self, name),
+                about=field.description or "",
+                aliases=field.metadata[1],
+                **field.metadata[0]._asdict(),
             )
             for name, field in type(self).model_fields.items()
         }
@@ -57,7 +60,11 @@ class Builtin(Model, pydantic.BaseModel):
         return self.model_dump()
 
     def replace(self, /, **changes: Any) -> Self:
-        return type(self)(**(self.to_dict() | changes))
+        return type(self)(**(self.model_dump(exclude_unset=True) | changes))
+
+    @property
+    def parameters_set(self) -> frozenset[str]:
+        return frozenset(self.model_fields_set)
 
     def substitute(self, **changes: Any) -> Values:
         """The parameters with some replaced by arrays or tensors, unvalidated."""

@@ -4,6 +4,7 @@ import ast
 import inspect
 import linecache
 import math
+import os
 import re
 import runpy
 import sys
@@ -80,7 +81,7 @@ def by_name(name: str) -> Model:
     file, _, variable = name.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"Name the model inside the file, as in {name}:model.")
-    return _from_file(Path(file), variable, f"{Path(file).name}:{variable}")
+    return _from_file(Path(os.path.expanduser(file)), variable, f"{Path(file).name}:{variable}")
 
 
 class About(NamedTuple):

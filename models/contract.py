@@ -161,6 +161,11 @@ class Model(ABC):
         return {name: each.value for name, each in self.parameter_table.items()}
 
     @property
+    def parameters_set(self) -> frozenset[str]:
+        """Those given to the constructor or to `replace`. No file overrules them."""
+        return frozenset()
+
+    @property
     def target_names(self) -> Sequence[str]:
         """The scalars that an estimate can match."""
         return self.outline.moments

@@ -89,7 +89,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     A field is NaN outside a case's own domain, and for a case with no solution. With more than
     three states, fields lie along `point`. With time, the dates are those of one of the cases.
     """
-    store = Store(Path(folder).resolve())
+    store = Store(files.as_path(folder).resolve())
     if store.manifest.exists() and not store.index.exists():
         raise InputError(f"The sweep in {folder} has not finished. Run it again to complete it.")
     index = files.load(store.index)

@@ -40,7 +40,7 @@ def box_around(model: Model, cases: Iterable[Mapping[str, float]]) -> Box:
 
 class Store:
     def __init__(self, folder: files.PathLike) -> None:
-        self.folder = Path(folder)
+        self.folder = files.as_path(folder)
         self.manifest, self.index = self.folder / "sweep.json", self.folder / "index.nc"
 
     def dataset_path(self, case: int) -> Path:

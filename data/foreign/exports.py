@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,7 +13,8 @@ import xarray as xr
 from ...models import InputError, Model
 from .. import datasets, files
 from ..text import spelt_out
-from .sources import METADATA, sidecar
+from .shelf import METADATA
+from .sources import sidecar
 
 
 def _digest(arrays: Mapping[str, np.ndarray]) -> str:
@@ -38,11 +40,9 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
 
     Scalars, parameters and uncertainties go inside an npz or mat file, and beside a CSV file.
     """
-    suffix = Path(path).suffix.lower()
+    suffix = (path := files.as_path(path)).suffix.lower()
     if suffix not in (".csv", ".npz", ".mat"):
-        raise InputError(
-            f"Cannot export to '{Path(path).name}': end the name in .csv, .npz or .mat."
-        )
+        raise InputError(f"Cannot export to '{path.name}': end the name in .csv, .npz or .mat.")
     dataset = datasets.without_vectors(dataset)
     (axes, fields, scalars), series = datasets.answer_of(dataset)[:3], datasets.series_of(dataset)
     if not fields:
@@ -57,9 +57,12 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
         "digest": _digest({**axes, **fields, **series}),
     }
     metadata = json.dumps(contents, default=lambda number: number.tolist(), indent=1)
-    if suffix == ".csv":
-        files.require_writable(sidecar(path))
-    with files.atomic(path) as temporary, temporary.open("wb") as file:
+    written = [path, sidecar(path)] if suffix == ".csv" else [path]
+    with ExitStack() as stack:
+        # Neither file replaces its old one before both are whole.
+        for other in written[1:]:
+            stack.enter_context(files.atomic(other)).write_text(metadata, "utf-8")
+        file = stack.enter_context(stack.enter_context(files.atomic(path)).open("wb"))
         arrays: dict[str, Any] = {**axes, **fields, **series, **scalars, METADATA: metadata}
         if suffix == ".csv":
             table = dataset[[*fields, *series]].to_dataframe(list(axes)).reset_index()
@@ -68,10 +71,7 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
             np.savez_compressed(file, **arrays)
         else:
             _write_mat(file, arrays)
-    if suffix != ".csv":
-        return [Path(path)]
-    files.write(sidecar(path), metadata)
-    return [Path(path), sidecar(path)]
+    return written
 
 
 def _contents(metadata: str | None) -> dict[str, Any]:

@@ -2,19 +2,46 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ...models import InputError
 from ...models.contract import Outline
 from ..mesh import evaluation_mesh, resample
-from .sources import Source
+from .choice import Source
 
 MAX_TRIANGULATED = 300_000
+SCRAMBLED = 10
 
 Gridded = tuple[list[np.ndarray], dict[str, np.ndarray]]
 """Increasing axes, and fields that are NaN where the source has no data."""
+
+
+class Unoriented(InputError):
+    """An array does not tell which way its axes run."""
+
+
+def _roughness(values: np.ndarray) -> float:
+    """The sum of squared second differences, which any break dominates."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    return sum(float(np.square(np.diff(values, 2, k)).sum()) for k in range(values.ndim))
+
+
+def _unflattened(source: Source, name: str, shape: Sequence[int]) -> np.ndarray:
+    """As the file's tool flattens, unless that scrambles a field which the other way does not."""
+    other: Literal["C", "F"] = "C" if source.flattened == "F" else "F"
+    usual, unusual = (
+        source.arrays[name].reshape(shape, order=x) for x in (source.flattened, other)
+    )
+    if not _roughness(usual) > SCRAMBLED * _roughness(unusual):
+        return usual
+    source.flattened = other
+    source.notes.append(
+        f"{name} is read as flattened by {'rows' if other == 'C' else 'columns'}: the other way "
+        "scrambles it."
+    )
+    return unusual
 
 
 def _oriented(
@@ -28,15 +55,15 @@ def _oriented(
         return values.transpose([dimensions.index(x) for x in named])
     if order:
         if values.shape == (np.prod(shape),):
-            values = values.reshape([source.arrays[state].size for state in order])
+            values = _unflattened(source, name, [source.arrays[state].size for state in order])
         if values.ndim == len(states):
             values = values.transpose([list(order).index(state) for state in states])
     elif values.size == np.prod(shape) and (values.ndim == 1 or len(set(shape)) < len(shape)):
-        raise InputError(
+        raise Unoriented(
             f"{source.label}: the orientation of {name} is ambiguous: its shape "
             f"{values.shape} does not tell which way {states[0]} runs. "
-            f"Give --axes {','.join(states)} or {','.join(states[::-1])} (rows first), "
-            "or save the states as full arrays."
+            f"Give --axes {','.join(states)} or {','.join(states[::-1])} (rows first, "
+            "before any flattening), or save the states as full arrays."
         )
     elif sorted(values.shape) == sorted(shape):
         values = values.transpose([values.shape.index(size) for size in shape])
@@ -54,6 +81,11 @@ def _as_rows(
     """One value of every state and field for each point."""
     arrays = {name: source.arrays[name] for name in (*states, *fields)}
     shapes = {name: x.shape for name, x in arrays.items()}
+    whole = {x for x in shapes.values() if len(x) > 1}
+    if len(whole) == 1 and len({x.size for x in arrays.values()}) == 1:
+        for name in (x for x in shapes if len(shapes[x]) == 1):
+            arrays[name] = _unflattened(source, name, min(whole))
+        shapes = dict.fromkeys(shapes, min(whole))
     if len(set(shapes.values())) > 1:
         if len(states) == 1 or any(arrays[state].ndim != 1 for state in states):
             raise InputError(f"{source.label}: the arrays' shapes do not match: {shapes}.")

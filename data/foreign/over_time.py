@@ -4,7 +4,7 @@ import numpy as np
 
 from ...models import InputError
 from ...models.contract import TIME, Answer, Outline
-from .sources import Source
+from .choice import Source
 
 
 def series_in(source: Source, outline: Outline, dates: np.ndarray) -> dict[str, np.ndarray]:

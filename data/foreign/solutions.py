@@ -1,8 +1,8 @@
 """Anyone's solution as a dataset."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,25 +12,19 @@ from ...models import InputError, Model, catalog
 from ...models.contract import TIME, Answer, require_grid
 from ...models.quadrature import Discrete, trapezoid_weights
 from .. import datasets, files
-from ..named_values import aliases_of, without_aliases
 from ..text import find_name
 from . import exports, over_time, sources
+from .choice import Choice, Source, names_of, shown
+from .functions import from_function
 from .gridding import to_grid
-from .sources import Source
+from .parameters import at_stated_parameters
+from .shelf import Shelf, in_memory, split_columns
 
 Solution: TypeAlias = xr.Dataset | files.PathLike | Mapping[str, Any] | Callable[..., Any]
 
 
-def _names(model: Model) -> list[str]:
-    outline = model.outline
-    variables = [
-        *outline.states,
-        *outline.fields,
-        *outline.reciprocals,
-        *outline.scalars,
-        *outline.series,
-    ]
-    return [*variables, *model.parameter_table, *aliases_of(model)]
+class Unnamed(InputError):
+    """A file lacks the states' names."""
 
 
 def _rivals(model: Model | None) -> list[Model]:
@@ -39,70 +33,31 @@ def _rivals(model: Model | None) -> list[Model]:
     return known if model is None or any(x.kind == model.kind for x in known) else []
 
 
-def _known(model: Model | None) -> list[str]:
-    """The model's names, and its rivals' states, by which their files are told apart."""
-    if model is None:
-        return [name for each in _rivals(None) for name in _names(each)]
-    return [*_names(model), *(state for each in _rivals(model) for state in each.outline.states)]
-
-
-def _model_for(source: Source, model: Model | None) -> Model:
-    """The model whose states the source has."""
-
-    def is_held(each: Model) -> bool:
-        return all(np.size(source.arrays.get(x, 0)) > 1 for x in each.outline.states)
-
-    held = list(filter(is_held, _rivals(model)))
+def _choice(shelf: Shelf, model: Model | None, picks: Mapping[str, str]) -> Choice:
+    """For the model whose states the file has."""
+    if model is not None and (own := Choice(shelf, model, picks)).has_states():
+        return own
+    held = [x for each in _rivals(model) if (x := Choice(shelf, each, picks)).has_states()]
     if model is None and len(held) == 1:
         return held[0]
-    if model is not None and is_held(model):
-        return model
     if model is not None and held:
-        raise InputError(f"{source.label} holds a solution of {held[0].name}, not of {model.name}.")
+        raise InputError(
+            f"{shelf.label} holds a solution of {held[0].model.name}, not of {model.name}."
+        )
     needed = ", or ".join(
         " and ".join(each.outline.states) + f" ({each.name})" * (model is None)
         for each in ([model] if model else _rivals(None))
     )
-    found = ", ".join([*source.arrays, *source.others][:12]) or "no names"
-    hint = "Rename them" if source.lines is None else "Name its columns with --columns"
-    hint += ", or give --model" * (model is None)
-    raise InputError(f"{source.label} needs the states {needed}; it has {found}. {hint}.")
-
-
-def _constant(values: np.ndarray, name: str, label: str) -> float:
-    """A scalar, which a table repeats down a column."""
-    if not values.size or not np.isfinite(values).all() or np.ptp(values) > 0:
-        raise InputError(f"{label}: {name} should be one finite number.")
-    return float(values.flat[0])
+    state = (model or _rivals(None)[0]).outline.states[0]
+    raise Unnamed(
+        f"{shelf.label} needs the states {needed}; it has {shown(shelf.variables)}. Name them with "
+        f"--columns, in order or as {state}=NAME{', or give --model' * (model is None)}."
+    )
 
 
 def _first(axes: Mapping[str, np.ndarray], marked: np.ndarray) -> str:
     pairs = zip(axes.items(), np.argwhere(marked)[0], strict=True)
     return ", ".join(f"{state} = {x[k]:.6g}" for (state, x), k in pairs)
-
-
-def _own_parameters(source: Source, model: Model) -> tuple[Model, str | None]:
-    """The model, with any parameters that the file itself states."""
-    given, names = model.to_dict(), {*model.parameter_table, *aliases_of(model)}
-    constant = {
-        name: float(x.flat[0])
-        for name, x in source.arrays.items()
-        if name in names and x.size and (x == x.flat[0]).all()
-    }
-    stated = exports.stored_parameters(source.metadata, model)
-    stated |= without_aliases(constant, model, source.label)
-    changed = {k: x for k, x in stated.items() if not np.isclose(x, given[k], rtol=1e-6, atol=0)}
-    try:
-        model = model.replace(**changed)
-    except InputError as error:
-        raise InputError(f"{source.label} states a parameter: {error}") from None
-    listed = ", ".join(f"{name} = {x:g}" for name, x in changed.items())
-    return (
-        model,
-        f"It states its own parameters, which differ from those given and are used: {listed}."
-        if changed
-        else None,
-    )
 
 
 def _as_regimes(nodes: Mapping[str, np.ndarray], model: Model, label: str) -> dict[str, np.ndarray]:
@@ -140,18 +95,20 @@ def _with_whole_end_cells(
     return whole if model.outline.atoms and abs(theirs - 1) < min(1e-5, abs(ours - 1)) else g
 
 
-def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) -> xr.Dataset:
-    if model is not None and over_time.has_paths_alone(source, model.outline):
-        model, own_parameters = _own_parameters(source, model)
-        return _foreign(source, model, over_time.paths_in(source, model.outline), own_parameters)
-    model = _model_for(source, model)
+def _dataset(
+    source: Source, shelf: Shelf, model: Model, axes: Sequence[str] | None, typed: Collection[str]
+) -> xr.Dataset:
     outline, states = model.outline, model.outline.states
+    if over_time.has_paths_alone(source, outline):
+        model = at_stated_parameters(source, model, typed)
+        return _foreign(source, model, over_time.paths_in(source, outline))
     names = [name for name in (*outline.fields, *outline.reciprocals) if name in source.arrays]
     gradable = [x for x in outline.fields if x in (*outline.graded, "g")] + [*outline.reciprocals]
     if not set(gradable) & set(names):
         raise InputError(
-            f"{source.label} has no field to grade: name one of {', '.join(gradable)}. "
-            f"It has {', '.join([*source.arrays, *source.others][:12])}."
+            f"{source.label} has no field to grade, of {', '.join(gradable)}. It has "
+            f"{shown(shelf.variables)}. {''.join(x + ' ' for x in source.alarms)}Name one with "
+            f"--columns {gradable[0]}=NAME."
         )
     order = [find_name(name, states) or name for name in axes] if axes else None
     if order and sorted(order) != sorted(states):
@@ -164,7 +121,7 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
     series = over_time.series_in(source, outline, grid[0])
     if (restored := exports.restore(source.metadata, nodes, fields | series)) is not None:
         return restored
-    model, own_parameters = _own_parameters(source, model)
+    model = at_stated_parameters(source, model, typed)
     for name in outline.reciprocals.keys() & fields.keys():
         values, ours = fields.pop(name), outline.reciprocals[name]
         if (values <= 0).any():
@@ -174,25 +131,22 @@ def _dataset(source: Source, model: Model | None, axes: Sequence[str] | None) ->
             )
         fields.setdefault(ours, 1 / values)
     scalars = {
-        name: _constant(source.arrays[name], name, source.label)
-        for name in outline.scalars
-        if name in source.arrays
+        name: float(source.arrays[name]) for name in outline.scalars if name in source.arrays
     }
+    for name in (name for name, x in scalars.items() if not np.isfinite(x)):
+        raise InputError(f"{source.label}: {name} should be one finite number.")
     nodes |= _as_regimes(nodes, model, source.label)
     if "g" in fields:
         fields["g"] = _with_whole_end_cells(fields["g"], nodes, model)
-    return _foreign(source, model, Answer(nodes, fields, scalars, series=series), own_parameters)
+    return _foreign(source, model, Answer(nodes, fields, scalars, series=series))
 
 
-def _foreign(
-    source: Source, model: Model, answer: Answer, own_parameters: str | None
-) -> xr.Dataset:
+def _foreign(source: Source, model: Model, answer: Answer) -> xr.Dataset:
     dataset = datasets.assemble(model, answer)
-    if own_parameters:
-        datasets.record(datasets.warn_in(dataset, own_parameters), alarms=[own_parameters])
-    datasets.warn_in(
-        dataset, f"Not read: {', '.join(source.others[:12])}." if source.others else None
-    )
+    for note in (*source.alarms, *source.notes):
+        datasets.warn_in(dataset, note)
+    if source.alarms:
+        datasets.record(dataset, alarms=source.alarms)
     return datasets.record(dataset, method="foreign")
 
 
@@ -205,13 +159,50 @@ def label_of(solution: Solution) -> str:
 
 
 def opened(solution: Solution) -> Solution:
-    """A NetCDF file as its dataset; anything else as it is."""
-    is_path = isinstance(solution, str | os.PathLike)
-    return (
-        files.read_netcdf(str(solution))
-        if is_path and Path(str(solution)).suffix.lower() in sources.NETCDF_SUFFIXES
-        else solution
-    )
+    """A file of macropinn's as its dataset; anything else as it is."""
+    if isinstance(solution, str | os.PathLike) and sources.is_dataset(solution):
+        return files.read_netcdf(solution)
+    return solution
+
+
+@contextmanager
+def _shelf(
+    solution: Any,
+    model: Model | None,
+    label: str,
+    columns: Sequence[str] | None,
+    picks: Mapping[str, str],
+    mesh: Sequence[np.ndarray] | None,
+) -> Iterator[Shelf]:
+    if isinstance(solution, str | os.PathLike) and files.as_path(solution).is_dir():
+        if model is None or model.published is None:
+            names = " or ".join(each.name for each in catalog.recognisable() if each.published)
+            raise InputError(
+                f"{solution} is a folder. For the authors' layout, give --model {names}."
+            )
+        folder = files.as_path(solution)
+        yield sources.from_published(folder, model.published.files, model.outline.states)
+    elif isinstance(solution, str | os.PathLike):
+        possible = [*_rivals(model), *filter(None, [model])]
+        gridded = [name for x in possible for name in x.outline.states] + list(picks.values())
+        for outline in (x.outline for x in ([model] if model else possible)):
+            gridded += [*outline.fields, *outline.reciprocals, *outline.series]
+        known = gridded + [name for x in ([model] if model else possible) for name in names_of(x)]
+        with sources.open_file(solution, gridded, known, columns) as shelf:
+            yield shelf
+    elif callable(solution):
+        if model is None or mesh is None:
+            raise InputError("To grade a function, give a reference or model=.")
+        grids = (x.ravel() for x in np.meshgrid(*mesh, indexing="ij"))
+        points = dict(zip(model.outline.states, grids, strict=True))
+        yield from_function(solution, points, columns, model.outline.fields[0])
+    elif hasattr(solution, "items"):
+        yield in_memory(label, solution)
+    else:
+        raise InputError(
+            f"Cannot read a solution from {type(solution).__name__}: give a dataset, a path "
+            "or a function."
+        )
 
 
 def read_solution(
@@ -222,54 +213,36 @@ def read_solution(
     axes: Sequence[str] | str | None = None,
     mesh: Sequence[np.ndarray] | None = None,
     label: str | None = None,
+    typed: Collection[str] | None = None,
+    as_reference: bool = False,
 ) -> xr.Dataset:
     """A solution from any tool: a file, the authors' folder, named arrays, or a function.
 
-    `model` gives its parameters. `columns` names a table's columns or a function's outputs, and
-    `axes` the order of a square array's axes. A function is called on `mesh`.
+    `columns` names a table's columns or a function's outputs in order, or picks variables, as in
+    "v=v_pred". `axes` is the order of a square or flattened array's axes. A function is called on
+    `mesh`. The file's parameters replace the model's, except the `typed` ones: by default those
+    that were set on the model. `as_reference` says that v is meant where v_pred lies beside it.
     """
-    columns, axes = (x.split(",") if isinstance(x, str) else x for x in (columns, axes))
+    (columns, picks), axes = (
+        split_columns(columns),
+        axes.split(",") if isinstance(axes, str) else axes,
+    )
     if model is not None:
         require_grid(model, "A comparison")
-    label, solution, known = label or label_of(solution), opened(solution), _known(model)
+    if typed is None:
+        typed = model.parameters_set if model else ()
+    label, solution = label or label_of(solution), opened(solution)
     if isinstance(solution, xr.Dataset) and files.is_ours(solution):
         dataset = _checked(solution, label)
-    elif isinstance(solution, xr.Dataset):
-        dataset = _dataset(sources.from_xarray(solution, known, label), model, axes)
-    elif isinstance(solution, str | os.PathLike) and Path(solution).is_dir():
-        if model is None or model.published is None:
-            names = " or ".join(each.name for each in catalog.recognisable() if each.published)
-            raise InputError(
-                f"{solution} is a folder. For the authors' layout, give --model {names}."
-            )
-        source = sources.from_published(Path(solution), model.published.files, model.outline.states)
-        dataset = _dataset(source, catalog.by_name(model.name), axes)
-    elif isinstance(solution, str | os.PathLike):
-        dataset = _dataset(sources.from_file(solution, known, columns), model, axes)
-    elif callable(solution):
-        if model is None or mesh is None:
-            raise InputError("To grade a function, give a reference or model=.")
-        points = dict(
-            zip(
-                model.outline.states,
-                (x.ravel() for x in np.meshgrid(*mesh, indexing="ij")),
-                strict=True,
-            )
-        )
-        dataset = _dataset(
-            sources.from_function(solution, points, known, columns, model.outline.fields[0]),
-            model,
-            None,
-        )
-        dataset.attrs["evaluated"] = 1
-    elif hasattr(solution, "items"):
-        named = {str(name): values for name, values in solution.items()}
-        dataset = _dataset(sources.from_arrays(label, named, known), model, axes)
     else:
-        raise InputError(
-            f"Cannot read a solution from {type(solution).__name__}: give a dataset, a path "
-            "or a function."
-        )
+        with _shelf(solution, model, label, columns, picks, mesh) as shelf:
+            choice = _choice(shelf, model, picks)
+            source = choice.source(bool(axes), as_reference)
+        is_published = isinstance(solution, str | os.PathLike) and files.as_path(solution).is_dir()
+        assumed = catalog.by_name(choice.model.name) if is_published else choice.model
+        dataset = _dataset(source, shelf, assumed, None if callable(solution) else axes, typed)
+        if callable(solution):
+            dataset.attrs["evaluated"] = 1
     if model is not None and not model.matches(datasets.described(dataset)):
         raise another_model(label, datasets.described(dataset), model)
     return dataset

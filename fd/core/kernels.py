@@ -9,7 +9,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,12 @@ def cache_folder() -> Path | None:
     return None
 
 
+def _unless_full(save: Callable[..., None], *arguments: Any) -> None:
+    """A full disk costs the cache, and not the solve."""
+    with suppress(OSError):
+        save(*arguments)
+
+
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with these options, and a cache wherever one can be written."""
 
@@ -56,8 +63,11 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         folder, callers = cache_folder(), config.CACHE_DIR
         config.CACHE_DIR = str(folder or "")
         try:
-            return numba.njit(cache=folder is not None, **options)(function)
+            compiled = numba.njit(cache=folder is not None, **options)(function)
         finally:
             config.CACHE_DIR = callers
+        if store := getattr(compiled, "_cache", None):
+            store.save_overload = partial(_unless_full, store.save_overload)
+        return compiled
 
     return decorate

@@ -141,7 +141,12 @@ class Declaration(Model):
         for name, value in by_name("the changes", changes).items():
             require_choice(f"{self.name} parameter", name, table)
             table[name] = table[name].at(name, value)
-        return self.copy_with(parameters=table)
+        (copy := self.copy_with(parameters=table))._set(_replaced=self.parameters_set | {*changes})
+        return copy
+
+    @property
+    def parameters_set(self) -> frozenset[str]:
+        return vars(self).get("_replaced", frozenset())
 
     def may_be_called(self, name: str) -> bool:
         """A declaration's name follows its file, so only its parameters' names can tell."""

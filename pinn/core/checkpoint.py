@@ -2,7 +2,6 @@
 
 import json
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def write(path: files.PathLike, contents: dict[str, Any]) -> None:
 
 
 def is_begun(path: files.PathLike) -> bool:
-    return Path(path).exists() and Path(path).stat().st_size > 0
+    return (path := files.as_path(path)).exists() and path.stat().st_size > 0
 
 
 def read(path: files.PathLike, device: str) -> dict[str, Any]:

@@ -155,3 +155,33 @@ def test_labels_stay_text_everywhere(bs, tmp_path):
     )
     assert r"\$\textbackslash{}bad\{\textbar{}\&\%\_" in (tmp_path / "errors.tex").read_text()
     assert (tmp_path / "fields_2.pdf").read_bytes().startswith(b"%PDF")
+
+
+class Slope(torch.nn.Module):
+    """The derivative of x^2 / 2 in the first state, by autograd and in float32."""
+
+    def __init__(self, count):
+        super().__init__()
+        self.first, self.noise = torch.nn.Linear(count, 1, bias=False), torch.nn.Dropout()
+        self.first.weight.data = torch.eye(1, count)
+
+    def forward(self, x):
+        area = (self.noise(self.first(x)) ** 2 / 2).sum()
+        return torch.autograd.grad(area, x, create_graph=True)[0][:, :1]
+
+
+def test_modules_in_float32_in_a_lambda_and_with_autograd(bs, small_bank):
+    one, two = Slope(1), Slope(2)
+    for reference, name, plain, candidates in [
+        (bs, "q", lambda eta: eta, [one, lambda x: one(x), one.forward]),
+        (
+            small_bank,
+            "v",
+            lambda e, z: e,
+            [two, lambda x: two(x), lambda e, z: two(torch.cat([e, z], 1))],
+        ),
+    ]:
+        expected = compare.errors(plain, reference)[name]
+        for candidate in candidates:
+            assert compare.errors(candidate, reference)[name] == pytest.approx(expected, rel=1e-5)
+    assert one.noise.training and one.first.weight.dtype == torch.float32

@@ -118,7 +118,7 @@ def test_doubtful_parameter_files_name_the_cause(name, text, message, tmp_path):
         ("eta q psi\n0.1 1 1\n0.2 1\n0.3 1 1\n", "line 3: 2 values"),
         ("eta;q\n0,1;1.234\n0,2;1,5\n", "line 2.*thousands"),
         ("eta,q\n0.1,1\n0.2,1\n0.1,2\n", "line 4.*comes twice"),
-        ("eta,q,Q\n0.1,1,1\n0.2,1,1\n", "both 'q' and 'Q'"),
+        ("eta,q,Q\n0.1,1,1\n0.2,1,2\n", "both 'q' and 'Q'"),
         ("0.1,1\n0.2,1\n", "--columns"),
         ("e,z,v\n0.1,1,1\n0.2,2,1\n", "solution of bank, not of bs"),
         ("", "empty"),

@@ -46,6 +46,21 @@ def test_a_planted_error_is_found(family, kind, error):
     assert_found(pinn.audit(candidate, known.model), error)
 
 
+def test_a_module_in_float32_that_calls_autograd_is_audited():
+    class Slope(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale = torch.nn.Linear(1, 1, bias=False)
+            self.scale.weight.data.fill_(1.01)
+
+        def forward(self, x):
+            slope = torch.autograd.grad((x * x).sum() / 2, x, create_graph=True)[0]
+            return self.scale(wave(slope))
+
+    for candidate in (module := Slope(), lambda x: module(x)):
+        assert_found(pinn.audit(candidate, WAVE), 0.01)
+
+
 @pytest.mark.parametrize("family", ["straddle", "investment", "american_put"])
 def test_a_candidate_that_exits_at_once_is_exposed(family):
     truth = planted.Truth(known := planted.draw(family, 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,17 @@ class Foreign:
             function = deepcopy(function).to("cpu", torch.float64).eval().requires_grad_(False)
         self.function, self.equations, model = function, equations, equations.model
         self.columns = [list(model.states).index(x) for x in model.continuous]
-        self.dtype, middle = torch.float64, np.tile(np.mean(equations.focus, axis=0), (3, 1))
-        try:
-            self._values(middle)
-        except InputError as error:
+        middle, failures = np.tile(np.mean(equations.focus, axis=0), (3, 1)), []
+        # A function may wrap a module in float32, and a `forward` may call autograd.
+        for kind, has_gradient in product((torch.float64, torch.float32), (False, True)):
+            self.dtype, self.needs_gradient = kind, has_gradient
             try:
-                self.dtype = torch.float32  # A function may wrap a module of that kind.
                 self._values(middle)
-            except InputError:
-                raise error from None
+                break
+            except InputError as error:
+                failures.append(error)
+        else:
+            raise failures[0]
         self.has_graph = self._is_differentiable()
 
     def _is_differentiable(self) -> bool:
@@ -79,7 +82,7 @@ class Foreign:
 
     def _values(self, x: np.ndarray) -> np.ndarray:
         with torch.enable_grad():
-            found = self._call(self._inputs(x))
+            found = self._call(self._inputs(x).requires_grad_(self.needs_gradient))
         return found.detach().numpy().reshape(len(self.equations.regimes), len(x))
 
     def _by_torch(self, x: np.ndarray, order: int) -> Derivatives:
