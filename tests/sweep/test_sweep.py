@@ -1,19 +1,25 @@
+import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from macropinn import data, fd, sweep
-from macropinn.models import BrunnermeierSannikov
+from macropinn.models import BrunnermeierSannikov, InputError
 
 BS = BrunnermeierSannikov()
 
 
 def test_a_sweep_records_failures_resumes_and_guards_its_folder(run, tmp_path):
     line = "sweep bs --vary a=0.08:0.16:3 --vary sigma=0.02,0.05 -o family --workers 2 --json"
+    environment = dict(os.environ)
     assert run(line).json["status"] == {"converged": 4, "no_equilibrium": 2}
+    assert dict(os.environ) == environment
     folder = tmp_path / "family"
     (folder / "case_00001.nc").unlink()
     (folder / "case_00002.nc").write_bytes(b"cut short")
@@ -66,6 +72,64 @@ def test_a_cluster_elsewhere_survives_a_killed_worker(tmp_path, monkeypatch):
     assert [
         data.model_of(data.load(f"family/{name}")).sigma for name in index["file"].to_numpy()
     ] == [case["sigma"] for case in cases]
+
+
+def dask_process(role, *arguments, before):
+    code = f"import sys; {before}; from distributed.cli.dask_{role} import main; main()"
+    local = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--host", "127.0.0.1"]
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, arguments), *local], stderr=subprocess.DEVNULL
+    )
+
+
+@pytest.mark.slow
+def test_a_bare_scheduler_no_workers_and_a_worker_of_another_version(tmp_path, caplog):
+    card, without = tmp_path / "scheduler.json", "sys.modules['macropinn'] = None"
+    started = [dask_process("scheduler", "--port", 0, "--scheduler-file", card, before=without)]
+
+    def join_once_missed(before):
+        for _ in range(600):
+            if "no workers" in caplog.text:
+                return started.append(dask_process("worker", address, "--no-nanny", before=before))
+            time.sleep(0.1)
+
+    try:
+        with Client(scheduler_file=card, set_as_default=False) as client:
+            address = client.scheduler.address
+        other = "import macropinn; macropinn.__version__ = '0.0.9'"
+        threading.Thread(target=join_once_missed, args=[other]).start()
+        # It joins after the start, and then is there at the start.
+        for _ in range(2):
+            with pytest.raises(InputError, match=r"has macropinn 0\.0\.9"):
+                sweep.run(BS, [{"a": 0.1}], tmp_path / "family", scheduler=address)
+        started.pop().kill()
+        caplog.clear()
+        threading.Thread(target=join_once_missed, args=["pass"]).start()
+        time.sleep(0.5)
+        index = sweep.run(BS, [{"a": 0.1}], tmp_path / "family", scheduler=address)
+        assert index["status"].item() == "converged"
+    finally:
+        for process in started:
+            process.kill()
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_with_one_line_and_keeps_the_finished_cases(tmp_path):
+    line = "sweep bs --vary sigma=0.02:0.1:2000 -o family --workers 2"
+    process = subprocess.Popen(
+        [sys.executable, "-c", "from macropinn.cli import main; main()", *line.split()],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert "cases finished" in process.stderr.readline()
+    # A terminal sends it to the workers too.
+    os.killpg(process.pid, signal.SIGINT)
+    said = [x for x in process.communicate(timeout=60)[1].splitlines() if "cases fin" not in x]
+    assert process.returncode == 130 and len(said) == 1 and "Interrupted" in said[0], said
+    assert [data.load(x).converged for x in tmp_path.glob("family/case_*")].count(1) > 0
 
 
 @pytest.mark.slow
