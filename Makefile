@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := models gallery data fd pinn sweep compare estimate cli
 
-.PHONY: install demo test lint suite slow-tests references paper-tables gallery docs benchmarks
+.PHONY: install demo test lint suite slow-tests lowest-test references paper-tables gallery docs benchmarks
 
 install: .venv/installed
 
@@ -33,6 +33,13 @@ suite: install
 
 slow-tests: install
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# In an environment of its own, with each dependency at the lowest version that pyproject.toml allows.
+lowest-test:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9-]*\)[^>]*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/pins.txt -e ".[dev]"
+	.venv-lowest/bin/pytest -n 2 --dist worksteal -m "not slow"
 
 references: install
 	$(BIN)/python benchmarks/make_references.py
