@@ -173,6 +173,9 @@ class Text:
             moved = [x for x in theirs.keys() & ours.keys() if x and theirs[x] != ours[x]]
             has_index = len(own) == len(given) + 1 and is_index_name(own[0])
             moved = [x for x in moved if theirs[x] != ours[x] + has_index]
+            # Skipping the header's q for another column is a choice, and no contradiction.
+            skipped = [k + has_index for k, x in enumerate(given) if x.strip() == "_"]
+            moved = [x for x in moved if theirs[x] not in skipped]
             # One stray match, as with x in DeepXDE's header, is not a header.
             if header and moved and len(theirs.keys() - {None}) > 1:
                 raise InputError(

@@ -80,6 +80,12 @@ class Choice:
                 self.named[name].append(each)
             elif name := find_name(each.name, self.parameters):
                 self.resembling.append((self.parameters[name], each))
+        # A group whose q was passed over is another solution, and its other fields are too.
+        passed = {x.group for name in self.picks for x in self.named.get(name, [])}
+        picked = [x for each in self.picks.values() for x in each]
+        passed = passed - {x.group for x in picked} if picked else set()
+        for name in set(variables) - set(self.outline.states):
+            self.named[name] = [x for x in self.named[name] if x.group not in passed]
         self.named |= self.picks
         self.chosen: dict[str, Variable] = {}
         self._loaded: dict[int, np.ndarray] = {}

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..text import spelling
+from ..text import spelling, spelt_out
 
 PREDICTED = re.compile(r"pred|pinn|^nn|nn$|neural|network|learn|approx")
-TRUE = re.compile(r"tru(e|th)|exact|^ref|analytic|bench|actual|^fdm?$|^gt$")
+TRUE = re.compile(r"tru(e|th)|exact|^ref|analytic|bench|actual|classic|shoot|target|^fdm?$|^gt$")
 _PERHAPS_PREDICTED = re.compile(r"hat|tilde|net|model|est(im\w+)?|fit(ted)?|ours|m?[dm]l")
-_DERIVED = re.compile(r"err|resid|diff|loss|prime|std")
+_DERIVED = re.compile(r"err|resid|diff|loss|prime|std|lower|upper|^(min|max|old|prev|init|exit)")
 _BARE = re.compile(r"[uy]?(pred(icted|ictions?)?|pinn|nn)")
 NEAR = 0.25
 
@@ -20,7 +20,11 @@ def addition(variable: str, name: str) -> str:
     whole, own = (re.sub(r"[\W_]", "", spelling(x)) for x in (variable, name))
     if whole.startswith(own) or whole.endswith(own):
         added = whole.removeprefix(own) if whole.startswith(own) else whole.removesuffix(own)
-        return "" if _DERIVED.search(added) else added
+        # Neither vol nor avg is built on v or g.
+        stands_apart = re.search(rf"(?i)(^|[\W_]){re.escape(name)}($|[\W_])", spelt_out(variable))
+        is_marked = PREDICTED.search(added) or TRUE.search(added)
+        is_built = stands_apart or is_marked or _PERHAPS_PREDICTED.fullmatch(added)
+        return added if is_built and not _DERIVED.search(added) else ""
     return whole if _BARE.fullmatch(whole) else ""
 
 

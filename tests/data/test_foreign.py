@@ -132,7 +132,13 @@ WRITERS = {
     ),
     "truth.csv": lambda path, **x: (
         pd.DataFrame(x)
-        .assign(q_true=x["q"] / 1.02, q_pred_error=0.02, q_eta=np.gradient(x["q"]))
+        .assign(
+            q_true=x["q"] / 1.02,
+            q_pred_error=0.02,
+            q_upper=1.1 * x["q"],
+            seq=x["q"] * 1.01,
+            q_eta=np.gradient(x["q"]),
+        )
         .to_csv(path)
     ),
 }
@@ -194,7 +200,7 @@ def test_only_exact_names_and_aliases_are_parameters_and_what_is_typed_wins(run,
         (lambda eta, q: {"eta": eta, "q_true": q / 1.02, "qNN": q}, "--columns", "q=qNN"),
         (
             lambda eta, q: {
-                "fd": {"eta": eta[::2], "q": q[::2] / 1.02},
+                "fd": {"eta": eta, "q": q / 1.02, "psi": q},
                 "nn": {"eta": eta, "q": q},
             },
             "--columns",
@@ -208,14 +214,15 @@ def test_two_readings_stop_and_name_the_flag_that_decides(run, line, write, flag
     stopped = run("compare w.mat --model bs")
     assert stopped.status == 2 and flag in stopped.err
     done = run(f"compare w.mat --model bs --json {flag} {decided}")
-    assert done.json["candidates"][0]["fields"]["q"] == PLANTED
+    assert done.json["candidates"][0]["fields"] == {"q": PLANTED}
 
 
 def test_one_table_may_hold_both_sides(run, line):
     pd.DataFrame(line).assign(q_mine=line["q"], q=line["q"] / 1.02).to_csv("t.csv")
     assert run("compare t.csv --model bs").status == 2
-    done = run("compare t.csv --reference t.csv --columns q=q_mine --json")
-    assert done.json["candidates"][0]["fields"]["q"] == PLANTED
+    for columns in ("q=q_mine", "eta,_,q"):
+        done = run(f"compare t.csv --reference t.csv --columns {columns} --json")
+        assert done.json["candidates"][0]["fields"]["q"] == PLANTED
 
 
 def test_columns_reach_the_reference_only_if_it_has_no_names(line, tmp_path):
@@ -240,7 +247,7 @@ def test_flattened_arrays_and_meshes(shape, small_bank, tmp_path):
         ("a.mat", {"v": v.T.ravel("F")}, "z,e"),
         ("a.npz", {"v": v.ravel()}, "e,z"),
         ("a.mat", {"E": E, "Z": Z, "V": v.T}, None),
-        ("a.mat", {"E": E**2, "Z": Z, "v": v}, "e,z" * (shape[0] == shape[1])),
+        ("a.mat", {"E": E**2, "Z": Z, "v": v}, "e,z" if shape[0] == shape[1] else None),
         ("a.mat", {"e": E, "z": Z, "v": v.T.ravel("F")}, None),
     ]
     if shape[0] != shape[1]:

@@ -92,6 +92,7 @@ def test_a_failing_function_is_named_with_its_point(solve, changes, message):
 
 
 @pytest.mark.usefixtures("no_stated_errors")
+@pytest.mark.slow
 def test_the_pinn_follows_a_flux_that_circles():
     """A linear drift gives a normal density, whose covariance solves Lyapunov's equation."""
     pull, noise = np.array([[-0.5, 0.4], [-0.4, -0.5]]), np.diag([0.25, 0.09])

@@ -83,6 +83,7 @@ def test_the_exact_orchard_prices_equal_trees_equally():
 
 
 @pytest.mark.usefixtures("no_stated_errors")
+@pytest.mark.slow
 def test_a_control_in_many_states(tmp_path):
     known = planted.draw("regulator:4", 1)
     solution = pinn.solve(known.model, quick=True, width=8, checkpoint=tmp_path / "c.npz")
@@ -92,6 +93,7 @@ def test_a_control_in_many_states(tmp_path):
     assert found["u"] == pytest.approx(solution["u"].to_numpy()[:5])
 
 
+@pytest.mark.slow
 def test_above_three_states_run_reports_the_audit(run):
     assert "pinn.audit" in (done := run("solve orchard")).err and done.status == 2
     assert run("run orchard --grid 20").status == 2

@@ -143,6 +143,7 @@ def test_bad_input_gets_its_cause(candidate, model, cause):
         pinn.audit(candidate, model)
 
 
+@pytest.mark.slow
 def test_a_tolerance_trains_on_or_raises():
     known, small = planted.draw("pareto", 1), {"quick": True, "width": 4}
 
