@@ -1,6 +1,7 @@
 """Writing a solution as CSV, npz or mat, in a way that reads back whole."""
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -68,7 +69,9 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
             table = dataset[[*fields, *series]].to_dataframe(list(axes)).reset_index()
             table.to_csv(file, index=False, lineterminator="\n", na_rep="nan")
         elif suffix == ".npz":
-            np.savez_compressed(file, **arrays)
+            # Older NumPy leaves its archive open when a write fails.
+            np.savez_compressed(archive := io.BytesIO(), **arrays)
+            file.write(archive.getbuffer())
         else:
             _write_mat(file, arrays)
     return written

@@ -10,7 +10,7 @@ from ..text import spelling, spelt_out
 PREDICTED = re.compile(r"pred|pinn|^nn|nn$|neural|network|learn|approx")
 TRUE = re.compile(r"tru(e|th)|exact|^ref|analytic|bench|actual|classic|shoot|target|^fdm?$|^gt$")
 _PERHAPS_PREDICTED = re.compile(r"hat|tilde|net|model|est(im\w+)?|fit(ted)?|ours|m?[dm]l")
-_DERIVED = re.compile(r"err|resid|diff|loss|prime|std|lower|upper|^(min|max|old|prev|init|exit)")
+_DERIVED = re.compile(r"err|resid|diff|loss|prime|std|lower|upper|^(min|max|old|prev|init|exit)$")
 _BARE = re.compile(r"[uy]?(pred(icted|ictions?)?|pinn|nn)")
 NEAR = 0.25
 
