@@ -69,7 +69,9 @@ def test_without_a_shock_nothing_moves(name):
     for price, steady in ((x, fd.scalars(model)[x]) for x in model.prices):
         assert np.ptp(path[price].values) < 1e-6 * steady
         assert float(path[price][0]) == pytest.approx(steady, 1e-6, path[price].uncertainty)
-    assert abs(path["v"] / path["v"][-1] - 1).max() < 1e-7 and not data.summary(path)["warnings"]
+    # v is zero where firms exit, so its moves count against its largest value.
+    assert abs(path["v"] - path["v"][-1]).max() < 1e-7 * abs(path["v"]).max()
+    assert not data.summary(path)["warnings"]
 
 
 @slow

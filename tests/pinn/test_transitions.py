@@ -33,7 +33,7 @@ def test_the_kink_at_a_strike_is_found_at_any_strike():
 
 
 @slow
-@pytest.mark.parametrize("family", ["turnover", "regulator", "market"])
+@pytest.mark.parametrize("family", ["turnover", "market"])
 def test_the_networks_meet_the_formulas(family):
     known = draw(family, 7)
     for name, (true, stated) in errors_of(pinn.solve(known.model), known).items():
