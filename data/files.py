@@ -34,8 +34,9 @@ def as_path(path: PathLike) -> Path:
 def split_sheet(path: PathLike) -> tuple[Path, str | None]:
     """The file, and the sheet that FILE.xlsx:SHEET names."""
     parts = re.fullmatch(r"(.+\.xls[xm]):([^/\\]+)", os.fspath(path), re.I)
-    is_whole = parts is None or os.path.exists(as_path(path))
-    return (as_path(path), None) if is_whole or not parts else (as_path(parts[1]), parts[2])
+    if parts and not os.path.exists(as_path(path)):
+        return as_path(parts[1]), parts[2]
+    return as_path(path), None
 
 
 def _temporary(path: Path) -> Path:
@@ -82,6 +83,11 @@ def require_readable(path: PathLike, limit: int | None = MAX_FILE_BYTES) -> Path
     if limit and path.stat().st_size > limit:
         raise InputError(f"{path} is past the limit of {limit / 1e6:,.0f} MB for such a file.")
     return path
+
+
+def readable_file(path: PathLike) -> Path:
+    """The file of a path that may name a sheet. It may be of any size, as only parts are read."""
+    return require_readable(split_sheet(path)[0], None)
 
 
 def require_size(unpacked: float, path: PathLike) -> None:

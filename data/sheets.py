@@ -16,7 +16,7 @@ ROWS_TO_TELL = 200
 
 
 def is_workbook(path: files.PathLike) -> bool:
-    return format_of(files.require_readable(files.split_sheet(path)[0], None)) == "xlsx"
+    return format_of(files.readable_file(path)) == "xlsx"
 
 
 def _rows(sheet: Any, count: int | None) -> list[list[str]]:

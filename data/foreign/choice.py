@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from ...models import InputError, Model
-from ...models.contract import TIME
+from ...models.contract import TIME, Outline
 from ...models.errors import unknown_name
 from .. import files
 from ..formats import damaged
@@ -54,6 +54,12 @@ def variables_of(model: Model) -> list[str]:
 
 def names_of(model: Model) -> list[str]:
     return [*variables_of(model), *model.parameter_table, *aliases_of(model)]
+
+
+def has_paths_alone(names: Collection[str], outline: Outline) -> bool:
+    """Whether these are dates and series, and no other state."""
+    states = [x for x in outline.states if x in names]
+    return states == [TIME] and any(name in names for name in outline.series)
 
 
 def shown(variables: Sequence[Variable]) -> str:
@@ -105,9 +111,8 @@ class Choice:
 
     def has_states(self) -> bool:
         """Or the dates alone, with variables along them."""
-        held = list(filter(self._arrays, self.outline.states))
-        is_path = held == [TIME] and any(map(self._arrays, self.outline.series))
-        return is_path or len(held) == len(self.outline.states)
+        held = set(filter(self._arrays, self.named))
+        return held >= set(self.outline.states) or has_paths_alone(held, self.outline)
 
     def _load(self, variable: Variable) -> np.ndarray:
         if (key := id(variable)) not in self._loaded:

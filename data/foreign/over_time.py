@@ -31,12 +31,6 @@ def series_in(source: Source, outline: Outline, dates: np.ndarray) -> dict[str, 
     return found
 
 
-def has_paths_alone(source: Source, outline: Outline) -> bool:
-    """Whether a file has dates and series, and no other state."""
-    states = [x for x in outline.states if x in source.arrays]
-    return states == [TIME] and any(name in source.arrays for name in outline.series)
-
-
 def paths_in(source: Source, outline: Outline) -> Answer:
     if (dates := np.unique(source.arrays[TIME])).size < 2 or not np.isfinite(dates).all():
         raise InputError(f"{source.label}: {TIME} needs at least two different, finite dates.")

@@ -14,7 +14,7 @@ from ...models.quadrature import Discrete, trapezoid_weights
 from .. import datasets, files
 from ..text import find_name
 from . import exports, over_time, sources
-from .choice import Choice, Source, names_of, shown
+from .choice import Choice, Source, has_paths_alone, names_of, shown
 from .functions import from_function
 from .gridding import to_grid
 from .parameters import at_stated_parameters
@@ -99,7 +99,7 @@ def _dataset(
     source: Source, shelf: Shelf, model: Model, axes: Sequence[str] | None, typed: Collection[str]
 ) -> xr.Dataset:
     outline, states = model.outline, model.outline.states
-    if over_time.has_paths_alone(source, outline):
+    if has_paths_alone(source.arrays, outline):
         model = at_stated_parameters(source, model, typed)
         return _foreign(source, model, over_time.paths_in(source, outline))
     names = [name for name in (*outline.fields, *outline.reciprocals) if name in source.arrays]

@@ -28,7 +28,7 @@ def is_dataset(path: files.PathLike) -> bool:
 
     if files.as_path(path).is_dir():
         return False
-    path = files.require_readable(files.split_sheet(path)[0], None)
+    path = files.readable_file(path)
     if format_of(path) not in ("hdf5", "netcdf3") and ".nc" not in path.suffixes:
         return False
     with unpacked(path, files.MAX_FILE_BYTES) as plain, suppress(Exception):
@@ -79,7 +79,7 @@ def open_file(
 ) -> Iterator[Shelf]:
     """`gridded` are the `known` names that have a value at every point."""
     with ExitStack() as stack:
-        file = files.require_readable(files.split_sheet(path)[0], None)
+        file = files.readable_file(path)
         plain = stack.enter_context(unpacked(file, files.MAX_ARRAY_BYTES))
         kind = "json" if plain.suffix.lower() == ".json" else format_of(plain, path)
         if kind not in workspaces.READERS:
