@@ -26,6 +26,9 @@ class Densities(NamedTuple):
     wall: Jet
     """Mass per unit of z at e_max; meaningful only there."""
 
+    def at(self, k: slice) -> "Densities":
+        return Densities(*(x.at(k) for x in self))
+
 
 def shedding_point(p: Values, r_l: Tensor, site: Site) -> tuple[Jet, Jet]:
     """Distance from, and direction to, the point where the wall's drift turns inward.

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ...models.parameters import Values
-from ..core.jets import Jet
 from ..core.network import Tape, Weights
 from ..core.recipe import thin_out, to_numpy
 from ..core.residuals import Residuals, Rows, nothing
-from .density import DensityModel, defects, shedding_point
-from .points import Points
+from .density import Densities, DensityModel, defects, shedding_point
+from .points import Points, joined
+from .value import Site
 
 CANDIDATES = 3
 """Points drawn for each that is kept."""
@@ -24,12 +24,12 @@ WEAK_WEIGHT = 10.0
 
 
 class _Block(NamedTuple):
-    points: Points
-    level: Jet
+    name: str
+    kept: np.ndarray
+    """Among the candidates of all blocks."""
+    size: np.ndarray
     scale: Tensor
     """Turns defects into rows."""
-    tests: Tensor
-    """Turns those rows into weak ones."""
 
 
 def _draw(
@@ -66,35 +66,30 @@ def _bumps(p: Values, points: Points) -> np.ndarray:
     )
 
 
-def _block(
-    density: DensityModel,
-    weights: Weights,
-    rng: np.random.Generator,
+def _thinned(
     name: str,
-    points: Points,
+    prices: tuple[Values, Tensor],
+    site: Site,
+    at: Densities,
+    size: np.ndarray,
+    start: int,
+    rng: np.random.Generator,
     count: int,
-) -> _Block:
-    """Weigh the candidates, and keep more of those whose residual is large."""
-    (p, r_l), tensor = density.value.prices(weights), density.recipe.tensor
-    site = density.value.site(weights, points)
-    at = density.at(weights, site)
+) -> dict[str, _Block]:
+    """Weigh the candidates, and keep more of those whose residual is large: a block a defect."""
+    tensor, found = site.gain.new_tensor, defects(name, prices[0], site, at)
     # A row is about the mass that its cell loses, times how long that mass would have stayed.
-    cell = points.size**0.75 * points.size.mean() ** 0.25 * count**0.5
+    cell = size**0.75 * size.mean() ** 0.25 * count**0.5
     scale = tensor({"kfe": cell, "kfe_corners": 3.0}.get(name, 0.3 * cell)) * (0.3 + at.level.value)
-    errors = to_numpy((torch.stack(list(defects(name, p, site, at).values())) * scale).abs().sum(0))
+    errors = to_numpy((torch.stack(list(found.values())) * scale).abs().sum(0))
     keep, chance = thin_out(errors, 1 if name == "kfe_corners" else CANDIDATES, rng)
     if name in ("kfe", "kfe_wall"):
         # No smooth function meets the KFE where the wall sheds its mass; the weak rows do there.
-        scale = scale / (1 + 40 / shedding_point(p, r_l, site)[0].value ** 2)
-    points = points._replace(size=points.size / chance).where(keep)
-    level, scale = (
-        at.level.unstack(at.level.stacked()[:, keep]),
-        (scale / tensor(chance**0.5))[keep],
+        scale = scale / (1 + 40 / shedding_point(*prices, site)[0].value ** 2)
+    scale = (scale / tensor(chance**0.5))[keep]
+    return dict.fromkeys(
+        found, _Block(name, start + np.flatnonzero(keep), (size / chance)[keep], scale)
     )
-    tests = tensor(_bumps(density.recipe.model, points) * points.size) * (
-        level.value * WEAK_WEIGHT / scale
-    )
-    return _Block(points, level, scale / weights["staying"], tests)
 
 
 def problem(
@@ -104,24 +99,36 @@ def problem(
     value, drawn = density.value, _draw(density, weights, rng, CANDIDATES * count)
     if not drawn:
         return nothing
-    blocks = {
-        name: _block(density, weights, rng, name, each, CANDIDATES * count)
-        for name, each in drawn.items()
-    }
-    sites = value.sites(weights, {name: block.points for name, block in blocks.items()})
-    features = value.remembered(
-        lambda trial: {n: density.features(trial, s) for n, s in sites(trial).items()}
+    (candidates, spans), prices = joined(drawn), value.prices(weights)
+    site = value.site(weights, candidates)
+    features = density.features(weights, site)
+    at = density.on_level(weights, value.level(weights, site), features, None)
+    blocks: dict[str, _Block] = {}
+    for name, k in spans.items():
+        own = site.at(k), at.at(k), candidates.size[k], k.start
+        blocks |= _thinned(name, prices, *own, rng, CANDIDATES * count)
+    points, spans = joined(
+        {key: candidates.where(x.kept)._replace(size=x.size) for key, x in blocks.items()}
     )
+    kept = torch.from_numpy(np.concatenate([x.kept for x in blocks.values()]))
+    held = site._replace(features=[]).at(kept), at.level.at(kept), [x.at(kept) for x in features]
+    scale = torch.cat([x.scale for x in blocks.values()])
+    tests = density.recipe.tensor(_bumps(density.recipe.model, points))
+    tests *= density.recipe.tensor(points.size) * held[1].value * WEAK_WEIGHT / scale
+    scale = scale / weights["staying"]
+    carried = value.carried(weights, points)
+    moved_features = value.remembered(lambda trial: density.features(trial, carried(trial)))
 
     def rows(trial: Weights, tape: Tape) -> Rows:
-        p, found = value.prices(trial)[0], Rows({})
-        for name, site in sites(trial).items():
-            block = blocks[name]
-            level = value.level(trial, site, tape) if joint else block.level
-            at = density.on_level(trial, level, features(trial)[name], tape)
-            for key, defect in defects(name, p, site, at).items():
-                found.pointwise[key], found.tests[key] = defect * block.scale, block.tests
-        return found
+        site, level, features = held
+        if joint:
+            site, features = carried(trial), moved_features(trial)
+            level = value.level(trial, site, tape)
+        p, at = value.prices(trial)[0], density.on_level(trial, level, features, tape)
+        found = [
+            defects(blocks[key].name, p, site.at(k), at.at(k))[key] for key, k in spans.items()
+        ]
+        return Rows({"kfe": torch.cat(found) * scale}, tests={"kfe": tests})
 
     return rows
 

@@ -1,6 +1,10 @@
-"""The paper's recipe for the bank model (Fan et al., 2025, section 3)."""
+"""The paper's recipe for the bank model (Fan et al., 2025, section 3).
+
+Where the paper's text is silent or differs from the authors' script, it follows the script.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,7 +25,7 @@ from ..core.recipe import (
     to_numpy,
     with_derivatives,
 )
-from ..core.residuals import Residuals, Rows, mean_square_rows
+from ..core.residuals import InPieces, Residuals, Rows, mean_square_rows
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from .density import z_flux, z_inflow
@@ -30,6 +34,8 @@ from .recipe import BankRecipe, require_some_gain
 MASK_MARGIN = 0.015
 """The authors' scripts keep g where v > e + 0.015."""
 RATE_SCALE = 100.0
+PIECE = 1024
+"""Points whose gradient is taken at once."""
 LOSS_WEIGHTS = {"hjb": 1e6, "kfe": 5e4, "entry": 1e3, "v at e_min": 1e2, "v_z": 1e3, "flux": 1e5}
 MOMENT_WEIGHTS = {
     "mean_equity": 1e2,
@@ -40,8 +46,11 @@ MOMENT_WEIGHTS = {
 
 
 class BankPaperRecipe(Recipe):
-    """One network for v and g on uniform points, with soft boundaries and m = 1 until the end."""
+    """One network for v and g on uniform points, with soft boundaries and m fixed until the end."""
 
+    form = "squared"
+    entrants = 0.1
+    """The flow of them in training."""
     states_errors = False
     tolerances = BankRecipe.tolerances
 
@@ -55,14 +64,19 @@ class BankPaperRecipe(Recipe):
         if self.settings.quick:
             return Size(4, 32, 2**11, 3000, "adam")
         points = 2**14 if 0 < len(self.unknowns.bounds) <= 2 else 2**16
-        return Size(7, 64, points, 150_000 if self.unknowns else 75_000, "adam")
+        return Size(6, 64, points, 150_000 if self.unknowns else 75_000, "adam")
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
-        r_l = (self.model.r + bank.highest_loan_rate(self.model)) / 2
-        return self.unknowns.initial(self.model) | {
-            "r_l": RATE_SCALE * r_l,
-            "bank": self.network.initial(rng),
-        }
+        # At the paper's parameters, the script's start of 5%.
+        r_l = 0.6 * self.model.r + 0.4 * bank.highest_loan_rate(self.model)
+        start = {"r_l": RATE_SCALE * r_l, "bank": self.network.uniform(rng)}
+        return self.unknowns.initial(self.model) | start
+
+    def in_form(self, form: str) -> Recipe:
+        return _EarlierForm(self.model, self.settings, self.unknowns) if form == "box" else self
+
+    def _density(self, output: Jet) -> Jet:
+        return output * output * (1 / self.entrants)
 
     def _prices(self, weights: Weights) -> tuple[Values, Tensor]:
         p = self.unknowns.values(self.model, weights)
@@ -72,12 +86,12 @@ class BankPaperRecipe(Recipe):
         )
 
     def _at(
-        self, weights: Weights, points: Sequence[np.ndarray], curved: int = 1, tape: Tape = None
+        self, weights: Weights, points: Sequence[np.ndarray], order: int = 2, tape: Tape = None
     ) -> tuple[Jet, Jet, Jet, Jet]:
-        """e, z, v, and g for a unit flow of entrants."""
-        e, z = self.states(points, 1, curved)
+        """e, z, v, and g for a unit flow of entrants. Order 2 adds v_zz, and 3 v_ee too."""
+        e, z = self.states(points, min(order, 1), max(order - 1, 0))
         v, g = self.network(weights, [e, z], tape)
-        return e, z, v, g * (v.value > e.value + MASK_MARGIN)
+        return e, z, v, self._density(g) * (v.value > e.value + MASK_MARGIN)
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         box = bank.box(self.model).values()
@@ -95,7 +109,9 @@ class BankPaperRecipe(Recipe):
         )
         psi, stays = bank.entrant_density(p, e.value, z.value), v.value > e.value + MASK_MARGIN
         return {
-            "hjb": torch.minimum(p.r * v.value - payoff.value - generator, v.value - e.value),
+            "hjb": torch.minimum(
+                p.r * v.value - payoff.value - generator, p.r * (v.value - e.value)
+            ),
             "kfe": (z_inflow(p, drift_z, g) - (drift_e * g).first[0] + psi) * stays,
             "v": v.value,
             "g": g.value,
@@ -114,34 +130,53 @@ class BankPaperRecipe(Recipe):
         return bank.cleared(p, r_l, totals) | {"entrant_value": entrant_value}
 
     def _problem(self, weights: Weights, rng: np.random.Generator) -> Residuals:
-        inside, (e, z) = (
-            self._draw(self.size.points, rng),
-            self._draw(max(self.size.points // 128, 16), rng),
+        inside = self._draw(self.size.points, rng)
+        pieces = zip(*(np.array_split(x, -(-x.size // PIECE)) for x in inside), strict=True)
+        edges = self._draw(max(self.size.points // 128, 16), rng)
+        return InPieces(
+            [
+                *(partial(self._equation_rows, k, points) for k, points in enumerate(pieces)),
+                partial(self._other_rows, inside, edges),
+            ]
         )
-        floor = [np.full_like(z, self.model.e_min), z]
-        ends = [np.tile(e, 2), np.repeat([self.model.z_min, self.model.z_max], e.size)]
 
-        def rows(trial: Weights, tape: Tape) -> Rows:
-            p, found = self._prices(trial)[0], self._interior(trial, inside, tape)
-            _, z_end, v_end, g_end = self._at(trial, ends, 0, tape)
-            blocks = {
-                "hjb": found["hjb"],
-                "kfe": found["kfe"],
-                "v at e_min": self._at(trial, floor, 0, tape)[2].value - p.e_min,
-                "v_z": v_end.first[1],
-                "flux": z_flux(p, bank.drift_z(p, z_end), g_end),
+    def _equation_rows(
+        self, piece: int, points: Sequence[np.ndarray], weights: Weights, tape: Tape
+    ) -> Rows:
+        found, share = self._interior(weights, points, tape), points[0].size / self.size.points
+        blocks = {"hjb": found["hjb"], "kfe": found["kfe"] * self.entrants}
+        return Rows(
+            {
+                f"{k} {piece}": mean_square_rows(x, LOSS_WEIGHTS[k] * share)
+                for k, x in blocks.items()
             }
-            totals, sums = self._totals(trial, inside, found), {}
-            if "c_e" not in self.unknowns.bounds:
-                # The paper's entry condition has no m, which it eliminates.
-                sums["entry"] = LOSS_WEIGHTS["entry"] ** 0.5 * (totals["entrant_value"] - p.c_e)
-            if self.unknowns:
-                sums["moments"] = self.unknowns.weighted_gaps(totals, MOMENT_WEIGHTS)
-            return Rows(
-                {name: mean_square_rows(x, LOSS_WEIGHTS[name]) for name, x in blocks.items()}, sums
-            )
+        )
 
-        return rows
+    def _other_rows(
+        self, inside: list[np.ndarray], edges: list[np.ndarray], weights: Weights, tape: Tape
+    ) -> Rows:
+        """The boundary conditions, entry and the moments."""
+        p, (e, z) = self._prices(weights)[0], edges
+        ends = [np.tile(e, 2), np.repeat([p.z_min, p.z_max], e.size)]
+        _, z_end, v_end, g_end = self._at(weights, ends, 1, tape)
+        floor = self._at(weights, [np.full_like(z, p.e_min), z], 0, tape)[2]
+        blocks = {
+            "v at e_min": floor.value - p.e_min,
+            "v_z": v_end.first[1],
+            "flux": z_flux(p, bank.drift_z(p, z_end), g_end) * self.entrants,
+        }
+        # Without moments, only the points where banks enter count.
+        points = inside if self.unknowns else [x[inside[0] <= p.e_bar] for x in inside]
+        points = points if points[0].size else [np.full_like(z, p.e_min), z]
+        at_e, at_z, v, g = (x.value for x in self._at(weights, points, 0, tape))
+        found = {"v": v, "g": g, "psi": bank.entrant_density(p, at_e, at_z)}
+        totals, sums = self._totals(weights, points, found), {}
+        if "c_e" not in self.unknowns.bounds:
+            # The paper's entry condition has no m, which it eliminates.
+            sums["entry"] = LOSS_WEIGHTS["entry"] ** 0.5 * (totals["entrant_value"] - p.c_e)
+        if self.unknowns:
+            sums["moments"] = self.unknowns.weighted_gaps(totals, MOMENT_WEIGHTS)
+        return Rows({k: mean_square_rows(x, LOSS_WEIGHTS[k]) for k, x in blocks.items()}, sums)
 
     def stages(self) -> Sequence[Stage]:
         names = ["bank", "r_l", *(name for name in self.unknowns.bounds if name != "c_e")]
@@ -190,7 +225,7 @@ class BankPaperRecipe(Recipe):
         m = self._settled(weights)[1]["m"]
 
         def compute(chunk: Sequence[np.ndarray]) -> dict[str, Tensor]:
-            e, _, v, g = self._at(weights, chunk, 2)
+            e, _, v, g = self._at(weights, chunk, 3)
             found = with_derivatives("v", v, "ez") | with_derivatives(
                 "g", g.positive_part() * m, "ez"
             )
@@ -206,3 +241,17 @@ class BankPaperRecipe(Recipe):
         return datasets.assemble(
             model, bank.answer(model, e, z, v=v, g=g, exits=exits, scalars=scalars)
         )
+
+
+class _EarlierForm(BankPaperRecipe):
+    """That of checkpoints in which g is the network's output, and the default has a layer more."""
+
+    form = "box"
+    entrants = 1.0
+
+    def default_size(self) -> Size:
+        size = super().default_size()
+        return size if self.settings.quick else size._replace(depth=size.depth + 1)
+
+    def _density(self, output: Jet) -> Jet:
+        return output

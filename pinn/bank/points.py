@@ -1,6 +1,7 @@
 """Where the bank's residuals and integrals are taken. All of it follows from the parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,13 @@ class Points(NamedTuple):
 
     def where(self, keep: np.ndarray) -> "Points":
         return Points(*(column[keep] for column in self))
+
+
+def joined(blocks: Mapping[str, Points]) -> tuple[Points, dict[str, slice]]:
+    """All the points, for one call of a network, and where each block lies among them."""
+    ends = pairwise(accumulate((each.e.size for each in blocks.values()), initial=0))
+    spans = {name: slice(*span) for name, span in zip(blocks, ends, strict=True)}
+    return Points(*map(np.concatenate, zip(*blocks.values(), strict=True))), spans
 
 
 def wall_thickness(p: Values) -> float:

@@ -61,7 +61,9 @@ class BankRecipe(Recipe):
         self._last: tuple[Weights, dict[str, float]] | None = None
 
     def default_size(self) -> Size:
-        return Size(3, 20, 1200, 170) if self.settings.quick else Size(3, 20, 1500, 400)
+        if self.settings.quick:
+            return Size(3, 20, 1200, 170 if self.unknowns else 100)
+        return Size(3, 20, 1500, 400 if self.unknowns else 240)
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         start = self.unknowns.initial(self.model) | {
@@ -75,6 +77,8 @@ class BankRecipe(Recipe):
         }
 
     def stages(self) -> Sequence[Stage]:
+        bends = 0 if self.unknowns else 4
+
         def value(share: float, points: float, floor: float, rate: bool = True) -> Stage:
             count = round(points * self.size.points)
             problem = (
@@ -89,6 +93,7 @@ class BankRecipe(Recipe):
                 problem,
                 1,
                 damping_floor=floor,
+                bends=bends,
             )
 
         def density(share: float, points: float, floor: float) -> Stage:
@@ -102,6 +107,7 @@ class BankRecipe(Recipe):
                 problem,
                 1,
                 damping_floor=floor,
+                bends=bends,
                 finish=self._settle_loans,
             )
 
@@ -124,9 +130,10 @@ class BankRecipe(Recipe):
         guess = Stage(
             "first guess", ["level"], min(self.steps(0.05), 8 * self.effort), self.value.first_guess
         )
-        first_density = density(0.25 if self.settings.quick else 0.12, 1, 0.1)._replace(
-            prepare=self._scale_density
-        )
+
+        def first_density(share: float) -> Stage:
+            return density(share, 1, 0.1)._replace(prepare=self._scale_density)
+
         # Where few entrants stay, m and r_l pull on each other, and need more turns to settle.
         another_turn = (value(0.07, 2, 1), density(0.15, 2.5, 0.2), density(0.1, 3, 3))
         if self.turn:
@@ -138,15 +145,17 @@ class BankRecipe(Recipe):
                 guess,
                 value(0.1, 0.6, 0.1, rate=False),
                 value(0.36, 0.7, 0.1),
-                first_density,
+                first_density(0.25),
                 value(0.09, 1, 0.3),
                 density(0.15, 2, 0.5),
                 *spare,
             ]
-        opening = [guess, value(0.05, 0.6, 0.1, rate=False), value(0.22, 0.7, 0.1), first_density]
+        opening = [guess, value(0.05, 0.6, 0.1, rate=False)]
         if self.unknowns:
             return [
                 *opening,
+                value(0.22, 0.7, 0.1),
+                first_density(0.25 if self.settings.quick else 0.12),
                 *[joint(0.1, 1, 0.1, 0.1)] * 4,
                 joint(0.12, 2, 0.3, 0.03),
                 joint(0.07, 3, 2, 0.02),
@@ -157,9 +166,13 @@ class BankRecipe(Recipe):
             ]
         return [
             *opening,
-            value(0.1, 1, 0.1),
-            density(0.17, 1.3, 0.1),
-            *another_turn,
+            value(0.27, 0.7, 0.1),
+            first_density(0.09),
+            value(0.16, 1, 0.1),
+            density(0.12, 1.3, 0.1),
+            value(0.12, 2, 0.5),
+            density(0.09, 2, 0.3),
+            density(0.06, 3, 3),
             *spare,
         ]
 

@@ -8,6 +8,7 @@ v - e instead, it would be only as accurate as the square root of v's error.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
 from ..core.recipe import Recipe, to_numpy
 from ..core.residuals import Residuals, Rows, beyond, mean_square_rows
-from .points import Geometry, Points, layer, wall_thickness
+from .points import Geometry, Points, joined, layer, wall_thickness
 
 T = TypeVar("T")
 
@@ -39,6 +40,11 @@ class Site(NamedTuple):
     drift_e: Jet
     drift_z: Jet
     gain: Tensor
+
+    def at(self, k: slice | Tensor) -> "Site":
+        e, z, features, drift_e, drift_z, gain = self
+        features = [x.at(k) for x in features]
+        return Site(e.at(k), z.at(k), features, drift_e.at(k), drift_z.at(k), gain[k])
 
 
 def site_at(p: Values, r_l: Tensor, e: Jet, z: Jet) -> Site:
@@ -63,6 +69,7 @@ class ValueModel:
         self.recipe = recipe
         self.network = Network("level", FEATURES, 1, recipe.size.depth, recipe.size.width)
         self.scalars = ["r_l", *recipe.unknowns.bounds]
+        self._geometry = lru_cache(8)(self._geometry_at)
 
     def prices(self, weights: Weights) -> tuple[Values, Tensor]:
         """The parameters and the loan rate, which stays between r and the most that is paid."""
@@ -70,8 +77,11 @@ class ValueModel:
         return p, p.r + (bank.highest_loan_rate(p) - p.r) * weights["r_l"].sigmoid()
 
     def geometry(self, weights: Weights) -> Geometry:
-        p = self.recipe.model.substitute(**self.recipe.unknowns.floats(weights))
-        return Geometry(p, float(self.prices(weights)[1].detach()))
+        unknowns = tuple(self.recipe.unknowns.floats(weights).items())
+        return self._geometry(unknowns, float(self.prices(weights)[1].detach()))
+
+    def _geometry_at(self, unknowns: tuple[tuple[str, float], ...], r_l: float) -> Geometry:
+        return Geometry(self.recipe.model.substitute(**dict(unknowns)), r_l)
 
     def site(self, weights: Weights, points: Points, order: int = 1, curved: int = 1) -> Site:
         states = self.recipe.states(points[:2], order, curved * order)
@@ -93,19 +103,14 @@ class ValueModel:
 
         return recall
 
-    def sites(
-        self, weights: Weights, points: dict[str, Points]
-    ) -> Callable[[Weights], dict[str, Site]]:
-        """The sites of points drawn at `weights`, as a function of the learned scalars."""
+    def carried(self, weights: Weights, points: Points) -> Callable[[Weights], Site]:
+        """The site of points drawn at `weights`, as a function of the learned scalars."""
         origin = self.geometry(weights)
 
-        def compute(trial: Weights) -> dict[str, Site]:
+        def compute(trial: Weights) -> Site:
             # Autograd would not see the points move.
             geometry = origin if trial["r_l"].requires_grad else self.geometry(trial)
-            return {
-                name: self.site(trial, geometry.carry(each, origin))
-                for name, each in points.items()
-            }
+            return self.site(trial, geometry.carry(points, origin))
 
         return self.remembered(compute)
 
@@ -120,8 +125,11 @@ class ValueModel:
             points = geometry.quadrature(
                 geometry.p.e_bar if entrants else geometry.p.e_max, pieces, 4 * pieces
             )
-            points = points.where(self.probe(at, points.e, points.z)[0] > -3 * MARGIN)
-            return self.recipe.tensor(points.size), self.site(trial, points, order=0)
+            site = self.site(trial, points, order=0)
+            with torch.no_grad():
+                seen = self.site(at, points, order=0) if trial["r_l"].requires_grad else site
+                kept = (self.level(at, seen).value > -3 * MARGIN).nonzero()[:, 0]
+            return self.recipe.tensor(points.size)[kept], site.at(kept)
 
         return self.remembered(compute)
 
@@ -222,16 +230,18 @@ class ValueModel:
             "floor": geometry.e_edge(box.e_min, edge // 2, rng, shrinks_to_floor),
             "missed": geometry.interior(count // 32, rng, exits_wrongly),
         }
-        sites = self.sites(weights, {name: each for name, each in points.items() if each.e.size})
+        together, spans = joined(points)
+        carried = self.carried(weights, together)
 
         def rows(trial: Weights, tape: Tape) -> Rows:
-            p = self.prices(trial)[0]
-            return Rows(
-                {
-                    name: self._block(name, p, site, self.level(trial, site, tape)) / count**0.5
-                    for name, site in sites(trial).items()
-                }
-            )
+            p, site = self.prices(trial)[0], carried(trial)
+            level, bare = self.level(trial, site, tape), site._replace(features=[])
+            blocks = [
+                self._block(name, p, bare.at(span), level.at(span))
+                for name, span in spans.items()
+                if span.stop > span.start
+            ]
+            return Rows({"value": torch.cat(blocks) / count**0.5} if blocks else {})
 
         return rows
 

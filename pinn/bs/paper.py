@@ -1,4 +1,7 @@
-"""The paper's recipe for the Brunnermeier-Sannikov model (Fan et al., 2025, section 4)."""
+"""The paper's recipe for the Brunnermeier-Sannikov model (Fan et al., 2025, section 4).
+
+Where the paper's text is silent or differs from the authors' script, it follows the script.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,17 +25,21 @@ from ..core.recipe import (
     to_numpy,
     with_derivatives,
 )
-from ..core.residuals import Residuals, Rows, mean_square_rows
+from ..core.residuals import Residuals, Rows
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from .recipe import BsRecipe, collocation_points, relative_residuals
 
 PSI_UPDATE = 1000
 SMALLEST_SHARE = 1e-10
+"""Stands for eta = 0, where the slopes of `models.bs` are not defined."""
+PSI_NODES = np.linspace(0, 1, 10_000).clip(SMALLEST_SHARE)
+"""psi is held as a table on these, and interpolated to the points."""
 
 
 class _Experiment(NamedTuple):
     size: Size
+    """The paper's depth counts the output layer, and so is one more than ours."""
     schedule: list[tuple[float, float, float]]
     """Share of the steps, first learning rate, and the steps after which it has halved."""
     weights: tuple[float, float, float, float, float]
@@ -42,19 +49,19 @@ class _Experiment(NamedTuple):
 
 _BY_UNKNOWNS = [
     _Experiment(
-        Size(7, 128, 1000, 300_000, "adam"),
-        [(1 / 3, 1e-3, 3000), (2 / 3, 1e-5, 3000)],
+        Size(6, 128, 1000, 200_000, "adam"),
+        [(1 / 2, 1e-3, 3000), (1 / 2, 1e-5, 3000)],
         (1e6, 1e6, 1e6, 1e6, 1),
         {},
     ),
     _Experiment(
-        Size(6, 64, 8190, 200_000, "adam"),
+        Size(5, 64, 8190, 200_000, "adam"),
         [(1, 1e-4, 2000)],
         (5e4, 1e4, 1e5, 1e3, 1),
         {"mean_productivity": 1e4, "price_volatility": 5e3},
     ),
     _Experiment(
-        Size(6, 64, 8190, 150_000, "adam"),
+        Size(5, 64, 8190, 150_000, "adam"),
         [(1, 5e-4, 1500)],
         (1e6, 2e5, 1e6, 1e4, 10),
         {"mean_productivity": 1e5, "price_volatility": 5e3},
@@ -74,6 +81,7 @@ class _Solution(NamedTuple):
 class BsPaperRecipe(Recipe):
     """Hard boundary ansatz, multiscale inputs, monotonicity losses, and periodic psi."""
 
+    form = "masked"
     states_errors = False
     tolerances = BsRecipe.tolerances
 
@@ -93,15 +101,17 @@ class BsPaperRecipe(Recipe):
 
     def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
         start = self.unknowns.initial(self.model) | {"eta_star": 0.4, "q_star": 1.0}
-        return start | {"profile": self.network.initial(rng)}
+        return start | {"profile": self.network.uniform(rng), "psi": np.ones_like(PSI_NODES)}
+
+    def in_form(self, form: str) -> Recipe:
+        return _EarlierForm(self.model, self.settings, self.unknowns) if form == "box" else self
 
     def _eta_star(self, weights: Weights) -> Tensor:
         return weights["eta_star"].clamp(0.01, 0.99)
 
-    def _at(self, weights: Weights, shares: np.ndarray, tape: Tape = None) -> _Solution:
-        """The solution at shares of eta*, so that the points move with the boundary."""
+    def _at(self, weights: Weights, points: np.ndarray, tape: Tape = None) -> _Solution:
         p, eta_star = self.unknowns.values(self.model, weights), self._eta_star(weights)
-        eta = Jet.states([self.tensor(shares) * eta_star], 1, 1)[0]
+        eta = self.states([points], 1, 1)[0]
         q_part, theta_part = self.network(weights, [eta * k for k in range(1, 11)], tape)
         gap, share = (eta - eta_star) * (eta - eta_star), eta / eta_star
         q, theta_hat = (
@@ -117,6 +127,9 @@ class BsPaperRecipe(Recipe):
             eta.value * q.first[0] / premium,
             eta.value * theta_hat.first[0] / theta_hat.value,
         )
+
+    def _at_shares(self, weights: Weights, shares: np.ndarray) -> _Solution:
+        return self._at(weights, shares * float(self._eta_star(weights)))
 
     def _dynamics(self, weights: Weights, at: _Solution, psi: Tensor | None = None) -> bs.Dynamics:
         p = self.unknowns.values(self.model, weights)
@@ -137,42 +150,56 @@ class BsPaperRecipe(Recipe):
         )
         return total - total[-1]
 
+    def _psi_table(self, weights: Weights) -> tuple[Tensor, bool]:
+        """The experts' best psi on its nodes, and whether q and theta_hat both rise."""
+        at = self._at(weights, PSI_NODES[float(self._eta_star(weights)) > PSI_NODES])
+        psi = self._dynamics(weights, at).psi
+        rising = bool((at.q.first >= 0).all() and (at.theta_hat.first >= 0).all())
+        return torch.nn.functional.pad(psi, (0, PSI_NODES.size - len(psi)), value=1.0), rising
+
+    def _with_new_psi(self, weights: Weights) -> Weights:
+        psi, rising = self._psi_table(weights)
+        return weights | {"psi": psi} if rising else weights
+
+    def _points(self) -> np.ndarray:
+        """The same for the whole run: even on [0, 1] with its ends, and ten close to zero."""
+        close = np.random.default_rng(self.settings.seed).uniform(0, 1e-4, 10)
+        return np.union1d(np.linspace(0, 1, self.size.points + 2), close).clip(SMALLEST_SHARE)
+
     def _problem(self, weights: Weights, rng: np.random.Generator) -> Residuals:
-        shares = np.sort(
-            np.append(np.linspace(0, 1, self.size.points + 1)[1:], np.linspace(0, 2.5e-4, 11)[1:])
-        )
-        psi = self._dynamics(weights, self._at(weights, shares)).psi
-        sizes = self.tensor(np.gradient(shares))
+        points = self._points()
+        table = weights["psi"] if "psi" in weights else self._psi_table(weights)[0]
+        held = self.tensor(np.interp(points, PSI_NODES, to_numpy(table)))
+        sizes = self.tensor(np.gradient(points))
 
         def rows(trial: Weights, tape: Tape) -> Rows:
-            at = self._at(trial, shares, tape)
-            local = self._dynamics(trial, at, psi)
-            (q_gap, theta_gap), scale = (
-                self._curvature_gaps(at, local),
-                local.s_eta**2 * at.theta_hat.value,
-            )
+            inside = int(np.searchsorted(points, float(self._eta_star(trial).detach())))
+            # Masked points cost nothing, but Levenberg-Marquardt needs a row for each.
+            index = np.arange(points.size if self.size.optimizer == "lm" else inside)
+            used, mask = index.clip(max=inside - 1), self.tensor(index < inside)
+            at = self._at(trial, points[used], tape)
+            local = self._dynamics(trial, at, held[used])
+            q_gap, theta_gap = self._curvature_gaps(at, local)
+            scale = local.s_eta**2 * at.theta_hat.value
             blocks = {
                 "q": q_gap * scale * at.premium,
                 "theta": theta_gap * scale * at.theta_hat.value,
                 "q rising": at.q.first[0].clamp(max=0),
                 "theta_hat rising": at.theta_hat.first[0].clamp(max=0),
-                "q(0)": self._at(trial, np.zeros(1), tape).premium,
             }
+            *of_blocks, of_floor = self.experiment.weights
             found = Rows(
                 {
-                    name: mean_square_rows(x, weight)
-                    for (name, x), weight in zip(
-                        blocks.items(), self.experiment.weights, strict=True
-                    )
-                }
+                    name: x * mask * (weight / points.size) ** 0.5
+                    for (name, x), weight in zip(blocks.items(), of_blocks, strict=True)
+                },
+                {"q(0)": at.premium[0] * of_floor**0.5},
             )
             if self.unknowns:
-                masses = (
-                    self._log_flux(at, local) - (at.eta * local.s_eta).square().log()
-                ).softmax(0) * sizes
-                moments = bs.moments(
-                    self.unknowns.values(self.model, trial), at.q.value, psi, masses
-                )
+                log_density = self._log_flux(at, local) - (at.eta * local.s_eta).square().log()
+                masses = log_density[:inside].softmax(0) * sizes[:inside]
+                p = self.unknowns.values(self.model, trial)
+                moments = bs.moments(p, at.q.value[:inside], held[:inside], masses)
                 found.totals["moments"] = self.unknowns.weighted_gaps(
                     moments, self.experiment.moment_weights
                 )
@@ -192,6 +219,7 @@ class BsPaperRecipe(Recipe):
                 self._problem,
                 update,
                 learning_rate=inverse_time_decay(rate, half_life),
+                refresh=self._with_new_psi,
             )
             for share, rate, half_life in self.experiment.schedule
         ]
@@ -202,7 +230,7 @@ class BsPaperRecipe(Recipe):
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """The default recipe's measure, so that both are held to one standard."""
         t = collocation_points(10_000, rng)
-        at = self._at(weights, np.exp(t))
+        at = self._at_shares(weights, np.exp(t))
         local = self._dynamics(weights, at)
         gaps = (torch.zeros_like(at.eta), *self._curvature_gaps(at, local))
         residuals = relative_residuals(
@@ -214,10 +242,10 @@ class BsPaperRecipe(Recipe):
         return {"eta": (0.0, float(self._eta_star(weights)))}
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        eta_star = float(self._eta_star(weights))
+
         def compute(chunk: Sequence[np.ndarray]) -> dict[str, Tensor]:
-            at = self._at(
-                weights, np.maximum(chunk[0] / float(self._eta_star(weights)), SMALLEST_SHARE)
-            )
+            at = self._at(weights, np.maximum(chunk[0], SMALLEST_SHARE * eta_star))
             found = with_derivatives("q", at.q, ["eta"]) | with_derivatives(
                 "theta_hat", at.theta_hat, ["eta"]
             )
@@ -227,7 +255,7 @@ class BsPaperRecipe(Recipe):
 
     def dataset(self, weights: Weights) -> xr.Dataset:
         shares = np.union1d(np.geomspace(SMALLEST_SHARE, 1, 4000), np.linspace(0, 1, 8001)[1:])
-        at = self._at(weights, shares)
+        at = self._at_shares(weights, shares)
         local, nodes = self._dynamics(weights, at), to_numpy(at.eta.log())
         table = to_numpy(
             torch.stack(
@@ -249,3 +277,21 @@ class BsPaperRecipe(Recipe):
             eta_psi,
         )
         return datasets.assemble(model, found)
+
+
+class _EarlierForm(BsPaperRecipe):
+    """That of checkpoints with no table of psi, whose default network has a layer more."""
+
+    form = "box"
+
+    def default_size(self) -> Size:
+        size = super().default_size()
+        if self.settings.quick:
+            return size
+        return size._replace(depth=size.depth + 1, steps=size.steps if self.unknowns else 300_000)
+
+    def initial(self, rng: np.random.Generator) -> dict[str, np.ndarray | float]:
+        return {name: x for name, x in super().initial(rng).items() if name != "psi"}
+
+    def _with_new_psi(self, weights: Weights) -> Weights:
+        return weights

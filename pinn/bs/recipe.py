@@ -30,6 +30,7 @@ from ..core.unknowns import Unknowns
 DEPTH = 23.0
 """The equations are trained down to eta* exp(-DEPTH)."""
 ATTEMPTS = 4
+BENDS = 4
 EASING_STEPS = 10
 FOUND = 1e-5
 """A loss below which only the true solution has been seen to lie."""
@@ -40,6 +41,16 @@ class Profile(NamedTuple):
     q_slope: Jet
     theta_slope: Jet
     dynamics: bs.Dynamics
+
+
+class _Inputs(NamedTuple):
+    """All at a set of points that training does not change."""
+
+    t: Jet
+    share: Tensor
+    """eta / eta*."""
+    room: Jet
+    features: list[Jet]
 
 
 def collocation_points(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -96,8 +107,9 @@ class BsRecipe(Recipe):
         }
         return p.substitute(sigma=p.sigma * (0.04 / p.sigma) ** share, **eased)
 
-    def profile(self, weights: Weights, t: Jet, tape: Tape = None) -> Profile:
-        p, share = self._parameters(weights), t.exp()
+    def _inputs(self, weights: Weights, points: np.ndarray, order: int) -> _Inputs:
+        t = self.states([points], order)[0]
+        share = t.exp()
         # Second derivatives jump where psi reaches one. "kink" is that place, once it is known.
         past_kink = (t - weights["kink"]).positive_part()
         features = [
@@ -107,25 +119,29 @@ class BsRecipe(Recipe):
             (t * 20).exp(),
             past_kink * past_kink * 4,
         ]
+        return _Inputs(t, share.value, t.chain(-t.value.expm1(), *[-share.value] * 2), features)
+
+    def _profile(self, weights: Weights, inputs: _Inputs, tape: Tape) -> Profile:
+        p, (t, share, room, features) = self._parameters(weights), inputs
         level, q_gap, theta_gap, tilt = self.network(weights, features, tape)
         log_premium = level + t * (tilt * 0.1 + 0.2) - 1
-        q_slope, theta_slope = (1 - share) * (q_gap - 1).exp(), (1 - share) * theta_gap.exp()
-        eta = share.value * weights["eta_star"].sigmoid()
+        q_slope, theta_slope = room * (q_gap - 1).exp(), room * theta_gap.exp()
+        eta = share * weights["eta_star"].sigmoid()
         local = bs.dynamics(p, eta, log_premium.value.exp(), q_slope.value, theta_slope.value)
         return Profile(log_premium, q_slope, theta_slope, local)
 
     def _at(self, weights: Weights, t: np.ndarray, order: int = 0, tape: Tape = None) -> Profile:
-        return self.profile(weights, self.states([t], order)[0], tape)
+        return self._profile(weights, self._inputs(weights, t, order), tape)
 
-    def _residuals(self, weights: Weights, t: np.ndarray, tape: Tape = None) -> dict[str, Tensor]:
-        at = self._at(weights, t, 1, tape)
+    def _residuals(self, weights: Weights, inputs: _Inputs, tape: Tape = None) -> dict[str, Tensor]:
+        at = self._profile(weights, inputs, tape)
         gaps = (
             at.log_premium.first[0] - at.q_slope.value,
             at.q_slope.first[0] - at.dynamics.q_slope_rate,
             at.theta_slope.first[0] - at.dynamics.theta_slope_rate,
         )
         return relative_residuals(
-            gaps, self.tensor(-np.expm1(t)), at.q_slope.value, at.theta_slope.value, at.dynamics
+            gaps, inputs.room.value, at.q_slope.value, at.theta_slope.value, at.dynamics
         )
 
     def corrected(self, weights: Weights, correct: Correct) -> Weights:
@@ -133,9 +149,9 @@ class BsRecipe(Recipe):
         return correct(weights, ["profile", "eta_star"], problem)
 
     def _problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
-        t = collocation_points(count, rng)
+        inputs = self._inputs(weights, collocation_points(count, rng), 1)
         return lambda trial, tape: Rows(
-            {name: mean_square_rows(x) for name, x in self._residuals(trial, t, tape).items()}
+            {name: mean_square_rows(x) for name, x in self._residuals(trial, inputs, tape).items()}
         )
 
     def _joint_problem(self, weights: Weights, rng: np.random.Generator, pull: float) -> Residuals:
@@ -152,9 +168,12 @@ class BsRecipe(Recipe):
             names,
             max(self.steps(0.15), min(self.size.steps, 100 * self.effort)),
             partial(self._problem, count=max(points // 2, 16)),
+            bends=BENDS,
             good_enough=FOUND / 10,
         )
-        harden = search._replace(steps=search.steps // 4, prepare=self._harden)
+        harden = search._replace(
+            steps=search.steps // 4, prepare=self._harden, needed=lambda at: bool(at["eased"])
+        )
         retry = [search._replace(prepare=self._restart_if_stuck), *[harden] * EASING_STEPS, search]
         # Adam and L-BFGS seldom get below FOUND, so for them a restart would only lose ground.
         retries = (
@@ -167,6 +186,7 @@ class BsRecipe(Recipe):
             names,
             self.steps(0.18),
             partial(self._problem, count=points),
+            bends=BENDS,
             good_enough=self.aim(2e-14),
             prepare=self._place_kink,
         )
@@ -255,9 +275,8 @@ class BsRecipe(Recipe):
         return {"eta_star": float(weights["eta_star"].sigmoid())} | self.unknowns.floats(weights)
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        residuals = self._residuals(
-            weights | {"eased": self.tensor(0.0)}, collocation_points(10_000, rng)
-        )
+        inputs = self._inputs(weights, collocation_points(10_000, rng), 1)
+        residuals = self._residuals(weights | {"eased": self.tensor(0.0)}, inputs)
         return {name: root_mean_square(x) for name, x in residuals.items()}
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
+from .cores import gram
 from .network import CHANGE, Weights
 from .recipe import Problem, to_numpy
 from .residuals import Residuals, linearise, nothing
@@ -39,10 +40,12 @@ def _move(jacobian: np.ndarray, vector: np.ndarray, ridge: float) -> np.ndarray:
     """The normal equations are the faster way, where rounding would not swamp the ridge."""
     count = jacobian.shape[1]
     if ridge > 1e-7 * np.linalg.norm(jacobian):
-        factor = scipy.linalg.cho_factor(jacobian.T @ jacobian + ridge**2 * np.eye(count))
-        return -scipy.linalg.cho_solve(factor, vector @ jacobian)
-    both = np.vstack([np.column_stack([jacobian, vector]), ridge * np.eye(count, count + 1)])
-    both = scipy.linalg.qr(both, True, mode="r", check_finite=False)[0]
+        normal = gram(torch.from_numpy(jacobian)).numpy()
+        normal[np.diag_indices(count)] += ridge**2
+        return -scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), vector @ jacobian)
+    # A QR factorisation that knows the ridge's rows to be a triangle.
+    top, below = ridge * np.eye(count + 1, order="F"), np.vstack([jacobian.T, vector]).T
+    both = scipy.linalg.lapack.dtpqrt(0, min(64, count), top, below, True, True)[0]
     return scipy.linalg.solve_triangular(both[:count, :count], -both[:count, count])
 
 

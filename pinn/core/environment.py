@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
 from ...models import InputError
+from .cores import CORES
 
 LOG_INTERVAL = 10.0
 """Seconds between lines of progress, where standard error is not a terminal."""
@@ -38,11 +39,11 @@ def _pools() -> ThreadpoolController:
 def torch_state(threads: int | None) -> Iterator[None]:
     """No autograd unless asked for, and the caller's number of threads back afterwards.
 
-    NumPy and SciPy each bring a pool of BLAS threads. Used in turn on matrices this small, they
-    fight, and two threads are slower than one.
+    BLAS gets one thread: the large products share out the caller's cores themselves.
     """
     before = torch.get_num_threads()
     torch.set_num_threads(min(threads or before, os.cpu_count() or 1))
+    allowed = CORES.set(CORES.get() or min(before, os.cpu_count() or 1))
     try:
         with (
             torch.inference_mode(False),
@@ -51,6 +52,7 @@ def torch_state(threads: int | None) -> Iterator[None]:
         ):
             yield
     finally:
+        CORES.reset(allowed)
         torch.set_num_threads(before)
 
 

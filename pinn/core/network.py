@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .cores import spread
 from .jets import Jet
+from .layers import activated, dense
 
 Weights: TypeAlias = dict[str, Tensor]
 """All that training changes: a vector for each network, and the learned scalars."""
@@ -17,6 +19,8 @@ Weights: TypeAlias = dict[str, Tensor]
 CHANGE = " change"
 """Ends the name of a change of a network's weights that acts to first order only."""
 NUDGE = 1e-5
+CACHED_ENTRIES = 2**16
+"""Of a layer's outputs, as many as stay in a core's cache from one operation to the next."""
 
 
 class LayerCall(NamedTuple):
@@ -62,12 +66,12 @@ class Network:
     width: int
     activation: str = "tanh"
 
-    @property
+    @cached_property
     def layers(self) -> list[tuple[int, int]]:
         sizes = [self.inputs, *[self.width] * self.depth, self.outputs]
         return list(zip(sizes, sizes[1:], strict=False))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum((inputs + 1) * outputs for inputs, outputs in self.layers)
 
@@ -82,6 +86,15 @@ class Network:
             parts.append(rng.normal(0, spread, outputs))
         return np.concatenate(parts)
 
+    def uniform(self, rng: np.random.Generator) -> np.ndarray:
+        """Glorot-uniform weights, and no biases."""
+        parts = [
+            np.pad(rng.uniform(-1, 1, inputs * outputs), (0, outputs))
+            * np.sqrt(6 / (inputs + outputs))
+            for inputs, outputs in self.layers
+        ]
+        return np.concatenate(parts)
+
     def __call__(
         self,
         weights: Weights,
@@ -93,32 +106,43 @@ class Network:
 
         The points must then come in the order of their networks.
         """
-        outputs = with_changes(
-            partial(self._outputs, features, members), weights, [self.name], tape
-        )
+        parts = torch.stack([feature.stacked() for feature in features], dim=-1)
+        compute = partial(self._in_chunks, parts, features[0].second.shape[0], members)
+        outputs = with_changes(compute, weights, [self.name], tape)
         return [features[0].unstack(output) for output in outputs.unbind(-1)]
 
-    def _outputs(
-        self, features: Sequence[Jet], members: np.ndarray | None, weights: Weights, tape: Tape
+    def _in_chunks(
+        self, parts: Tensor, curved: int, members: np.ndarray | None, weights: Weights, tape: Tape
     ) -> Tensor:
-        family, layout, offset = weights[self.name].view(-1, self.size), features[0], 0
-        parts = torch.stack([feature.stacked() for feature in features], dim=-1)
+        count = parts.shape[0] * parts.shape[1] * self.width // CACHED_ENTRIES
+        if count < 2 or members is not None or torch.is_grad_enabled() or not parts.is_cpu:
+            return self._outputs(parts, curved, members, weights, tape)
+        chunks = spread(
+            lambda chunk: self._outputs(chunk, curved, None, weights, None),
+            parts.tensor_split(count, 1),
+        )
+        return torch.cat(chunks, 1)
+
+    def _outputs(
+        self, parts: Tensor, curved: int, members: np.ndarray | None, weights: Weights, tape: Tape
+    ) -> Tensor:
+        family, offset = weights[self.name].view(-1, self.size), 0
         shifts = None if members is None else members * self.size
+        blocks = iter(family.split_with_sizes([x for i, o in self.layers for x in (i * o, o)], 1))
         for index, (inputs, outputs) in enumerate(self.layers):
-            layer = family[:, offset : offset + (inputs + 1) * outputs]
-            matrices, biases = layer.split([inputs * outputs, outputs], 1)
-            transposes = matrices.unflatten(1, (outputs, inputs)).mT
+            matrices, biases = next(blocks), next(blocks)
             if members is None:
-                mixed = parts @ transposes[0]
+                mixed = dense(parts, matrices.view(outputs, inputs), biases.view(outputs))
             else:
                 runs = parts.split(np.bincount(members, minlength=len(family)).tolist(), 1)
+                transposes = matrices.unflatten(1, (outputs, inputs)).mT
                 mixed = torch.cat(list(map(torch.matmul, runs, transposes)), 1)
-            mixed[0] += biases[0 if members is None else members]
+                mixed[0] += biases[members]
             if tape is not None:
                 tape.append(
                     LayerCall(self.name, offset, parts.detach(), mixed.requires_grad_(), shifts)
                 )
             offset += (inputs + 1) * outputs
             if index < self.depth:
-                parts = getattr(layout.unstack(mixed), self.activation)().stacked()
+                parts = activated(mixed, self.activation, curved)
         return mixed

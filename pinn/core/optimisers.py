@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import scipy.linalg
+import numpy as np
 import torch
+from scipy.linalg import blas, lapack
 from torch import Tensor
 
 from ...models import InputError
+from .cores import gram
 from .network import Weights
 from .recipe import Stage
-from .residuals import Residuals, flatten, gram, linearise, with_flat
+from .residuals import InPieces, Residuals, flatten, linearise, with_flat
 
 Memory: TypeAlias = dict[str, Any]
 Step: TypeAlias = tuple[Weights | None, float]
@@ -19,38 +21,76 @@ Step: TypeAlias = tuple[Weights | None, float]
 
 MAX_JACOBIAN_ENTRIES = 150_000_000
 MAX_DAMPING = 1e8
+FAIR_GAIN = 0.8
+"""A step is bent again while it gains less than this share of what the linear model promised."""
 
 
 def _damped_solver(
     jacobian: Tensor, normal: Tensor, damping: float
 ) -> Callable[[Tensor], Tensor] | None:
     """r -> argmin |J x - r|^2 + damping |x|^2, or None if rounding spoils the factorisation."""
-    damped = normal.clone()
-    damped.diagonal().add_(damping)
-    if damped.device.type == "cpu":
-        array, failed = scipy.linalg.lapack.dpotrf(
-            damped.numpy().T, lower=1, overwrite_a=1, clean=0
-        )
-        factor = torch.from_numpy(array)
+    if normal.is_cpu:
+        damped = normal.numpy().copy().T
+        damped[np.diag_indices_from(damped)] += damping
+        lower, failed = lapack.dpotrf(damped, lower=1, overwrite_a=1, clean=0)
+
+        def solve(right: Tensor) -> Tensor:
+            half = blas.dtrsv(lower, right.numpy(), lower=1)
+            return torch.from_numpy(blas.dtrsv(lower, half, lower=1, trans=1))
     else:
-        factor, failed = torch.linalg.cholesky_ex(damped)
+        factor, failed = torch.linalg.cholesky_ex(
+            normal + damping * torch.eye(len(normal)).to(normal)
+        )
+
+        def solve(right: Tensor) -> Tensor:
+            return torch.cholesky_solve(right[:, None], factor)[:, 0]
+
     if failed:
         return None
-
-    def solve(right: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
-        return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
-
     if len(normal) == jacobian.shape[1]:
         return lambda rows: solve(rows @ jacobian)
     return lambda rows: solve(rows) @ jacobian
+
+
+def _bent_step(
+    solve: Callable[[Tensor], Tensor],
+    jacobian: Tensor,
+    vector: Tensor,
+    rows_at: Callable[[Tensor], Tensor],
+    bends: int,
+) -> tuple[Tensor, float, float]:
+    """A step that follows the loss's curved valley, its loss, and a factor for the next damping.
+
+    The first bend is geodesic acceleration (Transtrum and Sethna, 2012). Each further one solves
+    again with what the Jacobian missed at the step's end, which costs no new factorisation.
+    """
+    velocity = -solve(vector)
+    linear = jacobian @ velocity
+    loss, promised = float(vector @ vector), float((vector + linear).square().sum())
+    correction = -10 * solve(10 * (rows_at(velocity / 10) - vector) - linear)
+    is_gentle = bool(correction.norm() < velocity.norm())
+    move = velocity + correction if is_gentle else velocity
+    rows = rows_at(move)
+    for _ in range(bends * is_gentle):
+        if not loss - rows @ rows < FAIR_GAIN * (loss - promised):
+            break
+        further = -solve(rows - jacobian @ move)
+        if not (there := rows_at(further)) @ there < rows @ rows:
+            break
+        move, rows = further, there
+    reached = float(rows @ rows)
+    if not (bends and reached < loss):
+        return move, reached, 1 / 3 if is_gentle else 1.0
+    # Nielsen's (1999) rule.
+    gain = (loss - reached) / (loss - min(promised, reached))
+    return move, reached, max(1 - (2 * gain - 1) ** 3, 1 / 3)
 
 
 @torch.no_grad()
 def levenberg_marquardt(
     residuals: Residuals, weights: Weights, stage: Stage, step: int, memory: Memory
 ) -> Step:
-    """A damped Gauss-Newton step with geodesic acceleration (Transtrum and Sethna, 2012)."""
+    """A damped Gauss-Newton step."""
     names, flat = stage.trainable, flatten(weights, stage.trainable)
     if step == 0 and len(flat) * len(residuals(weights, None).vector()) > MAX_JACOBIAN_ENTRIES:
         raise InputError(
@@ -71,13 +111,9 @@ def levenberg_marquardt(
     while damping < MAX_DAMPING:
         solve = _damped_solver(jacobian, normal, damping)
         if solve is not None:
-            velocity = -solve(vector)
-            curvature = 20 * (10 * (rows_at(velocity / 10) - vector) - jacobian @ velocity)
-            correction = -solve(curvature) / 2
-            move = velocity + correction if correction.norm() < velocity.norm() else velocity
-            new_loss = float(rows_at(move).square().sum())
+            move, new_loss, factor = _bent_step(solve, jacobian, vector, rows_at, stage.bends)
             if new_loss < loss:
-                memory["damping"] = damping / (3 if move is not velocity else 1)
+                memory["damping"] = damping * factor
                 # On new points the loss before the step is the honest one.
                 return with_flat(weights, names, flat + move), loss if stage.resample else new_loss
         damping *= 4
@@ -100,14 +136,17 @@ def _torch_step(
 
     def closure() -> Any:
         optimiser.zero_grad()
-        loss = residuals(with_flat(weights, stage.trainable, flat), None).vector().square().sum()
-        losses.append(float(loss.detach()))
+        total = 0.0
+        for piece in residuals.pieces if isinstance(residuals, InPieces) else [residuals]:
+            loss = piece(with_flat(weights, stage.trainable, flat), None).vector().square().sum()
+            loss.backward()
+            total += float(loss.detach())
+        losses.append(total)
         # torch's L-BFGS drops curvature below a fixed threshold, which a small loss is under.
         scale = memory.setdefault("scale", 1e8 / (losses[0] or 1)) if rescaled else 1
-        (scale * loss).backward()
         assert flat.grad is not None
-        if math.isfinite(losses[-1]) and flat.grad.isfinite().all():
-            return scale * loss.detach()
+        if math.isfinite(total + float(flat.grad.mul_(scale).abs().max())):
+            return torch.tensor(scale * total, dtype=torch.float64)
         if len(losses) == 1:
             raise FloatingPointError
         # A line search backs away from a point that looks worse than its start.

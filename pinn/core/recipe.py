@@ -45,11 +45,15 @@ class Stage(NamedTuple):
     """Levenberg-Marquardt's first damping, over the loss."""
     damping_floor: float = 0.0
     """Its least damping, over the loss. On new points, this averages out their noise."""
+    bends: int = 0
+    """How often it may bend a step again. With any, the damping follows the step's gain."""
     learning_rate: Callable[[int], float] = inverse_time_decay(2e-3, 1000)
     good_enough: float = 0.0
     """A loss at which the stage ends early."""
     prepare: Callable[[Weights, np.random.Generator], Weights] | None = None
     """Changes the weights before the first step."""
+    refresh: Callable[[Weights], Weights] | None = None
+    """Changes them whenever new points are due, without resetting the optimiser."""
     finish: Callable[[Weights], Weights] | None = None
     """Changes the weights after the last."""
     needed: Callable[[Weights], bool] = lambda weights: True

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .cores import WORTH_A_THREAD, blank, product, spread
 from .network import LayerCall, Tape, Weights
 
 SCALAR_STEP = 1e-7
@@ -130,7 +131,7 @@ def linearise(
     edges = np.cumsum([0] + [weights[name].numel() for name in names])
     columns = dict(zip(names, edges.tolist(), strict=False))
     tape = [call for call in tape if call.network in columns]
-    jacobian, top = vector.new_zeros(len(vector), edges[-1]), 0
+    jacobian, top = blank(vector, len(vector), edges[-1]), 0
     for output, height, pooled in blocks:
         if height and tape and output.requires_grad:
             _fill(jacobian[top : top + height], output, tape, columns, pooled)
@@ -138,11 +139,11 @@ def linearise(
     start = 0
     for name, block in rows.pointwise.items():
         if name in rows.tests:
-            jacobian[top:] += rows.tests[name] @ jacobian[start : start + len(block)]
+            jacobian[top:] += product(rows.tests[name], jacobian[start : start + len(block)])
         start += len(block)
     if rows.combined and isinstance(inner, Tensor):
         values, linear, offset = rows.combined
-        _fill(slopes := vector.new_zeros(len(values), edges[-1]), inner, tape, columns, False)
+        _fill(slopes := blank(vector, len(values), edges[-1]), inner, tape, columns, False)
         jacobian[-len(offset) :] = linear(slopes)
     for name in names:
         if weights[name].ndim == 0:
@@ -154,38 +155,51 @@ def linearise(
 def _fill(
     rows: Tensor, output: Tensor, tape: list[LayerCall], columns: dict[str, int], pooled: bool
 ) -> None:
+    """Write the slopes of an output's rows into a block of zeros."""
     outputs = [call.outputs for call in tape]
     sensitivities = torch.autograd.grad(output, outputs, retain_graph=True, allow_unused=True)
+    layers: dict[int, list[tuple[LayerCall, Tensor]]] = {}
     for call, sensitivity in zip(tape, sensitivities, strict=True):
-        if sensitivity is None:
-            continue
-        units, inputs = sensitivity.shape[-1], call.inputs.shape[-1]
-        start = columns[call.network] + call.offset
-        if call.columns:
-            block = call.columns(sensitivity)
-            rows[:, start : start + block.shape[1]] += block
-            continue
-        count = units * (inputs + 1)
-        own = rows[:, start : start + count]
-        if call.shifts is not None:
-            own = torch.zeros_like(own)
-        matrix, bias = own.split([units * inputs, units], 1)
-        if pooled:
-            matrix += (sensitivity.flatten(0, 1).T @ call.inputs.flatten(0, 1)).view(1, -1)
-            bias += sensitivity[0].sum(0)
-        else:
-            products = torch.bmm(sensitivity.permute(1, 2, 0), call.inputs.transpose(0, 1))
-            matrix += products.flatten(1)
-            bias += sensitivity[0]
-        if call.shifts is not None:
-            places = start + call.shifts[:, None] + np.arange(count)
-            rows.scatter_add_(1, torch.as_tensor(places, device=rows.device), own)
+        if sensitivity is not None:
+            layers.setdefault(columns[call.network] + call.offset, []).append((call, sensitivity))
+
+    def fill_layer(start: int) -> None:
+        for index, (call, sensitivity) in enumerate(layers[start]):
+            count = sensitivity.shape[-1] * (call.inputs.shape[-1] + 1)
+            if call.columns:
+                block = call.columns(sensitivity)
+                rows[:, start : start + block.shape[1]] += block
+            elif call.shifts is not None:
+                places = torch.as_tensor(start + call.shifts[:, None] + np.arange(count))
+                own = _layer_slopes(rows.new_empty(len(rows), count), call, sensitivity, pooled)
+                rows.scatter_add_(1, places.to(rows.device), own)
+            elif index:
+                own = _layer_slopes(rows.new_empty(len(rows), count), call, sensitivity, pooled)
+                rows[:, start : start + count] += own
+            else:
+                _layer_slopes(rows[:, start : start + count], call, sensitivity, pooled)
+
+    if rows.numel() > WORTH_A_THREAD / 50 and all(call.shifts is None for call in tape):
+        spread(fill_layer, layers)
+    else:
+        for start in layers:
+            fill_layer(start)
 
 
-def gram(matrix: Tensor) -> Tensor:
-    """matrix' matrix. On a CPU, NumPy uses the symmetry and torch does not."""
-    if matrix.device.type != "cpu":
-        return matrix.T @ matrix
-    array = matrix.numpy()
-    with np.errstate(invalid="ignore", over="ignore"):
-        return torch.from_numpy(array.T @ array)
+def _layer_slopes(out: Tensor, call: LayerCall, sensitivity: Tensor, pooled: bool) -> Tensor:
+    """The columns of one dense layer: its matrix's, and then its biases'."""
+    units, inputs = sensitivity.shape[-1], call.inputs.shape[-1]
+    matrix, bias = out[:, :-units].unflatten(1, (units, inputs)), out[:, -units:]
+    if pooled:
+        matrix[0] = product(sensitivity.flatten(0, 1).T, call.inputs.flatten(0, 1))
+        bias[0] = sensitivity[0].sum(0)
+        return out
+    left, right = sensitivity.permute(1, 2, 0), call.inputs.transpose(0, 1)
+    if out.is_cpu and left.shape[-1] > 1:
+        # NumPy writes straight into the Jacobian, where torch would go through a copy.
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.matmul(left.numpy(), right.numpy(), out=matrix.numpy())
+    else:
+        matrix.copy_(left @ right)
+    bias.copy_(sensitivity[0])
+    return out

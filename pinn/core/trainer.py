@@ -68,6 +68,9 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
                 continue
         draw, age = divmod(state.step, stage.resample) if stage.resample else (0, state.step)
         if age == 0:
+            if stage.refresh and state.total_steps:
+                # Losses from before the change are those of another problem.
+                state.weights, state.best_loss = stage.refresh(state.weights), math.inf
             state.sampled_with, residuals = state.weights, None
         if residuals is None:
             residuals = stage.problem(state.sampled_with, stream(seed, _POINTS, state.stage, draw))

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import silu, softplus
 
 from macropinn import compare, data, fd, pinn
 from macropinn.data import datasets
@@ -50,13 +51,30 @@ def test_jets_and_the_jacobian_match_autograd(activation):
             {"pde": torch.ones(1, 7).double()},
         )
 
-    hessian = torch.autograd.functional.hessian(lambda at: output(weights, at).value.sum(), points)
+    def plain(flat, at):
+        units = torch.stack([at.prod(0).log(), softplus((at[0] / at[1]).asinh())], 1)
+        for inputs, outputs in network.layers:
+            matrix, bias, flat = flat.tensor_split([inputs * outputs, (inputs + 1) * outputs])
+            mixed = units @ matrix.view(outputs, inputs).T + bias
+            units = {"tanh": torch.tanh, "swish": silu}[activation](mixed)
+        return mixed[:, 0]
+
+    def plain_rows(flat):
+        value = plain(flat, at := points.clone().requires_grad_())
+        (first,) = torch.autograd.grad(value.sum(), at, create_graph=True)
+        (second,) = torch.autograd.grad(first[1].sum(), at, create_graph=True)
+        pde = second[1] * value + first[0]
+        return torch.cat([pde, value.sum()[None] ** 2, pde.sum()[None]])
+
+    hessian = torch.autograd.functional.hessian(lambda at: plain(weights["net"], at).sum(), points)
     assert torch.allclose(
         output(weights, points).second, hessian.reshape(14, 14).diagonal().view(2, 7)
     )
-    expected = torch.autograd.functional.jacobian(
+    expected = torch.autograd.functional.jacobian(plain_rows, weights["net"])
+    backward = torch.autograd.functional.jacobian(
         lambda flat: rows({"net": flat}, None).vector(), weights["net"]
     )
+    assert torch.allclose(backward, expected)
     with torch.no_grad():
         assert torch.allclose(residuals.linearise(rows, weights, ["net"])[1], expected)
 
