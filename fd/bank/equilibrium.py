@@ -157,15 +157,34 @@ class _RateSearch:
 
     def __init__(self, on: Discretisation, near: Industry | None) -> None:
         self.on, self.latest, self.entrants = on, near, on.entrants()
+        self.previous: Industry | None = None
         self.sides: dict[bool, Industry] = {}
         self.gaps: dict[float, float] = {}
 
     def __call__(self, r_l: float) -> float:
         if r_l not in self.gaps:
-            self.latest = industry_at(self.on, r_l, self.entrants, self.latest)
+            found = industry_at(self.on, r_l, self.entrants, self._start(r_l))
+            self.previous, self.latest = self.latest if self.gaps else None, found
             self.gaps[r_l] = self.latest.gap
             self.sides[self.latest.gap > 0] = self.latest
         return 0.0 if abs(self.gaps[r_l]) < GAP_TOLERANCE else self.gaps[r_l]
+
+    def _start(self, r_l: float) -> Industry | None:
+        """On the line through the last two solutions, where that is near: it halves the sweeps."""
+        last, before = self.latest, self.previous
+        if not (last and before and 0 < last.unit_loans * before.unit_loans < np.inf):
+            return last
+        if abs(share := (r_l - last.r_l) / (before.r_l - last.r_l)) > 1:
+            return last
+        masses = last.unit_masses + share * (before.unit_masses - last.unit_masses)
+        v = last.v + share * (before.v - last.v)
+        return replace(last, v=v, unit_masses=np.maximum(masses, 0, out=masses))
+
+    def slope(self) -> float:
+        """Of the gap, between the two rates nearest to its root that are well apart."""
+        root, *others = sorted(self.gaps, key=lambda rate: abs(self.gaps[rate]))
+        apart = [x for x in others if abs(x / root - 1) > 1e-4 and abs(self.gaps[x]) < LARGE_GAP]
+        return (self.gaps[apart[0]] - self.gaps[root]) / (apart[0] - root) if apart else np.nan
 
     def bracket(self, r_l: float, slope: float) -> tuple[float, float]:
         p = self.on.model
@@ -181,7 +200,10 @@ class _RateSearch:
             trial = r_l + np.sign(edge - r_l) * min(step, 0.8 * abs(edge - r_l))
             if gap == 0 or self(trial) * gap <= 0:
                 return r_l, trial if gap else r_l
-            r_l, step = trial, 3 * step
+            # Once most of the gap is closed, the secant tells how far the root lies.
+            left = self(trial) / gap if abs(gap) < LARGE_GAP else 1.0
+            step = 1.1 * abs(trial - r_l) * left / (1 - left) if left < 0.2 else 3 * step
+            r_l, gap, step = trial, self(trial), max(step, RATE_TOLERANCE)
         raise NotConverged("The search for a bracket around the loan rate ran out of iterations.")
 
     def obstacle(self) -> str:
@@ -215,7 +237,6 @@ def solve_equilibrium(on: Discretisation, near: Industry | None = None) -> Indus
     slope = near.gap_slope if near else np.nan
     ends = search.bracket(start, slope)
     if ends[0] != ends[1]:
-        slope = (search.gaps[ends[1]] - search.gaps[ends[0]]) / (ends[1] - ends[0])
         tolerance = min(RATE_TOLERANCE, 1e-4 * (highest - max(ends)))
         _, report = brentq(
             search, *ends, xtol=tolerance, maxiter=MAX_RATE_ITERATIONS, full_output=True, disp=False
@@ -229,6 +250,7 @@ def solve_equilibrium(on: Discretisation, near: Industry | None = None) -> Indus
         industry = _mix(parts[0], parts[1], search)
     checks = [_residuals(part, search.entrants) for part in parts if part.unit_loans > 0]
     residuals = {name: max(check[name] for check in checks) for name in checks[0]}
+    slope = own if (own := search.slope()) > 0 else slope
     return replace(industry, gap_slope=slope, residuals=residuals | {"entry": abs(industry.gap)})
 
 

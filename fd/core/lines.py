@@ -71,13 +71,17 @@ def sweep_stopping(
         for j in range(n):
             source[j] = flow[j] + ahead[j] * following[j] + behind[j] * previous[j]
         for _ in range(n + 1):
-            carried = 0.0
-            for j in range(n):
+            # Each node of a solve waits for the one before it, so leading stops are left out.
+            first, carried = 0, 0.0
+            while first < n and stop[first]:
+                v[first] = carried = floor[first]
+                first += 1
+            for j in range(first, n):
                 own = floor[j] if stop[j] else source[j] * pivot[j]
                 carried = own + (down[j] * pivot[j]) * carried
                 partial[j] = carried
             carried = 0.0
-            for j in range(n - 1, -1, -1):
+            for j in range(n - 1, first - 1, -1):
                 carried = partial[j] + (up[j] * pivot[j]) * carried
                 v[j] = carried
             changed = False
