@@ -1,87 +1,189 @@
-"""Error against wall time, on one core each: our recipe, the paper's, and DeepXDE."""
+"""Error against time on one core: two formulations, each under two optimisers, and DeepXDE.
 
+Every rival first has a search over its settings on a short budget, judged against the reference.
+"""
+
+import json
+from typing import NamedTuple
+
+import first_order
+import numpy as np
 import torch
 from common import OUT, choose, fine_reference, one_core_each, publish
 
-from macropinn import compare, models, pinn
+from macropinn import compare, data, models, pinn
 from macropinn.compare import figures
 
-BUDGETS = {"bs": 60, "bank": 240}
+BUDGETS = {"bs": (10, 60), "bank": (25, 180)}
+"""Seconds, of the short and the long schedule."""
+SEEDS = {"bs": 3, "bank": 1}
+GOALS = (1e-2, 1e-3, 1e-4)
+OURS = "ours, Levenberg-Marquardt"
+PAPER = {"recipe": "paper", "depth": 3, "width": 20}
+BANK = {"adam": 0.1, "rate": 0.01, "redraw": 20, "entry": 10, "differences": True}
+
+
+class Entrant(NamedTuple):
+    trainer: str
+    start: dict
+    """Fields of `pinn.Settings` and of `first_order.Tuning`."""
+    changes: list[dict]
+    """The search tries the start, and each of these on it."""
+
+
+_BS_CHANGES = [{"adam": 0.05}, {"rate": 0.01}, {"history": 30}, {"history": 300}, {"width": 32}]
+_BANK_CHANGES = [{"redraw": 100}, {"history": 300}, {"differences": False}]
+_LARGER = {"depth": 4, "width": 32}
 ENTRANTS = {
-    "default recipe": {},
-    "paper's recipe": {"recipe": "paper"},
-    "paper's recipe, small": {"recipe": "paper", "depth": 4, "width": 32, "points": 2048},
-    "DeepXDE": None,
+    "bs": {
+        OURS: Entrant("lm", {}, []),
+        "ours, Adam and L-BFGS": Entrant("torch", {}, _BS_CHANGES),
+        "ours in DeepXDE, Adam and L-BFGS": Entrant("deepxde", {}, _BS_CHANGES),
+        "the paper's, Levenberg-Marquardt": Entrant(
+            "lm", PAPER | {"optimizer": "lm", "points": 400}, [{"depth": 2, "width": 16}]
+        ),
+        "the paper's, Adam and L-BFGS": Entrant(
+            "torch", PAPER | {"points": 400, "redraw": 100}, [_LARGER, {"redraw": 1000}]
+        ),
+    },
+    "bank": {
+        OURS: Entrant("lm", {}, []),
+        "ours, Adam and L-BFGS": Entrant(
+            "torch", BANK, [*_BANK_CHANGES, {"entry": 1}, {"adam": 0.5}]
+        ),
+        "ours in DeepXDE, Adam and L-BFGS": Entrant("deepxde", BANK, _BANK_CHANGES),
+        "the paper's, Levenberg-Marquardt": Entrant(
+            "lm", PAPER | {"optimizer": "lm", "points": 2048}, [{"depth": 2}]
+        ),
+        "the paper's, Adam and L-BFGS": Entrant("torch", PAPER | {"points": 2048}, [_LARGER]),
+    },
 }
 
 
-def _ours(model, budget, options):
-    run = pinn.Run(model, pinn.Settings(**options))
-    for halvings in range(5, -1, -1):
-        if not run.state.stop_reason and (left := budget / 2**halvings - run.state.seconds) > 0:
-            run.train(time_limit=left, progress=False)
-            yield run.state.seconds, run.dataset()
+def _progress(run, trainer, budget, tuning):
+    """Trains, and yields the seconds so far whenever the run's weights can be graded."""
+    if trainer == "lm":
+        while not run.state.stop_reason and run.state.seconds < budget:
+            run.train(time_limit=0.03 * run.state.seconds + 0.05, progress=False)
+            yield run.state.seconds
+        return
+    kind = first_order.InTorch
+    if trainer == "deepxde":
+        from in_deepxde import InDeepxde as kind
+    for seconds, weights in first_order.train(run, budget, first_order.Tuning(**tuning), kind):
+        run.state.weights = weights
+        yield seconds
 
 
 def curve(job):
-    name, entrant = job
+    """The field errors at the end and, if `traced`, each time that a quarter more has passed."""
+    name, entrant, options, budget, traced = job
     torch.set_num_threads(1)
-    model, options = models.by_name(name), ENTRANTS[entrant]
-    if options is None:
-        import deepxde_recipes
+    tuning = {key: x for key, x in options.items() if key in first_order.Tuning._fields}
+    settings = pinn.Settings(**{key: x for key, x in options.items() if key not in tuning})
+    run, reference = pinn.Run(models.by_name(name), settings), data.load(OUT / f"race_{name}.nc")
+    found, due = [], BUDGETS[name][0] / {"bs": 50, "bank": 4}[name] if traced else np.inf
 
-        snapshots = getattr(deepxde_recipes, f"solve_{name}")(model, BUDGETS[name])
-    else:
-        snapshots = _ours(model, BUDGETS[name], options)
-    reference, found = fine_reference(model), []
-    for seconds, candidate in snapshots:
+    def grade(seconds):
         try:
-            found.append({"seconds": seconds} | compare.errors(candidate, reference).fields)
-        except models.InputError as error:
+            errors = compare.errors(run.dataset(errors=False), reference).fields
+            found.append({"seconds": seconds} | errors)
+        except models.MacropinnError as error:
             print(f"{entrant} at {seconds:.0f} s cannot be graded: {error}")
+
+    for seconds in _progress(run, ENTRANTS[name][entrant].trainer, budget, tuning):
+        if seconds >= due:
+            grade(seconds)
+            due = 1.25 * seconds
+    if not found or found[-1]["seconds"] < seconds:
+        grade(seconds)
     return found
 
 
-def race():
-    jobs = [(name, entrant) for name in reversed(BUDGETS) for entrant in ENTRANTS]
-    show(dict(zip(jobs, one_core_each(curve, jobs), strict=True)))
+def _largest(point):
+    return max(np.nan_to_num(x, nan=np.inf) for key, x in point.items() if key != "seconds")
 
 
-def show(curves):
-    figure, axes = figures.panels(1, 2, 4.8, 3.4)
+def _search(name):
+    """Each rival's best settings."""
+    tried = [
+        (entrant, change)
+        for entrant, each in ENTRANTS[name].items()
+        for change in [{}, *each.changes] * bool(each.changes)
+    ]
+    jobs = [(name, x, ENTRANTS[name][x].start | y, BUDGETS[name][0], False) for x, y in tried]
+    errors = [_largest(x[-1]) if x else np.inf for x in one_core_each(curve, jobs)]
+    rows = [[x, json.dumps(y), f"{error:.1e}"] for (x, y), error in zip(tried, errors, strict=True)]
+    publish(f"race_search_{name}", ["entrant", "change", "largest error"], rows)
+    # The best of each entrant comes last, and so stays.
+    return {jobs[k][1]: jobs[k][2] for k in np.argsort(errors)[::-1]}
+
+
+def _race(name):
+    OUT.mkdir(parents=True, exist_ok=True)
+    data.save(fine_reference(models.by_name(name)), OUT / f"race_{name}.nc")
+    best, (short, long), jobs = _search(name), BUDGETS[name], []
+    for entrant in ENTRANTS[name]:
+        options = best.get(entrant, {})
+        runs = [({}, long), ({"quick": True}, long) if entrant == OURS else ({}, short)]
+        is_papers = "recipe" in options
+        for seed in range(1 if is_papers else SEEDS[name]):
+            for change, budget in runs[: 2 - is_papers]:
+                jobs.append((name, entrant, options | change | {"seed": seed}, budget, True))
+    jobs.sort(key=lambda job: job[1] == OURS or job[3] == short)
+    found = zip(jobs, one_core_each(curve, jobs), strict=True)
+    kept = [
+        {"entrant": job[1], "options": job[2], "budget": job[3], "curve": x} for job, x in found
+    ]
+    (OUT / f"race_{name}.json").write_text(json.dumps(kept))
+
+
+def bs():
+    _race("bs")
+
+
+def bank():
+    _race("bank")
+
+
+def _seconds_to(goal, runs):
+    """The median over seeds, each with the schedule that gets there first."""
+    firsts = {}
+    for run in runs:
+        first = min((x["seconds"] for x in run["curve"] if _largest(x) <= goal), default=np.inf)
+        firsts.setdefault(run["options"]["seed"], []).append(first)
+    seconds = np.median([min(each) for each in firsts.values()])
+    return f"{seconds:.{int(seconds < 10)}f}" if seconds < np.inf else "not reached"
+
+
+def report():
+    """The tables and the figure, from the stored curves."""
+    figure, axes = figures.panels(1, 2, 4.8, 3.6)
     for ax, name in zip(axes[0], BUDGETS, strict=True):
-        fields, rows = [key for key in curves[name, "default recipe"][0] if key != "seconds"], []
-        for entrant, colour, marker in zip(ENTRANTS, figures.COLOURS, "os^D", strict=False):
-            points = curves[name, entrant]
-            worst = [max(point[field] for field in fields) for point in points]
-            ax.loglog(
-                [point["seconds"] for point in points],
-                worst,
-                marker=marker,
-                color=colour,
-                label=entrant,
-            )
+        kept, rows = json.loads((OUT / f"race_{name}.json").read_text()), []
+        for entrant, colour, marker in zip(ENTRANTS[name], figures.COLOURS, "os^Dv", strict=False):
+            runs = [x for x in kept if x["entrant"] == entrant]
+            longs = [
+                x["curve"]
+                for x in runs
+                if x["budget"] == BUDGETS[name][1] and "quick" not in x["options"]
+            ]
+            seconds, errors = [x["seconds"] for x in longs[0]], list(map(_largest, longs[0]))
+            ax.loglog(seconds, errors, marker=marker, markersize=4, color=colour, label=entrant)
             # A rival is credited with its best moment; we are held to our last.
-            shown = points[-1 if entrant == "default recipe" else worst.index(min(worst))]
-            rows.append(
-                [entrant, round(shown["seconds"]), *(f"{shown[field]:.1e}" for field in fields)]
-            )
-        marks = [round(BUDGETS[name] / 2**k) for k in range(6)]
-        ax.set_xticks(marks, marks)
-        ax.set_xticks([], minor=True)
+            shown = [x[-1] if entrant == OURS else min(x, key=_largest) for x in longs]
+            middle = sorted(shown, key=_largest)[len(shown) // 2]
+            times = [_seconds_to(goal, runs) for goal in GOALS]
+            rows.append([entrant, *times, f"{_largest(middle):.0e}", round(middle["seconds"])])
         ax.set(title=f"{name}: the largest field error", xlabel="seconds of training, on one core")
-        publish(
-            f"race_{name}",
-            ["entrant", "at second", *fields],
-            rows,
-            {entrant: curves[name, entrant] for entrant in ENTRANTS},
-        )
-    axes[0, 0].legend(frameon=False)
+        header = ["formulation, optimiser", *(f"s to {x:.0e}" for x in GOALS), "best", "at second"]
+        publish(f"race_{name}_times", header, rows)
+    axes[0, 0].legend(frameon=False, fontsize="small")
     (OUT / "race.png").write_bytes(figures.render(figure, "png"))
 
 
 def profile():
-    """Where a default run's time goes."""
+    """Where a default run's time goes, on one core."""
     import cProfile
     import pstats
 
@@ -91,6 +193,7 @@ def profile():
         "linearise": "Jacobian",
         "rows_at": "trial steps",
     }
+    torch.set_num_threads(1)
     rows = []
     for name in BUDGETS:
         run, profiler = pinn.Run(models.by_name(name)), cProfile.Profile()
@@ -108,4 +211,4 @@ def profile():
 
 
 if __name__ == "__main__":
-    choose([race, profile])
+    choose([bs, bank, report, profile])
