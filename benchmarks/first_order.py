@@ -101,7 +101,7 @@ def train(run, budget, tuning, trainer=InTorch):
                     rows = stage.problem(weights, rng)
                 if rows is not nothing:
                     if (key := (name, *stage.trainable)) not in trainers:
-                        # torch's L-BFGS drops curvature below a fixed threshold, so its loss is large.
+                        # Scaled up, since L-BFGS drops curvature below a fixed threshold.
                         size = float(rows(weights, None).vector().square().sum())
                         made = trainer(recipe, weights, stage.trainable, name, tuning)
                         trainers[key] = made, 1 if name == "adam" else 1e8 / size

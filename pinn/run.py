@@ -183,7 +183,7 @@ class Run:
         """Train until the schedule or `time_limit` more seconds end, and return the reason."""
         state, began = self.state, time.perf_counter()
         steps, saved = [x.steps * (not x.spare) for x in self.recipe.stages()], began
-        # Only the large batches of Adam's recipes gain from threads.
+        # Only the large batches of Adam's recipes gain from torch's own threads.
         threads = None if self.recipe.size.optimizer == "adam" else 1
         with (
             environment.torch_state(threads),

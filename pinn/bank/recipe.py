@@ -15,7 +15,7 @@ from ...data import datasets
 from ...models import NoEquilibrium, bank
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
-from ..core.recipe import Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ..core.recipe import BENDS, Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
 from ..core.residuals import Residuals, scaled, together
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
@@ -77,7 +77,7 @@ class BankRecipe(Recipe):
         }
 
     def stages(self) -> Sequence[Stage]:
-        bends = 0 if self.unknowns else 4
+        bends = 0 if self.unknowns else BENDS
 
         def value(share: float, points: float, floor: float, rate: bool = True) -> Stage:
             count = round(points * self.size.points)

@@ -22,7 +22,16 @@ from ...models.parameters import Values
 from ...models.quadrature import gauss_rule
 from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
-from ..core.recipe import Correct, Recipe, Stage, in_chunks, lattice, root_mean_square, to_numpy
+from ..core.recipe import (
+    BENDS,
+    Correct,
+    Recipe,
+    Stage,
+    in_chunks,
+    lattice,
+    root_mean_square,
+    to_numpy,
+)
 from ..core.residuals import Residuals, Rows, mean_square_rows, together
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
@@ -30,7 +39,6 @@ from ..core.unknowns import Unknowns
 DEPTH = 23.0
 """The equations are trained down to eta* exp(-DEPTH)."""
 ATTEMPTS = 4
-BENDS = 4
 EASING_STEPS = 10
 FOUND = 1e-5
 """A loss below which only the true solution has been seen to lie."""
@@ -163,12 +171,13 @@ class BsRecipe(Recipe):
 
     def stages(self) -> Sequence[Stage]:
         names, points = ["profile", "eta_star"], self.size.points
+        bends = 0 if self.unknowns else BENDS
         search = Stage(
             "search",
             names,
             max(self.steps(0.15), min(self.size.steps, 100 * self.effort)),
             partial(self._problem, count=max(points // 2, 16)),
-            bends=BENDS,
+            bends=bends,
             good_enough=FOUND / 10,
         )
         harden = search._replace(
@@ -186,7 +195,7 @@ class BsRecipe(Recipe):
             names,
             self.steps(0.18),
             partial(self._problem, count=points),
-            bends=BENDS,
+            bends=bends,
             good_enough=self.aim(2e-14),
             prepare=self._place_kink,
         )

@@ -81,7 +81,7 @@ def _bent_step(
     reached = float(rows @ rows)
     if not (bends and reached < loss):
         return move, reached, 1 / 3 if is_gentle else 1.0
-    # Nielsen's (1999) rule.
+    # A full gain divides the damping by three, half of it keeps it, and none doubles it.
     gain = (loss - reached) / (loss - min(promised, reached))
     return move, reached, max(1 - (2 * gain - 1) ** 3, 1 / 3)
 

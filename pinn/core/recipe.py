@@ -16,6 +16,8 @@ from .settings import STEPS_PER_LM_STEP, Settings, Size
 from .unknowns import Unknowns
 
 CHUNK = 16_384
+BENDS = 4
+"""For `Stage.bends`. More cost as much time as they save."""
 
 Problem: TypeAlias = Callable[[Weights, np.random.Generator], Residuals]
 """Draws the points. It sees the weights at the time, and may hold anything from them fixed."""

@@ -200,6 +200,11 @@ def test_files_of_format_1_open(root):
         "beta_M": np.inf,
     }
     assert estimate.read_targets(folder / "targets.toml", BS).covariance[0, 1] == 1e-8
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_checkpoints_of_the_papers_models_open(root, version):
+    folder = root / f"tests/fixtures/format_{version}"
     for name, (points, expected) in json.loads((folder / "evaluations.json").read_text()).items():
         found = pinn.load(folder / name).evaluate(**points)
         assert {field: float(found[field]) for field in expected} == pytest.approx(expected)
