@@ -79,6 +79,8 @@ def _sum_of_squares(rows, scale, entry, differenced):
 def train(run, budget, tuning, trainer=InTorch):
     """Yields (seconds, weights) after every batch. The caller's time is not counted."""
     recipe, weights, rng = run.recipe, run.weights, np.random.default_rng(run.recipe.settings.seed)
+    # torch's first optimiser takes two seconds of imports, which stay off the clock.
+    torch.optim.Adam([torch.zeros(1, requires_grad=True)]).step()
     stages = [x for x in recipe.stages() if not x.spare]
     per_step = budget / sum(x.steps for x in stages)
     own = {x.trainable[0]: 0.0 for x in stages}

@@ -8,7 +8,6 @@ v - e instead, it would be only as accurate as the square root of v's error.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -69,7 +68,7 @@ class ValueModel:
         self.recipe = recipe
         self.network = Network("level", FEATURES, 1, recipe.size.depth, recipe.size.width)
         self.scalars = ["r_l", *recipe.unknowns.bounds]
-        self._geometry = lru_cache(8)(self._geometry_at)
+        self._geometries: dict[tuple[float, ...], Geometry] = {}
 
     def prices(self, weights: Weights) -> tuple[Values, Tensor]:
         """The parameters and the loan rate, which stays between r and the most that is paid."""
@@ -77,11 +76,13 @@ class ValueModel:
         return p, p.r + (bank.highest_loan_rate(p) - p.r) * weights["r_l"].sigmoid()
 
     def geometry(self, weights: Weights) -> Geometry:
-        unknowns = tuple(self.recipe.unknowns.floats(weights).items())
-        return self._geometry(unknowns, float(self.prices(weights)[1].detach()))
-
-    def _geometry_at(self, unknowns: tuple[tuple[str, float], ...], r_l: float) -> Geometry:
-        return Geometry(self.recipe.model.substitute(**dict(unknowns)), r_l)
+        """The last few are kept, since each takes a search for the break-even line."""
+        unknowns, r_l = self.recipe.unknowns.floats(weights), self.prices(weights)[1].detach()
+        if (key := (float(r_l), *unknowns.values())) not in self._geometries:
+            if len(self._geometries) > 8:
+                self._geometries.clear()
+            self._geometries[key] = Geometry(self.recipe.model.substitute(**unknowns), key[0])
+        return self._geometries[key]
 
     def site(self, weights: Weights, points: Points, order: int = 1, curved: int = 1) -> Site:
         states = self.recipe.states(points[:2], order, curved * order)
@@ -230,8 +231,8 @@ class ValueModel:
             "floor": geometry.e_edge(box.e_min, edge // 2, rng, shrinks_to_floor),
             "missed": geometry.interior(count // 32, rng, exits_wrongly),
         }
-        together, spans = joined(points)
-        carried = self.carried(weights, together)
+        everywhere, spans = joined(points)
+        carried = self.carried(weights, everywhere)
 
         def rows(trial: Weights, tape: Tape) -> Rows:
             p, site = self.prices(trial)[0], carried(trial)

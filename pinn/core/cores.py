@@ -33,7 +33,8 @@ def spread(compute: Callable[[T], U], jobs: Iterable[T]) -> list[U]:
             return compute(job)
 
     jobs = list(jobs)
-    if (count := min(CORES.get(), len(jobs))) < 2:
+    # Under Adam, torch has the cores itself.
+    if (count := min(CORES.get(), len(jobs))) < 2 or torch.get_num_threads() > 1:
         return list(map(quietly, jobs))
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(quietly, jobs))
