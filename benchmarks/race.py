@@ -14,8 +14,10 @@ from common import OUT, choose, fine_reference, one_core_each, publish
 from macropinn import compare, data, models, pinn
 from macropinn.compare import figures
 
-BUDGETS = {"bs": (10, 60), "bank": (25, 180)}
+BUDGETS = {"bs": (10, 40), "bank": (25, 180)}
 """Seconds, of the short and the long schedule."""
+MARKS = {"bs": (0.2, 1.25), "bank": (6, 1.35)}
+"""The second at which a run is first graded, and the factor to each later one."""
 SEEDS = {"bs": 3, "bank": 1}
 GOALS = (1e-2, 1e-3, 1e-4)
 OURS = "ours, Levenberg-Marquardt"
@@ -76,13 +78,13 @@ def _progress(run, trainer, budget, tuning):
 
 
 def curve(job):
-    """The field errors at the end and, if `traced`, each time that a quarter more has passed."""
+    """The field errors at the end and, if `traced`, along the way."""
     name, entrant, options, budget, traced = job
     torch.set_num_threads(1)
     tuning = {key: x for key, x in options.items() if key in first_order.Tuning._fields}
     settings = pinn.Settings(**{key: x for key, x in options.items() if key not in tuning})
     run, reference = pinn.Run(models.by_name(name), settings), data.load(OUT / f"race_{name}.nc")
-    found, due = [], BUDGETS[name][0] / {"bs": 50, "bank": 4}[name] if traced else np.inf
+    found, due = [], MARKS[name][0] if traced else np.inf
 
     def grade(seconds):
         try:
@@ -94,7 +96,7 @@ def curve(job):
     for seconds in _progress(run, ENTRANTS[name][entrant].trainer, budget, tuning):
         if seconds >= due:
             grade(seconds)
-            due = 1.25 * seconds
+            due = MARKS[name][1] * seconds
     if not found or found[-1]["seconds"] < seconds:
         grade(seconds)
     return found
