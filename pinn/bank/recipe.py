@@ -183,6 +183,12 @@ class BankRecipe(Recipe):
         weights = self._settle_loans(correct(weights, ["density"], density))
         return correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
 
+    def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
+        """Mass that the KFE loses moves m, and the correction's own noise can hide that."""
+        lost = kfe.check(self.density, weights, np.random.default_rng(0))["kfe_weak"]
+        stated = dataset["m"].attrs
+        stated["uncertainty"] = max(stated["uncertainty"], lost / 2 * float(dataset["m"]))
+
     def _is_settled(self, weights: Weights) -> bool:
         return self._entry_gap(weights, self._scalars(weights)["m"]) < SETTLED
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from ...models import bank
 from ...models.parameters import Values
 from ..core.jets import Jet
-from ..core.network import Network, Tape, Weights
+from ..core.network import CHANGE, Network, Tape, Weights
 from ..core.recipe import Recipe, to_numpy
 from ..core.residuals import Residuals, Rows, beyond, mean_square_rows
 from .points import Geometry, Points, joined, layer, wall_thickness
@@ -135,7 +135,14 @@ class ValueModel:
         return self.remembered(compute)
 
     def level(self, weights: Weights, site: Site, tape: Tape = None) -> Jet:
-        return self.network(weights, site.features, tape)[0]
+        level = self.network(weights, site.features, tape)[0]
+        if "level" + CHANGE not in weights:
+            return level
+        # The rows hardly hold the level where banks exit, so there a correction could run wild.
+        with torch.no_grad():
+            trained = self.network({"level": weights["level"]}, site.features)[0]
+        is_deep = trained.value < -MARGIN / 6
+        return level.unstack(torch.where(is_deep, trained.stacked(), level.stacked()))
 
     def probe(
         self, weights: Weights, e: np.ndarray, z: np.ndarray

@@ -152,6 +152,7 @@ def test_the_bank_pinn_states_its_errors(bank):
     graded = compare.errors(pinn.solve(Bank(), quick=True), bank)
     for name in ("v", "g_c"):
         assert graded[name] / 3 < graded.stated_errors()[name] < 2e-3, name
+    assert graded["m"] / 3 < graded.stated_errors()["m"] < 2e-2
 
 
 @pytest.mark.parametrize("model", [BS, Bank()], ids=["bs", "bank"])
