@@ -180,7 +180,8 @@ def report():
         ax.set(title=f"{name}: the largest field error", xlabel="seconds of training, on one core")
         header = ["formulation, optimiser", *(f"s to {x:.0e}" for x in GOALS), "best", "at second"]
         publish(f"race_{name}_times", header, rows)
-    axes[0, 0].legend(frameon=False, fontsize="small")
+    entries = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     (OUT / "race.png").write_bytes(figures.render(figure, "png"))
 
 
