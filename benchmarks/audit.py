@@ -6,9 +6,9 @@ from copy import deepcopy
 import numpy as np
 import planted
 from common import OUT, choose, one_core_each, publish
-from known_answers import between
 
-from macropinn import models, pinn
+from macropinn import models, pinn, suite
+from macropinn.suite.known import between
 
 FIRST_SEED = 8000
 """The audit was tuned on lower seeds."""
@@ -53,7 +53,7 @@ def _stopped(known, wanted, seed):
 
 def _audited(job):
     kind, family, seed = job
-    known, rng = planted.draw(family, seed), np.random.default_rng(seed)
+    known, rng = suite.draw(family, seed).known, np.random.default_rng(seed)
     error = between(rng, LEAST, MOST)
     if kind == "trained":
         candidate, error = _stopped(known, error, seed)

@@ -10,7 +10,6 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from macropinn import compare, fd, models
@@ -26,11 +25,6 @@ def best_effort(solve, *arguments, **options):
         if error.result is None:
             raise
         return error.result
-
-
-def drawing(families):
-    """draw(family, seed), in which each family has random numbers of its own."""
-    return lambda family, seed: families[family](np.random.default_rng([seed, *family.encode()]))
 
 
 def fine_reference(model):

@@ -2,13 +2,14 @@
 
 import time
 
-import known_many
 import numpy as np
-import planted
 from common import best_effort, choose, one_core_each, peak_bytes, publish, timed
-from known_answers import Known, errors_of
 
-from macropinn import data, fd, pinn
+from macropinn import data, fd, pinn, suite
+from macropinn.gallery.orchard import orchard as orchard_of
+from macropinn.suite.answers import many
+from macropinn.suite.grading import errors_of
+from macropinn.suite.known import Known
 
 SEED = 7000
 """The solvers were tuned on lower seeds."""
@@ -20,10 +21,10 @@ def _solved(job):
     """The time is that of the whole call, with its stated errors."""
     family, count, method, seed = job
     if family == "orchard":
-        model = known_many.gallery.orchard(count)
-        known = Known(model, known_many.on_rows(known_many.orchard_value(model)))
+        model = orchard_of(count)
+        known = Known(model, many.on_rows(many.orchard_value(model)))
     else:
-        known = planted.draw(f"{family}:{count}", SEED)
+        known = suite.draw(f"{family}:{count}", SEED).known
     options = {"seed": seed} if method == "pinn" else {}
     if method == "fd":
         fd.solve(known.model, grid=(17,) * count)  # Numba compiles.
@@ -34,7 +35,7 @@ def _solved(job):
         count,
         method,
         "yes" if solution.converged else "no",
-        f"{errors_of(solution, known)['v']:.1e}",
+        f"{errors_of(solution, known)['v'].true:.1e}",
         f"{data.field_uncertainty_of(solution)['v']:.1e}",
         "yes" if data.summary(solution)["warnings"] else "",
         round(seconds),
@@ -50,7 +51,7 @@ def orchard():
 
 
 def _others(name, method, count):
-    jobs = [(family, count, method, 0) for family in known_many.FAMILIES if family != "orchard"]
+    jobs = [(x.name, count, method, 0) for x in many.FAMILIES if x.name != "orchard"]
     publish(name, HEADER, list(one_core_each(_solved, jobs)))
 
 
@@ -63,7 +64,7 @@ def networks():
 
 
 def _step(count):
-    run, seconds = pinn.Run(known_many.gallery.orchard(count)), []
+    run, seconds = pinn.Run(orchard_of(count)), []
     for _ in range(16):
         began = time.perf_counter()
         run.train(1e-9, progress=False)

@@ -1,22 +1,10 @@
 """Candidates whose true error is known: exact values, with an error planted in them."""
 
-import known_answers
-import known_choices
-import known_many
-import known_unbounded
 import numpy as np
 import torch
-from known_answers import between
 from scipy.stats import qmc
 
-
-def draw(family, seed):
-    """From any family with a known v. One of many states is named with their count: "waves:6"."""
-    name, _, count = family.partition(":")
-    if count:
-        return known_many.draw(name, seed, int(count))
-    sources = known_answers, known_choices, known_unbounded
-    return next(x for x in sources if name in x.FAMILIES).draw(name, seed)
+from macropinn.suite.known import between
 
 
 class Truth:

@@ -1,20 +1,17 @@
-"""Do the stated errors hold? Seeded draws from known_*.py, solved by both methods."""
+"""Do the stated errors hold? Seeded draws from the suite, solved by both methods."""
 
-import known_answers
-import known_choices
-import known_systems
-import known_unbounded
 import numpy as np
 from common import best_effort, choose, fine_reference, one_core_each, publish
-from known_answers import errors_of
 
-from macropinn import compare, data, fd, models, pinn
+from macropinn import compare, data, fd, models, pinn, suite
+from macropinn.suite.answers import choices, diffusions, systems, unbounded
+from macropinn.suite.grading import errors_of
 
 FIRST_SEEDS = {
-    known_answers: {"fd": 3000, "pinn": 2000},
-    known_choices: {"fd": 3000, "pinn": 2000},
-    known_systems: {"fd": 5000, "pinn": 4000},
-    known_unbounded: {"fd": 7000, "pinn": 7000},
+    diffusions: {"fd": 3000, "pinn": 2000},
+    choices: {"fd": 3000, "pinn": 2000},
+    systems: {"fd": 5000, "pinn": 4000},
+    unbounded: {"fd": 7000, "pinn": 7000},
 }
 """The solvers were tuned on lower seeds."""
 TARGETS = {"fd": 1e-4, "pinn": 1e-3}
@@ -28,32 +25,26 @@ HOW_CLOSE = ["stated within 3", "stated / true"]
 
 def _graded(job):
     """For each draw of a family: its time, its caveats, and each true and stated error."""
-    method, family, draws = job
-    source = next(x for x in FIRST_SEEDS if family in x.FAMILIES)
-    first = FIRST_SEEDS[source][method]
+    method, family, seeds = job
     found = []
-    for seed in range(first, first + draws):
-        known = source.draw(family, seed)
+    for seed in seeds:
+        known = suite.draw(family, seed).known
         solution = best_effort({"fd": fd, "pinn": pinn}[method].solve, known.model)
-        stated = data.field_uncertainty_of(solution) | {
-            name: x / abs(known.scalars[name])
-            for name, x in data.uncertainty_of(solution).items()
-            if name in known.scalars
-        }
         errors = errors_of(solution, known)
         found.append(
             {
                 "seconds": solution.seconds,
                 "warnings": data.summary(solution)["warnings"],
                 "converged": bool(solution.converged),
-                "errors": {name: (x, stated.get(name, 0.0)) for name, x in errors.items()},
+                "errors": {name: (x.true, np.nan_to_num(x.stated)) for name, x in errors.items()},
             }
         )
     return found
 
 
-def _by_family(method, families, draws):
-    jobs = [(method, family, draws) for family in families]
+def _by_family(method, source, draws):
+    families, first = [family.name for family in source.FAMILIES], FIRST_SEEDS[source][method]
+    jobs = [(method, family, range(first, first + draws)) for family in families]
     return dict(zip(families, one_core_each(_graded, jobs), strict=True))
 
 
@@ -79,8 +70,8 @@ def _pairs_by_quantity(draws):
     return {name: np.transpose(pairs) for name, pairs in found.items()}
 
 
-def _classical(name, families, count=20):
-    found, rows = _by_family("fd", families, count), []
+def _classical(name, source, count=20):
+    found, rows = _by_family("fd", source, count), []
     for family, draws in found.items():
         pairs = _pairs_by_quantity(draws)
         covered = {name: np.mean(true <= stated) for name, (true, stated) in pairs.items()}
@@ -114,8 +105,8 @@ def _how_close(pairs):
     return [f"{close} of {ratios.size}", f"{least} to {most}"]
 
 
-def _networks(name, families, draws):
-    found, rows = _by_family("pinn", families, draws), []
+def _networks(name, source, draws):
+    found, rows = _by_family("pinn", source, draws), []
     for family, runs in found.items():
         errors, seconds = list(map(_worst, runs)), [each["seconds"] for each in runs]
         rows.append(
@@ -148,35 +139,35 @@ def networks_published():
 
 
 def classical_unbounded():
-    _classical("stated_errors_on_infinite_ranges", known_unbounded.FAMILIES, 8)
+    _classical("stated_errors_on_infinite_ranges", unbounded, 8)
 
 
 def networks_unbounded():
-    _networks("pinn_families_on_infinite_ranges", known_unbounded.FAMILIES, 3)
+    _networks("pinn_families_on_infinite_ranges", unbounded, 3)
 
 
 def classical():
-    _classical("stated_errors", known_answers.FAMILIES)
+    _classical("stated_errors", diffusions)
 
 
 def classical_choices():
-    _classical("stated_errors_with_choices", known_choices.FAMILIES)
+    _classical("stated_errors_with_choices", choices)
 
 
 def networks():
-    _networks("pinn_families", known_answers.FAMILIES, 5)
+    _networks("pinn_families", diffusions, 5)
 
 
 def networks_choices():
-    _networks("pinn_families_with_choices", known_choices.FAMILIES, 3)
+    _networks("pinn_families_with_choices", choices, 3)
 
 
 def classical_systems():
-    _classical("stated_errors_of_systems", known_systems.FAMILIES)
+    _classical("stated_errors_of_systems", systems)
 
 
 def networks_systems():
-    _networks("pinn_families_of_systems", known_systems.FAMILIES, 3)
+    _networks("pinn_families_of_systems", systems, 3)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,9 @@
 
 import numpy as np
 from common import best_effort, choose, one_core_each, publish, timed
-from known_choices import around
 
 from macropinn import compare, data, estimate, fd, models, pinn
+from macropinn.suite.known import around
 
 NAMES = ("bansal_yaron", "di_tella", "he_krishnamurthy", "contract", "cash_liquidation", "cash")
 SEEDS = range(5)

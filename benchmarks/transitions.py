@@ -2,11 +2,20 @@
 
 import numpy as np
 from common import best_effort, choose, one_core_each, peak_bytes, publish, timed
-from known_transitions import EXACT, FAMILIES, Known, black_scholes, draw, errors_of
 
-from macropinn import data, fd, models, pinn
+from macropinn import data, fd, models, pinn, suite
+from macropinn.data.series import RESPONSE
+from macropinn.suite.answers.option_prices import black_scholes
+from macropinn.suite.cases import by_finer_solve
+from macropinn.suite.grading import errors_of
+from macropinn.suite.known import Known
 
 DRAWS, NETWORK_DRAWS = range(3000, 3006), range(3000, 3001)
+FAMILIES = [
+    *("european", "american", "turnover", "regimes_transition", "regulator_transition"),
+    *("merton_transition", "market", "plane"),
+    *("aiyagari_transition", "huggett_transition", "hopenhayn_transition"),
+]
 
 
 def _reform(name, parameter, factor, horizon):
@@ -31,12 +40,10 @@ CASES = {
 }
 
 
-def _finer(known, solution):
-    """With half the steps, where there is no formula."""
-    if known.v or known.series:
-        return None
-    grid = data.summary(solution)["settings"]["grid"]
-    return fd.solve(known.model, grid=[2 * n - 1 for n in grid]) if len(grid) < 3 else None
+def _errors(solution, known):
+    """The true and the stated error of v and of each response."""
+    found = errors_of(solution, known).items()
+    return {name: x[:2] for name, x in found if name == "v" or name.endswith(RESPONSE)}
 
 
 def _worst(errors):
@@ -49,10 +56,10 @@ def _case(name):
     known = CASES[name]()
     solution, seconds = timed(fd.solve, known.model, repeats=1 if "bank" in name else 3)
     memory, about = peak_bytes() / 1e9, data.summary(solution)
-    finer, residuals = _finer(known, solution), about["residuals"]
-    errors = [
-        f"{x[0]:.0e} ({x[1]:.0e})" if x else "" for x in _worst(errors_of(solution, known, finer))
-    ]
+    residuals = about["residuals"]
+    if not known.v and len(known.model.outline.continuous) == 1:
+        known = by_finer_solve(known.model)
+    errors = [f"{x[0]:.0e} ({x[1]:.0e})" if x else "" for x in _worst(_errors(solution, known))]
     misses = [abs(float(solution[x][-1]) / solution[x].after - 1) for x in known.model.prices]
     gaps = [x for name, x in residuals.items() if name.startswith("condition")]
     checks = [residuals.get("mass_balance"), max(gaps, default=None), max(misses, default=None)]
@@ -82,20 +89,15 @@ def scaling():
 
 def _drawn(job):
     method, family, seed = job
-    known = draw(family, seed)
+    case = suite.draw(family, seed)
     try:
-        if method == "fd":
-            solution = fd.solve(known.model)
-            reference = _finer(known, solution)
-        else:
-            solution = best_effort(pinn.solve, known.model, progress=False)
-            reference = None if known.v or known.series else fd.solve(known.model)
+        solution = best_effort({"fd": fd, "pinn": pinn}[method].solve, case.model)
     except models.SolveError:
         return None
     if not solution.converged:
         return None
     warned = bool(data.summary(solution)["warnings"])
-    return errors_of(solution, known, reference), warned
+    return _errors(solution, case.known), warned
 
 
 def _families(method, families, seeds):
@@ -119,12 +121,11 @@ def _families(method, families, seeds):
 
 
 def stated():
-    _families("fd", [x for x in FAMILIES if x != "space"], DRAWS)
+    _families("fd", FAMILIES, DRAWS)
 
 
 def networks():
-    exact = [x.__name__ for x in EXACT if x.__name__ not in ("plane", "space")]
-    _families("pinn", ["aiyagari", "huggett", "hopenhayn", "american", *exact], NETWORK_DRAWS)
+    _families("pinn", [x for x in FAMILIES if x != "plane"], NETWORK_DRAWS)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
-from . import families, grading, listing, printing, solving, startup
+from . import families, grading, listing, printing, scoring, solving, startup
 
 app = App(
     name="macropinn",
@@ -27,8 +27,9 @@ app.command(grading.compare, sort_key=2)
 app.command(grading.audit, sort_key=3)
 app.command(families.estimate, sort_key=4)
 app.command(families.sweep, sort_key=5)
-app.command(grading.export, sort_key=6)
-app.command(listing.models, sort_key=7)
+app.command(scoring.suite, sort_key=6)
+app.command(grading.export, sort_key=7)
+app.command(listing.models, sort_key=8)
 
 
 def _failure(status: int, message: str) -> int:
@@ -86,7 +87,8 @@ def main() -> None:
     except KeyboardInterrupt:
         status = _failure(
             printing.INTERRUPTED,
-            "Interrupted. A sweep, or a training with --checkpoint, goes on if run again.",
+            "Interrupted. A sweep, a suite with -o, or a training with --checkpoint goes on if "
+            "run again.",
         )
     startup.before_exit()
     sys.exit(status)

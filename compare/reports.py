@@ -1,16 +1,14 @@
 """One self-contained page, and a folder of tables and figures."""
 
-import base64
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
-from .. import __version__
 from ..data import datasets, files
 from ..data.series import RESPONSE
-from . import tables
+from . import pages, tables
 from .formats import Table
 from .measures import Comparison
 
@@ -67,11 +65,6 @@ def write_files(
         files.write(Path(folder, name), contents)
 
 
-def _embedded(contents: str | bytes, kind: str) -> str:
-    raw = contents.encode() if isinstance(contents, str) else contents
-    return f"data:{kind};base64,{base64.b64encode(raw).decode()}"
-
-
 class _Contents(NamedTuple):
     verdicts: list[Verdict]
     notes: list[str]
@@ -82,34 +75,16 @@ class _Contents(NamedTuple):
 
 
 def _write(contents: _Contents, page: files.PathLike | None, folder: files.PathLike | None) -> None:
-    # Both take a while to import.
-    import jinja2
-
-    from .drawing import render
-
-    pictures = {
-        f"{stem}.{suffix}": render(figure, suffix)
-        for stem, _, figure in contents.figures
-        for suffix in ("png", "pdf")
-    }
+    pictures = pages.pictures_of(contents.figures)
     if folder is not None:
         write_files(folder, contents.tables, pictures)
-    if page is None:
-        return
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["embedded"] = _embedded
-    html = environment.get_template("report.html.jinja").render(
-        contents._asdict(),
-        model=contents.solutions[0][1].attrs["model"],
-        pictures=pictures,
-        solutions=[(label, datasets.summary(x)) for label, x in contents.solutions],
-        version=__version__,
-    )
-    files.write(page, html)
+    if page is not None:
+        parts = contents._asdict() | {
+            "model": contents.solutions[0][1].attrs["model"],
+            "pictures": pictures,
+            "solutions": [(label, datasets.summary(x)) for label, x in contents.solutions],
+        }
+        pages.write(page, Path(__file__).with_name("report.html.jinja"), parts)
 
 
 def report(

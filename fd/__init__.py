@@ -1,6 +1,6 @@
 """Classical solvers, and the model-free pieces that they are built from."""
 
-from .api import check_options, refine, resolution, scalars, simulate, solve
+from .api import check_options, load_kernels, refine, resolution, scalars, simulate, solve
 from .bank.transition import transition
 from .bs.shooter import Shooter
 from .core.density import NoStationaryDensity, stationary_masses
@@ -14,6 +14,7 @@ __all__ = [
     "NoStationaryDensity",
     "Shooter",
     "check_options",
+    "load_kernels",
     "refine",
     "resolution",
     "scalars",

@@ -65,6 +65,11 @@ def solve(
     return dataset
 
 
+def load_kernels(model: Model) -> None:
+    """Compile, or load from the cache, what solving this model needs. `solve` does it unasked."""
+    _solver_of(model).load_kernels(model)
+
+
 def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
     """The default solution, refined until `until(solution)` holds or the grid reaches its limit."""
     return _solve(model, Request(until=until))

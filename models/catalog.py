@@ -40,21 +40,24 @@ def recognisable() -> list[Model]:
     return [kind() for kind in BUILTIN.values()]
 
 
-def _models_in(file: Path) -> dict[str, Model]:
-    """Run a file as Python would, so that it finds the modules beside it."""
+def run_file(file: Path) -> dict[str, Any]:
+    """The names that a file defines. It is run as Python would, to find the modules beside it."""
     if not file.is_file():
         raise InputError(f"There is no file {file}.")
     linecache.checkcache(str(file))
     sys.path.insert(0, folder := str(file.resolve().parent))
     try:
-        namespace = runpy.run_path(str(file))
+        return runpy.run_path(str(file))
     except MacropinnError:
         raise
     except (Exception, SystemExit) as error:
         raise InputError(f"Running {file} failed: {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(folder)
-    found = {key: value for key, value in namespace.items() if isinstance(value, Model)}
+
+
+def _models_in(file: Path) -> dict[str, Model]:
+    found = {key: value for key, value in run_file(file).items() if isinstance(value, Model)}
     if not found:
         raise InputError(f"{file} defines no model, such as a models.Diffusion.")
     return found

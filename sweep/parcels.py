@@ -27,7 +27,7 @@ def _users_modules() -> list[ModuleType]:
     ]
 
 
-def pack(function: Callable[..., Any]) -> bytes:
+def pack(function: Callable[..., Any], noun: str = "model") -> bytes:
     """With the code of the user's own modules, where that can be; else with their names."""
     import cloudpickle
 
@@ -41,7 +41,7 @@ def pack(function: Callable[..., Any]) -> bytes:
         return cloudpickle.dumps(function)
     except Exception as error:
         raise InputError(
-            f"The model cannot be sent to the workers ({error}). Keep open files, locks and the "
+            f"The {noun} cannot be sent to the workers ({error}). Keep open files, locks and the "
             "like out of its functions."
         ) from error
 

@@ -20,7 +20,8 @@ MAY_IMPORT = {
     "sweep": {"fd", "pinn", "data", "models"},
     "compare": {"fd", "data", "models"},
     "estimate": {"sweep", "fd", "pinn", "data", "models"},
-    "cli": {"compare", "estimate", "sweep", "fd", "pinn", "data", "models"},
+    "suite": {"compare", "sweep", "fd", "pinn", "data", "gallery", "models"},
+    "cli": {"suite", "compare", "estimate", "sweep", "fd", "pinn", "data", "models"},
 }
 RELEASED = {
     "models": "Bank BrunnermeierSannikov Diffusion InputError MacropinnError MacropinnWarning "
@@ -158,9 +159,10 @@ def test_a_wheel_runs_outside_the_checkout(root, tmp_path):
         assert not any("tests/" in name for name in wheel.namelist())
         wheel.extractall(tmp_path / "site")
     script = """
-from macropinn import compare, data, estimate, models, pinn
+from macropinn import compare, data, estimate, models, pinn, suite
 assert "site" in data.__file__ and models.by_name("leland")
 compare.report(compare.errors(data.reference("bank"), data.reference("bank")), "page.html")
+suite.score(lambda model: 1 / 0, ["wells"], [0], folder="scores")
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", check=True)
     assert "Verdict" in (tmp_path / "site/page.html").read_text()

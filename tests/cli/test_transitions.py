@@ -5,14 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from known_transitions import draw
 
-from macropinn import compare, data, fd, models, sweep
+from macropinn import compare, data, fd, models, suite, sweep
 
 
 @pytest.fixture(scope="module")
 def turnover():
-    known = draw("turnover", 3)
+    known = suite.draw("turnover", 3).known
     return known, fd.solve(known.model)
 
 

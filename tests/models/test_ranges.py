@@ -2,15 +2,14 @@
 
 from pathlib import Path
 
-import known_many
 import numpy as np
-import planted
 import pytest
-from known_answers import errors_of
 
-from macropinn import compare, data, fd, models, pinn
+from macropinn import compare, data, fd, models, pinn, suite
 from macropinn.gallery.orchard import orchard
 from macropinn.models import Diffusion, InputError, NotConverged, Value, Vector
+from macropinn.suite.answers import many, unbounded
+from macropinn.suite.grading import errors_of
 
 LINE = (-np.inf, np.inf)
 
@@ -31,20 +30,20 @@ def reverting(**changes):
     "family",
     [
         pytest.param(x, marks=[pytest.mark.slow] * (x in ("log_wealth", "wealth_from_zero")))
-        for x in planted.known_unbounded.FAMILIES
+        for x in (family.name for family in unbounded.FAMILIES)
     ],
 )
 def test_an_infinite_range_is_cut_and_the_stated_error_holds(family):
-    known = planted.draw(family, 1)
+    known = suite.draw(family, 1).known
     solution = fd.solve(known.model)
-    assert errors_of(solution, known)["v"] < solution["v"].relative_uncertainty < 1e-4
+    assert errors_of(solution, known)["v"].true < solution["v"].relative_uncertainty < 1e-4
 
 
 @pytest.mark.parametrize("family", ["dividends", "wealth_from_zero"])
 def test_the_pinn_takes_an_infinite_range(family):
-    known = planted.draw(family, 1)
+    known = suite.draw(family, 1).known
     solution = pinn.solve(known.model, quick=True)
-    assert max(errors_of(solution, known).values()) < 1e-4
+    assert max(errors_of(solution, known).values()).true < 1e-4
     assert solution["v"].relative_uncertainty < 1e-3
 
 
@@ -71,23 +70,23 @@ def test_errors_are_measured_on_the_focus_alone():
 @pytest.mark.parametrize(("trees", "grid", "limit"), [(2, None, 1e-4), (3, "33x33x33", 1e-2)])
 @pytest.mark.filterwarnings("ignore:The answer is weak")
 def test_a_small_orchard_is_solved_classically(trees, grid, limit):
-    known = planted.draw(f"orchard:{trees}", 1)
+    known = suite.draw(f"orchard:{trees}", 1).known
     solution = fd.solve(known.model, grid=grid)
     assert solution["v"].dims == ("y_1", "y_2", "y_3")[:trees] and "g" not in solution
-    assert errors_of(solution, known)["v"] < min(solution["v"].relative_uncertainty, limit)
+    assert errors_of(solution, known)["v"].true < min(solution["v"].relative_uncertainty, limit)
 
 
 def test_the_exact_orchard_prices_equal_trees_equally():
     model = orchard(5).replace(mu_first=0.03, sigma_first=0.2)
-    assert known_many.orchard_value(model)(np.zeros((1, 5))) == pytest.approx(1 / 5 / model.rho)
+    assert many.orchard_value(model)(np.zeros((1, 5))) == pytest.approx(1 / 5 / model.rho)
 
 
 @pytest.mark.usefixtures("no_stated_errors")
 @pytest.mark.slow
 def test_a_control_in_many_states(tmp_path):
-    known = planted.draw("regulator:4", 1)
+    known = suite.draw("regulator:4", 1).known
     solution = pinn.solve(known.model, quick=True, width=8, checkpoint=tmp_path / "c.npz")
-    assert solution.converged and max(errors_of(solution, known).values()) < 1e-3
+    assert solution.converged and max(errors_of(solution, known).values()).true < 1e-3
     assert solution["y"].dims == ("point", "y_index") and solution["u"].dims == ("point",)
     found = pinn.load(tmp_path / "c.npz", known.model).evaluate(y=solution["y"].to_numpy()[:5])
     assert found["u"] == pytest.approx(solution["u"].to_numpy()[:5])
@@ -98,7 +97,7 @@ def test_above_three_states_run_reports_the_audit(run):
     assert "pinn.audit" in (done := run("solve orchard")).err and done.status == 2
     assert run("run orchard --grid 20").status == 2
     done = run("run orchard --quick -o out --json")
-    solution, exact = data.load("out/pinn.nc"), known_many.orchard_value(orchard(10))
+    solution, exact = data.load("out/pinn.nc"), many.orchard_value(orchard(10))
     truth = exact(solution["y"].to_numpy())
     error = np.linalg.norm(solution["v"] - truth) / np.linalg.norm(truth)
     low, high = done.json["audit"]["interval"]
@@ -138,6 +137,6 @@ def test_a_bad_declaration_gets_its_cause(changes, cause):
 
 @pytest.mark.slow
 def test_a_cut_too_deep_for_the_controls_gives_way_to_a_nearer_one():
-    known = planted.known_unbounded.draw("wealth_from_zero", 7001)
+    known = suite.draw("wealth_from_zero", 7001).known
     solution = fd.solve(known.model)
-    assert errors_of(solution, known)["v"] < solution["v"].relative_uncertainty < 1e-3
+    assert errors_of(solution, known)["v"].true < solution["v"].relative_uncertainty < 1e-3

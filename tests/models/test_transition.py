@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from known_transitions import black_scholes, draw, errors_of
 
-from macropinn import data, fd, models
+from macropinn import data, fd, models, suite
 from macropinn.models import InputError, Transition
+from macropinn.suite.answers.option_prices import black_scholes
+from macropinn.suite.grading import errors_of
 
 slow = pytest.mark.slow
 HUGGETT, AIYAGARI, PUT = map(models.by_name, ["huggett", "aiyagari", "american_put"])
@@ -26,15 +27,18 @@ def reverting(low=-2.0, **more):
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
-        *((x, 100) for x in ("european", "turnover", "regimes", "market")),
-        *(pytest.param(x, 100, marks=slow) for x in ("regulator", "merton", "plane")),
+        *((x, 100) for x in ("european", "turnover", "regimes_transition", "market")),
+        *(
+            pytest.param(x, 100, marks=slow)
+            for x in ("regulator_transition", "merton_transition", "plane")
+        ),
         *(pytest.param(x, 101, marks=slow) for x in ("european", "turnover", "market")),
     ],
 )
 def test_stated_errors_cover_the_true_ones(family, seed):
-    known = draw(family, seed)
+    known = suite.draw(family, seed).known
     found = errors_of(fd.solve(known.model), known)
-    assert found and all(true <= stated < 0.02 for true, stated in found.values()), found
+    assert found and all(x.true <= x.stated < 0.02 for x in found.values()), found
 
 
 def test_the_american_put_meets_its_known_value_and_is_exercised_ever_later():

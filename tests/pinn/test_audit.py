@@ -5,8 +5,9 @@ import planted
 import pytest
 import torch
 
-from macropinn import data, models, pinn
+from macropinn import data, models, pinn, suite
 from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
+from macropinn.suite.grading import errors_of
 
 DISCOUNT, SIGMA = 0.1, 0.3
 WAVE = Diffusion(
@@ -41,7 +42,7 @@ def assert_found(audit, error):
     ],
 )
 def test_a_planted_error_is_found(family, kind, error):
-    known = planted.draw(family, 1)
+    known = suite.draw(family, 1).known
     candidate = planted.candidate(known, kind, error, np.random.default_rng(1))
     assert_found(pinn.audit(candidate, known.model), error)
 
@@ -63,7 +64,7 @@ def test_a_module_in_float32_that_calls_autograd_is_audited():
 
 @pytest.mark.parametrize("family", ["straddle", "investment", "american_put"])
 def test_a_candidate_that_exits_at_once_is_exposed(family):
-    truth = planted.Truth(known := planted.draw(family, 2))
+    truth = planted.Truth(known := suite.draw(family, 2).known)
 
     def floor(x):
         return known.model.call("exit_value", {"x": np.asarray(x).ravel()})
@@ -72,7 +73,7 @@ def test_a_candidate_that_exits_at_once_is_exposed(family):
 
 
 def test_another_solution_of_the_hjb_is_exposed_though_it_has_no_residual():
-    known = planted.draw("pareto", 1)
+    known = suite.draw("pareto", 1).known
     candidate = planted.candidate(known, planted.other_solution, 0.05, np.random.default_rng(1))
     assert_found(audit := pinn.audit(candidate, known.model), 0.05)
     assert audit.residual < 1e-5
@@ -145,7 +146,7 @@ def test_bad_input_gets_its_cause(candidate, model, cause):
 
 @pytest.mark.slow
 def test_a_tolerance_trains_on_or_raises():
-    known, small = planted.draw("pareto", 1), {"quick": True, "width": 4}
+    known, small = suite.draw("pareto", 1).known, {"quick": True, "width": 4}
 
     def worst(solution):
         return max(data.field_uncertainty_of(solution)[x] for x in ("v", "g_c"))
@@ -154,7 +155,7 @@ def test_a_tolerance_trains_on_or_raises():
     run.train()
     goal = worst(run.dataset()) / 3
     solution = pinn.solve(known.model, tolerance=goal, **small)
-    assert worst(solution) <= goal and planted.known_answers.errors_of(solution, known)["v"] < goal
+    assert worst(solution) <= goal and errors_of(solution, known)["v"].true < goal
     with pytest.raises(NotConverged, match="to the tolerance 1e-15") as caught:
         pinn.solve(WAVE, tolerance=1e-15, quick=True)
     assert not caught.value.result.converged

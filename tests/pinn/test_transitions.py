@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from known_transitions import draw, errors_of, european
 
-from macropinn import compare, data, fd, models, pinn
+from macropinn import compare, data, fd, models, pinn, suite
+from macropinn.suite.answers.options import european
+from macropinn.suite.grading import errors_of
 
 slow = pytest.mark.slow
 
@@ -17,7 +18,7 @@ def test_a_european_option_is_learned_and_resumes(tmp_path):
     assert run.train(1e-9, tmp_path / "c.npz") == "time_limit"
     run = pinn.load(tmp_path / "c.npz", known.model)
     run.train()
-    true, stated = errors_of(run.dataset(), known)["v"]
+    true, stated, *_ = errors_of(run.dataset(), known)["v"]
     assert true < 1e-3 and true / 3 < stated < 3e-3
     at = {"t": 0.1, "s": np.mean(known.model.outline.box["s"])}
     assert run.evaluate(**at)["v"] == pytest.approx(known.v(**at), rel=0.02)
@@ -27,7 +28,7 @@ def test_a_european_option_is_learned_and_resumes(tmp_path):
 
 def test_the_kink_at_a_strike_is_found_at_any_strike():
     for seed in range(3000, 3005):
-        run = pinn.Run(model := draw("american", seed).model, pinn.Settings())
+        run = pinn.Run(model := suite.draw("american", seed).model, pinn.Settings())
         [found] = run.recipe.economy(run.recipe._ready(run.weights)).value.terminal.breaks
         assert found.feature.at == pytest.approx(model.K, rel=1e-9)
 
@@ -35,8 +36,8 @@ def test_the_kink_at_a_strike_is_found_at_any_strike():
 @slow
 @pytest.mark.parametrize("family", ["turnover", "market"])
 def test_the_networks_meet_the_formulas(family):
-    known = draw(family, 7)
-    for name, (true, stated) in errors_of(pinn.solve(known.model), known).items():
+    known = suite.draw(family, 7).known
+    for name, (true, stated, *_) in errors_of(pinn.solve(known.model), known).items():
         assert true < (1e-3 if name == "v" else 0.02) and true < 2 * stated
 
 

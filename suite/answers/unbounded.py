@@ -1,15 +1,15 @@
 """Textbook models with known values, on the infinite ranges on which they are written down."""
 
 import numpy as np
-from common import drawing
-from known_answers import Known, between
 
-from macropinn.models import Control, Diffusion, Slope
+from ...models import Control, Diffusion, Slope
+from ...models.arrays import Array
+from ..known import CLOSED_FORM, QUADRATURE, Known, Rng, alike, between
 
 LINE, HALF_LINE = (-np.inf, np.inf), (0, np.inf)
 
 
-def _investor(rng):
+def _investor(rng: Rng) -> tuple[float, ...]:
     """Merton's parameters, the best share at risk, and consumption over wealth."""
     gamma, rho, r = between(rng, 1.5, 4), between(rng, 0.03, 0.08), rng.uniform(0.01, 0.03)
     premium, sigma = rng.uniform(0.02, 0.05), rng.uniform(0.15, 0.25)
@@ -17,7 +17,7 @@ def _investor(rng):
     return gamma, rho, r, premium, sigma, (rho + (gamma - 1) * (r + premium * share / 2)) / gamma
 
 
-def _in_levels(rng, lowest):
+def _in_levels(rng: Rng, lowest: float) -> Known:
     gamma, rho, r, premium, sigma, kappa = _investor(rng)
     homogeneous = Slope(lambda w, v: (1 - gamma) * v / w)
     model = Diffusion(
@@ -37,15 +37,15 @@ def _in_levels(rng, lowest):
     return Known(model, lambda w: kappa**-gamma * w ** (1 - gamma) / (1 - gamma), fields=fields)
 
 
-def wealth_from_zero(rng):
+def wealth_from_zero(rng: Rng) -> Known:
     return _in_levels(rng, 0)
 
 
-def wealth_from_a_floor(rng):
+def wealth_from_a_floor(rng: Rng) -> Known:
     return _in_levels(rng, 0.5)
 
 
-def log_wealth(rng):
+def log_wealth(rng: Rng) -> Known:
     gamma, rho, r, premium, sigma, kappa = _investor(rng)
     model = Diffusion(
         states={"x": LINE},
@@ -59,7 +59,7 @@ def log_wealth(rng):
     return Known(model, lambda x: kappa**-gamma * np.exp((1 - gamma) * x) / (1 - gamma))
 
 
-def capital(rng):
+def capital(rng: Rng) -> Known:
     """Stochastic growth. With risk aversion equal to capital's share, c is linear in k."""
     alpha, rho, delta = rng.uniform(0.3, 0.6), between(rng, 0.03, 0.08), between(rng, 0.04, 0.1)
     sigma = rng.uniform(0.05, 0.15)
@@ -80,7 +80,7 @@ def capital(rng):
     )
 
 
-def dividends(rng):
+def dividends(rng: Rng) -> Known:
     """The utility of a dividend that grows geometrically. At zero it is not finite."""
     mu, sigma, power = rng.uniform(0, 0.03), rng.uniform(0.05, 0.15), -rng.integers(3)
     growth = power * (mu + (power - 1) * sigma**2 / 2)
@@ -98,7 +98,7 @@ def dividends(rng):
     return Known(model, lambda x: np.log(x) / rho + (mu - sigma**2 / 2) / rho**2)
 
 
-def consol(rng):
+def consol(rng: Rng) -> Known:
     """A perpetuity under the short rate of Cox, Ingersoll and Ross."""
     pull, mean, sigma = between(rng, 0.1, 0.5), between(rng, 0.03, 0.06), between(rng, 0.04, 0.1)
     model = Diffusion(
@@ -117,7 +117,7 @@ def consol(rng):
     return Known(model, lambda r: np.exp(-r[..., None] * slope) @ (500 * sizes * level))
 
 
-def perpetual_put(rng):
+def perpetual_put(rng: Rng) -> Known:
     """The price grows at the rate of discount, so it solves the HJB itself, as a bubble."""
     strike, r, sigma = between(rng, 0.5, 100), rng.uniform(0.03, 0.08), rng.uniform(0.15, 0.4)
     power = -2 * r / sigma**2
@@ -132,19 +132,14 @@ def perpetual_put(rng):
         exit_value=lambda x: np.maximum(strike - x, 0),
     )
 
-    def v(x):
+    def v(x: Array) -> Array:
         return np.where(x > at, (strike - at) * (np.maximum(x, at) / at) ** power, strike - x)
 
     return Known(model, v, scalars={"exit_threshold": at})
 
 
-FAMILIES = {
-    family.__name__: family
-    for family in (
-        *(wealth_from_zero, wealth_from_a_floor, log_wealth),
-        *(capital, dividends, consol, perpetual_put),
-    )
-}
-
-
-draw = drawing(FAMILIES)
+FAMILIES = [
+    *alike(CLOSED_FORM, [wealth_from_zero, wealth_from_a_floor, log_wealth, capital]),
+    *alike(CLOSED_FORM, [dividends, perpetual_put]),
+    *alike(QUADRATURE, [consol]),
+]

@@ -1,30 +1,21 @@
-"""Families with controls, regimes, correlation, death or prices, whose answers are known.
+"""Families with controls, regimes, correlation, death or prices."""
 
-As in known_answers.py, no answer shares code with the solvers.
-"""
+from typing import Any
 
-import households
 import numpy as np
-from common import drawing
-from known_answers import Known, between, distribution, integral
 from scipy.integrate import solve_bvp
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 from scipy.optimize import brentq
 
-from macropinn import models
-from macropinn.models import Control, Diffusion, Point, Regimes, Slope, Value
+from ...models import Control, Diffusion, Point, Regimes, Slope, Value
+from ...models.arrays import Array
+from ..known import CLOSED_FORM, ODE, Known, Rng, alike, around, between
+from . import households
+from .integrals import distribution, integral
 
 
-def around(rng, name, **factors):
-    """A gallery model, with some parameters up to these factors from its own."""
-    model = models.by_name(name)
-    return model.replace(
-        **{k: model.to_dict()[k] * between(rng, 1 / x, x) for k, x in factors.items()}
-    )
-
-
-def _by_script(model):
+def _by_script(model: Any) -> Known:
     p = model.to_dict()
     for first in (4000, 2000, 1000):
         solutions = households.refined(p, first, 3, 1e-13)
@@ -32,37 +23,47 @@ def _by_script(model):
         moves = np.diff([each[0] for each in solutions])
         if abs(moves[0] / moves[1] - 2) < 0.02:
             break
-    nodes = solutions[0][2]
-    v = households.extrapolated([x[3][:, :: 2**k] for k, x in enumerate(solutions)])
-    scalars = {
-        x: households.extrapolated([each[k] for each in solutions])
-        for k, x in enumerate(("r", "wealth_squared"))
+    by_grid = {
+        "r": [each[0] for each in solutions],
+        "wealth_squared": [each[1] for each in solutions],
+        "v": [each[3][:, :: 2**k] for k, each in enumerate(solutions)],
     }
+    limits = {name: households.extrapolated(x) for name, x in by_grid.items()}
+    # The last step of the extrapolation is larger than the error that it leaves.
+    precision = {
+        name: float(
+            np.linalg.norm(households.extrapolated(x[1:]) - limits[name])
+            / np.linalg.norm(limits[name])
+        )
+        for name, x in by_grid.items()
+    }
+    poor, rich = (CubicSpline(solutions[0][2], line) for line in limits.pop("v"))
     return Known(
         model,
-        lambda a, z: np.transpose([CubicSpline(nodes, line)(a.ravel()) for line in v]),
-        None,
-        scalars,
+        lambda a, z: np.where(z == p["z_low"], poor(a), rich(a)),
+        scalars=limits,
+        precision=precision,
     )
 
 
-def huggett(rng):
+def huggett(rng: Rng) -> Known:
     return _by_script(
         around(rng, "huggett", gamma=1.8, rho=1.4, a_min=2, z_high=1.4, lambda_low=2, lambda_high=2)
     )
 
 
-def aiyagari(rng):
+def aiyagari(rng: Rng) -> Known:
     factors = {"gamma": 1.8, "rho": 1.4, "z_high": 1.4, "lambda_low": 2, "lambda_high": 2}
     return _by_script(around(rng, "aiyagari", A=2, alpha=1.2, delta=1.6, **factors))
 
 
-def _merton(model):
+def merton_at(model: Any) -> Known:
     gamma, rho, r, mu, sigma = (model.to_dict()[x] for x in ("gamma", "rho", "r", "mu", "sigma"))
     share = (mu - r) / (gamma * sigma**2)
     spent = (rho - (1 - gamma) * (r + share * (mu - r) / 2)) / gamma
     power = 2 * (r + share * (mu - r) - spent) / (share * sigma) ** 2 - 2
-    g_c, scalars = distribution(lambda a: a**power, np.geomspace(*model.box["a"], 400))
+    low, high = model.box["a"]
+    g_c, scalars = distribution(lambda a: a**power, np.geomspace(low, high, 400))
     controls = {"c": lambda a: spent * a, "share": lambda a: share}
     return Known(
         model,
@@ -73,21 +74,23 @@ def _merton(model):
     )
 
 
-def merton(rng):
-    return _merton(around(rng, "merton", gamma=2, rho=1.5, r=1.5, mu=1.4, sigma=1.4))
+def merton(rng: Rng) -> Known:
+    return merton_at(around(rng, "merton", gamma=2, rho=1.5, r=1.5, mu=1.4, sigma=1.4))
 
 
-def merton_without_rules(rng):
-    return _merton(merton(rng).model.copy_with(controls={"c": Control(low=0), "share": Control()}))
+def merton_without_rules(rng: Rng) -> Known:
+    return merton_at(
+        merton(rng).model.copy_with(controls={"c": Control(low=0), "share": Control()})
+    )
 
 
-def hopenhayn(rng):
+def hopenhayn(rng: Rng) -> Known:
     """Profit is kappa z^2 - c_f. SciPy's collocation gives v and two integrals over a life."""
     model = around(rng, "hopenhayn", rho=1.4, mu=1.5, sigma=2, c_f=1.4, c_e=1.5, m_bar=3, eta=5)
-    p, last = model.to_dict(), {}
+    p, last = model.to_dict(), dict[str, Any]()
 
-    def firms(kappa):
-        def slopes(t, y, threshold):
+    def firms(kappa: float) -> Array:
+        def slopes(t: Array, y: Array, threshold: Array) -> Array:
             z = threshold + t * (1 - threshold)
             flows = np.array([kappa * z**2 - p["c_f"] - p["rho"] * y[0], 1 + 0 * z, z**2])
             return (1 - threshold) * np.vstack(
@@ -107,10 +110,11 @@ def hopenhayn(rng):
             tol=1e-7,
             max_nodes=10**5,
         )
-        assert found.success
+        if not found.success:
+            raise RuntimeError(f"The firms' problem was not solved: {found.message}")
         last["y"], threshold = found.sol, found.p[0]
 
-        def at(z, k=0):
+        def at(z: Array, k: int = 0) -> Array:
             return found.sol(((z - threshold) / (1 - threshold)).clip(0).ravel())[k].reshape(
                 z.shape
             )
@@ -122,7 +126,7 @@ def hopenhayn(rng):
         )
         return at, threshold, value, life, squares
 
-    def prices(kappa):
+    def prices(kappa: float) -> Array:
         """With q = p / (2 w) and S the integral of z^2 g, N = q^2 S and Q = q S. So kappa = q^2 w.
 
         The two markets then give w = q S^(1/2) and 4 q^5 S^2 = 1, and so q^7 = 4 kappa^4.
@@ -130,7 +134,7 @@ def hopenhayn(rng):
         q = (4 * kappa**4) ** (1 / 7)
         return kappa / q**2, 2 * kappa / q, (4 * q**5) ** -0.5
 
-    def gap(kappa):
+    def gap(kappa: float) -> Array:
         *_, value, _, squares = firms(kappa)
         return np.log(prices(kappa)[2] / squares / p["m_bar"]) / p["eta"] - value + p["c_e"]
 
@@ -140,19 +144,19 @@ def hopenhayn(rng):
     return Known(model, v, None, scalars | {"exit_threshold": threshold})
 
 
-def _quadratic(matrix, constant):
+def _quadratic(matrix: Array, constant: Array) -> Array:
     """x' matrix x + constant, and ends on which its slopes are given."""
 
-    def ends(k):
+    def ends(k: int) -> Array:
         return (Slope(lambda x, y: 2 * (matrix[k, 0] * x + matrix[k, 1] * y)),) * 2
 
-    def v(x, y):
+    def v(x: Array, y: Array) -> Array:
         return matrix[0, 0] * x**2 + 2 * matrix[0, 1] * x * y + matrix[1, 1] * y**2 + constant
 
     return v, {"x": ends(0), "y": ends(1)}
 
 
-def correlated(rng):
+def correlated(rng: Rng) -> Known:
     """Two Ornstein-Uhlenbeck states. The box is so wide that their density is normal."""
     pulls, sigmas = (np.array([between(rng, 0.2, 1) for _ in range(2)]) for _ in range(2))
     correlation, rho = rng.uniform(-0.9, 0.9), between(rng, 0.03, 0.3)
@@ -174,7 +178,7 @@ def correlated(rng):
     return Known(model, v, None, {"square": spread.sum()})
 
 
-def tracking(rng):
+def tracking(rng: Rng) -> Known:
     """Linear-quadratic control: x is steered, at a cost, toward y."""
     cost, pull, rho = between(rng, 0.3, 3), between(rng, 0.2, 1), between(rng, 0.05, 0.3)
     sigmas, push = np.array([between(rng, 0.3, 0.6) for _ in range(2)]), np.array([[1.0], [0.0]])
@@ -203,7 +207,7 @@ def tracking(rng):
     )
 
 
-def births_and_deaths(rng):
+def births_and_deaths(rng: Rng) -> Known:
     """Geometric growth from one point, with death: a double Pareto density between two walls."""
     mu, sigma, death = rng.uniform(-0.03, 0.02), between(rng, 0.1, 0.3), between(rng, 0.02, 0.1)
     low, high, births = between(rng, 0.02, 0.2), between(rng, 10, 100), between(rng, 0.1, 2)
@@ -220,12 +224,12 @@ def births_and_deaths(rng):
     growth, half = mu - sigma**2 / 2, sigma**2 / 2
     powers = np.roots([half, -growth, -death])
 
-    def unreflected(x, wall):
+    def unreflected(x: Array, wall: Array) -> Array:
         """The density of log x that has no flux at this wall."""
         flux = growth - half * powers
         return flux[1] * (x / wall) ** powers[0] - flux[0] * (x / wall) ** powers[1]
 
-    def density(x):
+    def density(x: Array) -> Array:
         sides = (unreflected(x, wall) / unreflected(1.0, wall) for wall in (low, high))
         return np.where(x < 1, *sides) / x
 
@@ -236,12 +240,12 @@ def births_and_deaths(rng):
     )
 
 
-def regimes(rng):
+def regimes(rng: Rng) -> Known:
     """A dividend whose growth and volatility switch among three regimes, each with its discount."""
     growth, sigmas = rng.uniform(-0.03, 0.02, 3), rng.uniform(0.1, 0.4, 3)
     discounts, rates = rng.uniform(0.04, 0.1, 3), rng.uniform(0.05, 2, (3, 3)) * (1 - np.eye(3))
     model = Diffusion(
-        states={"k": Regimes([0, 1, 2], rates), "x": (0.1, 10)},
+        states={"k": Regimes([0, 1, 2], rates.tolist()), "x": (0.1, 10)},
         drift={"x": lambda x, k: growth[k.astype(int)] * x},
         volatility={"x": lambda x, k: sigmas[k.astype(int)] * x},
         payoff=lambda x: x,
@@ -252,11 +256,11 @@ def regimes(rng):
     ratios = np.linalg.solve(np.diag(discounts - growth) - generator, np.ones(3))
     shares = np.linalg.solve(generator.T + 1, np.ones(3))
     return Known(
-        model, lambda k, x: ratios[k.astype(int)] * x, None, {"mean_k": shares @ [0, 1, 2]}
+        model, lambda k, x: ratios[k.astype(int)] * x, None, {"mean_k": float(shares @ [0, 1, 2])}
     )
 
 
-def search_effort(rng):
+def search_effort(rng: Rng) -> Known:
     """The rate of finding a job is chosen, with no rule. The state x only scales the payoffs."""
     wage, cost, loss, rho = between(rng, 1.5, 3), between(rng, 1, 10), between(rng, 0.05, 0.4), 0.05
     model = Diffusion(
@@ -279,7 +283,7 @@ def search_effort(rng):
     )
 
 
-def time_to_exit(rng):
+def time_to_exit(rng: Rng) -> Known:
     """With no discount, v is the mean time until a Brownian motion leaves its range."""
     mu, sigma, width = (
         rng.uniform(0.05, 0.5) * rng.choice([-1, 1]),
@@ -298,13 +302,12 @@ def time_to_exit(rng):
     return Known(model, lambda x: (width * np.expm1(k * x) / np.expm1(k * width) - x) / mu)
 
 
-FAMILIES = {
-    family.__name__: family
-    for family in (
-        *(huggett, aiyagari, hopenhayn, merton, merton_without_rules, births_and_deaths),
-        *(regimes, search_effort, time_to_exit, correlated, tracking),
-    )
-}
-
-
-draw = drawing(FAMILIES)
+FAMILIES = [
+    *alike(
+        "the usual upwind script in SciPy, extrapolated", [huggett, aiyagari], kind="equilibrium"
+    ),
+    *alike(ODE, [hopenhayn], kind="equilibrium"),
+    *alike(CLOSED_FORM, [merton, merton_without_rules, births_and_deaths]),
+    *alike(CLOSED_FORM, [regimes, search_effort, time_to_exit]),
+    *alike(CLOSED_FORM, [correlated, tracking], states=2),
+]

@@ -1,29 +1,43 @@
-"""Families of `System`s with known answers. No answer shares code with the solvers."""
+"""Families of `System`s."""
 
-import inspect
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
-import known_answers
 import numpy as np
-from common import drawing
-from known_answers import Known, between
-from known_choices import around
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
-from macropinn.models import Slope, System
+from ...models import Slope, System
+from ...models.arrays import Array
+from ..known import (
+    CLOSED_FORM,
+    MANUFACTURED,
+    ODE,
+    Exact,
+    Family,
+    Known,
+    Rng,
+    alike,
+    around,
+    between,
+)
+from ..signatures import taking
+from . import diffusions
 
 
-def _backward(slopes, start, values, end, **options):
+def _backward(
+    slopes: Callable[..., Array], start: Array, values: Array, end: Array, **options: Any
+) -> Any:
     return solve_ivp(
         slopes, (start, end), values, "DOP853", dense_output=True, rtol=1e-13, atol=1e-14, **options
     )
 
 
-def _cash_firm(p, w_bar):
+def _cash_firm(p: Mapping[str, float], w_bar: float) -> Exact:
     """p and its slope, shot down from a payout boundary at which the slope is one, and flat."""
 
-    def rest(w, value, slope):
+    def rest(w: Array, value: Array, slope: Array) -> Array:
         i = (value / slope - w - 1) / p["theta"]
         saving = (p["r"] - p["lam"]) * w + p["mu"] - i - p["theta"] * i**2 / 2
         return (i - p["delta"]) * (value - w * slope) + saving * slope - p["r"] * value
@@ -35,24 +49,24 @@ def _cash_firm(p, w_bar):
     ).sol
 
 
-def _first_root(gap, step):
+def _first_root(gap: Callable[..., Array], step: float) -> float:
     at = step
     while gap(at + step) > 0:
         at += step
     return brentq(gap, at, at + step, xtol=1e-14)
 
 
-def _cash_draw(rng, name, **more):
+def _cash_draw(rng: Rng, name: str, **more: float) -> Any:
     return around(rng, name, sigma=1.6, lam=2, theta=1.1, **more).replace(
         mu=rng.uniform(0.16, 0.179)
     )
 
 
-def cash(rng):
+def cash(rng: Rng) -> Known:
     model = _cash_draw(rng, "cash", gamma=2, phi=3)
     p = model.to_dict()
 
-    def issue(w_bar):
+    def issue(w_bar: float) -> Array:
         firm = _cash_firm(p, w_bar)
         excess = firm(0)[1] - 1 - p["gamma"]
         m = brentq(lambda w: firm(w)[1] - 1 - p["gamma"], 0, w_bar, xtol=1e-15) if excess > 0 else 0
@@ -63,7 +77,7 @@ def cash(rng):
     return Known(model, None, scalars={"w_bar": w_bar, "m": m}, fields={"p": lambda w: firm(w)[0]})
 
 
-def cash_liquidation(rng):
+def cash_liquidation(rng: Rng) -> Known:
     model = _cash_draw(rng, "cash_liquidation").replace(l=rng.uniform(0.6, 0.95))
     p = model.to_dict()
     w_bar = _first_root(lambda x: _cash_firm(p, x)(0)[0] - p["l"], 0.02)
@@ -71,13 +85,13 @@ def cash_liquidation(rng):
     return Known(model, None, scalars={"w_bar": w_bar}, fields={"p": lambda w: firm(w)[0]})
 
 
-def contract(rng):
+def contract(rng: Rng) -> Known:
     model = around(rng, "contract", mu=1.3, sigma=1.8, r=1.2, gamma=1.2, lam=1.5, L=2)
     model = model.replace(R=rng.uniform(0, 5))
     mu, sigma, r, gamma, lam, low, floor = model.to_dict().values()
 
-    def investors(w_bar):
-        def slopes(w, y):
+    def investors(w_bar: float) -> Array:
+        def slopes(w: Array, y: Array) -> Array:
             return [y[1], 2 * (r * y[0] - mu - gamma * w * y[1]) / (lam * sigma) ** 2]
 
         return _backward(slopes, w_bar, [(mu - gamma * w_bar) / r, -1], floor).sol
@@ -87,7 +101,7 @@ def contract(rng):
     return Known(model, None, scalars={"w_bar": w_bar}, fields={"b": lambda w: value(w)[0]})
 
 
-def growth(rng):
+def growth(rng: Rng) -> Known:
     """Ramsey's model, of first order. With risk aversion alpha, consumption is linear in k."""
     alpha, rho, delta = rng.uniform(0.25, 0.6), between(rng, 0.03, 0.08), between(rng, 0.03, 0.1)
     steady, spent = (alpha / (rho + delta)) ** (1 / (1 - alpha)), (rho + delta) / alpha - delta
@@ -107,19 +121,19 @@ def growth(rng):
     return Known(model, lambda k: spent**-alpha * (k ** (1 - alpha) / (1 - alpha) + 1 / rho))
 
 
-def far_end(rng):
+def far_end(rng: Rng) -> Known:
     """Recursive utility with risky income, on (0, 1000). A source makes the answer a known one."""
     gamma, psi, sigma = rng.uniform(2, 4), rng.uniform(0.3, 0.7), rng.uniform(0.08, 0.14)
     human, gap, reach = rng.uniform(20, 40), rng.uniform(5, 10), between(rng, 5, 30)
     r, rho, mu = 0.035, 0.04, 0.015
     spent = r + psi * (rho - r)
 
-    def terms(w, p, p_w, p_ww):
+    def terms(w: Array, p: Array, p_w: Array, p_ww: Array) -> Array:
         own = (spent * p_w ** (1 - psi) - psi * rho) / (psi - 1) + mu - gamma * sigma**2 / 2
         saving = (r - mu + gamma * sigma**2) * w + 1
         return own * p + saving * p_w + (sigma * (w + 10)) ** 2 / 2 * (p_ww - gamma * p_w**2 / p)
 
-    def exact(w):
+    def exact(w: Array) -> Array:
         fading = gap * np.exp(-w / reach)
         return w + human - fading, 1 + fading / reach, -fading / reach**2
 
@@ -132,7 +146,7 @@ def far_end(rng):
     return Known(model, None, fields={"p": lambda w: exact(w)[0]})
 
 
-def coupled(rng):
+def coupled(rng: Rng) -> Known:
     """Two equations of first order with both conditions at one end, and an algebraic one."""
     k, length = between(rng, 0.5, 3), between(rng, 1, 4)
     model = System(
@@ -149,7 +163,7 @@ def coupled(rng):
     return Known(model, None, fields=waves | {"z": lambda t: np.exp(np.sin(k * t))})
 
 
-def ergodic(rng):
+def ergodic(rng: Rng) -> Known:
     """Long-run average cost: the value is known only up to a constant, which a condition sets."""
     sigma, length = between(rng, 0.3, 1.5), between(rng, 0.5, 3)
     model = System(
@@ -163,12 +177,12 @@ def ergodic(rng):
     return Known(model, None, scalars={"cost": length**2 / 3}, fields=exact)
 
 
-def two_boundaries(rng):
+def two_boundaries(rng: Rng) -> Known:
     """A menu cost: between two free boundaries a gap is left alone, and then it is closed."""
     sigma, rho, menu = between(rng, 0.1, 0.4), between(rng, 0.03, 0.2), between(rng, 0.01, 0.2)
     k = (2 * rho) ** 0.5 / sigma
 
-    def loss(x, edge):
+    def loss(x: Array, edge: Array) -> Array:
         return (
             x**2 / rho
             + sigma**2 / rho**2
@@ -189,22 +203,15 @@ def two_boundaries(rng):
     return Known(model, partial(loss, edge=edge), scalars={"low": -edge, "high": edge})
 
 
-def _taking(function, names):
-    function.__signature__ = inspect.Signature(
-        [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
-    )
-    return function
-
-
-def restated(family, rng):
-    """One of known_answers.py's diffusions, with its equation written out."""
-    known = known_answers.FAMILIES[family](rng)
+def restated(family: Family, rng: Rng) -> Known:
+    """A diffusion, with its equation written out."""
+    known = family.member(rng)
     model, states = known.model, list(known.model.states)
 
-    def of(role):
-        return _taking(lambda **at: model.call(role, {x: at[x] for x in states}), states)
+    def of(role: str) -> Exact:
+        return taking(states, lambda **at: model.call(role, {x: at[x] for x in states}))
 
-    def equation(**at):
+    def equation(**at: Array) -> Array:
         gain = of("payoff")(**at) - model.discount_rate * at["v"]
         for x in states:
             gain = gain + of(f"drift['{x}']")(**at) * at[f"v_{x}"]
@@ -213,12 +220,12 @@ def restated(family, rng):
             gain if model.exit_value is None else np.maximum(gain, of("exit_value")(**at) - at["v"])
         )
 
-    def end(x, side):
+    def end(x: str, side: int) -> Any:
         given, name = model.end(x, side), f"v_{x}" if isinstance(model.end(x, side), Slope) else "v"
         if given == Slope(0.0):
             return "reflect"
         return {
-            "v": _taking(lambda **at: at[name] - of(model.end_role(x, side))(**at), [name, *states])
+            "v": taking([name, *states], lambda **at: at[name] - of(model.end_role(x, side))(**at))
         }
 
     has_density = bool(known.g_c) and model.entry is None
@@ -226,7 +233,7 @@ def restated(family, rng):
         states=model.box,
         unknowns={"v": 1.0},
         equations={
-            "v": _taking(equation, ["v", *states, *(f"v_{x * n}" for x in states for n in (1, 2))])
+            "v": taking(["v", *states, *(f"v_{x * n}" for x in states for n in (1, 2))], equation)
         },
         boundaries={x: (end(x, 0), end(x, 1)) for x in states},
         drift={x: of(f"drift['{x}']") for x in states},
@@ -241,19 +248,13 @@ RESTATED = (
     *("wells", "pareto", "power_utility", "payoff_jump", "narrow_payoff", "square_root", "jacobi"),
     *("american_put", "two_states"),
 )
-FAMILIES = {
-    family.__name__: family
-    for family in (
-        cash,
-        cash_liquidation,
-        contract,
-        growth,
-        far_end,
-        coupled,
-        ergodic,
-        two_boundaries,
-    )
-} | {f"{name}_restated": partial(restated, name) for name in RESTATED}
-
-
-draw = drawing(FAMILIES)
+FAMILIES = [
+    *alike(ODE, [cash, cash_liquidation, contract], kind="system"),
+    *alike(CLOSED_FORM, [growth, coupled, ergodic, two_boundaries], kind="system"),
+    *alike(MANUFACTURED, [far_end], kind="system"),
+    *(
+        Family(f"{x.name}_restated", partial(restated, x), x.known_by, "system", x.states)
+        for x in diffusions.FAMILIES
+        if x.name in RESTATED
+    ),
+]

@@ -1,28 +1,20 @@
-"""Families of transitions. Some reduce to formulas or to ordinary differential equations."""
+"""Families of transitions. Most reduce to formulas or to ordinary differential equations."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from common import drawing
 from scipy.integrate import solve_bvp, solve_ivp
-from scipy.special import ndtr
 
-from macropinn import models
-from macropinn.data import datasets, mesh, series
-from macropinn.models import Control, Diffusion, Transition
+from ... import models
+from ...models import Control, Diffusion, Transition
+from ...models.arrays import Array
+from ..known import CLOSED_FORM, FINER_SOLVE, ODE, Exact, Family, Known, Rng, alike
 
-LINE = {"states": {"x": (-np.inf, np.inf)}, "focus": {"x": (-1.0, 2.0)}}
-
-
-class Known(NamedTuple):
-    model: Transition
-    v: Callable | None = None
-    """Of t and the states, by name."""
-    series: dict[str, Callable] = {}
+LINE: dict[str, Any] = {"states": {"x": (-np.inf, np.inf)}, "focus": {"x": (-1.0, 2.0)}}
 
 
-def _integrated(change, start, first, last):
+def _integrated(change: Callable[..., Array], start: Array, first: float, last: float) -> Exact:
     """y(t), from y' = change(t, *y) and its value at the first date."""
     found = solve_ivp(
         lambda t, y: change(t, *y),
@@ -37,7 +29,7 @@ def _integrated(change, start, first, last):
     return lambda t: found.sol(np.ravel(t)).reshape(-1, *np.shape(t))
 
 
-def _shape(rng, scale):
+def _shape(rng: Rng, scale: float) -> Exact:
     """A path that is at most about one, and dies out: at once, after a hump, or in one jump."""
     length = scale * rng.uniform(0.5, 2)
     return [
@@ -47,39 +39,7 @@ def _shape(rng, scale):
     ][rng.integers(3)]
 
 
-def black_scholes(kind, s, left, K, r, sigma):
-    spread = sigma * np.sqrt(np.maximum(left, 1e-300))
-    lower = (np.log(s / K) + r * left) / spread - spread / 2
-    bond = np.exp(-r * left)
-    if kind == "digital":
-        return bond * ndtr(lower)
-    call = s * ndtr(lower + spread) - K * bond * ndtr(lower)
-    return call if kind == "call" else call - s + K * bond
-
-
-def european(rng, kind=None):
-    kind = kind or rng.choice(["put", "call", "digital"])
-    K, r, sigma, T = rng.uniform([10, 0.01, 0.1, 0.25], [100, 0.1, 0.5, 3])
-    terminal = {
-        "put": lambda s: np.maximum(K - s, 0),
-        "call": lambda s: np.maximum(s - K, 0),
-        "digital": lambda s: 1.0 * (s > K),
-    }[kind]
-    stock = Diffusion(
-        states={"s": (0, np.inf)},
-        focus={"s": (K / 2, 1.7 * K)},
-        drift={"s": lambda s: r * s},
-        volatility={"s": lambda s: sigma * s},
-        payoff=0.0,
-        discount=r,
-    )
-    return Known(
-        Transition(stock, T, terminal=terminal),
-        lambda t, s: black_scholes(kind, s, T - t, K, r, sigma),
-    )
-
-
-def turnover(rng):
+def turnover(rng: Rng) -> Known:
     """Agents revert to a level that moves, die, and enter at a rate that moves too."""
     pull, sigma, rho, death, size = rng.uniform([0.2, 0.2, 0.03, 0.1, -0.5], [1, 0.5, 0.1, 0.4, 1])
     shape, T = _shape(rng, 2.0), 100.0
@@ -112,11 +72,11 @@ def turnover(rng):
     return Known(
         Transition(agents, T, paths),
         lambda t, x: rest(t)[0] + slope * x,
-        {"mass": lambda t: sums(t)[0], "mean_x": lambda t: sums(t)[1] / sums(t)[0]},
+        series={"mass": lambda t: sums(t)[0], "mean_x": lambda t: sums(t)[1] / sums(t)[0]},
     )
 
 
-def regimes(rng):
+def regimes(rng: Rng) -> Known:
     """The chance of losing a job rises for good, and x follows income."""
     pull, sigma, finding, old = rng.uniform([0.2, 0.1, 0.5, 0.1], [1, 0.3, 2, 0.3])
     new, T = old * rng.uniform(1.2, 3), 60.0
@@ -138,7 +98,7 @@ def regimes(rng):
     )
 
 
-def regulator(rng):
+def regulator(rng: Rng) -> Known:
     """A quadratic loss until a deadline, with a cost of control that moves."""
     sigma, rho, last, T, size = rng.uniform([0.1, 0.02, 0, 1, -0.5], [0.4, 0.2, 2, 5, 1])
     shape = _shape(rng, T / 3)
@@ -152,7 +112,7 @@ def regulator(rng):
         discount=rho,
     )
 
-    def cost(t):
+    def cost(t: Array) -> Array:
         return 1 + size * shape(t)
 
     loss = _integrated(
@@ -164,21 +124,21 @@ def regulator(rng):
     )
 
 
-def merton(rng):
+def merton(rng: Rng) -> Known:
     """With a bequest."""
     gamma, rho, sigma, T, bequest = rng.uniform([2, 0.02, 0.15, 5, 1], [5, 0.08, 0.3, 30, 4])
-    agents = models.by_name("merton").replace(gamma=gamma, rho=rho, sigma=sigma)
+    agents: Any = models.by_name("merton").replace(gamma=gamma, rho=rho, sigma=sigma)
     premium = (agents.mu - agents.r) ** 2 / (2 * gamma * sigma**2)
     rate = (rho - (1 - gamma) * (agents.r + premium)) / gamma
 
-    def v(t, a):
+    def v(t: Array, a: Array) -> Array:
         annuity = 1 / rate + (bequest - 1 / rate) * np.exp(-rate * (T - t))
         return annuity**gamma * a ** (1 - gamma) / (1 - gamma)
 
     return Known(Transition(agents, T, terminal=lambda a: v(T, a)), v)
 
 
-def market(rng):
+def market(rng: Rng) -> Known:
     """Firms invest in capacity x, whose mean lowers the price that it earns."""
     wear, sigma, rho, steep, size = rng.uniform(
         [0.1, 0.05, 0.03, 0.5, -0.3], [0.5, 0.15, 0.1, 3, 0.5]
@@ -198,7 +158,7 @@ def market(rng):
     industry = models.Equilibrium(firms, {"p": (0.001, 0.6)}, clears)
     steady = 1 / (steep + wear * (rho + wear))
 
-    def demand(t):
+    def demand(t: Array) -> Array:
         return 1 + size * np.exp(-t / length)
 
     dates = np.linspace(0, T, 2000)
@@ -214,12 +174,12 @@ def market(rng):
     return Known(Transition(industry, T, {"demand": demand}), series=paths)
 
 
-def plane(rng, count=2):
+def plane(rng: Rng, count: int = 2) -> Known:
     """States that revert, two of them with correlated shocks. The first one's level moves."""
     pulls, sigmas = rng.uniform(0.3, 1, count), rng.uniform(0.2, 0.4, count)
     link, size, shape, T = rng.uniform(-0.5, 0.5), rng.uniform(0.2, 0.5), _shape(rng, 2.0), 40.0
     names, reach = "xyz"[:count], 6 * sigmas / np.sqrt(2 * pulls)
-    drifts = [
+    drifts: list[Exact] = [
         lambda x, level: pulls[0] * (level - x),
         lambda y: -pulls[1] * y,
         lambda z: -pulls[2] * z,
@@ -241,29 +201,31 @@ def plane(rng, count=2):
     )
     return Known(
         Transition(agents, T, {"level": lambda t: size * shape(t)}),
-        lambda t, x, y, **others: rest(t)[0] + slopes[0] * x + slopes[1] * y,
-        {"mean_x": lambda t: mean(t)[0]},
+        lambda t, x, y, *others: rest(t)[0] + slopes[0] * x + slopes[1] * y,
+        series={"mean_x": lambda t: mean(t)[0]},
     )
 
 
-def space(rng):
+def space(rng: Rng) -> Known:
     return plane(rng, 3)
 
 
-def _varied(rng, name, varied, spread=0.15):
+def _varied(rng: Rng, name: str, varied: Sequence[str], spread: float = 0.15) -> Any:
     model = models.by_name(name)
     return model.replace(
         **{x: getattr(model, x) * rng.uniform(1 - spread, 1 + spread) for x in varied}
     )
 
 
-def _shocked(rng, model, names, size, shape):
+def _shocked(
+    rng: Rng, model: Any, names: Sequence[str], size: float, shape: Exact
+) -> dict[str, Exact]:
     name, size = rng.choice(names), rng.uniform(-size, size)
     usual = getattr(model, name)
     return {name: lambda t: usual * (1 + size * shape(t))}
 
 
-def aiyagari(rng):
+def aiyagari(rng: Rng) -> Known:
     model = _varied(rng, "aiyagari", ["gamma", "rho", "z_high", "lambda_low", "alpha", "delta"])
     paths = _shocked(
         rng, model, ["A", "delta", "rho", "lambda_high", "z_low"], 0.2, _shape(rng, 5.0)
@@ -271,7 +233,7 @@ def aiyagari(rng):
     return Known(Transition(model, 400, paths))
 
 
-def huggett(rng):
+def huggett(rng: Rng) -> Known:
     model = _varied(rng, "huggett", ["gamma", "rho", "z_high", "lambda_low", "a_min"])
     if rng.random() < 0.5:
         looser = model.replace(a_min=model.a_min * rng.uniform(1.05, 2))
@@ -283,7 +245,7 @@ def huggett(rng):
     return Known(Transition(model, 200, paths))
 
 
-def hopenhayn(rng):
+def hopenhayn(rng: Rng) -> Known:
     model = _varied(rng, "hopenhayn", ["rho", "mu", "sigma", "c_f", "c_e"])
     if rng.random() < 0.3:
         return Known(
@@ -294,31 +256,17 @@ def hopenhayn(rng):
     return Known(Transition(reform, 300, start=model))
 
 
-def american(rng):
-    values = rng.uniform([10, 0.01, 0.1, 0.25], [100, 0.1, 0.5, 3])
-    changes = dict(zip(["K", "r", "sigma", "T"], values, strict=True))
-    return Known(models.by_name("american_put").replace(**changes))
+def _suffixed(member: Callable[..., Known], known_by: str) -> Family:
+    """For one whose name a stationary family has too."""
+    name = member.__name__
+    return Family(f"{name}_transition", member, known_by, "transition", stream=name)
 
 
-EXACT = [european, turnover, regimes, regulator, merton, market, plane, space]
-FAMILIES = {x.__name__: x for x in (*EXACT, aiyagari, huggett, hopenhayn, american)}
-
-
-draw = drawing(FAMILIES)
-
-
-def errors_of(solution, known, finer=None):
-    """True and stated errors, of v and of each response; against formulas, or a finer solution."""
-    found, points = {}, mesh.shared_mesh(solution)
-    named = dict(zip(datasets.states_of(solution), np.ix_(*points), strict=True))
-    v = mesh.on_mesh(solution, "v", points)
-    if known.v or finer:
-        true = mesh.on_mesh(finer, "v", points) if finer else known.v(**named) + 0 * v
-        found["v"] = mesh.relative_l2(v, true), solution["v"].relative_uncertainty
-    dates = solution["t"].to_numpy()
-    dates = np.union1d(dates, (dates[1:] + dates[:-1])[np.diff(dates) > 1e-8 * dates[-1]] / 2)
-    for name in datasets.by_variable(finer, "response_uncertainty") if finer else known.series:
-        true = series.at(finer, name, dates) if finer else known.series[name](dates)
-        error = np.ptp(series.at(solution, name, dates) - true) / np.ptp(true)
-        found[name] = float(error), solution[name].attrs.get("response_uncertainty", np.inf)
-    return found
+FAMILIES = [
+    *alike(ODE, [turnover, market], kind="transition"),
+    *(_suffixed(member, ODE) for member in (regimes, regulator)),
+    _suffixed(merton, CLOSED_FORM),
+    *alike(ODE, [plane], kind="transition", states=2),
+    *alike(ODE, [space], kind="transition", states=3),
+    *(_suffixed(member, FINER_SOLVE) for member in (aiyagari, huggett, hopenhayn)),
+]

@@ -1,27 +1,31 @@
-"""Models with known values that have infinite ranges, a focus, or many states."""
+"""Families that can be drawn with any number of states."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from known_answers import Known, between
 from scipy.linalg import solve_continuous_are
 from scipy.special import expit
 
-from macropinn.gallery import orchard as gallery
-from macropinn.models import Control, Diffusion, Regimes, Slope, Value, Vector
+from ...gallery import orchard as gallery
+from ...models import Control, Diffusion, Regimes, Slope, Value, Vector
+from ...models.arrays import Array
+from ..known import CLOSED_FORM, MANUFACTURED, QUADRATURE, Exact, Known, Rng, alike, between
 
 LINE = (-np.inf, np.inf)
 
 
-def on_rows(function):
+def on_rows(function: Callable[..., Array]) -> Exact:
     """A function of an array with a row for each point, as one of each state in turn."""
 
-    def of_states(*states):
+    def of_states(*states: Array) -> Array:
         points = np.stack(np.broadcast_arrays(*states), -1)
         return function(points.reshape(-1, len(states))).reshape(points.shape[:-1])
 
     return of_states
 
 
-def orchard_value(model):
+def orchard_value(model: Any) -> Exact:
     """Martin's price ratio. 1 / sum D is the integral of exp(-u sum D), whose mean factors."""
     p, trees = model.to_dict(), len(model.continuous)
     sigma = np.linspace(p["sigma_first"], p["sigma_last"], trees)
@@ -37,7 +41,7 @@ def orchard_value(model):
     nodes = np.cos(np.pi * (np.arange(12) + 0.5) / 12)
     to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, 11))
 
-    def series(tree):
+    def series(tree: int) -> Array:
         moved = nodes[:, None, None] / 2 + log_u + drift[tree] * times[:, None]
         means = np.zeros(moved.shape)
         for shock, chance in zip(shocks, chances, strict=True):
@@ -47,7 +51,7 @@ def orchard_value(model):
 
     tables, weights = list(map(series, range(trees))), discounted.repeat(log_u.size) * 0.4
 
-    def value(y):
+    def value(y: Array) -> Array:
         found = []
         for part in np.array_split(y, len(y) // 500 + 1):
             product = np.ones((len(part), weights.size))
@@ -59,19 +63,19 @@ def orchard_value(model):
     return value
 
 
-def orchard(rng, count):
+def orchard(rng: Rng, count: int) -> Known:
     model = gallery.orchard(count)
     model = model.replace(**{k: x * between(rng, 0.7, 1.4) for k, x in model.to_dict().items()})
     return Known(model, on_rows(orchard_value(model)))
 
 
-def _factors(rng, count):
+def _factors(rng: Rng, count: int) -> tuple[Array, Array, float]:
     """Rates of reversion, and volatilities, for states of about unit size."""
     pull = rng.uniform(0.1, 0.6, count)
     return pull, np.sqrt(2 * pull) * rng.uniform(0.3, 0.7, count), rng.uniform(0.04, 0.1)
 
 
-def squares(rng, count):
+def squares(rng: Rng, count: int) -> Known:
     """Mean-reverting states, with a cost in each one's square and in that of their sum."""
     (pull, sigma, rho), own = _factors(rng, count), rng.uniform(0.5, 1.5, count)
     matrix = (np.diag(own) + 1) / count / (rho + pull + pull[:, None])
@@ -87,7 +91,7 @@ def squares(rng, count):
     return Known(model, on_rows(lambda y: -level - ((y @ matrix) * y).sum(-1)))
 
 
-def regulator(rng, count):
+def regulator(rng: Rng, count: int) -> Known:
     """One control pushes on all the states, whose sum is costly."""
     (pull, sigma, rho), push = _factors(rng, count), rng.uniform(0.5, 1.5, count) / count**0.5
     cost = (0.3 * np.eye(count) + 1) / count
@@ -107,12 +111,13 @@ def regulator(rng, count):
     return Known(model, v, fields={"u": on_rows(lambda y: -y @ matrix @ push)})
 
 
-def waves(rng, count):
+def waves(rng: Rng, count: int) -> Known:
     """Reflected states on a box, with a payoff that is a sum of products of their own waves."""
-    sigma, rho = rng.uniform(0.05, 0.2, count), rng.uniform(0.04, 0.1)
+    sigma: Array = rng.uniform(0.05, 0.2, count)
+    rho = rng.uniform(0.04, 0.1)
     fading, mix = (np.pi * sigma) ** 2 / 2, rng.uniform(0.5, 1, count) / count**0.5
 
-    def sums(y, rates):
+    def sums(y: Array, rates: Array) -> Array:
         own = np.cos(np.pi * y)
         pair = own[..., 0] * own[..., -1] / 2
         return 2 / rates[0] + (own * mix / rates[1]).sum(axis=-1) + pair / rates[2]
@@ -128,7 +133,7 @@ def waves(rng, count):
     return Known(model, on_rows(lambda y: sums(y, rates)))
 
 
-def basket(rng, count):
+def basket(rng: Rng, count: int) -> Known:
     """A power of the geometric mean of prices, of which the first two are correlated."""
     mu, sigma = rng.uniform(-0.01, 0.03, count), rng.uniform(0.1, 0.3, count)
     power, shared = rng.uniform(0.3, 1) / count, rng.uniform(-0.6, 0.6) * (count > 1)
@@ -147,13 +152,13 @@ def basket(rng, count):
     return Known(model, on_rows(lambda s: (s**power).prod(-1) / rate))
 
 
-def corridor(rng, count):
+def corridor(rng: Rng, count: int) -> Known:
     """The first state stops at both ends, where v is given; the others are unbounded."""
     sigma, rho = rng.uniform(0.1, 0.3, count), rng.uniform(0.04, 0.1)
     mix = rng.uniform(-1, 1, count - 1) / count**0.5
     fading = rho + (mix * sigma[1:]) @ (mix * sigma[1:]) / 2 + (2 * sigma[0]) ** 2 / 2
 
-    def v(x, y):
+    def v(x: Array, y: Array) -> Array:
         return 2 + np.sin(2 * x) * np.cos(y @ mix)
 
     model = Diffusion(
@@ -167,18 +172,18 @@ def corridor(rng, count):
     return Known(model, on_rows(lambda z: v(z[..., 0], z[..., 1:])))
 
 
-def ridges(rng, count):
+def ridges(rng: Rng, count: int) -> Known:
     """A control with bounds, under a v that no polynomial gives. The payoff is made to fit it."""
     (pull, sigma, rho), push = _factors(rng, count), rng.uniform(0.5, 1.5, count) / count**0.5
     mix = rng.standard_normal((count, 3)) / count**0.5
 
-    def v(y):
+    def v(y: Array) -> Array:
         return -np.logaddexp(y @ mix, 0).sum(axis=-1)
 
-    def choice(y):
+    def choice(y: Array) -> Array:
         return (-expit(y @ mix) @ (push @ mix)).clip(-1, 1)
 
-    def flow(y):
+    def flow(y: Array) -> Array:
         share = expit(y @ mix)
         moves = (share * ((pull * y) @ mix) - share * (1 - share) * (sigma**2 @ mix**2) / 2).sum(-1)
         return rho * v(y) - moves + choice(y) * (share @ (push @ mix)) + choice(y) ** 2 / 2
@@ -195,7 +200,7 @@ def ridges(rng, count):
     return Known(model, on_rows(v), fields={"u": on_rows(choice)})
 
 
-def saver(rng, count):
+def saver(rng: Rng, count: int) -> Known:
     """Log utility and a risky asset. The safe rate moves with mean-reverting factors."""
     (pull, sigma, rho), load = (
         _factors(rng, count - 1),
@@ -222,14 +227,14 @@ def saver(rng, count):
     return Known(model, v, fields={"c": on_rows(lambda z: rho * z[:, 0])})
 
 
-def basket_put(rng, count):
+def basket_put(rng: Rng, count: int) -> Known:
     """The perpetual right to sell the geometric mean of some prices for one."""
     sigma, rate = rng.uniform(0.15, 0.3, count) * count**0.25, rng.uniform(0.03, 0.06)
     pace, variance = (rate / 4 - sigma**2 / 2).mean(), sigma @ sigma / count**2
     power = (-pace - np.sqrt(pace**2 + 2 * rate * variance)) / variance
     edge = power / (power - 1)
 
-    def mean(s):
+    def mean(s: Array) -> Array:
         return np.exp(np.log(s).mean(axis=-1))
 
     model = Diffusion(
@@ -249,9 +254,10 @@ def basket_put(rng, count):
     )
 
 
-def seasons(rng, count):
+def seasons(rng: Rng, count: int) -> Known:
     """Two regimes, each with its own level of a payoff that is a wave in the states' sum."""
-    sigma, rho = rng.uniform(0.1, 0.3, count), rng.uniform(0.04, 0.1)
+    sigma: Array = rng.uniform(0.1, 0.3, count)
+    rho = rng.uniform(0.04, 0.1)
     rates, mix = rng.uniform(0.1, 0.5, 2), rng.uniform(0.5, 1.5, count) / count**0.5
     generator = np.array([[-rates[0], rates[0]], [rates[1], -rates[1]]])
     model = Diffusion(
@@ -266,22 +272,11 @@ def seasons(rng, count):
     return Known(model, v)
 
 
-FAMILIES = {
-    x.__name__: x
-    for x in (
-        orchard,
-        squares,
-        regulator,
-        ridges,
-        saver,
-        waves,
-        basket,
-        basket_put,
-        corridor,
-        seasons,
-    )
-}
-
-
-def draw(family, seed, count):
-    return FAMILIES[family](np.random.default_rng([seed, count, *family.encode()]), count)
+# Both methods take three states. Ten are beyond any grid.
+FAMILIES = [
+    *alike(CLOSED_FORM, [saver, waves, basket, basket_put, seasons], states=3, any_states=True),
+    *alike(MANUFACTURED, [corridor], states=3, any_states=True),
+    *alike(QUADRATURE, [orchard], states=10, any_states=True),
+    *alike(CLOSED_FORM, [squares, regulator], states=10, any_states=True),
+    *alike(MANUFACTURED, [ridges], states=10, any_states=True),
+]

@@ -1,0 +1,1 @@
+"""The families. No answer here comes from the solvers of declared models."""

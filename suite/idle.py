@@ -1,0 +1,85 @@
+"""A model with a part that changes nothing: a death rate of zero, regimes, a control or a state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..models import Control, Diffusion, Equilibrium, Point, Regimes
+from ..models.arrays import Array
+from .known import Exact, Known
+from .signatures import combined, named
+
+IDLE = "idle"
+"""The name of the part that is added."""
+IDLE_VOLATILITY = 0.3
+"""On (0, 1) the idle state then mixes in a few units of time, as most drawn states do."""
+
+
+def _with_agents(model: Any, change: Callable[[Diffusion], Diffusion]) -> Any:
+    if isinstance(model, Diffusion):
+        return change(model)
+    if isinstance(model, Equilibrium):
+        return model.copy_with(diffusion=change(model.diffusion))
+    start = model.start and _with_agents(model.start, change)
+    return model.copy_with(model=_with_agents(model.model, change), start=start)
+
+
+def zero_death(known: Known) -> Known:
+    return replace(known, model=_with_agents(known.model, lambda x: x.copy_with(death=0.0)))
+
+
+def idle_control(known: Known) -> Known:
+    """It costs something and does nothing, so it is zero."""
+
+    def change(agents: Diffusion) -> Diffusion:
+        return agents.copy_with(
+            controls={**agents.controls, IDLE: Control(-1.0, 1.0, rule=0.0)},
+            payoff=combined(lambda payoff, u: payoff - u**2 / 2, agents.payoff, named(IDLE)),
+        )
+
+    return replace(known, model=_with_agents(known.model, change))
+
+
+def _with_state(
+    known: Known, state: Any, volatility: dict[str, float], size: float, uniform: Exact
+) -> Known:
+    """The new state comes last. It is independent of the others, and `uniform` is its law.
+
+    `size` is its length, or its number of regimes, over which entrants are spread.
+    """
+    at_a_point = False
+
+    def change(agents: Diffusion) -> Diffusion:
+        nonlocal at_a_point
+        entry = agents.entry
+        if at_a_point := isinstance(entry, Point):
+            entry = replace(entry, at={**entry.at, IDLE: 0.0})
+        elif entry is not None:
+            entry = combined(lambda density: density / size, entry)
+        return agents.copy_with(
+            states={**agents.states, IDLE: state},
+            volatility={**agents.volatility, **volatility},
+            entry=entry,
+        )
+
+    def ignoring(exact: Exact) -> Callable[..., Array]:
+        return lambda *at: exact(*at[:-1])
+
+    model, g_c = _with_agents(known.model, change), None if at_a_point else known.g_c
+    return replace(
+        known,
+        model=model,
+        v=known.v and ignoring(known.v),
+        g_c=g_c and (lambda *at: g_c(*at[:-1]) * uniform(at[-1])),
+        fields={name: ignoring(x) for name, x in known.fields.items()},
+        # A result has thresholds only in one state.
+        scalars={k: x for k, x in known.scalars.items() if not k.startswith("exit_threshold")},
+    )
+
+
+def idle_regimes(known: Known) -> Known:
+    return _with_state(known, Regimes([0, 1], [[0, 1], [1, 0]]), {}, 2.0, lambda z: (z + 1) / 2)
+
+
+def idle_state(known: Known) -> Known:
+    return _with_state(known, (0.0, 1.0), {IDLE: IDLE_VOLATILITY}, 1.0, lambda y: y)
