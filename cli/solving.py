@@ -146,7 +146,7 @@ def run(
     """Solve a model both ways, and compare the two.
 
     Unless you set its grid, scheme or tolerance, the reference is refined until it can measure the
-    PINN's errors, for up to about a minute and 1.5 GB. Above three states no grid fits, and the
+    PINN's errors, or has over two million nodes. Above three states no grid fits, and the
     PINN's audit is reported in place of a comparison.
     """
     from .. import compare, data

@@ -1,6 +1,6 @@
 """Refining a reference until it can measure a candidate."""
 
-import time
+import math
 
 import xarray as xr
 
@@ -11,9 +11,11 @@ from .measures import measure
 
 NEGLIGIBLE = 1e-7
 """An error this small need not be measured."""
-SECONDS = 60.0
-GROWTH = 5.0
-"""Each refinement takes at most about this many times as long as all before it."""
+MOST_NODES = 2_000_000
+"""A reference with more is not refined again. The next would take about a minute and 1.5 GB.
+
+The budget is not one of time, so that the result is the same on any machine.
+"""
 
 
 def unresolved(candidate: xr.Dataset, reference: xr.Dataset) -> list[str]:
@@ -25,10 +27,10 @@ def unresolved(candidate: xr.Dataset, reference: xr.Dataset) -> list[str]:
 
 def refined(reference: xr.Dataset, model: Model, candidate: xr.Dataset) -> xr.Dataset:
     """The first finer reference that resolves the candidate, or else the finest in the budget."""
-    began = time.perf_counter()
 
     def enough(finer: xr.Dataset) -> bool:
-        return (time.perf_counter() - began) * GROWTH > SECONDS or not unresolved(candidate, finer)
+        nodes = math.prod(finer.sizes[state] for state in datasets.states_of(finer))
+        return nodes > MOST_NODES or not unresolved(candidate, finer)
 
     try:
         return fd.refine(model, enough)

@@ -93,7 +93,7 @@ def solve(
     if not dataset.attrs["converged"]:
         residuals = datasets.recorded(dataset, "residuals")
         misses = [
-            f"{name} {residuals[name]:.2g} > {limit:g}"
+            f"{name} {residuals[name]:.2g} > {limit:g}" if name in residuals else f"no {name}"
             for name, limit in run.unmet(residuals).items()
         ]
         shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""

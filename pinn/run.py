@@ -257,11 +257,8 @@ class Run:
 
     def unmet(self, residuals: dict[str, float]) -> dict[str, float]:
         """The tolerances that these residuals miss."""
-        return {
-            name: limit
-            for name, limit in self.recipe.tolerances.items()
-            if not residuals.get(name, 0) <= limit
-        }
+        with environment.torch_state(1), np.errstate(all="ignore"):
+            return self.recipe.unmet(self.weights, residuals)
 
     def dataset(self, errors: bool = True) -> xr.Dataset:
         """The solution so far, with its estimated errors unless you leave them out.

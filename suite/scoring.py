@@ -75,7 +75,8 @@ def tabulated(
     for (_, family, *_), x in zip(product(names, families, seeds, forms), outcomes, strict=True):
         measured = {"seconds": x.seconds, "cpu_seconds": x.cpu_seconds, "spelling": x.spelling}
         rows.append(verdict_on(x, family, rules)._asdict() | measured)
-    axes = {"method": names, "family": [x.name for x in families], "seed": seeds, "form": forms}
+    # A dimension called "method" could not be given to xarray's `sel`, which has that argument.
+    axes = {"solver": names, "family": [x.name for x in families], "seed": seeds, "form": forms}
     scores, shape = (
         xr.Dataset(coords={k: list(x) for k, x in axes.items()}),
         [*map(len, axes.values())],
@@ -116,7 +117,7 @@ def score(
     Args:
         method: A function from a model to anything that `compare.errors` takes, such as
             `fd.solve`; or "fd", "pinn" or "FILE.py:NAME". A list or a dict of several adds the
-            dimension `method`.
+            dimension `solver`.
         families: Names from `suite.families()`. All of them by default.
         seeds: One draw for each.
         tolerance: The largest true relative error that is `ok`.
@@ -165,7 +166,7 @@ def score(
     in_order = [outcomes[number] for number in range(len(jobs))]
     scores = tabulated(in_order, [x.name for x in scored], chosen, drawn, forms, rules)
     if not isinstance(method, list | tuple | Mapping):
-        scores = scores.squeeze("method")
+        scores = scores.squeeze("solver")
     if not spellings:
         scores = scores.squeeze("form")
     if store:

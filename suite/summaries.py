@@ -21,9 +21,9 @@ MOST_LETTERS = 160
 
 def frame_of(scores: xr.Dataset) -> pd.DataFrame:
     """A row for each case, in the order in which they were asked for."""
-    dims = ["method", "family", "seed", "form"]
+    dims = ["solver", "family", "seed", "form"]
     whole = scores.expand_dims([dim for dim in dims if dim not in scores.dims])
-    return whole.to_dataframe(dims).reset_index()
+    return whole.to_dataframe(dims).reset_index().rename(columns={"solver": "method"})
 
 
 def headline_cases(frame: pd.DataFrame) -> pd.DataFrame:

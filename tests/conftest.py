@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import runpy
@@ -62,6 +63,13 @@ def bs():
 def no_stated_errors(monkeypatch):
     """For tests of something else: stating a poor network's errors would take most of the time."""
     monkeypatch.setattr("macropinn.pinn.core.recipe.Recipe.states_errors", False)
+
+
+@pytest.fixture
+def steady_clock(monkeypatch):
+    """Each step of training takes 0.02 s, so that a time limit falls alike on any machine."""
+    clock = SimpleNamespace(perf_counter=itertools.count(0, 0.02).__next__)
+    monkeypatch.setattr("macropinn.pinn.run.time", clock)
 
 
 @pytest.fixture

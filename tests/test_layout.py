@@ -111,11 +111,10 @@ def test_both_families_solve_the_same_kinds():
     assert fd.api.SOLVERS.keys() == pinn.run.RECIPES.keys()
 
 
-def test_a_pinn_has_no_way_to_read_a_solution(root):
+def test_a_pinn_imports_no_reader_of_solutions(root):
+    """tests/pinn/test_equations_alone.py watches what a training really does."""
     used = {name.split(".")[2] for name in imported(root, "pinn") if ".data." in name}
     assert used <= {"datasets", "distances", "error_maps", "files", "series"}
-    source = "".join(file.read_text() for file in (root / "pinn").rglob("*.py"))
-    assert not any(reader in source for reader in ("files.load", "read_netcdf", "open_dataset"))
 
 
 def test_the_released_names_stay():

@@ -205,6 +205,10 @@ class BankPaperRecipe(Recipe):
             )
         return model, scalars
 
+    def exempt(self, weights: Weights) -> set[str]:
+        """Only the default recipe has the patches over which it is smoothed."""
+        return {"kfe_weak"}
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         (p, scalars), (found, totals) = self._settled(weights), self._survey(weights, rng)
         staying = (found["psi"] * found["stays"]).sum() + 1e-300

@@ -155,6 +155,16 @@ class Recipe(ABC):
     def learned(self, weights: Weights) -> dict[str, float]:
         """The learned scalars, for the history."""
 
+    def exempt(self, weights: Weights) -> set[str]:
+        """The tolerances that have nothing to measure, as `kfe` has where there is no density."""
+        return set()
+
+    def unmet(self, weights: Weights, residuals: Mapping[str, float]) -> dict[str, float]:
+        """The tolerances that these residuals miss. One that should be there and is not, misses."""
+        absent = self.tolerances.keys() - residuals.keys() - self.exempt(weights)
+        limits = {name: self.tolerances[name] for name in (*residuals, *sorted(absent))}
+        return {name: x for name, x in limits.items() if not residuals.get(name, np.nan) <= x}
+
     @abstractmethod
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """Residuals on fresh points, and gaps in the other conditions."""

@@ -306,6 +306,9 @@ class ClearingRecipe(Recipe):
             if name not in self.market.scaling
         }
 
+    def exempt(self, weights: Weights) -> set[str]:
+        return self.inner(weights).exempt(weights)
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """`prices` is the relative move that the networks' own totals still call for."""
         inner, move = self.inner(weights), np.inf

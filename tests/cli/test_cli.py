@@ -86,6 +86,7 @@ def test_run_writes_datasets_tables_figures_and_a_report(run, tmp_path):
     }
 
 
+@pytest.mark.usefixtures("steady_clock")
 def test_a_run_cut_short_exits_with_3_and_a_marked_file(run):
     done = run("solve bs --method pinn --time-limit 0.1 -o cut.nc --json")
     assert done.status == 3 and done.json["stop_reason"] == "time_limit"

@@ -113,6 +113,7 @@ def test_a_sweep_runs_on_workers_that_lack_the_files(run, own, tmp_path):
 
 @pytest.mark.usefixtures("no_stated_errors")
 @pytest.mark.slow
+@pytest.mark.usefixtures("steady_clock")
 def test_a_search_around_trainings_resumes_from_its_checkpoint(own):
     model, options = models.by_name(own), {"quick": True, "checkpoint": "c.npz"}
     unknowns = pinn.Unknowns({"centre": (-1.0, 1.0)}, {"mean_ξ": 0.5}, [[2.0]])

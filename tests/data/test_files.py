@@ -225,6 +225,43 @@ def test_a_declared_models_files_open(root, version):
         assert compare.errors(solution, model=declared["firms"])["v"] < 1e-3
 
 
+FORMS = [
+    *("many", "line_with_prices", "general_with_exit", "general_in_two_states", "box_with_exit"),
+    *("system_in_two_states", "transition_with_prices"),
+]
+
+
+def stored_run(root, name):
+    """A checkpoint of format 2, and what it gave when it was stored."""
+    folder = root / "tests/fixtures/format_2"
+    stored = json.loads((folder / "forms_evaluations.json").read_text())[name]
+    model = runpy.run_path(str(folder.parent / "declared.py"))[stored["model"]]
+    return pinn.load(folder / f"{name}.npz", model), stored
+
+
+@pytest.mark.parametrize("name", [x + ending for x in FORMS for ending in ("", "_unfinished")])
+def test_a_checkpoint_of_each_form_gives_the_same_values(root, name):
+    run, stored = stored_run(root, name)
+    found = run.evaluate(**stored["at"])
+    for field, expected in stored["fields"].items():
+        assert found[field] == pytest.approx(expected, rel=1e-6, abs=1e-8), field
+    for price, expected in stored.get("prices", {}).items():
+        path = run.dataset(errors=False)[price]
+        found = path.interp(t=stored["at"]["t"]) if path.dims else path
+        assert found.to_numpy() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_an_unfinished_checkpoint_of_each_form_goes_on_training(root, name):
+    (run, _), (_, finished) = stored_run(root, f"{name}_unfinished"), stored_run(root, name)
+    steps = run.dataset(errors=False).sizes["step"]
+    assert run.stop_reason == "interrupted" and run.train() in ("step_budget", "stalled")
+    assert run.dataset(errors=False).sizes["step"] > steps
+    field, expected = next(iter(finished["fields"].items()))
+    gaps = run.evaluate(**finished["at"])[field] - expected
+    assert np.linalg.norm(gaps) < 2e-2 * np.linalg.norm(expected)
+
+
 def test_a_gallery_models_files_open_without_the_model(root):
     solution = data.load(root / "tests/fixtures/format_1/leland.nc")
     assert data.model_of(solution).tax == 0.3 and "equity_at_top" in solution.model_source

@@ -42,7 +42,6 @@ def test_nested_bank_estimate(root):
     assert found["unidentified"] == []
 
 
-@pytest.mark.slow
 def test_one_training_solves_and_estimates():
     truth = BS.replace(a=0.1, sigma=0.035)
     result = estimate.fit(

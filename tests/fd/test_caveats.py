@@ -1,5 +1,7 @@
 """A weak answer says so, and a sound one is silent."""
 
+import itertools
+import time
 import warnings
 from dataclasses import replace
 
@@ -75,8 +77,10 @@ def test_a_reference_is_refined_until_it_resolves_a_candidate(model, monkeypatch
     candidate[field] *= 1 + 0.8 * reference[field].relative_uncertainty
     assert field in resolution.unresolved(candidate, reference)
     assert f"cannot resolve {field}" in resolution.remark(candidate, reference)
+    # However slow the machine is.
+    monkeypatch.setattr(time, "perf_counter", itertools.count(0, 1000).__next__)
     finer = resolution.refined(reference, model, candidate)
     assert field not in compare.errors(candidate, finer).below_uncertainty()
     assert np.prod(finer[field].shape) > np.prod(reference[field].shape)
-    monkeypatch.setattr(resolution, "SECONDS", 0)
+    monkeypatch.setattr(resolution, "MOST_NODES", 0)
     assert resolution.refined(reference, model, candidate).sizes == reference.sizes

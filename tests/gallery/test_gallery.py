@@ -51,16 +51,40 @@ def test_each_system_meets_its_known_values(name):
 
 
 @pytest.mark.parametrize("name", catalog.gallery())
-def test_every_model_is_described_and_meets_its_known_values(name):
+def test_every_model_is_described(name):
     model = models.by_name(name)
     about = catalog.about(model)
     assert model.name == name and about.line and about.source
     assert all(parameter.about for parameter in model.parameter_table.values())
-    if name in LIMITS:
-        prices, absolute, others, relative = LIMITS[name]
-        found = fd.scalars(model)
-        assert {x: found[x] for x in prices} == pytest.approx(prices, abs=absolute)
-        assert {x: found[x] for x in others} == pytest.approx(others, rel=relative)
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_each_equilibrium_meets_its_known_values(name):
+    prices, absolute, others, relative = LIMITS[name]
+    found = fd.scalars(models.by_name(name))
+    assert {x: found[x] for x in prices} == pytest.approx(prices, abs=absolute)
+    assert {x: found[x] for x in others} == pytest.approx(others, rel=relative)
+
+
+def test_merton_meets_his_rules():
+    solution = fd.solve(models.by_name("merton"))
+    share = (0.06 - 0.02) / (3 * 0.2**2)
+    spent = (0.05 + 2 * (0.02 + share * 0.04 / 2)) / 3
+    assert solution["share"].to_numpy() == pytest.approx(share, rel=1e-4)
+    assert (solution["c"] / solution["a"]).to_numpy() == pytest.approx(spent, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The answer is weak")
+def test_the_banks_reform_joins_the_steady_states_of_the_banks_own_solver():
+    reform = models.by_name("bank_reform")
+    r_l = fd.solve(reform)["r_l"]
+    before, after = (
+        fd.scalars(models.Bank(**x.to_dict()))["r_l"] for x in (reform.before, reform.after)
+    )
+    assert [r_l.before, float(r_l[-1])] == pytest.approx(
+        [before, after], abs=abs(after - before) / 10
+    )
 
 
 @pytest.mark.parametrize(

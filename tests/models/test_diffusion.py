@@ -110,6 +110,7 @@ def test_the_pinn_follows_a_flux_that_circles():
 
 
 @pytest.mark.usefixtures("no_stated_errors")
+@pytest.mark.usefixtures("steady_clock")
 def test_a_resumed_line_ends_where_an_unbroken_one_does(tmp_path):
     firms = replace(PLANT, volatility={"x": lambda x: 0.1 * x}, entry=1.0)
     run, whole = (pinn.Run(firms, pinn.Settings(quick=True)) for _ in range(2))

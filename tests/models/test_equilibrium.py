@@ -112,6 +112,7 @@ def test_a_bad_declaration_gets_its_cause(cause, prices, conditions):
         Equilibrium(HUGGETT.agents, prices, conditions)
 
 
+@pytest.mark.usefixtures("steady_clock")
 def test_two_prices_by_both_methods_and_from_a_checkpoint(tmp_path):
     model, path, truth = toy(), tmp_path / "run.npz", {"p": 0.2, "m": 1.5, "mass": 3}
     with pytest.warns(UserWarning, match="time limit"):

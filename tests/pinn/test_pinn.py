@@ -216,6 +216,7 @@ def test_ctrl_c_saves_and_a_new_process_resumes(tmp_path):
     assert data.load(tmp_path / "out.nc")["q"].equals(pinn.solve(BS, steps=40)["q"])
 
 
+@pytest.mark.usefixtures("steady_clock")
 def test_a_time_limit_keeps_a_marked_result():
     with pytest.warns(MacropinnWarning, match="time limit"):
         solution = pinn.solve(BS, time_limit=0.2)

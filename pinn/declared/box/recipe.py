@@ -99,6 +99,11 @@ class BoxRecipe(DeclaredRecipe):
             return weights
         return correct(weights, ["density"], partial(self.density.problem, count=count))
 
+    def exempt(self, weights: Weights) -> set[str]:
+        if self.density.missing(weights):
+            return {"kfe", "kfe_boundary", "kfe_marginal"}
+        return {"kfe_marginal"} if self.density.entry else set()
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return self.value.check(weights, rng) | (
             {} if self.density.missing(weights) else self.density.check(weights, rng)

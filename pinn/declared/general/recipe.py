@@ -255,6 +255,9 @@ class GeneralRecipe(Successor):
     def _exits(self, weights: Weights) -> bool:
         return bool(self.value.exit_set(weights, self.value.read(weights, self.value.survey)).any())
 
+    def exempt(self, weights: Weights) -> set[str]:
+        return {"kfe"} if self.density.missing(weights) else set()
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         found = self.hjb.check(weights, rng)
         return found if self.density.missing(weights) else found | self.density.check(weights, rng)

@@ -147,6 +147,10 @@ class LineRecipe(Successor):
     def _next_density(self, weights: Weights, rng: np.random.Generator) -> Weights:
         return self.density.laid_out(self._split(self.density, weights, rng), rng)
 
+    def exempt(self, weights: Weights) -> set[str]:
+        has_no_density = isinstance(self.density.support(weights), str)
+        return {*["exit"] * (not self.exits), *["kfe", "kfe_boundary"] * has_no_density}
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """Each figure is scaled to the relative error that it could cause."""
         inside, gaps = self.value.errors(weights, rng)

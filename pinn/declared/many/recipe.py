@@ -187,7 +187,8 @@ class ManyRecipe(Recipe):
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """Each figure bounds the relative error that it could cause."""
         rows = self.value.problem(weights, self._walked(weights, 2000, rng))(weights, None)
-        squares = dict[str, float]()
+        # Where no path meets an end, nothing is missed there.
+        squares = {"boundary": 0.0}
         for name, block in rows.pointwise.items():
             kind = name.split()[0]
             squares[kind] = squares.get(kind, 0.0) + float(block @ block)

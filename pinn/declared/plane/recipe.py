@@ -75,6 +75,9 @@ class PlaneRecipe(Successor):
     def _is_unsettled(self, part: PlaneValue | PlaneDensity, weights: Weights) -> bool:
         return not sum(part.check(weights, np.random.default_rng(0)).values()) <= self.goal
 
+    def exempt(self, weights: Weights) -> set[str]:
+        return {"kfe"} if self.density.missing() else set()
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return {name: x for part in self.parts for name, x in part.check(weights, rng).items()}
 

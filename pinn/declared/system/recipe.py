@@ -95,6 +95,9 @@ class SystemRecipe(Recipe):
     def learned(self, weights: Weights) -> dict[str, float]:
         return self.functions.floats(weights)
 
+    def exempt(self, weights: Weights) -> set[str]:
+        return set() if self.model.conditions else {"conditions"}
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return self.checks.residuals(weights, rng)
 

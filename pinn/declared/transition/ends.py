@@ -81,9 +81,12 @@ class SteadyState:
     def residuals(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return {self.prefix + k: x for k, x in self.recipe.check(self.own(weights), rng).items()}
 
+    def exempt(self, weights: Weights) -> set[str]:
+        return {self.prefix + name for name in self.recipe.exempt(self.own(weights))}
+
     def has_converged(self, weights: Weights) -> bool:
-        found = self.residuals(weights, np.random.default_rng(0))
-        return all(x <= self.tolerances[name] for name, x in found.items())
+        own = self.own(weights)
+        return not self.recipe.unmet(own, self.recipe.check(own, np.random.default_rng(0)))
 
     def missing_density(self, weights: Weights) -> str | None:
         return self.agents(weights).density.missing(self.own(weights))

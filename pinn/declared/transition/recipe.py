@@ -277,6 +277,13 @@ class TransitionRecipe(Recipe):
     def learned(self, weights: Weights) -> dict[str, float]:
         return {}
 
+    def exempt(self, weights: Weights) -> set[str]:
+        given = self.economy(weights := self._ready(weights)).given
+        found = {*["kfe"] * (not given.start), *["prices"] * (not self.model.prices)}
+        for end in self.steady:
+            found |= end.exempt(weights) if end in self.ends.in_use(given) else {*end.tolerances}
+        return found
+
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         """`prices` is the move that the conditions still call for, over the prices' responses."""
         economy = self.economy(weights := self._ready(weights))

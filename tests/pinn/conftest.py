@@ -1,0 +1,68 @@
+import cProfile
+import pstats
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+import macropinn
+
+PACKAGE = Path(macropinn.__file__).parent
+MAY_RUN = (
+    # The drawn models have their own functions in the last two.
+    *("pinn", "models", "gallery", "suite/answers", "suite/signatures.py"),
+    # They build a result, and measure its stated errors. None reads a file.
+    *(f"data/{name}.py" for name in ("datasets", "distances", "error_maps", "mesh", "series")),
+)
+OUR_FOLDERS = [x.name for x in PACKAGE.iterdir() if (x / "__init__.py").exists()]
+READERS = {"h5py", "h5netcdf", "netCDF4"}
+"""They open files in C, where Python's audit hook does not see it."""
+CODE = (".py", ".pyc", ".so")
+_logs = []
+
+
+def _log_opened_files(event, arguments):
+    if _logs and event == "open" and isinstance(arguments[0], str | Path):
+        _logs[-1].append(str(arguments[0]))
+
+
+sys.addaudithook(_log_opened_files)
+
+
+def _is_forbidden(file, function):
+    path = Path(file)
+    if function == "<module>":
+        return False
+    if path.is_relative_to(PACKAGE) and path.relative_to(PACKAGE).parts[0] in OUR_FOLDERS:
+        return not any(path.is_relative_to(PACKAGE / allowed) for allowed in MAY_RUN)
+    return not READERS.isdisjoint(path.parts)
+
+
+def _is_data(file):
+    """Libraries that load late read their own files, and the system's."""
+    is_libraries = file.startswith((sys.prefix, sys.base_prefix, "/proc", "/sys", "/dev"))
+    is_code = file.endswith(CODE) or ".egg-info" in file
+    return Path(file).is_file() and not (is_libraries or is_code)
+
+
+@pytest.fixture
+def equations_alone():
+    """Fails if the block reads a data file, or runs our code for solutions, by any route."""
+
+    @contextmanager
+    def watched():
+        _logs.append(opened := [])
+        try:
+            with cProfile.Profile() as profile:
+                yield
+        finally:
+            _logs.pop()
+        ran = {
+            file
+            for file, _, function in pstats.Stats(profile).stats
+            if _is_forbidden(file, function)
+        }
+        assert not (seen := sorted({*ran, *filter(_is_data, opened)})), f"The PINN used {seen}"
+
+    return watched
