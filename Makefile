@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := models gallery data fd pinn sweep compare estimate suite cli
 
-.PHONY: install demo test lint suite slow-tests lowest-test references paper-tables gallery docs benchmarks
+.PHONY: install demo test lint suite slow-tests lowest-test references paper-tables scoreboard gallery docs benchmarks
 
 install: .venv/installed
 
@@ -46,6 +46,9 @@ references: install
 
 paper-tables: install
 	$(BIN)/python benchmarks/paper_tables.py
+
+scoreboard: install
+	$(BIN)/python benchmarks/scoreboard.py
 
 gallery: install
 	$(BIN)/python benchmarks/gallery_page.py

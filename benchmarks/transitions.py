@@ -6,7 +6,7 @@ from common import best_effort, choose, one_core_each, peak_bytes, publish, time
 from macropinn import data, fd, models, pinn, suite
 from macropinn.data.series import RESPONSE
 from macropinn.suite.answers.option_prices import black_scholes
-from macropinn.suite.cases import by_finer_solve
+from macropinn.suite.cases import by_finer_solve, known_from
 from macropinn.suite.grading import errors_of
 from macropinn.suite.known import Known
 
@@ -97,7 +97,9 @@ def _drawn(job):
     if not solution.converged:
         return None
     warned = bool(data.summary(solution)["warnings"])
-    return _errors(solution, case.known), warned
+    is_default_enough = method == "pinn" and not case.family.is_independent
+    known = known_from(fd.solve(case.model)) if is_default_enough else case.known
+    return _errors(solution, known), warned
 
 
 def _families(method, families, seeds):

@@ -74,6 +74,7 @@ def suite(
     as_json: AsJson = False,
 ) -> int:
     """Score any method on random draws from families of models with known answers."""
+    from ..data import datasets
     from ..models import InputError
     from ..suite import QUICK, score, scoring, summaries
 
@@ -95,6 +96,7 @@ def suite(
         scheduler=scheduler,
         on_case=printing.counter("cases"),
     )
+    printing.warn(datasets.recorded(scores, "warnings"))
     if output:
         printing.note(f"Wrote scores.nc, scores.csv and report.html in {output}")
     of_families, of_methods = summaries.tables(scores)

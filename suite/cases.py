@@ -73,7 +73,11 @@ def by_finer_solve(model: Model) -> Known:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MacropinnWarning)
         grid = datasets.recorded(fd.solve(model), "settings")["grid"]
-        finer = fd.solve(model, grid=[2 * nodes - 1 for nodes in grid])
+        return known_from(fd.solve(model, grid=[2 * nodes - 1 for nodes in grid]))
+
+
+def known_from(finer: xr.Dataset) -> Known:
+    """A reference's v, and those of its paths that move, each as precise as it states."""
 
     def v(*points: Array) -> Array:
         values = mesh.on_mesh(finer, "v", [np.ravel(x) for x in points])
@@ -82,4 +86,4 @@ def by_finer_solve(model: Model) -> Known:
     moving = datasets.by_variable(finer, "response_uncertainty")
     precision = datasets.field_uncertainty_of(finer) | series.response_uncertainty_of(finer)
     paths = {name: partial(series.at, finer, name) for name in moving}
-    return Known(model, v, series=paths, precision=precision)
+    return Known(datasets.model_of(finer), v, series=paths, precision=precision)

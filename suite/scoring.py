@@ -62,6 +62,14 @@ def _families(names: Iterable[str] | str | None) -> list[Family]:
     return found
 
 
+def _never_graded(outcomes: Sequence[Outcome], rules: Rules) -> str | None:
+    """Which quantities are known is seen only as the cases run, so a slip is no error before."""
+    known = sorted({name for x in outcomes for name in (*x.errors, *x.missing)})
+    if known and (unknown := [name for name in rules.quantities if name not in known]):
+        return f"No case has the quantity {', '.join(unknown)}. They have {', '.join(known)}."
+    return None
+
+
 def tabulated(
     outcomes: Sequence[Outcome],
     names: Sequence[str],
@@ -165,6 +173,7 @@ def score(
                     on_case(len(outcomes), len(jobs))
     in_order = [outcomes[number] for number in range(len(jobs))]
     scores = tabulated(in_order, [x.name for x in scored], chosen, drawn, forms, rules)
+    datasets.emit_warnings(datasets.warn_in(scores, _never_graded(in_order, rules)))
     if not isinstance(method, list | tuple | Mapping):
         scores = scores.squeeze("solver")
     if not spellings:

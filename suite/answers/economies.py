@@ -146,10 +146,14 @@ def overlapping_generations(guesses: Array, gamma_B: float = 10.0, sigma: float 
 
 
 def garleanu_panageas(rng: Rng) -> Known:
-    """It has two roots. The guess is flat, and anywhere from 1 to 30."""
+    """It has two roots. The guess is flat, and anywhere from 1 to 30.
+
+    A little above the published gamma_B = 10 and sigma = 0.041, stepping back in time no longer
+    settles on this root. So both are drawn from below.
+    """
     level = between(rng, 1, 30)
     guesses = level, level, level**0.73, level**0.73
-    model = overlapping_generations(guesses, rng.uniform(9, 11), rng.uniform(0.038, 0.044))
+    model = overlapping_generations(guesses, rng.uniform(9, 10), rng.uniform(0.038, 0.041))
     return Known(model, fields=backward_in_time(model))
 
 

@@ -28,7 +28,6 @@ def test_the_pinn_meets_the_known_answer(family, limits, equations_alone):
     with equations_alone():
         solution = pinn.solve(model, quick=True)
     found = errors_of(solution, case.known)
-    print(found)
     for name, limit in limits.items():
         assert found[name].true < min(limit, max(3 * found[name].stated, 1e-6)), name
 

@@ -69,8 +69,9 @@ def test_the_command_scores_two_methods_goes_on_and_writes_a_page(run):
     page = Path("out/report.html").read_text()
     assert page.count("<img") == 3 and not re.search(r'(src|href)="(?!data:)', page)
 
-    stricter = run(line.replace("--json", "--seeds 0,1 --tolerance 1e-14"))
+    stricter = run(line.replace("--json", "--seeds 0,1 --tolerance 1e-14 --only v,w"))
     assert "finished" not in stricter.err and re.search(r"pareto +fd +2 weak", stricter.out)
+    assert "No case has the quantity w." in stricter.err
     Path("mine.py").write_text(METHOD + "# edited")
     edited = run(f"{line} --seeds 0:2")
     assert edited.status == 2 and "the method changed" in edited.err
