@@ -5,7 +5,6 @@
 It minimises the squared residuals of discount v = payoff + A v and of the conditions at the ends.
 """
 
-import numpy as np
 import torch
 from torch.nn import Linear, Sequential, Tanh
 
@@ -19,17 +18,15 @@ def solve(model):
     is_plain = isinstance(model, models.Diffusion) and model.is_plain
     if not is_plain or model.exit_value is not None or model.extent != model.box:
         raise models.InputError("This PINN takes a Diffusion on a finite box, with no choices.")
-    states, (low, high) = list(model.box), torch.tensor(np.transpose([*model.box.values()]) * 1.0)
+    states = list(model.box)
+    low, high = torch.tensor([*model.box.values()], dtype=torch.float64).T
+    inside = low + (high - low) * torch.rand(POINTS, len(states))
     layers = Linear(len(states), WIDTH), Tanh(), Linear(WIDTH, WIDTH), Tanh(), Linear(WIDTH, 1)
-    network, inside = (
-        Sequential(*layers).double(),
-        low + (high - low) * torch.rand(POINTS, len(low)),
-    )
+    network = Sequential(*layers).double()
 
     def given(role, x):  # One of the model's functions, at the points.
-        return torch.tensor(
-            model.evaluate(role, dict(zip(states, x.detach().numpy().T, strict=True)))
-        )
+        points = dict(zip(states, x.detach().numpy().T, strict=True))
+        return torch.tensor(model.evaluate(role, points))
 
     def value(x):
         return scale * network(2 * (x - low) / (high - low) - 1)[:, 0]
@@ -47,12 +44,10 @@ def solve(model):
             for side, place in enumerate(model.box[state]):
                 end = inside[: POINTS // 10].index_fill(1, torch.tensor(k), place).requires_grad_()
                 wanted = given(model.end_role(state, side), end)
-                if isinstance(model.end(state, side), models.Value):
-                    misses += (value(end) - wanted).square().mean()
-                else:
-                    misses += (
-                        ((slope(value(end), end, k) - wanted) * (high - low)[k]).square().mean()
-                    )
+                found, unit = value(end), 1.0
+                if isinstance(model.end(state, side), models.Slope):
+                    found, unit = slope(found, end, k), high[k] - low[k]
+                misses += ((found - wanted) * unit).square().mean()
         (total := ((gain / model.discount_rate).square().mean() + misses) / scale**2).backward()
         return total
 

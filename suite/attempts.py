@@ -57,7 +57,10 @@ def _solved(
     method: Callable[[Any], Any], case: Case, limited: Callable[[], AbstractContextManager[Any]]
 ) -> Outcome:
     model, solution = case.model, None
-    box = truth.box_of(case.known)
+    try:
+        box = truth.box_of(case.known)
+    except MacropinnError as error:
+        return Outcome("crashed", f"The suite's own finer solve failed, not the method. {error}")
     # Compiling is no part of any method's time.
     with suppress(MacropinnError):
         fd.load_kernels(model)

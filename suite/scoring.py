@@ -52,11 +52,8 @@ def _seeds(seeds: Iterable[int] | int) -> list[int]:
 
 
 def _families(names: Iterable[str] | str | None) -> list[Family]:
-    listed = [names] if isinstance(names, str) else names
-    found = [
-        catalog.family_named(x)
-        for x in dict.fromkeys(catalog.families() if listed is None else listed)
-    ]
+    names = catalog.families() if names is None else [names] if isinstance(names, str) else names
+    found = [catalog.family_named(name) for name in dict.fromkeys(names)]
     if not found:
         raise InputError("Give at least one family, or None for all of them.")
     return found
@@ -85,14 +82,11 @@ def tabulated(
         rows.append(verdict_on(x, family, rules)._asdict() | measured)
     # A dimension called "method" could not be given to xarray's `sel`, which has that argument.
     axes = {"solver": names, "family": [x.name for x in families], "seed": seeds, "form": forms}
-    scores, shape = (
-        xr.Dataset(coords={k: list(x) for k, x in axes.items()}),
-        [*map(len, axes.values())],
-    )
+    scores = xr.Dataset(coords={name: list(x) for name, x in axes.items()})
+    shape = [len(x) for x in axes.values()]
     for name, long_name in LONG_NAMES.items():
-        column = np.array(
-            [row[name] for row in rows], object if isinstance(rows[0][name], str) else float
-        )
+        is_text = isinstance(rows[0][name], str)
+        column = np.array([row[name] for row in rows], object if is_text else float)
         scores[name] = tuple(axes), column.reshape(shape), {"long_name": long_name}
     for about in ("kind", "states", "known_by", "is_independent", "has_solution"):
         scores.coords[about] = "family", [getattr(x, about) for x in families]

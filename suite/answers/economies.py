@@ -207,10 +207,12 @@ def brunnermeier_sannikov(rng: Rng) -> Known:
         },
         conditions={"flat": lambda h_eta, eta_star: h_eta(eta_star)},
     )
+    # Shooting starts a little above zero, where q is still far from its limit.
+    nodes, prices = np.append(0, shooting["eta"]), np.append(q_low, shooting["q"])
     return Known(
         model,
         scalars={"eta_star": float(shooting["eta_star"])},
-        fields={"q": lambda eta: np.interp(eta, shooting["eta"], shooting["q"])},
+        fields={"q": lambda eta: np.interp(eta, nodes, prices)},
         precision={"q": shooting["q"].relative_uncertainty},
     )
 
