@@ -56,7 +56,9 @@ def scored_again(old, folder, workers):
 
 def changes(old, new):
     """The cases that both have, with the new columns suffixed, and how each has changed."""
-    both = old.join(new[["status", "error", "stated", "cpu_seconds"]], how="inner", rsuffix="_new")
+    both = old.join(
+        new[["status", "error", "stated", "cpu_seconds"]].add_suffix("_new"), how="inner"
+    )
     rise = both["status_new"].map(RANKS) - both["status"].map(RANKS)
     growth = both["error_new"].clip(KNOWN_TO) / both["error"].clip(KNOWN_TO)
     kinds = {

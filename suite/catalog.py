@@ -32,7 +32,7 @@ QUICK = (
     *("wells_no_death", "dividends", "consol", "firm_sizes", "contract", "growth"),
     *("european", "complex_payoff"),
 )
-"""A subset on which one seed takes about two minutes of two cores, for both of our methods."""
+"""A subset on which one seed takes under two minutes of two cores, for both of our methods."""
 
 
 def families() -> dict[str, Family]:

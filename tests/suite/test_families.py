@@ -14,7 +14,9 @@ NOT_DECLARABLE = ["negative_rate", "zero_discount"]
 """`Diffusion` refuses their discount, so every method is `refused` on them."""
 LONG = ["brunnermeier_sannikov", "plane", "space", "heston_put"]
 
-pytestmark = pytest.mark.filterwarnings("ignore::macropinn.models.MacropinnWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::macropinn.models.MacropinnWarning", "ignore:Casting complex values"
+)
 
 
 @pytest.mark.parametrize(
