@@ -50,6 +50,9 @@ def of_scores(scores: xr.Dataset) -> list[Captioned]:
     solved.set(xscale="log", xlim=(1.0, LEAST), ylim=(-0.02, 1.02))
     solved.set(xlabel="true relative error, at most", ylabel="share of cases solved")
     solved.yaxis.set_major_formatter(PercentFormatter(1.0))
+    if not timed.dataLim.intervalx[1] > 0:
+        # With no answer at all, a log scale needs to be told its range.
+        timed.set(xlim=(0.1, 100), ylim=(LEAST, MOST))
     timed.axhline(tolerance, linestyle=":", label=" tolerance", **guide)
     timed.set(xscale="log", yscale="log", xlabel="seconds", ylabel="true relative error")
     line = np.geomspace(LEAST, MOST, 200)
@@ -63,7 +66,8 @@ def of_scores(scores: xr.Dataset) -> list[Captioned]:
     captions = {
         "solved": "The share of cases solved at each accuracy. A refusal, a crash or an answer "
         "that lacks a graded quantity is not solved at any.",
-        "error_and_time": "Each answer's largest true error, against the time that it took.",
+        "error_and_time": "Each answer's largest true error, against the time that it took. "
+        f"Errors beyond {LEAST:g} and {MOST:g} are drawn at those values.",
         "true_and_stated": "Each answer's largest true error, against the error that it states "
         "for that quantity. A cross below the dashed line is wrong in another quantity.",
     }

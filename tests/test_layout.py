@@ -161,7 +161,7 @@ def test_a_wheel_runs_outside_the_checkout(root, tmp_path):
 from macropinn import compare, data, estimate, models, pinn, suite
 assert "site" in data.__file__ and models.by_name("leland")
 compare.report(compare.errors(data.reference("bank"), data.reference("bank")), "page.html")
-suite.score(lambda model: 1 / 0, ["wells"], [0], folder="scores")
+suite.score(lambda model: 1 / 0, ["squares:4"], [0], folder="scores")
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", check=True)
     assert "Verdict" in (tmp_path / "site/page.html").read_text()

@@ -154,7 +154,8 @@ def basket(rng: Rng, count: int) -> Known:
 
 def corridor(rng: Rng, count: int) -> Known:
     """The first state stops at both ends, where v is given; the others are unbounded."""
-    sigma, rho = rng.uniform(0.1, 0.3, count), rng.uniform(0.04, 0.1)
+    sigma: Array = rng.uniform(0.1, 0.3, count)
+    rho = rng.uniform(0.04, 0.1)
     mix = rng.uniform(-1, 1, count - 1) / count**0.5
     fading = rho + (mix * sigma[1:]) @ (mix * sigma[1:]) / 2 + (2 * sigma[0]) ** 2 / 2
 

@@ -83,10 +83,19 @@ def test_the_example_pinn_is_scored(root):
     assert scores["status"].values.ravel().tolist() == ["ok", "refused"]
 
 
-def test_an_answer_that_is_only_our_own_is_in_no_total():
+def test_an_answer_that_is_only_our_own_is_in_no_total(tmp_path):
     scores = suite.score(lambda model: 1 / 0, ["two_assets", "pareto"], [0], workers=1)
+    suite.report(scores, tmp_path / "page.html")
+    assert "ZeroDivisionError" in (tmp_path / "page.html").read_text()
     totals = suite.summary(scores)
     assert len(totals["cases"]) == 2 and totals["methods"]["lambda"]["cases"] == 1
+
+
+@pytest.mark.slow
+def test_the_manuals_code_runs_as_printed(root):
+    blocks = re.findall(r"```python(.*?)```", (root / "docs/suite.md").read_text(), re.S)
+    exec("".join(blocks), made := {})
+    assert (made["scores"]["status"] == "ok").all()
 
 
 def test_the_families_are_listed(run):
