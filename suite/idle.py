@@ -8,6 +8,7 @@ from ..models import Control, Diffusion, Equilibrium, Point, Regimes
 from ..models.arrays import Array
 from .known import Exact, Known
 from .signatures import combined, named
+from .units import agents_in
 
 IDLE = "idle"
 """The name of the part that is added."""
@@ -47,12 +48,10 @@ def _with_state(
 
     `size` is its length, or its number of regimes, over which entrants are spread.
     """
-    at_a_point = False
 
     def change(agents: Diffusion) -> Diffusion:
-        nonlocal at_a_point
         entry = agents.entry
-        if at_a_point := isinstance(entry, Point):
+        if isinstance(entry, Point):
             entry = replace(entry, at={**entry.at, IDLE: 0.0})
         elif entry is not None:
             entry = combined(lambda density: density / size, entry)
@@ -65,10 +64,11 @@ def _with_state(
     def ignoring(exact: Exact) -> Callable[..., Array]:
         return lambda *at: exact(*at[:-1])
 
-    model, g_c = _with_agents(known.model, change), None if at_a_point else known.g_c
+    # Entrants at a point are not spread evenly over the new state.
+    g_c = None if isinstance(agents_in(known.model).entry, Point) else known.g_c
     return replace(
         known,
-        model=model,
+        model=_with_agents(known.model, change),
         v=known.v and ignoring(known.v),
         g_c=g_c and (lambda *at: g_c(*at[:-1]) * uniform(at[-1])),
         fields={name: ignoring(x) for name, x in known.fields.items()},

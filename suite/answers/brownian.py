@@ -8,8 +8,10 @@ import numpy as np
 from ... import models
 from ...models.arrays import Array
 from ..known import Exact, Known
+from ..signatures import combined, named
 from .integrals import Distribution, distribution, integral, stationary
 
+HALF_LINE = (0, np.inf)
 WALLS = (models.Slope(0.0), models.Slope(0.0))
 
 
@@ -74,3 +76,16 @@ class Walk:
         edges = self.edges(*more)
         u = self.green(lambda x: entry(x) / np.exp(self.log_speed(x)), edges, 0.0, (True, False))
         return distribution(lambda x: u(x) * np.exp(self.log_speed(x)), edges)
+
+
+def geometric_motion(
+    state: str, mu: float, sigma: float, focus: tuple[float, float], **more: Any
+) -> models.Diffusion:
+    """dx = mu x dt + sigma x dW on the half line, where x has the name `state`."""
+    return models.Diffusion(
+        states={state: HALF_LINE},
+        focus={state: focus},
+        drift={state: combined(lambda x: mu * x, named(state))},
+        volatility={state: combined(lambda x: sigma * x, named(state))},
+        **more,
+    )

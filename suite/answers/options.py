@@ -1,7 +1,5 @@
 """Options with a last date, and other values that need no positive discount."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -10,20 +8,8 @@ from ...models import Diffusion, Transition
 from ...models.arrays import Array
 from ..known import CLOSED_FORM, AtPoint, Errors, Exact, Known, Rng, alike, between
 from . import option_prices
-from .brownian import WALLS
+from .brownian import HALF_LINE, WALLS, geometric_motion
 from .option_prices import black_scholes
-
-HALF_LINE = (0, np.inf)
-
-
-def _share(growth: float, sigma: float, focus: tuple[float, float], **more: Any) -> Diffusion:
-    return Diffusion(
-        states={"s": HALF_LINE},
-        focus={"s": focus},
-        drift={"s": lambda s: growth * s},
-        volatility={"s": lambda s: sigma * s},
-        **more,
-    )
 
 
 def european(rng: Rng, kind: str | None = None) -> Known:
@@ -34,7 +20,7 @@ def european(rng: Rng, kind: str | None = None) -> Known:
         "call": lambda s: np.maximum(s - K, 0),
         "digital": lambda s: 1.0 * (s > K),
     }[kind]
-    stock = _share(r, sigma, (K / 2, 1.7 * K), payoff=0.0, discount=r)
+    stock = geometric_motion("s", r, sigma, (K / 2, 1.7 * K), payoff=0.0, discount=r)
     return Known(
         Transition(stock, T, terminal=terminal),
         lambda t, s: black_scholes(kind, s, T - t, K, r, sigma),
@@ -60,8 +46,14 @@ def _put(
     def proceeds(s: Array) -> Array:
         return np.maximum(K - s, 0) + shift
 
-    stock = _share(
-        r - dividend, sigma, (K / 2, 1.5 * K), payoff=r * shift, discount=r, exit_value=proceeds
+    stock = geometric_motion(
+        "s",
+        r - dividend,
+        sigma,
+        (K / 2, 1.5 * K),
+        payoff=r * shift,
+        discount=r,
+        exit_value=proceeds,
     )
     return Transition(stock, T, terminal=proceeds)
 

@@ -6,9 +6,7 @@ import numpy as np
 
 from ...models import Control, Diffusion, Point
 from ..known import CLOSED_FORM, NO_SOLUTION, Known, Rng, alike, between
-from .brownian import WALLS
-
-HALF_LINE = (0, np.inf)
+from .brownian import HALF_LINE, WALLS, geometric_motion
 
 
 def _saver(income: float, r: float, rho: float, death: float, top: float, **more: Any) -> Known:
@@ -56,20 +54,11 @@ def infinite_wealth(rng: Rng) -> Known:
     return _youth(rng, rng.uniform(0.6, 0.95))
 
 
-def _growing(mu: float, sigma: float, focus: tuple[float, float], **more: Any) -> Diffusion:
-    return Diffusion(
-        states={"x": HALF_LINE},
-        focus={"x": focus},
-        drift={"x": lambda x: mu * x},
-        volatility={"x": lambda x: sigma * x},
-        **more,
-    )
-
-
 def _firms(rng: Rng, tail: float) -> Known:
     death, sigma, rho = between(rng, 0.015, 0.04), rng.uniform(0.07, 0.15), rng.uniform(0.04, 0.08)
     mu = death / tail - sigma**2 / 2 * (tail - 1)
-    model = _growing(
+    model = geometric_motion(
+        "x",
         mu,
         sigma,
         (1, 20),
@@ -100,7 +89,9 @@ def zipf(rng: Rng) -> Known:
 def _dividend(rng: Rng, margin: float) -> Known:
     """It grows at the discount rate, less this share of it."""
     rho, sigma = between(rng, 0.03, 0.08), rng.uniform(0.1, 0.3)
-    model = _growing(rho * (1 - margin), sigma, (0.5, 2), payoff=lambda x: x, discount=rho)
+    model = geometric_motion(
+        "x", rho * (1 - margin), sigma, (0.5, 2), payoff=lambda x: x, discount=rho
+    )
     return Known(model, (lambda x: x / (rho * margin)) if margin > 0 else None)
 
 
