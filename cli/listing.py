@@ -69,7 +69,14 @@ def _list_all(as_json: bool) -> None:
 
 
 def _show(name: str, as_json: bool) -> None:
-    found = _described(name)
+    from ..models import catalog
+    from ..problem import fingerprint
+    from ..problem import printing as equations
+
+    found, model = _described(name), catalog.by_name(name)
+    is_declared = bool(found["equations"])
+    found["problem"] = equations.equations_of(model) if is_declared else []
+    found["untraced"] = fingerprint.untraced(model)
     states = ", ".join(f"{label} in {_range(found, x)}" for label, x in _groups(found).items())
     rows = [
         [key, f"{x['value']:g}", x["range"], x["about"]] for key, x in found["parameters"].items()
@@ -79,6 +86,8 @@ def _show(name: str, as_json: bool) -> None:
         found["source"] and f"Source: {found['source']}",
         found["remarks"],
         textwrap.indent(found["equations"], "    "),
+        "\n    ".join(["Equations:", *found["problem"]]) if is_declared else "",
+        printing.untraced(found["untraced"]),
         f"States: {states}",
         _columns([["parameter", "value", "range", ""], *rows]) if rows else "",
     ]

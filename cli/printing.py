@@ -50,6 +50,12 @@ def show(as_json: bool, contents: dict[str, Any], blocks: Iterable[str]) -> None
     )
 
 
+def untraced(labels: list[str]) -> str:
+    if not labels:
+        return ""
+    return f"These functions could not be traced, so are called as they are: {', '.join(labels)}."
+
+
 def counter(noun: str) -> Callable[[int, int], None]:
     """Reports finished cases or trials, at most every two seconds."""
     last = 0.0

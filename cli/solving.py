@@ -99,6 +99,7 @@ def solve(
         headline(result),
         *(table.text() for table in tables.of_solution(result, simulation)),
         _density_note(result),
+        printing.untraced(data.summary(result)["untraced"]),
     ]
     printing.show(as_json, data.summary(result) | tables.simulation_summary(simulation), blocks)
     return status

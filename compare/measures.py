@@ -11,6 +11,7 @@ from ..data import datasets, series
 from ..data.foreign.solutions import another_model
 from ..data.mesh import relative_l2
 from ..models import InputError, MacropinnWarning, catalog
+from ..problem import fingerprint
 from . import derived, tables
 from .grades import Alarm, Gap, Grades
 from .overlap import Overlap, has_field
@@ -68,7 +69,7 @@ def _mismatches(candidate: xr.Dataset, reference: xr.Dataset, free: list[str]) -
     ]
     if differing:
         return [f"Its parameters differ from the reference's: {', '.join(differing)}."]
-    if own == true and (roles := catalog.differences(ours, theirs)):
+    if own == true and (roles := fingerprint.differences(ours, theirs)):
         return [f"Its model's functions differ from the reference's: {', '.join(roles)}."]
     if own.keys() != true.keys():
         return [f"It solves {ours.name}, whose parameters differ from those of {theirs.name}."]

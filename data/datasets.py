@@ -13,13 +13,14 @@ from ..models import InputError, MacropinnWarning, Model, catalog
 from ..models.contract import POINT, TIME, Answer, Outline
 from ..models.quadrature import Discrete, trapezoid_weights
 from ..models.recorded import RECORD_TABLES, RECORD_TEXTS
+from ..problem import fingerprint
 
 FORMAT_VERSION = 1
 
 HISTORY = "_history"
 """Ends the names of a PINN's series along `step`, other than `loss`."""
 
-_JSON_ATTRIBUTES = ("parameters", "settings", "residuals", "warnings")
+_JSON_ATTRIBUTES = ("parameters", "settings", "residuals", "warnings", "untraced")
 
 
 class _InMemory:
@@ -79,8 +80,10 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
         model=model.name,
         states=" ".join(dims),
         parameters=model.to_dict(),
-        **model.record(),
+        **fingerprint.record_of(model),
     )
+    if fingerprint.KEY in dataset.attrs:
+        record(dataset, untraced=fingerprint.untraced(model))
     if regimes := [state for state in dims if state in outline.regimes]:
         record(dataset, regimes=" ".join(regimes))
     if answer.missing_density:
@@ -114,7 +117,9 @@ def record(dataset: xr.Dataset, **attributes: Any) -> xr.Dataset:
 def recorded(dataset: xr.Dataset, name: str) -> Any:
     """One of the attributes stored as JSON, such as "parameters" or "residuals"."""
     try:
-        return json.loads(dataset.attrs.get(name, "[]" if name == "warnings" else "{}"))
+        return json.loads(
+            dataset.attrs.get(name, "[]" if name in ("warnings", "untraced") else "{}")
+        )
     except (TypeError, ValueError):
         raise InputError(f"The dataset's '{name}' attribute is damaged: it is not JSON.") from None
 

@@ -8,18 +8,18 @@ from ..data import datasets
 from ..models import InputError, Model, NotConverged, catalog
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
-from . import bank, bs, declared
+from ..problem import fingerprint
+from . import bank, bs, high_order, marching, monotone
 from .core import batches, uncertainty
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
-from .declared import system, transition
 
 SOLVERS = {
     "bank": bank.SOLVER,
     "bs": bs.SOLVER,
-    "diffusion": declared.SOLVER,
-    "equilibrium": declared.SOLVER,
-    "system": system.SOLVER,
-    "transition": transition.SOLVER,
+    "diffusion": monotone.SOLVER,
+    "equilibrium": monotone.SOLVER,
+    "system": high_order.SOLVER,
+    "transition": marching.SOLVER,
 }
 """By the kind of model."""
 
@@ -122,7 +122,7 @@ def simulate(
     """
     recorded = datasets.described(solution)
     model = catalog.at_values_of(model, recorded) if model else recorded
-    if not model.matches(recorded) or catalog.differences(model, recorded):
+    if not model.matches(recorded) or fingerprint.differences(model, recorded):
         raise InputError(f"This solution was made from another model than the {model.name} given.")
     model = catalog.solvable(model, "A simulation")
     if "missing_density" in solution.attrs:

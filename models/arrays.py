@@ -12,6 +12,9 @@ import numpy as np
 Array: TypeAlias = Any
 """A float, a NumPy array, a torch tensor, or a PINN's `Jet` of them."""
 
+IMAGINARY = 1e-10
+"""An imaginary part under this share of the real one is rounding, as in a cubic's real root."""
+
 
 def _torch_for(*values: Array) -> Any:
     torch = sys.modules.get("torch")
@@ -63,12 +66,19 @@ def cos(x: Array) -> Array:
     return x.cos() if _torch_for(x) else np.cos(x)
 
 
+def real(values: Array) -> np.ndarray:
+    """As floats. A complex number is NaN, unless its imaginary part is only rounding."""
+    if (values := np.asarray(values)).dtype.kind == "c":
+        values = np.where(abs(values.imag) <= IMAGINARY * abs(values.real), values.real, np.nan)
+    return values.astype(float, copy=False)
+
+
 def on_numpy(
     function: Callable[[Mapping[str, Array]], Array], points: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """A user's function of named arrays, also if it is written for tensors alone."""
     try:
-        return np.asarray(function(points), dtype=float)
+        return real(function(points))
     except (TypeError, AttributeError) as error:
         try:
             tensors = {name: sys.modules["torch"].tensor(x) for name, x in points.items()}

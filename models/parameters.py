@@ -19,10 +19,11 @@ class Range(NamedTuple):
     closed_low: bool = False
     closed_high: bool = False
 
-    def holds(self, value: float) -> bool:
+    def holds(self, value: Any) -> Any:
+        """Whether a number lies in it; for an array, at each entry."""
         above = value >= self.low if self.closed_low else value > self.low
         below = value <= self.high if self.closed_high else value < self.high
-        return above and below
+        return above & below
 
     def checked(self, name: str, value: Any) -> float:
         """The value as a float, unless it is no number of this range."""

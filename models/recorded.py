@@ -10,7 +10,7 @@ from .errors import InputError
 from .parameters import Parameter
 
 RECORD_TEXTS = ("model_origin", "model_source")
-RECORD_TABLES = ("model_outline", "model_fingerprint")
+RECORD_TABLES = ("model_outline", "model_fingerprint", "model_digests")
 
 
 class Recorded(Model):

@@ -14,6 +14,7 @@ from ..data.files import PathLike
 from ..models import InputError, Model, catalog
 from ..models.contract import require_model
 from ..models.errors import require_choice
+from ..problem import fingerprint
 from . import declared, stating
 from .bank.paper import BankPaperRecipe
 from .bank.recipe import BankRecipe
@@ -95,7 +96,11 @@ class Run:
 
     def save(self, path: PathLike) -> None:
         model = self.recipe.model
-        about = {"name": model.name, "record": model.record(), "form": self.recipe.form}
+        about = {
+            "name": model.name,
+            "record": fingerprint.record_of(model),
+            "form": self.recipe.form,
+        }
         checkpoint.write(path, self._identity() | about | {"state": vars(self.state)})
 
     def start_from(self, other: "Run") -> bool:
@@ -130,6 +135,12 @@ class Run:
                     f"The checkpoint {path} belongs to another run: its {part} is {theirs}, not "
                     f"{ours}. Give the same options, or another path."
                 )
+        digests = stored.get("record", {}).get(fingerprint.KEY, {})
+        if edited := fingerprint.edits(fingerprint.digests_of(self.recipe.model), digests):
+            raise InputError(
+                f"The checkpoint {path} belongs to another run, of another model: they differ in "
+                f"{', '.join(edited)}. Give the model that it was made with, or another path."
+            )
         recipe, initial = self.recipe, self.state.weights
         if (form := stored.get("form", Recipe.form)) != recipe.form:
             with environment.torch_state(1):

@@ -12,6 +12,7 @@ from ..data import files
 from ..models import InputError, MacropinnWarning, Model, NoEquilibrium, NotConverged
 from ..models.contract import require_free_names, require_parameters
 from ..models.errors import require_choice, require_count
+from ..problem import fingerprint
 from . import cluster
 from .cases import MAX_CASES
 from .store import INDEX_NAMES, Outcome, Store, outcome_of
@@ -82,7 +83,8 @@ def run(
         except InputError as error:
             raise InputError(f"Case {number}: {error}") from None
     # A term that vanishes in one case may not in another.
-    functions = [model.replace(**plain[k]).fingerprint() for k in (0, -1)]
+    first_and_last = [model.replace(**plain[k]) for k in (0, -1)]
+    functions = [x.fingerprint() for x in first_and_last]
     store.claim(
         {
             "model": model.name,
@@ -91,7 +93,8 @@ def run(
             "method": method,
             "options": options,
         }
-        | ({"functions": functions} if any(functions) else {})
+        | ({"functions": functions} if any(functions) else {}),
+        list(map(fingerprint.digests_of, first_and_last)),
     )
     outcomes = {number: found for number in range(len(plain)) if (found := store.get(number))}
     missing = [number for number in range(len(plain)) if number not in outcomes]

@@ -12,6 +12,7 @@ from .. import __version__
 from ..data import datasets, files
 from ..models import InputError, Model
 from ..models.contract import Answer, Box
+from ..problem import fingerprint
 
 CONVERGED = "converged"
 INDEX_NAMES = ("case", "status", "reason", "file")
@@ -46,8 +47,11 @@ class Store:
     def dataset_path(self, case: int) -> Path:
         return self.folder / f"case_{case:05d}.nc"
 
-    def claim(self, identity: dict[str, Any]) -> None:
-        """Start a sweep here, or make sure that the one here is the same."""
+    def claim(self, identity: dict[str, Any], digests: list[fingerprint.Digests]) -> None:
+        """Start a sweep here, or make sure that the one here is the same.
+
+        `digests` are those of the model in some of the cases. A folder that has none gets them.
+        """
         files.require_writable(self.manifest)
         identity = json.loads(json.dumps(identity, default=lambda x: np.asarray(x).tolist()))
         if self.manifest.exists():
@@ -61,14 +65,22 @@ class Store:
                     f"{self.folder} holds a different sweep (other "
                     f"{' and '.join(differing)}). Choose another folder."
                 )
+            pairs = zip(digests, stored.get(fingerprint.KEY, ()), strict=False)
+            if edited := dict.fromkeys(x for pair in pairs for x in fingerprint.edits(*pair)):
+                raise InputError(
+                    f"{self.folder} holds a different sweep, of another model: they differ in "
+                    f"{', '.join(edited)}. Choose another folder."
+                )
         elif self.index.exists() or any(self.folder.glob("case_*")):
             raise InputError(
                 f"{self.folder} holds cases of a different sweep, with no sweep.json. Choose "
                 "another folder."
             )
         else:
-            header = {"format_version": datasets.FORMAT_VERSION, "package_version": __version__}
-            files.write(self.manifest, json.dumps(header | identity))
+            stored = {"format_version": datasets.FORMAT_VERSION, "package_version": __version__}
+            stored |= identity
+        if not self.manifest.exists() or (any(digests) and fingerprint.KEY not in stored):
+            files.write(self.manifest, json.dumps(stored | {fingerprint.KEY: digests}))
         for leftover in self.folder.glob(f".*{files.PARTIAL}"):
             leftover.unlink(missing_ok=True)
 

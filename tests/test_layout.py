@@ -14,14 +14,16 @@ from macropinn.models import catalog
 
 MAY_IMPORT = {
     "models": set(),
-    "data": {"models"},
-    "fd": {"data", "models"},
-    "pinn": {"data", "models"},
-    "sweep": {"fd", "pinn", "data", "models"},
-    "compare": {"fd", "data", "models"},
-    "estimate": {"sweep", "fd", "pinn", "data", "models"},
-    "suite": {"compare", "sweep", "fd", "pinn", "data", "gallery", "models"},
-    "cli": {"suite", "compare", "estimate", "sweep", "fd", "pinn", "data", "models"},
+    "problem": {"models"},
+    "numerics": {"problem", "models"},
+    "data": (BELOW_DATA := {"numerics", "problem", "models"}),
+    "fd": {"data", *BELOW_DATA},
+    "pinn": {"data", *BELOW_DATA},
+    "sweep": {"fd", "pinn", "data", *BELOW_DATA},
+    "compare": {"fd", "data", *BELOW_DATA},
+    "estimate": {"sweep", "fd", "pinn", "data", *BELOW_DATA},
+    "suite": {"compare", "sweep", "fd", "pinn", "data", "gallery", *BELOW_DATA},
+    "cli": {"suite", "compare", "estimate", "sweep", "fd", "pinn", "data", *BELOW_DATA},
 }
 RELEASED = {
     "models": "Bank BrunnermeierSannikov Diffusion InputError MacropinnError MacropinnWarning "
@@ -83,7 +85,7 @@ def test_no_imports_go_in_a_circle(root, package):
     assert set(TopologicalSorter(uses).static_order()) >= modules.keys()
 
 
-@pytest.mark.parametrize("package", ["data", "compare", "estimate", "sweep", "cli"])
+@pytest.mark.parametrize("package", ["numerics", "data", "compare", "estimate", "sweep", "cli"])
 def test_the_general_folders_name_no_model(root, package):
     kinds = [
         x.__name__
@@ -93,18 +95,32 @@ def test_the_general_folders_name_no_model(root, package):
     words = {*catalog.names(), *fd.api.SOLVERS, *kinds, "Shipped", "BUILTIN"}
     # A message may say that there is no equilibrium, and every model keeps the contract.
     words -= {"Model", "equilibrium", "contract"}
+    # The first is also a term of numerical analysis, and the second a folder of `problem`.
+    words -= {"diffusion", "system"} if package in ("numerics", "data") else set()
     for file in (root / package).rglob("*.py"):
         assert not words & set(re.findall(r"[^\W_]+", file.read_text(encoding="utf-8"))), file
     assert not [name for name in imported(root, package) if ".models.declared" in name]
 
 
-@pytest.mark.parametrize("family", ["fd", "pinn"])
-def test_each_solver_folder_keeps_to_its_own_models(root, family):
-    own = {"core": (), "bank": ("bank",), "bs": ("bs", "brunner"), "declared": ("declared", "diff")}
+@pytest.mark.parametrize(
+    ("family", "general"), [("fd", ("monotone", "high_order", "marching")), ("pinn", ("declared",))]
+)
+def test_each_solver_folder_keeps_to_its_own_models(root, family, general):
+    own = {"core": (), "bank": ("bank",), "bs": ("bs", "brunner")}
+    own |= dict.fromkeys(general, (*general, "declared", "diffusion"))
     for folder in own:
-        foreign = tuple(word for other, words in own.items() if other != folder for word in words)
+        foreign = tuple({word for words in own.values() for word in words} - {*own[folder]})
         for name in (x for x in imported(root, f"{family}/{folder}") if x.startswith("macropinn")):
             assert not any(part.startswith(foreign) for part in name.lower().split(".")), name
+
+
+def test_the_classical_schemes_read_the_problem_and_no_declaration(root):
+    kinds = {"Diffusion", "Equilibrium", "System", "Transition", "Scope"}
+    for package in ("fd", "numerics", "data"):
+        assert not kinds & {name.rpartition(".")[2] for name in imported(root, package)}
+        for file, tree in trees(root / package).items():
+            read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+            assert "scope" not in read, file
 
 
 def test_both_families_solve_the_same_kinds():
@@ -114,7 +130,7 @@ def test_both_families_solve_the_same_kinds():
 def test_a_pinn_imports_no_reader_of_solutions(root):
     """tests/pinn/test_equations_alone.py watches what a training really does."""
     used = {name.split(".")[2] for name in imported(root, "pinn") if ".data." in name}
-    assert used <= {"datasets", "distances", "error_maps", "files", "series"}
+    assert used <= {"answers", "datasets", "distances", "error_maps", "files", "series"}
 
 
 def test_the_released_names_stay():

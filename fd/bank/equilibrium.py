@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from ...data.mesh import resample
 from ...models import Bank, NoEquilibrium, NotConverged, bank
-from ...models.sharing import projection
+from ...numerics.projection import projection
 from ..core.density import NoStationaryDensity, balance_residuals, pasted, stationary_masses
 from ..core.generator import Generator
 from ..core.grid import Grid, graded_nodes

@@ -10,6 +10,7 @@ from ...data import distances as stated
 from ...data.distances import field_distances, graded, of_scalars, thinned
 from ...data.mesh import Reader, relative_l2, shared_mesh
 from ...models.quadrature import Discrete, trapezoid_weights
+from ...numerics.refinement import error_from_trend
 
 WEAK = {1: 1e-4, 2: 1e-4, 3: 1e-3}
 """A stated error above this is worth a warning, by the number of continuous states."""
@@ -47,19 +48,6 @@ def distances(dataset: xr.Dataset, other: xr.Dataset) -> dict[str, float]:
     return found
 
 
-def _from_trend(last: float, earlier: float, both: float, rough: bool, least: float = 0.7) -> float:
-    """An error from the last two moves under refinement, and the two together.
-
-    It is at least that share of the last move.
-    """
-    # Moves that go one way and shrink slowly have far to go: their geometric sum.
-    steady = both > 0.9 * (last + earlier)
-    remaining = last / max(earlier - last, last / (20 if steady else 2), 1e-300)
-    return max(
-        last * max(1.5 * remaining, 1.0 if rough else least), earlier * (0.4 if rough else 0.04)
-    )
-
-
 def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> None:
     """State the first one's errors from three answers, each with half the steps of the next.
 
@@ -74,13 +62,15 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
         last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
         least = floor * datasets.size_of(dataset, name, value)
         dataset.variables[name].attrs["uncertainty"] = max(
-            _from_trend(last, earlier, both, rough), least
+            error_from_trend(last, earlier, both, rough), least
         )
 
     for name in (along_time := datasets.series_of(dataset)):
         gaps = [series.distance(ladder[j], ladder[i * (name in ladder[i])], name) for i, j in pairs]
         # These moves leave interpolation out, and so shrink faster.
-        errors = np.array([_from_trend(a, b, c, rough, 0.3) for a, b, c in zip(*gaps, strict=True)])
+        errors = np.array(
+            [error_from_trend(a, b, c, rough, 0.3) for a, b, c in zip(*gaps, strict=True)]
+        )
         errors += series.of_interpolation(dataset, name)
         floors = floor * series.size_of(dataset, name), floor, 0.0
         series.add_errors(dataset, name, series.Errors(*np.maximum(errors, floors)))
@@ -97,7 +87,7 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
         if (unknown := np.isnan(sum(fields))).any():
             fields = [np.where(unknown, 0, each) for each in fields]
         last, earlier, both = (relative_l2(fields[j], fields[i]) for i, j in pairs)
-        return _from_trend(last, earlier, both, rough)
+        return error_from_trend(last, earlier, both, rough)
 
     for name in map(str, dataset.data_vars.keys() - scalars.keys() - along_time.keys()):
         error = 1.0

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..contract import LABELS, POINT, Answer, Box, Outline
 from ..errors import InputError, require_choice, require_count
+from ..moments import Beside, integrands_in, moment_role, moments_of
 from ..parameters import NON_NEGATIVE, POSITIVE
 from ..quadrature import means
 from .declaration import by_name, require_distinct
 from .functions import Function
-from .moments import Beside, moment_role, moments_of
 from .parts import Component, Control, Point, Regimes, Slope, Value, Vector
 from .regimes import require_connected
 from .structure import Structure, atom_name
@@ -280,8 +280,7 @@ class Diffusion(Structure):
         given = {name: x for name, x in answer.fields.items() if name in self.scope.variables}
         masses = answer.masses()
         found = moments_of(
-            self.scope,
-            self.moments,
+            integrands_in(self.scope, self.moments),
             Beside(answer.axes),
             masses,
             given,

@@ -13,6 +13,7 @@ from ..errors import InputError, require_choice
 from .declaration import Declaration, by_name, normalised
 from .diffusion import Diffusion
 from .functions import Function, Scope
+from .released import EquilibriumViews
 
 
 def condition_role(name: str) -> str:
@@ -20,7 +21,7 @@ def condition_role(name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Equilibrium(Declaration):
+class Equilibrium(Declaration, EquilibriumViews):
     """A `Diffusion`, some of whose parameters are prices to be found.
 
     `prices` gives each one's range to search; its value among the parameters is not used. There are
@@ -109,16 +110,6 @@ class Equilibrium(Declaration):
         agents = self.agents
         constants = {name: agents.define[name] for name in agents.constants}
         return Scope(agents.to_dict(), (), [*agents.totals, *agents.outline.scalars], constants)
-
-    def gaps(self, prices: Mapping[str, float], totals: Mapping[str, float]) -> np.ndarray:
-        """The conditions' values; NaN for one that needs a total which is missing."""
-        scope, given = self.scope.at(prices), {k: np.array(x) for k, x in totals.items()}
-        return np.array(
-            [
-                scope.evaluate(role, given) if scope.needs[role] <= given.keys() else np.nan
-                for role in map(condition_role, self.conditions)
-            ]
-        )
 
     def cut_at(self, depth: float) -> Self:
         return self.copy_with(diffusion=self.diffusion.cut_at(depth))

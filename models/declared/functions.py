@@ -7,11 +7,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, on_numpy
+from ..arrays import Array, on_numpy, real
 from ..errors import InputError, require_choice
 from .advice import advice_on
 
@@ -22,6 +23,13 @@ Points: TypeAlias = Mapping[str, np.ndarray]
 
 MOST_SHOWN = 12
 """Values, where an error names a point."""
+
+
+class Term(NamedTuple):
+    """An unknown function, or its derivative along some axes."""
+
+    unknown: str
+    axes: tuple[int, ...] = ()
 
 
 def definition_role(name: str) -> str:
@@ -56,6 +64,13 @@ def _start(points: Points) -> str:
     return f" starting at {describe_point(points, 0)}" if points else ""
 
 
+def _private(value: Array) -> Array:
+    """A copy, so that a function which changes its argument changes nothing else."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return value.clone() if hasattr(value, "clone") else value
+
+
 class _Bound(NamedTuple):
     function: Any
     positional: list[str]
@@ -69,7 +84,8 @@ class _Bound(NamedTuple):
 class Scope:
     """Parameters, variables and definitions, and the functions that use them.
 
-    A function is known by its role, which is how errors name it: "payoff", "drift['x']".
+    A function is known by its role, which is how errors name it: "payoff", "drift['x']". It is
+    given one-dimensional arrays of its own, whatever shape the points have in a solver.
     """
 
     def __init__(
@@ -88,6 +104,9 @@ class Scope:
         self.components: dict[str, tuple[str, int]] = {}
         """For the role of one state of a vector: the role that serves them all, and its place."""
         self._is_wide: dict[str, bool] = {}
+        self._inputs: dict[str, list[str]] = {}
+        self.derived: dict[str, Any] = {}
+        """What other packages work out from these functions, whatever the parameters are."""
         self.definitions = {name: definition_role(name) for name in definitions}
         self.bound = {
             role: self._bind(role, definitions[name], states)
@@ -170,7 +189,7 @@ class Scope:
             # More points than any vector has states, so that the two axes cannot be confused.
             sizes = {len(x) for x in self.vectors.values()}
             points = dict.fromkeys(self.variables, np.ones(count := max(sizes) + 1))
-            shape = self._values(role, points).shape
+            shape = self.values_of(role, points).shape
             if shape not in {(), (count,), (count, 1), *product(sizes), *product([count], sizes)}:
                 raise InputError(
                     f"{role} returned shape {shape} for {count} points. Return a value for each "
@@ -179,14 +198,40 @@ class Scope:
             self._is_wide[role] = shape not in ((), (count,))
         return self._is_wide[role]
 
+    def inputs(self, role: str) -> list[str]:
+        """The variables and the parameters on which a function depends."""
+        if role not in self._inputs:
+            self._inputs[role] = sorted(self.needs[role] | (self.uses(role) & self.values.keys()))
+        return self._inputs[role]
+
+    def _flattened(
+        self, role: str, given: Mapping[str, Array]
+    ) -> tuple[Mapping[str, Array], tuple[int, ...] | None]:
+        """What a function needs as flat arrays of one length, and their shape if it was another."""
+        needs = self.needs[role]
+        shapes = {
+            name: shape
+            for name in self.inputs(role)
+            if name in given and ((shape := getattr(given[name], "shape", ())) or name in needs)
+        }
+        if len(distinct := set(shapes.values())) <= 1 and len(next(iter(distinct), ())) <= 1:
+            return given, None
+        shape = np.broadcast_shapes(*distinct)
+        flat = {name: np.broadcast_to(given[name], shape).ravel() for name in shapes}
+        return {
+            name: flat.get(name, given[name]) for name in {*self.inputs(role)} & {*given}
+        }, shape
+
+    @staticmethod
+    def _shaped(values: Array, shape: tuple[int, ...] | None) -> Array:
+        if shape is None or np.shape(values)[:1] != (prod(shape),):
+            return values
+        return np.reshape(values, (*shape, *np.shape(values)[1:]))
+
     def call(self, role: str, given: Mapping[str, Array]) -> Array:
         """One function, unchecked. An exception gets the `role` of the function that raised it."""
-        return self._call(role, {**self.values, **given})
-
-    def call_all(self, roles: Sequence[str], given: Mapping[str, Array]) -> dict[str, Array]:
-        """As `call`, with each definition worked out once."""
-        known = {**self.values, **given}
-        return {role: self._call(role, known) for role in roles}
+        flat, shape = self._flattened(role, given)
+        return self._shaped(self._call(role, {**self.values, **flat}), shape)
 
     def _call(self, role: str, known: dict[str, Array]) -> Array:
         function, positional, named = self.bound[role]
@@ -204,16 +249,20 @@ class Scope:
                 known[name] = np.stack(parts, axis=-1)
             elif name not in known:
                 known[name] = self._call(self.definitions[name], known)
+        places = [_private(known[x]) for x in positional]
         try:
-            return function(*(known[x] for x in positional), **{x: known[x] for x in named})
+            return function(*places, **{x: _private(known[x]) for x in named})
         except Exception as error:
             vars(error)["role"] = role
             raise
 
-    def _values(self, role: str, points: Points) -> np.ndarray:
+    def values_of(self, role: str, points: Points) -> np.ndarray:
+        """One function's floats, in whatever shape it returns them; a failure names it."""
+        flat, shape = self._flattened(role, points)
         try:
             with np.errstate(all="ignore"):
-                return on_numpy(lambda at: self.call(role, at), points)
+                values = on_numpy(lambda at: self._call(role, {**self.values, **at}), flat)
+            return self._shaped(values, shape)
         except InputError:
             raise
         except Exception as error:
@@ -229,7 +278,7 @@ class Scope:
         shape = next((x.shape for x in points.values()), ())
         if not callable(number := self.bound[role].function):
             return np.full(shape, number)
-        values = self._values(role, points)
+        values = self.values_of(role, points)
         if values.shape not in ((), shape):
             raise InputError(
                 f"{role} returned shape {values.shape} for points of shape {shape}"
@@ -238,11 +287,11 @@ class Scope:
         return values if values.shape == shape else np.broadcast_to(values, shape)
 
     def fill(self, rows: np.ndarray, roles: Sequence[str], points: Points) -> None:
-        """Several functions into the rows of an array, with less overhead than `evaluate` has."""
+        """Several functions at flat points, into the rows of an array. They share definitions."""
         known = {**self.values, **points}
         for row, role in zip(rows, roles, strict=True):
             try:
-                row[:] = self._call(role, known)
+                row[:] = real(self._call(role, known))
             except Exception:
                 row[:] = self.evaluate(role, {x: points[x] for x in self.variables if x in points})
 

@@ -57,11 +57,11 @@ def resolved(scope: Scope, state: str, regimes: Regimes) -> tuple[Discrete, list
     return np.sort(values).view(Discrete), switches
 
 
-def reachable(count: int, switches: list[Switch]) -> np.ndarray:
+def reachable(count: int, links: list[tuple[int, int]]) -> np.ndarray:
     """Whether the row's regime ever leads to the column's."""
     leads = np.eye(count, dtype=bool)
-    for switch in switches:
-        leads[switch.start, switch.end] = True
+    for link in links:
+        leads[link] = True
     for through in range(count):
         leads |= leads[:, [through]] & leads[through]
     return leads

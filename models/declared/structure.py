@@ -29,6 +29,21 @@ def atom_name(state: str, side: int) -> str:
     return f"mass_at_{state}_{('min', 'max')[side]}"
 
 
+def placed(at: Mapping[str, float], box: Box, regimes: Mapping[str, Discrete]) -> dict[str, float]:
+    """A point of entry, which must lie in the box, with each regime at its exact value."""
+    for state, (low, high) in box.items():
+        if not low <= at[state] <= high:
+            raise InputError(
+                f"The entry at {state} = {at[state]:g} is outside [{low:g}, {high:g}]."
+            )
+    exact = dict(at)
+    for state, values in regimes.items():
+        if not (same := np.abs(values - at[state]) <= 1e-9 * abs(at[state])).any():
+            raise InputError(f"The entry at {state} = {at[state]:g} is in none of its regimes.")
+        exact[state] = float(values[same][0])
+    return exact
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Structure(Declaration):
     states: Mapping[str, tuple[Function, Function] | Regimes | Vector | Component]
@@ -228,7 +243,7 @@ class Structure(Declaration):
         """Whether the row's regime can lead to the column's. A rate that varies may be positive."""
         own = (x for x in self.switches if x.state == state)
         possible = [x for x in own if self.scope.needs[x.role] or self.evaluate(x.role, {})]
-        return reachable(self.regimes[state].size, possible)
+        return reachable(self.regimes[state].size, [(x.start, x.end) for x in possible])
 
     @property
     def discount_rate(self) -> float:
@@ -293,16 +308,8 @@ class Structure(Declaration):
     def entry_point(self) -> tuple[dict[str, float], float]:
         """The place and the rate of an entry that is a `Point`."""
         at = {x: float(self.scope.finite(f"entry.at['{x}']", {})) for x in self.dimensions}
-        for state, (low, high) in self.box.items():
-            if not low <= at[state] <= high:
-                raise InputError(
-                    f"The entry at {state} = {at[state]:g} is outside [{low:g}, {high:g}]."
-                )
-        for state, values in self.regimes.items():
-            if not (same := np.isclose(values, at[state], 1e-9, 0)).any():
-                raise InputError(f"The entry at {state} = {at[state]:g} is in none of its regimes.")
-            at[state] = float(values[same][0])
-        return at, NON_NEGATIVE.checked("entry.rate", float(self.scope.evaluate("entry.rate", {})))
+        rate = NON_NEGATIVE.checked("entry.rate", float(self.scope.evaluate("entry.rate", {})))
+        return placed(at, self.box, self.regimes), rate
 
     def arguments(self, role: str) -> list[str]:
         """The continuous states on which one of the functions depends."""
@@ -349,7 +356,7 @@ class Structure(Declaration):
         table |= {name: table[name].at(name, x) for name, x in values.items()}
         copy._set(**vars(self) | {"parameters": table, "_table": table})
         copy._set(scope=self.scope.at(values))
-        for stale in ["_record", *["_resolved_regimes"] * moves_regimes]:
+        for stale in ["_record", "derived", *["_resolved_regimes"] * moves_regimes]:
             vars(copy).pop(stale, None)
         return copy
 

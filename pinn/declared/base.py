@@ -7,15 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets, distances
+from ...data.answers import agents as results
 from ...models import Diffusion, Value
-from ...models.declared import results
-from ...models.declared.moments import Beside
 from ...models.exits import named_thresholds
+from ...models.moments import Beside
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
 from ..core.recipe import Recipe, as_means
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
+from .lowered import problem_of
 from .sites import Sites
 
 
@@ -88,7 +89,9 @@ class DeclaredRecipe(Recipe):
         model, scalars = self.model, named_thresholds(thresholds)
         if "g" in fields:
             masses = fields["g"] * trapezoid_weights(axes)
-            scalars |= results.totals(model, Beside(results.named(model, axes)), masses, fields)
-        scalars |= results.entrant_value(results.entrants(model, axes), fields["v"])
-        answer = results.answer(model, axes, fields, scalars, missing_density)
+            scalars |= results.totals(
+                problem_of(model), Beside(results.named(problem_of(model), axes)), masses, fields
+            )
+        scalars |= results.entrant_value(results.entrants(problem_of(model), axes), fields["v"])
+        answer = results.answer(problem_of(model), axes, fields, scalars, missing_density)
         return datasets.assemble(self.model, answer)

@@ -13,23 +13,17 @@ import xarray as xr
 from torch import Tensor
 
 from ...data import datasets
+from ...data.answers import agents as results
 from ...models import Diffusion, Equilibrium, InputError, NotConverged
-from ...models.declared import results
-from ...models.declared.prices import (
-    EDGE,
-    Market,
-    Prices,
-    Root,
-    Search,
-    Totals,
-    newton_step,
-    spread_out,
-)
+from ...numerics.roots import EDGE, CubeSearch, Root, newton_step, spread_out
+from ...problem import lower
+from ...problem.prices import Market, Prices, Totals, Trials
 from ..core.network import Weights
 from ..core.recipe import Correct, Recipe, Stage, as_means, to_numpy
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from .base import DeclaredRecipe
+from .lowered import problem_of
 
 TURNS = 60
 LIKELY_TURNS = 12
@@ -50,7 +44,7 @@ class _Wanted(Exception):
         self.prices, self.is_fine = prices, is_fine
 
 
-def _by_bracket(search: Search) -> list[Root]:
+def _by_bracket(search: CubeSearch) -> list[Root]:
     """For one price: outward from the centre, first on the side where the condition nears zero."""
     centre, above = (search.gaps(np.array([x]))[0] for x in (0.5, OUTWARD[0]))
     sides = [OUTWARD, 1 - OUTWARD][:: -1 if abs(above) > abs(centre) else 1]
@@ -64,8 +58,8 @@ def _by_bracket(search: Search) -> list[Root]:
     return []
 
 
-def _from_starts(search: Search) -> list[Root]:
-    roots, positions = list[Root](), islice(spread_out(len(search.market.names)), TRIES)
+def _from_starts(search: CubeSearch, size: int) -> list[Root]:
+    roots, positions = list[Root](), islice(spread_out(size), TRIES)
     for start in islice(filter(search.is_defined, positions), 2):
         roots.append(search.descend(start, NEAR, DIFFERENCE, most=25))
         if roots[-1].distance < 5 * NEAR:
@@ -84,7 +78,7 @@ class ClearingRecipe(Recipe):
         unknowns: Unknowns,
         make: Callable[[Diffusion], DeclaredRecipe],
     ) -> None:
-        self.market, self.make = Market(model), make
+        self.market, self.make, self.agents = Market(lower(model)), make, model.agents
         self.names = list(model.scope.variables)
         self._latest: tuple[Prices, DeclaredRecipe] | None = None
         self.first_prices, self.first = self._first()
@@ -109,7 +103,7 @@ class ClearingRecipe(Recipe):
 
     def _at(self, prices: Prices) -> DeclaredRecipe:
         if self._latest is None or self._latest[0] != prices:
-            self._latest = prices, self.make(self.market.model.agents.at(prices))
+            self._latest = prices, self.make(self.agents.at(prices))
         return self._latest[1]
 
     def trained_at(self, weights: Weights) -> Prices:
@@ -145,7 +139,7 @@ class ClearingRecipe(Recipe):
 
     def _step(self, weights: Weights, totals: Totals) -> np.ndarray:
         """Newton's, for the position."""
-        gaps = self.model.gaps(prices := self.prices(weights), self.market.scaled(prices, totals))
+        gaps = self.market.gaps(self.prices(weights), totals)
         return newton_step(to_numpy(weights["slopes"]), gaps)
 
     def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
@@ -189,17 +183,18 @@ class ClearingRecipe(Recipe):
 
             return solve
 
-        rough, size = Search(self.market, solver(False)), len(self.market.names)
+        trials, size = Trials(self.market, solver(False)), len(self.market.names)
+        rough, closer = CubeSearch(trials.gaps), Trials(self.market, solver(True))
         roots, start = [], to_numpy(weights["start"])
         if np.isfinite(start).all() and rough.is_defined(start):
             roots.append(rough.descend(start, NEAR, DIFFERENCE, to_numpy(weights["slopes"]), 10))
         if not any(x.distance < 5 * NEAR for x in roots):
-            roots += _by_bracket(rough) if size == 1 else _from_starts(rough)
+            roots += _by_bracket(rough) if size == 1 else _from_starts(rough, size)
         if not roots or not (root := min(roots, key=lambda x: x.distance)).distance < 5 * NEAR:
-            refusal, failed = rough.refusal(), UNSOLVED in rough.solved.values()
+            refusal, failed = trials.refusal(rough.seen), UNSOLVED in trials.solved.values()
             raise NotConverged(f"{refusal}\nfd tells whether there is one.") if failed else refusal
         fine, start = (
-            Search(self.market, solver(True)),
+            CubeSearch(closer.gaps),
             (root.position + root.remaining).clip(EDGE, 1 - EDGE),
         )
         if fine.is_defined(start):
@@ -207,7 +202,7 @@ class ClearingRecipe(Recipe):
                 start, self.aim(CLOSE[len(self.model.agents.box)]), 100 * NEAR, root.slopes, 5
             )
         if (needed := self.market.to_solve(self.market.prices(root.position))) != last[0]:
-            fine.solve(needed)
+            closer.solve(needed)
         return root
 
     def _recorded(self, weights: Weights, rng: np.random.Generator) -> Weights:
@@ -326,7 +321,7 @@ class ClearingRecipe(Recipe):
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         found, factor = (
             self.inner(weights).fields(weights, points),
-            self.market.crowding(self.prices(weights)),
+            self.market.mass_ratio(self.prices(weights)),
         )
         densities = {"g", *(f"g{name[1:]}" for name in self.model.agents.derivatives)}
         return {name: x * factor if name in densities else x for name, x in found.items()}
@@ -338,14 +333,14 @@ class ClearingRecipe(Recipe):
             unit.assign_attrs(states=" ".join(agents.dimensions))
         )[:3]
         fields = {
-            name: x * self.market.crowding(prices) if name == "g" else x
+            name: x * self.market.mass_ratio(prices) if name == "g" else x
             for name, x in fields.items()
         }
         scalars, missing = (
             prices | self.market.scaled(prices, scalars),
             unit.attrs.get("missing_density"),
         )
-        answer = results.answer(agents, list(axes.values()), fields, scalars, missing)
+        answer = results.answer(problem_of(agents), list(axes.values()), fields, scalars, missing)
         return datasets.assemble(
             self.model, answer._replace(caveats=datasets.recorded(unit, "warnings"))
         )

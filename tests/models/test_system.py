@@ -8,7 +8,6 @@ from scipy.special import erf
 
 from macropinn import data, fd, models, pinn
 from macropinn.models import InputError, NotConverged, System
-from macropinn.models.declared.system.duals import linearised
 
 AT_ZERO = {"u": lambda u: u}
 
@@ -40,17 +39,6 @@ def gap(solution, exact, name="u"):
 def test_an_equation_may_have_any_sign_and_use_any_of_numpy(equation):
     model = system(equations={"u": equation}, unknowns={"u": lambda x: x / 4})
     assert gap(fd.solve(model), lambda x: x - np.sinh(x) / np.cosh(1)) < 1e-8
-
-
-def test_the_slopes_of_duals_are_those_of_differences():
-    def compute(seed):
-        a, b = seed("a", np.array([0.3, 1.7])), seed("b", np.array([2.0, 0.4]))
-        smooth = np.exp(-a) * np.log(b) + a**b / np.sqrt(b) - np.tanh(a - b) + 2**a + np.cos(a)
-        return {"f": smooth + abs(a - 1) * np.maximum(a, b) - np.minimum(a, 1) + np.expm1(b)}
-
-    exact, rough = linearised(compute, None)["f"], linearised(lambda seed: 1 / 0, compute)["f"]
-    for key in "ab":
-        assert exact.slopes[key] == pytest.approx(rough.slopes[key], rel=1e-7)
 
 
 @pytest.mark.usefixtures("no_stated_errors")

@@ -11,9 +11,10 @@ import macropinn
 PACKAGE = Path(macropinn.__file__).parent
 MAY_RUN = (
     # The drawn models have their own functions in the last two.
-    *("pinn", "models", "gallery", "suite/answers", "suite/signatures.py"),
+    *("pinn", "models", "problem", "numerics", "gallery", "suite/answers", "suite/signatures.py"),
     # They build a result, and measure its stated errors. None reads a file.
     *(f"data/{name}.py" for name in ("datasets", "distances", "error_maps", "mesh", "series")),
+    "data/answers",
 )
 OUR_FOLDERS = [x.name for x in PACKAGE.iterdir() if (x / "__init__.py").exists()]
 READERS = {"h5py", "h5netcdf", "netCDF4"}

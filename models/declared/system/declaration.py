@@ -3,30 +3,23 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from ...contract import Answer, Box, Outline
 from ...errors import InputError, require_choice
+from ...moments import Beside, integrands_in, moment_role, moments_of
 from ...quadrature import means
 from ..declaration import Declaration, by_name, normalised, require_distinct
 from ..equilibrium import condition_role
-from ..functions import Function, Scope, derivative_names
-from ..moments import Beside, moment_role, moments_of
+from ..functions import Function, Scope, Term, derivative_names
 from ..ranges import correlations_of, range_of
 
 MAX_STATES = 2
 NAMED_ENDS = ("reflect", "open")
 
 End: TypeAlias = str | Mapping[str, Function]
-
-
-class Term(NamedTuple):
-    """An unknown function, or its derivative along some axes."""
-
-    unknown: str
-    axes: tuple[int, ...] = ()
 
 
 def equation_role(unknown: str) -> str:
@@ -253,7 +246,9 @@ class System(Declaration):
             return {}, []
         given = {name: x for name, x in answer.fields.items() if name in self.unknowns}
         masses, beside = answer.masses(), Beside(answer.axes)
-        found = moments_of(self.scope, self.moments, beside, masses, given, (), strict=False)
+        found = moments_of(
+            integrands_in(self.scope, self.moments), beside, masses, given, (), strict=False
+        )
         return means(answer.axes, masses) | {name: x.mean for name, x in found.items()}, []
 
     def probe(self) -> dict[str, np.ndarray]:

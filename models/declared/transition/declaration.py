@@ -17,7 +17,7 @@ from ..declaration import Declaration, by_name, require_distinct
 from ..diffusion import Diffusion
 from ..equilibrium import Equilibrium, agents_of
 from ..functions import Function, Scope
-from ..moments import moment_role
+from ..released import TransitionViews
 from ..structure import TERMINAL
 
 Economy: TypeAlias = Diffusion | Equilibrium
@@ -37,7 +37,7 @@ def _economy(model: Economy | Bank, values: Mapping[str, float]) -> Economy:
 
 
 @dataclass(frozen=True, eq=False)
-class Transition(Declaration):
+class Transition(Declaration, TransitionViews):
     """A `Diffusion`, an `Equilibrium` or the `Bank` from time zero to a `horizon`.
 
     At time zero the distribution is the stationary one of `start`, by default the model itself, and
@@ -194,20 +194,6 @@ class Transition(Declaration):
     def changes_mass(self) -> bool:
         return self.agents.entry is not None or self.agents.leaves
 
-    @property
-    def inherited(self) -> list[str]:
-        """The totals that follow from the distribution, whatever v and the controls are."""
-        agents = self.agents
-        chosen = [
-            x for x in agents.moments if agents.scope.needs[moment_role(x)] - {*agents.states}
-        ]
-        return [x for x in agents.totals if x not in (*chosen, "entrant_value")]
-
-    @property
-    def totals_taken(self) -> list[str]:
-        """By the conditions."""
-        return sorted(set[str]().union(*self.after.scope.needs.values())) if self.prices else []
-
     @cached_property
     def moves_regimes(self) -> bool:
         scope = agents_of(self.base).scope
@@ -238,15 +224,6 @@ class Transition(Declaration):
     def agents_at(self, t: float, prices: Mapping[str, float] = {}) -> Diffusion:
         values = {**self.values_at(t), **prices}
         return self.agents.at(values, self.moves_regimes) if values else self.agents
-
-    def gaps(
-        self, t: float, prices: Mapping[str, float], totals: Mapping[str, float]
-    ) -> np.ndarray:
-        """The conditions' values at one date."""
-        if not isinstance(self.after, Equilibrium):
-            return np.zeros(0)
-        own = {name: x for name, x in totals.items() if name in self.after.scope.variables}
-        return self.after.gaps({**self.values_at(t), **prices}, own)
 
     def cut_at(self, depth: float) -> Self:
         """With any infinite range cut this many times as far out as usual."""

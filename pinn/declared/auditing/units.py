@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ....models.declared.landmarks import Landmarks, landmarks_of
+from ....problem.landmarks import Landmarks, landmarks_of
+from ..lowered import problem_of
 from ..scattered.derivatives import Derivatives, in_parts
 from ..scattered.equations import Equations, Linear
 
@@ -67,7 +68,11 @@ def _warp(equations: Equations, axis: int, marks: Landmarks | None) -> Warp:
 
 def warps_of(equations: Equations) -> list[Warp]:
     model = equations.model
-    marks = landmarks_of(model, thorough=False) if model.fits_a_grid else [None] * equations.count
+    marks = (
+        landmarks_of(problem_of(model), thorough=False)
+        if model.fits_a_grid
+        else [None] * equations.count
+    )
     return [_warp(equations, axis, each) for axis, each in enumerate(marks)]
 
 

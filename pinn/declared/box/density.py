@@ -12,9 +12,9 @@ from scipy.special import softmax
 from torch import Tensor
 
 from ....models import Value
-from ....models.declared.scan import sample_points
 from ....models.exits import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
 from ....models.quadrature import trapezoid_weights
+from ....problem.scan import sample_points
 from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import to_numpy

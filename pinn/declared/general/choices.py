@@ -3,8 +3,8 @@
 import numpy as np
 
 from ....models.declared.functions import describe_point
-from ....models.declared.hamiltonian import Hamiltonian, Terms, part
-from ....models.declared.standstill import Response, Standstill, cannot_stay, kept_inside
+from ....problem.hamiltonian import Hamiltonian, Terms, part
+from ....problem.standstill import Response, Standstill, cannot_stay, kept_inside
 from ...core.jets import Jet
 from .space import Motion, Place
 
@@ -39,7 +39,7 @@ def feasible(place: Place) -> Motion:
         ]
         wall, standstill = (
             Place(place.space, points),
-            Standstill(hamiltonian, state, hamiltonian.best),
+            Standstill(hamiltonian, axis, hamiltonian.best),
         )
         at = wall.first_choice[0]
         start = Response(at["v"], _myopic(wall, hamiltonian))
@@ -70,7 +70,7 @@ def on_constraint(
             raise cannot_stay(state, where, f"its drift is {motion.drift[axis].flat[worst]:.3g}")
         return motion, slopes
     at, near = place.local(hamiltonian, v), place.first_choice[1]
-    terms, slopes = kept_inside(hamiltonian, at, near, (state, side), reach)
+    terms, slopes = kept_inside(hamiltonian, at, near, axis, side, reach)
     return place.motion(terms), slopes.reshape(place.shape)
 
 

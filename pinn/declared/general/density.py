@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models.declared.moments import moment_role
 from ....models.exits import NOBODY_STAYS, ONE_POINT, ONLY_ENTRY, ONLY_EXIT
+from ....models.moments import moment_role
 from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import to_numpy

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ....models.declared.landmarks import End, Landmarks
-from ....models.declared.scan import Feature, sample_points
+from ....problem.landmarks import End, Landmarks
+from ....problem.scan import Feature, sample_points
 from ...core.jets import Jet
 
 THIN, THICK = 1e-4, 4e-3

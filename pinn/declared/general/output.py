@@ -6,14 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....data.answers import agents as results
 from ....models import Value
 from ....models.contract import Answer
-from ....models.declared import results
-from ....models.declared.moments import Beside
 from ....models.exits import exit_thresholds, named_thresholds
+from ....models.moments import Beside
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
 from ...core.recipe import CHUNK, lattice, to_numpy
+from ..lowered import problem_of
 from ..sites import Points, mesh
 from . import choices
 from .balance import entrants
@@ -157,6 +158,11 @@ def answer(density: GeneralDensity, weights: Weights) -> Answer:
         masses, atoms = _masses(density, weights, inner)
         total = masses.sum() if model.entry is None else 1.0
         fields["g"] = masses / total / trapezoid_weights(axes)
-        scalars |= results.totals(model, Beside(results.named(model, axes)), masses / total, fields)
+        scalars |= results.totals(
+            problem_of(model),
+            Beside(results.named(problem_of(model), axes)),
+            masses / total,
+            fields,
+        )
         scalars |= {name: x / total for name, x in atoms.items()}
-    return results.answer(model, axes, fields, scalars, missing)
+    return results.answer(problem_of(model), axes, fields, scalars, missing)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ....data import datasets
 from ....models import Diffusion, Slope
-from ....models.declared.landmarks import Landmarks
+from ....problem.landmarks import Landmarks
 from ...core.network import Weights
 from ...core.recipe import Correct, Stage, as_means, in_chunks
 from ...core.residuals import nothing

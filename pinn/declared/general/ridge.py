@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....models.declared.sketch import Sketch
+from ....problem.sketch import Sketch
 from .grading import Grading
 
 LINES = 65
@@ -20,9 +20,10 @@ class Ridge:
             sketch,
             axis,
             gradings[axis],
-            list(sketch.box),
+            sketch.problem.states,
         )
-        self.role = f"drift['{self.states[axis]}']"
+        process = sketch.problem.process
+        self.formula = process.drift[axis]
         other = gradings[axis - 1]
         self.across = np.linspace(other.low, other.high, LINES)
         x = self.own.place(np.linspace(0, 1, 400))
@@ -40,7 +41,7 @@ class Ridge:
                 (self.places, self.across.clip(other.low, other.high - 1e-4 * other.span)),
             )
             tilt = (self.drift(at[0], at[1] + step) - self.drift(*at)) / step
-            shocks = sketch.evaluate(f"volatility['{self.states[axis - 1]}']", self._named(*at))
+            shocks = sketch.evaluate(process.volatility[axis - 1], self._named(*at))
             blurs = np.abs(tilt * shocks) / np.sqrt(2 * slopes + rate)
             self.blur = max(2 * float(np.median(blurs[self.crossed])), 1e-3 * self.size)
             self.width = min(self.blur / float(np.median(slopes[self.crossed])), self.width)
@@ -50,7 +51,7 @@ class Ridge:
         return {self.states[self.axis - 1]: other, self.states[self.axis]: own}
 
     def drift(self, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return self.sketch.evaluate(self.role, self._named(own, other))
+        return self.sketch.evaluate(self.formula, self._named(own, other))
 
     def at(self, points: Sequence[np.ndarray]) -> np.ndarray:
         return self.drift(points[self.axis], points[1 - self.axis])

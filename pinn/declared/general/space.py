@@ -9,11 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from ....models import Diffusion
-from ....models.declared.hamiltonian import Hamiltonian, Local, Terms
-from ....models.declared.landmarks import Landmarks
-from ....models.declared.sketch import Sketch
+from ....problem.hamiltonian import Hamiltonian, Local, Terms
+from ....problem.landmarks import Landmarks
+from ....problem.sketch import Sketch
 from ...core.jets import Jet
 from ...core.recipe import Recipe, lattice, to_numpy
+from ..lowered import hamiltonian_of, problem_of
 from ..sites import Points
 from .grading import Grading
 from .ridge import Ridge
@@ -43,7 +44,7 @@ class Space:
         self.model: Diffusion = recipe.model
         model, self.count = self.model, len(marks)
         self.still = list(map(model.is_still, model.continuous))
-        self.hamiltonian = Hamiltonian(model) if model.controls else None
+        self.hamiltonian = hamiltonian_of(model)
         self.regimes = list(product(*(range(x.size) for x in model.regimes.values())))
         self.farthest = self.hamiltonian.farthest if self.hamiltonian else 1e4
         """How far a control with no bound may go."""
@@ -59,7 +60,7 @@ class Space:
         self.ridges = []
         for axis, state in enumerate(model.continuous):
             if self.still[axis] and self.count == 2 and not model.is_steered(f"drift['{state}']"):
-                self.ridges.append(Ridge(Sketch(model), self.gradings, axis, 0.01))
+                self.ridges.append(Ridge(Sketch(problem_of(model)), self.gradings, axis, 0.01))
 
     def _is_pressed(self, state: str, side: int) -> bool:
         """Whether agents who cared for the present payoff alone would break a constraint."""

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....models import Diffusion, Value
-from ....models.declared.landmarks import End, Landmarks, along
-from ....models.declared.scan import sample_points
+from ....problem.landmarks import End, Landmarks, along
+from ....problem.scan import sample_points
 
 MOST_FEATURES = 20
 Anchor = tuple[float, float]
@@ -27,7 +27,7 @@ class Process:
 
     def __call__(self, role: str, x: ArrayLike) -> np.ndarray:
         function = partial(self.model.evaluate, role)
-        return along(function, self.model, self.state, None, np.asarray(x, float))
+        return along(function, self.model.focus_box, self.state, None, np.asarray(x, float))
 
     def drift(self, x: ArrayLike) -> np.ndarray:
         return self(self.motion[0], x)

@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ....data import datasets
+from ....data.answers import agents as results
 from ....models.contract import POINT, Answer
-from ....models.declared import results
 from ..auditing.exits import ExitSet
+from ..lowered import problem_of
 from ..scattered.derivatives import Smooth
 from ..scattered.equations import Equations
 from ..scattered.walk import even_points
@@ -72,7 +73,7 @@ def _on_grid(equations: Equations, function: Smooth) -> Answer:
     found = _in_chunks(equations, function, x, np.arange(len(x)) % count, order)
     axes += model.regimes.values()
     fields = {name: each.reshape([x.size for x in axes]) for name, each in found.items()}
-    return results.answer(model, axes, fields, {}, model.escapes or NO_DENSITY)
+    return results.answer(problem_of(model), axes, fields, {}, model.escapes or NO_DENSITY)
 
 
 def _scattered(equations: Equations, function: Smooth) -> Answer:
@@ -91,7 +92,9 @@ def _scattered(equations: Equations, function: Smooth) -> Answer:
                 role, dict.fromkeys(model.derivatives, x[:, 0] * np.nan) | given
             )
             fields[name] = np.where(np.isfinite(values), values, np.nan)
-    return Answer({POINT: np.arange(len(x))}, fields, results.constants(model), (), NO_DENSITY)
+    return Answer(
+        {POINT: np.arange(len(x))}, fields, results.constants(problem_of(model)), (), NO_DENSITY
+    )
 
 
 def dataset(equations: Equations, function: Smooth) -> xr.Dataset:

@@ -10,9 +10,10 @@ import numpy as np
 
 from ....models import Diffusion, Value
 from ....models.declared.diffusion import control_role
-from ....models.declared.hamiltonian import REACH, Hamiltonian, Local, part
-from ....models.declared.standstill import kept_inside
-from ....models.shocks import Correlations
+from ....numerics.paths import Correlations
+from ....problem.hamiltonian import REACH, Local
+from ....problem.standstill import best_feasible
+from ..lowered import hamiltonian_of
 from .derivatives import Derivatives, by_differences
 
 DIFFERENCE = 1e-4
@@ -58,7 +59,7 @@ class Equations:
         self.widths = self.focus[1] - self.focus[0]
         self.is_unbounded = bool(np.isinf(self.ends).any())
         self.regimes = list(product(*(range(x.size) for x in model.regimes.values())))
-        self.hamiltonian = Hamiltonian(model) if model.controls else None
+        self.hamiltonian = hamiltonian_of(model)
         used = {model.derivatives.get(x, ()) for needs in model.scope.needs.values() for x in needs}
         bent = {(min(x), max(x)) for x in used if len(x) > 1}
         own = {(k, k) for k, state in enumerate(names) if not model.is_still(state)}
@@ -163,7 +164,7 @@ class Equations:
     def _controls(
         self, x: np.ndarray, regime: np.ndarray, v: Derivatives, reach: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        hamiltonian, model = self.hamiltonian, self.model
+        hamiltonian = self.hamiltonian
         assert hamiltonian
         at = hamiltonian.bounded(self.with_value(x, regime, v))
         for role, start, end in (link for link in self.links if link[0] in hamiltonian.row):
@@ -171,19 +172,7 @@ class Equations:
         first = self._near_plain(at, x, reach) if self.plain.size else hamiltonian.first_choice(at)
         if not (reach := min(reach, hamiltonian.farthest)):
             return first, np.zeros(len(x), bool)
-        # A search is only as sharp as its range is short, so that widens where it must.
-        own = reach if len(hamiltonian.ruled) == len(first) else min(reach, REACH)
-        terms = hamiltonian.best(at, first, reach=own)
-        held = np.asarray(hamiltonian.held_back(at, terms, first, own).any(axis=0))
-        while own < reach and (k := np.flatnonzero(held)).size:
-            own, here = min(10 * own, reach), part(at, k)
-            terms[:, k] = hamiltonian.best(here, first[:, k], reach=own)
-            held[k] = hamiltonian.held_back(here, terms[:, k], first[:, k], own).any(axis=0)
-        for state, side in (end for end in model.ends if model.constrains(*end)):
-            k = np.flatnonzero(at[state] == model.extent[state][side])
-            if k.size and f"drift['{state}']" in hamiltonian.row:
-                kept = kept_inside(hamiltonian, part(at, k), first[:, k], (state, side), reach)
-                terms[:, k], held[k] = kept[0], False
+        terms, held = best_feasible(hamiltonian, at, first, reach)
         return terms[: len(first)], held
 
     def flat(self, x: np.ndarray) -> Derivatives:

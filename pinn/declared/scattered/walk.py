@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.shocks import correlated
+from ....numerics import paths
 from .derivatives import Smooth
 from .equations import Equations, Motion
 
@@ -134,19 +134,10 @@ class Walk:
         dt: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The points after a step, and the push of each end, shaped (points, states, sides).
-
-        The push comes from the extreme of the Brownian bridge, which is exact for a steady motion.
-        """
+        """The points after a step, and the push of each end, shaped (points, states, sides)."""
         (low, high), spread = self.equations.ends, motion.volatility * np.sqrt(dt)[:, None]
-        move = move + spread * correlated(rng.standard_normal(x.shape), motion.correlations)
-        pushes = np.zeros((*x.shape, 2))
-        if self.is_open.any():
-            swing = np.sqrt(move**2 + 2 * spread**2 * rng.standard_exponential(x.shape))
-            for side, room in enumerate((x - low, high - x)):
-                extreme = (swing + (2 * side - 1) * move) / 2
-                pushes[..., side] = (extreme - room).clip(0) * self.is_open[side]
-        moved = x + move + pushes[..., 0] - pushes[..., 1]
+        walls = np.where(self.is_open[0], low, -np.inf), np.where(self.is_open[1], high, np.inf)
+        moved, pushes = paths.step(x, move, spread, motion.correlations, walls, rng)
         # A path that overshoots an end which it cannot reach must not be trapped there.
         for side, (wall, beyond) in enumerate(((low, moved < low), (high, moved > high))):
             if beyond.any():

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from ....models import NotConverged
-from ....models.declared.system import faults
-from ....models.declared.system.ends import FAR_ORDER
-from ....models.declared.system.survey import guessed_terms
 from ....models.errors import listed
+from ....problem.system import faults
+from ....problem.system.ends import FAR_ORDER
+from ....problem.system.survey import guessed_terms
 from ...core.network import Weights
 from ...core.recipe import root_mean_square
 from .functions import ZERO, Functions
@@ -91,8 +91,8 @@ class Checks:
             self.functions.plain(weights, points),
             guessed_terms(equations, points, numbers),
         ):
-            found = equations.linearised(equations.roles, points, terms, numbers, with_slopes=False)
-            mixed.append(sum(np.min(x) < 0 < np.max(x) for x in found[equations.roles[0]].divisors))
+            found = equations.linearised(equations.parts, points, terms, numbers, with_slopes=False)
+            mixed.append(sum(np.min(x) < 0 < np.max(x) for x in found.divisors))
         if mixed[0] <= mixed[1]:
             return None
         return (

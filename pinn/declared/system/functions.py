@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models.declared.system.declaration import Term
-from ....models.declared.system.equations import Equations
-from ....models.declared.system.survey import guessed_terms
+from ....models.declared.functions import Term
+from ....problem.system.equations import Equations
+from ....problem.system.survey import guessed_terms
 from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import CHUNK, to_numpy
@@ -38,18 +38,19 @@ class Pin(NamedTuple):
 
 def _pins(equations: Equations, space: Space, unknown: str) -> list[Pin]:
     """Beside these, an unknown goes like some power of the distance, which is built in."""
-    model, found = equations.model, list[Pin]()
+    found = list[Pin]()
     for axis, side in np.ndindex(space.count, 2):
-        role, marks = model.end_role(axis, side, unknown), space.axes[axis].marks
-        is_singular = marks.singular[side] or marks.degenerate[side]
-        if not (
-            is_singular and model.scope.needs.get(role, {""}) <= {unknown, equations.states[axis]}
-        ):
+        equation, marks = equations.on_ends.get((axis, side, unknown)), space.axes[axis].marks
+        if not (equation and (marks.singular[side] or marks.degenerate[side])):
+            continue
+        if not equations.residuals[equation.label].reads <= {unknown, equations.states[axis]}:
             continue
         points = [np.full(1, side if k == axis else 0.5) for k in range(space.count)]
         terms = guessed_terms(equations, points)
         for _ in range(30):
-            gap = equations.linearised([role], points, terms, model.guessed_numbers)[role]
+            gap = equations.linearised([equation], points, terms, equations.guessed_numbers)[
+                equation.label
+            ]
             step = gap.value / gap.slopes.get(Term(unknown), np.nan)
             terms[Term(unknown)] = terms[Term(unknown)] - step
         value = float(terms[Term(unknown)][0])
@@ -68,7 +69,7 @@ class Functions:
         with np.errstate(all="ignore"):
             self.pins = {x: _pins(equations, space, x) for x in self.unknowns}
         self.powers = [f"power {x} {pin.side}" for x in self.unknowns for pin in self.pins[x]]
-        self.guesses = equations.model.guessed_numbers
+        self.guesses = equations.guessed_numbers
         self.number_weights = [f"number {name}" for name in self.guesses]
         self.survey = self.place(space.draw(400, np.random.default_rng(0)))
 

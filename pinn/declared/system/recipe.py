@@ -9,10 +9,11 @@ import xarray as xr
 from torch import Tensor
 
 from ....data import datasets
+from ....data.answers import unknowns as results
 from ....models import System
-from ....models.declared.system import results
-from ....models.declared.system.equations import Equations
-from ....models.declared.system.survey import marks_of
+from ....problem import lower
+from ....problem.system.equations import Equations
+from ....problem.system.survey import marks_of
 from ...core.network import Weights
 from ...core.recipe import Correct, Recipe, Stage, as_means, thin_out, to_numpy
 from ...core.residuals import Residuals, nothing
@@ -48,7 +49,7 @@ class SystemRecipe(Recipe):
 
     def __init__(self, model: System, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
-        self.equations = Equations(model)
+        self.equations = Equations(lower(model))
         self.space = Space(self, self.equations, marks_of(self.equations))
         self.functions = Functions(self.equations, self.space)
         self.checks = Checks(self.functions)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models.declared.system import ends
-from ....models.declared.system.declaration import Term, equation_role
-from ....models.declared.system.duals import Dual
-from ....models.declared.system.equations import Conditions, Terms
+from ....models.declared.functions import Term
+from ....problem.linearization import Linear, Linearization
+from ....problem.system import ends
+from ....problem.system.equations import Conditions, Place, Terms
 from ...core.network import Tape, Weights
 from ...core.recipe import to_numpy
 from ...core.residuals import Rows
@@ -37,7 +37,9 @@ class Limits(NamedTuple):
     """Whether no step may cross a pole, nor call a function outside the box."""
 
 
-def _attached(dual: Dual, inputs: Mapping[Any, Tensor], like: Tensor, holds: Any = True) -> Tensor:
+def _attached(
+    dual: Linear, inputs: Mapping[Any, Tensor], like: Tensor, holds: Any = True
+) -> Tensor:
     """A tensor with the dual's value and slopes, so that the user's functions need no torch."""
 
     def tensor(x: Any) -> Tensor:
@@ -75,16 +77,14 @@ def read_conditions(
 
 def closures_at(
     functions: Functions, weights: Weights, strict: bool = False
-) -> dict[ends.Place, ends.Closure]:
+) -> dict[Place, ends.Closure]:
     """Only if `strict` is an open end refused, since untrained weights say little about it."""
     equations = functions.equations
-    if not any(equations.model.is_open(*end) for end in np.ndindex(equations.count, 2)):
+    if not any(equations.is_open(*end) for end in np.ndindex(equations.count, 2)):
         return {}
     axes = [x.nodes(200 // equations.count**3) for x in functions.space.axes]
     terms, shape = functions.on_grid(weights, axes), tuple(x.size for x in axes)
-    found = equations.linearised(
-        equations.motion_roles, np.ix_(*axes), terms, functions.floats(weights)
-    )
+    found = equations.linearised(equations.motion, np.ix_(*axes), terms, functions.floats(weights))
     operators = {x: ends.operator_of(equations, x, found, shape) for x in equations.unknowns}
     closures = ends.closures_of(equations, operators, axes, strict).items()
     thick = {place: x for place, x in closures if x.depth > THINNEST_CLOSURE}
@@ -106,7 +106,7 @@ class Problem:
         """`shares` says how much of the box each point stands for."""
         self.functions, self.limits, self.equations = functions, limits, functions.equations
         equations, space, count = self.equations, functions.space, inside[0].size
-        self.roles = equations.roles
+        self.parts = equations.parts
         walls = [
             space.wall(k, side, count // 20 + 2, rng) for k, side in np.ndindex(space.count, 2)
         ]
@@ -130,18 +130,18 @@ class Problem:
         self.largest = functions.largest(weights)
         self.before = {k: to_numpy(x) for k, x in functions.terms(weights, self.place).items()}
         self.numbers = functions.floats(weights)
-        found = equations.linearised(self.roles, self.place.points, self.before, self.numbers)
+        found = equations.linearised(self.parts, self.place.points, self.before, self.numbers)
         self.signs = self._signs(found)
         self._weigh(found)
         self._close(weights, rng)
         self.is_confined = limits.guarded and conditions.is_inside
         self.condition_sizes = [self._size_of_condition(gap) for gap in conditions.gaps]
 
-    def _signs(self, found: Mapping[str, Dual]) -> np.ndarray:
-        divisors = (x for x in found[self.roles[0]].divisors if np.shape(x) == self.is_inside.shape)
+    def _signs(self, found: Linearization) -> np.ndarray:
+        divisors = (x for x in found.divisors if np.shape(x) == self.is_inside.shape)
         return np.sign([x[self.is_inside] for x in divisors])
 
-    def _size_of_condition(self, gap: Dual) -> float:
+    def _size_of_condition(self, gap: Linear) -> float:
         guesses = self.functions.guesses
         sizes = [
             abs(slope)
@@ -150,14 +150,14 @@ class Problem:
         ]
         return float(np.nansum(sizes)) or 1.0
 
-    def _weigh(self, found: Mapping[str, Dual]) -> None:
-        equations, points, model = self.equations, self.place.points, self.equations.model
+    def _weigh(self, found: Mapping[str, Linear]) -> None:
+        equations, points = self.equations, self.place.points
         lengths = [
             axis.length(x) for axis, x in zip(self.functions.space.axes, points, strict=True)
         ]
         local = {x: (abs(self.before[Term(x)]) + 0.2 * y) / 1.2 for x, y in self.largest.items()}
 
-        def size_of(dual: Dual) -> np.ndarray:
+        def size_of(dual: Linear) -> np.ndarray:
             terms = [(key, x) for key, x in dual.slopes.items() if isinstance(key, Term)]
             parts = [abs(x) * local[k.unknown] / prod(lengths[y] for y in k.axes) for k, x in terms]
             return np.nan_to_num(sum(parts, 0 * lengths[0]), posinf=0)
@@ -169,10 +169,12 @@ class Problem:
         self.sizes, self.rates = {}, {}
         for unknown in equations.unknowns:
             free, owners = np.ones(self.is_inside.size, bool), {}
-            for axis, side, _ in (x for x in model.given_ends if x[2] == unknown):
-                owners[model.end_role(axis, side, unknown)] = own = free & (points[axis] == side)
+            for axis, side, _ in (x for x in equations.on_ends if x[2] == unknown):
+                owners[equations.on_ends[axis, side, unknown].label] = own = free & (
+                    points[axis] == side
+                )
                 free = free & ~own
-            self.owners[unknown] = owners = owners | {equation_role(unknown): free}
+            self.owners[unknown] = owners = owners | {equations.inside[unknown].label: free}
             size = sum(np.where(own, size_of(found[role]), 0) for role, own in owners.items())
             operator = ends.operator_of(equations, unknown, found, free.shape)
             props = ends.open_ends(equations) if self.limits.pace else []
@@ -216,7 +218,7 @@ class Problem:
         terms, tensor = functions.terms(weights, self.place, tape), functions.recipe.tensor
         plain = {term: to_numpy(terms[term]) for term in self.equations.terms}
         found = self.equations.linearised(
-            self.roles, self.place.points, plain, numbers, with_slopes=torch.is_grad_enabled()
+            self.parts, self.place.points, plain, numbers, with_slopes=torch.is_grad_enabled()
         )
         inputs: dict[Any, Tensor] = {**terms}
         inputs |= functions.numbers(weights)
@@ -232,7 +234,7 @@ class Problem:
             rows[unknown] = sum(parts, bar) / tensor(self.sizes[unknown])
         return rows
 
-    def _is_barred(self, found: Mapping[str, Dual], numbers: Mapping[str, float]) -> bool:
+    def _is_barred(self, found: Linearization, numbers: Mapping[str, float]) -> bool:
         changes = self.equations.widths(numbers) / self.equations.widths(self.numbers)
         if not ((changes > 1 / STRIDE) & (changes < STRIDE)).all():
             return True
@@ -244,7 +246,8 @@ class Problem:
             return {}
         found, inputs = read_conditions(self.functions, weights, tape)
         is_barred = self.is_confined and not found.is_inside
-        gaps = zip(self.equations.model.conditions, found.gaps, self.condition_sizes, strict=True)
+        labels = (x.label for x in self.equations.problem.conditions)
+        gaps = zip(labels, found.gaps, self.condition_sizes, strict=True)
         return {
             name: _attached(gap, inputs, self.roots) / size + (np.inf if is_barred else 0)
             for name, gap, size in gaps

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....models.declared.system.declaration import Term
+from ....models.declared.functions import Term
 from ...core.network import Weights
 from ...core.residuals import linearise
 from .functions import Functions

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ....models.declared.system.equations import Equations
-from ....models.declared.system.survey import Marks, crowded_points
 from ....models.quadrature import running_integral
+from ....problem.system.equations import Equations
+from ....problem.system.survey import Marks, crowded_points
 from ...core.jets import Jet
 from ...core.recipe import Recipe, lattice
 

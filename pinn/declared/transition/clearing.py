@@ -9,6 +9,7 @@ import scipy.linalg
 import torch
 
 from ....models.quadrature import gauss_rule
+from ....problem import prices
 from ...core.network import CHANGE, Weights
 from ...core.recipe import to_numpy
 from ...core.residuals import Residuals, linearise
@@ -50,17 +51,18 @@ class Gaps:
         return self.economy.density.totals_at(self.masses, self.now, self.rule)
 
     def _of(self, economy: Economy, weights: Weights, totals: dict[str, np.ndarray]) -> np.ndarray:
-        model, dates = economy.model, self.rule[0]
-        if "entrant_value" in model.totals_taken:
+        problem, dates = economy.path.quotes.problem, self.rule[0]
+        if "entrant_value" in (read := prices.totals_read(problem)):
             totals = totals | economy.entrant_value(weights, self.rule)
-        if any(name.startswith("exit_threshold") for name in model.totals_taken):
+        if any(name.startswith("exit_threshold") for name in read):
             totals = totals | economy.thresholds(weights, dates)
-        prices = economy.path.values(economy.coefficients, dates)
+        moving = economy.path.values(economy.coefficients, dates)
         gaps = [
-            model.gaps(
-                t, {x: prices[x][k] for x in model.prices}, {x: y[k] for x, y in totals.items()}
+            prices.gaps(
+                problem.at({x: y[k] for x, y in moving.items()}),
+                {x: y[k] for x, y in totals.items()},
             )
-            for k, t in enumerate(dates)
+            for k in range(dates.size)
         ]
         return (self.means @ gaps).ravel()
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....models.declared.moments import moment_role
+from ....models.moments import moment_role
 from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import to_numpy

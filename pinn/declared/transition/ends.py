@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ....data.answers.dates import require_inside
 from ....models import Diffusion, Equilibrium, Transition
-from ....models.declared.landmarks import landmarks_of
-from ....models.declared.transition.results import require_inside
+from ....problem import lower
+from ....problem.landmarks import landmarks_of
 from ...core.network import Weights
 from ...core.recipe import Correct, Stage, to_numpy
 from ...core.settings import Settings
@@ -16,6 +17,7 @@ from ..clearing import ClearingRecipe
 from ..general.density import Masses
 from ..general.population import population
 from ..general.recipe import GeneralRecipe
+from ..lowered import problem_of
 from .balance import Start
 
 BEFORE, AFTER = "before: ", "after: "
@@ -24,7 +26,9 @@ UNSEEN = 1e-5
 
 
 def general(agents: Diffusion, settings: Settings, is_priced: bool) -> GeneralRecipe:
-    return GeneralRecipe(agents, landmarks_of(agents, not is_priced), settings, Unknowns())
+    return GeneralRecipe(
+        agents, landmarks_of(problem_of(agents), not is_priced), settings, Unknowns()
+    )
 
 
 class SteadyState:
@@ -76,7 +80,7 @@ class SteadyState:
     def crowding(self, weights: Weights) -> float:
         """The mass, over that which the networks give."""
         prices = self.prices(weights)
-        return self.recipe.market.crowding(prices) if prices else 1.0
+        return self.recipe.market.mass_ratio(prices) if prices else 1.0
 
     def residuals(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
         return {self.prefix + k: x for k, x in self.recipe.check(self.own(weights), rng).items()}
@@ -113,6 +117,8 @@ class SteadyState:
         parts = np.hstack(masses.parted(to_numpy(masses(own))))
         points = list(np.hstack([np.array(x.place.points) for x in masses.cohorts]))
         parts *= 1 / parts.sum() if density.model.entry is None else self.crowding(weights)
-        require_inside(model, dict(zip(density.model.box, points, strict=True)), parts, UNSEEN)
+        require_inside(
+            lower(model), dict(zip(density.model.box, points, strict=True)), parts, UNSEEN
+        )
         pairs = zip(points, model.agents.box.values(), strict=True)
         return Start([x.clip(*ends) for x, ends in pairs], parts)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models import Transition
-from ....models.declared.transition.clock import Clock
+from ....numerics.clock import Clock
 from ...core.network import CHANGE, Network, Weights
 from ...core.settings import Settings, Size
 from ..general.recipe import GeneralRecipe
@@ -35,8 +35,8 @@ class Given(NamedTuple):
 class Ends:
     """The steady states that a transition needs: none, one or two."""
 
-    def __init__(self, clock: Clock, settings: Settings, size: Size) -> None:
-        self.clock, self.model, self.settings, self.size = clock, clock.model, settings, size
+    def __init__(self, model: Transition, clock: Clock, settings: Settings, size: Size) -> None:
+        self.clock, self.model, self.settings, self.size = clock, model, settings, size
         model = self.model
         self.after = SteadyState(model.after, settings, AFTER) if model.terminal is None else None
         self.before = self.after if model.returns and self.after else None

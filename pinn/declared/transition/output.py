@@ -6,17 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....data.answers import agents as results
+from ....data.answers.dates import cleared_at, over_time, with_steady_states
 from ....models.contract import TIME, Answer
-from ....models.declared import results
-from ....models.declared.moments import Beside
 from ....models.declared.structure import TERMINAL
-from ....models.declared.transition.results import over_time, with_steady_states
+from ....models.moments import Beside
 from ....models.quadrature import trapezoid_weights
+from ....problem import lower
+from ....problem.prices import inherited
 from ...core.network import Weights
 from ...core.recipe import to_numpy
 from ..general import output
 from ..general.density import Masses
 from ..general.population import cohort
+from ..lowered import problem_of
 from ..sites import Points
 from .balance import Start
 from .economy import Economy
@@ -32,7 +35,7 @@ UNSETTLED = 0.05
 
 def _dates(economy: Economy) -> np.ndarray:
     clock = economy.path.clock
-    dates = clock.dates(clock.share_out(STEPS[economy.value.space.count]))
+    dates = clock.dates(clock.steps(STEPS[economy.value.space.count]))
     return np.union1d(dates, [t for jump in clock.jumps for t in clock.sides(jump)])
 
 
@@ -70,11 +73,15 @@ def _at_time_zero(
 
     def scalars(prices: dict[str, float]) -> dict[str, float]:
         agents = model.agents_at(0, prices)
-        beside = Beside(results.named(agents, [*axes, *agents.regimes.values()]))
-        found = results.totals(agents, beside, masses, fields)
-        return limits | {name: found[name] for name in model.inherited if name in found} | prices
+        beside = Beside(results.named(problem_of(agents), [*axes, *agents.regimes.values()]))
+        found = results.totals(problem_of(agents), beside, masses, fields)
+        return (
+            limits
+            | {name: found[name] for name in inherited(quotes.problem) if name in found}
+            | prices
+        )
 
-    return masses, scalars(quotes.prices(quotes.cleared_at(0, quotes.of(limits), scalars)))
+    return masses, scalars(quotes.prices(cleared_at(0, quotes, quotes.of(limits), scalars)))
 
 
 def at_points(economy: Economy, weights: Weights, points: Points) -> dict[str, Tensor]:
@@ -117,7 +124,9 @@ def answer(
         if held is not None:
             held = held.reshape(own["v"].shape)
             own = own | {"g": held * (scalars["mass"] / held.sum()) / trapezoid_weights(whole)}
-        return results.answer(agents, whole, own, scalars, economy.given.missing_density)
+        return results.answer(
+            problem_of(agents), whole, own, scalars, economy.given.missing_density
+        )
 
     moments = [
         (
@@ -138,4 +147,6 @@ def answer(
         moments[:1] = [(0.0, own, scalars, first), *later * bool(is_sudden)]
     found = over_time([x[0] for x in moments], [at(*x) for x in moments])
     # While the prices are far from clearing, a gap at the horizon says nothing of it.
-    return with_steady_states(model, found, steady, max(UNSETTLED, 5 * float(weights["move"])))
+    return with_steady_states(
+        lower(model), found, steady, max(UNSETTLED, 5 * float(weights["move"]))
+    )

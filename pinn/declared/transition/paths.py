@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ....models import Diffusion
-from ....models.declared.transition.clock import Clock
-from ....models.declared.transition.quotes import Quotes
+from ....numerics.clock import Clock
+from ....problem.prices import Quotes
 
 
 class PricePath:
@@ -17,7 +17,7 @@ class PricePath:
 
     def __init__(self, clock: Clock, quotes: Quotes, cells: int) -> None:
         self.clock, self.quotes = clock, quotes
-        self.edges = clock.dates(clock.share_out(cells, least=1))
+        self.edges = clock.dates(clock.steps(cells, least=1))
         repeats = np.where(np.isin(self.edges, [0, *clock.jumps, clock.length]), 4, 1)
         self.knots = np.repeat(clock.shares(self.edges), repeats)
         self.size = self.knots.size - 4
@@ -32,12 +32,13 @@ class PricePath:
 
     def values(self, coefficients: np.ndarray, dates: np.ndarray) -> dict[str, np.ndarray]:
         """Every price, and every parameter that has a path."""
-        model, (distinct, back) = self.clock.model, np.unique(dates, return_inverse=True)
+        problem, (distinct, back) = self.quotes.problem, np.unique(dates, return_inverse=True)
+        assert problem.time
         if not distinct.size:
-            return dict.fromkeys([*model.paths, *model.prices], distinct)
-        found = {name: model.values(name, distinct) for name in model.paths}
+            return dict.fromkeys([*problem.time.paths, *problem.prices], distinct)
+        found = {name: problem.path(name, distinct) for name in problem.time.paths}
         quotes = (self.basis(distinct) @ coefficients).T
-        for name, x, in_logs in zip(model.prices, quotes, self.quotes.in_logs, strict=True):
+        for name, x, in_logs in zip(problem.prices, quotes, self.quotes.in_logs, strict=True):
             found[name] = np.exp(x) if in_logs else x
         return {name: x[back] for name, x in found.items()}
 

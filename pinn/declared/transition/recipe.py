@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ....data import datasets
 from ....models import InputError, Transition
-from ....models.declared.transition.clock import Clock
-from ....models.declared.transition.quotes import Quotes
+from ....numerics.clock import Clock
+from ....problem import lower
+from ....problem.landmarks import timeline_of
+from ....problem.prices import Quotes
 from ...core.network import Weights
 from ...core.recipe import Correct, Recipe, Stage, as_means, in_chunks, to_numpy
 from ...core.residuals import nothing
@@ -47,8 +49,9 @@ class TransitionRecipe(Recipe):
                 "classically."
             )
         super().__init__(model, settings, unknowns)
-        self.count, self.clock, self.quotes = count, Clock(model), Quotes(model, True)
-        self.ends = Ends(self.clock, settings, self.size)
+        self.count, problem = count, lower(model)
+        self.clock, self.quotes = Clock(timeline_of(problem)), Quotes(problem, True)
+        self.ends = Ends(model, self.clock, settings, self.size)
         self.steady = self.ends.all
         self.tolerances = (
             {"hjb": 3e-3, "boundary": 5e-3, "kfe": 1e-2, "prices": 2e-2}
@@ -254,7 +257,7 @@ class TransitionRecipe(Recipe):
                 return None
             weights = found
         old, path = self.economy(weights), PricePath(self.clock, self.quotes, int(FINER * CELLS))
-        dates = self.clock.dates(self.clock.share_out(400))
+        dates = self.clock.dates(self.clock.steps(400))
         dates = (dates[1:] + dates[:-1]) / 2
         fitted = np.linalg.lstsq(path.basis(dates), old.path.basis(dates) @ old.coefficients)[0]
         weights = weights | self.tensors({"coefficients": fitted, "cells": FINER * CELLS})

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ....models.declared.hamiltonian import Hamiltonian
-from ....models.declared.landmarks import End, Landmarks
-from ....models.declared.scan import Feature
-from ....models.declared.transition.clock import Clock
+from ....numerics.clock import Clock
+from ....problem.landmarks import End, Landmarks
+from ....problem.scan import Feature
 from ...core.jets import Jet
 from ...core.recipe import lattice
 from ..general.grading import Grading
@@ -27,8 +26,8 @@ class Timing(Grading):
             Feature(t, 1e-12 * length, "jump" if t in clock.jumps else "kink") for t in clock.pins
         ]
         super().__init__(Landmarks(ends, {"paths": breaks}, [], False), True, (False, False))
-        self.table, self.progress = clock.table, clock.progress
-        self.is_finite = clock.model.terminal is not None
+        self.table, self.progress = clock.x, clock.progress
+        self.is_finite = clock.timeline.has_terminal
 
     def left(self, t: Jet) -> Jet:
         """It falls from one to zero at the horizon: evenly, or as a response dies out."""
@@ -55,7 +54,6 @@ class TimeSpace(Space):
         vars(self).update(vars(space))
         self.timing, self.moving, self.more_inputs = timing, moving, more_inputs
         self.model = over_dates(space.model, moving(np.zeros(1)))
-        self.hamiltonian = Hamiltonian(self.model) if self.model.controls else None
         self.gradings, self.still = [*space.gradings, timing], [*space.still, True]
         self.directions = [(self.count,), *space.directions]
 

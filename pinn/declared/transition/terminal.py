@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ....models.declared.scan import Feature
 from ....models.declared.structure import TERMINAL
+from ....problem.scan import Feature
 from ...core.jets import Jet
 from ..general.space import Place, Space
 from ..general.value import GeneralValue

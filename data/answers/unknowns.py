@@ -1,0 +1,148 @@
+"""What a solution holds, if the problem has equations in unknown functions and numbers."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ...models.contract import Answer
+from ...models.moments import Beside, Moment, moments_of
+from ...models.quadrature import cumulative, means, trapezoid_weights
+from ...numerics.density import Motion, NoDensity, line_nodes, plane_gradings, stationary_masses
+from ...problem.form import Term
+from ...problem.system import faults
+from ...problem.system.equations import Equations, Numbers, Terms
+
+TermsOn = Callable[[Sequence[np.ndarray]], Terms]
+"""A solution's terms on a tensor grid of the unit box."""
+
+NO_MOMENTS = (
+    "There is no stationary density, since the model declares no moments. That is right where the "
+    "state jumps or stops at an end. If it reflects, give drift, volatility and moments."
+)
+PLANE_CELLS = 192
+"""The most along each of two states, for the density."""
+
+
+def _motion(
+    equations: Equations, terms_on: TermsOn, numbers: Numbers, axes: Sequence[np.ndarray]
+) -> Motion:
+    process, shares = equations.problem.process, np.ix_(*axes)
+    formulas = [*process.drift, *process.volatility, *process.correlations.values()]
+    found = equations.values(formulas, shares, terms_on(axes), numbers)
+    for formula, values in zip(formulas, found, strict=True):
+        if not np.isfinite(values).all():
+            raise NoDensity(
+                f"There is no stationary density: {formula.label} is not finite in the box."
+            )
+    shared = np.zeros(found[0].shape)
+    if process.correlations:
+        at, shared = equations.points(shares, {}, numbers), found.pop()
+        # A correlation of one may have been rounded up.
+        formulas[-1].checked(shared / (1 + 1e-9), {x: at[x] for x in equations.states})
+    widths = [high - low for low, high in equations.ranges(numbers)] * 2
+    scaled = [values / width for values, width in zip(found, widths, strict=True)]
+    return Motion(scaled[: equations.count], scaled[equations.count :], shared)
+
+
+class _Population:
+    """The density on one grid of the unit box, and the moments under it."""
+
+    def __init__(
+        self, equations: Equations, terms_on: TermsOn, numbers: Numbers, axes: list[np.ndarray]
+    ) -> None:
+        masses = stationary_masses(partial(_motion, equations, terms_on, numbers), axes)
+        self.axes, self.g = axes, masses / trapezoid_weights(axes)
+        given = equations.points(np.ix_(*axes), terms_on(axes), numbers)
+        nodes = {x: np.unique(given.pop(x)) for x in equations.states}
+        self.moments = moments_of(equations.problem.integrands(), Beside(nodes), masses, given, ())
+        for (name, mean), x in zip(
+            means(nodes, masses).items(), np.ix_(*nodes.values()), strict=True
+        ):
+            self.moments[name] = Moment(mean, float((masses * abs(x - mean)).sum()))
+
+
+def _stationary(
+    equations: Equations, terms_on: TermsOn, numbers: Numbers, axes: list[np.ndarray], cells: int
+) -> tuple[np.ndarray, dict[str, Moment]]:
+    """g on the unit box. With two states it is extrapolated from two coarser grids."""
+    on = partial(_Population, equations, terms_on, numbers)
+    if len(axes) == 1:
+        return (only := on(axes)).g, only.moments
+    from scipy.interpolate import RectBivariateSpline
+
+    maps = plane_gradings(partial(_motion, equations, terms_on, numbers), axes)
+    fine, coarse = (on([x.nodes(n) for x in maps]) for n in (cells, cells // 2))
+    one, other = (RectBivariateSpline(*x.axes, x.g)(*axes) for x in (fine, coarse))
+    g = np.maximum(one + (one - other) / 3, 0)
+    return g / (g * trapezoid_weights(axes)).sum(), {
+        name: Moment(x.mean + (x.mean - coarse.moments[name].mean) / 3, x.spread)
+        for name, x in fine.moments.items()
+    }
+
+
+def constants(equations: Equations, numbers: Numbers) -> dict[str, float]:
+    """The unknown numbers, and the definitions that depend on no state."""
+    problem = equations.problem
+    return {**numbers} | {
+        k: problem.number(x, numbers) for k, x in problem.outputs.constants.items()
+    }
+
+
+def _distinct(shares: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Without the nodes that rounding would merge in the model's own units."""
+    if not low:
+        return shares
+    least = 4e-15 * max(abs(low), abs(high)) / (high - low)
+    kept = shares[np.unique(np.round(shares / least), return_index=True)[1]]
+    return np.append(kept[np.diff(kept, append=np.inf) > least / 4][:-1], 1.0)
+
+
+def answer(
+    equations: Equations,
+    terms_on: TermsOn,
+    numbers: Numbers,
+    axes: list[np.ndarray],
+    density_cells: int | None = PLANE_CELLS,
+    degenerate: Sequence[bool] | None = None,
+) -> Answer:
+    """On a grid of the unit box. Without `density_cells`, only the unknowns are given.
+
+    If told which of its ends are `degenerate`, a lone state gets more nodes for the density.
+    """
+    problem, has_moments = equations.problem, bool(equations.problem.outputs.moments)
+    if degenerate and density_cells and has_moments and len(axes) == 1:
+        with suppress(NoDensity):
+            axes = [line_nodes(partial(_motion, equations, terms_on, numbers), axes[0], degenerate)]
+    box = equations.box(numbers)
+    axes = [_distinct(x, *ends) for x, ends in zip(axes, box.values(), strict=True)]
+    terms = terms_on(axes)
+    nodes = {
+        x: low * (1 - s) + high * s for (x, (low, high)), s in zip(box.items(), axes, strict=True)
+    }
+    fields, scalars = {x: terms[Term(x)] for x in equations.unknowns}, constants(equations, numbers)
+    if density_cells is None:
+        return Answer(nodes, fields, scalars)
+    missing, moments = None, dict[str, Moment]()
+    try:
+        if not has_moments:
+            raise NoDensity(NO_MOMENTS)
+        g, moments = _stationary(equations, terms_on, numbers, axes, density_cells)
+        fields["g"] = g / np.prod([high - low for low, high in box.values()])
+        fields["g_c"] = cumulative(fields["g"], list(nodes.values()))
+        scalars |= {"mass": 1.0} | {name: moments[name].mean for name in problem.outline.moments}
+    except NoDensity as error:
+        missing = str(error)
+    defined = equations.defined_fields(np.ix_(*axes), terms, numbers)
+    fields |= {name: np.where(np.isfinite(x), x, np.nan) for name, x in defined.items()}
+    spreads = {name: x.spread for name, x in moments.items()}
+    # A number that comes out near zero is known only beside the size that it was guessed to have.
+    spreads |= {
+        k: abs(x) or 1.0
+        for k, x in equations.guessed_numbers.items()
+        if abs(numbers[k]) < 1e-6 * (abs(x) or 1.0)
+    }
+    caveats = [missing] if missing and has_moments else []
+    caveats += faults.far_from_guess(equations, numbers)
+    return Answer(nodes, fields, scalars, caveats, missing, spreads)

@@ -1,0 +1,164 @@
+"""v backward and the mass forward by implicit steps, at a given path of prices.
+
+    rate v - payoff - A v = (v_later - v) / dt,      (g - g_earlier) / dt = A* g - death g + entry.
+
+Each step has the parameters and the prices of its last date, and the conditions are read there too.
+So a price moves the totals of its own date, even where it only acts through a flow.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models import SolveError
+from ...models.exits import named_thresholds
+from ...numerics.clock import Clock
+from ...problem import Problem, prices
+from ...problem.landmarks import Landmarks
+from ...problem.prices import Quotes
+from ..core.density import discounted_masses
+from ..core.grid import Grid
+from ..monotone.flow import ExitSet, Flow, flow_of
+from ..monotone.level import TOLERANCE, above_obstacle, residual_for
+from ..monotone.policy import Guess, solve_policy
+from ..monotone.scheme import Nodes, Scheme
+
+FIRST_RESIDUAL = 1e-7
+"""Of the HJB, at a first guess of the prices."""
+
+
+class Step(NamedTuple):
+    """The agents' problem from one date to the next. v is that of the first."""
+
+    problem: Problem
+    """At the step's parameters and prices."""
+    v: np.ndarray
+    controls: dict[str, np.ndarray]
+    stops: np.ndarray
+    flow: Flow
+    residuals: dict[str, float]
+
+    @property
+    def fields(self) -> dict[str, np.ndarray]:
+        return {"v": self.v, **self.controls}
+
+    def guess(self, v: np.ndarray) -> Guess:
+        return Guess(v, np.array(list(self.controls.values())), True)
+
+
+class Path(NamedTuple):
+    """All but the masses have an entry for each step."""
+
+    quotes: np.ndarray
+    steps: list[Step]
+    masses: list[np.ndarray | None]
+    scalars: list[dict[str, float]]
+    gaps: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """One grid and its dates, with what is given at both ends of time."""
+
+    problem: Problem
+    marks: Sequence[Landmarks]
+    clock: Clock
+    quotes: Quotes
+    nodes: Nodes
+    dates: np.ndarray
+    first_masses: np.ndarray | None
+    last: Guess
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.dates)
+
+    def date_of(self, step: int) -> float:
+        """When a step's parameters are read."""
+        t = self.dates[step + 1]
+        return self.clock.sides(t)[0] if t in self.clock.jumps else t
+
+    def nodes_for(self, agents: Problem) -> Nodes:
+        """With the regimes at the values that they have for these agents."""
+        if not self.problem.has_moving_regimes:
+            return self.nodes
+        axes = self.nodes.grid.axes[: len(self.marks)]
+        return Nodes(agents.dimensions, Grid((*axes, *agents.regimes.values())))
+
+    def scheme(self, agents: Problem) -> Scheme:
+        return Scheme(agents, self.marks, self.nodes_for(agents))
+
+    def _step(
+        self, scheme: Scheme, guess: Guess, boundary: ExitSet | None, residual: float
+    ) -> Step:
+        policy = solve_policy(scheme, guess, residual_for(scheme.problem, residual))
+        if scheme.objective.exit_value:
+            # Far from any gain, v underflows to the exit value, though nobody would leave.
+            loses = scheme.forced | (policy.chain.gain(policy.v) < -1e-250)
+            policy = policy._replace(stops=policy.stops & loses)
+        flow = flow_of(scheme, policy, boundary)
+        return Step(scheme.problem, policy.v, policy.controls, policy.stops, flow, policy.residuals)
+
+    def backward(self, quotes: np.ndarray, near: Path | None, frozen: bool) -> list[Step]:
+        """With `frozen`, mass leaves where it did on the path `near`, whatever is best now."""
+        found, later, guess = list[Step](), self.last.v, self.last
+        scheme, shift, stops = None, 0.0, np.zeros(1, bool)
+        residual = FIRST_RESIDUAL if quotes.size and not near else TOLERANCE
+        for n in reversed(range(len(quotes))):
+            agents = self.problem.at_date(self.date_of(n), self.quotes.prices(quotes[n]))
+            if scheme is None or agents is not scheme.problem:
+                scheme = self.scheme(agents)
+            scheme.step, before = (self.lengths[n], later), near and near.steps[n]
+            if before:
+                guess, stops = before.guess(before.v + shift), before.stops
+            if scheme.objective.exit_value:
+                guess = guess._replace(v=above_obstacle(guess.v, stops, scheme.obstacle))
+            step = self._step(
+                scheme, guess, before.flow.boundary if before and frozen else None, residual
+            )
+            later, guess, stops = step.v, step.guess(step.v), step.stops
+            shift = step.v - before.v if before else 0.0
+            found.append(step)
+        return found[::-1]
+
+    def _moved(self, masses: np.ndarray, flow: Flow, length: float) -> np.ndarray:
+        arriving = masses / length + (0 if flow.entrants is None else flow.entrants)
+        rate = flow.death + 1 / length
+        return discounted_masses(flow.generator, rate, flow.stops, arriving, masses, 1e-13)
+
+    def path(self, quotes: np.ndarray, near: Path | None = None, frozen: bool = False) -> Path:
+        steps, masses = self.backward(quotes, near, frozen), [self.first_masses]
+        scalars, gaps = [], []
+        for n, step in enumerate(steps):
+            now = masses[-1]
+            masses.append(
+                now := None if now is None else self._moved(now, step.flow, self.lengths[n])
+            )
+            if now is not None and not now.any():
+                raise SolveError(f"By t = {self.dates[n + 1]:.3g} every agent has left.")
+            scalars.append(self.scalars(step.problem, step, now))
+            gaps.append(prices.gaps(step.problem, scalars[-1]))
+        return Path(quotes, steps, masses, scalars, np.array(gaps))
+
+    def scalars(self, problem: Problem, step: Step, masses: np.ndarray | None) -> dict[str, float]:
+        totals = step.flow.totals(problem, self.nodes_for(problem), masses, step.fields)
+        return named_thresholds(step.flow.thresholds) | totals
+
+    def residuals(self, path: Path) -> dict[str, float]:
+        """The largest over the steps, and the mass that the books lose or gain over all."""
+        found = {k: max(x.residuals[k] for x in path.steps) for k in path.steps[0].residuals}
+        if (first := self.first_masses) is None:
+            return found
+        expected, worst = first.sum(), 0.0
+        for length, step, before, now in zip(
+            self.lengths, path.steps, path.masses, path.masses[1:], strict=False
+        ):
+            assert before is not None and now is not None
+            flow = step.flow
+            entered = 0.0 if flow.entrants is None else flow.entrants[~flow.stops].sum()
+            left = flow.generator.apply_transpose(now)[flow.stops].sum() + (flow.death * now).sum()
+            expected += length * (entered - left) - before[flow.stops].sum()
+            worst = max(worst, abs(now.sum() - expected) / max(first.sum(), now.sum()))
+        return found | {"mass_balance": float(worst)}

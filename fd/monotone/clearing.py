@@ -1,0 +1,227 @@
+"""An equilibrium on one grid: first by a survey of the prices' ranges, and then from the last."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice, pairwise
+
+import numpy as np
+
+from ...models.errors import NotConverged, listed
+from ...numerics.roots import EDGE, CubeSearch, Root, spread_out
+from ...problem import Problem
+from ...problem.landmarks import Landmarks
+from ...problem.prices import Market, Prices, Totals, Trials, totals_read
+from .extrapolation import blended
+from .level import TOLERANCE, Level, solve_on
+from .scheme import Nodes
+
+SURVEY = 10
+"""Positions tried for each price."""
+STARTS = 4
+"""With several prices, searches from other starts that look for other equilibria."""
+CURVATURE = 100.0
+"""A generous ratio of a condition's second derivative in the position to its first."""
+DIFFERENCE = 1e-3
+"""For slopes, as a share of a range: long beside the jumps of a grid's conditions."""
+MOST_KEPT = 50_000
+"""Nodes. Of larger solutions, only the last few are kept."""
+BEYOND = (-100.0, 101.0)
+"""A coarse grid's equilibrium may lie outside a range that holds the true one."""
+NEAR = 3e-3
+"""On a coarse grid the conditions jump as nodes turn to exit, so this near a root must do."""
+
+
+class _Search(CubeSearch):
+    """A search on one grid, each solve of which starts from the last."""
+
+    def __init__(
+        self,
+        market: Market,
+        marks: Sequence[Landmarks],
+        nodes: Nodes,
+        near: Level | None,
+        tolerance: float,
+    ) -> None:
+        self.market, self.trials = market, Trials(market, self._totals)
+        super().__init__(self.trials.gaps)
+        self.marks, self.nodes, self.near = marks, nodes, near
+        self.residual = max(TOLERANCE, tolerance**1.5)
+        self.has_failed = False
+        self.levels: dict[tuple[float, ...], Level] = {}
+
+    def _totals(self, prices: Prices) -> Totals | str:
+        try:
+            self.near = solve_on(
+                self.market.problem.at(prices),
+                self.marks,
+                self.nodes,
+                self.near,
+                self.residual,
+            )
+        except NotConverged as error:
+            self.has_failed = True
+            return str(error)
+        if self.near.v.size > MOST_KEPT:
+            self.levels = dict(list(self.levels.items())[-3:])
+        self.levels[tuple(prices.values())] = self.near
+        wanted = set(totals_read(self.market.problem))
+        missing = self.near.missing_density
+        return missing if missing and wanted - self.near.scalars.keys() else self.near.scalars
+
+    def level(self, root: Root) -> Level:
+        market, prices = self.market, self.market.prices(root.position)
+        if (key := tuple(market.to_solve(prices).values())) not in self.levels:
+            self._totals(market.to_solve(prices))
+        found = self.levels[key]
+        return replace(
+            found,
+            problem=found.problem.at(prices),
+            masses=None if found.masses is None else found.masses * market.mass_ratio(prices),
+            totals=market.scaled(prices, found.totals),
+            residuals=found.residuals | {"prices": root.distance},
+            prices=prices,
+        )
+
+    def secant(
+        self, start: np.ndarray, slopes: np.ndarray, tolerance: float
+    ) -> tuple[Root, Level] | None:
+        """For one price and a close start: the root of the line through two solutions.
+
+        Its error is about the product of their distances from it, which saves a third solve.
+        """
+        if abs(move := -self.gaps(start) / slopes[0]) > tolerance**0.5 / 2 or not move:
+            return None
+        if not self.is_defined(second := start + move):
+            return None
+        if not (rise := self.gaps(second) - self.gaps(start)):
+            return None
+        share, slopes = float(self.gaps(second)[0] / rise[0]), (rise / move)[None]
+        levels = [self.level(Root(x, slopes, 0 * x)) for x in (second, start)]
+        if not abs(share) < 0.2 or any(x.masses is None or x.exits.any() for x in levels):
+            return None
+        root = Root(second - share * move, slopes, CURVATURE * share * move**2)
+        found = blended(levels[0], levels[1], share)
+        return root, replace(found, residuals=found.residuals | {"prices": root.distance})
+
+    def _brackets(self) -> list[tuple[float, float]]:
+        """For one price: neighbours between which the condition changes sign."""
+        # Asset supplies blow up toward the ends of a range, so the positions crowd there.
+        places = (1 - np.cos(np.linspace(0, np.pi, SURVEY + 1))) / 2
+        places = list(places.clip(10 * EDGE, 1 - 10 * EDGE))
+        for _ in range(7):
+            gaps = [self.gaps(np.array([x]))[0] for x in places]
+            pairs = list(zip(pairwise(places), pairwise(gaps), strict=True))
+            if found := [
+                x for x, (one, other) in pairs if (one > 0) != (other > 0) and one * other <= 0
+            ]:
+                return found
+            # A root may lie just inside the part of the range where the model has a solution.
+            places = sorted(
+                places + [sum(x) / 2 for x, ends in pairs if np.isfinite(ends).sum() == 1]
+            )
+        return []
+
+    def _beyond(self, roots: list[Root], tolerance: float) -> list[Root]:
+        """From the nearest miss, without regard to the ranges."""
+        if len(self.market.names) == 1:
+            starts = sorted(
+                filter(self.is_defined, map(np.array, list(self.seen))),
+                key=lambda x: abs(self.gaps(x)[0]),
+            )
+        else:
+            starts = [x.position for x in sorted(roots, key=lambda x: x.distance)]
+        self.limits = BEYOND
+        return [self.descend(start, tolerance, 5 * DIFFERENCE, most=20) for start in starts[:1]]
+
+    def survey(self, tolerance: float) -> list[Root]:
+        """The distinct roots that are seen."""
+        if (count := len(self.market.names)) == 1:
+            roots = [self.within(ends, tolerance, DIFFERENCE) for ends in self._brackets()]
+        else:
+            roots, defined = (
+                [],
+                filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count)),
+            )
+            for start in islice(defined, 3 * STARTS):
+                roots.append(self.descend(start, tolerance, 5 * DIFFERENCE))
+                if len(roots) >= STARTS and any(x.distance <= NEAR for x in roots):
+                    break
+        if not any(x.distance <= NEAR for x in roots):
+            roots = self._beyond(roots, tolerance)
+        found = list[Root]()
+        for root in sorted((x for x in roots if x.distance <= NEAR), key=lambda x: x.distance):
+            if all(
+                np.abs(root.position - x.position).max() > 10 * NEAR * (count > 1) for x in found
+            ):
+                found.append(root)
+        return sorted(found, key=lambda x: tuple(x.position))
+
+
+class Clearing:
+    """Finds the equilibrium on each grid in turn."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.market, self.roots = Market(problem), list[Root]()
+        self.caveats: list[str] = []
+        self.surveyed: _Search | None = None
+
+    def solve(
+        self,
+        marks: Sequence[Landmarks],
+        nodes: Nodes,
+        near: Level | None,
+        tolerance: float,
+        shrinking: float = 0.0,
+    ) -> Level | None:
+        """None if there is none. The prices should move `shrinking` times as far as last time."""
+        search = _Search(self.market, marks, nodes, near, tolerance)
+        if not (self.roots and (found := self._followed(search, tolerance, shrinking))):
+            search.limits, search.seen, self.surveyed = (EDGE, 1 - EDGE), {}, search
+            roots = search.survey(tolerance)
+            if not roots:
+                return None
+            found, self.roots = (roots[0], search.level(roots[0])), []
+            self.caveats = [self._several(roots)] if len(roots) > 1 else []
+        self.roots.append(found[0])
+        return found[1]
+
+    def _followed(
+        self, search: _Search, tolerance: float, shrinking: float
+    ) -> tuple[Root, Level] | None:
+        last, before = (x.position + x.remaining for x in (self.roots[-1], self.roots[-2:][0]))
+        start, slopes = last + shrinking * (last - before), self.roots[-1].slopes
+        search.limits = BEYOND
+        if not search.is_defined(start):
+            return None
+        if start.size == 1 and (found := search.secant(start, slopes, tolerance)):
+            return found
+        root = search.descend(start, tolerance, DIFFERENCE, slopes, 25)
+        return (root, search.level(root)) if root.distance <= NEAR else None
+
+    def left_open(self) -> dict[str, float]:
+        """How far each price was from clearing, summed over the last two grids."""
+        found = dict.fromkeys(self.market.names, 0.0)
+        for root in self.roots[-2:]:
+            at, cleared = (self.market.prices(root.position + x) for x in (0, root.remaining))
+            found = {name: x + abs(cleared[name] - at[name]) for name, x in found.items()}
+        return found
+
+    def refusal(self) -> Exception:
+        assert self.surveyed
+        refusal = self.surveyed.trials.refusal(self.surveyed.seen)
+        return NotConverged(str(refusal)) if self.surveyed.has_failed else refusal
+
+    def require_in_range(self, prices: Prices) -> None:
+        assert self.surveyed
+        if not all(
+            low <= prices[name] <= high for name, (low, high) in self.market.problem.prices.items()
+        ):
+            remedy = f"There is one beyond it, at {listed(prices, 5)}."
+            raise self.surveyed.trials.refusal(self.surveyed.seen, remedy)
+
+    def _several(self, roots: list[Root]) -> str:
+        places = "; ".join(listed(self.market.prices(x.position), 3) for x in roots)
+        return (
+            f"There are several equilibria: a coarse grid has them at {places}. This is the first. "
+            "Narrow the prices' ranges to get another."
+        )

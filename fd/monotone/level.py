@@ -1,0 +1,142 @@
+"""One agent's problem and the stationary distribution, on one grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from ...data import datasets
+from ...data.answers import agents
+from ...data.mesh import resample
+from ...models.contract import Answer
+from ...models.exits import NOBODY_STAYS, named_thresholds
+from ...problem import Problem
+from ...problem.landmarks import Landmarks
+from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
+from ..core.grid import Grid
+from .flow import flow_of
+from .policy import Guess, solve_policy
+from .scheme import Nodes, Scheme, edge
+
+TOLERANCE = 1e-10
+"""On the HJB's relative residual."""
+ITERATIVE_TOLERANCE = 1e-6
+"""With three states, whose linear equations are themselves solved by iteration."""
+SMOOTH = 0.05
+"""On an end, a g within this share of its extension from inside is taken to be smooth there."""
+
+
+def density_of(masses: np.ndarray, grid: Grid, states: int) -> np.ndarray:
+    """An end's half cell gives g to first order only, so a smooth g is extended there."""
+    g = masses / (cells := grid.cell_sizes())
+    for axis, side in np.ndindex(states, 2):
+        on_end, beside, third = (g[edge(axis, side, depth)] for depth in range(3))
+        extended = beside * (beside / (third + 1e-300)).clip(0, 2)
+        np.copyto(on_end, extended, where=np.abs(extended - on_end) < SMOOTH * on_end)
+    return g * masses.sum() / (g * cells).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The solution on one grid, in masses at the nodes."""
+
+    problem: Problem
+    """At the prices, if there are any."""
+    grid: Grid
+    v: np.ndarray
+    controls: dict[str, np.ndarray]
+    obstacle: np.ndarray
+    exits: np.ndarray
+    masses: np.ndarray | None
+    missing_density: str | None
+    thresholds: list[float]
+    totals: dict[str, float]
+    residuals: dict[str, float]
+    diffuses: list[bool]
+    """Along each continuous state, whether the scheme is of second order."""
+    binding: list[tuple[str, int]]
+    """The ends that hold a state back somewhere."""
+    prices: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def scalars(self) -> dict[str, float]:
+        return self.prices | named_thresholds(self.thresholds) | self.totals
+
+    def answer(self) -> Answer:
+        fields = {"v": self.v, "exits": self.exits, **self.controls}
+        if self.masses is not None:
+            fields["g"] = density_of(self.masses, self.grid, len(self.problem.states))
+        return agents.answer(
+            self.problem, self.grid.axes, fields, self.scalars, self.missing_density
+        )
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        return datasets.assemble(self.problem.model, self.answer())
+
+
+def above_obstacle(v: np.ndarray, exits: np.ndarray, obstacle: np.ndarray) -> np.ndarray:
+    """A guess at v that shows where to exit: elsewhere it is a little above the obstacle."""
+    v = np.maximum(v, obstacle)
+    return np.where(exits, obstacle, v + 1e-12 * abs(v) + 1e-300)
+
+
+def _guess(near: Level, scheme: Scheme) -> Guess:
+    v, exits, controls = near.v, near.exits, list(near.controls.values())
+    if not (same := near.grid is scheme.grid):
+        axes = near.grid.axes, scheme.grid.axes
+        v, *controls = (resample(x, *axes) for x in (v, *controls))
+        exits = resample(exits, *axes) == 1 if exits.any() else np.zeros(1, bool)
+    if scheme.objective.exit_value:
+        v = above_obstacle(v, exits, scheme.obstacle)
+    return Guess(v, np.array(controls), same)
+
+
+def residual_for(problem: Problem, tolerance: float = TOLERANCE) -> float:
+    return max(tolerance, ITERATIVE_TOLERANCE * (len(problem.states) > 2))
+
+
+def solve_on(
+    problem: Problem,
+    marks: Sequence[Landmarks],
+    nodes: Nodes,
+    near: Level | None = None,
+    tolerance: float = TOLERANCE,
+) -> Level:
+    scheme, grid = Scheme(problem, marks, nodes), nodes.grid
+    guess = _guess(near, scheme) if near else None
+    policy = solve_policy(scheme, guess, residual_for(problem, tolerance))
+    v, obstacle, residuals = policy.v, scheme.obstacle, policy.residuals
+    policy = policy._replace(stops=policy.stops | (v - obstacle < 1e-13 * np.abs(v)))
+    flow, missing = flow_of(scheme, policy), None
+    arguments = flow.generator, flow.stops, flow.entrants
+    same = near.masses if near and near.grid is grid else None
+    try:
+        if problem.process.no_density:
+            raise NoStationaryDensity(problem.process.no_density)
+        # Agents who choose, or are constrained, may all end up at one end.
+        gathers = bool(problem.controls) or any(x.kind == "constraint" for *_, x in problem.ends)
+        masses = stationary_masses(*arguments, same, death=flow.death, atoms=gathers)
+        if not masses.any():
+            raise NoStationaryDensity(NOBODY_STAYS)
+        if flow.entrants is not None:
+            residuals |= balance_residuals(*arguments[:2], flow.entrants, masses, flow.death)
+    except NoStationaryDensity as error:
+        masses, missing = None, str(error)
+    return Level(
+        problem,
+        grid,
+        v,
+        policy.controls,
+        obstacle,
+        flow.exits,
+        masses,
+        missing,
+        flow.thresholds,
+        flow.totals(problem, nodes, masses, {"v": v, **policy.controls}),
+        residuals,
+        flow.diffuses,
+        [problem.outputs.atoms[name] for name, x in flow.held.items() if x.any()],
+    )

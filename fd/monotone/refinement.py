@@ -1,0 +1,117 @@
+"""The monotone scheme's part in refinement, for a steady state."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from math import inf, prod
+from typing import Any
+
+import xarray as xr
+
+from ...data.answers import agents
+from ...data.distances import graded
+from ...models import NotConverged
+from ...numerics import refinement
+from ...problem import Problem, prices
+from ..core.solver import Request
+from ..refinement import END_CELL_ERROR, Refinement, Trend
+from . import walls
+from .cutting import Cuts, cuts_for
+from .extrapolation import extrapolated
+from .level import Level
+from .policy import AT_A_NODE
+
+FLOORS = {(False, False): 5e-10, (False, True): 5e-9, (True, False): 2e-8, (True, True): 3e-7}
+"""Relative, by whether there are controls and prices: what rounding and the iterations leave."""
+RESIDUAL_LIMITS = {"hjb": 1e-8, AT_A_NODE: 1e-4}
+"""A hundred times what the iterations aim at, the second in three states. More is a failure."""
+
+
+def floor_of(problem: Problem) -> float:
+    return FLOORS[bool(problem.controls), bool(problem.prices)]
+
+
+class _SteadyState(Refinement[Level]):
+    def __init__(self, cuts: Cuts, request: Request) -> None:
+        super().__init__(request)
+        self.cuts, self.grids, plan = cuts, cuts.grids, cuts.grids.plan
+        regimes = prod(x.size for x in self.grids.problem.regimes.values())
+        self.shapes = plan.shapes(request.shape, request.tolerance, regimes)
+        self.least = min(prod(request.shape or plan.shape(plan.least)), prod(self.shapes[-1]))
+
+    def solutions(self) -> Iterator[tuple[Level, Sequence[int]]]:
+        for level, orders in self.grids.solutions(self.shapes, self.request.shape is None):
+            yield self.cuts.screened(level), orders
+
+    def combine(self, coarse: Level, fine: Level, order: int) -> Level:
+        return extrapolated(coarse, fine, self.grids.marks, order)
+
+    def may_stop(self, level: Level) -> bool:
+        return prod(level.v.shape[: self.grids.count]) >= self.least
+
+    def as_datasets(self, levels: Sequence[Level], is_complete: bool) -> list[xr.Dataset]:
+        return [level.dataset for level in levels]
+
+    def trend(self, level: Level) -> Trend:
+        return Trend(self.grids.is_rough(level), floor_of(level.problem))
+
+    def add_other_errors(self, dataset: xr.Dataset, level: Level) -> None:
+        if level.masses is not None:
+            in_end_cells = sum(
+                level.masses.take(-side, axis).sum() / level.masses.sum()
+                for axis, marks in enumerate(self.grids.marks)
+                for side, end in enumerate(marks.ends)
+                if end.mass_power < 1
+            )
+            stated = dataset.variables["g_c"].attrs
+            least = END_CELL_ERROR * in_end_cells
+            stated["relative_uncertainty"] = max(stated["relative_uncertainty"], least)
+        for name, gap in self.grids.clearing.left_open().items() if self.grids.clearing else ():
+            # Extrapolation enlarges it.
+            dataset.variables[name].attrs["uncertainty"] += 2 * gap
+        self.cuts.add_costs(dataset)
+
+    def is_accurate(self, dataset: xr.Dataset, level: Level) -> bool:
+        stated = graded(dataset)
+        # A density's own nodes converge last, and nothing else depends on them.
+        stated["g"] = stated.get("g", 0.0) / 2
+        return max(stated.values()) <= (self.request.tolerance or self.grids.plan.tolerance)
+
+    def finish(self, dataset: xr.Dataset, levels: Sequence[Level]) -> list[str]:
+        grids, tolerance = self.grids, self.request.tolerance
+        if grids.clearing:
+            grids.clearing.require_in_range(levels[0].prices)
+        return [
+            *grids.caveats,
+            *walls.caveats(grids.pilot, grids.marks, dataset, graded(dataset), tolerance),
+        ]
+
+    def residuals(self, dataset: xr.Dataset, level: Level) -> dict[str, float]:
+        gaps = zip(level.problem.conditions, prices.gaps(level.problem, level.scalars), strict=True)
+        return level.residuals | {f"condition {x.label}": float(abs(gap)) for x, gap in gaps}
+
+    def residual_limit(self, name: str) -> float:
+        return RESIDUAL_LIMITS.get(name, inf)
+
+    def settings(self, level: Level) -> dict[str, Any]:
+        return {"grid": list(level.v.shape[: self.grids.count])}
+
+
+def solve(problem: Problem, request: Request) -> xr.Dataset:
+    *deeper, nearest = cuts_for(problem, request.tolerance)
+    for cuts in deeper:
+        # Over very many decades, the controls on a fine grid may not settle.
+        with suppress(NotConverged):
+            return _SteadyState(cuts, request).solve()
+    return _SteadyState(nearest, request).solve()
+
+
+def scalars(problem: Problem, rough: bool) -> dict[str, float]:
+    """From grids of fixed sizes, so that they move smoothly with the parameters."""
+    scheme = _SteadyState(cuts_for(problem, None)[0], Request())
+    plan, clearing = scheme.grids.plan, scheme.grids.clearing
+    # Each grid's nodes sit on the thresholds of the one before, so none may be skipped.
+    scheme.shapes = [plan.shape(plan.least >> k) for k in ((3, 2) if rough else (3, 2, 1, 0))]
+    *_, level = refinement.extrapolated(scheme.solutions(), scheme.combine)
+    if clearing:
+        clearing.require_in_range(level.prices)
+    return level.scalars | agents.constants(level.problem)

@@ -1,0 +1,162 @@
+"""The controls at each node, from the differences of v that the chain itself would use.
+
+Where diffusion dominates a cell, that is the central one. Elsewhere it is the one on the side
+toward which the state then drifts, and if neither side agrees with its own drift, the state stands
+still.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ...problem.hamiltonian import Hamiltonian, Local, Terms, part
+from ...problem.standstill import (
+    MULTIPLIER_ROUNDS,
+    Response,
+    Standstill,
+    curvature_forcing_zero_volatility,
+)
+from .scheme import Scheme, edge
+
+OUTER_SLOPE = 4.0
+"""On a constraint the outer side has no slope. The search for the multiplier starts this factor
+from the inner one."""
+
+
+class Upwind:
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.problem = scheme, (problem := scheme.problem)
+        self.hamiltonian = hamiltonian = Hamiltonian(problem)
+        self.axes = [k for k, is_controlled in enumerate(scheme.is_controlled) if is_controlled]
+        self.rows = [[hamiltonian.row.get(x.label) for x in motion] for motion in scheme.motion]
+        """Along each state, those of the drift and of the volatility, if a control moves them."""
+        self.moves_risk = any(row is not None for _, row in self.rows)
+        self.careful = True
+        self.fixed = hamiltonian.bounded({k: x.ravel() for k, x in scheme.nodes.points.items()})
+        count = len(problem.states)
+        self.steps = [np.diff(x, axis=k) for k, x in enumerate(scheme.grid.points[:count])]
+        taken = [term.axes for name, term in problem.terms.items() if name in hamiltonian.reads]
+        self.crossed = {axes for axes in taken if len(set(axes)) > 1}
+        self.needed = {k for axes in taken for k in axes} | {*self.axes}
+        self.curved = {axes[0] for axes in taken if len(axes) > 1}
+        self.on_constraint = np.zeros(scheme.forced.size, bool)
+        for axis in self.axes:
+            inward = np.zeros(scheme.grid.shape)
+            for side, end in enumerate(problem.intervals[axis].ends):
+                inward[edge(axis, side)] = (1 - 2 * side) * (end.kind == "constraint")
+            self.fixed[f"inward {axis}"] = inward.ravel()
+            self.on_constraint |= inward.ravel() != 0
+            if not problem.has_zero_volatility[axis]:
+                for name, steps in zip(("behind", "ahead"), scheme.grid.steps[axis], strict=True):
+                    self.fixed[f"cell {name} {axis}"] = np.full(inward.shape, steps).ravel()
+                if self.rows[axis][1] is None:
+                    volatility = scheme.fixed[scheme.motion[axis][1].label]
+                    self.fixed[f"volatility {axis}"] = volatility.ravel()
+
+    @staticmethod
+    def _beside(on_cells: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values behind and ahead of each node. An end has one cell, which stands for both."""
+        first, last = on_cells[edge(axis, 0)], on_cells[edge(axis, 1)]
+        return np.concatenate([first, on_cells], axis), np.concatenate([on_cells, last], axis)
+
+    def _differences(self, v: np.ndarray, axis: int) -> Local:
+        scheme, problem = self.scheme, self.problem
+        behind, ahead = self._beside(np.diff(v, axis=axis) / self.steps[axis], axis)
+        before, after = self._beside(self.steps[axis], axis)
+        given = [k for k, end in enumerate(problem.intervals[axis].ends) if end.kind == "slope"]
+        for side in given:
+            (behind, ahead)[side][edge(axis, side)] = scheme.slope(axis, side, v[edge(axis, side)])
+            (before, after)[side][edge(axis, side)] = 0
+        local = {problem.derivative(axis): (ahead * before + behind * after) / (before + after)}
+        if axis in self.curved:
+            local[problem.derivative(axis, axis)] = bend = 2 * (ahead - behind) / (before + after)
+            for side in {0, 1} - set(given):
+                bend[edge(axis, side)] = bend[edge(axis, side, 1)]
+        if axis in self.axes:
+            local |= {f"behind {axis}": behind, f"ahead {axis}": ahead}
+        return local
+
+    def local(self, v: np.ndarray) -> Local:
+        """All that the Hamiltonian reads, with central differences."""
+        problem, axes, local = self.problem, self.scheme.grid.axes, {"v": v}
+        for axis in self.needed:
+            local |= self._differences(v, axis)
+        for i, j in self.crossed:
+            local[problem.derivative(i, j)] = (
+                np.gradient(local[problem.derivative(i)], axes[j], axis=j)
+                + np.gradient(local[problem.derivative(j)], axes[i], axis=i)
+            ) / 2
+        for state, start, end, rate in problem.process.switches:
+            if rate.label in self.hamiltonian.row:
+                local[rate.label] = gain = np.zeros(v.shape)
+                by_regime = v.swapaxes(0, axis := problem.dimensions.index(state))
+                gain.swapaxes(0, axis)[start] = by_regime[end] - by_regime[start]
+        at = self.fixed | {name: x.ravel() for name, x in local.items()}
+        for axis in (k for k in self.axes if self.rows[k][1] is not None):
+            on_end = at[f"inward {axis}"] != 0
+            at |= curvature_forcing_zero_volatility(self.hamiltonian, at, axis, on_end)
+        return at
+
+    def best(self, at: Local, near: np.ndarray, depth: int = 0) -> Terms:
+        """The choice, given the slopes in `at` along the first `depth` of the controlled axes."""
+        if depth == len(self.axes):
+            return self.hamiltonian.best(at, near, self.careful)
+        drift, volatility = self.rows[axis := self.axes[depth]]
+        if drift is None:
+            return self.best(at, near, depth + 1)
+        if self.problem.has_zero_volatility[axis]:
+            return self._one_sided(at, near, depth)
+        terms = self.best(at, near, depth + 1)
+        variance = (at[f"volatility {axis}"] if volatility is None else terms[volatility]) ** 2
+        speed = terms[drift]
+        pull = np.maximum(speed * at[f"cell ahead {axis}"], -speed * at[f"cell behind {axis}"])
+        if (rest := np.flatnonzero((variance < pull) | (at[f"inward {axis}"] != 0))).size:
+            terms[:, rest] = self._one_sided(part(at, rest), near[:, rest], depth)
+        return terms
+
+    def _one_sided(self, at: Local, near: np.ndarray, depth: int) -> Terms:
+        axis, count = self.axes[depth], near.shape[1]
+        standstill = Standstill(self.hamiltonian, axis, partial(self.best, depth=depth + 1))
+        inward, behind, ahead = (at[f"{name} {axis}"] for name in ("inward", "behind", "ahead"))
+        both = {name: np.concatenate([x, x]) for name, x in at.items()}
+        slopes = both[standstill.slope] = np.concatenate([behind, ahead])
+        if (walls := np.flatnonzero(inward)).size:
+            outer = walls + count * (inward[walls] < 0)
+            slopes[outer] *= OUTER_SLOPE ** np.sign(inward[walls] * slopes[outer])
+        terms = self.best(both, np.concatenate([near, near], axis=1), depth + 1)
+        down, up = terms[:, :count], terms[:, count:]
+        falls = (down[standstill.row] < 0) & (inward <= 0)
+        rises = (up[standstill.row] > 0) & (inward >= 0)
+        chosen = np.where(rises & ~(falls & (down[-1] > up[-1])), up, down)
+        if (k := np.flatnonzero(~(falls | rises))).size:
+            rounds = MULTIPLIER_ROUNDS if len(near) > 1 and inward[k].any() else 0
+            sides = [Response(slopes[j], terms[:, j]) for j in (k, k + count)]
+            chosen[:, k] = self._still(standstill, part(at, k), sides, rounds)
+        return chosen
+
+    def _still(
+        self, standstill: Standstill, at: Local, sides: list[Response], rounds: int
+    ) -> Terms:
+        for side, sign in enumerate((1.0, -1.0)):
+            if not (sign * sides[side].terms[standstill.row] >= 0).all():
+                sides[side] = standstill.turned(at, sides[side], np.full(len(at["v"]), sign))
+        return standstill.between(at, sides[0], sides[1], rounds).terms
+
+    def feasible(self, at: Local, controls: np.ndarray) -> Terms:
+        """These controls; but where they would break a constraint, the best that keep to it."""
+        terms, breaks = self.hamiltonian.terms(at, controls), np.zeros(controls.shape[1], bool)
+        for axis in self.axes:
+            if (drift := self.rows[axis][0]) is not None:
+                breaks |= at[f"inward {axis}"] * terms[drift] < 0
+        if (k := np.flatnonzero(breaks)).size:
+            terms[:, k] = self.best(part(at, k), controls[:, k])
+        return terms
+
+    def central(self, v: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """The controls by central differences, but on a constraint.
+
+        The chain's own have an error that jumps where a drift turns, which spoils extrapolation.
+        """
+        flat = controls.reshape(len(controls), -1)
+        central = self.hamiltonian.best(self.local(v), flat)[: len(flat)]
+        return np.where(self.on_constraint, flat, central).reshape(controls.shape)

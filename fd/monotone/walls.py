@@ -1,0 +1,177 @@
+"""Whether the box decides the answer: each artificial wall is moved outward in turn."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ...data import datasets
+from ...data.answers import agents
+from ...data.mesh import relative_l2
+from ...models import InputError, SolveError
+from ...models.declared.cuts import TOWARD_ZERO
+from ...problem import Problem
+from ...problem.landmarks import Landmarks
+from ..core.grid import Grid
+from .level import Level, solve_on
+from .scheme import Nodes
+
+DEEPER = 3.0
+"""The factor by which a cut is moved out."""
+LESS_DEEP = 1.3
+"""The same, if the functions overflow out there."""
+GROWTH = 1.2
+"""Of each step beyond a wall over the one before."""
+UNNOTICED = 1e-6
+"""A smaller change than this is not worth a warning, unless the tolerance is smaller still."""
+
+Found = TypeVar("Found")
+
+
+def _nodes_beyond(x: np.ndarray, side: int, reach: float, least: int) -> np.ndarray:
+    """At least so many, with steps that grow from the last one."""
+    first = min(np.diff(x)[-side], reach / least)
+    steps = np.minimum(first * GROWTH ** np.arange(200), reach / least).cumsum()
+    return x[-side] + (2 * side - 1) * np.append(steps[steps < 0.98 * reach], reach)
+
+
+def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
+    """Nodes beyond an end, for half the range; a state that keeps its sign stops short of zero."""
+    keeps_sign = x[-side] * (2 * side - 1) < 0
+    return _nodes_beyond(x, side, min(np.ptp(x), abs(x[-side]) if keeps_sign else np.inf) / 2, 20)
+
+
+class Wider(NamedTuple):
+    """A problem on more nodes."""
+
+    problem: Problem
+    nodes: Nodes
+    inner: tuple[slice, ...]
+    """Where the old nodes are."""
+
+
+def on_focus(problem: Problem, grid: Grid) -> np.ndarray:
+    """Cell sizes, which are zero but for the nodes from which the focus is interpolated."""
+    sizes = grid.cell_sizes()
+    for interval, x in zip(problem.intervals, grid.points, strict=False):
+        low, high = interval.focus
+        sizes = sizes * (x >= x[x <= low].max()) * (x <= x[x >= high].min())
+    return sizes
+
+
+def _has_focus(problem: Problem) -> bool:
+    return any(x.focus != x.extent for x in problem.intervals)
+
+
+def off_the_walls(problem: Problem, grid: Grid) -> np.ndarray:
+    """Cell sizes on the focus, or else on the middle half of each range."""
+    if _has_focus(problem):
+        return on_focus(problem, grid)
+    lines = grid.points[: len(problem.states)]
+    central = [np.abs(x - (x[0] + x[-1]) / 2) <= np.ptp(x) / 4 for x in lines]
+    return grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
+
+
+def with_deeper_cuts(problem: Problem, grid: Grid, solve: Callable[[Wider], Found]) -> Found:
+    """What `solve` finds when every infinite range is cut further out."""
+    for factor in (DEEPER, LESS_DEEP):
+        axes, inner = list(grid.axes), [slice(0, x.size) for x in grid.axes]
+        for k, side, end in problem.cut_ends:
+            x = axes[k]
+            if end.is_infinite:
+                reach = (factor - 1) * abs(x[-side] - problem.intervals[k].focus[side])
+                outer = _nodes_beyond(x, side, reach, 4)
+            else:
+                outer = np.exp(_nodes_beyond(np.log(x), 0, TOWARD_ZERO * np.log(factor), 12))
+            axes[k] = np.union1d(x, outer)
+            inner[k] = inner[k] if side else slice(outer.size, outer.size + x.size)
+        try:
+            return solve(Wider(problem, Nodes(problem.dimensions, Grid(tuple(axes))), tuple(inner)))
+        except InputError as error:
+            failure = error  # The functions may overflow out there.
+    raise failure
+
+
+def cost_of_cuts(level: Level, marks: Sequence[Landmarks]) -> dict[str, float]:
+    """The relative changes when every infinite range is cut further out."""
+    wider, inner = with_deeper_cuts(
+        level.problem, level.grid, lambda x: (solve_on(x.problem, marks, x.nodes, level), x.inner)
+    )
+    found, roots = (
+        _changes(level, wider, inner, level.dataset),
+        on_focus(level.problem, level.grid) ** 0.5,
+    )
+    for name, x in ({"v": level.v} | level.controls).items():
+        found[name] = relative_l2(wider.controls.get(name, wider.v)[inner] * roots, x * roots)
+    if level.masses is not None:
+        kept = 0 * level.masses if wider.masses is None else wider.masses[inner]
+        found["g"] = float(np.abs(kept - level.masses).sum() / level.masses.sum())
+    return found
+
+
+def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Dataset) -> dict:
+    """The relative change in each scalar, and in v away from the walls or where the mass is."""
+    weights = level.masses
+    if _has_focus(level.problem) or weights is None:
+        weights = off_the_walls(level.problem, level.grid)
+    found = {"v": relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)}
+    for name in (level.scalars.keys() - level.prices.keys()) & datasets.scalars_of(answer).keys():
+        size = datasets.size_of(answer, name, level.scalars[name])
+        # A threshold that the move adds or removes renames the others.
+        others = wider.thresholds if name.startswith("exit_threshold") else []
+        moved = [*others, wider.scalars.get(name, level.scalars[name] + size)]
+        found[name] = min(abs(x - level.scalars[name]) for x in moved) / size
+    return found
+
+
+def with_moved_walls(
+    problem: Problem,
+    marks: Sequence[Landmarks],
+    grid: Grid,
+    changes: Callable[[Wider], dict[str, float]],
+    stated: Mapping[str, float],
+    tolerance: float | None,
+    but: Collection[tuple[int, int]] = (),
+) -> Iterator[str]:
+    """A caveat for each wall whose move `changes` the answer by more than its stated error."""
+    artificial, least = {"reflect": "models.Slope(0)"}, min(UNNOTICED, tolerance or UNNOTICED)
+    if problem.objective and problem.objective.exit_value:
+        artificial["absorb"] = "models.Value(exit_value)"
+    for axis, side, end in problem.ends:
+        if (axis, side) in but or end.named not in artificial or marks[axis].ends[side].degenerate:
+            continue
+        x, axes = grid.axes[axis], list(grid.axes)
+        axes[axis] = np.union1d(x, outer := _outer_nodes(x, side))
+        inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)
+        try:
+            nodes = Nodes(problem.dimensions, Grid(tuple(axes)))
+            found = changes(Wider(problem.with_box(axis, *axes[axis][[0, -1]]), nodes, inner))
+        except (InputError, SolveError):
+            continue  # The model has no meaning out there, so the wall is its own.
+        if large := {k: x for k, x in found.items() if x > max(stated.get(k, np.inf), least)}:
+            name = max(sorted(large), key=lambda each: large[each])
+            yield (
+                f"The box decides the answer: moving the wall {problem.states[axis]} = "
+                f"{x[-side]:g} out to {outer[-1]:g} changes {name} by {large[name]:.2g} of its "
+                f"size, where the stated error is {stated[name]:.2g}. "
+                + agents.IF_MEANT.format(artificial[end.named])
+            )
+
+
+def caveats(
+    level: Level,
+    marks: Sequence[Landmarks],
+    answer: xr.Dataset,
+    stated: Mapping[str, float],
+    tolerance: float | None,
+) -> Iterator[str]:
+    """For a steady state. Both solves share the nodes of `level`, so its coarseness cancels."""
+    problem, grid, masses = level.problem, level.grid, level.masses
+
+    def changes(wider: Wider) -> dict[str, float]:
+        moved = solve_on(wider.problem, marks, wider.nodes, level)
+        return _changes(level, moved, wider.inner, answer)
+
+    piled = {} if masses is None else agents.pile_ups(problem, grid.axes, masses, level.controls)
+    return with_moved_walls(problem, marks, grid, changes, stated, tolerance, piled)

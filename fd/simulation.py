@@ -1,0 +1,247 @@
+"""A third opinion on a declared model's moments: many paths of its states at once.
+
+Paths start from the solution's density and are given time to forget it. They follow its controls,
+at its prices. One that exits or dies starts again as an entrant, so the mass is the flow of
+entrants times the time spent for each exit.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data import datasets
+from ..data.mesh import resample
+from ..models import Model
+from ..models.moments import on_nodes
+from ..models.quadrature import Discrete, trapezoid_weights
+from ..numerics import paths
+from ..problem import Problem, lower
+from ..problem.expressions import rewritten, symbol
+from ..problem.form import Arrival, Formula
+from ..problem.landmarks import End, Landmarks, landmarks_of
+from .core.batches import Batch, Simulator, weighted_means
+
+PATHS = 5000
+STEPS, SETTLING_STEPS = 2000, 500
+"""With these, a mean's standard error is a few thousandths of its spread, in a few seconds."""
+STRIDE = 0.07
+"""A step's deviation over the distance in which things change. Its drift is held to the square."""
+SMOOTH_PACE = 8.0
+"""Steps are this many times longer for jumps, and for a drift that they or controls turn."""
+LONGEST = 1e4
+"""Over the typical step: one where nothing moves."""
+
+Nodes = tuple[np.ndarray, ...]
+
+
+def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, labels: list[str]) -> np.ndarray:
+    """The distance in which the motion or the distribution changes, at each node of one state."""
+    first, median, third = np.interp([0.25, 0.5, 0.75], shares.cumsum(), x)
+    least = min(max(third - first, 1e-3 * np.abs(x - median) @ shares), marks.span) / 8
+    lengths = [third - first + np.abs(x - median), trapezoid_weights([x]) / (shares + 1e-300)]
+    lengths += [np.abs(x - at) + width for at, width in marks.anchors(*labels)]
+    lengths += [np.abs(x - end.at) + end.length * (not end.degenerate) for end in marks.ends]
+    return np.maximum(np.min(lengths, axis=0), least or marks.span / 100)
+
+
+class _Solved:
+    """A problem's functions under a solution, at any points."""
+
+    def __init__(self, problem: Problem, solution: xr.Dataset) -> None:
+        answer = datasets.answer_of(solution.assign_attrs(states=" ".join(problem.dimensions)))
+        self.problem, self.answer, self.axes = problem, answer, list(answer.axes.values())
+        self.middles = [(x[1:] + x[:-1]) / 2 for x in self.axes]
+        self.numbers = {k: np.float64(x) for k, x in answer.scalars.items() if k in problem.fields}
+        self.at_nodes: dict[str, Any] = {**on_nodes(answer.axes), **answer.fields, **self.numbers}
+        self.tables: dict[Formula, np.ndarray] = {}
+
+    def table(self, formula: Formula) -> np.ndarray:
+        """At the nodes. A stored definition is more exact than one from differences of them."""
+        if formula not in self.tables:
+            problem, at = self.problem, self.at_nodes
+            stored = {
+                x.expr: k for k, x in problem.outputs.definitions.items() if k in at and x.expr.args
+            }
+            done = {expr: symbol(name) for expr, name in stored.items()}
+            own = replace(formula, expr=rewritten([formula.expr], lambda x: x, done)[0])
+            for name in own.reads & (problem.terms.keys() - at.keys()):
+                unknown, along = problem.terms[name]
+                at[name] = at[unknown]
+                for axis in along:
+                    at[name] = np.gradient(at[name], self.axes[axis], axis=axis, edge_order=2)
+            self.tables[formula] = np.nan_to_num(problem.evaluate(own, at), posinf=0, neginf=0)
+        return self.tables[formula]
+
+    def locate(self, points: np.ndarray) -> None:
+        """Go to these points: find each one's nearest node, and its neighbours on the way."""
+        count = len(self.problem.states)
+        self.nearest: Nodes = tuple(map(np.searchsorted, self.middles, points.T))
+        self.here = dict(zip(self.problem.dimensions, points.T, strict=True))
+        for state, x in zip(self.problem.states, self.axes[:count], strict=True):
+            self.here[state] = self.here[state].clip(x[0], x[-1])
+        self._neighbours: list[tuple[Nodes, np.ndarray]] = []
+        self.here |= {x: self._read(self.answer.fields[x]) for x in self.problem.controls}
+
+    def _read(self, table: np.ndarray) -> np.ndarray:
+        """Linear from the nearest node, along each continuous state."""
+        nearest = self.nearest
+        for axis, state in enumerate(() if self._neighbours else self.problem.states):
+            x, own, at = self.axes[axis], nearest[axis], self.here[state]
+            other = (own + np.where(at > x[own], 1, -1)).clip(0, x.size - 1)
+            share = (at - x[own]) / (x[other] - x[own] + (other == own))
+            self._neighbours.append(((*nearest[:axis], other, *nearest[axis + 1 :]), share))
+        values = table[nearest]
+        return values + sum(share * (table[other] - values) for other, share in self._neighbours)
+
+    def __call__(self, formula: Formula) -> np.ndarray:
+        if formula.reads.isdisjoint(self.problem.terms):
+            return self.problem.evaluate(formula, self.here | self.numbers)
+        return self._read(self.table(formula))
+
+
+def _marks_from_tables(solved: _Solved, axis: int) -> Landmarks:
+    """Where the motion is part of the solution, only the solution shows how the ends behave."""
+    process, x, ends = solved.problem.process, solved.axes[axis], []
+    for side in (0, 1):
+        drift, volatility = (
+            np.abs(solved.table(each[axis])).swapaxes(0, axis) for each in process[:2]
+        )
+        is_trap, is_degenerate = (y[-side].max() <= 1e-3 * y.max() for y in (drift, volatility))
+        ends.append(End(x[-side], 1 - 2 * side, is_degenerate, is_trap, 0.0, 0.0, 0.0))
+    return Landmarks((ends[0], ends[1]), {}, [], True)
+
+
+class _Walk:
+    def __init__(self, problem: Problem, solution: xr.Dataset, time_step: float | None) -> None:
+        self.problem, self.solved = problem, _Solved(problem, solution)
+        self.axes, answer, count = self.solved.axes, self.solved.answer, len(problem.states)
+        if problem.objective:
+            marks = landmarks_of(problem)
+        else:
+            marks = [_marks_from_tables(self.solved, axis) for axis in range(count)]
+        masses = answer.masses() / answer.masses().sum()
+        rates = self._rates(masses, marks)
+        # Steps differ from place to place, so each sample counts by the time that it stands for.
+        typical = (masses * rates).sum()
+        rates = np.maximum(rates, typical / LONGEST)
+        self.typical_step = float(STRIDE**2 / typical)
+        self.time_step, self.starts = time_step or self.typical_step, masses * rates
+        self.steps = self.time_step * typical / rates
+        self.exits = answer.fields.get("exits", 0 * masses) > 0
+        walls = [
+            [self._walls(k, side, x.ends[side]) for k, x in enumerate(marks)] for side in (0, 1)
+        ]
+        self.walls, self.stops = (
+            np.stack([np.stack([x[part] for x in own], -1) for own in walls], -1) for part in (0, 1)
+        )
+        self.entrants = self._entrants()
+        self.entered = self.entrants.cumsum()
+
+    def _rates(self, masses: np.ndarray, marks: list[Landmarks]) -> np.ndarray:
+        """How fast things happen at each node."""
+        problem, process, table = self.problem, self.problem.process, self.solved.table
+        jumps = [*(x.rate for x in process.switches), *filter(None, [process.death])]
+        rates = np.max([np.full(masses.shape, 1e-12), *map(table, jumps)], axis=0) / SMOOTH_PACE
+        for axis, motion in enumerate(zip(process.drift, process.volatility, strict=True)):
+            x = self.axes[axis]
+            shares = masses.swapaxes(0, axis).reshape(x.size, -1).sum(axis=1)
+            length = _lengths(x, shares, marks[axis], [each.label for each in motion])
+            length = length.reshape(np.ix_(*self.axes)[axis].shape)
+            drift, volatility = map(table, motion)
+            if problem.has_zero_volatility[axis] and (jumps or problem.controls):
+                drift = drift / SMOOTH_PACE
+            rates = np.maximum(rates, np.maximum(np.abs(drift), volatility**2 / length) / length)
+        return rates
+
+    def _walls(self, axis: int, side: int, end: End) -> tuple[np.ndarray, np.ndarray]:
+        """From each node, the nearest wall on one side, and whether the process stops there."""
+        x, exits = self.axes[axis], self.exits.swapaxes(axis, -1)
+        places = np.where(exits, x, np.nan)
+        places[..., [0, -1]] = np.where(exits[..., [1, -2]], x[[0, -1]], np.nan)
+        if self.problem.intervals[axis].ends[side].kind == "value" and end.reachable:
+            places[..., -side] = end.at
+        nearest = (np.fmax, np.fmin)[side].accumulate(places[..., :: end.inward], -1)
+        stopping = nearest[..., :: end.inward].swapaxes(axis, -1)
+        # Pushed back where the volatility vanishes, paths would drift away. They are left outside
+        # until the drift brings them back.
+        reflecting = -end.inward * np.inf if end.degenerate and not end.trap else end.at
+        return np.where(np.isnan(stopping), reflecting, stopping), ~np.isnan(stopping)
+
+    def _entrants(self) -> np.ndarray:
+        """The flow of entrants who stay, into each cell between nodes and each regime."""
+        problem, exits, count = self.problem, 1.0 * self.exits, len(self.problem.states)
+        if (entry := problem.process.entry) is None:
+            return np.zeros(1)
+        if isinstance(entry, Arrival):
+            at, rate = problem.entry_point()
+            return rate * (resample(exits, self.axes, [np.array([x]) for x in at.values()]) < 1)
+        places = [*self.solved.middles[:count], *self.axes[count:]]
+        sizes = [np.ones(x.size) if isinstance(x, Discrete) else np.diff(x) for x in self.axes]
+        cells = np.prod(np.broadcast_arrays(*np.ix_(*sizes)), axis=0)
+        return problem.on_grid(entry, places) * cells * (resample(exits, self.axes, places) < 1)
+
+    def entering(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
+        if not self.entered[-1]:
+            return None
+        if isinstance(self.problem.process.entry, Arrival):
+            return np.array(list(self.problem.entry_point()[0].values()))
+        drawn = np.searchsorted(self.entered, rng.random(count) * self.entered[-1], "right")
+        cells = zip(self.axes, np.unravel_index(drawn, self.entrants.shape), strict=True)
+        return np.transpose(
+            [x[k] if isinstance(x, Discrete) else rng.uniform(x[k], x[k + 1]) for x, k in cells]
+        )
+
+    def motion(self, points: np.ndarray) -> paths.Motion:
+        problem, process, solved = self.problem, self.problem.process, self.solved
+        solved.locate(points)
+        jumps = []
+        for state, start, end, rate in process.switches:
+            column = problem.dimensions.index(state)
+            leaving = solved(rate) * (solved.nearest[column] == start)
+            jumps.append((leaving, column, problem.regimes[state][end]))
+        walls = self.walls[solved.nearest]
+        return paths.Motion(
+            self.steps[solved.nearest],
+            np.transpose(list(map(solved, process.drift))),
+            np.transpose(list(map(solved, process.volatility))),
+            {pair: solved(x).clip(-1, 1) for pair, x in process.correlations.items()},
+            (walls[..., 0], walls[..., 1]),
+            self.stops[solved.nearest],
+            jumps,
+            solved(process.death) if process.death else None,
+        )
+
+    def observed(self) -> dict[str, np.ndarray]:
+        means = {f"mean_{x}": self.solved.here[x] for x in self.problem.dimensions}
+        return means | {name: self.solved(x) for name, x in self.problem.outputs.moments.items()}
+
+    def run(self, seeds: list[np.ndarray], stride: int) -> list[Batch]:
+        rng = np.random.default_rng([stride, *seeds[0][:4]])
+        batch = np.repeat(np.arange(len(seeds)), [each.size for each in seeds])
+        drawn = rng.choice(self.starts.size, batch.size, p=self.starts.ravel() / self.starts.sum())
+        nodes = zip(self.axes, np.unravel_index(drawn, self.starts.shape), strict=True)
+        points = np.transpose([np.asarray(x)[k] for x, k in nodes])
+        length = max(self.typical_step / self.time_step, 1.0) / stride
+        steps = range(-round(SETTLING_STEPS * length), round(STEPS * length))
+        sums = paths.time_integrals(self, points, steps, stride, rng)
+        totals = {name: np.bincount(batch, each) for name, each in sums.items()}
+        means = {name: x / totals["mass"] for name, x in totals.items()} | {"mass": totals["mass"]}
+        return [{name: x[k] for name, x in means.items()} for k in range(len(seeds))]
+
+
+def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
+    means = weighted_means(batches, ["exits", *walk.problem.outline.moments])
+    leaving = means.pop("exits")
+    return ({"mass": walk.entered[-1] / leaving} if leaving else {}) | means
+
+
+def simulator(model: Model, solution: xr.Dataset, time_step: float | None) -> Simulator:
+    problem = lower(model)
+    needed = [*problem.fields, "g", *problem.controls, *["exits"] * bool(problem.objective)]
+    datasets.require_variables(solution, list(dict.fromkeys(needed)), "A simulation")
+    problem = problem.at({name: float(solution[name]) for name in problem.prices})
+    walk = _Walk(problem, solution, time_step)
+    return Simulator(walk.run, partial(_pooled, walk), PATHS, walk.time_step)

@@ -1,0 +1,42 @@
+"""Masses at points, as masses at the nodes of a grid."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from ..models.quadrature import Discrete, gauss_rule
+
+
+def projection(
+    nodes: np.ndarray, breaks: Sequence[float] = ()
+) -> tuple[np.ndarray, scipy.sparse.csc_array]:
+    """Points and a matrix P such that P @ density(points) is the mass that each node stands for.
+
+    Mass between two nodes is shared between them so that its mean is kept. A density taken at the
+    nodes instead would sit up to half a cell off. `breaks` are where the density jumps.
+    """
+    if isinstance(nodes, Discrete):
+        return nodes, sharing(nodes, nodes)
+    points, weights = gauss_rule(np.union1d(nodes, breaks), 2)
+    return points, sharing(nodes, points, weights)
+
+
+def sharing(
+    nodes: np.ndarray, points: np.ndarray, weights: np.ndarray | float = 1.0
+) -> scipy.sparse.csc_array:
+    """The matrix that shares masses at points between the nodes on either side of each."""
+    left = np.clip(np.searchsorted(nodes, points) - 1, 0, nodes.size - 2)
+    share = (points - nodes[left]) / np.diff(nodes)[left]
+    entries = np.stack([weights * (1 - share), weights * share], 1).ravel()
+    index = np.stack([left, left + 1], 1).ravel(), np.arange(0, entries.size + 1, 2)
+    return scipy.sparse.csc_array((entries, *index), shape=(nodes.size, points.size))
+
+
+def along_axes(matrices: Sequence[scipy.sparse.csc_array], values: np.ndarray) -> np.ndarray:
+    """Apply one matrix along each of the first axes."""
+    for axis, matrix in enumerate(matrices):
+        lines = values.swapaxes(0, axis)
+        moved = matrix @ lines.reshape(len(lines), -1)
+        values = moved.reshape(-1, *lines.shape[1:]).swapaxes(0, axis)
+    return np.ascontiguousarray(values)

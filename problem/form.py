@@ -1,0 +1,370 @@
+"""A `Problem`: axes, fields, controls, a process, equations and outputs."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from ..models.arrays import Array
+from ..models.contract import TIME, Box, Outline
+from ..models.declared.declaration import Declaration
+from ..models.declared.functions import Points, Term, require_everywhere
+from ..models.declared.structure import placed
+from ..models.moments import Integrand
+from ..models.parameters import FINITE, Range
+from ..models.quadrature import Discrete
+from .evaluation import Program
+from .expressions import ZERO, Expr, symbols_of
+from .tracing import Trace
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """One of the model's functions, as an expression."""
+
+    label: str
+    """How the user wrote it down, for messages: payoff, drift['x']."""
+    expr: Expr
+    allowed: Range = FINITE
+    reason: str = ""
+    """Why other values are impossible."""
+
+    @cached_property
+    def reads(self) -> frozenset[str]:
+        return symbols_of(self.expr)
+
+    @cached_property
+    def program(self) -> Program:
+        return Program([self.expr])
+
+    @property
+    def is_zero(self) -> bool:
+        return self.expr.is_number(0)
+
+    def checked(self, values: np.ndarray, points: Points) -> np.ndarray:
+        """These values of it, unless one is not finite or is impossible."""
+        require_everywhere(np.isfinite(values), self.label, values, points)
+        if self.allowed is not FINITE:
+            require_everywhere(self.allowed.holds(values), self.label, values, points, self.reason)
+        return values
+
+
+class Boundary(NamedTuple):
+    """One end of an interval."""
+
+    kind: Literal["value", "slope", "constraint", "open"]
+    """The process stops and v is given; it reflects and v's slope is given; the controls must keep
+    it inside; or only the equations themselves hold there."""
+    given: Formula = Formula("boundary", ZERO)
+    """The value or the slope."""
+    named: str | None = None
+    """"reflect" or "absorb", if it was declared by that word, and so may be only a limit of the
+    computation."""
+    is_cut: bool = False
+    """Whether it stands for an end that is infinitely far."""
+    is_infinite: bool = False
+
+
+class Interval(NamedTuple):
+    """A continuous state."""
+
+    name: str
+    box: tuple[float, float]
+    """Where a solver works. If the ends depend on unknown numbers, this is at their guesses."""
+    extent: tuple[float, float]
+    """The true range, which may be infinite."""
+    focus: tuple[float, float]
+    """Where answers are wanted."""
+    ends: tuple[Boundary, Boundary]
+    limits: tuple[Formula, ...] = ()
+    """The two ends as functions of the unknown numbers, where there may be such."""
+
+
+class Regimes(NamedTuple):
+    """A state with a few values, in increasing order."""
+
+    name: str
+    values: tuple[Formula, ...]
+
+
+class Switch(NamedTuple):
+    """A jump between two regimes of a state, which are given by their places."""
+
+    state: str
+    start: int
+    end: int
+    rate: Formula
+
+
+class Arrival(NamedTuple):
+    """Entry at one point."""
+
+    at: Mapping[str, Formula]
+    rate: Formula
+
+
+class Process(NamedTuple):
+    """dx = drift dt + volatility dW along each interval, with switches, death and entry."""
+
+    drift: tuple[Formula, ...]
+    volatility: tuple[Formula, ...]
+    correlations: Mapping[tuple[int, int], Formula]
+    switches: tuple[Switch, ...] = ()
+    death: Formula | None = None
+    entry: Formula | Arrival | None = None
+    no_density: str | None = None
+    """Why there is no stationary density, if that is known before solving."""
+
+
+class Control(NamedTuple):
+    low: Formula | None
+    high: Formula | None
+    rule: Formula | None
+
+
+class Objective(NamedTuple):
+    """v is the discounted payoff, until exit or the horizon."""
+
+    payoff: Formula
+    discount: Formula
+    exit_value: Formula | None = None
+    terminal: Formula | None = None
+
+
+class Field(NamedTuple):
+    """An unknown. One with no axis is a price or an unknown number, and one along time a path."""
+
+    axes: tuple[str, ...]
+    guess: Formula | None = None
+    search: tuple[float, float] | None = None
+    """For a price, the range in which it is sought."""
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """min(branches) = 0."""
+
+    label: str
+    field: str | None
+    """The function that it decides; None for a condition, which is one number."""
+    branches: tuple[Expr, ...]
+    end: tuple[str, int] | None = None
+    """The axis, and its lower (0) or upper (1) end, on which it holds. None is the inside."""
+
+    @cached_property
+    def reads(self) -> frozenset[str]:
+        return symbols_of(*self.branches)
+
+
+class Outputs(NamedTuple):
+    """What a result reports beside the fields."""
+
+    definitions: Mapping[str, Formula]
+    constants: Mapping[str, Formula]
+    """The definitions that are single numbers."""
+    moments: Mapping[str, Formula]
+    """Functions whose means under g are reported. A condition reads each mean by its name."""
+    atoms: Mapping[str, tuple[str, int]] = {}
+    """The ends on which mass may sit, by the name of the scalar that reports it."""
+
+
+class Time(NamedTuple):
+    """An axis with drift one and no noise, and what is given at its ends."""
+
+    horizon: float
+    paths: Mapping[str, Formula]
+    before: "Problem"
+    """The stationary problem whose density is that of time zero."""
+    after: "Problem"
+    """The stationary problem at the paths' last values."""
+    no_start: str | None
+    """Why there is no density at time zero, if that is known before solving."""
+    has_own_start: bool
+
+
+class Source(NamedTuple):
+    """One of the user's functions, and what tracing made of it."""
+
+    function: Any
+    trace: Trace
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    model: Declaration = field(repr=False)
+    """The declaration, which a result records. Solvers read their equations from the rest."""
+    intervals: tuple[Interval, ...]
+    regime_axes: tuple[Regimes, ...] = ()
+    time: Time | None = None
+    fields: Mapping[str, Field]
+    terms: Mapping[str, Term]
+    """The symbols that stand for a field or for one of its derivatives: v, v_x, v_xy."""
+    controls: Mapping[str, Control] = field(default_factory=dict)
+    process: Process
+    objective: Objective | None = None
+    equations: tuple[Equation, ...] = ()
+    outputs: Outputs
+    at_a_point: Mapping[str, Formula] = field(default_factory=dict)
+    """Each function that an untraced condition may call, at the point (@0, @1)."""
+    values: Mapping[str, np.float64]
+    """Of the parameters that are still symbols: after lowering, the prices and those on a path."""
+    allowed: Mapping[str, Range] = field(repr=False)
+    """The values that each parameter may take."""
+    sources: Mapping[str, Source] = field(repr=False)
+    derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    """What is worked out from the expressions. It is shared by the copies that `at` makes."""
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        """At other prices, or at other values of the parameters that follow a path."""
+        if not values:
+            return self
+        moved = {
+            name: np.float64(self.allowed[name].checked(name, x)) for name, x in values.items()
+        }
+        other = copy(self)
+        vars(other)["values"] = {**self.values, **moved}
+        if self.has_moving_regimes:
+            vars(other).pop("regimes", None)
+        return other
+
+    def with_box(self, axis: int, low: float, high: float) -> Self:
+        intervals = list(self.intervals)
+        intervals[axis] = intervals[axis]._replace(box=(low, high))
+        return replace(self, intervals=tuple(intervals))
+
+    def remembered(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Something that follows from the expressions alone, and so is made only once."""
+        if key not in self.derived:
+            self.derived[key] = make()
+        return self.derived[key]
+
+    # The axes.
+
+    @property
+    def outline(self) -> Outline:
+        return self.model.outline
+
+    @cached_property
+    def states(self) -> list[str]:
+        """The continuous ones."""
+        return [x.name for x in self.intervals]
+
+    @cached_property
+    def dimensions(self) -> list[str]:
+        """The states in the order in which solvers hold them: regimes come last."""
+        return [*self.states, *(x.name for x in self.regime_axes)]
+
+    @cached_property
+    def box(self) -> Box:
+        return {x.name: x.box for x in self.intervals}
+
+    @cached_property
+    def ends(self) -> list[tuple[int, int, Boundary]]:
+        """Each with its axis, and its side: 0 for the lower, 1 for the upper."""
+        return [(k, side, x.ends[side]) for k, x in enumerate(self.intervals) for side in (0, 1)]
+
+    @property
+    def cut_ends(self) -> list[tuple[int, int, Boundary]]:
+        return [end for end in self.ends if end[2].is_cut]
+
+    @cached_property
+    def has_moving_regimes(self) -> bool:
+        return any(x.reads for axis in self.regime_axes for x in axis.values)
+
+    @cached_property
+    def regimes(self) -> dict[str, Discrete]:
+        """The values of each state that has regimes."""
+        return {
+            name: np.array([self.number(x) for x in values]).view(Discrete)
+            for name, values in self.regime_axes
+        }
+
+    # The unknowns and the equations.
+
+    @cached_property
+    def prices(self) -> dict[str, tuple[float, float]]:
+        """Each with the range in which it is sought."""
+        return {name: x.search for name, x in self.fields.items() if x.search}
+
+    @cached_property
+    def conditions(self) -> list[Equation]:
+        return [x for x in self.equations if x.field is None]
+
+    @cached_property
+    def pointwise(self) -> frozenset[str]:
+        """The symbols that differ from point to point."""
+        return frozenset([*self.dimensions, *self.terms, *self.controls])
+
+    @cached_property
+    def _names(self) -> dict[Term, str]:
+        return {term: name for name, term in reversed([*self.terms.items()])}
+
+    def derivative(self, *axes: int) -> str:
+        """The name of v's derivative along some axes."""
+        return self._names[Term("v", axes)]
+
+    def varies(self, formula: Formula) -> bool:
+        return not self.pointwise.isdisjoint(formula.reads)
+
+    def depends_on_control(self, formula: Formula) -> bool:
+        return not formula.reads.isdisjoint(self.controls)
+
+    @cached_property
+    def has_zero_volatility(self) -> list[bool]:
+        """For each continuous state."""
+        return [x.is_zero for x in self.process.volatility]
+
+    def coefficients(self) -> Iterator[Formula]:
+        """The functions in the equations inside the box, but for those of the entry at a point."""
+        process = self.process
+        parts = [*(self.objective or ()), process.death, *process.correlations.values()]
+        parts += [*process.drift, *process.volatility, *(x.rate for x in process.switches)]
+        yield from (x for x in (*parts, process.entry) if isinstance(x, Formula))
+
+    # Evaluation.
+
+    def evaluate(self, formula: Formula, points: Mapping[str, Array]) -> np.ndarray:
+        """One function on points of one shape, finite or not."""
+        (values,) = formula.program(points, self.values)
+        shape = next((np.shape(x) for x in points.values()), ())
+        return values if np.shape(values) == shape else np.full(shape, values)
+
+    def integrands(self) -> dict[str, Integrand]:
+        """The function behind each of the model's own moments."""
+        return {
+            name: Integrand(x.reads - self.values.keys(), partial(self.evaluate, x))
+            for name, x in self.outputs.moments.items()
+        }
+
+    def checked(self, formula: Formula, points: Points) -> np.ndarray:
+        """As `evaluate`; a value that is not finite, or is impossible, is named with its point."""
+        return formula.checked(self.evaluate(formula, points), points)
+
+    def number(self, formula: Formula, given: Mapping[str, float] = {}) -> float:
+        """A function that is the same at every point."""
+        return float(self.checked(formula, {name: np.array(x) for name, x in given.items()}))
+
+    def on_grid(self, formula: Formula, axes: Sequence[np.ndarray]) -> np.ndarray:
+        points = np.meshgrid(*axes, indexing="ij")
+        return self.checked(formula, dict(zip(self.dimensions, points, strict=True)))
+
+    def entry_point(self) -> tuple[dict[str, float], float]:
+        """The place and the rate of an entry at one point."""
+        entry = self.process.entry
+        assert isinstance(entry, Arrival)
+        place = {state: self.number(entry.at[state]) for state in self.dimensions}
+        return placed(place, self.box, self.regimes), self.number(entry.rate)
+
+    def path(self, name: str, dates: np.ndarray) -> np.ndarray:
+        """A parameter at some dates. Beyond the horizon it keeps its last value."""
+        assert self.time
+        return self.checked(self.time.paths[name], {TIME: np.minimum(dates, self.time.horizon)})
+
+    def at_date(self, t: float, prices: Mapping[str, float] = {}) -> Self:
+        assert self.time
+        names, date = self.time.paths, np.array([t])
+        paths = self.remembered(("date", t), lambda: {x: self.path(x, date)[0] for x in names})
+        return self.at({**paths, **prices})

@@ -1,0 +1,280 @@
+"""The controls that maximise the Hamiltonian, payoff + A v - discount v.
+
+Both families of solvers choose by this. They differ only in where v's derivatives come from.
+"""
+
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import TypeAlias
+
+import numpy as np
+
+from ..models import InputError
+from ..models.declared.diffusion import control_role
+from ..models.declared.functions import Points, describe_point
+from .evaluation import Program
+from .expressions import Expr, apply, substituted, symbol, symbols_of, total
+from .form import Formula, Problem
+from .maximum import maximise
+from .operators import bellman_terms, generator_terms
+
+Local: TypeAlias = dict[str, np.ndarray]
+"""At each of some points: the states, v, its derivatives, the controls' bounds, and under the label
+of a regime's rate, what that switch would add to v."""
+
+Terms: TypeAlias = np.ndarray
+"""A row for each control, one for each function that they move, and last the Hamiltonian."""
+
+REACH = 3.0
+"""A control with no bound may move this many times its size at once. Far from the solution, where
+v is not yet concave, it would otherwise run off to infinity."""
+FARTHEST = 1e4
+"""Times the size of the box: a reach that holds back only a control which runs away."""
+FIRST_SIZES = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-4, 1e4, 1e-8, -1.0, 0.0)
+"""Tried in turn, for controls at which the model's functions are finite."""
+CLEARLY_BETTER = 1e-9
+"""A smaller relative gain in the Hamiltonian may be rounding."""
+MOST_WRONG = 0.02
+"""The share of the points at which a rule may miss, as it does where v has a kink."""
+
+
+def part(at: Local, points: np.ndarray) -> Local:
+    return {name: x[points] for name, x in at.items()}
+
+
+class _Programs:
+    """The Hamiltonian's expressions. They are the same at all prices."""
+
+    def __init__(self, problem: Problem, also: Sequence[Formula]) -> None:
+        names = list(problem.controls)
+        moved = (x for x in problem.coefficients() if problem.depends_on_control(x))
+        self.moved = list({x.label: x for x in (*moved, *also)}.values())
+        if idle := [x for x in names if not any(x in each.reads for each in self.moved)]:
+            raise InputError(
+                f"The control {idle[0]} moves nothing: no payoff, motion or rate uses it."
+            )
+        # Terms that no control moves would only add rounding.
+        terms = bellman_terms(problem, generator_terms(problem))
+        value = total(x for x in terms if not symbols_of(x).isdisjoint(names))
+        rows = [*map(symbol, names), *(x.expr for x in self.moved), value]
+        rules = {name: x.rule for name, x in problem.controls.items() if x.rule}
+        try:
+            order = TopologicalSorter({name: x.reads for name, x in rules.items()}).static_order()
+            self.ruled = [name for name in order if name in rules]
+        except CycleError as error:
+            circle = " needs ".join(error.args[1][::-1])
+            raise InputError(f"The controls' rules go in a circle: {circle}.") from None
+        chosen: dict[str, Expr] = {}
+        for name in self.ruled:
+            rule = apply(np.maximum, substituted(rules[name].expr, chosen), symbol(f"least {name}"))
+            chosen[name] = apply(np.minimum, rule, symbol(f"most {name}"))
+        by_rules = [substituted(x, chosen) for x in rows]
+        self.at_controls, self.by_rules = Program(rows), Program(by_rules)
+        self.reads = symbols_of(*rows, *by_rules)
+
+
+class Hamiltonian:
+    def __init__(self, problem: Problem, also: Sequence[Formula] = ()) -> None:
+        """The functions in `also` get a row, whether or not a control moves them."""
+        self.problem, self.names = problem, list(problem.controls)
+        self._programs = problem.remembered(
+            ("hamiltonian", *also), lambda: _Programs(problem, also)
+        )
+        self.moved: list[Formula] = self._programs.moved
+        self.ruled: list[str] = self._programs.ruled
+        self.reads: frozenset[str] = self._programs.reads
+        self.row = {name: k for k, name in enumerate([*self.names, *(x.label for x in self.moved)])}
+        self.cap = np.inf
+        """How large a solver lets a control with no bound grow, for now."""
+        self.box_size = max(1.0, *(abs(x) for ends in problem.box.values() for x in ends))
+        self.farthest = FARTHEST * self.box_size
+        self._bounds = [[control_role(x, end) for x in self.names] for end in ("low", "high")]
+
+    def where(self, at: Local, index: int) -> str:
+        return describe_point({state: at[state] for state in self.problem.dimensions}, index)
+
+    def bounded(self, points: Points) -> Local:
+        """The points, with the controls' bounds at each."""
+        at, shape = dict(points), next(iter(points.values())).shape
+        for (name, control), *keys in zip(
+            self.problem.controls.items(), *self._bounds, strict=True
+        ):
+            for key, bound, none in zip(keys, control, (-np.inf, np.inf), strict=False):
+                at[key] = self.problem.evaluate(bound, points) if bound else np.full(shape, none)
+            if not (fits := at[keys[0]] <= at[keys[1]]).all():
+                low, high = (at[key].flat[first := int(fits.argmin())] for key in keys)
+                raise InputError(
+                    f"The control {name} has the empty range ({low:g}, {high:g}) at "
+                    f"{self.where(at, first)}."
+                )
+        return at
+
+    def bounds(self, at: Local) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._bounds
+        return np.array([at[key] for key in low]), np.array([at[key] for key in high])
+
+    def plain_choice(self, at: Local, size: float = 1.0) -> np.ndarray:
+        """Controls of about this size inside their bounds."""
+        low, high = self.bounds(at)
+        one_sided = np.where(low > -np.inf, low + abs(size), np.minimum(high - abs(size), size / 2))
+        with np.errstate(invalid="ignore"):
+            return np.where(high - low < np.inf, high - (high - low) / (1 + abs(size)), one_sided)
+
+    def first_choice(self, at: Local) -> np.ndarray:
+        """Any controls at which the model's functions are finite."""
+        choice, failing = self.plain_choice(at), np.ones(len(at["v"]), bool)
+        if np.isfinite(self.terms(at, choice)[:-1]).all():
+            return choice
+        tries = [self.plain_choice(at, size) for size in FIRST_SIZES]
+        # Each control in turn takes other sizes than the rest.
+        own = np.eye(len(choice), dtype=bool)[: len(choice) * (len(choice) > 1), :, None]
+        tries += [np.where(k, x, y) for k in own for x in tries for y in tries]
+        for controls in tries:
+            terms = self.terms(at, controls)
+            choice[:, failing] = controls[:, failing]
+            if not (failing := failing & ~np.isfinite(terms[:-1]).all(axis=0)).any():
+                return choice
+        terms, first = self.terms(at, tries[0]), int(failing.argmax())
+        label = next(
+            x.label for x in self.moved if not np.isfinite(terms[self.row[x.label], first])
+        )
+        raise InputError(
+            f"{label} is not finite at {self.where(at, first)} for any controls that were tried. "
+            "Give the controls bounds within which it is."
+        )
+
+    def _rows(self, program: Program, at: Local, controls: np.ndarray) -> Terms:
+        terms = np.empty((len(self.row) + 1, controls.shape[1]))
+        given = at | dict(zip(self.names, controls, strict=True))
+        for k, values in enumerate(program(given, self.problem.values)):
+            terms[k] = values
+        return terms
+
+    def terms(self, at: Local, controls: np.ndarray) -> Terms:
+        return self._rows(self._programs.at_controls, at, controls)
+
+    def _by_rules(
+        self, at: Local, controls: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> Terms:
+        """Each control that has a rule follows it, within these bounds. The others are held."""
+        given = dict(at)
+        for name in self.ruled:
+            given[f"least {name}"], given[f"most {name}"] = (
+                low[self.row[name]],
+                high[self.row[name]],
+            )
+        return self._rows(self._programs.by_rules, given, controls)
+
+    def region(self, at: Local, near: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds; on a side that has none, as far as the controls may go from these."""
+        low, high = self.bounds(at)
+        has_low, has_high = low > -np.inf, high < np.inf
+        sizes = np.abs(near - np.where(has_low, low, np.where(has_high, high, 0)))
+        typical = sizes.sum(axis=1, keepdims=True) / sizes.shape[1]
+        # A control that sits on its bound must be able to leave it.
+        room = reach * (sizes + np.where(typical > 0, 0.1 * typical, 1))
+        least, most = np.maximum(near - room, -self.cap), np.minimum(near + room, self.cap)
+        return np.where(has_low, low, least), np.where(has_high, high, most)
+
+    def held_back(
+        self, at: Local, terms: Terms, near: np.ndarray, reach: float = REACH
+    ) -> np.ndarray:
+        """Where each control has gone as far from `near` as it may, on a side with no bound."""
+        (low, high), (least, most) = self.bounds(at), self.region(at, near, reach)
+        controls, margin = terms[: len(near)], 1e-3 * (most - least)
+        at_least, at_most = controls < least + margin, controls > most - margin
+        return (at_least & (low == -np.inf)) | (at_most & (high == np.inf))
+
+    @np.errstate(all="ignore")
+    def _search(
+        self, at: Local, near: np.ndarray, low: np.ndarray, high: np.ndarray, with_rules: bool
+    ) -> Terms:
+        """The numerical maximum over all controls, or over those that have no rule."""
+        free = [k for k, name in enumerate(self.names) if not (with_rules and name in self.ruled)]
+        at = {name: x for name, x in at.items() if name in self.reads}
+
+        def terms(trial: np.ndarray, points: np.ndarray) -> Terms:
+            here, controls = part(at, points), near[:, points]
+            controls[free] = trial
+            if len(free) == len(near):
+                return self.terms(here, controls)
+            return self._by_rules(here, controls, low[:, points], high[:, points])
+
+        def objective(trial: np.ndarray, points: np.ndarray) -> np.ndarray:
+            values = terms(trial, points)[-1]
+            return np.minimum(np.fmax(values, -np.inf), 1e300)
+
+        best = maximise(objective, near[free], low[free], high[free])
+        return terms(best, np.arange(near.shape[1]))
+
+    def best(
+        self, at: Local, near: np.ndarray, careful: bool = True, reach: float = REACH
+    ) -> Terms:
+        """The best controls within reach of those `near`.
+
+        A rule is followed, and is checked only on the solution, by `require_rules`. But far from
+        the solution it may give no maximum, as where v falls with wealth. The maximum is then found
+        numerically: wherever the rule is not finite or, if `careful`, does worse than `near`.
+        """
+        low, high = self.region(at, near, reach)
+        if len(self.ruled) == len(self.names):
+            terms = self._by_rules(at, near, low, high)
+        else:
+            terms = self._search(at, near, low, high, with_rules=True)
+        failed = ~np.isfinite(terms[-1])
+        if careful and self.ruled:
+            failed |= self._is_better(
+                self.terms(at, near.clip(low, high)), terms, CLEARLY_BETTER / 10
+            )
+        if failed.any():
+            k = np.flatnonzero(failed)
+            terms[:, k] = self._search(part(at, k), near[:, k], low[:, k], high[:, k], False)
+        return terms
+
+    @np.errstate(all="ignore")
+    def _is_better(self, one: Terms, other: Terms, margin: float = CLEARLY_BETTER) -> np.ndarray:
+        flow = np.abs(one[self.row["payoff"]]) if "payoff" in self.row else 0
+        return one[-1] - other[-1] > margin * (np.abs(one[-1]) + flow)
+
+    def require_finite(self, at: Local, terms: Terms) -> None:
+        if not (finite := np.isfinite(terms[-1])).all():
+            raise self.no_maximum(at, terms, 0, int(finite.argmin()))
+
+    def no_maximum(self, at: Local, terms: Terms, k: int, first: int) -> InputError:
+        name, intervals = self.names[k], self.problem.intervals
+        on_wall = any(
+            end.named == "reflect" and at[intervals[axis].name][first] == intervals[axis].box[side]
+            for axis, side, end in self.problem.ends
+        )
+        return InputError(
+            f"The Hamiltonian has no maximum at {self.where(at, first)}: it still rises at {name} "
+            f"= {terms[k, first]:.3g}. Bound {name}, or make the payoff concave in it."
+            + ' An end that reflects gives its push for free: "constrain" may be meant.'
+            * on_wall
+        )
+
+    def require_rules(self, at: Local, near: np.ndarray) -> None:
+        """Refuse a rule that does not maximise, given the derivatives of a solution."""
+        if not self.ruled:
+            return
+        low, high = self.region(at, near, 0.5)
+        best = self._search(at, near, low, high, with_rules=False)
+        controls = best[: len(self.names)]
+        by_rules = self._by_rules(at, controls, *self.bounds(at))
+
+        def with_one(k: int, values: np.ndarray) -> Terms:
+            return self.terms(at, np.concatenate([controls[:k], [values], controls[k + 1 :]]))
+
+        for name in self.ruled:
+            k = self.row[name]
+            stated, step = with_one(k, by_rules[k]), (high[k] - low[k]) / 5
+            # A rule need not hold where its control has no effect, or no maximum.
+            below, above = (self._is_better(best, with_one(k, best[k] + x)) for x in (-step, step))
+            wrong = self._is_better(best, stated) | (below & above & ~np.isfinite(stated[-1]))
+            if wrong.mean() > MOST_WRONG:
+                first = np.flatnonzero(wrong)[wrong.sum() // 2]
+                raise InputError(
+                    f"The rule for {name} does not maximise payoff + A v - discount v: at "
+                    f"{self.where(at, first)} it gives {name} = {stated[k, first]:.6g}, and "
+                    f"{best[k, first]:.6g} does better. Correct it, or leave it out."
+                )

@@ -1,0 +1,60 @@
+"""From a declaration to its `Problem`, by a sequence of passes."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition
+from ..models.declared.declaration import Declaration
+from ..models.declared.equilibrium import agents_of
+from . import passes, translation
+from .form import Problem
+
+
+def traced(model: Model, free: Collection[str] = ()) -> Problem:
+    """The model's functions as expressions, in which the parameters are still symbols."""
+    if isinstance(model, Diffusion):
+        return translation.of_diffusion(model, free)
+    if isinstance(model, Equilibrium):
+        return translation.of_equilibrium(model, free)
+    if isinstance(model, System):
+        return translation.of_system(model, free)
+    if isinstance(model, Transition):
+        after = lower(model.after)
+        before = after if model.returns else lower(model.before)
+        return translation.of_transition(model, before, after)
+    raise InputError(f"{model.name} has solvers of its own, and no declaration to lower.")
+
+
+def _lowered(model: Declaration, free: Collection[str]) -> Problem:
+    declared = problem = traced(model, free)
+    problem = passes.read_at_points(problem)
+    problem = passes.name_derivatives_once(problem)
+    problem = passes.fix_parameters(problem, free)
+    problem = passes.simplify(problem)
+    problem = passes.drop_idle_parts(problem)
+    problem = passes.state_equations(problem)
+    if problem.cut_ends and declared.process.death and not problem.process.death:
+        # The declaration takes any death to hold the mass in, also one at the rate zero.
+        agents = model.agents if isinstance(model, Transition) else agents_of(model)  # type: ignore
+        reason = agents.copy_with(death=None).escapes
+        problem = replace(problem, process=problem.process._replace(no_density=reason))
+    return problem
+
+
+def lower(model: Model, free: Collection[str] = ()) -> Problem:
+    """The problem that a declaration stands for, at its parameters.
+
+    The `free` parameters stay symbols, as prices do, so that `Problem.at` can move them and
+    `linearize` differentiates in them. They must not move the box.
+    """
+    if not isinstance(model, Declaration):
+        return traced(model)
+    if (key := f"problem {sorted(free)}") not in model.derived:
+        model.derived[key] = _lowered(model, free)
+    return model.derived[key]
+
+
+def with_cuts_at(problem: Problem, depth: float) -> Problem:
+    """With each infinite range cut this many times as far out as usual."""
+    assert isinstance(problem.model, Diffusion | Equilibrium | Transition)
+    return lower(problem.model.cut_at(depth))

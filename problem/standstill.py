@@ -1,0 +1,182 @@
+"""The controls under which one state stands still, as it does where a constraint binds.
+
+They are the best ones at some other slope of v, which includes the constraint's multiplier. The
+drift rises with that slope, so it can be bracketed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models import InputError
+from .hamiltonian import REACH, Hamiltonian, Local, Terms, part
+
+Respond = Callable[[Local, np.ndarray], Terms]
+"""The best controls at some points, near given ones."""
+
+GROWTH = 8
+"""The factor between the slopes that are tried for a bracket."""
+SHRINKINGS, WIDENINGS = 6, 40
+"""How often a slope of the wrong sign is divided by it, and how often one is then multiplied."""
+MULTIPLIER_ROUNDS = 15
+"""Of bisection for the slope, where several controls must share out the effort to stand still."""
+MOST_CHORDS = 60
+"""Every third is a bisection, so the bracket shrinks at least a million times."""
+NO_DRIFT = 1e-13
+"""Relative to the drifts that bracket it, a smaller one is rounding."""
+NEARLY_STILL = 0.01
+"""A share of the outward drift under half the slope. Below it, a constraint is taken to bind."""
+FLAT = 1e12
+"""Times v's slope over the range: a curvature at which no risk is taken."""
+
+
+class Response(NamedTuple):
+    slopes: np.ndarray
+    terms: Terms
+
+
+def _either(test: np.ndarray, one: Response, other: Response) -> Response:
+    return Response(np.where(test, one[0], other[0]), np.where(test, one[1], other[1]))
+
+
+def curvature_forcing_zero_volatility(
+    hamiltonian: Hamiltonian, at: Local, axis: int, on_end: np.ndarray
+) -> Local:
+    """The curvature of v to choose by: on an end that constrains, any volatility would leave."""
+    problem = hamiltonian.problem
+    (low, high), name = problem.intervals[axis].box, problem.derivative(axis, axis)
+    size = np.abs(at[problem.derivative(axis)]) / (high - low) + np.abs(at["v"]) / (high - low) ** 2
+    return {name: np.where(on_end, -FLAT * (size + 1e-30), at[name])}
+
+
+def cannot_stay(state: str, where: str, cause: str) -> InputError:
+    return InputError(
+        f"No control keeps {state} inside at {where}: {cause}. Is the limit beyond the natural "
+        'one? Move it in, or let that end "reflect".'
+    )
+
+
+class Standstill:
+    def __init__(self, hamiltonian: Hamiltonian, axis: int, respond: Respond) -> None:
+        problem = hamiltonian.problem
+        self.hamiltonian, self.state, self.respond = hamiltonian, problem.states[axis], respond
+        self.slope = problem.derivative(axis)
+        self.row = hamiltonian.row[problem.process.drift[axis].label]
+        self.count = len(hamiltonian.names)
+
+    def turned(self, at: Local, start: Response, inward: np.ndarray) -> Response:
+        """Responses whose drift has the sign `inward`, at slopes that lie ever further that way."""
+        slopes, terms = start.slopes.copy(), start.terms.copy()
+        speeds = np.abs(terms[self.row]) + 1e-300
+        sizes = np.abs(slopes) + (slopes == 0) * (np.abs(terms[-1]) + speeds) / speeds
+        # A slope of the other sign first shrinks toward zero, and grows again beyond it.
+        delays = (inward * slopes < 0) * (SHRINKINGS + 2.0)
+        for turn in range(SHRINKINGS + WIDENINGS):
+            if not (k := np.flatnonzero(~(inward * terms[self.row] >= 0))).size:
+                return Response(slopes, terms)
+            shrinks = (inward[k] * slopes[k] < 0) & (turn < SHRINKINGS)
+            slopes[k] = np.where(
+                shrinks, slopes[k] / GROWTH, inward[k] * sizes[k] * GROWTH ** (turn + 1 - delays[k])
+            )
+            largest = np.abs(terms[: self.count, k]).max()
+            self.hamiltonian.cap = max(self.hamiltonian.cap, 4 * largest)
+            terms[:, k] = self.respond(
+                part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k]
+            )
+        # The drift may only tend to zero, as a control tends to its bound.
+        low, high = self.hamiltonian.bounds(here := part(at, k) | {self.slope: slopes[k]})
+        controls, sizes = terms[: self.count, k], np.abs(start.terms[: self.count, k])
+        for bound in (low, high):
+            controls = np.where(np.abs(controls - bound) < 1e-6 * sizes, bound, controls)
+        terms[:, k] = last = self.hamiltonian.terms(here, controls)
+        outward = ~(inward[k] * last[self.row] >= -NO_DRIFT * speeds[k])
+        if (failed := outward | ~np.isfinite(last[:-1]).all(axis=0)).any():
+            first = int(failed.argmax())
+            cause = f"its drift is {last[self.row, first]:.3g} at best"
+            cause = cause if outward[first] else "staying has a payoff that is not finite"
+            raise cannot_stay(self.state, self.hamiltonian.where(here, first), cause)
+        terms[self.row, k] = 0
+        return Response(slopes, terms)
+
+    def between(self, at: Local, one: Response, other: Response, rounds: int = 0) -> Response:
+        """The response with no drift, from two with drifts of opposite signs.
+
+        `rounds` of bisection find the slope too. One control alone needs none, as its value follows
+        from the drift.
+        """
+        row, count = self.row, self.count
+        rounding = NO_DRIFT * (np.abs(one.terms[row]) + np.abs(other.terms[row]))
+        for turn in range(rounds + 1 + MOST_CHORDS):
+            span = one.terms[row] - other.terms[row]
+            share = one.terms[row] / np.where(span == 0, 1, span)
+            # The chord alone can creep up on the root from one side.
+            halves = turn % 3 < 2 if turn < rounds else (turn - rounds) % 3 == 2
+            share = np.full(span.size, 0.5) if halves else share
+            here = at | {self.slope: one.slopes + share * (other.slopes - one.slopes)}
+            controls = one.terms[:count] + share * (other.terms[:count] - one.terms[:count])
+            terms = (self.respond if turn < rounds else self.hamiltonian.terms)(here, controls)
+            found = Response(here[self.slope], terms)
+            if turn >= rounds and (np.abs(terms[row]) <= rounding).all():
+                break
+            like_one = terms[row] * one.terms[row] > 0
+            one, other = _either(like_one, found, one), _either(like_one, other, found)
+        found.terms[row] = 0
+        return found
+
+
+def kept_inside(
+    hamiltonian: Hamiltonian, at: Local, near: np.ndarray, axis: int, side: int, reach: float
+) -> tuple[Terms, np.ndarray]:
+    """The best choice on an end that constrains, and the slope of v at which it stays unforced.
+
+    That slope is NaN where the constraint is far from binding.
+    """
+    inward, slopes = 1 - 2 * side, np.full(near.shape[1], np.nan)
+    if hamiltonian.problem.process.volatility[axis].label in hamiltonian.row:
+        at = at | curvature_forcing_zero_volatility(hamiltonian, at, axis, np.array(True))
+    standstill = Standstill(hamiltonian, axis, partial(hamiltonian.best, reach=reach))
+    own, terms = at[standstill.slope], hamiltonian.best(at, near, reach=reach)
+    lax = own - inward * np.abs(own) / 2
+    loose = Response(
+        lax, standstill.respond(at | {standstill.slope: lax}, terms[: standstill.count])
+    )
+    if (k := np.flatnonzero(inward * loose.terms[standstill.row] < 0)).size:
+        here = part(at, k)
+        tight = standstill.turned(here, Response(own[k], terms[:, k]), np.full(k.size, inward))
+        still = standstill.between(
+            here, Response(lax[k], loose.terms[:, k]), tight, MULTIPLIER_ROUNDS
+        )
+        slopes[k] = still.slopes
+        # So near to standing still, the state is taken to: mass then sits on the end itself.
+        binds = (
+            inward * terms[standstill.row, k]
+            < -NEARLY_STILL * inward * loose.terms[standstill.row, k]
+        )
+        terms[:, k[binds]] = still.terms[:, binds]
+    return terms, slopes
+
+
+def best_feasible(
+    hamiltonian: Hamiltonian, at: Local, first: np.ndarray, reach: float
+) -> tuple[Terms, np.ndarray]:
+    """The best controls at any points, also on a constraint; and where they have no best value."""
+    problem, reach = hamiltonian.problem, min(reach, hamiltonian.farthest)
+    # A search is only as sharp as its range is short, so that widens where it must.
+    own = reach if len(hamiltonian.ruled) == len(first) else min(reach, REACH)
+    terms = hamiltonian.best(at, first, reach=own)
+    held = np.asarray(hamiltonian.held_back(at, terms, first, own).any(axis=0))
+    while own < reach and (k := np.flatnonzero(held)).size:
+        own, here = min(10 * own, reach), part(at, k)
+        terms[:, k] = hamiltonian.best(here, first[:, k], reach=own)
+        held[k] = hamiltonian.held_back(here, terms[:, k], first[:, k], own).any(axis=0)
+    for axis, side, end in problem.ends:
+        if end.kind == "constraint" and problem.process.drift[axis].label in hamiltonian.row:
+            interval = problem.intervals[axis]
+            if (k := np.flatnonzero(at[interval.name] == interval.extent[side])).size:
+                terms[:, k], _ = kept_inside(
+                    hamiltonian, part(at, k), first[:, k], axis, side, reach
+                )
+                held[k] = False
+    return terms, held

@@ -1,0 +1,1 @@
+"""Equations in unknown functions and numbers, as both families of solvers take them."""
