@@ -24,6 +24,8 @@ class Integrand(NamedTuple):
     reads: Collection[str]
     """The states, fields and controls that it depends on."""
     at: Callable[[Points], np.ndarray]
+    is_polynomial: bool = False
+    """Then it has no jump and no pole, and is read on the nodes themselves."""
 
 
 class Moment(NamedTuple):
@@ -87,19 +89,19 @@ def moments_of(
 ) -> dict[str, Moment]:
     """Those of the moments that the `given` fields allow. If `strict`, each must be finite."""
     moments, shares, axes = {}, masses / masses.sum(), beside.axes
-    for name, (reads, function) in integrands.items():
+    for name, (reads, function, is_polynomial) in integrands.items():
         if not {*reads} <= {*axes, *given}:
             continue
-        values = beside(function, given)
+        values = function({**beside.nodes, **given}) if is_polynomial else beside(function, given)
         # An atom sits on the end itself, and not beside it.
-        for state, side in atoms if axes.keys() & reads else ():
+        for state, side in atoms if axes.keys() & reads and not is_polynomial else ():
             end = (slice(None),) * list(axes).index(state) + (-side,)
             if masses[end].any():
                 at = {name: x[(*end, None)] for name, x in {**beside.nodes, **given}.items()}
                 exact = function(at).reshape(masses[end].shape)
                 values[end] = np.where(np.isfinite(exact), exact, values[end])
         if not (is_finite := np.isfinite(values)).all():
-            values[~is_finite & (shares < NO_MASS)] = 0
+            values = np.where(is_finite | (shares >= NO_MASS), values, 0)
             if strict:
                 require_everywhere(np.isfinite(values), moment_role(name), values, beside.nodes)
         mean = float((shares * values).sum())

@@ -18,8 +18,16 @@ def projection(
     """
     if isinstance(nodes, Discrete):
         return nodes, sharing(nodes, nodes)
-    points, weights = gauss_rule(np.union1d(nodes, breaks), 2)
-    return points, sharing(nodes, points, weights)
+    if len(breaks):
+        points, weights = gauss_rule(np.union1d(nodes, breaks), 2)
+        return points, sharing(nodes, points, weights)
+    # Each cell has its two Gauss points at the same shares of its length.
+    (shares, _), steps = gauss_rule(np.array([0.0, 1.0]), 2), np.diff(nodes)
+    points = np.stack([nodes[:-1] + x * steps for x in shares], 1).ravel()
+    entries = np.stack([x / 2 * steps for share in shares for x in (1 - share, share)], 1)
+    left = np.arange(steps.size, dtype=np.int32)
+    index = np.stack([left, left + 1] * 2, 1).ravel(), np.arange(0, entries.size + 1, 2, np.int32)
+    return points, scipy.sparse.csc_array((entries.ravel(), *index), (nodes.size, points.size))
 
 
 def sharing(

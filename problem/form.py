@@ -1,7 +1,6 @@
 """A `Problem`: axes, fields, controls, a process, equations and outputs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, Self
@@ -17,7 +16,7 @@ from ..models.moments import Integrand
 from ..models.parameters import FINITE, Range
 from ..models.quadrature import Discrete
 from .evaluation import Program
-from .expressions import ZERO, Expr, symbols_of
+from .expressions import ZERO, Expr, degree_of, symbols_of
 from .tracing import Trace
 
 
@@ -39,6 +38,10 @@ class Formula:
     @cached_property
     def program(self) -> Program:
         return Program([self.expr])
+
+    @cached_property
+    def is_polynomial(self) -> bool:
+        return all(degree_of(self.expr, name) < np.inf for name in self.reads)
 
     @property
     def is_zero(self) -> bool:
@@ -224,8 +227,8 @@ class Problem:
         moved = {
             name: np.float64(self.allowed[name].checked(name, x)) for name, x in values.items()
         }
-        other = copy(self)
-        vars(other)["values"] = {**self.values, **moved}
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), values={**self.values, **moved})
         if self.has_moving_regimes:
             vars(other).pop("regimes", None)
         return other
@@ -329,13 +332,15 @@ class Problem:
     def evaluate(self, formula: Formula, points: Mapping[str, Array]) -> np.ndarray:
         """One function on points of one shape, finite or not."""
         (values,) = formula.program(points, self.values)
-        shape = next((np.shape(x) for x in points.values()), ())
+        shape = np.shape(next(iter(points.values()), 0))
         return values if np.shape(values) == shape else np.full(shape, values)
 
     def integrands(self) -> dict[str, Integrand]:
         """The function behind each of the model's own moments."""
         return {
-            name: Integrand(x.reads - self.values.keys(), partial(self.evaluate, x))
+            name: Integrand(
+                x.reads - self.values.keys(), partial(self.evaluate, x), x.is_polynomial
+            )
             for name, x in self.outputs.moments.items()
         }
 

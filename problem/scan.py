@@ -12,6 +12,8 @@ Line = Callable[[np.ndarray], np.ndarray]
 MOST_SPIKES = 64
 MOST_ZOOMS = 2000
 """These two bound the work on a function that is rough everywhere, such as a noisy table."""
+BLOCK = 8192
+"""So many samples at a time stay in the processor's cache."""
 NEGLIGIBLE = 1e-6
 """A feature this small beside the function is taken for rounding, as of float32."""
 
@@ -78,12 +80,20 @@ def _turning_points(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray
 
 def _bends(x: np.ndarray, f: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
     """Each point's curvature, and its distance from its neighbours' chord over the rounding."""
+    bends = np.zeros((2, x.size))
+    for start in range(0, x.size - 2, BLOCK):
+        own = slice(start, start + BLOCK + 2)
+        bends[:, own][:, 1:-1] = _inner_bends(x[own], f[own], largest)
+    return bends[0], bends[1]
+
+
+def _inner_bends(x: np.ndarray, f: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
     steps = np.diff(x)
     slopes = np.diff(f) / steps
     curvature = 2 * np.abs(np.diff(slopes)) / (steps[1:] + steps[:-1])
     steepest = np.maximum(np.abs(slopes[1:]), np.abs(slopes[:-1]))
     rounding = 2e-15 * (np.abs(f[1:-1]) + np.abs(x[1:-1]) * steepest + largest) + 1e-290
-    return np.pad(curvature, 1), np.pad(curvature * steps[1:] * steps[:-1] / 2 / rounding, 1)
+    return curvature, curvature * steps[1:] * steps[:-1] / 2 / rounding
 
 
 def _spikes(curvature: np.ndarray, clarity: np.ndarray, least: float) -> np.ndarray:

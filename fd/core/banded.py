@@ -1,5 +1,7 @@
 """The elimination without subtraction, for grids that are long and thin: a band of rates."""
 
+from math import prod
+
 import numpy as np
 
 from .elimination import NO_WAY_OUT
@@ -77,9 +79,9 @@ class Banded:
         self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray
     ) -> None:
         self.shape, self.stops = generator.grid.shape, stops.reshape(generator.grid.shape)
-        self.slowest = int(np.argmax(self.shape[: len(generator.up)]))
+        self.slowest = self.shape.index(max(self.shape[: len(generator.up)]))
         sizes = self.stops.swapaxes(0, self.slowest).shape
-        strides = [int(np.prod(sizes[k + 1 :])) for k in range(len(sizes))]
+        strides = [prod(sizes[k + 1 :]) for k in range(len(sizes))]
         strides[0], strides[self.slowest] = strides[self.slowest], strides[0]
         jumps = generator.jumps()
         rates = np.empty((len(jumps), *sizes))
@@ -92,7 +94,7 @@ class Banded:
     @staticmethod
     def width(generator: Generator) -> int:
         shape = generator.grid.shape
-        return int(np.prod(shape)) // max(shape[: len(generator.up)])
+        return prod(shape) // max(shape[: len(generator.up)])
 
     def _flat(self, values: float | np.ndarray) -> np.ndarray:
         return np.full(self.shape, values, float).swapaxes(0, self.slowest).ravel()

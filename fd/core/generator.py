@@ -158,7 +158,7 @@ def _fitted_rates(
         # With any diffusion at all, a jump against the drift stays possible.
         pulls = [np.maximum(1 / exprel(z), 1e-200 * (z < 1e20)) for z in peclets]
         shares = [
-            np.where(np.abs(z) < 0.01, 0.5 - z / 12 + z**3 / 720, (1 - pull) / z)
+            np.where(np.abs(z) < 0.01, 0.5 - z * (1 / 12 - z * z / 720), (1 - pull) / z)
             for z, pull in zip(peclets, pulls, strict=True)
         ]
         spread = diffusion / (ahead * shares[0] + behind * shares[1])

@@ -28,7 +28,7 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(nodes.size for nodes in self.axes)
 
-    @property
+    @cached_property
     def points(self) -> tuple[np.ndarray, ...]:
         """The states, shaped to broadcast against each other."""
         return np.ix_(*self.axes)

@@ -23,6 +23,8 @@ CURVATURE = 100.0
 """A generous ratio of a condition's second derivative in the position to its first."""
 DIFFERENCE = 1e-3
 """For slopes, as a share of a range: long beside the jumps of a grid's conditions."""
+FARTHEST_GUESS = 2.0
+"""Over the last change of the price: how far v is continued in a straight line."""
 MOST_KEPT = 50_000
 """Nodes. Of larger solutions, only the last few are kept."""
 BEYOND = (-100.0, 101.0)
@@ -45,9 +47,20 @@ class _Search(CubeSearch):
         self.market, self.trials = market, Trials(market, self._totals)
         super().__init__(self.trials.gaps)
         self.marks, self.nodes, self.near = marks, nodes, near
-        self.residual = max(TOLERANCE, tolerance**1.5)
+        # A survey needs the conditions' signs, and a rough root.
+        self.residual = max(TOLERANCE, tolerance if tolerance >= DIFFERENCE else tolerance**1.5)
         self.has_failed = False
         self.levels: dict[tuple[float, ...], Level] = {}
+
+    def _start_for(self, prices: Prices) -> Level | None:
+        """For one price, v goes on along the line through the last two solutions on this grid."""
+        if len(prices) > 1 or len(self.levels) < 2 or not self.market.problem.controls:
+            return self.near
+        ((earlier,), one), ((last,), other) = list(self.levels.items())[-2:]
+        share = (next(iter(prices.values())) - last) / (last - earlier)
+        if abs(share) > FARTHEST_GUESS or other.exits.any():
+            return self.near
+        return replace(other, v=other.v + share * (other.v - one.v))
 
     def _totals(self, prices: Prices) -> Totals | str:
         try:
@@ -55,7 +68,7 @@ class _Search(CubeSearch):
                 self.market.problem.at(prices),
                 self.marks,
                 self.nodes,
-                self.near,
+                self._start_for(prices),
                 self.residual,
             )
         except NotConverged as error:

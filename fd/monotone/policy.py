@@ -58,11 +58,12 @@ class Policy(NamedTuple):
 def _residuals(chain: Chain, v: np.ndarray) -> dict[str, float]:
     """The HJB's largest: over its largest terms, and over those at its node with some rounding."""
     generator, discount, payoff, obstacle, forced = chain
-    rates, size, gain = generator.total_rate(), np.abs(v), chain.gain(v)
-    scale = np.abs(payoff) + (np.abs(discount) + ROUNDING_OF_RATES * rates) * size
-    scale += 1e-6 * scale.mean() + 1e-300
-    gaps = np.where(forced, 0, np.abs(np.minimum(-gain, (v - obstacle) * (rates + 1))))
-    largest = (rates.max() + 1) * size.max() + np.abs(payoff).max() + 1e-300
+    rates, size, flow = generator.total_rate(), np.abs(v), np.abs(payoff)
+    scale = flow + (np.abs(discount) + ROUNDING_OF_RATES * rates) * size
+    scale += 1e-6 * scale.sum() / scale.size + 1e-300
+    gaps = np.abs(np.minimum(-chain.gain(v), (v - obstacle) * (rates + 1)))
+    gaps[forced] = 0
+    largest = (rates.max() + 1) * size.max() + flow.max() + 1e-300
     return {"hjb": float(gaps.max() / largest), AT_A_NODE: float((gaps / scale).max())}
 
 
@@ -98,16 +99,16 @@ class _Howard:
     def first(self, v: np.ndarray, guess: Guess | None) -> Terms:
         if not (upwind := self.upwind):
             return np.zeros((1, v.size))
-        at, hamiltonian = upwind.local(v), upwind.hamiltonian
+        hamiltonian = upwind.hamiltonian
         hamiltonian.cap = max(
             FIRST_CAP * self.size, 4 * np.abs(guess.controls).max() if guess else 0
         )
         if guess is None:
-            return upwind.feasible(at, hamiltonian.first_choice(at))
-        controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(at))
+            return upwind.feasible(at := upwind.local(v), hamiltonian.first_choice(at))
+        controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(upwind.fixed))
         if guess.is_smooth:
             return self.improved(v, controls, careful=False)
-        terms = upwind.feasible(at, controls)
+        terms = upwind.feasible(upwind.local(v), controls)
         return terms if np.isfinite(terms).all() else self.first(v, None)
 
     def improved(self, v: np.ndarray, controls: np.ndarray, careful: bool) -> Terms:
@@ -115,7 +116,7 @@ class _Howard:
             return np.zeros((1, v.size))
         # Where v is convex, a rule for a volatility gives a minimum.
         upwind.careful = careful or upwind.moves_risk
-        terms = upwind.best(at := upwind.local(v), controls)
+        terms = upwind.best(at := upwind.local(v, is_central=False), controls)
         upwind.hamiltonian.require_finite(at, terms)
         return terms
 

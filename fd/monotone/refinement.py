@@ -24,6 +24,8 @@ FLOORS = {(False, False): 5e-10, (False, True): 5e-9, (True, False): 2e-8, (True
 """Relative, by whether there are controls and prices: what rounding and the iterations leave."""
 RESIDUAL_LIMITS = {"hjb": 1e-8, AT_A_NODE: 1e-4}
 """A hundred times what the iterations aim at, the second in three states. More is a failure."""
+OUT_OF_REACH = 10
+"""Where the tolerance cannot be met, the grid's own error need only be within this factor."""
 
 
 def floor_of(problem: Problem) -> float:
@@ -68,13 +70,17 @@ class _SteadyState(Refinement[Level]):
         for name, gap in self.grids.clearing.left_open().items() if self.grids.clearing else ():
             # Extrapolation enlarges it.
             dataset.variables[name].attrs["uncertainty"] += 2 * gap
+        self.of_the_grid = graded(dataset)
         self.cuts.add_costs(dataset)
 
     def is_accurate(self, dataset: xr.Dataset, level: Level) -> bool:
-        stated = graded(dataset)
+        tolerance = self.request.tolerance or self.grids.plan.tolerance
+        stated = graded(dataset) if self.cuts.costs else self.of_the_grid
+        if any(x - self.of_the_grid[name] > tolerance for name, x in stated.items()):
+            # The cuts alone cost more than the tolerance, so no grid will meet it.
+            stated, tolerance = self.of_the_grid, OUT_OF_REACH * tolerance
         # A density's own nodes converge last, and nothing else depends on them.
-        stated["g"] = stated.get("g", 0.0) / 2
-        return max(stated.values()) <= (self.request.tolerance or self.grids.plan.tolerance)
+        return all(x <= tolerance * (2 if name == "g" else 1) for name, x in stated.items())
 
     def finish(self, dataset: xr.Dataset, levels: Sequence[Level]) -> list[str]:
         grids, tolerance = self.grids, self.request.tolerance

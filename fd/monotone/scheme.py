@@ -7,7 +7,7 @@ the drift and the variance, and none is negative, so the scheme is monotone.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +23,13 @@ from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
 from ..core.grid import Grid
 
+Switches = tuple[tuple[int, int, np.ndarray], ...]
+
 NO_DRIFT, NO_VOLATILITY = 1e-12, 1e-5
 """On a constraint, these shares of the largest are what the search for the controls leaves."""
 
 
+@cache
 def edge(axis: int, side: int, depth: int = 0) -> tuple[slice, ...]:
     start = -1 - depth if side else depth
     return (slice(None),) * axis + (slice(start, start + 1 or None),)
@@ -178,7 +181,15 @@ class Scheme:
             on_end *= np.abs(on_end) * steps[-side] > volatility[edge(axis, side)] ** 2
         return axis_rates(self.grid, axis, drift, volatility, "central")
 
-    def _switches(self, terms: Mapping[str, Any]) -> tuple[tuple[int, int, np.ndarray], ...]:
+    def _switches(self, terms: Mapping[str, Any]) -> Switches:
+        is_fixed = all(x.rate.label in self.fixed for x in self.process.switches)
+        return self._fixed_switches if is_fixed else self._switches_at(terms)
+
+    @cached_property
+    def _fixed_switches(self) -> Switches:
+        return self._switches_at(self.fixed)
+
+    def _switches_at(self, terms: Mapping[str, Any]) -> Switches:
         steps: dict[tuple[int, int], np.ndarray] = {}
         for state, start, end, formula in self.process.switches:
             axis, rate = self.problem.dimensions.index(state), terms[formula.label]

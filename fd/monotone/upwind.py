@@ -39,6 +39,8 @@ class Upwind:
         self.crossed = {axes for axes in taken if len(set(axes)) > 1}
         self.needed = {k for axes in taken for k in axes} | {*self.axes}
         self.curved = {axes[0] for axes in taken if len(axes) > 1}
+        one_sided = {k for k in self.axes if problem.has_zero_volatility[k]}
+        self.central_axes = self.needed - one_sided | self.curved | {*sum(self.crossed, ())}
         self.on_constraint = np.zeros(scheme.forced.size, bool)
         for axis in self.axes:
             inward = np.zeros(scheme.grid.shape)
@@ -59,28 +61,30 @@ class Upwind:
         first, last = on_cells[edge(axis, 0)], on_cells[edge(axis, 1)]
         return np.concatenate([first, on_cells], axis), np.concatenate([on_cells, last], axis)
 
-    def _differences(self, v: np.ndarray, axis: int) -> Local:
+    def _differences(self, v: np.ndarray, axis: int, is_central: bool) -> Local:
         scheme, problem = self.scheme, self.problem
         behind, ahead = self._beside(np.diff(v, axis=axis) / self.steps[axis], axis)
-        before, after = self._beside(self.steps[axis], axis)
         given = [k for k, end in enumerate(problem.intervals[axis].ends) if end.kind == "slope"]
         for side in given:
             (behind, ahead)[side][edge(axis, side)] = scheme.slope(axis, side, v[edge(axis, side)])
+        local = {f"behind {axis}": behind, f"ahead {axis}": ahead} if axis in self.axes else {}
+        if not (is_central or axis in self.central_axes):
+            return local
+        before, after = self._beside(self.steps[axis], axis)
+        for side in given:
             (before, after)[side][edge(axis, side)] = 0
-        local = {problem.derivative(axis): (ahead * before + behind * after) / (before + after)}
+        local |= {problem.derivative(axis): (ahead * before + behind * after) / (before + after)}
         if axis in self.curved:
             local[problem.derivative(axis, axis)] = bend = 2 * (ahead - behind) / (before + after)
             for side in {0, 1} - set(given):
                 bend[edge(axis, side)] = bend[edge(axis, side, 1)]
-        if axis in self.axes:
-            local |= {f"behind {axis}": behind, f"ahead {axis}": ahead}
         return local
 
-    def local(self, v: np.ndarray) -> Local:
-        """All that the Hamiltonian reads, with central differences."""
+    def local(self, v: np.ndarray, is_central: bool = True) -> Local:
+        """All that the Hamiltonian reads. Unless `is_central`, only what `best` needs of it."""
         problem, axes, local = self.problem, self.scheme.grid.axes, {"v": v}
         for axis in self.needed:
-            local |= self._differences(v, axis)
+            local |= self._differences(v, axis, is_central)
         for i, j in self.crossed:
             local[problem.derivative(i, j)] = (
                 np.gradient(local[problem.derivative(i)], axes[j], axis=j)
@@ -118,6 +122,7 @@ class Upwind:
         axis, count = self.axes[depth], near.shape[1]
         standstill = Standstill(self.hamiltonian, axis, partial(self.best, depth=depth + 1))
         inward, behind, ahead = (at[f"{name} {axis}"] for name in ("inward", "behind", "ahead"))
+        at = {name: x for name, x in at.items() if not name.endswith(f" {axis}")}
         both = {name: np.concatenate([x, x]) for name, x in at.items()}
         slopes = both[standstill.slope] = np.concatenate([behind, ahead])
         if (walls := np.flatnonzero(inward)).size:
