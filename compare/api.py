@@ -14,6 +14,7 @@ from ..data.foreign import solutions as foreign
 from ..data.foreign.gridding import Unoriented
 from ..data.mesh import domain, evaluation_mesh
 from ..models import InputError, MacropinnWarning, Model, catalog
+from ..problem import fingerprint
 from .grades import Alarm
 from .measures import Comparison, measure
 
@@ -55,7 +56,8 @@ def _solve(model: Model | None, solved: dict[str, xr.Dataset]) -> xr.Dataset:
             "There is no model to solve a reference from. Give a reference, or the model."
         )
     model = catalog.solvable(model, "Without a reference, a comparison")
-    if (key := repr((model.name, model.to_dict(), model.fingerprint()))) not in solved:
+    key = repr((model.name, model.to_dict(), model.fingerprint(), fingerprint.digests_of(model)))
+    if key not in solved:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MacropinnWarning)
             solved[key] = fd.solve(model)

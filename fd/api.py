@@ -8,7 +8,7 @@ from ..data import datasets
 from ..models import InputError, Model, NotConverged, catalog
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
-from ..problem import fingerprint
+from ..problem import fingerprint, lowering
 from . import bank, bs, high_order, marching, monotone
 from .core import batches, uncertainty
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
@@ -77,6 +77,7 @@ def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
 
 def _solve(model: Model, request: Request) -> xr.Dataset:
     solver, tolerance = _solver_of(model), request.tolerance
+    lowering.forget()
     solver.load_kernels(model)
     began = time.perf_counter()
     dataset = solver.solve(model, request)
@@ -98,6 +99,7 @@ def _solve(model: Model, request: Request) -> xr.Dataset:
 
 def scalars(model: Model, rough: bool = False) -> dict[str, float]:
     """The scalars alone, without fields or error estimates: what an estimation needs."""
+    lowering.forget()
     return _solver_of(model).scalars(model, rough)
 
 
@@ -120,6 +122,7 @@ def simulate(
     which is half its move when the time step is made four times longer. `model` is needed for a
     solution of your own model that was read from a file.
     """
+    lowering.forget()
     recorded = datasets.described(solution)
     model = catalog.at_values_of(model, recorded) if model else recorded
     if not model.matches(recorded) or fingerprint.differences(model, recorded):

@@ -198,7 +198,10 @@ class Model(ABC):
         return (means(answer.axes, answer.masses()) if "g" in answer.fields else {}), []
 
     def fingerprint(self) -> dict[str, float]:
-        """What tells this model from another with the same name and parameters."""
+        """Its functions' values on a few points, which is all that older files know of them.
+
+        `problem.fingerprint` has the digests that see every edit.
+        """
         return {}
 
     def record(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ..data.files import PathLike
 from ..models import Diffusion, Equilibrium, InputError, Model, catalog
 from ..models.contract import require_model
 from ..models.errors import require_seed
+from ..problem import lowering
 from .core import environment
 from .declared.auditing.candidates import Foreign
 from .declared.auditing.inquiry import Audit, Inquiry
@@ -61,6 +62,7 @@ def audit(candidate: Candidate, model: Model | str | None = None, seed: int = 0)
     number could be believed, this raises `CannotJudge`.
     """
     require_seed(seed)
+    lowering.forget()
     named = catalog.by_name(model) if isinstance(model, str) else model
     if named is not None:
         require_model(named)

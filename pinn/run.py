@@ -14,7 +14,7 @@ from ..data.files import PathLike
 from ..models import InputError, Model, catalog
 from ..models.contract import require_model
 from ..models.errors import require_choice
-from ..problem import fingerprint
+from ..problem import fingerprint, lowering
 from . import declared, stating
 from .bank.paper import BankPaperRecipe
 from .bank.recipe import BankRecipe
@@ -69,6 +69,7 @@ class Run:
         self, model: Model, settings: Settings | None = None, unknowns: Unknowns | None = None
     ) -> None:
         settings = settings or Settings()
+        lowering.forget()
         with environment.torch_state(1):
             self.recipe = recipe_for(model, settings)(model, settings, unknowns or Unknowns())
             self.state = trainer.start(self.recipe)

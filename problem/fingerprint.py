@@ -160,7 +160,9 @@ def _digests(problem: Problem) -> dict[str, dict[str, str]]:
         # An edit may itself decide whether a function can be traced.
         digests[label] = own | {"traced": kind}
     for axis, side, end in problem.ends:
-        digests[f"{problem.states[axis]}'s end {side}"] = {"kind": end.kind}
+        # What holds on a cut is the solvers' choice, and no part of the model.
+        digests[f"{problem.states[axis]}'s end {side}"] = {} if end.is_cut else {"kind": end.kind}
+        digests |= {end.given.label: {}} if end.is_cut else {}
     for name, (low, high) in problem.prices.items():
         digests[f"prices['{name}']"] = {"range": f"{low:.{DIGITS}g}, {high:.{DIGITS}g}"}
     if problem.time and problem.time.has_own_start:

@@ -110,6 +110,12 @@ def _plan(problem: Problem, parts: tuple[Equation | Formula, ...], with_slopes: 
     return _Plan(problem, {x.label: residual(x) for x in parts}, moving)
 
 
+def _is_chosen(problem: Problem, part: Equation | Formula) -> bool:
+    """Whether it depends on the controls, perhaps only through the generator."""
+    is_maximum = isinstance(part, Equation) and any(x.op == "max" for x in in_order(part.branches))
+    return is_maximum or not part.reads.isdisjoint(problem.controls)
+
+
 def _best_controls(
     problem: Problem, given: Mapping[str, Array], read: Reader | None
 ) -> dict[str, np.ndarray]:
@@ -169,8 +175,7 @@ def linearize(
     if parts is None:
         parts = [x for x in problem.equations if x.field not in (None, "g") and not x.end]
     given, controls = {**points, **fields.here}, {}
-    is_chosen = any(not x.reads.isdisjoint(problem.controls) or x.label == "hjb" for x in parts)
-    if is_chosen and not problem.controls.keys() <= given.keys():
+    if not problem.controls.keys() <= given.keys() and any(_is_chosen(problem, x) for x in parts):
         controls = _best_controls(problem, given, fields.read)
     procedures = {
         x.label: procedure

@@ -1,13 +1,31 @@
 """From a declaration to its `Problem`, by a sequence of passes."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 
 from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition
-from ..models.declared.declaration import Declaration
 from ..models.declared.equilibrium import agents_of
 from . import passes, translation
 from .form import Problem
+
+MOST_KEPT = 32
+"""Problems. One solve asks for the same few many times."""
+
+_kept: dict[Hashable, Problem] = {}
+
+
+def forget() -> None:
+    """Trace every model anew. A solve starts with this, since a function may read a variable
+    outside it, which its user has changed since the last solve."""
+    _kept.clear()
+
+
+def _once(key: Hashable, make: Callable[[], Problem]) -> Problem:
+    if (problem := _kept.get(key)) is None:
+        if len(_kept) >= MOST_KEPT:
+            forget()
+        problem = _kept[key] = make()
+    return problem
 
 
 def traced(model: Model, free: Collection[str] = ()) -> Problem:
@@ -25,7 +43,7 @@ def traced(model: Model, free: Collection[str] = ()) -> Problem:
     raise InputError(f"{model.name} has solvers of its own, and no declaration to lower.")
 
 
-def _lowered(model: Declaration, free: Collection[str]) -> Problem:
+def _lowered(model: Model, free: Collection[str]) -> Problem:
     declared = problem = traced(model, free)
     problem = passes.read_at_points(problem)
     problem = passes.name_derivatives_once(problem)
@@ -47,11 +65,15 @@ def lower(model: Model, free: Collection[str] = ()) -> Problem:
     The `free` parameters stay symbols, as prices do, so that `Problem.at` can move them and
     `linearize` differentiates in them. They must not move the box.
     """
-    if not isinstance(model, Declaration):
-        return traced(model)
-    if (key := f"problem {sorted(free)}") not in model.derived:
-        model.derived[key] = _lowered(model, free)
-    return model.derived[key]
+    return _once((model, frozenset(free)), lambda: _lowered(model, free))
+
+
+def as_declared(model: Diffusion) -> Problem:
+    """Not simplified, and with every parameter a symbol, so one trace serves at all prices."""
+    values = model.scope.values
+    return _once(
+        model.scope.identity, lambda: passes.name_derivatives_once(traced(model, values))
+    ).at(values)
 
 
 def with_cuts_at(problem: Problem, depth: float) -> Problem:

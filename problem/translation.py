@@ -21,7 +21,7 @@ from ..models.declared.transition.declaration import path_role
 from ..models.moments import moment_role
 from ..models.parameters import FINITE, NON_NEGATIVE, Range
 from . import calls
-from .expressions import number, substituted
+from .expressions import number, numeric, substituted
 from .form import (
     Arrival,
     Boundary,
@@ -241,7 +241,9 @@ def of_system(model: System, moving: Collection[str]) -> Problem:
     for name in model.conditions:
         gap = calls.traced_condition(formulas, condition_role(name), states, callables)
         equations.append(Equation(name, None, (gap,)))
-    fields = {x: Field(tuple(states), formulas(guess_role(x))) for x in model.unknowns}
+    # A guess need not treat each point on its own, so it is not checked for that.
+    guessed = {x: numeric(formulas.trace(guess_role(x)).nodes.flat[0]) for x in model.unknowns}
+    fields = {k: Field(tuple(states), Formula(guess_role(k), x)) for k, x in guessed.items()}
     fields |= {x: Field((), formulas(f"scalars['{x}']")) for x in model.scalars}
     process = Process(
         tuple(formulas(f"drift['{state}']") for state in states),

@@ -12,7 +12,7 @@ from ..data import files
 from ..models import InputError, MacropinnWarning, Model, NoEquilibrium, NotConverged
 from ..models.contract import require_free_names, require_parameters
 from ..models.errors import require_choice, require_count
-from ..problem import fingerprint
+from ..problem import fingerprint, lowering
 from . import cluster
 from .cases import MAX_CASES
 from .store import INDEX_NAMES, Outcome, Store, outcome_of
@@ -82,6 +82,7 @@ def run(
             )
         except InputError as error:
             raise InputError(f"Case {number}: {error}") from None
+    lowering.forget()
     # A term that vanishes in one case may not in another.
     first_and_last = [model.replace(**plain[k]) for k in (0, -1)]
     functions = [x.fingerprint() for x in first_and_last]

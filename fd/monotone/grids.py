@@ -23,8 +23,6 @@ PILOT_CLEARING, LOOSEST_CLEARING = 1e-3, 1e-5
 """On the prices, as shares of their ranges: for a pilot, and for the coarsest grid."""
 TRIED_PRICES = 13
 """Positions at which a model is looked at, before it is taken to have no meaning at any."""
-SETTLED = 0.05
-"""Pilots end once the steps change by less than this share, on average."""
 
 
 class Grids:
@@ -37,8 +35,7 @@ class Grids:
         for turn, cells in enumerate(self.plan.pilots, 1):
             if pilot := self._pilot(cells, is_last=turn == len(self.plan.pilots)):
                 self.pilot = pilot
-                if self._follow(pilot) < SETTLED and cells == self.plan.pilots[-1]:
-                    break
+                self._follow(pilot)
         if problem.controls:
             self._require_rules(self.pilot)
         self.counts = []
@@ -59,22 +56,19 @@ class Grids:
                 failures.append(error)
         raise failures[0]
 
-    def _follow(self, pilot: Level) -> float:
-        """Grade the axes as a pilot asks, and return the mean relative change of the steps."""
+    def _follow(self, pilot: Level) -> None:
+        """Grade the axes as a pilot asks."""
         problem = pilot.problem
         # Prices may move a landmark, unless the only ones are the ends of a controlled state.
         if self.clearing and (not problem.controls or any(x.of() or x.oblique for x in self.marks)):
             self._mark_out(problem)
-        self.axes, changes = [], []
+        self.axes = []
         for k, (prior, x) in enumerate(zip(self.priors, pilot.grid.axes, strict=False)):
             demands = demands_of(problem, pilot.grid, pilot.v, pilot.masses, k)
             density = with_pilot(prior, x, demands, self.plan.adaptation)
             # A lower constraint is taken to bind, and an upper one where it is seen to.
             binds = [True, (problem.states[k], 1) in pilot.binding]
-            self.axes.append(axis := Axis(prior.marks, density, x, binds))
-            cells = np.diff(np.interp(x, axis.x, axis.progress)) * (x.size - 1) / axis.total
-            changes.append(np.abs(cells - 1).mean())
-        return max(changes)
+            self.axes.append(Axis(prior.marks, density, x, binds))
 
     def _require_rules(self, level: Level) -> None:
         nodes = Nodes(self.problem.dimensions, level.grid)

@@ -124,11 +124,6 @@ class Declaration(Model):
         copy.__setstate__(self.__getstate__() | declared)
         return copy
 
-    @cached_property
-    def derived(self) -> dict[str, Any]:
-        """What other packages work out from this declaration, such as its lowered problem."""
-        return {}
-
     @property
     def parameter_table(self) -> Mapping[str, Parameter]:
         return MappingProxyType(vars(self)["_table"])

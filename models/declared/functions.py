@@ -105,8 +105,8 @@ class Scope:
         """For the role of one state of a vector: the role that serves them all, and its place."""
         self._is_wide: dict[str, bool] = {}
         self._inputs: dict[str, list[str]] = {}
-        self.derived: dict[str, Any] = {}
-        """What other packages work out from these functions, whatever the parameters are."""
+        self.identity = object()
+        """It is shared with the copies at other parameters, which have the same functions."""
         self.definitions = {name: definition_role(name) for name in definitions}
         self.bound = {
             role: self._bind(role, definitions[name], states)

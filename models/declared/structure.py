@@ -356,7 +356,7 @@ class Structure(Declaration):
         table |= {name: table[name].at(name, x) for name, x in values.items()}
         copy._set(**vars(self) | {"parameters": table, "_table": table})
         copy._set(scope=self.scope.at(values))
-        for stale in ["_record", "derived", *["_resolved_regimes"] * moves_regimes]:
+        for stale in ["_record", *["_resolved_regimes"] * moves_regimes]:
             vars(copy).pop(stale, None)
         return copy
 

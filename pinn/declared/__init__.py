@@ -4,6 +4,7 @@ from functools import partial
 
 from ...models import Diffusion, Equilibrium, InputError
 from ...problem.landmarks import landmarks_of
+from ...problem.lowering import as_declared
 from ..core.recipe import Recipe
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
@@ -13,7 +14,6 @@ from .clearing import ClearingRecipe
 from .general.recipe import GeneralRecipe
 from .line.process import Process
 from .line.recipe import LineRecipe
-from .lowered import problem_of
 from .many.recipe import MOST_STATES, ManyRecipe
 from .plane.recipe import PlaneRecipe
 
@@ -24,7 +24,7 @@ def _for_agents(
     model: Diffusion, settings: Settings, unknowns: Unknowns, is_priced: bool
 ) -> DeclaredRecipe:
     """With prices, the recipe must be one that goes on from its networks at the last prices."""
-    marks = landmarks_of(problem_of(model), thorough=not is_priced)
+    marks = landmarks_of(as_declared(model), thorough=not is_priced)
     if not model.is_plain:
         return GeneralRecipe(model, marks, settings, unknowns)
     processes = [

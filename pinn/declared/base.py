@@ -12,11 +12,11 @@ from ...models import Diffusion, Value
 from ...models.exits import named_thresholds
 from ...models.moments import Beside
 from ...models.quadrature import trapezoid_weights
+from ...problem.lowering import as_declared
 from ..core.network import Weights
 from ..core.recipe import Recipe, as_means
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
-from .lowered import problem_of
 from .sites import Sites
 
 
@@ -90,8 +90,8 @@ class DeclaredRecipe(Recipe):
         if "g" in fields:
             masses = fields["g"] * trapezoid_weights(axes)
             scalars |= results.totals(
-                problem_of(model), Beside(results.named(problem_of(model), axes)), masses, fields
+                as_declared(model), Beside(results.named(as_declared(model), axes)), masses, fields
             )
-        scalars |= results.entrant_value(results.entrants(problem_of(model), axes), fields["v"])
-        answer = results.answer(problem_of(model), axes, fields, scalars, missing_density)
+        scalars |= results.entrant_value(results.entrants(as_declared(model), axes), fields["v"])
+        answer = results.answer(as_declared(model), axes, fields, scalars, missing_density)
         return datasets.assemble(self.model, answer)

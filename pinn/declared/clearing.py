@@ -17,13 +17,13 @@ from ...data.answers import agents as results
 from ...models import Diffusion, Equilibrium, InputError, NotConverged
 from ...numerics.roots import EDGE, CubeSearch, Root, newton_step, spread_out
 from ...problem import lower
+from ...problem.lowering import as_declared
 from ...problem.prices import Market, Prices, Totals, Trials
 from ..core.network import Weights
 from ..core.recipe import Correct, Recipe, Stage, as_means, to_numpy
 from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from .base import DeclaredRecipe
-from .lowered import problem_of
 
 TURNS = 60
 LIKELY_TURNS = 12
@@ -340,7 +340,7 @@ class ClearingRecipe(Recipe):
             prices | self.market.scaled(prices, scalars),
             unit.attrs.get("missing_density"),
         )
-        answer = results.answer(problem_of(agents), list(axes.values()), fields, scalars, missing)
+        answer = results.answer(as_declared(agents), list(axes.values()), fields, scalars, missing)
         return datasets.assemble(
             self.model, answer._replace(caveats=datasets.recorded(unit, "warnings"))
         )

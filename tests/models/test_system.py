@@ -37,7 +37,7 @@ def gap(solution, exact, name="u"):
     ],
 )
 def test_an_equation_may_have_any_sign_and_use_any_of_numpy(equation):
-    model = system(equations={"u": equation}, unknowns={"u": lambda x: x / 4})
+    model = system(equations={"u": equation}, unknowns={"u": lambda x: x / (4 + x.max() / 1e3)})
     assert gap(fd.solve(model), lambda x: x - np.sinh(x) / np.cosh(1)) < 1e-8
 
 

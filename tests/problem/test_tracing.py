@@ -261,6 +261,15 @@ def test_a_system_takes_any_of_numpy_by_both_methods(solve, equation, value):
     assert float(solve(model)["p"].interp(x=0.5)) == pytest.approx(value, rel=1e-4)
 
 
+def test_a_variable_outside_a_function_is_read_at_each_solve():
+    outside = {}
+    model = Diffusion(
+        states={"x": (0, 1)}, volatility={"x": 1}, payoff=lambda: outside["flow"], discount=1
+    )
+    for outside["flow"] in (1, 2):
+        assert fd.solve(model)["v"].values == pytest.approx(outside["flow"])
+
+
 def test_a_truly_complex_value_is_refused():
     with pytest.raises(InputError, match="payoff is nan"):
         fd.solve(plane(lambda x: np.emath.sqrt(x - 0.5)))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ....problem.landmarks import Landmarks, landmarks_of
-from ..lowered import problem_of
+from ....problem.lowering import as_declared
 from ..scattered.derivatives import Derivatives, in_parts
 from ..scattered.equations import Equations, Linear
 
@@ -69,7 +69,7 @@ def _warp(equations: Equations, axis: int, marks: Landmarks | None) -> Warp:
 def warps_of(equations: Equations) -> list[Warp]:
     model = equations.model
     marks = (
-        landmarks_of(problem_of(model), thorough=False)
+        landmarks_of(as_declared(model), thorough=False)
         if model.fits_a_grid
         else [None] * equations.count
     )

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from ....models import Diffusion
 from ....problem.landmarks import landmarks_of
+from ....problem.lowering import as_declared
 from ..line.process import Process
-from ..lowered import problem_of
 
 WIDEST = 100
 """The range of a state, over the distance in which the model changes beside an end."""
@@ -28,7 +28,7 @@ def _hardships(process: Process, has_density: bool) -> Iterator[str]:
 def caveat(model: Diffusion, has_density: bool) -> str | None:
     found = [
         hardship
-        for state, marks in zip(model.states, landmarks_of(problem_of(model)), strict=True)
+        for state, marks in zip(model.states, landmarks_of(as_declared(model)), strict=True)
         for hardship in _hardships(Process(model, state, marks), has_density)
     ]
     if not found:

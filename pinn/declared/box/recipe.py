@@ -13,13 +13,13 @@ from ....models.exits import exit_thresholds
 from ....models.moments import moment_role
 from ....models.quadrature import trapezoid_weights
 from ....problem.landmarks import landmarks_of
+from ....problem.lowering import as_declared
 from ...core.network import Weights
 from ...core.recipe import Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from ..base import DeclaredRecipe
 from ..levels import BLURRED
-from ..lowered import problem_of
 from ..sites import Points, mesh
 from . import limits
 from .density import DiffusionDensity
@@ -39,7 +39,7 @@ class BoxRecipe(DeclaredRecipe):
         self.axes = [
             np.linspace(low, high, OUTPUT_NODES[len(model.states)]) for low, high in self.sites.box
         ]
-        for axis, marks in enumerate(landmarks_of(problem_of(model)) if model.moments else ()):
+        for axis, marks in enumerate(landmarks_of(as_declared(model)) if model.moments else ()):
             roles = marks.features.keys() & map(moment_role, model.moments)
             places = [each.at for role in roles for each in marks.breaks(role)]
             self.axes[axis] = np.union1d(self.axes[axis], places)

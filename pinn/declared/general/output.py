@@ -12,9 +12,9 @@ from ....models.contract import Answer
 from ....models.exits import exit_thresholds, named_thresholds
 from ....models.moments import Beside
 from ....models.quadrature import trapezoid_weights
+from ....problem.lowering import as_declared
 from ...core.network import Weights
 from ...core.recipe import CHUNK, lattice, to_numpy
-from ..lowered import problem_of
 from ..sites import Points, mesh
 from . import choices
 from .balance import entrants
@@ -159,10 +159,10 @@ def answer(density: GeneralDensity, weights: Weights) -> Answer:
         total = masses.sum() if model.entry is None else 1.0
         fields["g"] = masses / total / trapezoid_weights(axes)
         scalars |= results.totals(
-            problem_of(model),
-            Beside(results.named(problem_of(model), axes)),
+            as_declared(model),
+            Beside(results.named(as_declared(model), axes)),
             masses / total,
             fields,
         )
         scalars |= {name: x / total for name, x in atoms.items()}
-    return results.answer(problem_of(model), axes, fields, scalars, missing)
+    return results.answer(as_declared(model), axes, fields, scalars, missing)

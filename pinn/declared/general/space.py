@@ -11,10 +11,11 @@ from torch import Tensor
 from ....models import Diffusion
 from ....problem.hamiltonian import Hamiltonian, Local, Terms
 from ....problem.landmarks import Landmarks
+from ....problem.lowering import as_declared
 from ....problem.sketch import Sketch
 from ...core.jets import Jet
 from ...core.recipe import Recipe, lattice, to_numpy
-from ..lowered import hamiltonian_of, problem_of
+from ..lowered import hamiltonian_of
 from ..sites import Points
 from .grading import Grading
 from .ridge import Ridge
@@ -60,7 +61,7 @@ class Space:
         self.ridges = []
         for axis, state in enumerate(model.continuous):
             if self.still[axis] and self.count == 2 and not model.is_steered(f"drift['{state}']"):
-                self.ridges.append(Ridge(Sketch(problem_of(model)), self.gradings, axis, 0.01))
+                self.ridges.append(Ridge(Sketch(as_declared(model)), self.gradings, axis, 0.01))
 
     def _is_pressed(self, state: str, side: int) -> bool:
         """Whether agents who cared for the present payoff alone would break a constraint."""

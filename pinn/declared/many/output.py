@@ -8,8 +8,8 @@ import xarray as xr
 from ....data import datasets
 from ....data.answers import agents as results
 from ....models.contract import POINT, Answer
+from ....problem.lowering import as_declared
 from ..auditing.exits import ExitSet
-from ..lowered import problem_of
 from ..scattered.derivatives import Smooth
 from ..scattered.equations import Equations
 from ..scattered.walk import even_points
@@ -73,7 +73,7 @@ def _on_grid(equations: Equations, function: Smooth) -> Answer:
     found = _in_chunks(equations, function, x, np.arange(len(x)) % count, order)
     axes += model.regimes.values()
     fields = {name: each.reshape([x.size for x in axes]) for name, each in found.items()}
-    return results.answer(problem_of(model), axes, fields, {}, model.escapes or NO_DENSITY)
+    return results.answer(as_declared(model), axes, fields, {}, model.escapes or NO_DENSITY)
 
 
 def _scattered(equations: Equations, function: Smooth) -> Answer:
@@ -93,7 +93,7 @@ def _scattered(equations: Equations, function: Smooth) -> Answer:
             )
             fields[name] = np.where(np.isfinite(values), values, np.nan)
     return Answer(
-        {POINT: np.arange(len(x))}, fields, results.constants(problem_of(model)), (), NO_DENSITY
+        {POINT: np.arange(len(x))}, fields, results.constants(as_declared(model)), (), NO_DENSITY
     )
 
 

@@ -9,6 +9,7 @@ from ....data.answers.dates import require_inside
 from ....models import Diffusion, Equilibrium, Transition
 from ....problem import lower
 from ....problem.landmarks import landmarks_of
+from ....problem.lowering import as_declared
 from ...core.network import Weights
 from ...core.recipe import Correct, Stage, to_numpy
 from ...core.settings import Settings
@@ -17,7 +18,6 @@ from ..clearing import ClearingRecipe
 from ..general.density import Masses
 from ..general.population import population
 from ..general.recipe import GeneralRecipe
-from ..lowered import problem_of
 from .balance import Start
 
 BEFORE, AFTER = "before: ", "after: "
@@ -27,7 +27,7 @@ UNSEEN = 1e-5
 
 def general(agents: Diffusion, settings: Settings, is_priced: bool) -> GeneralRecipe:
     return GeneralRecipe(
-        agents, landmarks_of(problem_of(agents), not is_priced), settings, Unknowns()
+        agents, landmarks_of(as_declared(agents), not is_priced), settings, Unknowns()
     )
 
 

@@ -13,13 +13,13 @@ from ....models.declared.structure import TERMINAL
 from ....models.moments import Beside
 from ....models.quadrature import trapezoid_weights
 from ....problem import lower
+from ....problem.lowering import as_declared
 from ....problem.prices import inherited
 from ...core.network import Weights
 from ...core.recipe import to_numpy
 from ..general import output
 from ..general.density import Masses
 from ..general.population import cohort
-from ..lowered import problem_of
 from ..sites import Points
 from .balance import Start
 from .economy import Economy
@@ -73,8 +73,8 @@ def _at_time_zero(
 
     def scalars(prices: dict[str, float]) -> dict[str, float]:
         agents = model.agents_at(0, prices)
-        beside = Beside(results.named(problem_of(agents), [*axes, *agents.regimes.values()]))
-        found = results.totals(problem_of(agents), beside, masses, fields)
+        beside = Beside(results.named(as_declared(agents), [*axes, *agents.regimes.values()]))
+        found = results.totals(as_declared(agents), beside, masses, fields)
         return (
             limits
             | {name: found[name] for name in inherited(quotes.problem) if name in found}
@@ -125,7 +125,7 @@ def answer(
             held = held.reshape(own["v"].shape)
             own = own | {"g": held * (scalars["mass"] / held.sum()) / trapezoid_weights(whole)}
         return results.answer(
-            problem_of(agents), whole, own, scalars, economy.given.missing_density
+            as_declared(agents), whole, own, scalars, economy.given.missing_density
         )
 
     moments = [
