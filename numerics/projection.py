@@ -26,7 +26,10 @@ def projection(
     points = np.stack([nodes[:-1] + x * steps for x in shares], 1).ravel()
     entries = np.stack([x / 2 * steps for share in shares for x in (1 - share, share)], 1)
     left = np.arange(steps.size, dtype=np.int32)
-    index = np.stack([left, left + 1] * 2, 1).ravel(), np.arange(0, entries.size + 1, 2, np.int32)
+    index = (
+        np.stack([left, left + 1] * 2, 1).ravel(),
+        np.arange(0, entries.size + 1, 2, dtype=np.int32),
+    )
     return points, scipy.sparse.csc_array((entries.ravel(), *index), (nodes.size, points.size))
 
 
