@@ -14,6 +14,7 @@ SEVERAL = (
     "the box."
 )
 PILOT_CELLS = 64
+"""Along each of two states, for a first look at where the mass is."""
 STEEPEST = 50.0
 """The log density's largest change over one cell, which stands for no volatility at all."""
 

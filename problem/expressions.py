@@ -174,11 +174,6 @@ def adjoint(field: str) -> Expr:
     return _node("adjoint", (symbol(field),))
 
 
-def mean(expr: Expr) -> Expr:
-    """The mean under the density g."""
-    return _node("mean", (expr,))
-
-
 def maximum_over(controls: Sequence[str], expr: Expr) -> Expr:
     return _node("max", (expr,), tuple(controls))
 

@@ -4,6 +4,7 @@ Both families of solvers choose by this. They differ only in where v's derivativ
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ import numpy as np
 from ..models import InputError
 from ..models.declared.diffusion import control_role
 from ..models.declared.functions import Points, describe_point
+from .derivatives import gradient
 from .evaluation import Program
 from .expressions import Expr, apply, substituted, symbol, symbols_of, total
 from .form import Formula, Problem
@@ -28,6 +30,8 @@ Terms: TypeAlias = np.ndarray
 REACH = 3.0
 """A control with no bound may move this many times its size at once. Far from the solution, where
 v is not yet concave, it would otherwise run off to infinity."""
+LEAST_ROOM = 0.1
+"""The share of its mean size that counts as a control's own, so that it can leave a bound."""
 FARTHEST = 1e4
 """Times the size of the box: a reach that holds back only a control which runs away."""
 FIRST_SIZES = (1.0, 0.1, 10.0, 0.01, 100.0, 1e-4, 1e4, 1e-8, -1.0, 0.0)
@@ -71,6 +75,13 @@ class _Programs:
         by_rules = [substituted(x, chosen) for x in rows]
         self.at_controls, self.by_rules = Program(rows), Program(by_rules)
         self.reads = symbols_of(*rows, *by_rules)
+        self._value = value
+
+    @cached_property
+    def curvatures(self) -> Program:
+        """The Hamiltonian's second derivative in each control that has a rule."""
+        controls = [[symbol(name)] for name in self.ruled]
+        return Program([gradient(gradient(self._value, x)[0], x)[0] for x in controls])
 
 
 class Hamiltonian:
@@ -159,10 +170,8 @@ class Hamiltonian:
         """Each control that has a rule follows it, within these bounds. The others are held."""
         given = dict(at)
         for name in self.ruled:
-            given[f"least {name}"], given[f"most {name}"] = (
-                low[self.row[name]],
-                high[self.row[name]],
-            )
+            given[f"least {name}"] = low[self.row[name]]
+            given[f"most {name}"] = high[self.row[name]]
         return self._rows(self._programs.by_rules, given, controls)
 
     def region(self, at: Local, near: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -171,8 +180,7 @@ class Hamiltonian:
         has_low, has_high = low > -np.inf, high < np.inf
         sizes = np.abs(near - np.where(has_low, low, np.where(has_high, high, 0)))
         typical = sizes.sum(axis=1, keepdims=True) / sizes.shape[1]
-        # A control that sits on its bound must be able to leave it.
-        room = reach * (sizes + np.where(typical > 0, 0.1 * typical, 1))
+        room = reach * (sizes + np.where(typical > 0, LEAST_ROOM * typical, 1))
         least, most = np.maximum(near - room, -self.cap), np.minimum(near + room, self.cap)
         return np.where(has_low, low, least), np.where(has_high, high, most)
 
@@ -214,7 +222,8 @@ class Hamiltonian:
 
         A rule is followed, and is checked only on the solution, by `require_rules`. But far from
         the solution it may give no maximum, as where v falls with wealth. The maximum is then found
-        numerically: wherever the rule is not finite or, if `careful`, does worse than `near`.
+        numerically: wherever the rule is not finite or, if `careful`, where the Hamiltonian is convex
+        in its control, or it does worse than `near`.
         """
         low, high = self.region(at, near, reach)
         if len(self.ruled) == len(self.names):
@@ -226,6 +235,9 @@ class Hamiltonian:
             failed |= self._is_better(
                 self.terms(at, near.clip(low, high)), terms, CLEARLY_BETTER / 10
             )
+            chosen = at | dict(zip(self.names, terms, strict=False))
+            for curvature in self._programs.curvatures(chosen, self.problem.values):
+                failed |= curvature > 0
         if failed.any():
             k = np.flatnonzero(failed)
             terms[:, k] = self._search(part(at, k), near[:, k], low[:, k], high[:, k], False)

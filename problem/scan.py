@@ -14,6 +14,11 @@ MOST_ZOOMS = 2000
 """These two bound the work on a function that is rough everywhere, such as a noisy table."""
 BLOCK = 8192
 """So many samples at a time stay in the processor's cache."""
+CLEAR, ROUNDING = 1e4, 30
+"""In roundings, a point's distance from its neighbours' chord: above the first it is looked at
+more closely, and below the second nothing more can be seen."""
+STANDS_OUT = 6
+"""A spike's curvature is at least this many times that on one side of it."""
 NEGLIGIBLE = 1e-6
 """A feature this small beside the function is taken for rounding, as of float32."""
 
@@ -104,7 +109,7 @@ def _spikes(curvature: np.ndarray, clarity: np.ndarray, least: float) -> np.ndar
     )
     k = k[(k > 3) & (k < curvature.size - 4)]
     flanks = [np.maximum(curvature[k + 2 * side], curvature[k + 3 * side]) for side in (-1, 1)]
-    k = k[curvature[k] > 6 * np.minimum(*flanks)]
+    k = k[curvature[k] > STANDS_OUT * np.minimum(*flanks)]
     return k[np.argsort(-clarity[k])[:MOST_SPIKES]]
 
 
@@ -125,12 +130,12 @@ class _Zoom:
         curvature, clarity = _bends(x, f, self.largest)
         step = int(np.argmax(np.abs(np.diff(f))))
         rise, size = abs(f[step + 1] - f[step]), np.abs(f).max()
-        if clarity.max() < 30 or high - low < 1e-15 * self.span:
+        if clarity.max() < ROUNDING or high - low < 1e-15 * self.span:
             if rise < 0.5 * np.ptp(f) or rise < 1e-11 * self.largest:
                 self.found.append(Feature(centre, high - low, "kink"))
             elif rise > NEGLIGIBLE * size:
                 self.found.append(Feature(self._pinned(x[step], x[step + 1]), high - low, "jump"))
-        elif (spikes := _spikes(curvature, clarity, 30)).size:
+        elif (spikes := _spikes(curvature, clarity, ROUNDING)).size:
             for k in spikes[: max(self.budget, 0)]:
                 self.into(x[k - 4], x[k + 4], float(x[k]))
         elif rise > 0.5 * np.ptp(f):
@@ -178,7 +183,7 @@ def features_of(line: Line, samples: np.ndarray, pins: np.ndarray) -> list[Featu
     f = line(x)
     zoom = _Zoom(line, pins, float(np.median(np.abs(f[::16]))), x[-1] - x[0])
     while x.size > 200:
-        for k in _spikes(*_bends(x, f, zoom.largest), 1e4):
+        for k in _spikes(*_bends(x, f, zoom.largest), CLEAR):
             seen = any(x[k - 2] <= each.at <= x[k + 2] for each in zoom.found)
             if not seen:
                 zoom.into(x[k - 4], x[k + 4], x[k])

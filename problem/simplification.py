@@ -11,7 +11,7 @@ import numpy as np
 from .evaluation import function_of
 from .expressions import ONE, ZERO, Expr, number, rewritten
 
-_NOT_ARITHMETIC = ("at", "call", "generator", "adjoint", "mean", "max", "opaque", "column")
+_NOT_ARITHMETIC = ("at", "call", "generator", "adjoint", "max", "opaque", "column")
 
 
 def _identity(node: Expr) -> Expr:

@@ -34,70 +34,25 @@ _ON_CONDITIONS: dict[np.ufunc, np.ufunc] = {
     np.minimum: np.logical_and,
 }
 """What these mean when every operand is a condition."""
+# fmt: off
 _REARRANGING = {
-    *[
-        "atleast_1d",
-        "atleast_2d",
-        "broadcast_arrays",
-        "broadcast_to",
-        "column_stack",
-        "concatenate",
-        "copy",
-    ],
-    *[
-        "diagonal",
-        "dstack",
-        "expand_dims",
-        "flip",
-        "hstack",
-        "moveaxis",
-        "ravel",
-        "repeat",
-        "reshape",
-        "roll",
-        "squeeze",
-    ],
-    *["append", "stack", "swapaxes", "take", "tile", "transpose", "vstack"],
+    "append", "atleast_1d", "atleast_2d", "broadcast_arrays", "broadcast_to", "column_stack",
+    "concatenate", "copy", "diagonal", "dstack", "expand_dims", "flip", "hstack", "moveaxis",
+    "ravel", "repeat", "reshape", "roll", "squeeze", "stack", "swapaxes", "take", "tile",
+    "transpose", "vstack",
 }
+"""NumPy's functions that only move the entries."""
 _SUMMING = {
-    *[
-        "cumprod",
-        "cumsum",
-        "diff",
-        "dot",
-        "einsum",
-        "inner",
-        "matmul",
-        "mean",
-        "outer",
-        "prod",
-        "sum",
-        "tensordot",
-        "trace",
-    ],
-    "trapezoid",
+    "cumprod", "cumsum", "diff", "dot", "einsum", "inner", "matmul", "mean", "outer", "prod", "sum",
+    "tensordot", "trace", "trapezoid",
 }
-"""NumPy's functions that need only + - * / of the entries."""
+"""Those that need only + - * / of them."""
 _METHODS = {
-    *[
-        "all",
-        "any",
-        "clip",
-        "copy",
-        "cumprod",
-        "cumsum",
-        "dot",
-        "max",
-        "mean",
-        "min",
-        "prod",
-        "ravel",
-        "repeat",
-        "squeeze",
-        "sum",
-    ],
-    *["swapaxes", "take", "transpose"],
+    "all", "any", "clip", "copy", "cumprod", "cumsum", "dot", "max", "mean", "min", "prod", "ravel",
+    "repeat", "squeeze", "sum", "swapaxes", "take", "transpose",
 }
+"""The methods of an array that are also functions."""
+# fmt: on
 
 
 def _each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:

@@ -159,13 +159,20 @@ class Tracer:
 
     def trace(self, role: str, probe: Mapping[str, Array] | None = None) -> Trace:
         if role not in self.traces:
-            probe = probe or self.probe
-            if not callable(function := self.scope.bound[role].function):
-                self.traces[role] = Trace(nodes_of(function), "symbolic")
-            else:
-                trace = self.attempt(role, {}, partial(self._is_right, role, probe))
-                self.traces[role] = trace or self._as_opaque(role, probe)
+            self.traces[role] = self._traced(role, probe or self.probe)
         return self.traces[role]
+
+    def _traced(self, role: str, probe: Mapping[str, Array]) -> Trace:
+        if not callable(function := self.scope.bound[role].function):
+            return Trace(nodes_of(function), "symbolic")
+        try:
+            # On numbers first, so that a function which keeps a cache keeps no symbols in it.
+            (true,) = Program([self.opaque(role)])(probe, self.scope.values)
+        except InputError:
+            # It may have values only where a solution goes. If not, the solve will say so.
+            return self._as_opaque(role, probe)
+        trace = self.attempt(role, {}, partial(self._is_right, role, probe, true))
+        return trace or self._as_opaque(role, probe)
 
     def attempt(
         self, role: str, given: Mapping[str, Any], is_right: Callable[[np.ndarray], bool]
@@ -179,7 +186,6 @@ class Tracer:
                     if len(in_order(nodes.flat)) <= MOST_NODES and is_right(nodes):
                         return Trace(nodes, kind)
             except (Exception, Untraceable):
-                # If the function itself is at fault, its call on numbers will say so.
                 continue
         return None
 
@@ -207,11 +213,13 @@ class Tracer:
             return scope.values[name]
         return Symbolic([symbol(name)] if name in self.pointwise else symbol(name))
 
-    def _is_right(self, role: str, probe: Mapping[str, Array], nodes: np.ndarray) -> bool:
+    def _is_right(
+        self, role: str, probe: Mapping[str, Array], true: Array, nodes: np.ndarray
+    ) -> bool:
         is_wide = self.scope.is_wide(role)
         if nodes.size > 1 and not is_wide:
             return False
-        true, *columns = Program([self.opaque(role), *nodes.flat])(probe, self.scope.values)
+        columns = Program(list(nodes.flat))(probe, self.scope.values)
         traced = np.stack(np.broadcast_arrays(*columns), -1) if is_wide else columns[0]
         return agree(*np.broadcast_arrays(1.0 * traced, true))
 

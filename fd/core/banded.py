@@ -17,27 +17,27 @@ def _factor(
     count, width = leak.size, np.abs(offsets).max()
     band, pivots = np.zeros((count, 2 * width + 1)), np.empty(count)
     for i in range(count):
-        row, least = band[i], 0.0
         if stops[i]:
             leak[i] = pivots[i] = 1.0
             continue
+        least = 0.0
         for k in range(offsets.size):
-            row[width + offsets[k]] += rates[k, i]
+            band[i, width + offsets[k]] += rates[k, i]
             least += NO_WAY_OUT * rates[k, i]
         for back in range(min(i, width), 0, -1):
-            rate = row[width - back]
+            rate = band[i, width - back]
             if rate != 0:
-                source, target = band[i - back, width + 1 :], row[width - back + 1 :]
                 leak[i] += rate * leak[i - back]
-                for j in range(width):
-                    target[j] += rate * source[j]
-        later, total = row[width + 1 :], leak[i]
-        for j in range(width):
-            total += later[j]
+                # With unsigned indices, Numba need not check for negative ones.
+                for j in range(width + 1, 2 * width + 1):
+                    band[i, np.uint64(j - back)] += rate * band[i - back, np.uint64(j)]
+        total = leak[i]
+        for j in range(width + 1, 2 * width + 1):
+            total += band[i, np.uint64(j)]
         pivots[i], inverse = (total, 1 / total) if total > least else (0.0, 0.0)
         leak[i] = leak[i] * inverse if total > least else 1.0
-        for j in range(width):
-            later[j] *= inverse
+        for j in range(width + 1, 2 * width + 1):
+            band[i, np.uint64(j)] *= inverse
     return band, pivots
 
 

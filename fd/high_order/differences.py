@@ -1,4 +1,9 @@
-"""A system's derivatives on one grid, at either order."""
+"""A system's derivatives on one grid, at either order.
+
+Central differences take five nodes, or three. Where the cell's Peclet number |drift| h / diffusion
+passes 2 they would oscillate, so the first derivative leans upwind: by a share of h^3 u'''' / 12 at
+the higher order, and of h u'' / 2 at the lower.
+"""
 
 from collections.abc import Sequence
 

@@ -165,10 +165,8 @@ class _Unknowns(Refinement[Level]):
             return None
         grids, names = self.grids, self.equations.unknowns
         axes, cells = self.output.axes(2), unknowns.PLANE_CELLS // 4
-        own, least = (
-            _dataset(grids, Level.of(level.solved), axes, cells),
-            dict.fromkeys(names, np.inf),
-        )
+        own = _dataset(grids, Level.of(level.solved), axes, cells)
+        least = dict.fromkeys(names, np.inf)
         for rival in grids.rivals(level):
             gaps = uncertainty.distances(own, _dataset(grids, rival, axes, cells))
             least = min(least, gaps, key=lambda x: max(x[name] for name in names))

@@ -1,4 +1,9 @@
-"""A system on one grid, as the residuals and the Jacobian that Newton's method needs."""
+"""A system on one grid, as the residuals and the Jacobian that Newton's method needs.
+
+At each node, F(x, u, D u, D2 u, numbers) = 0, where D and D2 are the stencils of `differences.py`.
+If `linearize` gives the slopes F_u, F_ux and F_uxx, the Jacobian is F_u + F_ux D + F_uxx D2. It is
+bordered by a column for each unknown number, and by a row for each condition.
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import lru_cache, partial, reduce

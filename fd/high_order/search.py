@@ -17,6 +17,7 @@ from . import numbers
 from .scheme import Scheme, Solution
 
 FROM_AFAR = Manner(0.3, most=70)
+"""A first step of false time that moves the guess by about a quarter of the way."""
 BOLDLY = Manner(1.0, guarded=False, damped=False, most=150)
 """For equations with a max or a min, whose steps need not shrink while the branches move."""
 FROM_NEARBY = (

@@ -109,10 +109,8 @@ class Grids:
         """From so many steps in time. The first grids, up to `least` halvings, clear less well."""
         counts, setting = self.setting.clock.steps(steps), self.setting
         for halvings in range(99):
-            nodes, dates = (
-                setting.nodes(self.cells, halvings),
-                setting.clock.dates(counts << halvings),
-            )
+            nodes = setting.nodes(self.cells, halvings)
+            dates = setting.clock.dates(counts << halvings)
             tolerance = CLEARING[len(self.cells)] * 2 ** max(least - halvings, 0)
             yield self._solved(*setting.mesh(nodes, dates), min(tolerance, PILOT_CLEARING))
 

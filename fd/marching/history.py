@@ -130,10 +130,8 @@ def _numbers(coarse: Arrays, fine: Arrays, weight: float, history: History) -> A
 
 
 def _extrapolated(histories: Sequence[History], k: int, weight: float) -> Period:
-    (coarse, fine), grids = (
-        (x.periods[k] for x in histories),
-        [x.mesh.nodes.grid for x in histories],
-    )
+    coarse, fine = (x.periods[k] for x in histories)
+    grids = [x.mesh.nodes.grid for x in histories]
     marks = histories[1].mesh.marks
     axes, shared = grids[1].axes[: len(marks)], (slice(None, None, 2),) * len(marks)
     fields, series = {}, _numbers(coarse.series, fine.series, weight, histories[1])

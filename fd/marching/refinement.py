@@ -116,10 +116,8 @@ class _OverTime(Refinement[History]):
         return len(self.ranges) > LEAST_HALVINGS
 
     def as_datasets(self, levels: Sequence[History], is_complete: bool) -> list[xr.Dataset]:
-        missing, sizes = (
-            self.grids.setting.missing_density,
-            [x.mesh.nodes.cells.size for x in levels],
-        )
+        missing = self.grids.setting.missing_density
+        sizes = [x.mesh.nodes.cells.size for x in levels]
         self.made = {
             size: self.made[size] if size in self.made else dataset_of(level, missing)
             for size, level in zip(sizes, levels, strict=True)

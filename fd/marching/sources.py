@@ -17,6 +17,9 @@ from .output import dataset_of
 
 MARGIN = 1.5
 """On an error that is measured on a coarse grid."""
+SLOWER = 3.0
+"""Long implicit steps are slower to settle than the economy is. The coarse grid's error of the
+horizon is scaled down by what the fine one leaves unsettled, with this much room."""
 
 
 def _add_everywhere(dataset: xr.Dataset, costs: dict[str, float], otherwise: float) -> None:
@@ -45,8 +48,7 @@ def add_horizon(dataset: xr.Dataset, grids: Grids, solved: Solved) -> None:
         return
     missing = grids.setting.missing_density
     own, longer = (dataset_of(x.history(), missing) for x in (solved, grids.prolonged(solved)))
-    # Long implicit steps are slower to settle than the economy is.
-    factor = MARGIN * min(3 * _unsettled(dataset) / (_unsettled(own) + 1e-300), 1)
+    factor = MARGIN * min(SLOWER * _unsettled(dataset) / (_unsettled(own) + 1e-300), 1)
     for name, (gap,) in distances.field_distances(own, [longer]).items():
         dataset.variables[name].attrs["relative_uncertainty"] += factor * gap
     for name in datasets.series_of(own).keys() & datasets.series_of(dataset).keys():

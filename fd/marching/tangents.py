@@ -21,6 +21,8 @@ from .stepping import Mesh, Step
 
 REACH = 2
 """The flow into a node depends on v at most this many nodes away."""
+NUDGE = 1e-3
+"""The share of its differences by which v is moved at a node, to see how the chain responds."""
 
 
 class Operator:
@@ -119,7 +121,7 @@ class _Linearised:
             both = np.minimum(np.delete(rises, 0, axis), np.delete(rises, -1, axis))
             found = np.minimum(found, np.where(both > 0, both, np.inf))
         found = np.minimum(found, np.abs(v).max() / 100)
-        return np.where(self.step.stops, 0, 1e-3 * found + 1e-12 * np.abs(v) + 1e-100)
+        return np.where(self.step.stops, 0, NUDGE * found + 1e-12 * np.abs(v) + 1e-100)
 
     def by_v(self, scheme: Scheme) -> tuple[scipy.sparse.csr_array, np.ndarray]:
         """Nodes that are too far apart to share a neighbour are nudged together."""
@@ -140,10 +142,8 @@ class _Linearised:
         return inflows, totals
 
     def by_masses(self, scheme: Scheme, scalars: Mapping[str, float]) -> np.ndarray:
-        found, (policy, flow) = (
-            np.zeros((len(self.names), *self.shape)),
-            self.at(scheme, self.step.v),
-        )
+        found = np.zeros((len(self.names), *self.shape))
+        policy, flow = self.at(scheme, self.step.v)
         for k, name in enumerate(self.names):
             if name == "mass" or name in flow.held:
                 found[k] = self.integrand(scheme.problem, name, policy, flow)

@@ -23,6 +23,8 @@ CURVATURE = 100.0
 """A generous ratio of a condition's second derivative in the position to its first."""
 DIFFERENCE = 1e-3
 """For slopes, as a share of a range: long beside the jumps of a grid's conditions."""
+MOST_SHARE = 0.2
+"""Of the step between two solutions: how far from the second their root may lie to be blended."""
 FARTHEST_GUESS = 2.0
 """Over the last change of the price: how far v is continued in a straight line."""
 MOST_KEPT = 50_000
@@ -110,7 +112,7 @@ class _Search(CubeSearch):
             return None
         share, slopes = float(self.gaps(second)[0] / rise[0]), (rise / move)[None]
         levels = [self.level(Root(x, slopes, 0 * x)) for x in (second, start)]
-        if not abs(share) < 0.2 or any(x.masses is None or x.exits.any() for x in levels):
+        if not abs(share) < MOST_SHARE or any(x.masses is None or x.exits.any() for x in levels):
             return None
         root = Root(second - share * move, slopes, CURVATURE * share * move**2)
         found = blended(levels[0], levels[1], share)
@@ -151,10 +153,8 @@ class _Search(CubeSearch):
         if (count := len(self.market.names)) == 1:
             roots = [self.within(ends, tolerance, DIFFERENCE) for ends in self._brackets()]
         else:
-            roots, defined = (
-                [],
-                filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count)),
-            )
+            roots = []
+            defined = filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count))
             for start in islice(defined, 3 * STARTS):
                 roots.append(self.descend(start, tolerance, 5 * DIFFERENCE))
                 if len(roots) >= STARTS and any(x.distance <= NEAR for x in roots):

@@ -1,4 +1,8 @@
-"""Richardson's rule on two solutions, the second with half the steps of the first."""
+"""Richardson's rule on two solutions, the second with half the steps of the first.
+
+For an error of order p, the result is fine + (fine - coarse) / (2^p - 1). Masses are combined in
+logs, which keeps them positive.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""One agent's problem and the stationary distribution, on one grid."""
+"""One agent's problem and the stationary distribution, on one grid.
+
+The masses m at the nodes solve (A - death)' m + entry = 0 where the process goes on, with the same
+matrix A that gave v. With no entry, they are the chain's invariant distribution.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,9 @@
-"""v and the controls on one grid, by Howard's method: evaluate a policy, and improve it."""
+"""v and the controls on one grid, by Howard's method: evaluate a policy, and improve it.
+
+Under given controls, v solves the chain's stopping problem, whose equations are linear. The next
+controls maximise payoff + A v - discount v at that v. This is Newton's method on the HJB equation
+(Puterman and Brumelle, 1979), so it converges quadratically near the solution.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -16,6 +21,7 @@ from .upwind import Upwind
 
 AT_A_NODE = "hjb_at_a_node"
 MAX_ITERATIONS = 300
+"""A switch of policy may have to travel across a coarse grid, a node at a time."""
 TRUSTING_ITERATIONS = 8
 """From a good start, new controls are taken for this long without a look at the old ones."""
 ROUNDING = 2e-8
@@ -69,11 +75,9 @@ def _residuals(chain: Chain, v: np.ndarray) -> dict[str, float]:
 
 class _Howard:
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.shape, self.count = (
-            scheme,
-            scheme.grid.shape,
-            len(scheme.problem.controls),
-        )
+        self.scheme = scheme
+        self.shape = scheme.grid.shape
+        self.count = len(scheme.problem.controls)
         self.upwind = Upwind(scheme) if self.count else None
         self.size = self.upwind.hamiltonian.box_size if self.upwind else 1.0
         self.pseudo_rate = 0.0
@@ -130,11 +134,9 @@ class _Howard:
         so the iteration cannot go in a circle, nor one node's control run away by itself.
         """
         assert self.upwind
-        hamiltonian, at, count = (
-            self.upwind.hamiltonian,
-            self.upwind.local(v),
-            len(self.scheme.marks),
-        )
+        hamiltonian = self.upwind.hamiltonian
+        at = self.upwind.local(v)
+        count = len(self.scheme.marks)
         controls = terms[: self.count].reshape(-1, *self.shape)
         usual = median_filter(controls, 3, mode="nearest", axes=range(1, 1 + count))
         usual = usual.reshape(self.count, -1)

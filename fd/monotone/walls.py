@@ -98,10 +98,8 @@ def cost_of_cuts(level: Level, marks: Sequence[Landmarks]) -> dict[str, float]:
     wider, inner = with_deeper_cuts(
         level.problem, level.grid, lambda x: (solve_on(x.problem, marks, x.nodes, level), x.inner)
     )
-    found, roots = (
-        _changes(level, wider, inner, level.dataset),
-        on_focus(level.problem, level.grid) ** 0.5,
-    )
+    found = _changes(level, wider, inner, level.dataset)
+    roots = on_focus(level.problem, level.grid) ** 0.5
     for name, x in ({"v": level.v} | level.controls).items():
         found[name] = relative_l2(wider.controls.get(name, wider.v)[inner] * roots, x * roots)
     if level.masses is not None:

@@ -208,12 +208,6 @@ class Structure(Declaration):
         """With any infinite range cut this many times as far out as usual."""
         return self.copy_with(cut_depth=depth)
 
-    def with_range(self, state: str, low: float, high: float) -> Self:
-        declared = self.states[state]
-        ends = low, high
-        moved = Component(declared.vector, ends) if isinstance(declared, Component) else ends
-        return self.copy_with(states={**self.states, state: moved})
-
     @cached_property
     def _resolved_regimes(self) -> dict[str, tuple[Discrete, list[Switch]]]:
         jumping = {k: x for k, x in self.states.items() if isinstance(x, Regimes)}

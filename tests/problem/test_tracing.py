@@ -270,6 +270,12 @@ def test_a_variable_outside_a_function_is_read_at_each_solve():
         assert fd.solve(model)["v"].values == pytest.approx(outside["flow"])
 
 
+def test_a_function_with_a_cache_keeps_no_symbols_in_it():
+    cache = {}
+    problem = lower(plane(lambda x, k: x * cache.setdefault("square", k**2)))
+    assert cache == {"square": 4} and problem.evaluate(problem.objective.payoff, {"x": 1.0}) == 4
+
+
 def test_a_truly_complex_value_is_refused():
     with pytest.raises(InputError, match="payoff is nan"):
         fd.solve(plane(lambda x: np.emath.sqrt(x - 0.5)))
