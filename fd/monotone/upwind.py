@@ -39,7 +39,9 @@ class Upwind:
         self.crossed = {axes for axes in taken if len(set(axes)) > 1}
         self.needed = {k for axes in taken for k in axes} | {*self.axes}
         self.curved = {axes[0] for axes in taken if len(axes) > 1}
+        # Where one state stands still, the slope along any other is the central one.
         one_sided = {k for k in self.axes if problem.has_zero_volatility[k]}
+        one_sided = one_sided if len(self.axes) == 1 else set()
         self.central_axes = self.needed - one_sided | self.curved | {*sum(self.crossed, ())}
         self.on_constraint = np.zeros(scheme.forced.size, bool)
         for axis in self.axes:

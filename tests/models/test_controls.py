@@ -89,6 +89,26 @@ def test_a_numerical_maximum_agrees_with_the_rules(ruled):
     assert max(compare.errors(one, other).values()) < 1e-5
 
 
+def test_two_constrained_savers_side_by_side_add_up():
+    """Both states are controlled and have no volatility, so each may have to stand still."""
+
+    def savers(states):
+        controls = {"c": CONSUMPTION, "d": Control(low=0, rule=lambda v_b: v_b**-0.5)}
+        drift = {"a": lambda a, c: 1 + 0.02 * a - c, "b": lambda b, d: 1 + 0.02 * b - d}
+        return Diffusion(
+            states=dict.fromkeys(states, (0, 3)),
+            controls=dict(list(controls.items())[: len(states)]),
+            drift={x: drift[x] for x in states},
+            payoff=(lambda c, d: -1 / c - 1 / d) if "b" in states else lambda c: -1 / c,
+            discount=0.05,
+            boundaries=dict.fromkeys(states, ("constrain", "constrain")),
+        )
+
+    one, both = fd.solve(savers("a"))["v"], fd.solve(savers("ab"), grid=(33, 33))["v"]
+    parts = one.interp(a=both["a"]).values[:, None] + one.interp(a=both["b"].values).values
+    assert both.values == pytest.approx(parts, rel=2e-3)
+
+
 def test_a_bounded_linear_control_is_bang_bang():
     """Dividends at a bounded rate are paid in full where v_x is below one."""
     model = Diffusion(
