@@ -222,8 +222,8 @@ class Hamiltonian:
 
         A rule is followed, and is checked only on the solution, by `require_rules`. But far from
         the solution it may give no maximum, as where v falls with wealth. The maximum is then found
-        numerically: wherever the rule is not finite or, if `careful`, where the Hamiltonian is convex
-        in its control, or it does worse than `near`.
+        numerically: wherever the rule is not finite or, if `careful`, where the Hamiltonian is
+        convex in its control, or it does worse than `near`.
         """
         low, high = self.region(at, near, reach)
         if len(self.ruled) == len(self.names):

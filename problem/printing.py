@@ -129,6 +129,11 @@ class _Page:
             state = problem.states[axis]
             if end.kind == "constraint" and not end.is_cut:
                 yield f"At {self._end(state, side)}, the controls keep {state} inside."
+            elif not problem.objective:
+                given = [x.field for x in problem.equations if x.end == (state, side)]
+                if others := [k for k, x in problem.fields.items() if x.axes and k not in given]:
+                    kind = "is open" if end.kind == "open" else "reflects"
+                    yield f"The end {self._end(state, side)} {kind} for {', '.join(others)}."
 
     def process(self) -> Iterator[str]:
         problem, process = self.problem, self.problem.process

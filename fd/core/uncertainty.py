@@ -71,7 +71,10 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
     for name in (along_time := datasets.series_of(dataset)):
         gaps = [series.distance(ladder[j], ladder[i * (name in ladder[i])], name) for i, j in pairs]
         errors = np.array(
-            [error_from_trend(a, b, c, rough, OF_A_SERIES_MOVE) for a, b, c in zip(*gaps, strict=True)]
+            [
+                error_from_trend(a, b, c, rough, OF_A_SERIES_MOVE)
+                for a, b, c in zip(*gaps, strict=True)
+            ]
         )
         errors += series.of_interpolation(dataset, name)
         floors = floor * series.size_of(dataset, name), floor, 0.0

@@ -25,7 +25,7 @@ FLOORS = {(False, False): 5e-10, (False, True): 5e-9, (True, False): 2e-8, (True
 RESIDUAL_LIMITS = {"hjb": 1e-8, AT_A_NODE: 1e-4}
 """A hundred times what the iterations aim at, the second in three states. More is a failure."""
 OUT_OF_REACH = 10
-"""Where the tolerance cannot be met, the grid's own error need only be within this factor."""
+"""Where the cuts alone cost more than the default goal, the grid's error may be this much more."""
 
 
 def floor_of(problem: Problem) -> float:
@@ -76,8 +76,9 @@ class _SteadyState(Refinement[Level]):
     def is_accurate(self, dataset: xr.Dataset, level: Level) -> bool:
         tolerance = self.request.tolerance or self.grids.plan.tolerance
         stated = graded(dataset) if self.cuts.costs else self.of_the_grid
-        if any(x - self.of_the_grid[name] > tolerance for name, x in stated.items()):
-            # The cuts alone cost more than the tolerance, so no grid will meet it.
+        of_the_cuts = max(x - self.of_the_grid[name] for name, x in stated.items())
+        if of_the_cuts > tolerance and not self.request.tolerance:
+            # No grid will meet the goal.
             stated, tolerance = self.of_the_grid, OUT_OF_REACH * tolerance
         # A density's own nodes converge last, and nothing else depends on them.
         return all(x <= tolerance * (2 if name == "g" else 1) for name, x in stated.items())

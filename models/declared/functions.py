@@ -217,10 +217,8 @@ class Scope:
         if len(distinct := set(shapes.values())) <= 1 and len(next(iter(distinct), ())) <= 1:
             return given, None
         shape = np.broadcast_shapes(*distinct)
-        flat = {name: np.broadcast_to(given[name], shape).ravel() for name in shapes}
-        return {
-            name: flat.get(name, given[name]) for name in {*self.inputs(role)} & {*given}
-        }, shape
+        own = {name: given[name] for name in self.inputs(role) if name in given}
+        return own | {name: np.broadcast_to(own[name], shape).ravel() for name in shapes}, shape
 
     @staticmethod
     def _shaped(values: Array, shape: tuple[int, ...] | None) -> Array:

@@ -86,12 +86,10 @@ class DeclaredRecipe(Recipe):
         thresholds: Sequence[float],
         missing_density: str | None,
     ) -> xr.Dataset:
-        model, scalars = self.model, named_thresholds(thresholds)
+        problem, scalars = as_declared(self.model), named_thresholds(thresholds)
         if "g" in fields:
             masses = fields["g"] * trapezoid_weights(axes)
-            scalars |= results.totals(
-                as_declared(model), Beside(results.named(as_declared(model), axes)), masses, fields
-            )
-        scalars |= results.entrant_value(results.entrants(as_declared(model), axes), fields["v"])
-        answer = results.answer(as_declared(model), axes, fields, scalars, missing_density)
+            scalars |= results.totals(problem, Beside(results.named(problem, axes)), masses, fields)
+        scalars |= results.entrant_value(results.entrants(problem, axes), fields["v"])
+        answer = results.answer(problem, axes, fields, scalars, missing_density)
         return datasets.assemble(self.model, answer)

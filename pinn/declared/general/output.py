@@ -158,11 +158,7 @@ def answer(density: GeneralDensity, weights: Weights) -> Answer:
         masses, atoms = _masses(density, weights, inner)
         total = masses.sum() if model.entry is None else 1.0
         fields["g"] = masses / total / trapezoid_weights(axes)
-        scalars |= results.totals(
-            as_declared(model),
-            Beside(results.named(as_declared(model), axes)),
-            masses / total,
-            fields,
-        )
-        scalars |= {name: x / total for name, x in atoms.items()}
+        problem = as_declared(model)
+        beside = Beside(results.named(problem, axes))
+        scalars |= results.totals(problem, beside, masses / total, fields)
     return results.answer(as_declared(model), axes, fields, scalars, missing)

@@ -48,9 +48,8 @@ def _pins(equations: Equations, space: Space, unknown: str) -> list[Pin]:
         points = [np.full(1, side if k == axis else 0.5) for k in range(space.count)]
         terms = guessed_terms(equations, points)
         for _ in range(30):
-            gap = equations.linearised([equation], points, terms, equations.guessed_numbers)[
-                equation.label
-            ]
+            linear = equations.linearised([equation], points, terms, equations.guessed_numbers)
+            gap = linear[equation.label]
             step = gap.value / gap.slopes.get(Term(unknown), np.nan)
             terms[Term(unknown)] = terms[Term(unknown)] - step
         value = float(terms[Term(unknown)][0])

@@ -38,15 +38,15 @@ class Limits(NamedTuple):
 
 
 def _attached(
-    dual: Linear, inputs: Mapping[Any, Tensor], like: Tensor, holds: Any = True
+    linear: Linear, inputs: Mapping[Any, Tensor], like: Tensor, holds: Any = True
 ) -> Tensor:
-    """A tensor with the dual's value and slopes, so that the user's functions need no torch."""
+    """A tensor with the linear's value and slopes, so that the user's functions need no torch."""
 
     def tensor(x: Any) -> Tensor:
         return like.new_tensor(np.where(holds, x, 0))
 
-    found = tensor(dual.value)
-    for key, slope in dual.slopes.items() if torch.is_grad_enabled() else ():
+    found = tensor(linear.value)
+    for key, slope in linear.slopes.items() if torch.is_grad_enabled() else ():
         factor = tensor(np.where(np.isfinite(slope), slope, 0))
         found = found + factor * (inputs[key] - inputs[key].detach())
     return found
@@ -157,8 +157,8 @@ class Problem:
         ]
         local = {x: (abs(self.before[Term(x)]) + 0.2 * y) / 1.2 for x, y in self.largest.items()}
 
-        def size_of(dual: Linear) -> np.ndarray:
-            terms = [(key, x) for key, x in dual.slopes.items() if isinstance(key, Term)]
+        def size_of(linear: Linear) -> np.ndarray:
+            terms = [(key, x) for key, x in linear.slopes.items() if isinstance(key, Term)]
             parts = [abs(x) * local[k.unknown] / prod(lengths[y] for y in k.axes) for k, x in terms]
             return np.nan_to_num(sum(parts, 0 * lengths[0]), posinf=0)
 
@@ -170,9 +170,8 @@ class Problem:
         for unknown in equations.unknowns:
             free, owners = np.ones(self.is_inside.size, bool), {}
             for axis, side, _ in (x for x in equations.on_ends if x[2] == unknown):
-                owners[equations.on_ends[axis, side, unknown].label] = own = free & (
-                    points[axis] == side
-                )
+                own = free & (points[axis] == side)
+                owners[equations.on_ends[axis, side, unknown].label] = own
                 free = free & ~own
             self.owners[unknown] = owners = owners | {equations.inside[unknown].label: free}
             size = sum(np.where(own, size_of(found[role]), 0) for role, own in owners.items())
