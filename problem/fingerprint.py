@@ -38,6 +38,7 @@ MOST_DEPTH = 6
 """Of objects within objects that a function refers to."""
 
 _CODE = f"code in Python {sys.version_info.major}.{sys.version_info.minor}"
+_LIBRARIES = {*sys.stdlib_module_names, "macropinn", "numba", "numpy", "pandas", "scipy", "torch"}
 _SYMMETRIC = ("add", "multiply", "maximum", "minimum", "logical_and", "logical_or", "equal")
 _CHANGING = {"append", "extend", "add", "update", "setdefault", "STORE_SUBSCR"}
 
@@ -68,7 +69,7 @@ def _is_library(thing: Any) -> bool:
     top = str(name).partition(".")[0]
     file = getattr(sys.modules.get(top), "__file__", None) or ""
     is_installed = "site-packages" in file or "dist-packages" in file
-    return top != "__main__" and (is_installed or top in (*sys.stdlib_module_names, "macropinn"))
+    return top != "__main__" and (is_installed or top in _LIBRARIES)
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -119,7 +120,10 @@ def _of_object(thing: Any, seen: set[int], depth: int = 0) -> Any:
         return _of_object([thing.func, thing.args, thing.keywords], seen, depth)
     if isinstance(thing, MethodType):
         return _of_object([thing.__func__, thing.__self__], seen, depth)
-    inner = [getattr(thing, x, None) for x in ("__name__", "__wrapped__", "pyfunc", "py_func")]
+    # What a library wraps of its own may change with its version.
+    wrapped = (getattr(thing, x, None) for x in ("__wrapped__", "pyfunc", "py_func"))
+    inner = [getattr(thing, "__name__", None)]
+    inner += [x for x in wrapped if isinstance(x, FunctionType) and not _is_library(x)]
     if not _is_library(type(thing)):
         inner += [vars(type(thing)).get("__call__"), getattr(thing, "__dict__", None)]
     return _of_object(inner, seen, depth)
