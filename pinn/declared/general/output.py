@@ -161,4 +161,5 @@ def answer(density: GeneralDensity, weights: Weights) -> Answer:
         problem = as_declared(model)
         beside = Beside(results.named(problem, axes))
         scalars |= results.totals(problem, beside, masses / total, fields)
+        scalars |= {name: x / total for name, x in atoms.items()}
     return results.answer(as_declared(model), axes, fields, scalars, missing)
