@@ -1,10 +1,10 @@
 """A problem's prices, on the scales on which solvers move them, and its conditions."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
 
 import numpy as np
 
+from ..models.declared.structure import probe_of
 from ..models.errors import InputError, NoEquilibrium, listed
 from .evaluation import Program
 from .form import Arrival, Formula, Problem
@@ -18,6 +18,10 @@ WIDE = 20
 """A range whose ends are further apart than this factor is searched in logs."""
 LEAST_SIZE = 1 / 50
 """Near zero, the change of a price is relative to this share of its range."""
+
+
+def _is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return (low > 0) & (high > WIDE * low)
 
 
 def totals_read(problem: Problem) -> list[str]:
@@ -63,9 +67,10 @@ class Market:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.names = problem, list(problem.prices)
         low, high = np.transpose(list(problem.prices.values()))
-        self.in_logs = (low > 0) & (high > WIDE * low)
+        self.in_logs = _is_wide(low, high)
         self.ends = [np.where(self.in_logs, np.log(np.where(x > 0, x, 1)), x) for x in (low, high)]
         self.centre = self.prices(np.full(low.size, 0.5))
+        self._probe = probe_of({x.name: x.focus for x in problem.intervals}, problem.regimes)
         self.scaling = [name for name in self.names if self._only_scales(name)]
         """The prices that do nothing to the agents but multiply their number."""
 
@@ -79,16 +84,6 @@ class Market:
         spans = self.ends[1] - self.ends[0]
         sizes = np.maximum(np.abs(list(self.prices(position).values())), LEAST_SIZE * spans)
         return float((np.abs(step) * spans / np.where(self.in_logs, 1, sizes)).max())
-
-    @cached_property
-    def _probe(self) -> dict[str, np.ndarray]:
-        shares, problem = (np.arange(32) + 0.382) / 32, self.problem
-        points = {
-            state: np.resize(np.array(x), shares.size) for state, x in problem.regimes.items()
-        }
-        for k, (state, _, _, (low, high), *_) in enumerate(problem.intervals):
-            points[state] = low + (high - low) * (shares * (1 + 12 * k) % 1)
-        return points
 
     def _entrants(self, prices: Prices) -> np.ndarray:
         entry = self.problem.process.entry
@@ -193,7 +188,7 @@ class Quotes:
         self.problem, self.names = problem, list(problem.prices)
         low, high = np.reshape(list(problem.prices.values()), (-1, 2)).T
         is_positive = np.array([problem.allowed[name].low >= 0 for name in self.names], bool)
-        self.in_logs = (low > 0) & (high > WIDE * low) & (is_positive | (not is_signed))
+        self.in_logs = _is_wide(low, high) & (is_positive | (not is_signed))
         self.spans = high - low
 
     def of(self, prices: Mapping[str, float]) -> np.ndarray:

@@ -25,6 +25,19 @@ TERMINAL = "terminal"
 """The role of v at a finite horizon, in the scope of a `Transition`'s agents."""
 
 
+PROBE_SHARES = (np.arange(32) + 0.382) / 32
+"""Of a range. Stored fingerprints are means over these points, so they must not change."""
+
+
+def probe_of(focus: Box, regimes: Mapping[str, Discrete]) -> dict[str, np.ndarray]:
+    """A few fixed points of the states, inside the focus and in every regime."""
+    points = {
+        state: low + (high - low) * (PROBE_SHARES * (1 + 12 * k) % 1)
+        for k, (state, (low, high)) in enumerate(focus.items())
+    }
+    return points | {k: np.resize(np.array(x), PROBE_SHARES.size) for k, x in regimes.items()}
+
+
 def atom_name(state: str, side: int) -> str:
     return f"mass_at_{state}_{('min', 'max')[side]}"
 
@@ -379,8 +392,5 @@ class Structure(Declaration):
 
     def probe(self) -> Points:
         """A few fixed points inside the box, with any value for the unknowns."""
-        shares = (np.arange(32) + 0.382) / 32
-        found = dict.fromkeys(self.scope.variables, 1 + shares)
-        for k, (state, (low, high)) in enumerate(self.focus_box.items()):
-            found[state] = low + (high - low) * (shares * (1 + 12 * k) % 1)
-        return found | {state: np.resize(np.array(x), 32) for state, x in self.regimes.items()}
+        unknowns = dict.fromkeys(self.scope.variables, 1 + PROBE_SHARES)
+        return unknowns | probe_of(self.focus_box, self.regimes)
