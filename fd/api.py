@@ -11,6 +11,7 @@ from ..models.errors import require_choice, require_count, require_positive, req
 from ..problem import fingerprint, lowering
 from . import bank, bs, high_order, marching, monotone
 from .core import batches, uncertainty
+from .core.kernels import interruptible
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
 
 SOLVERS = {
@@ -28,6 +29,7 @@ def _solver_of(model: Model) -> Solver:
     require_model(model)
     require_choice("kind of model", model.kind, SOLVERS)
     require_grid(model, "The classical solver")
+    model.require_solvable()
     return SOLVERS[model.kind]
 
 
@@ -75,6 +77,7 @@ def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
     return _solve(model, Request(until=until))
 
 
+@interruptible()
 def _solve(model: Model, request: Request) -> xr.Dataset:
     solver, tolerance = _solver_of(model), request.tolerance
     lowering.forget()
@@ -97,6 +100,7 @@ def _solve(model: Model, request: Request) -> xr.Dataset:
     return dataset
 
 
+@interruptible()
 def scalars(model: Model, rough: bool = False) -> dict[str, float]:
     """The scalars alone, without fields or error estimates: what an estimation needs."""
     lowering.forget()
@@ -108,6 +112,7 @@ def resolution(model: Model) -> Resolution:
     return _solver_of(model).resolution(model)
 
 
+@interruptible()
 def simulate(
     solution: xr.Dataset,
     *,

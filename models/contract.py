@@ -212,6 +212,10 @@ class Model(ABC):
         """Whether a file of values for the model of that name may be meant for this one."""
         return name == self.name
 
+    def require_solvable(self) -> None:
+        """Refuse a model that may be a part of another, but has no solution by itself."""
+        return None
+
     def matches(self, other: "Model") -> bool:
         """Whether both can be one model: the same states, and no parameters at odds."""
         ours, theirs = self.parameter_table.keys(), other.parameter_table.keys()

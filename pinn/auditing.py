@@ -66,6 +66,7 @@ def audit(candidate: Candidate, model: Model | str | None = None, seed: int = 0)
     named = catalog.by_name(model) if isinstance(model, str) else model
     if named is not None:
         require_model(named)
+        named.require_solvable()
     if isinstance(candidate, str | os.PathLike):
         candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
     with environment.torch_state(1), np.errstate(all="ignore"):

@@ -46,6 +46,7 @@ RECIPES: dict[str, dict[str, Maker]] = {
 def recipe_for(model: Model, settings: Settings) -> Maker:
     require_model(model)
     require_choice("kind of model", model.kind, RECIPES)
+    model.require_solvable()
     environment.require_device(settings.device)
     if settings.recipe not in RECIPES[model.kind]:
         kinds = " and ".join(kind for kind, named in RECIPES.items() if settings.recipe in named)

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse
 
 from .banded import Banded
-from .elimination import Elimination
+from .elimination import Elimination, separable_axes
 from .generator import Generator
 from .multigrid import Multigrid
 
-WIDEST_BAND = 100
+WIDEST_BAND = 50
+"""Nodes. At about this width, a band and nested dissection take the same time."""
 MOST_BY_LU = 4000
 """Nodes, with three states."""
 
@@ -96,5 +97,6 @@ def factors(generator: Generator, discount: float | np.ndarray, stops: np.ndarra
         return (SparseLU if is_small else Iterative)(generator, discount, stops)
     if generator.wide is not None:
         return SparseLU(generator, discount, stops)
-    narrow = Banded.width(generator) <= WIDEST_BAND
+    # Dissection pays only if it can cut along two axes.
+    narrow = Banded.width(generator) <= WIDEST_BAND or len(separable_axes(generator)) < 2
     return (Banded if narrow else Elimination)(generator, discount, stops)

@@ -6,6 +6,7 @@ between two wells keeps all its digits, where LU would lose it. The order is nes
 with a dense front for each separator.
 """
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,29 +23,51 @@ NO_WAY_OUT = 1e-280
 
 
 @kernel()
-def _dissect(stops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes that go on, in order of removal; where each front starts; its count of children."""
+def _dissect(places: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes that go on, in order of removal; where each front starts; its count of children.
+
+    `places` numbers the nodes. Its first three axes are cut in halves, and its last never is.
+    """
     order, top = np.empty(stops.size - stops.sum(), np.int64), stops.size - stops.sum()
     starts, children = [top], [0 for _ in range(0)]
-    pending = [(0, stops.shape[0], 0, stops.shape[1])]
+    pending = [(0, 0, 0, places.shape[0], places.shape[1], places.shape[2])]
     while pending:
-        a, b, c, d = pending.pop()
-        children.append(2 * ((b - a) * (d - c) > LEAF))
-        if children[-1] and b - a >= d - c:
-            middle = (a + b) // 2
-            pending += [(a, middle, c, d), (middle + 1, b, c, d)]
-            a, b = middle, middle + 1
+        a, b, c, d, e, f = pending.pop()
+        children.append(2 * ((d - a) * (e - b) * (f - c) * places.shape[3] > LEAF))
+        longest = max(d - a, e - b, f - c)
+        if longest < 3:
+            children[-1] = 0
+        elif children[-1] and d - a == longest:
+            middle = (a + d) // 2
+            pending += [(a, b, c, middle, e, f), (middle + 1, b, c, d, e, f)]
+            a, d = middle, middle + 1
+        elif children[-1] and e - b == longest:
+            middle = (b + e) // 2
+            pending += [(a, b, c, d, middle, f), (a, middle + 1, c, d, e, f)]
+            b, e = middle, middle + 1
         elif children[-1]:
-            middle = (c + d) // 2
-            pending += [(a, b, c, middle), (a, b, middle + 1, d)]
-            c, d = middle, middle + 1
-        for i in range(a, b):
-            for j, regime in np.ndindex(d - c, stops.shape[2]):
-                if not stops[i, c + j, regime]:
-                    top -= 1
-                    order[top] = (i * stops.shape[1] + c + j) * stops.shape[2] + regime
+            middle = (c + f) // 2
+            pending += [(a, b, c, d, e, middle), (a, b, middle + 1, d, e, f)]
+            c, f = middle, middle + 1
+        for node in places[a:d, b:e, c:f].flat:
+            if not stops[node]:
+                top -= 1
+                order[top] = node
         starts.append(top)
     return order, np.array(starts[::-1]), np.array(children[::-1])
+
+
+def separable_axes(generator: Generator) -> list[int]:
+    """Up to three axes along which every jump is to a neighbour, so that one layer parts them."""
+    shape = generator.grid.shape
+    leaping = {axis for axis, step, _ in generator.switches if abs(step) > 1}
+    return sorted(set(range(len(shape))) - leaping, key=lambda k: -shape[k])[:3]
+
+
+def _places(generator: Generator) -> np.ndarray:
+    shape, axes = generator.grid.shape, separable_axes(generator)
+    places = np.moveaxis(np.arange(prod(shape)).reshape(shape), axes, range(len(axes)))
+    return np.ascontiguousarray(places.reshape(*[*places.shape[: len(axes)], 1, 1][:3], -1))
 
 
 @kernel()
@@ -189,9 +212,7 @@ class Elimination:
                 "nodes. Use a smaller grid."
             )
         self.shape = generator.grid.shape
-        self.order, starts, children = _dissect(
-            stops.reshape(*(self.shape[:2] if len(generator.up) > 1 else (1, self.shape[0])), -1)
-        )
+        self.order, starts, children = _dissect(_places(generator), stops.flatten())
         jumps = generator.matrix()
         jumps.setdiag(0)
         jumps.eliminate_zeros()

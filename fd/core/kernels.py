@@ -9,7 +9,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,20 @@ def _unless_full(save: Callable[..., None], *arguments: Any) -> None:
     """A full disk costs the cache, and not the solve."""
     with suppress(OSError):
         save(*arguments)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C inside a kernel comes out of Numba as a SystemError. This turns it back."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if cause:
+            raise cause from None
+        raise
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -7,6 +7,7 @@ work that a node costs, beside one linear solve.
 from math import prod
 from typing import NamedTuple
 
+from ...models import InputError
 from ...problem import Problem
 from ..core.elimination import MAX_DIRECT_NODES
 from ..core.solver import Shape
@@ -76,13 +77,18 @@ class Plan(NamedTuple):
         while shape and (max(shapes[0]) > 33 or len(shapes) < 3):
             shapes.insert(0, tuple(max((n + 1) // 2, 5) for n in shapes[0]))
         most = MAX_DIRECT_NODES if len(self.stretch) > 1 and tolerance else self.most_nodes
-        # The band of a solve widens with the regimes.
+        # The factors of a solve grow faster than the regimes do.
         most = min(most, MAX_DIRECT_NODES / regimes**1.5)
         while shape is None or tolerance:
             finer = tuple(2 * n - 1 for n in shapes[-1])
             if prod(n - 1 for n in finer) > most and (shape or len(shapes) > 3):
                 break
             shapes.append(finer)
+        if regimes > 1 and (nodes := prod(shapes[-1]) * regimes) > MAX_DIRECT_NODES:
+            raise InputError(
+                f"With {regimes} regimes, the grid {'x'.join(map(str, shapes[-1]))} has {nodes:,} "
+                f"nodes, and the limit is {MAX_DIRECT_NODES:,}. Use fewer regimes or a smaller grid."
+            )
         return shapes
 
 

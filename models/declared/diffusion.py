@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
 from typing import ClassVar
 
 import numpy as np
@@ -11,12 +12,12 @@ import numpy as np
 from ..contract import LABELS, POINT, Answer, Box, Outline
 from ..errors import InputError, require_choice, require_count
 from ..moments import Beside, integrands_in, moment_role, moments_of
-from ..parameters import NON_NEGATIVE, POSITIVE
+from ..parameters import FINITE, NON_NEGATIVE, POSITIVE
 from ..quadrature import means
 from .declaration import by_name, require_distinct
 from .functions import Function
 from .parts import Component, Control, Point, Regimes, Slope, Value, Vector
-from .regimes import require_connected
+from .regimes import require_connected, require_few
 from .structure import Structure, atom_name
 
 MAX_STATES = 200
@@ -183,7 +184,8 @@ class Diffusion(Structure):
     def _check_rates(self) -> None:
         scope = self.scope
         if not scope.needs["discount"]:
-            (NON_NEGATIVE if self.leaves else POSITIVE).checked("discount", self.discount_rate)
+            FINITE.checked("discount", self.discount_rate)
+        require_few(prod(x.size for x in self.regimes.values()))
         for role in {"death", *self.pairs.values()} & scope.needs.keys():
             if not scope.needs[role]:
                 self.evaluate(role, {})
@@ -193,6 +195,15 @@ class Diffusion(Structure):
             leads = self.leads(state)
             if self.entry is None:
                 require_connected(state, values, leads)
+
+    def require_solvable(self) -> None:
+        """With no last date, the discount must be positive; or zero, if agents have a way out."""
+        allowed = NON_NEGATIVE if self.leaves else POSITIVE
+        if not (self.scope.needs["discount"] or allowed.holds(self.discount_rate)):
+            raise InputError(
+                f"discount = {self.discount_rate} is out of range: it must lie in {allowed}. Any "
+                "discount will do with a last date: Transition(model, horizon, terminal=...)."
+            )
 
     def _check_correlations(self) -> None:
         points = self.probe()

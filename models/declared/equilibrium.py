@@ -111,6 +111,9 @@ class Equilibrium(Declaration, EquilibriumViews):
         constants = {name: agents.define[name] for name in agents.constants}
         return Scope(agents.to_dict(), (), [*agents.totals, *agents.outline.scalars], constants)
 
+    def require_solvable(self) -> None:
+        self.agents.require_solvable()
+
     def cut_at(self, depth: float) -> Self:
         return self.copy_with(diffusion=self.diffusion.cut_at(depth))
 

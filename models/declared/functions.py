@@ -304,6 +304,12 @@ class Scope:
         self.add(role, function, ())
         return float(self.evaluate(role, {}))
 
+    def once(self, role: str, function: Function) -> float:
+        """As `number`, for a function that does not become a part of the model."""
+        other = copy.copy(self)
+        other.bound, other.needs, other._inputs = dict(self.bound), dict(self.needs), {}
+        return other.number(role, function)
+
     def signature(self, role: str, points: Points) -> float:
         """A weighted mean on fixed points, which tells one function from another."""
         values = self.evaluate(role, points)

@@ -225,6 +225,13 @@ class Transition(Declaration, TransitionViews):
         values = {**self.values_at(t), **prices}
         return self.agents.at(values, self.moves_regimes) if values else self.agents
 
+    def require_solvable(self) -> None:
+        """Only the steady states that a solution needs must have a discount that suits them."""
+        if self.terminal is None:
+            self.after.require_solvable()
+        if self.terminal is None or self.prices or self.start is not None:
+            self.before.require_solvable()
+
     def cut_at(self, depth: float) -> Self:
         """With any infinite range cut this many times as far out as usual."""
         model = self.model
