@@ -200,6 +200,8 @@ def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
 
     That of the mass on an end is relative to the whole mass.
     """
+    if not np.isfinite(value):
+        return 1.0
     if name.startswith("mass_at_") and name in outline_of(dataset).atoms:
         return scalars_of(dataset).get("mass", 1.0)
     states = states_of(dataset)

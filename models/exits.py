@@ -12,6 +12,10 @@ ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it
 NEVER_LEAVE = "There is no stationary density: some entrants never leave, so mass grows for ever."
 NOBODY_STAYS = "There is no stationary density: nobody enters and stays."
 ONE_POINT = "There is no stationary density: all mass collects at one point."
+NO_WAY_ACROSS = (
+    "There is no single stationary density: no path crosses {}, where the drift and the "
+    "volatility vanish. Solve the model on one side of it."
+)
 
 
 def named_thresholds(places: Sequence[float]) -> dict[str, float]:

@@ -79,6 +79,28 @@ class Beside:
         return reduce(np.add, (share * function({**at, **given}) for at, share in self.corners))
 
 
+def values_of(
+    integrand: Integrand,
+    beside: Beside,
+    masses: np.ndarray,
+    given: Points,
+    atoms: Collection[tuple[str, int]],
+) -> np.ndarray:
+    """A moment's function at the nodes. It need be finite only where there is mass."""
+    (reads, function, is_polynomial), axes = integrand, beside.axes
+    values = function({**beside.nodes, **given}) if is_polynomial else beside(function, given)
+    # An atom sits on the end itself, and not beside it.
+    for state, side in atoms if axes.keys() & reads and not is_polynomial else ():
+        end = (slice(None),) * list(axes).index(state) + (-side,)
+        if masses[end].any():
+            at = {name: x[(*end, None)] for name, x in {**beside.nodes, **given}.items()}
+            exact = function(at).reshape(masses[end].shape)
+            values[end] = np.where(np.isfinite(exact), exact, values[end])
+    if (is_finite := np.isfinite(values)).all():
+        return values
+    return np.where(is_finite | (masses >= NO_MASS * masses.sum()), values, 0)
+
+
 def moments_of(
     integrands: Mapping[str, Integrand],
     beside: Beside,
@@ -88,22 +110,12 @@ def moments_of(
     strict: bool = True,
 ) -> dict[str, Moment]:
     """Those of the moments that the `given` fields allow. If `strict`, each must be finite."""
-    moments, shares, axes = {}, masses / masses.sum(), beside.axes
-    for name, (reads, function, is_polynomial) in integrands.items():
-        if not {*reads} <= {*axes, *given}:
-            continue
-        values = function({**beside.nodes, **given}) if is_polynomial else beside(function, given)
-        # An atom sits on the end itself, and not beside it.
-        for state, side in atoms if axes.keys() & reads and not is_polynomial else ():
-            end = (slice(None),) * list(axes).index(state) + (-side,)
-            if masses[end].any():
-                at = {name: x[(*end, None)] for name, x in {**beside.nodes, **given}.items()}
-                exact = function(at).reshape(masses[end].shape)
-                values[end] = np.where(np.isfinite(exact), exact, values[end])
-        if not (is_finite := np.isfinite(values)).all():
-            values = np.where(is_finite | (shares >= NO_MASS), values, 0)
+    moments, shares = {}, masses / masses.sum()
+    for name, integrand in integrands.items():
+        if {*integrand.reads} <= {*beside.axes, *given}:
+            values = values_of(integrand, beside, masses, given, atoms)
             if strict:
                 require_everywhere(np.isfinite(values), moment_role(name), values, beside.nodes)
-        mean = float((shares * values).sum())
-        moments[name] = Moment(mean, float((shares * np.abs(values - mean)).sum()))
+            mean = float((shares * values).sum())
+            moments[name] = Moment(mean, float((shares * np.abs(values - mean)).sum()))
     return moments

@@ -84,6 +84,25 @@ class Interval(NamedTuple):
     ends: tuple[Boundary, Boundary]
     limits: tuple[Formula, ...] = ()
     """The two ends as functions of the unknown numbers, where there may be such."""
+    declared_box: tuple[float, float] | None = None
+    """If a solver has moved a cut: the box with the declaration's own, which are a first guess."""
+
+    @property
+    def first_box(self) -> tuple[float, float]:
+        return self.declared_box or self.box
+
+    def origin(self, side: int) -> float:
+        """From where a cut's distance is measured: the far side of the focus, or a zero."""
+        return self.focus[1 - side] if self.ends[side].is_infinite else 0.0
+
+    def beyond(self, side: int, folds: Any) -> np.ndarray:
+        """The places that lie so many factors of e beyond a first cut."""
+        origin, outward = self.origin(side), 1 if self.ends[side].is_infinite else -1
+        return origin + (self.first_box[side] - origin) * np.exp(outward * folds)
+
+    def folds_moved(self, side: int) -> float:
+        origin = self.origin(side)
+        return abs(float(np.log((self.box[side] - origin) / (self.first_box[side] - origin))))
 
 
 class Regimes(NamedTuple):
@@ -233,9 +252,28 @@ class Problem:
             vars(other).pop("regimes", None)
         return other
 
-    def with_box(self, axis: int, low: float, high: float) -> Self:
+    def _with_interval(self, axis: int, **changes: Any) -> Self:
         intervals = list(self.intervals)
-        intervals[axis] = intervals[axis]._replace(box=(low, high))
+        intervals[axis] = intervals[axis]._replace(**changes)
+        return replace(self, intervals=tuple(intervals))
+
+    def with_box(self, axis: int, low: float, high: float) -> Self:
+        return self._with_interval(axis, box=(low, high))
+
+    def with_end(self, axis: int, side: int, end: Boundary) -> Self:
+        ends = self.intervals[axis].ends
+        return self._with_interval(axis, ends=(ends[0], end) if side else (end, ends[1]))
+
+    def with_cut(self, axis: int, side: int, at: float) -> Self:
+        """With an infinite range cut at another place."""
+        (low, high), first = self.intervals[axis].box, self.intervals[axis].first_box
+        box = (low, float(at)) if side else (float(at), high)
+        return self._with_interval(axis, box=box, declared_box=first)
+
+    def at_first_cuts(self) -> Self:
+        if not any(x.declared_box for x in self.intervals):
+            return self
+        intervals = (x._replace(box=x.first_box, declared_box=None) for x in self.intervals)
         return replace(self, intervals=tuple(intervals))
 
     def remembered(self, key: Any, make: Callable[[], Any]) -> Any:

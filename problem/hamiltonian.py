@@ -6,7 +6,7 @@ Both families of solvers choose by this. They differ only in where v's derivativ
 from collections.abc import Sequence
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,23 @@ from ..models.declared.diffusion import control_role
 from ..models.declared.functions import Points, describe_point
 from .derivatives import gradient
 from .evaluation import Program
-from .expressions import Expr, apply, substituted, symbol, symbols_of, total
+from .expressions import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    degree_of,
+    in_order,
+    substituted,
+    symbol,
+    symbols_of,
+    total,
+)
 from .form import Formula, Problem
-from .maximum import maximise
+from .maximum import Objective, Ranges, maximise, other_peaks
 from .operators import bellman_terms, generator_terms
+from .simplification import simplified
 
 Local: TypeAlias = dict[str, np.ndarray]
 """At each of some points: the states, v, its derivatives, the controls' bounds, and under the label
@@ -40,6 +53,11 @@ CLEARLY_BETTER = 1e-9
 """A smaller relative gain in the Hamiltonian may be rounding."""
 MOST_WRONG = 0.02
 """The share of the points at which a rule may miss, as it does where v has a kink."""
+ANOTHER_PEAK = 1e-6
+"""A relative gain that is no error of the search."""
+MOST_BREAKS = 8
+"""Of each control, that are tried exactly."""
+_TURNING = (*(x.__name__ for x in COMPARISONS), "absolute", "fabs", "sign", "maximum", "minimum")
 
 
 def part(at: Local, points: np.ndarray) -> Local:
@@ -50,7 +68,7 @@ class _Programs:
     """The Hamiltonian's expressions. They are the same at all prices."""
 
     def __init__(self, problem: Problem, also: Sequence[Formula]) -> None:
-        names = list(problem.controls)
+        self.names = names = list(problem.controls)
         moved = (x for x in problem.coefficients() if problem.depends_on_control(x))
         self.moved = list({x.label: x for x in (*moved, *also)}.values())
         if idle := [x for x in names if not any(x in each.reads for each in self.moved)]:
@@ -78,10 +96,46 @@ class _Programs:
         self._value = value
 
     @cached_property
+    def breaks(self) -> dict[str, Program]:
+        """For each control, the values at which a comparison or a kink that is linear in it turns.
+
+        An untraced function shows none, so zero is tried: a fixed cost sets in there.
+        """
+        found: dict[str, dict[Expr, None]] = {name: {} for name in self.names}
+        for node in in_order([self._value]):
+            if len(read := symbols_of(node) & found.keys()) < 1 or node.op not in (
+                *_TURNING,
+                "opaque",
+            ):
+                continue
+            gap = (
+                node.args[0] - node.args[1]
+                if node.op != "opaque" and len(node.args) > 1
+                else node.args[0]
+            )
+            for name in read:
+                if node.op == "opaque":
+                    found[name][ZERO] = None
+                elif len(read) == 1 and degree_of(gap, name) == 1:
+                    at = [substituted(gap, {name: x}) for x in (ZERO, ONE)]
+                    found[name][simplified([at[0] / (at[0] - at[1])])[0]] = None
+        return {name: Program([*own][:MOST_BREAKS]) for name, own in found.items()}
+
+    @cached_property
     def curvatures(self) -> Program:
         """The Hamiltonian's second derivative in each control that has a rule."""
         controls = [[symbol(name)] for name in self.ruled]
         return Program([gradient(gradient(self._value, x)[0], x)[0] for x in controls])
+
+
+class _Maximand(NamedTuple):
+    free: list[int]
+    """The controls that are sought."""
+    terms: Objective
+    ranges: Ranges
+
+    def objective(self, trial: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.minimum(np.fmax(self.terms(trial, points)[-1], -np.inf), 1e300)
 
 
 class Hamiltonian:
@@ -97,6 +151,10 @@ class Hamiltonian:
         self.row = {name: k for k, name in enumerate([*self.names, *(x.label for x in self.moved)])}
         self.cap = np.inf
         """How large a solver lets a control with no bound grow, for now."""
+        self.climbs_all_peaks = False
+        """Whether `best` looks beyond the nearest one. That takes many times as long."""
+        self.usual: np.ndarray | None = None
+        """The size of each control, where the points span too many decades to show it."""
         self.box_size = max(1.0, *(abs(x) for ends in problem.box.values() for x in ends))
         self.farthest = FARTHEST * self.box_size
         self._bounds = [[control_role(x, end) for x in self.names] for end in ("low", "high")]
@@ -180,6 +238,7 @@ class Hamiltonian:
         has_low, has_high = low > -np.inf, high < np.inf
         sizes = np.abs(near - np.where(has_low, low, np.where(has_high, high, 0)))
         typical = sizes.sum(axis=1, keepdims=True) / sizes.shape[1]
+        typical = typical if self.usual is None else self.usual
         room = reach * (sizes + np.where(typical > 0, LEAST_ROOM * typical, 1))
         least, most = np.maximum(near - room, -self.cap), np.minimum(near + room, self.cap)
         return np.where(has_low, low, least), np.where(has_high, high, most)
@@ -193,27 +252,53 @@ class Hamiltonian:
         at_least, at_most = controls < least + margin, controls > most - margin
         return (at_least & (low == -np.inf)) | (at_most & (high == np.inf))
 
-    @np.errstate(all="ignore")
-    def _search(
+    def _maximand(
         self, at: Local, near: np.ndarray, low: np.ndarray, high: np.ndarray, with_rules: bool
-    ) -> Terms:
-        """The numerical maximum over all controls, or over those that have no rule."""
+    ) -> _Maximand:
+        """The Hamiltonian as a function of all controls, or of those that have no rule."""
         free = [k for k, name in enumerate(self.names) if not (with_rules and name in self.ruled)]
-        at = {name: x for name, x in at.items() if name in self.reads}
+        read = {name: x for name, x in at.items() if name in self.reads}
 
         def terms(trial: np.ndarray, points: np.ndarray) -> Terms:
-            here, controls = part(at, points), near[:, points]
+            here, controls = part(read, points), near[:, points]
             controls[free] = trial
             if len(free) == len(near):
                 return self.terms(here, controls)
             return self._by_rules(here, controls, low[:, points], high[:, points])
 
-        def objective(trial: np.ndarray, points: np.ndarray) -> np.ndarray:
-            values = terms(trial, points)[-1]
-            return np.minimum(np.fmax(values, -np.inf), 1e300)
+        breaks = []
+        for k in free:
+            places = self._programs.breaks[self.names[k]](read, self.problem.values)
+            rows = [np.where(np.isfinite(x), x, low[k]) for x in places]
+            breaks.append(np.reshape(rows, (len(rows), near.shape[1])))
+        usual = None if self.usual is None else self.usual[free]
+        return _Maximand(free, terms, Ranges(low[free], high[free], breaks, usual))
 
-        best = maximise(objective, near[free], low[free], high[free])
-        return terms(best, np.arange(near.shape[1]))
+    @np.errstate(all="ignore")
+    def _search(
+        self, at: Local, near: np.ndarray, low: np.ndarray, high: np.ndarray, with_rules: bool
+    ) -> Terms:
+        """A numerical maximum within these bounds."""
+        own = self._maximand(at, near, low, high, with_rules)
+        best = maximise(own.objective, near[own.free], own.ranges)
+        return own.terms(best, np.arange(near.shape[1]))
+
+    @np.errstate(all="ignore")
+    def _highest(self, at: Local, near: np.ndarray, with_rules: bool) -> tuple[Terms, np.ndarray]:
+        """The best of a peak and any others, however far off; and where there are several."""
+        bounds = np.array(self.bounds(at))
+        far = np.minimum(FARTHEST * (np.abs(near) + 1), self.cap)
+        low, high = np.where(
+            np.isinf(bounds), [np.minimum(-far, near), np.maximum(far, near)], bounds
+        )
+        own = self._maximand(at, near, low, high, with_rules)
+        is_open = np.isinf(bounds)[:, own.free]
+        best, several = other_peaks(own.objective, near[own.free], own.ranges, is_open)
+        return own.terms(best, np.arange(near.shape[1])), several
+
+    def has_several_peaks(self, at: Local, chosen: np.ndarray) -> bool:
+        """At any of these points, in the controls that have no rule."""
+        return bool(self._highest(at, chosen, with_rules=True)[1].any())
 
     def best(
         self, at: Local, near: np.ndarray, careful: bool = True, reach: float = REACH
@@ -230,6 +315,8 @@ class Hamiltonian:
             terms = self._by_rules(at, near, low, high)
         else:
             terms = self._search(at, near, low, high, with_rules=True)
+            if self.climbs_all_peaks:
+                terms, _ = self._highest(at, terms[: len(near)], with_rules=True)
         failed = ~np.isfinite(terms[-1])
         if careful and self.ruled:
             failed |= self._is_better(
@@ -277,6 +364,25 @@ class Hamiltonian:
         def with_one(k: int, values: np.ndarray) -> Terms:
             return self.terms(at, np.concatenate([controls[:k], [values], controls[k + 1 :]]))
 
+        def refusal(name: str, point: int, stated: Terms, better: Terms) -> InputError:
+            return InputError(
+                f"The rule for {name} does not maximise payoff + A v - discount v: at "
+                f"{self.where(at, point)} it gives {name} = {stated[self.row[name], point]:.6g}, and "
+                f"{better[self.row[name], point]:.6g} does better. Correct it, or leave it out."
+            )
+
+        # Where a rule gives no peak at all, `best` has not followed it.
+        followed = self.best(at, near)
+        highest, several = self._highest(at, followed[: len(self.names)], with_rules=False)
+        is_lower = several & self._is_better(highest, followed, ANOTHER_PEAK)
+        for name in self.ruled:
+            k = self.row[name]
+            if (
+                wrong := is_lower
+                & np.isclose(followed[k], by_rules[k])
+                & ~np.isclose(followed[k], highest[k])
+            ).any():
+                raise refusal(name, np.flatnonzero(wrong)[wrong.sum() // 2], followed, highest)
         for name in self.ruled:
             k = self.row[name]
             stated, step = with_one(k, by_rules[k]), (high[k] - low[k]) / 5
@@ -284,9 +390,4 @@ class Hamiltonian:
             below, above = (self._is_better(best, with_one(k, best[k] + x)) for x in (-step, step))
             wrong = self._is_better(best, stated) | (below & above & ~np.isfinite(stated[-1]))
             if wrong.mean() > MOST_WRONG:
-                first = np.flatnonzero(wrong)[wrong.sum() // 2]
-                raise InputError(
-                    f"The rule for {name} does not maximise payoff + A v - discount v: at "
-                    f"{self.where(at, first)} it gives {name} = {stated[k, first]:.6g}, and "
-                    f"{best[k, first]:.6g} does better. Correct it, or leave it out."
-                )
+                raise refusal(name, np.flatnonzero(wrong)[wrong.sum() // 2], stated, best)

@@ -3,7 +3,7 @@
 Both families of solvers place their nodes, points and inputs by this.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -59,6 +59,16 @@ class End(NamedTuple):
         return 1e-11 * abs(self.at) or 1e-60
 
 
+class Pole(NamedTuple):
+    """Of a moment's function."""
+
+    at: float
+    direction: int
+    """1 if the function grows without bound above it, and -1 if below."""
+    nearest: float
+    """The distance down to which nodes crowd toward it."""
+
+
 class Landmarks(NamedTuple):
     """One state's ends, and the features of each function that lie across that state."""
 
@@ -70,10 +80,22 @@ class Landmarks(NamedTuple):
     """Whether the state has volatility all through the inside of the box."""
     focus: tuple[float, float] | None = None
     """The middle and the width of the part of the range where answers are wanted."""
+    first_span: float | None = None
+    """The length of the range before any cut was moved."""
+    poles: Sequence[Pole] = ()
+    zeros: Sequence[float] = ()
+    """Of the volatility, inside the range."""
+    layers: Sequence[tuple[float, float]] = ()
+    """Places where v turns sharply, each with its width."""
 
     @property
     def span(self) -> float:
         return self.ends[1].at - self.ends[0].at
+
+    @property
+    def scale(self) -> float:
+        """The length on which the model is taken to vary, however far out it is cut."""
+        return self.first_span or self.span
 
     def of(self, *labels: str) -> list[Feature]:
         """The features of the functions with these labels, or of all."""
@@ -89,9 +111,9 @@ class Landmarks(NamedTuple):
         places = np.array([self.ends[0].at, *(each.at for each in features), self.ends[1].at])
         gaps = np.minimum(np.diff(places)[1:], np.diff(places)[:-1])
         return [
-            (each.at, each.width if each.kind == "bump" else min(gap, self.span / 10))
+            (each.at, each.width if each.kind == "bump" else min(gap, self.scale / 10))
             for each, gap in zip(features, gaps, strict=True)
-        ] + ([self.focus] if self.focus else [])
+        ] + [*filter(None, [self.focus]), *self.layers, *((x.at, x.nearest) for x in self.poles)]
 
 
 def along(
@@ -215,15 +237,20 @@ def _entry_point(problem: Problem, state: str) -> dict[str, list[Feature]]:
     return {"entry": [Feature(at, 1e-12 * (high - low), "kink")] if low < at < high else []}
 
 
+def _scanned(sketch: Sketch) -> list[Formula]:
+    """Nodes sit on a moment's jumps too, where those can be found before v is."""
+    problem = sketch.problem
+    unknowns, moments = {*problem.terms, *problem.controls}, problem.outputs.moments.values()
+    return [*sketch.coefficients, *(x for x in moments if x.reads.isdisjoint(unknowns))]
+
+
 @np.errstate(all="ignore")
 def landmarks_of(problem: Problem, thorough: bool = True) -> list[Landmarks]:
     """The landmarks along each continuous state."""
     count = SAMPLES[len(problem.states)] if thorough and not problem.controls else FEWER_SAMPLES
     samples = cache(lambda state: scan.sample_points(*problem.box[state], count))
-    sketch, unknowns = Sketch(problem), {*problem.terms, *problem.controls}
-    # Nodes sit on a moment's jumps too, where those can be found before v is.
-    moments = [x for x in problem.outputs.moments.values() if x.reads.isdisjoint(unknowns)]
-    surveys = {x.label: _surveys(sketch, x, samples) for x in (*sketch.coefficients, *moments)}
+    sketch = Sketch(problem)
+    surveys = {x.label: _surveys(sketch, x, samples) for x in _scanned(sketch)}
     marks = []
     for axis, interval in enumerate(problem.intervals):
         state, (low, high) = interval.name, interval.focus
@@ -245,6 +272,21 @@ def landmarks_of(problem: Problem, thorough: bool = True) -> list[Landmarks]:
             )
         )
     return marks
+
+
+@np.errstate(all="ignore")
+def features_between(
+    problem: Problem, axis: int, low: float, high: float
+) -> dict[str, list[Feature]]:
+    """Those of each function on a part of one state's range, along one line through the focus."""
+    sketch, state = Sketch(problem), problem.states[axis]
+    samples, found = scan.sample_points(low, high, FEWER_SAMPLES), {}
+    for formula in _scanned(sketch):
+        if not sketch.is_parabola(formula, [state]):
+            survey = _Survey(sketch, formula, state, samples)
+            survey.look([None])
+            found[formula.label] = survey.parted()[0]
+    return found
 
 
 class Timeline(NamedTuple):

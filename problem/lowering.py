@@ -1,10 +1,8 @@
 """From a declaration to its `Problem`, by a sequence of passes."""
 
 from collections.abc import Callable, Collection, Hashable
-from dataclasses import replace
 
 from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition
-from ..models.declared.equilibrium import agents_of
 from . import passes, translation
 from .form import Problem
 
@@ -44,19 +42,13 @@ def traced(model: Model, free: Collection[str] = ()) -> Problem:
 
 
 def _lowered(model: Model, free: Collection[str]) -> Problem:
-    declared = problem = traced(model, free)
+    problem = traced(model, free)
     problem = passes.read_at_points(problem)
     problem = passes.name_derivatives_once(problem)
     problem = passes.fix_parameters(problem, free)
     problem = passes.simplify(problem)
     problem = passes.drop_idle_parts(problem)
-    problem = passes.state_equations(problem)
-    if problem.cut_ends and declared.process.death and not problem.process.death:
-        # The declaration takes any death to hold the mass in, also one at the rate zero.
-        agents = model.agents if isinstance(model, Transition) else agents_of(model)  # type: ignore
-        reason = agents.copy_with(death=None).escapes
-        problem = replace(problem, process=problem.process._replace(no_density=reason))
-    return problem
+    return passes.state_equations(problem)
 
 
 def lower(model: Model, free: Collection[str] = ()) -> Problem:
@@ -74,9 +66,3 @@ def as_declared(model: Diffusion) -> Problem:
     return _once(
         model.scope.identity, lambda: passes.name_derivatives_once(traced(model, values))
     ).at(values)
-
-
-def with_cuts_at(problem: Problem, depth: float) -> Problem:
-    """With each infinite range cut this many times as far out as usual."""
-    assert isinstance(problem.model, Diffusion | Equilibrium | Transition)
-    return lower(problem.model.cut_at(depth))

@@ -1,7 +1,8 @@
 """The maximum of a function of a few controls within bounds, at many points at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,33 @@ STRIDE = 30.0
 MOST_STEPS = 40
 LAST_STEP = 1e-5
 """Over a control's size. After a step so short, Newton's method leaves about its square."""
+BESIDE = 1e-11
+"""Over a control's size: the distance at which each side of a break is read."""
+EVEN, BY_DECADES = 101, np.geomspace(1e-3, 1e4, 57)
+"""The long scan has so many even values over a range, and these multiples of the control's size
+to either side of zero and of its present value. It sees a peak that is 2% of the range wide, or
+a third of its distance."""
+JOINT = 256
+"""Trials in which several controls move at once."""
+MOST_PEAKS = 3
+"""Of each control's scan, the highest that are climbed."""
+PROMINENT = 1e-9
+"""A peak stands out from rounding if it is this share above the lowest value between two peaks."""
+BLOCK = 4096
+"""Points that are scanned at once, which bounds the memory."""
 
 
 def _values(objective: Objective, trials: np.ndarray, points: np.ndarray) -> np.ndarray:
     """For trials shaped (controls, trials, points)."""
     count = trials.shape[1]
     return objective(trials.reshape(len(trials), -1), np.tile(points, count)).reshape(count, -1)
+
+
+def _varied(controls: np.ndarray, k: int, values: np.ndarray) -> np.ndarray:
+    """Trials in which one control takes each row of values in turn."""
+    trials = np.repeat(controls[:, None], len(values), 1)
+    trials[k] = values
+    return trials
 
 
 def _curvature(
@@ -59,13 +81,58 @@ def _ascent(slopes: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     return np.linalg.solve(scaled, (slopes * scale)[..., None])[..., 0] * scale
 
 
+class Ranges(NamedTuple):
+    """Where controls are sought. Each array has a row for each control, and a column for each point."""
+
+    low: np.ndarray
+    high: np.ndarray
+    """Both are finite."""
+    breaks: Sequence[np.ndarray]
+    """For each control, a row for each value at which the function may jump or have a kink."""
+    usual: np.ndarray | None = None
+    """The size of each control, if the median over the points would not give it."""
+
+    def part(self, points: np.ndarray) -> "Ranges":
+        breaks = [x[:, points] for x in self.breaks]
+        return Ranges(self.low[:, points], self.high[:, points], breaks, self.usual)
+
+
+def _usual(controls: np.ndarray, ranges: Ranges) -> np.ndarray:
+    if ranges.usual is not None:
+        return ranges.usual
+    usual = np.median(np.abs(controls), axis=1, keepdims=True)
+    return np.where(usual > 0, usual, np.abs(controls).mean(axis=1, keepdims=True) + 1e-3)
+
+
+def _beside(breaks: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Each break, and a value just to either side of it."""
+    hair = BESIDE * (np.abs(breaks) + usual)
+    return np.concatenate([breaks - hair, breaks, breaks + hair])
+
+
+def _piece(found: np.ndarray, ranges: Ranges, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds between which the function is smooth. A control on a break stays there."""
+    low, high = ranges.low.copy(), ranges.high.copy()
+    for k, breaks in enumerate(ranges.breaks):
+        for below, at, above in (
+            _beside(breaks, usual[k]).reshape(3, -1, found.shape[1]).swapaxes(0, 1)
+        ):
+            low[k] = np.where(
+                found[k] >= at, np.maximum(low[k], np.minimum(above, found[k])), low[k]
+            )
+            high[k] = np.where(
+                found[k] <= at, np.minimum(high[k], np.maximum(below, found[k])), high[k]
+            )
+    return low, high
+
+
 def maximise(
-    objective: Objective, start: np.ndarray, low: np.ndarray, high: np.ndarray
+    objective: Objective, start: np.ndarray, ranges: Ranges, scans: bool = True
 ) -> np.ndarray:
-    """The best controls in finite bounds: a scan of each, then Newton's method by differences."""
+    """A peak: a short scan of each control, and then Newton's method by differences."""
+    low, high = ranges[:2]
     found, points = start.clip(low, high), np.arange(start.shape[1])
-    best, usual = objective(found, points), np.median(np.abs(found), axis=1, keepdims=True)
-    usual = np.where(usual > 0, usual, np.abs(found).mean(axis=1, keepdims=True) + 1e-3)
+    best, usual = objective(found, points), _usual(found, ranges)
 
     def take_best(trials: np.ndarray, points: np.ndarray, margin: float) -> np.ndarray:
         values = _values(objective, trials, points)
@@ -77,10 +144,11 @@ def maximise(
         best[points[better]] = values[pick][better]
         return better
 
-    for k in range(len(found)):
-        trials = np.repeat(found[:, None], SCAN.size, 1)
-        trials[k] = low[k] * (1 - SCAN[:, None]) + high[k] * SCAN[:, None]
-        take_best(trials, points, 1e-12)
+    for k in range(len(found) * scans):
+        even = low[k] * (1 - SCAN[:, None]) + high[k] * SCAN[:, None]
+        values = np.concatenate([even, _beside(ranges.breaks[k], usual[k]).clip(low[k], high[k])])
+        take_best(_varied(found, k, values), points, 1e-12)
+    low, high = _piece(found, ranges, usual)
     for _ in range(MOST_STEPS):
         here, least, most = (x[:, points] for x in (found, low, high))
         # Beside a bound a payoff may be singular, so steps shrink with the distance from it.
@@ -106,3 +174,86 @@ def maximise(
         if not points.size or not (points := points[take_best(trials[..., ~last], points, 0)]).size:
             break
     return found
+
+
+def _peaks(
+    objective: Objective, found: np.ndarray, ranges: Ranges, is_open: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A long scan of one control. For each point, its highest peaks, and which of those are real.
+
+    An end of the range that `is_open` stands for no bound, and so is no peak.
+    """
+    low, high, points = ranges.low[k], ranges.high[k], np.arange(found.shape[1])
+    usual = _usual(found, ranges)[k]
+    moves = np.append(-BY_DECADES, BY_DECADES)[:, None] * (np.abs(found[k]) + usual)
+    values = [np.linspace(low, high, EVEN), found[k] + moves, _beside(ranges.breaks[k], usual)]
+    trials = np.sort(np.concatenate([*values, found[[k]]]).clip(low, high), axis=0)
+    heights = np.maximum(_values(objective, _varied(found, k, trials), points), -1e300)
+    margin = PROMINENT * np.abs(heights)
+    # A peak is reached by a rise and left by a fall. Between the two it may be level.
+    steps = np.diff(heights, axis=0)
+    signs = np.where(np.abs(steps) > margin[1:], np.sign(steps), 0)
+    first, last = (np.where(x[k], 0, sign)[None] for x, sign in zip(is_open, (1, -1), strict=True))
+    signs = np.concatenate([first, signs, last])
+    latest = np.maximum.accumulate((signs != 0) * np.arange(len(signs))[:, None], axis=0)
+    is_peak = (np.take_along_axis(signs, latest, 0)[:-1] > 0) & (signs[1:] < 0)
+    order = np.argsort(np.where(is_peak, -heights, np.inf), axis=0)[:MOST_PEAKS]
+    return np.take_along_axis(trials, order, 0), np.take_along_axis(is_peak, order, 0)
+
+
+def _joint_start(
+    objective: Objective, ranges: Ranges, is_open: np.ndarray, found: np.ndarray
+) -> np.ndarray:
+    """The best of some trials in which all controls differ, over their bounds or their sizes."""
+    from scipy.stats import qmc
+
+    reach, points = STRIDE**0.5 * (np.abs(found) + _usual(found, ranges)), np.arange(found.shape[1])
+    low = np.where(is_open[0], np.maximum(found - reach, ranges.low), ranges.low)
+    high = np.where(is_open[1], np.minimum(found + reach, ranges.high), ranges.high)
+    shares = qmc.Halton(len(found), scramble=False).random(JOINT).T[..., None]
+    trials = low[:, None] + shares * (high - low)[:, None]
+    return trials[:, _values(objective, trials, points).argmax(axis=0), points]
+
+
+def other_peaks(
+    objective: Objective, found: np.ndarray, ranges: Ranges, is_open: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The highest of a peak that is `found` and any others; and whether each point has several.
+
+    `is_open` says, for the low and the high end of each range, whether it stands for no bound.
+    """
+    best, several = found.copy(), np.zeros(found.shape[1], bool)
+    ranges = ranges._replace(usual=_usual(found, ranges))
+
+    def climb(start: np.ndarray, points: np.ndarray) -> np.ndarray:
+        def own(trial: np.ndarray, k: np.ndarray) -> np.ndarray:
+            return objective(trial, points[k])
+
+        top = maximise(own, start, ranges.part(points), scans=False)
+        height, before = objective(top, points), objective(best[:, points], points)
+        is_inside = ~((top == [x[:, points] for x in ranges[:2]]) & is_open[..., points]).any(
+            axis=(0, 1)
+        )
+        gain = np.where(is_inside, (height - before) / (np.abs(height) + 1e-300), 0)
+        best[:, points[gain > PROMINENT]] = top[:, gain > PROMINENT]
+        return gain
+
+    for block in np.array_split(np.arange(several.size), 1 + several.size // BLOCK):
+
+        def own(trial: np.ndarray, k: np.ndarray, block: np.ndarray = block) -> np.ndarray:
+            return objective(trial, block[k])
+
+        part, sides = ranges.part(block), is_open[..., block]
+        for k in range(len(found)):
+            peaks, is_real = _peaks(own, best[:, block], part, sides, k)
+            several[block] |= is_real[1]
+            for values, points in zip(peaks, is_real & is_real[1], strict=True):
+                if points.any():
+                    climb(
+                        _varied(best[:, block[points]], k, values[None, points])[:, 0],
+                        block[points],
+                    )
+        if len(found) > 1:
+            gain = climb(_joint_start(own, part, sides, best[:, block]), block)
+            several[block] |= gain > PROMINENT**0.5
+    return best, several

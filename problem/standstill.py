@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..models import InputError
+from .form import Problem
 from .hamiltonian import REACH, Hamiltonian, Local, Terms, part
 
 Respond = Callable[[Local, np.ndarray], Terms]
@@ -51,17 +52,26 @@ def curvature_forcing_zero_volatility(
     return {name: np.where(on_end, -FLAT * (size + 1e-30), at[name])}
 
 
-def cannot_stay(state: str, where: str, cause: str) -> InputError:
-    return InputError(
-        f"No control keeps {state} inside at {where}: {cause}. Is the limit beyond the natural "
-        'one? Move it in, or let that end "reflect".'
+class CannotStay(InputError):
+    """No control keeps to a constraint, on one side of one axis."""
+
+    axis: int
+    side: int
+
+
+def cannot_stay(problem: Problem, axis: int, side: int, where: str, cause: str) -> CannotStay:
+    error = CannotStay(
+        f"No control keeps {problem.states[axis]} inside at {where}: {cause}. Is the limit beyond "
+        'the natural one? Move it in, or let that end "reflect".'
     )
+    error.axis, error.side = axis, side
+    return error
 
 
 class Standstill:
     def __init__(self, hamiltonian: Hamiltonian, axis: int, respond: Respond) -> None:
         problem = hamiltonian.problem
-        self.hamiltonian, self.state, self.respond = hamiltonian, problem.states[axis], respond
+        self.hamiltonian, self.axis, self.respond = hamiltonian, axis, respond
         self.slope = problem.derivative(axis)
         self.row = hamiltonian.row[problem.process.drift[axis].label]
         self.count = len(hamiltonian.names)
@@ -96,7 +106,8 @@ class Standstill:
             first = int(failed.argmax())
             cause = f"its drift is {last[self.row, first]:.3g} at best"
             cause = cause if outward[first] else "staying has a payoff that is not finite"
-            raise cannot_stay(self.state, self.hamiltonian.where(here, first), cause)
+            side, where = int(inward[k][first] < 0), self.hamiltonian.where(here, first)
+            raise cannot_stay(self.hamiltonian.problem, self.axis, side, where, cause)
         terms[self.row, k] = 0
         return Response(slopes, terms)
 

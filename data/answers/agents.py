@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...models.contract import Answer
-from ...models.moments import Beside, moments_of, on_nodes
+from ...models.moments import Beside, moments_of, on_nodes, values_of
 from ...models.quadrature import cumulative, means, trapezoid_weights
 from ...numerics.projection import along_axes, projection, sharing
 from ...problem.form import Arrival, Problem
@@ -66,6 +66,16 @@ def totals(
     return {"mass": masses.sum()} | means(beside.axes, masses) | {k: x.mean for k, x in own.items()}
 
 
+def integrands(
+    problem: Problem, beside: Beside, masses: np.ndarray, fields: Arrays
+) -> dict[str, np.ndarray]:
+    """At the nodes, the function behind each mean: the states, and the model's own moments."""
+    given = given_fields(problem, list(beside.axes.values()), fields)
+    atoms = problem.outputs.atoms.values()
+    own = {k: values_of(x, beside, masses, given, atoms) for k, x in problem.integrands().items()}
+    return {f"mean_{state}": x for state, x in beside.nodes.items()} | own
+
+
 def constants(problem: Problem) -> dict[str, float]:
     return {name: problem.number(x) for name, x in problem.outputs.constants.items()}
 
@@ -101,18 +111,23 @@ def answer(
     fields: Arrays,
     scalars: Mapping[str, float],
     missing_density: str | None,
+    body: np.ndarray | float = 1.0,
 ) -> Answer:
-    """From v, `exits`, the controls and any g, all on axes in the order of `problem.dimensions`."""
+    """From v, `exits`, the controls and any g, all on axes in the order of `problem.dimensions`.
+
+    `body` weighs the nodes where the moments' spreads are measured. It is zero in a fat tail.
+    """
     beside, given = Beside(named(problem, axes)), given_fields(problem, axes, fields)
     own, caveats, spreads = {"v": fields["v"], "exits": fields["exits"].astype(np.int8)}, [], {}
     if (g := fields.get("g")) is not None:
         own |= {"g": g, "g_c": _distribution(problem, axes, g, scalars)}
         masses, atoms = g * trapezoid_weights(axes), problem.outputs.atoms.values()
-        moments = moments_of(problem.integrands(), beside, masses, given, atoms)
+        inner = masses * body
+        moments = moments_of(problem.integrands(), beside, inner, given, atoms)
         spreads = {name: x.spread for name, x in moments.items()}
         for state, x in zip(problem.dimensions, np.ix_(*axes), strict=True):
-            distances = abs(x - scalars[f"mean_{state}"])
-            spreads[f"mean_{state}"] = (masses * distances).sum() / masses.sum()
+            distances = abs(x - (inner * x).sum() / inner.sum())
+            spreads[f"mean_{state}"] = (inner * distances).sum() / inner.sum()
         caveats = [*pile_ups(problem, axes, masses, fields).values(), *_deserted(problem)]
         caveats += _beside_cuts(problem, axes, masses)
     own |= {name: given[name] for name in problem.controls} | _definitions(problem, beside, given)
@@ -158,13 +173,15 @@ def _deserted(problem: Problem) -> list[str]:
 def pile_ups(
     problem: Problem, axes: Sequence[np.ndarray], masses: np.ndarray, fields: Arrays
 ) -> dict[tuple[int, int], str]:
-    """A caveat for each plain wall, and each upper constraint, that holds back much mass.
+    """A caveat for each plain wall, and each ceiling, that holds back much mass.
 
-    That is the mass in the nearest twentieth of the range, less that in the next.
+    That is the mass in the nearest twentieth of the range, less that in the next. A ceiling is a
+    constraint toward which v rises, as it does toward the most wealth. A borrowing limit is none.
     """
     caveats = {}
     for axis, side, end in problem.ends:
-        is_ceiling = bool(side) and end.kind == "constraint" and not end.is_cut
+        rise = fields["v"].take(-side, axis) - fields["v"].take(1 - 3 * side, axis)
+        is_ceiling = end.kind == "constraint" and not end.is_cut and rise.sum() > 0
         if not is_ceiling and end.named != "reflect":
             continue
         x, inward = axes[axis], slice(None, None, 1 - 2 * side)
@@ -172,7 +189,7 @@ def pile_ups(
         depth = np.abs(x - x[-side])[inward] / np.ptp(x)
         near, both = np.interp([0.05, 0.1], depth, shares.sum(axis=1)[inward].cumsum())
         if is_ceiling:
-            is_piled = max(2 * near - both, 10 * shares[-1].sum()) > MUCH_AT_A_WALL
+            is_piled = max(2 * near - both, 10 * shares[-side].sum()) > MUCH_AT_A_WALL
         else:
             wall = on_nodes(named(problem, [*axes[:axis], x[[-side]], *axes[axis + 1 :]]))
             chosen = {name: fields[name].take([-side], axis) for name in problem.controls}

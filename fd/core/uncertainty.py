@@ -62,6 +62,11 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
     scalars = numbers[0]
     for name, value in scalars.items():
         values = [each.get(name, 0.0) for each in numbers]
+        if not np.isfinite(values).all():
+            # A moment that is infinite on every grid has no error.
+            is_sure = not np.isfinite(values).any()
+            dataset.variables[name].attrs["uncertainty"] = 0.0 if is_sure else np.inf
+            continue
         last, earlier, both = (abs(values[i] - values[j]) for i, j in pairs)
         least = floor * datasets.size_of(dataset, name, value)
         dataset.variables[name].attrs["uncertainty"] = max(

@@ -12,11 +12,9 @@ from ...data import datasets, distances, series
 from ...models import NoEquilibrium
 from ...models.contract import TIME
 from ...problem import Problem, prices
-from ...problem.lowering import with_cuts_at
 from ..core import uncertainty
 from ..core.solver import Request
-from ..monotone import walls
-from ..monotone.cutting import DEEPENINGS, ENOUGH, require_settled
+from ..monotone import cutting
 from ..monotone.grading import MOST_PINS
 from ..monotone.refinement import RESIDUAL_LIMITS, floor_of
 from ..refinement import Refinement, Trend
@@ -36,23 +34,25 @@ LATER_ERRORS = 1.2
 """Room in a tolerance for the errors that are added after refinement, such as the horizon's."""
 
 
+def _piloted(problem: Problem, plan: Plan, tolerance: float | None) -> Grids:
+    try:
+        return Grids(Setting(problem, tolerance), plan.cells)
+    except NoPath:
+        if (prices.Quotes(problem, False).in_logs == prices.Quotes(problem, True).in_logs).all():
+            raise
+        return Grids(Setting(problem, tolerance, is_signed=True), plan.cells)
+
+
 def _grids(problem: Problem, plan: Plan, tolerance: float | None) -> tuple[Grids, float]:
-    """With what its cuts cost. A steady state at the horizon has decided where they are."""
-    for turn in range(1 + DEEPENINGS):
-        deeper = with_cuts_at(problem, walls.DEEPER**turn) if turn else problem
-        try:
-            grids = Grids(Setting(deeper, tolerance), plan.cells)
-        except NoPath:
-            if (
-                prices.Quotes(problem, False).in_logs == prices.Quotes(problem, True).in_logs
-            ).all():
-                raise
-            grids = Grids(Setting(deeper, tolerance, is_signed=True), plan.cells)
-        cost = sources.cost_of_cuts(grids)
-        if grids.setting.after or cost <= ENOUGH * (tolerance or plan.goals.v):
-            break
-    require_settled(cost)
-    return grids, cost
+    """With what its cuts cost v."""
+    grids = cutting.at_first_cuts(problem, lambda x: _piloted(x, plan, tolerance))
+    if not grids.problem.cut_ends:
+        return grids, 0.0
+    enough = cutting.ENOUGH * (tolerance or plan.goals.v)
+    trial, costs = next(cutting.placed(*sources.trials(grids), enough))
+    if trial.problem.box != grids.problem.box:
+        grids = _piloted(trial.problem, plan, tolerance)
+    return grids, costs["v"]
 
 
 def _is_rough(grids: Grids) -> bool:

@@ -13,14 +13,14 @@ from ...numerics.clock import Clock
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
 from ...problem.hamiltonian import Hamiltonian
-from ...problem.landmarks import Landmarks, landmarks_of, timeline_of
-from ...problem.lowering import with_cuts_at
+from ...problem.landmarks import Landmarks, timeline_of
 from ...problem.prices import Quotes
 from ..core.grid import Grid
 from ..core.solver import Shape
 from ..monotone.cutting import Cuts, cuts_for
 from ..monotone.grading import Axis, Density, demands_of, priors_of, with_pilot
 from ..monotone.level import Level
+from ..monotone.marks import marks_for
 from ..monotone.plans import plan_for
 from ..monotone.policy import Guess
 from ..monotone.scheme import Nodes
@@ -46,11 +46,25 @@ def _start(problem: Problem, tolerance: float | None) -> Cuts | str:
     if is_optional and time.no_start:
         return time.no_start
     try:
-        return cuts_for(time.before, tolerance)[0]
+        time.before.model.require_solvable()
+        return next(cuts_for(time.before, tolerance, sums_tails=False))
     except (InputError, SolveError) as error:
         if not is_optional or time.has_own_start:
             raise type(error)(f"In the steady state of time zero: {error}") from None
         return f"There is no stationary density to start from. {error}"
+
+
+def _reaching(problem: Problem, other: Problem) -> Problem:
+    """With its cuts at least as far out as those of another, and reflecting where those do."""
+    for axis, side, end in problem.cut_ends:
+        theirs = other.intervals[axis]
+        if not theirs.ends[side].is_cut:
+            continue
+        if (2 * side - 1) * (theirs.box[side] - problem.intervals[axis].box[side]) > 0:
+            problem = problem.with_cut(axis, side, theirs.box[side])
+        if theirs.ends[side].kind == "slope":
+            problem = problem.with_end(axis, side, end._replace(kind="slope"))
+    return problem
 
 
 def _spread(old: np.ndarray, new: np.ndarray) -> scipy.sparse.csc_array:
@@ -71,16 +85,18 @@ class Setting:
         time, objective = problem.time, problem.objective
         assert time and objective
         self.after, self.last_value = None, objective.terminal
+        returns = self.last_value is None and time.before is time.after
+        start = None if returns else _start(problem, tolerance)
+        if isinstance(start, Cuts) and start.grids.pilot.masses is not None:
+            problem = _reaching(problem, start.grids.problem)
         if self.last_value is None:
-            self.after = cuts_for(time.after, tolerance)[0]
-            problem = with_cuts_at(problem, self.after.depth) if self.after.depth > 1 else problem
-        start = (
-            self.after if self.after and time.before is time.after else _start(problem, tolerance)
-        )
+            self.after = next(cuts_for(_reaching(time.after, problem), tolerance, sums_tails=False))
+            problem = _reaching(problem, self.after.grids.problem)
+        start = start or self.after
         self.before: Cuts | None = None
         self.missing_density = start if isinstance(start, str) else None
         if isinstance(start, Cuts):
-            self.missing_density = start.screened(start.grids.pilot).missing_density
+            self.missing_density = start.grids.pilot.missing_density
             self.before = None if self.missing_density else start
         self.problem, self.plan = problem, plan_for(problem)
         self.clock, self.quotes = Clock(timeline_of(problem)), Quotes(problem, is_signed)
@@ -92,7 +108,7 @@ class Setting:
         if self.after:
             self.marks, self.priors = self.after.grids.marks, self.after.grids.priors
         else:
-            self.marks = landmarks_of(self._at_the_horizon, not self.problem.prices)
+            self.marks = marks_for(self._at_the_horizon, not self.problem.prices)
             self.priors = priors_of(self.problem, self.marks)
         self.known = [[x.axes[k] for x in all_grids] for k in range(len(self.marks))]
         self.axes = [
@@ -130,7 +146,8 @@ class Setting:
                 np.mean([each / (each @ np.diff(x) or 1) for each in kind], axis=0)
                 for kind in zip(*demands, strict=True)
             ]
-            self.axes[k] = self._blended(k, [with_pilot(prior, x, usual, self.plan.adaptation)])
+            density = with_pilot(prior, x, usual, self.plan.adaptation, self.plan.shortest[k])
+            self.axes[k] = self._blended(k, [density])
 
     def nodes(self, cells: Shape, halvings: int) -> Nodes:
         """They sit on the breaks, and on the last steady state's exit thresholds."""
@@ -148,10 +165,10 @@ class Setting:
         elif cuts is not self.after:
             nodes = Nodes(own.dimensions, Grid((*axes, *own.regimes.values())))
         try:
-            level = cuts.screened(grids.on(nodes, CLEARING[count]))
+            level = grids.on(nodes, CLEARING[count])
         except SolveError as error:
             raise TooCoarse(f"A steady state was lost on a grid of the path. {error}") from None
-        if level.masses is None and cuts.screened(grids.pilot).masses is not None:
+        if level.masses is None and grids.pilot.masses is not None:
             raise TooCoarse(f"A density was lost on a grid of the path. {level.missing_density}")
         return level
 

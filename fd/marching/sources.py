@@ -1,6 +1,6 @@
 """The errors that refinement cannot see: of the horizon, of the cuts and of the walls."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +8,16 @@ import xarray as xr
 
 from ...data import datasets, distances, series
 from ...data.mesh import relative_l2
+from ...problem import Problem
+from ..core.grid import Grid
 from ..monotone import walls
-from ..monotone.cutting import REST_OF_THE_WAY
+from ..monotone.cutting import REST_OF_THE_WAY, Solve, Trial
 from ..monotone.level import solve_on
 from ..monotone.policy import Guess
+from ..monotone.scheme import Nodes
 from .grids import Grids, Solved
 from .output import dataset_of
+from .stepping import Mesh, Step
 
 MARGIN = 1.5
 """On an error that is measured on a coarse grid."""
@@ -65,28 +69,40 @@ def add_left_open(dataset: xr.Dataset, solved: Solved) -> None:
         series.add_errors(dataset, name, series.Errors(gap, 0.0, share))
 
 
-def _change_of_v(grids: Grids, wider: walls.Wider) -> float:
-    """On the pilot's path of prices, away from the walls."""
+def _values(grids: Grids, problem: Problem, nodes: Nodes) -> np.ndarray:
+    """v on other nodes, at the pilot's path of prices. Dates come last, with the weights of L2."""
     (mesh, path, steady, _), setting = grids.pilot, grids.setting
-    mesh = replace(mesh, nodes=wider.nodes, first_masses=None)
+    mesh = replace(mesh, problem=problem, nodes=nodes, first_masses=None)
     if after := steady.get("after"):
-        after = solve_on(after.problem, mesh.marks, wider.nodes, after)
+        after = solve_on(
+            replace(after.problem, intervals=problem.intervals), mesh.marks, nodes, after
+        )
         last = Guess(after.v, np.array(list(after.controls.values())), True)
     else:
-        last = setting.terminal(path.steps[-1].problem, wider.nodes)
-    steps = replace(mesh, last=last).backward(path.quotes, None, False)
-    weights = walls.off_the_walls(setting.problem, grids.pilot.mesh.nodes.grid)
-    weights = np.sqrt(np.multiply.outer(mesh.lengths, weights))
-    moved, own = [x.v[wider.inner] for x in steps], [x.v for x in path.steps]
-    return relative_l2(weights * moved, weights * own)
+        last = setting.terminal(path.steps[-1].problem, nodes)
+    return _weighted(mesh, replace(mesh, last=last).backward(path.quotes, None, False))
 
 
-def cost_of_cuts(grids: Grids) -> float:
-    """The relative change of v along the path, when every infinite range is cut further out."""
-    if not grids.problem.cut_ends:
-        return 0.0
-    grid = grids.pilot.mesh.nodes.grid
-    return walls.with_deeper_cuts(grids.problem, grid, lambda wider: _change_of_v(grids, wider))
+def _weighted(mesh: Mesh, steps: Sequence[Step]) -> np.ndarray:
+    return np.stack([x.v for x in steps], -1) * mesh.lengths**0.5
+
+
+def _change_of_v(grids: Grids, wider: walls.Wider) -> float:
+    """Away from the walls."""
+    mesh, path, *_ = grids.pilot
+    weights = walls.off_the_walls(grids.problem, mesh.nodes.grid)[..., None] ** 0.5
+    moved = _values(grids, grids.problem, wider.nodes)[wider.inner]
+    return relative_l2(weights * moved, weights * _weighted(mesh, path.steps))
+
+
+def trials(grids: Grids) -> tuple[Trial, Solve]:
+    """The pilot's v, and how it is found with the cuts further out."""
+    mesh, path, *_ = grids.pilot
+
+    def solve(problem: Problem, grid: Grid, near: Trial) -> Trial:
+        return Trial(problem, grid, {"v": _values(grids, problem, Nodes(problem.dimensions, grid))})
+
+    return Trial(grids.problem, mesh.nodes.grid, {"v": _weighted(mesh, path.steps)}), solve
 
 
 def add_cuts(dataset: xr.Dataset, grids: Grids, on_the_path: float) -> None:

@@ -95,9 +95,7 @@ class Mesh:
     ) -> Step:
         policy = solve_policy(scheme, guess, residual_for(scheme.problem, residual))
         if scheme.objective.exit_value:
-            # Far from any gain, v underflows to the exit value, though nobody would leave.
-            loses = scheme.forced | (policy.chain.gain(policy.v) < -1e-250)
-            policy = policy._replace(stops=policy.stops & loses)
+            policy = policy._replace(stops=policy.stops & policy.chain.loses(policy.v))
         flow = flow_of(scheme, policy, boundary)
         return Step(scheme.problem, policy.v, policy.controls, policy.stops, flow, policy.residuals)
 

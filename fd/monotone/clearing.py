@@ -45,7 +45,9 @@ class _Search(CubeSearch):
         nodes: Nodes,
         near: Level | None,
         tolerance: float,
+        sums_tails: bool,
     ) -> None:
+        self.sums_tails = sums_tails
         self.market, self.trials = market, Trials(market, self._totals)
         super().__init__(self.trials.gaps)
         self.marks, self.nodes, self.near = marks, nodes, near
@@ -72,6 +74,7 @@ class _Search(CubeSearch):
                 self.nodes,
                 self._start_for(prices),
                 self.residual,
+                self.sums_tails,
             )
         except NotConverged as error:
             self.has_failed = True
@@ -81,6 +84,8 @@ class _Search(CubeSearch):
         self.levels[tuple(prices.values())] = self.near
         wanted = set(totals_read(self.market.problem))
         missing = self.near.missing_density
+        if infinite := sorted(wanted & self.near.infinite.keys()):
+            return f"{infinite[0]} is infinite."
         return missing if missing and wanted - self.near.scalars.keys() else self.near.scalars
 
     def level(self, root: Root) -> Level:
@@ -173,7 +178,8 @@ class _Search(CubeSearch):
 class Clearing:
     """Finds the equilibrium on each grid in turn."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, sums_tails: bool) -> None:
+        self.sums_tails = sums_tails
         self.market, self.roots = Market(problem), list[Root]()
         self.caveats: list[str] = []
         self.surveyed: _Search | None = None
@@ -187,7 +193,7 @@ class Clearing:
         shrinking: float = 0.0,
     ) -> Level | None:
         """None if there is none. The prices should move `shrinking` times as far as last time."""
-        search = _Search(self.market, marks, nodes, near, tolerance)
+        search = _Search(self.market, marks, nodes, near, tolerance, self.sums_tails)
         if not (self.roots and (found := self._followed(search, tolerance, shrinking))):
             search.limits, search.seen, self.surveyed = (EDGE, 1 - EDGE), {}, search
             roots = search.survey(tolerance)

@@ -1,101 +1,347 @@
-"""Cutting infinite ranges far enough out, and stating what the cuts cost."""
+"""Cutting infinite ranges far enough out, and stating what the cuts cost.
 
+The declaration's cuts are a first guess, which depends on the focus. A coarse solution is therefore
+repeated with each cut moved out, by more and more factors of e. The nodes inside stay as they are,
+so their coarseness cancels. The nearest cut is taken whose answer agrees with the farthest one's.
+A cut that is far too near also changes little when it moves a little, so some long moves are always
+made.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from ...data import datasets
+from ...data.mesh import relative_l2
 from ...models import InputError, NotConverged, SolveError
 from ...models.declared.cuts import escape
 from ...problem import Problem
-from ...problem.lowering import with_cuts_at
+from ...problem.prices import totals_read
+from ...problem.standstill import CannotStay
+from ..core.grid import Grid
 from . import walls
 from .grids import Grids
-from .level import Level
+from .level import Level, solve_on
+from .scheme import Nodes
 
-DEEPENINGS = 3
-"""The most times that the cuts are moved further out."""
+Built = TypeVar("Built")
+Costs = dict[str, float]
+"""Relative, by field and scalar."""
+
+
+class Reach(NamedTuple):
+    """In factors of e of the distance from the focus."""
+
+    step: float
+    """Between the nodes that are added."""
+    moves: tuple[int, ...]
+    """How far a cut has been moved in each trial. The last of all is 1e55."""
+    least: int
+    """A cut is moved at least this far."""
+
+
+REACHES = {
+    1: Reach(0.1, (2, 6, 12, 19, 28, 42, 64, 96, 128), 12),
+    2: Reach(0.25, (1, 2, 4, 7, 12, 19, 28, 42), 4),
+    3: Reach(0.5, (1, 2, 4, 7), 1),
+}
+"""By the number of states."""
+LINEAR_STEP = 0.004
+"""For one linear equation in one state. A tail that barely converges needs it, and it is cheap."""
+RESTARTS = (0, 6, 13)
+"""The first cuts may be too near for the model to have any equilibrium. These are then tried."""
+STEEPEST, MOST_HALVINGS = 5.0, 8
+"""v and the moments may grow by so many factors of e over one that the nodes stand for. Steps are
+halved until they do, since an exponential would otherwise outrun them."""
+MOST_FAILURES = 1
+"""A move that fails, as where the functions overflow, is tried again at half the length."""
+LARGEST, FLATTEST = 1e100, 1e-9
+"""A cut goes no further than where v is this large; nor, if controls are read from its slope, than
+where it changes by this share of itself over a factor of e."""
+ROUNDING = 1e-9
 ENOUGH = 0.1
 """The share of the tolerance that a cut may cost."""
-UNSETTLED = 0.1
-"""A change this large says that there is nothing to converge to."""
+UNSETTLED, STILL_GROWING = 0.1, 1e-3
+"""There is nothing to converge to if the last move changes v by the first of these; or by the
+second, and by more than the move before."""
+AS_GOOD = 3.0
+"""A nearer cut will do if it costs at most this many times the last move."""
 REST_OF_THE_WAY = 2.0
-"""The cost of a cut, over the change when it is moved out once."""
+"""The cost of a cut, over its distance from the farthest one. The moves to come sum to less than
+the last, once that is small."""
+
+
+class Trial(NamedTuple):
+    """A coarse solution with the cuts at one place."""
+
+    problem: Problem
+    grid: Grid
+    fields: Mapping[str, np.ndarray]
+    """v and the controls. They may have more axes after the grid's."""
+    level: Level | None = None
+    """For a steady state."""
+
+
+Solve = Callable[[Problem, Grid, Trial], Trial]
+"""On a wider grid, from a trial on a narrower one."""
+
+
+def _on_focus(trial: Trial, name: str) -> np.ndarray:
+    sizes = walls.on_focus(trial.problem, trial.grid)
+    return trial.fields[name][sizes > 0].T * sizes[sizes > 0] ** 0.5
+
+
+def _changes(near: Trial, far: Trial, with_density: bool) -> Costs:
+    found = {name: relative_l2(_on_focus(near, name), _on_focus(far, name)) for name in far.fields}
+    if not (near.level and far.level):
+        return found
+    of_density = {*far.level.totals, *near.level.totals} - {"entrant_value"}
+    scalars = walls.changes_of_scalars(far.level, near.level, far.level.dataset)
+    found |= {name: x for name, x in scalars.items() if with_density or name not in of_density}
+    masses, wider = near.level.masses, far.level.masses
+    if with_density and masses is not None and wider is not None:
+        pairs = zip(far.grid.axes, near.grid.axes, strict=True)
+        kept = wider[np.ix_(*(np.isin(x, inner) for x, inner in pairs))]
+        found["g"] = float((np.abs(kept - masses).sum() + wider.sum() - kept.sum()) / wider.sum())
+    elif with_density and (masses is None) != (wider is None):
+        found["g"] = 1.0
+    return found
+
+
+def _sizes(trial: Trial, axis: int, side: int) -> Iterator[np.ndarray]:
+    """The largest v at each node along a state, from the inside out; and each moment's."""
+    problem, points = (
+        trial.problem,
+        dict(zip(trial.problem.dimensions, trial.grid.points, strict=True)),
+    )
+    given = problem.values.keys() | points.keys()
+    moments = [x for x in problem.outputs.moments.values() if x.reads <= given and trial.level]
+    for values in (trial.fields["v"], *(x.program(points, problem.values)[0] for x in moments)):
+        if np.ndim(values) and values.shape[axis] > 1:
+            lines = np.abs(values).swapaxes(0, axis).reshape(values.shape[axis], -1)
+            yield np.nan_to_num(lines, posinf=0).max(axis=1)[:: 2 * side - 1]
+
+
+class _Moves:
+    """Trials with one cut further and further out."""
+
+    def __init__(self, first: Trial, axis: int, side: int, solve: Solve, enough: float) -> None:
+        self.trials, self.axis, self.side = [first], axis, side
+        self.solve, self.enough = solve, enough
+        problem, self.reach = first.problem, REACHES[len(first.problem.states)]
+        assert problem.objective
+        is_linear = first.level and not (problem.controls or problem.objective.exit_value)
+        is_small = len(problem.states) == 1 and first.grid.cell_sizes()[0].size < 10
+        self.step = LINEAR_STEP if is_linear and is_small else self.reach.step
+        self.halvings, self.has_density = 0, True
+        self.moves: list[Costs] = []
+        """What each changed."""
+        for done, folds in pairwise((0, *self.reach.moves)):
+            if not (trial := self._next(folds - done)):
+                break
+            self.moves.append(_changes(self.trials[-1], trial, self.has_density))
+            self.trials.append(trial)
+            if folds >= self.reach.least and self._is_done(folds):
+                break
+        if self.moves and self.moves[-1].get("g", 0) > UNSETTLED and not problem.prices:
+            self.has_density = False
+
+    def _widened(self, folds: int) -> Trial:
+        last, axis, side = self.trials[-1], self.axis, self.side
+        interval, count = last.problem.intervals[axis], round(folds / self.step)
+        more = np.arange(1, count + 1) * self.step / 2**self.halvings
+        outer, axes = interval.beyond(side, interval.folds_moved(side) + more), list(last.grid.axes)
+        axes[axis] = np.union1d(axes[axis], outer)
+        return self.solve(last.problem.with_cut(axis, side, outer[-1]), Grid(tuple(axes)), last)
+
+    def _steepness(self, trial: Trial, count: int) -> float:
+        """Of v and the moments on the last nodes, over what their steps can follow."""
+        found = 0.0
+        for sizes in _sizes(trial, self.axis, self.side):
+            logs = np.log(np.maximum.accumulate(sizes) + 1e-300)[-count - 1 :]
+            found = max(found, np.median(np.diff(logs)[count // 2 :]) / (STEEPEST * self.step))
+            found = max(found, 2.0 * (logs[-1] > np.log(LARGEST)))
+        return found
+
+    def _is_flat(self, trial: Trial, count: int) -> bool:
+        v = trial.fields["v"].swapaxes(0, self.axis)[:: 2 * self.side - 1][-count - 1 :]
+        rises = np.abs(np.diff(v, axis=0)) / (np.abs(v[1:]) + 1e-300)
+        drift = trial.problem.process.drift[self.axis]
+        is_steered = trial.problem.depends_on_control(drift)
+        return is_steered and np.median(rises[count // 2 :]) < FLATTEST * self.step
+
+    def _next(self, folds: int) -> Trial | None:
+        """None where the functions overflow, or the controls do not settle."""
+        count, failures = round(folds / self.step), 0
+        while self.halvings <= MOST_HALVINGS:
+            try:
+                trial = self._widened(folds)
+            except (InputError, SolveError):
+                is_needed = not self.moves or max(self.moves[-1].values()) > self.enough
+                if not is_needed or (failures := failures + 1) > MOST_FAILURES:
+                    return None
+                self.halvings += 1
+                continue
+            if (steepness := self._steepness(trial, count)) <= 1:
+                return None if self.moves and self._is_flat(trial, count) else trial
+            self.halvings += min(int(np.log2(steepness)) + 1, 2)
+        return None
+
+    def _is_done(self, folds: int) -> bool:
+        level, last = self.trials[-1].level, self.moves[-1]
+        is_far = folds >= 2 * self.reach.least
+        if last.get("g", 0) > 1 and self._may_give_up(folds):
+            # The mass has gone along with the cut.
+            self.has_density = False
+            last = _changes(self.trials[-2], self.trials[-1], False)
+        if self.has_density and level and level.infinite and not is_far:
+            return False
+        before = self.moves[-2] if len(self.moves) > 1 else last
+        return all(x <= min(self.enough, max(before.get(k, 0), ROUNDING)) for k, x in last.items())
+
+    def _may_give_up(self, folds: int) -> bool:
+        """On the density. With controls each move is dear, so that comes sooner."""
+        problem = self.trials[-1].problem
+        return not problem.prices and (bool(problem.controls) or folds >= 2 * self.reach.least)
+
+    def require_settled(self) -> None:
+        changes = [x["v"] for x in self.moves] or [np.inf]
+        is_growing = len(changes) > 2 and changes[-1] > max(changes[-2], STILL_GROWING)
+        if changes[-1] > UNSETTLED or is_growing:
+            interval = self.trials[-1].problem.intervals[self.axis]
+            raise NotConverged(
+                f"v does not settle as the infinite range is cut further out: at {interval.name} = "
+                f"{interval.box[self.side]:.2g} "
+                + (
+                    f"it still changes by {changes[-1]:.2g} of its size"
+                    if self.moves
+                    else "it can go no further"
+                )
+                + ". It may be infinite, if the payoff outgrows the discount."
+            )
+
+    def choices(self) -> list[tuple[Trial, Costs]]:
+        """From the first cut to the one that is far enough, each with its cost."""
+        self.require_settled()
+        *nearer, farthest = self.trials
+        costs = [_changes(x, farthest, self.has_density) for x in nearer]
+        allowed = {name: max(self.enough, AS_GOOD * x) for name, x in costs[-1].items()}
+        # While the changes fall fast, each further move is worth having.
+        before = costs[-2] if len(costs) > 1 else {}
+        if any(
+            self.enough < x < before.get(name, np.inf) / AS_GOOD for name, x in costs[-1].items()
+        ):
+            return list(zip(self.trials, [*costs, costs[-1]], strict=True))
+        count = next(
+            k
+            for k, own in enumerate(costs, 1)
+            if all(x <= allowed.get(name, self.enough) for name, x in own.items())
+        )
+        return list(zip(nearer[:count], costs, strict=False))
+
+
+def placed(first: Trial, solve: Solve, enough: float) -> Iterator[tuple[Trial, Costs]]:
+    """The cuts that cost no more than `enough`, or least. Then nearer ones that would serve."""
+    choices, trial, lost = {}, first, list[str]()
+    for axis, side, _ in first.problem.cut_ends:
+        moves = _Moves(trial, axis, side, solve, enough)
+        choices[axis, side] = moves.choices()
+        trial = choices[axis, side][-1][0]
+        if not moves.has_density and not lost:
+            lost.append(escape(first.problem.states[axis]))
+            trial = solve(_without_density(trial.problem, lost[0]), trial.grid, trial)
+    for most in range(max(map(len, choices.values())), 0, -1):
+        problem, costs = trial.problem, Costs()
+        for (axis, side), own in choices.items():
+            chosen, cost = own[:most][-1]
+            problem = problem.with_cut(axis, side, chosen.problem.intervals[axis].box[side])
+            costs |= {name: x + costs.get(name, 0) for name, x in cost.items()}
+        if lost and trial.level:
+            costs = {k: x for k, x in costs.items() if k in (*trial.fields, *trial.level.scalars)}
+        if problem.box != trial.problem.box and max(costs.values()) > UNSETTLED:
+            return
+        yield trial._replace(problem=problem), costs
+
+
+def _without_density(problem: Problem, reason: str | None) -> Problem:
+    return replace(problem, process=problem.process._replace(no_density=reason))
+
+
+def at_first_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
+    """What `build` makes of the nearest cuts at which the model has a solution.
+
+    Where controls move a state, they must keep it inside its cuts, since they would exploit the
+    free push of a wall. But a cut reflects if they cannot.
+    """
+    failures = []
+    for folds in RESTARTS[: len(RESTARTS) if problem.prices and problem.cut_ends else 1]:
+        for axis, side, _ in problem.cut_ends if folds else ():
+            problem = problem.with_cut(
+                axis, side, float(problem.intervals[axis].beyond(side, folds))
+            )
+        while True:
+            try:
+                return build(problem)
+            except CannotStay as error:
+                end = problem.intervals[error.axis].ends[error.side]
+                if not end.is_cut or end.kind != "constraint":
+                    raise
+                problem = problem.with_end(error.axis, error.side, end._replace(kind="slope"))
+            except SolveError as error:
+                failures.append(error)
+                break
+            except InputError:
+                if not failures:
+                    raise
+                break  # The functions may overflow further out.
+    raise failures[0]
 
 
 class Cuts(NamedTuple):
     grids: Grids
-    costs: dict[str, float]
-    """Relative, by field and scalar."""
-    depth: float = 1.0
-    """How far out the cuts are, over the usual."""
-    missing_density: str | None = None
-
-    def worst(self) -> float:
-        return max(self.costs.values())
-
-    def screened(self, level: Level) -> Level:
-        """Without a density that only the cut holds in."""
-        if not self.missing_density:
-            return level
-        totals = {k: x for k, x in level.totals.items() if k == "entrant_value"}
-        return replace(level, masses=None, totals=totals, missing_density=self.missing_density)
+    costs: Costs
 
     def add_costs(self, dataset: xr.Dataset) -> None:
         if not self.costs:
             return
-        scalars, largest = datasets.scalars_of(dataset), self.worst()
-        # Through the prices, every change reaches everything.
-        least = largest if self.grids.clearing else 0.0
+        scalars = datasets.scalars_of(dataset)
+        fields = max(x for name, x in self.costs.items() if name not in scalars)
+        # Through the prices, a change in any total that they depend on reaches everything.
+        read = totals_read(self.grids.problem)
+        least = max((self.costs.get(name, 0) for name in read), default=0.0)
         for name, variable in dataset.data_vars.variables.items():
-            own = self.costs.get("g" if name == "g_c" else str(name), largest)
+            own = self.costs.get("g" if name == "g_c" else str(name), fields)
             cost = REST_OF_THE_WAY * max(own, least)
-            if name in scalars:
-                variable.attrs["uncertainty"] += cost * datasets.size_of(
-                    dataset, str(name), scalars[str(name)]
-                )
-            else:
+            if name not in scalars:
                 variable.attrs["relative_uncertainty"] += cost
+            elif np.isfinite(value := scalars[str(name)]):
+                variable.attrs["uncertainty"] += cost * datasets.size_of(dataset, str(name), value)
 
 
-def _settled(cuts: Cuts, reason: str) -> Cuts:
-    """Without the density, if the cuts decide it and no price needs it."""
-    if cuts.costs.get("g", 0) <= UNSETTLED or cuts.grids.clearing:
-        return cuts
-    own = {name: cuts.costs[name] for name in ("v", *cuts.grids.problem.controls)}
-    return cuts._replace(costs=own, missing_density=reason)
+def _trial(level: Level) -> Trial:
+    return Trial(level.problem, level.grid, {"v": level.v, **level.controls}, level)
 
 
-def require_settled(change: float) -> None:
-    if change > UNSETTLED:
-        raise NotConverged(
-            f"v does not settle as the infinite range is cut further out: it still changes by "
-            f"{change:.2g} of its size. It may be infinite, if the payoff outgrows the discount."
-        )
-
-
-def cuts_for(problem: Problem, tolerance: float | None) -> list[Cuts]:
-    """First the box whose cuts hardly matter, or cost least. Then nearer ones that would serve."""
+def cuts_for(problem: Problem, tolerance: float | None, sums_tails: bool = True) -> Iterator[Cuts]:
+    """For a steady state: first the cuts that are far enough, and then nearer ones."""
     if not problem.cut_ends:
-        return [Cuts(Grids(problem), {})]
-    tried: list[Cuts] = []
-    for depth in walls.DEEPER ** np.arange(1 + DEEPENINGS):
-        try:
-            grids = Grids(with_cuts_at(problem, depth) if tried else problem)
-            costs = walls.cost_of_cuts(grids.pilot, grids.marks)
-        except (InputError, SolveError):
-            if not tried:
-                raise
-            break  # The functions may overflow further out.
-        tried.append(Cuts(grids, costs, depth))
-        if max(costs.values()) <= (enough := ENOUGH * (tolerance or grids.plan.tolerance)):
-            break
-    states = dict.fromkeys(problem.states[axis] for axis, *_ in problem.cut_ends)
-    cheapest = tried.index(min(tried, key=Cuts.worst))
-    tried = [_settled(x, escape(" or ".join(states))) for x in tried]
-    if (best := tried[cheapest]).missing_density:
-        best = min(tried, key=lambda x: max(x.costs["v"], enough))
-    require_settled(best.costs["v"])
-    return [best, *(x for x in reversed(tried[: tried.index(best)]) if x.worst() < UNSETTLED)]
+        yield Cuts(Grids(problem, sums_tails), {})
+        return
+    if len(problem.states) == 1:
+        # The declaration looks only so far. In one state it is cheap to see for ourselves.
+        problem = _without_density(problem, None)
+    first = at_first_cuts(problem, lambda x: Grids(x, sums_tails))
+
+    def solve(problem: Problem, grid: Grid, near: Trial) -> Trial:
+        nodes = Nodes(problem.dimensions, grid)
+        return _trial(solve_on(problem, first.marks, nodes, near.level, sums_tails=sums_tails))
+
+    enough = ENOUGH * (tolerance or first.plan.tolerance)
+    for trial, costs in placed(_trial(first.pilot), solve, enough):
+        own = trial.problem
+        is_same = own.box == first.problem.box and own.process == first.problem.process
+        yield Cuts(first if is_same else Grids(own, sums_tails, trial.level), costs)

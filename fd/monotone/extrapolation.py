@@ -82,6 +82,8 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
         combined = replace(combined, thresholds=[x + weight * (x - rough) for x, rough in pairs])
     if fine.masses is None or coarse.masses is None:
         return combined
+    if fine.tails and coarse.tails:
+        combined = replace(combined, tails=fine.tails.extrapolated(coarse.tails, weight))
     totals["mass"] = max(totals["mass"], fine.totals["mass"] / 2)
     # An atom's error goes like step * log(step), of which one pass leaves the first order.
     atoms = moved_on(coarse.totals, fine.totals, weight if any(fine.diffuses) else 1.0)

@@ -39,12 +39,20 @@ class Flow(NamedTuple):
     """Along each continuous state, whether the scheme is of second order."""
 
     def totals(
-        self, problem: Problem, nodes: Nodes, masses: np.ndarray | None, fields: Points
+        self,
+        problem: Problem,
+        nodes: Nodes,
+        masses: np.ndarray | None,
+        fields: Points,
+        means: dict[str, float] | None = None,
     ) -> dict[str, float]:
-        """`fields` are v and the controls."""
+        """`fields` are v and the controls. The `means` are plain sums, unless they are given."""
         totals = {}
         if masses is not None:
-            totals = agents.totals(problem, nodes.beside, masses, fields)
+            if means:
+                totals = {"mass": masses.sum(), **means}
+            else:
+                totals = agents.totals(problem, nodes.beside, masses, fields)
             totals |= {name: float(masses[x].sum()) for name, x in self.held.items()}
         return totals | agents.entrant_value(self.entrants, fields["v"])
 

@@ -98,16 +98,24 @@ def demands_of(
         marginal = masses.sum(axis=1) / trapezoid_weights([x])
         # Steps beside an infinite density are left to the grading of its end.
         inside = np.minimum(on_cells(x) - x[0], x[-1] - on_cells(x))
-        damping = inside / (inside + steps[[0, -1]].max() + 1e-6 * np.ptp(x))
-        demands.append(on_cells(marginal) ** MASS_POWER)
-        demands.append(curvature(masses / lines(cells)) ** DENSITY_POWER * damping**0.5)
+        low, high = problem.intervals[axis].first_box
+        longest = min(steps[[0, -1]].max(), steps[(x[1:] > low) & (x[:-1] < high)].max())
+        damping = inside / (inside + longest + 1e-6 * (high - low))
+        # Beyond the first cuts, g is taken in the log of the distance, or a fat tail would get all.
+        stretch = 1 + np.abs(on_cells(x) - on_cells(x).clip(low, high)) / (high - low)
+        bends = curvature(masses / lines(cells)) * stretch**3
+        demands.append((on_cells(marginal) * stretch) ** MASS_POWER / stretch)
+        demands.append(bends**DENSITY_POWER / stretch * damping**0.5)
     return demands
 
 
 def with_pilot(
-    prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray], share: float
+    prior: "Axis", x: np.ndarray, demands: Sequence[np.ndarray], share: float, shortest: float
 ) -> Density:
-    """The prior's density, and a share for each demand, which is given on the cells of x."""
+    """The prior's density, and a share for each demand, which is given on the cells of x.
+
+    No demand is followed to a length below the `shortest` share of the state's size.
+    """
     middles, steps, span = (x[1:] + x[:-1]) / 2, np.diff(x), x[-1] - x[0]
     if focus := prior.marks.focus:
         near = 1 / (1 + ((middles - focus[0]) / focus[1]) ** 2)
@@ -116,7 +124,9 @@ def with_pilot(
         demands = [on_focus, *demands[1:]]
     shares = [each / (each @ steps) for each in demands if 0 < each @ steps < np.inf]
     wanted = share * prior.total * sum(shares, 0 * steps) / max(len(shares), 1)
-    lengths = np.maximum(1 / (wanted + 1 / span), 1e-8 * (np.abs(middles) + span / 1e3))
+    lengths = np.maximum(
+        1 / (wanted + 1 / span), shortest * (np.abs(middles) + prior.marks.scale / 1e3)
+    )
     logs = smoothed(np.log(with_limited_growth(middles, lengths, 1.0)), max(x.size / 100, 1.5))
     smooth = PchipInterpolator(middles, np.exp(logs))
     return lambda at: prior.density(at) + 1 / smooth(at.clip(middles[0], middles[-1]))
@@ -151,11 +161,11 @@ class Axis(Grading):
         The density is integrated between points that crowd toward each landmark, and any `more`.
         """
         self.marks, self.density, self.binds = marks, density, binds
-        (low, high), span = (end.at for end in marks.ends), marks.span
+        (low, high), span, scale = (end.at for end in marks.ends), marks.span, marks.scale
         parts = [np.linspace(low, high, 201), np.asarray(more)]
         for end in marks.ends:
             least = end.closest if end.degenerate else min(end.length, span) / 10
-            least = 1e-11 * max(span, abs(end.at)) if end.constrains else least
+            least = 1e-11 * max(scale, abs(end.at)) if end.constrains else least
             parts.append(end.at + end.inward * _distances(least, span))
         for at, width in marks.anchors():
             parts += [at + side * _distances(width / 10, span) for side in (-1, 1)]

@@ -9,12 +9,12 @@ import numpy as np
 from ...models import InputError, NotConverged
 from ...numerics.roots import spread_out
 from ...problem import Problem
-from ...problem.landmarks import landmarks_of
 from ..core.grid import Grid
 from ..core.solver import Shape
 from .clearing import Clearing
 from .grading import MOST_PINS, Axis, demands_of, priors_of, with_pilot
 from .level import Level, solve_on
+from .marks import marks_for
 from .plans import plan_for
 from .policy import central_controls, require_rules
 from .scheme import Nodes, Scheme
@@ -26,10 +26,12 @@ TRIED_PRICES = 13
 
 
 class Grids:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, sums_tails: bool, near: Level | None = None) -> None:
+        """`sums_tails` is as for `solve_on`. `near` is a solution to start from, on any nodes."""
+        self.sums_tails = sums_tails
         self.problem, self.plan, self.count = problem, plan_for(problem), len(problem.states)
-        self.clearing = Clearing(problem) if problem.prices else None
-        self.latest: Level | None = None
+        self.clearing = Clearing(problem, sums_tails) if problem.prices else None
+        self.latest = near
         self.counts: list[np.ndarray] = []
         self._mark_out_at_any_prices()
         for turn, cells in enumerate(self.plan.pilots, 1):
@@ -42,7 +44,7 @@ class Grids:
 
     def _mark_out(self, problem: Problem) -> None:
         """The landmarks, and the grading that follows from them."""
-        self.marks = landmarks_of(problem, thorough=not self.clearing)
+        self.marks = marks_for(problem, thorough=not self.clearing)
         self.axes = self.priors = priors_of(problem, self.marks)
 
     def _mark_out_at_any_prices(self) -> None:
@@ -65,7 +67,7 @@ class Grids:
         self.axes = []
         for k, (prior, x) in enumerate(zip(self.priors, pilot.grid.axes, strict=False)):
             demands = demands_of(problem, pilot.grid, pilot.v, pilot.masses, k)
-            density = with_pilot(prior, x, demands, self.plan.adaptation)
+            density = with_pilot(prior, x, demands, self.plan.adaptation, self.plan.shortest[k])
             # A lower constraint is taken to bind, and an upper one where it is seen to.
             binds = [True, (problem.states[k], 1) in pilot.binding]
             self.axes.append(Axis(prior.marks, density, x, binds))
@@ -111,7 +113,9 @@ class Grids:
         if self.clearing:
             level = self.clearing.solve(self.marks, nodes, self.latest, tolerance, shrinking)
         else:
-            level = solve_on(self.problem, self.marks, nodes, self.latest)
+            level = solve_on(
+                self.problem, self.marks, nodes, self.latest, sums_tails=self.sums_tails
+            )
         self.latest = level or self.latest
         return level
 
@@ -123,13 +127,11 @@ class Grids:
         """Nodes of this shape, with half the steps of the last if it has twice the cells."""
         return self._nodes(shape, [2 * x.sum() + 1 for x in self.counts] == list(shape))
 
-    def solutions(
-        self, shapes: Sequence[Shape], extrapolate: bool
-    ) -> Iterator[tuple[Level, Sequence[int]]]:
+    def solutions(self, shapes: Sequence[Shape]) -> Iterator[tuple[Level, Sequence[int]]]:
         """Each with the orders of its error: after one of first order comes one of second."""
         order, halvings = 1 + all(self.pilot.diffuses), 0
         for shape in shapes:
-            nodes = self._nodes(shape, extrapolate)
+            nodes = self.graded(shape)
             halvings = halvings + 1 if self.halved else 0
             # A coarse grid's prices need be no closer than its own error of second order allows.
             coarseness = max(self.plan.shape(self.plan.least)[0] / shape[0], 1)

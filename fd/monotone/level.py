@@ -15,12 +15,14 @@ from ...data import datasets
 from ...data.answers import agents
 from ...data.mesh import resample
 from ...models.contract import Answer
-from ...models.exits import NOBODY_STAYS, named_thresholds
+from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
 from .flow import flow_of
+from .marks import tails_of
+from .moments import Summed, summed, with_totals
 from .policy import Guess, solve_policy
 from .scheme import Nodes, Scheme, edge
 
@@ -63,17 +65,28 @@ class Level:
     binding: list[tuple[str, int]]
     """The ends that hold a state back somewhere."""
     prices: dict[str, float] = field(default_factory=dict)
+    tails: Summed | None = None
+    """If some part of the moments is summed as a series."""
+
+    @property
+    def infinite(self) -> dict[str, float]:
+        """The moments whose series diverge, each as plus or minus infinity."""
+        return self.tails.infinite() if self.tails else {}
 
     @property
     def scalars(self) -> dict[str, float]:
-        return self.prices | named_thresholds(self.thresholds) | self.totals
+        return self.prices | named_thresholds(self.thresholds) | self.totals | self.infinite
 
     def answer(self) -> Answer:
         fields = {"v": self.v, "exits": self.exits, **self.controls}
+        problem, body = self.problem, self.tails.body if self.tails else 1.0
         if self.masses is not None:
-            fields["g"] = density_of(self.masses, self.grid, len(self.problem.states))
+            g = density_of(self.masses, self.grid, len(problem.states))
+            own = self.totals.keys() - (self.tails.in_tails() if self.tails else ())
+            totals = {name: self.totals[name] for name in own}
+            fields["g"] = with_totals(problem, self.grid, g, fields, totals)
         return agents.answer(
-            self.problem, self.grid.axes, fields, self.scalars, self.missing_density
+            problem, self.grid.axes, fields, self.scalars, self.missing_density, body
         )
 
     @cached_property
@@ -108,18 +121,24 @@ def solve_on(
     nodes: Nodes,
     near: Level | None = None,
     tolerance: float = TOLERANCE,
+    sums_tails: bool = False,
 ) -> Level:
+    """If `sums_tails`, the moments take in what lies beyond the cuts, and right beside a pole."""
     scheme, grid = Scheme(problem, marks, nodes), nodes.grid
     guess = _guess(near, scheme) if near else None
     policy = solve_policy(scheme, guess, residual_for(problem, tolerance))
     v, obstacle, residuals = policy.v, scheme.obstacle, policy.residuals
-    policy = policy._replace(stops=policy.stops | (v - obstacle < 1e-13 * np.abs(v)))
+    if scheme.objective.exit_value:
+        stops = policy.stops | (v - obstacle < 1e-13 * np.abs(v))
+        policy = policy._replace(stops=stops & (policy.chain.loses(v) | (v == 0)))
     flow, missing = flow_of(scheme, policy), None
     arguments = flow.generator, flow.stops, flow.entrants
     same = near.masses if near and near.grid is grid else None
     try:
         if problem.process.no_density:
             raise NoStationaryDensity(problem.process.no_density)
+        if flow.entrants is None and (place := scheme.trap(policy.chosen)):
+            raise NoStationaryDensity(NO_WAY_ACROSS.format(place))
         # Agents who choose, or are constrained, may all end up at one end.
         gathers = bool(problem.controls) or any(x.kind == "constraint" for *_, x in problem.ends)
         masses = stationary_masses(*arguments, same, death=flow.death, atoms=gathers)
@@ -129,6 +148,12 @@ def solve_on(
             residuals |= balance_residuals(*arguments[:2], flow.entrants, masses, flow.death)
     except NoStationaryDensity as error:
         masses, missing = None, str(error)
+    fields, tails = {"v": v, **policy.controls}, None
+    if sums_tails and masses is not None and (own := tails_of(problem, marks)):
+        means, tails = summed(problem, nodes, masses, fields, own, flow.held)
+        totals = flow.totals(problem, nodes, masses, fields, means)
+    else:
+        totals = flow.totals(problem, nodes, masses, fields)
     return Level(
         problem,
         grid,
@@ -139,8 +164,9 @@ def solve_on(
         masses,
         missing,
         flow.thresholds,
-        flow.totals(problem, nodes, masses, {"v": v, **policy.controls}),
+        totals,
         residuals,
         flow.diffuses,
         [problem.outputs.atoms[name] for name, x in flow.held.items() if x.any()],
+        tails=tails,
     )

@@ -7,6 +7,8 @@ work that a node costs, beside one linear solve.
 from math import prod
 from typing import NamedTuple
 
+import numpy as np
+
 from ...models import InputError
 from ...problem import Problem
 from ..core.elimination import MAX_DIRECT_NODES
@@ -47,9 +49,20 @@ COSTLY_GOAL, FIRST_ORDER_GOAL, LOOSEST_GOAL = 10, 8, 1e-4
 is where a result starts to warn, which only three states may pass."""
 HALVINGS, FEWEST_CELLS = 4, 6
 """From the first grid to the least, so that each solve has a close start."""
+FOLDS_FOR_A_DOUBLING = 9
+"""In one state, the cells are doubled if the cuts have moved out by so many factors of e."""
 ADAPTATION, ADAPTATION_IF_CORRELATED = 1.5, 0.3
 """The nodes that go where the pilots ask for them, over those that the functions ask for. On uneven
 cells, correlated shocks need long jumps, so these get few."""
+SHORTEST = {False: 1e-8, True: 1e-2}
+"""By whether a control moves the volatility. It then follows v's second differences, which on
+shorter steps would be lost in rounding."""
+
+
+def halvable(shape: Shape) -> Shape:
+    """The largest shape within this one whose steps can be doubled often enough to extrapolate."""
+    halvings = min(max((min(shape) - 1) // FEWEST_CELLS, 4).bit_length() - 1, HALVINGS)
+    return tuple(((n - 1) >> halvings << halvings) + 1 for n in shape)
 
 
 class Plan(NamedTuple):
@@ -67,13 +80,15 @@ class Plan(NamedTuple):
     """On the prices, as a share of their ranges."""
     stretch: tuple[int, ...]
     adaptation: float
+    shortest: tuple[float, ...]
+    """Along each state, the least length that a pilot may ask to resolve, over the state's size."""
 
     def shape(self, cells: int) -> Shape:
         return tuple(cells * factor + 1 for factor in self.stretch)
 
     def shapes(self, shape: Shape | None, tolerance: float | None, regimes: int) -> list[Shape]:
         """Up to a shape that is given, and on from it if there is a tolerance."""
-        shapes = [shape or self.shape(self.first)]
+        shapes = [halvable(shape) if shape else self.shape(self.first)]
         while shape and (max(shapes[0]) > 33 or len(shapes) < 3):
             shapes.insert(0, tuple(max((n + 1) // 2, 5) for n in shapes[0]))
         most = MAX_DIRECT_NODES if len(self.stretch) > 1 and tolerance else self.most_nodes
@@ -87,7 +102,7 @@ class Plan(NamedTuple):
         if regimes > 1 and (nodes := prod(shapes[-1]) * regimes) > MAX_DIRECT_NODES:
             raise InputError(
                 f"With {regimes} regimes, the grid {'x'.join(map(str, shapes[-1]))} has {nodes:,} "
-                f"nodes, and the limit is {MAX_DIRECT_NODES:,}. Use fewer regimes or a smaller grid."
+                f"nodes, and the limit is {MAX_DIRECT_NODES:,}. Use fewer regimes or nodes."
             )
         return shapes
 
@@ -124,6 +139,10 @@ def plan_for(problem: Problem) -> Plan:
     elif count == 2 and (work > 1 or problem.prices):
         goal = min(COSTLY_GOAL * goal, LOOSEST_GOAL)
         pilots = (least // 8, least // 6) if work > 1 else pilots[:-1]
+    if count == 1:
+        folds = sum(problem.intervals[0].folds_moved(side) for _, side, _ in problem.cut_ends)
+        more = int(np.log2(1 + folds / FOLDS_FOR_A_DOUBLING))
+        least, pilots = least << more, tuple(x << more for x in pilots)
     # As nodes turn to exit in several states, the conditions jump.
     is_rough = count > 1 and problem.objective and problem.objective.exit_value
     return Plan(
@@ -135,4 +154,5 @@ def plan_for(problem: Problem) -> Plan:
         clearing * goal * (10 if is_rough else 1),
         tuple(stretch),
         ADAPTATION_IF_CORRELATED if problem.process.correlations and count == 2 else ADAPTATION,
+        tuple(SHORTEST[problem.depends_on_control(x)] for x in problem.process.volatility),
     )

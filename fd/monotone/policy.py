@@ -30,14 +30,16 @@ FIRST_CAP, LAST_CAP = 1e2, 1e7
 """On a control with no bound, over the size of the box. Where v is not yet concave a control runs
 away for a while, so the cap is raised only when the iteration has settled against it."""
 CAP_GROWTH = 30
+NO_CONTROL = 1e-6
+"""A control of this size is not running away."""
 LEAST_PSEUDO_RATE = 1e-3
 """Of the step in false time toward a policy's value that is infinite. It grows fourfold until the
 step is finite."""
 ROUNDING_OF_RATES = 2e-5
 """The share of rates times v that counts toward the size of a node's terms. At a tolerance of
 1e-10, that allows ten roundings."""
-RULE_CHECKS = 60
-"""Nodes at which the rules are checked against a numerical maximum."""
+CHECKS = 200
+"""Nodes at which a solution's controls are checked against a search of all their values."""
 INFINITE = (
     "v is not finite: from somewhere the process goes on for ever, and the discount does not "
     "outweigh the payoff or its growth. A discount of zero needs every path to stop."
@@ -61,16 +63,26 @@ class Policy(NamedTuple):
     residuals: dict[str, float]
 
 
-def _residuals(chain: Chain, v: np.ndarray) -> dict[str, float]:
+def _residuals(chain: Chain, v: np.ndarray, is_near: np.ndarray) -> dict[str, float]:
     """The HJB's largest: over its largest terms, and over those at its node with some rounding."""
     generator, discount, payoff, obstacle, forced = chain
     rates, size, flow = generator.total_rate(), np.abs(v), np.abs(payoff)
     scale = flow + (np.abs(discount) + ROUNDING_OF_RATES * rates) * size
-    scale += 1e-6 * scale.sum() / scale.size + 1e-300
+    scale += 1e-6 * scale.mean(where=is_near) + 1e-300
     gaps = np.abs(np.minimum(-chain.gain(v), (v - obstacle) * (rates + 1)))
     gaps[forced] = 0
     largest = (rates.max() + 1) * size.max() + flow.max() + 1e-300
     return {"hjb": float(gaps.max() / largest), AT_A_NODE: float((gaps / scale).max())}
+
+
+def _some_nodes(scheme: Scheme, v: np.ndarray) -> np.ndarray:
+    """The flat places of some nodes, all over the inside, at which the process goes on."""
+    inside = (v > scheme.obstacle) & scheme.is_near
+    for axis in range(len(scheme.marks)):
+        inside.swapaxes(0, axis)[[0, -1]] = False
+    k = np.flatnonzero(inside)
+    # Steps by the golden ratio meet every regime and every line of nodes.
+    return k[np.unique((np.arange(min(k.size, CHECKS)) * 0.618034 % 1 * k.size).astype(int))]
 
 
 class _Howard:
@@ -108,7 +120,12 @@ class _Howard:
             FIRST_CAP * self.size, 4 * np.abs(guess.controls).max() if guess else 0
         )
         if guess is None:
-            return upwind.feasible(at := upwind.local(v), hamiltonian.first_choice(at))
+            controls = hamiltonian.first_choice(at := upwind.local(v))
+            # A control that may go either way starts at rest: any other size might be absurd.
+            low, high = hamiltonian.bounds(at)
+            resting = np.where((low < 0) & (high > 0), 0.0, controls)
+            is_finite = np.isfinite(hamiltonian.terms(at, resting)[:-1]).all(axis=0)
+            return upwind.feasible(at, np.where(is_finite, resting, controls))
         controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(upwind.fixed))
         if guess.is_smooth:
             return self.improved(v, controls, careful=False)
@@ -120,9 +137,22 @@ class _Howard:
             return np.zeros((1, v.size))
         # Where v is convex, a rule for a volatility gives a minimum.
         upwind.careful = careful or upwind.moves_risk
-        terms = upwind.best(at := upwind.local(v, is_central=False), controls)
+        upwind.note_sizes(controls)
+        terms = upwind.choice(at := upwind.local(v, is_central=False), controls)
         upwind.hamiltonian.require_finite(at, terms)
         return terms
+
+    def finds_other_peaks(self, v: np.ndarray, terms: Terms) -> bool:
+        """Whether controls that have settled have rivals. All peaks are then climbed from now on."""
+        if not self.upwind:
+            return False
+        hamiltonian = self.upwind.hamiltonian
+        if hamiltonian.climbs_all_peaks or len(hamiltonian.ruled) == self.count:
+            return False
+        if (k := _some_nodes(self.scheme, v)).size:
+            at, chosen = part(self.upwind.local(v), k), terms[: self.count, k]
+            hamiltonian.climbs_all_peaks = hamiltonian.has_several_peaks(at, chosen)
+        return hamiltonian.climbs_all_peaks
 
     def is_large(self, controls: np.ndarray) -> np.ndarray:
         return np.abs(controls) > FIRST_CAP * self.size / 2
@@ -158,6 +188,8 @@ class _Howard:
             return False
         hamiltonian = upwind.hamiltonian
         held = hamiltonian.held_back(upwind.fixed, terms, controls)
+        # Where v is flat, a control is rounding, and jumps about by many times its size.
+        held &= np.abs(terms[: self.count]) > NO_CONTROL
         if (capped := held & (np.abs(terms[: self.count]) > 0.99 * hamiltonian.cap)).any():
             if hamiltonian.cap > LAST_CAP * self.size:
                 raise hamiltonian.no_maximum(upwind.fixed, terms, *np.argwhere(capped)[0])
@@ -177,13 +209,14 @@ class _Howard:
             if self.count and (iteration > TRUSTING_ITERATIONS or self.is_large(controls).any()):
                 terms = self.best_of(v, terms, before)
                 chain = scheme.chain(self.named(terms), v)
-            residual = (residuals := _residuals(chain, v))[AT_A_NODE]
+            residual = (residuals := _residuals(chain, v, scheme.is_near))[AT_A_NODE]
             if iteration == 2 * TRUSTING_ITERATIONS:
                 tolerance = max(tolerance, ROUNDING)
             if scheme.is_linear or (
                 residual <= tolerance
                 and not self.pseudo_rate
                 and not self.is_held_back(terms, controls)
+                and not self.finds_other_peaks(v, terms)
             ):
                 return self._policy(chain, v, stops, terms, residuals)
         if self.pseudo_rate:
@@ -258,11 +291,7 @@ def unstuck(scheme: Scheme, policy: Policy) -> Generator | None:
 
 def require_rules(scheme: Scheme, v: np.ndarray, controls: dict[str, np.ndarray]) -> None:
     """Check the rules against the numerical maximum, on some nodes of a solution."""
-    upwind, inside = Upwind(scheme), v > scheme.obstacle
-    for axis in range(len(scheme.marks)):
-        inside.swapaxes(0, axis)[[0, -1]] = False
-    if (k := np.flatnonzero(inside)).size:
-        # An odd stride meets each of two regimes.
-        k = k[:: (k.size // RULE_CHECKS) | 1]
-        near = np.array([x.ravel()[k] for x in controls.values()])
-        upwind.hamiltonian.require_rules(part(upwind.local(v), k), near)
+    if (k := _some_nodes(scheme, v)).size:
+        upwind, near = Upwind(scheme), np.array([x.ravel() for x in controls.values()])
+        upwind.note_sizes(near)
+        upwind.hamiltonian.require_rules(part(upwind.local(v), k), near[:, k])

@@ -1,15 +1,16 @@
 """The monotone scheme's part in refinement, for a steady state."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from math import inf, prod
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from ...data import datasets
 from ...data.answers import agents
 from ...data.distances import graded
-from ...models import NotConverged
+from ...models import InputError, NotConverged
 from ...numerics import refinement
 from ...problem import Problem, prices
 from ..core.solver import Request
@@ -18,6 +19,7 @@ from . import walls
 from .cutting import Cuts, cuts_for
 from .extrapolation import extrapolated
 from .level import Level
+from .plans import halvable
 from .policy import AT_A_NODE
 
 FLOORS = {(False, False): 5e-10, (False, True): 5e-9, (True, False): 2e-8, (True, True): 3e-7}
@@ -38,11 +40,13 @@ class _SteadyState(Refinement[Level]):
         self.cuts, self.grids, plan = cuts, cuts.grids, cuts.grids.plan
         regimes = prod(x.size for x in self.grids.problem.regimes.values())
         self.shapes = plan.shapes(request.shape, request.tolerance, regimes)
-        self.least = min(prod(request.shape or plan.shape(plan.least)), prod(self.shapes[-1]))
+        self.least = min(
+            prod(halvable(request.shape) if request.shape else plan.shape(plan.least)),
+            prod(self.shapes[-1]),
+        )
 
     def solutions(self) -> Iterator[tuple[Level, Sequence[int]]]:
-        for level, orders in self.grids.solutions(self.shapes, self.request.shape is None):
-            yield self.cuts.screened(level), orders
+        return self.grids.solutions(self.shapes)
 
     def combine(self, coarse: Level, fine: Level, order: int) -> Level:
         return extrapolated(coarse, fine, self.grids.marks, order)
@@ -71,11 +75,15 @@ class _SteadyState(Refinement[Level]):
             # Extrapolation enlarges it.
             dataset.variables[name].attrs["uncertainty"] += 2 * gap
         self.of_the_grid = graded(dataset)
+        for name, error in level.tails.errors.items() if level.tails else ():
+            dataset.variables[name].attrs["uncertainty"] += abs(error) * (
+                name not in level.infinite
+            )
         self.cuts.add_costs(dataset)
 
     def is_accurate(self, dataset: xr.Dataset, level: Level) -> bool:
         tolerance = self.request.tolerance or self.grids.plan.tolerance
-        stated = graded(dataset) if self.cuts.costs else self.of_the_grid
+        stated = graded(dataset) if self.cuts.costs or level.tails else self.of_the_grid
         of_the_cuts = max(x - self.of_the_grid[name] for name, x in stated.items())
         if of_the_cuts > tolerance and not self.request.tolerance:
             # No grid will meet the goal.
@@ -87,7 +95,11 @@ class _SteadyState(Refinement[Level]):
         grids, tolerance = self.grids, self.request.tolerance
         if grids.clearing:
             grids.clearing.require_in_range(levels[0].prices)
+        reasons = levels[0].tails.reasons(grids.problem) if levels[0].tails else {}
+        for name, reason in reasons.items():
+            dataset.variables[name].attrs["reason"] = reason
         return [
+            *reasons.values(),
             *grids.caveats,
             *walls.caveats(grids.pilot, grids.marks, dataset, graded(dataset), tolerance),
         ]
@@ -103,18 +115,43 @@ class _SteadyState(Refinement[Level]):
         return {"grid": list(level.v.shape[: self.grids.count])}
 
 
+def with_nodes(dataset: xr.Dataset, states: Sequence[str], request: Request) -> xr.Dataset:
+    """With as many nodes as were asked for, though the steps of a few less had to be halved.
+
+    The others go in the middle of the longest cells, which leaves the fields as they are.
+    """
+    for state, count in zip(states, request.shape or (), strict=False):
+        x = dataset.variables[state].values
+        if (missing := count - x.size) > 0:
+            twice = np.sort(np.argsort(np.diff(x))[-missing:])
+            below, above = (np.insert(np.arange(x.size), twice + 1, twice + k) for k in (0, 1))
+            dataset, ahead = dataset.isel({state: below}), dataset.isel({state: above})
+            for name, field in dataset.data_vars.variables.items():
+                if state in field.dims:
+                    field.values = ((field.values + ahead[name].values) / 2).astype(field.dtype)
+            dataset[state] = dataset[state].copy(data=(x[below] + x[above]) / 2)
+    grid = [dataset.sizes[state] for state in states]
+    return datasets.record(
+        dataset, settings=datasets.recorded(dataset, "settings") | {"grid": grid}
+    )
+
+
 def solve(problem: Problem, request: Request) -> xr.Dataset:
-    *deeper, nearest = cuts_for(problem, request.tolerance)
-    for cuts in deeper:
-        # Over very many decades, the controls on a fine grid may not settle.
-        with suppress(NotConverged):
-            return _SteadyState(cuts, request).solve()
-    return _SteadyState(nearest, request).solve()
+    failures = []
+    for cuts in cuts_for(problem, request.tolerance):
+        try:
+            dataset = _SteadyState(cuts, request).solve()
+        except (InputError, NotConverged) as error:
+            # Over very many decades, the controls on a fine grid may not settle.
+            failures.append(error)
+        else:
+            return with_nodes(dataset, problem.states, request)
+    raise failures[0]
 
 
 def scalars(problem: Problem, rough: bool) -> dict[str, float]:
     """From grids of fixed sizes, so that they move smoothly with the parameters."""
-    scheme = _SteadyState(cuts_for(problem, None)[0], Request())
+    scheme = _SteadyState(next(cuts_for(problem, None)), Request())
     plan, clearing = scheme.grids.plan, scheme.grids.clearing
     # Each grid's nodes sit on the thresholds of the one before, so none may be skipped.
     scheme.shapes = [plan.shape(plan.least >> k) for k in ((3, 2) if rough else (3, 2, 1, 0))]

@@ -22,9 +22,11 @@ from ...problem.standstill import cannot_stay
 from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
 from ..core.grid import Grid
+from .far_field import lasting_slope
 
 Switches = tuple[tuple[int, int, np.ndarray], ...]
 
+ROUNDING = 2e-15
 NO_DRIFT, NO_VOLATILITY = 1e-12, 1e-5
 """On a constraint, these shares of the largest are what the search for the controls leaves."""
 
@@ -63,6 +65,14 @@ class Chain(NamedTuple):
         """From staying a moment longer."""
         return self.payoff + self.generator.apply(v) - self.discount * v
 
+    def loses(self, v: np.ndarray) -> np.ndarray:
+        """Where staying is worse than exit, by more than rounding, or is not allowed.
+
+        Far from any gain, v is the exit value to the last digit, though nobody would leave.
+        """
+        rounding = ROUNDING * (self.generator.total_rate() + np.abs(self.discount)) * np.abs(v)
+        return self.forced | (self.gain(v) < -rounding - 1e-250)
+
 
 class Scheme:
     def __init__(self, problem: Problem, marks: Sequence[Landmarks], nodes: Nodes) -> None:
@@ -88,6 +98,11 @@ class Scheme:
             if end.kind == "constraint" and (label := self.motion[axis][1].label) in self.fixed:
                 self.fixed[label] = self.fixed[label].copy()
                 self.fixed[label][edge(axis, side)] = 0
+        for axis, own in enumerate(marks):
+            if len(own.zeros):
+                # Rounding would leave a way across.
+                label, x = self.motion[axis][1].label, self.grid.points[axis]
+                self.fixed[label] = np.where(np.isin(x, own.zeros), 0.0, self.fixed[label])
         self.fixed |= {
             x.label: problem.checked(x, nodes.points) for x in process.correlations.values()
         }
@@ -148,8 +163,38 @@ class Scheme:
 
     def slope(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
         """The derivative that an end gives, where v on that end is as given."""
-        given = self.problem.intervals[axis].ends[side].given
-        return self.problem.checked(given, {**self.nodes.wall(axis, side), "v": v})
+        end = self.problem.intervals[axis].ends[side]
+        if end.is_cut and not end.given.is_zero:
+            return self._lasting_slopes[axis, side]
+        return self.problem.checked(end.given, {**self.nodes.wall(axis, side), "v": v})
+
+    @cached_property
+    def _lasting_slopes(self) -> dict[tuple[int, int], np.ndarray]:
+        """On the cuts. Of the motion along them, only that counts which no control moves."""
+        none = (np.zeros(self.grid.shape),) * 2
+        up, down = zip(
+            *(self._fixed_rates.get(k, none) for k in range(len(self.motion))), strict=True
+        )
+        is_fixed = all(x.rate.label in self.fixed for x in self.process.switches)
+        generator = Generator(self.grid, up, down, False, self._fixed_switches if is_fixed else ())
+        return {
+            (axis, side): lasting_slope(
+                self.problem, axis, side, self.nodes.wall(axis, side), generator
+            )
+            for axis, side, end in self.sloped
+            if end.is_cut
+        }
+
+    @cached_property
+    def is_near(self) -> np.ndarray:
+        """The nodes within the first cuts. Beyond them, all things may be of another size."""
+        found = np.ones(self.grid.shape, bool)
+        for interval, x in zip(self.problem.intervals, self.grid.points, strict=False):
+            if interval.declared_box:
+                nodes = x.ravel()
+                low, high = np.searchsorted(nodes, interval.first_box).clip(1, nodes.size - 1)
+                found &= (x >= nodes[low - 1]) & (x <= nodes[high])
+        return found
 
     def _slope_by_v(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
         """From the end's equation, v_x - slope(v) = 0."""
@@ -269,12 +314,22 @@ class Scheme:
                     ("volatility", abs(volatility[edge(axis, side)]), volatility, NO_VOLATILITY)
                 ]
             for name, outward, values, rounding in leaving:
+                outward = outward * ~self.forced[edge(axis, side)]
                 if outward.max() > 0 and outward.max() > rounding * np.abs(values).max():
                     where = describe_point(
                         self.nodes.wall(axis, side), worst := int(outward.argmax())
                     )
                     cause = f"its {name} is {values[edge(axis, side)].flat[worst]:.3g}"
-                    raise cannot_stay(self.problem.states[axis], where, cause)
+                    raise cannot_stay(self.problem, axis, side, where, cause)
+
+    def trap(self, chosen: Mapping[str, np.ndarray]) -> str | None:
+        """A place inside a range at which the drift and the volatility both vanish, if any."""
+        for axis, marks in enumerate(self.marks):
+            for k in np.flatnonzero(np.isin(x := self.grid.axes[axis], marks.zeros)):
+                drift = np.abs({**self.fixed, **chosen}[self.motion[axis][0].label])
+                if drift.take(k, axis).max() <= NO_DRIFT * drift.max():
+                    return f"{self.problem.states[axis]} = {x[k]:g}"
+        return None
 
     def for_density(self, generator: Generator, stops: np.ndarray) -> tuple[Generator, np.ndarray]:
         """The chain reaches ends that the process never does: it must not stop or stick there."""

@@ -5,7 +5,7 @@ toward which the state then drifts, and if neither side agrees with its own drif
 still.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from .scheme import Scheme, edge
 OUTER_SLOPE = 4.0
 """On a constraint the outer side has no slope. The search for the multiplier starts this factor
 from the inner one."""
+STEEP = 0.2
+"""A control that changes by this share from node to node may have no finite limit."""
 
 
 class Upwind:
@@ -103,6 +105,31 @@ class Upwind:
             at |= curvature_forcing_zero_volatility(self.hamiltonian, at, axis, on_end)
         return at
 
+    def note_sizes(self, controls: np.ndarray) -> None:
+        """Those far beyond the first cuts say nothing of the size of a control near the focus."""
+        if not (is_near := self.scheme.is_near.ravel()).all():
+            usual = np.median(sizes := np.abs(controls[:, is_near]), axis=1, keepdims=True)
+            self.hamiltonian.usual = np.where(
+                usual > 0, usual, sizes.mean(axis=1, keepdims=True) + 1e-3
+            )
+
+    @cached_property
+    def _insides(self) -> np.ndarray:
+        """For each node, the nearest one that is not on an end where paths stop."""
+        places = np.indices(shape := self.scheme.grid.shape)
+        for axis, side, end in self.problem.ends:
+            if end.kind == "value":
+                places[axis][edge(axis, side)] += 1 - 2 * side
+        return np.ravel_multi_index(tuple(places), shape).ravel()
+
+    def choice(self, at: Local, near: np.ndarray) -> Terms:
+        """At every node. Where paths stop nothing is maximised, and the controls are those beside."""
+        if not (stops := self.scheme.forced.ravel()).any():
+            return self.best(at, near)
+        terms, k = np.empty((len(self.hamiltonian.row) + 1, stops.size)), np.flatnonzero(~stops)
+        terms[:, k] = self.best(part(at, k), near[:, k])
+        return terms[:, self._insides]
+
     def best(self, at: Local, near: np.ndarray, depth: int = 0) -> Terms:
         """The choice, given the slopes in `at` along the first `depth` of the controlled axes."""
         if depth == len(self.axes):
@@ -155,7 +182,7 @@ class Upwind:
         for axis in self.axes:
             if (drift := self.rows[axis][0]) is not None:
                 breaks |= at[f"inward {axis}"] * terms[drift] < 0
-        if (k := np.flatnonzero(breaks)).size:
+        if (k := np.flatnonzero(breaks & ~self.scheme.forced.ravel())).size:
             terms[:, k] = self.best(part(at, k), controls[:, k])
         return terms
 
@@ -165,5 +192,15 @@ class Upwind:
         The chain's own have an error that jumps where a drift turns, which spoils extrapolation.
         """
         flat = controls.reshape(len(controls), -1)
-        central = self.hamiltonian.best(self.local(v), flat)[: len(flat)]
-        return np.where(self.on_constraint, flat, central).reshape(controls.shape)
+        self.note_sizes(flat)
+        central, k = flat.copy(), np.flatnonzero(~(self.on_constraint | self.scheme.forced.ravel()))
+        central[:, k] = self.hamiltonian.best(part(self.local(v), k), flat[:, k])[: len(flat)]
+        found = central.reshape(controls.shape)
+        for axis, side, end in self.problem.ends:
+            if end.kind == "value":
+                x = self.scheme.grid.axes[axis][:: 1 - 2 * side]
+                on_end, beside, next_one = (found[:, *edge(axis, side, k)] for k in range(3))
+                # The limit from inside, along a straight line unless the control is too steep.
+                change = (beside - next_one) * (x[1] - x[0]) / (x[2] - x[1])
+                on_end[...] = beside + change * (np.abs(change) < STEEP * np.abs(beside))
+        return central.clip(*self.hamiltonian.bounds(self.fixed)).reshape(controls.shape)

@@ -1,7 +1,7 @@
 """Whether the box decides the answer: each artificial wall is moved outward in turn."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,23 +10,16 @@ from ...data import datasets
 from ...data.answers import agents
 from ...data.mesh import relative_l2
 from ...models import InputError, SolveError
-from ...models.declared.cuts import TOWARD_ZERO
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
 from ..core.grid import Grid
 from .level import Level, solve_on
 from .scheme import Nodes
 
-DEEPER = 3.0
-"""The factor by which a cut is moved out."""
-LESS_DEEP = 1.3
-"""The same, if the functions overflow out there."""
 GROWTH = 1.2
 """Of each step beyond a wall over the one before."""
 UNNOTICED = 1e-6
 """A smaller change than this is not worth a warning, unless the tolerance is smaller still."""
-
-Found = TypeVar("Found")
 
 
 def _nodes_beyond(x: np.ndarray, side: int, reach: float, least: int) -> np.ndarray:
@@ -36,10 +29,10 @@ def _nodes_beyond(x: np.ndarray, side: int, reach: float, least: int) -> np.ndar
     return x[-side] + (2 * side - 1) * np.append(steps[steps < 0.98 * reach], reach)
 
 
-def _outer_nodes(x: np.ndarray, side: int) -> np.ndarray:
+def _outer_nodes(x: np.ndarray, side: int, span: float) -> np.ndarray:
     """Nodes beyond an end, for half the range; a state that keeps its sign stops short of zero."""
     keeps_sign = x[-side] * (2 * side - 1) < 0
-    return _nodes_beyond(x, side, min(np.ptp(x), abs(x[-side]) if keeps_sign else np.inf) / 2, 20)
+    return _nodes_beyond(x, side, min(span, abs(x[-side]) if keeps_sign else np.inf) / 2, 20)
 
 
 class Wider(NamedTuple):
@@ -73,38 +66,18 @@ def off_the_walls(problem: Problem, grid: Grid) -> np.ndarray:
     return grid.cell_sizes() * np.prod(np.broadcast_arrays(*central), axis=0)
 
 
-def with_deeper_cuts(problem: Problem, grid: Grid, solve: Callable[[Wider], Found]) -> Found:
-    """What `solve` finds when every infinite range is cut further out."""
-    for factor in (DEEPER, LESS_DEEP):
-        axes, inner = list(grid.axes), [slice(0, x.size) for x in grid.axes]
-        for k, side, end in problem.cut_ends:
-            x = axes[k]
-            if end.is_infinite:
-                reach = (factor - 1) * abs(x[-side] - problem.intervals[k].focus[side])
-                outer = _nodes_beyond(x, side, reach, 4)
-            else:
-                outer = np.exp(_nodes_beyond(np.log(x), 0, TOWARD_ZERO * np.log(factor), 12))
-            axes[k] = np.union1d(x, outer)
-            inner[k] = inner[k] if side else slice(outer.size, outer.size + x.size)
-        try:
-            return solve(Wider(problem, Nodes(problem.dimensions, Grid(tuple(axes))), tuple(inner)))
-        except InputError as error:
-            failure = error  # The functions may overflow out there.
-    raise failure
-
-
-def cost_of_cuts(level: Level, marks: Sequence[Landmarks]) -> dict[str, float]:
-    """The relative changes when every infinite range is cut further out."""
-    wider, inner = with_deeper_cuts(
-        level.problem, level.grid, lambda x: (solve_on(x.problem, marks, x.nodes, level), x.inner)
-    )
-    found = _changes(level, wider, inner, level.dataset)
-    roots = on_focus(level.problem, level.grid) ** 0.5
-    for name, x in ({"v": level.v} | level.controls).items():
-        found[name] = relative_l2(wider.controls.get(name, wider.v)[inner] * roots, x * roots)
-    if level.masses is not None:
-        kept = 0 * level.masses if wider.masses is None else wider.masses[inner]
-        found["g"] = float(np.abs(kept - level.masses).sum() / level.masses.sum())
+def changes_of_scalars(level: Level, other: Level, answer: xr.Dataset) -> dict[str, float]:
+    """The relative change in each scalar of a solution that is not a price."""
+    found, own, others = {}, level.scalars, other.scalars
+    for name in (own.keys() - level.prices.keys()) & datasets.scalars_of(answer).keys():
+        if name in level.infinite or name in other.infinite:
+            found[name] = float(level.infinite.get(name) != other.infinite.get(name))
+            continue
+        size = datasets.size_of(answer, name, own[name])
+        # A threshold that the move adds or removes renames the others.
+        thresholds = other.thresholds if name.startswith("exit_threshold") else []
+        moved = [*thresholds, others.get(name, own[name] + size)]
+        found[name] = min(abs(x - own[name]) for x in moved) / size
     return found
 
 
@@ -113,14 +86,8 @@ def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Da
     weights = level.masses
     if _has_focus(level.problem) or weights is None:
         weights = off_the_walls(level.problem, level.grid)
-    found = {"v": relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)}
-    for name in (level.scalars.keys() - level.prices.keys()) & datasets.scalars_of(answer).keys():
-        size = datasets.size_of(answer, name, level.scalars[name])
-        # A threshold that the move adds or removes renames the others.
-        others = wider.thresholds if name.startswith("exit_threshold") else []
-        moved = [*others, wider.scalars.get(name, level.scalars[name] + size)]
-        found[name] = min(abs(x - level.scalars[name]) for x in moved) / size
-    return found
+    change = relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)
+    return {"v": change} | changes_of_scalars(level, wider, answer)
 
 
 def with_moved_walls(
@@ -140,7 +107,7 @@ def with_moved_walls(
         if (axis, side) in but or end.named not in artificial or marks[axis].ends[side].degenerate:
             continue
         x, axes = grid.axes[axis], list(grid.axes)
-        axes[axis] = np.union1d(x, outer := _outer_nodes(x, side))
+        axes[axis] = np.union1d(x, outer := _outer_nodes(x, side, marks[axis].scale))
         inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)
         try:
             nodes = Nodes(problem.dimensions, Grid(tuple(axes)))
@@ -168,8 +135,12 @@ def caveats(
     problem, grid, masses = level.problem, level.grid, level.masses
 
     def changes(wider: Wider) -> dict[str, float]:
-        moved = solve_on(wider.problem, marks, wider.nodes, level)
+        moved = solve_on(wider.problem, marks, wider.nodes, level, sums_tails=bool(level.tails))
         return _changes(level, moved, wider.inner, answer)
 
-    piled = {} if masses is None else agents.pile_ups(problem, grid.axes, masses, level.controls)
+    piled = (
+        {}
+        if masses is None
+        else agents.pile_ups(problem, grid.axes, masses, {"v": level.v, **level.controls})
+    )
     return with_moved_walls(problem, marks, grid, changes, stated, tolerance, piled)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ....models.declared.functions import describe_point
 from ....problem.hamiltonian import Hamiltonian, Terms, part
+from ....problem.lowering import as_declared
 from ....problem.standstill import Response, Standstill, cannot_stay, kept_inside
 from ...core.jets import Jet
 from .space import Motion, Place
@@ -67,7 +68,8 @@ def on_constraint(
         motion = inside(place, v, reach)
         if (outward := -inward * motion.drift[axis]).max() > 1e-12 * np.abs(outward).max() + 1e-14:
             where = describe_point(place.states, worst := int(outward.argmax()))
-            raise cannot_stay(state, where, f"its drift is {motion.drift[axis].flat[worst]:.3g}")
+            cause = f"its drift is {motion.drift[axis].flat[worst]:.3g}"
+            raise cannot_stay(as_declared(place.model), axis, side, where, cause)
         return motion, slopes
     at, near = place.local(hamiltonian, v), place.first_choice[1]
     terms, slopes = kept_inside(hamiltonian, at, near, axis, side, reach)

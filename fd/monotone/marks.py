@@ -1,0 +1,80 @@
+"""The landmarks by which the monotone scheme places its nodes, out to wherever the cuts are."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ...numerics.tails import Tail
+from ...problem import Problem, singularities
+from ...problem.landmarks import End, Landmarks, features_between, landmarks_of
+from ...problem.scan import Feature
+from ...problem.sketch import Sketch
+
+BAND = 8.0
+"""Beyond the first cuts, the functions are scanned in bands of so many factors of e."""
+SHELLS_OF_A_CUT = (0.35, 0.65)
+"""Shares of the way from the first cut to the last, in logs. Nearer, the tail may not yet be a
+power, and further out it feels the cut."""
+LAST_SHELL, SHELLS_OF_A_POLE = 30.0, 0.35
+"""Toward a pole, the shells end at this multiple of the least distance, and take up this share of
+the way from there to the size of the range, in logs."""
+
+
+def _beyond(problem: Problem, axis: int, side: int, marks: Landmarks) -> Landmarks:
+    """With one cut where it now is, and the features on the way there."""
+    interval, features, ends = problem.intervals[axis], dict(marks.features), list(marks.ends)
+    at, folds = interval.box[side], interval.folds_moved(side)
+    edges = interval.beyond(side, np.linspace(0, folds, 2 + int(folds / BAND)))
+    for band in pairwise(edges):
+        for label, found in features_between(problem, axis, *sorted(band)).items():
+            features[label] = [*features.get(label, []), *found]
+    length, is_infinite = abs(at - interval.origin(side)), ends[side].is_infinite
+    ends[side] = End(at, 1 - 2 * side, False, False, 0.0, 0.0, length, False, is_infinite)
+    return marks._replace(ends=(ends[0], ends[1]), features=features, first_span=marks.scale)
+
+
+@np.errstate(all="ignore")
+def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
+    found, sketch = landmarks_of(problem.at_first_cuts(), thorough), Sketch(problem)
+    for axis, side, _ in problem.cut_ends:
+        if problem.intervals[axis].folds_moved(side):
+            found[axis] = _beyond(problem, axis, side, found[axis])
+    for axis, marks in enumerate(found):
+        zeros = singularities.zeros_of_volatility(sketch, axis)
+        poles = singularities.poles_of(sketch, axis, marks)
+        # A node sits on each, in the place of any feature that the scan has put beside it.
+        inside = {*zeros, *(x.at for x in poles)} - {*problem.intervals[axis].box}
+        own = [Feature(at, singularities.DIGITS * marks.scale, "kink") for at in inside]
+        features = {
+            label: [
+                x for x in each if all(abs(x.at - y.at) > y.width for y in own) or x.kind == "jump"
+            ]
+            for label, each in marks.features.items()
+        }
+        found[axis] = marks._replace(
+            features=features | {"singular": own},
+            poles=poles,
+            zeros=zeros,
+            layers=singularities.layers_of(sketch, axis, marks),
+        )
+    return found
+
+
+def tails_of(problem: Problem, marks: list[Landmarks]) -> list[Tail]:
+    """Toward each cut that has been moved, and toward each pole of a moment."""
+    tails = []
+    for axis, side, end in problem.cut_ends:
+        interval = problem.intervals[axis]
+        if folds := interval.folds_moved(side):
+            origin, edges = (
+                interval.origin(side),
+                interval.beyond(side, folds * np.array(SHELLS_OF_A_CUT)),
+            )
+            direction = 2 * side - 1 if end.is_infinite else 1 - 2 * side
+            tails.append(Tail(axis, origin, direction, *np.abs(edges - origin)))
+    for axis, own in enumerate(marks):
+        for at, direction, nearest in own.poles:
+            last = LAST_SHELL * nearest
+            first = last * (own.scale / last) ** SHELLS_OF_A_POLE
+            tails.append(Tail(axis, at, direction, first, last, is_pole=True))
+    return tails
