@@ -23,6 +23,10 @@ TO_THE_EDGE = 0.7
 STRAIGHT = 0.15
 """A condition is about straight if it misses the chord by this share of the rise."""
 MOST_BISECTIONS = 12
+SINGULAR = 1e-8
+"""A singular value of slopes whose rows are scaled to one."""
+NO_WIDTH = 1e-11
+"""A change of sign within this distance is a jump."""
 
 
 class Root(NamedTuple):
@@ -49,6 +53,25 @@ def least_step(slopes: np.ndarray, gaps: np.ndarray, cutoff: float) -> np.ndarra
     if np.isfinite(slopes).all() and np.isfinite(gaps).all():
         return -np.linalg.pinv(slopes, cutoff) @ gaps
     return np.full(slopes.shape[1], np.inf)
+
+
+def is_singular(slopes: np.ndarray) -> bool:
+    """Whether some move leaves all the conditions as they are, up to the error of differences."""
+    sizes = np.abs(slopes).max(axis=1, keepdims=True)
+    if not np.isfinite(sizes).all():
+        return False
+    return bool(not sizes.all() or np.linalg.svd(slopes / sizes, compute_uv=False)[-1] < SINGULAR)
+
+
+def step_to_any_root(slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Newton's step; or if the roots form a line, the shortest step to one of them."""
+    if not is_singular(slopes):
+        return newton_step(slopes, gaps)
+    sizes = np.abs(slopes).max(axis=1) + 1e-300
+    with np.errstate(all="ignore"):
+        move = least_step(slopes / sizes[:, None], gaps / sizes, SINGULAR)
+        is_root = np.abs((slopes @ move + gaps) / sizes).max() <= SINGULAR
+    return move if is_root else np.full(gaps.size, np.inf)
 
 
 class Conditions(ABC):
@@ -195,6 +218,25 @@ class CubeSearch(Conditions):
         """`difference` is a step that is long beside the noise of the conditions."""
         self.difference, self.roughness = difference, difference / 30
         return find_root(self, position, tolerance, slopes, most)
+
+    def jump_beside(self, position: np.ndarray, k: int, reach: float) -> float:
+        """How far one condition jumps where it changes sign, within about `reach` of a position.
+
+        It is zero if bisection shows that the condition passes through zero.
+        """
+        own = self.gaps(position)[k]
+        for move in (*np.eye(position.size), *-np.eye(position.size)):
+            self.gaps(position + reach * move)
+        others = [np.array(x) for x, gaps in self.seen.items() if gaps[k] * own < 0]
+        if not others:
+            return 0.0
+        near, far = position, min(others, key=lambda x: np.abs(x - position).max())
+        while (jump := abs(self.gaps(near)[k] - self.gaps(far)[k])) > abs(own) / 2:
+            if np.abs(near - far).max() < NO_WIDTH:
+                return float(jump)
+            middle = (near + far) / 2
+            near, far = (middle, far) if self.gaps(middle)[k] * own > 0 else (near, middle)
+        return 0.0
 
     def within(self, ends: tuple[float, float], tolerance: float, difference: float) -> Root:
         """For one condition that changes sign: bisection until about straight, then the secant."""

@@ -358,6 +358,15 @@ class Problem:
         """For each continuous state."""
         return [x.is_zero for x in self.process.volatility]
 
+    @cached_property
+    def age(self) -> int | None:
+        """An axis with a constant drift and no noise, at whose last end all paths stop."""
+        for axis, drift in enumerate(self.process.drift):
+            if drift.expr.is_number() and not drift.is_zero and self.has_zero_volatility[axis]:
+                if self.intervals[axis].ends[int(drift.expr.data > 0)].kind == "value":
+                    return axis
+        return None
+
     def coefficients(self) -> Iterator[Formula]:
         """The functions in the equations inside the box, but for those of the entry at a point."""
         process = self.process

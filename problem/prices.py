@@ -16,6 +16,8 @@ Totals = Mapping[str, float]
 
 WIDE = 20
 """A range whose ends are further apart than this factor is searched in logs."""
+ROUNDING = 1e-12
+"""A condition is zero if it is this small beside its terms."""
 LEAST_SIZE = 1 / 50
 """Near zero, the change of a price is relative to this share of its range."""
 
@@ -71,6 +73,7 @@ class Market:
         self.ends = [np.where(self.in_logs, np.log(np.where(x > 0, x, 1)), x) for x in (low, high)]
         self.centre = self.prices(np.full(low.size, 0.5))
         self._probe = probe_of({x.name: x.focus for x in problem.intervals}, problem.regimes)
+        self._totals_read = totals_read(problem)
         self.scaling = [name for name in self.names if self._only_scales(name)]
         """The prices that do nothing to the agents but multiply their number."""
 
@@ -123,7 +126,14 @@ class Market:
 
     def gaps(self, prices: Prices, totals: Totals) -> np.ndarray:
         """The conditions, from the totals of the solution that serves for these prices."""
-        return gaps(self.problem.at(prices), self.scaled(prices, totals))
+        problem, totals = self.problem.at(prices), self.scaled(prices, totals)
+        found = gaps(problem, totals)
+        sizes = np.abs([*prices.values(), *(totals.get(x, np.nan) for x in self._totals_read)])
+        if (np.abs(found) < ROUNDING * sizes.sum()).any():
+            # A condition that holds at all prices must not seem to cross zero here and there.
+            terms = np.abs(np.hstack(slopes_of_gaps(problem, totals))) @ sizes
+            found[np.abs(found) < ROUNDING * np.nan_to_num(terms, posinf=0)] = 0
+        return found
 
 
 class Trials:

@@ -16,6 +16,8 @@ from ...problem.system.equations import Equations, Numbers, Terms
 
 TermsOn = Callable[[Sequence[np.ndarray]], Terms]
 """A solution's terms on a tensor grid of the unit box."""
+Margins = Sequence[Sequence[float]]
+"""By axis and side: how far inside an end the unknowns are read, for functions of them."""
 
 NO_MOMENTS = (
     "There is no stationary density, since the model declares no moments. That is right where the "
@@ -23,6 +25,12 @@ NO_MOMENTS = (
 )
 PLANE_CELLS = 192
 """The most along each of two states, for the density."""
+
+
+def _inside(axes: Sequence[np.ndarray], margins: Margins) -> Sequence[np.ndarray]:
+    if not margins:
+        return axes
+    return [x.clip(low, 1 - high) for x, (low, high) in zip(axes, margins, strict=True)]
 
 
 def _motion(
@@ -50,11 +58,16 @@ class _Population:
     """The density on one grid of the unit box, and the moments under it."""
 
     def __init__(
-        self, equations: Equations, terms_on: TermsOn, numbers: Numbers, axes: list[np.ndarray]
+        self,
+        equations: Equations,
+        terms_on: TermsOn,
+        numbers: Numbers,
+        margins: Margins,
+        axes: list[np.ndarray],
     ) -> None:
         masses = stationary_masses(partial(_motion, equations, terms_on, numbers), axes)
         self.axes, self.g = axes, masses / trapezoid_weights(axes)
-        given = equations.points(np.ix_(*axes), terms_on(axes), numbers)
+        given = equations.points(np.ix_(*axes), terms_on(_inside(axes, margins)), numbers)
         nodes = {x: np.unique(given.pop(x)) for x in equations.states}
         self.moments = moments_of(equations.problem.integrands(), Beside(nodes), masses, given, ())
         for (name, mean), x in zip(
@@ -64,10 +77,15 @@ class _Population:
 
 
 def _stationary(
-    equations: Equations, terms_on: TermsOn, numbers: Numbers, axes: list[np.ndarray], cells: int
+    equations: Equations,
+    terms_on: TermsOn,
+    numbers: Numbers,
+    margins: Margins,
+    axes: list[np.ndarray],
+    cells: int,
 ) -> tuple[np.ndarray, dict[str, Moment]]:
     """g on the unit box. With two states it is extrapolated from two coarser grids."""
-    on = partial(_Population, equations, terms_on, numbers)
+    on = partial(_Population, equations, terms_on, numbers, margins)
     if len(axes) == 1:
         return (only := on(axes)).g, only.moments
     from scipy.interpolate import RectBivariateSpline
@@ -106,6 +124,7 @@ def answer(
     axes: list[np.ndarray],
     density_cells: int | None = PLANE_CELLS,
     degenerate: Sequence[bool] | None = None,
+    margins: Margins = (),
 ) -> Answer:
     """On a grid of the unit box. Without `density_cells`, only the unknowns are given.
 
@@ -128,14 +147,16 @@ def answer(
     try:
         if not has_moments:
             raise NoDensity(NO_MOMENTS)
-        g, moments = _stationary(equations, terms_on, numbers, axes, density_cells)
+        g, moments = _stationary(equations, terms_on, numbers, margins, axes, density_cells)
         fields["g"] = g / np.prod([high - low for low, high in box.values()])
         fields["g_c"] = cumulative(fields["g"], list(nodes.values()))
         scalars |= {"mass": 1.0} | {name: moments[name].mean for name in problem.outline.moments}
     except NoDensity as error:
         missing = str(error)
-    defined = equations.defined_fields(np.ix_(*axes), terms, numbers)
-    fields |= {name: np.where(np.isfinite(x), x, np.nan) for name, x in defined.items()}
+    defined = limits = equations.defined_fields(np.ix_(*axes), terms, numbers)
+    if np.any(margins) and defined:
+        limits = equations.defined_fields(np.ix_(*axes), terms_on(_inside(axes, margins)), numbers)
+    fields |= {k: np.where(np.isfinite(x + defined[k]), x, np.nan) for k, x in limits.items()}
     spreads = {name: x.spread for name, x in moments.items()}
     # A number that comes out near zero is known only beside the size that it was guessed to have.
     spreads |= {

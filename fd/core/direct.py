@@ -8,6 +8,7 @@ import scipy.sparse
 from .banded import Banded
 from .elimination import Elimination, separable_axes
 from .generator import Generator
+from .grid import Grid
 from .multigrid import Multigrid
 
 WIDEST_BAND = 50
@@ -88,10 +89,70 @@ class Iterative(SparseLU):
         return (found / found.sum()).reshape(self.shape)
 
 
-Factors: TypeAlias = Banded | Elimination | SparseLU
+class Marched:
+    """Along an axis on which the chain moves one way only, as it does along age.
+
+    Each layer of nodes is then a problem of its own. v goes back from the last layer, and the mass
+    forward from the first.
+    """
+
+    def __init__(
+        self, generator: Generator, discount: float | np.ndarray, stops: np.ndarray, axis: int
+    ) -> None:
+        self.axis, self.shape = axis, generator.grid.shape
+        self.way = 1 if generator.up[axis].any() else -1
+        self.stops = self._layers(stops.reshape(self.shape))
+        self.onward = self._layers(generator.up[axis] + generator.down[axis]) * ~self.stops
+        grid = Grid(generator.grid.axes[:axis] + generator.grid.axes[axis + 1 :])
+        up, down = (
+            [self._layers(x) for k, x in enumerate(way) if k != axis]
+            for way in (generator.up, generator.down)
+        )
+        switches = [(k - 1, step, self._layers(x)) for k, step, x in generator.switches]
+        self.parts: list[Factors] = []
+        for k, leak in enumerate(self._layers(discount) + self.onward):
+            rates = (tuple(x[k] for x in way) for way in (up, down))
+            own = Generator(grid, *rates, False, tuple((*x[:2], x[2][k]) for x in switches))  # type: ignore
+            self.parts.append(factors(own, leak, self.stops[k]))
+        self.closed_classes = sum(x.closed_classes for x in self.parts)
+
+    def _layers(self, values: float | np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.broadcast_to(values, self.shape), self.axis, 0)[:: self.way]
+
+    def _on_grid(self, layers: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(np.moveaxis(layers[:: self.way], 0, self.axis))
+
+    def values(self, payoff: np.ndarray, on_stopping: np.ndarray) -> np.ndarray:
+        payoff, on_stopping, later = self._layers(payoff), self._layers(on_stopping), np.zeros(())
+        found = np.empty(payoff.shape)
+        for k in reversed(range(len(found))):
+            found[k] = later = self.parts[k].values(
+                payoff[k] + self.onward[k] * later, on_stopping[k]
+            )
+        return self._on_grid(found)
+
+    def masses(self, source: np.ndarray) -> np.ndarray:
+        source, arriving = self._layers(source.reshape(self.shape)), np.zeros(())
+        found = np.empty(source.shape)
+        for k, part in enumerate(self.parts):
+            found[k] = part.masses(source[k] + arriving)
+            arriving = found[k] * self.onward[k]
+        return self._on_grid(found)
+
+    def invariant_masses(self) -> np.ndarray:
+        found, k = np.zeros(self.stops.shape), np.argmax([x.closed_classes for x in self.parts])
+        found[k] = self.parts[k].invariant_masses()
+        return self._on_grid(found)
+
+
+Factors: TypeAlias = Banded | Elimination | SparseLU | Marched
 
 
 def factors(generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> Factors:
+    is_large = len(generator.up) > 1 and Banded.width(generator) > WIDEST_BAND
+    for axis in range(len(generator.up) if is_large and generator.wide is None else 0):
+        if not (generator.up[axis].any() and generator.down[axis].any()):
+            return Marched(generator, discount, stops, axis)
     if len(generator.up) > 2:
         is_small = stops.size <= MOST_BY_LU
         return (SparseLU if is_small else Iterative)(generator, discount, stops)

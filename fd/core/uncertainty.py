@@ -87,7 +87,7 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
 
     # At the nodes, an error that falls slowly is not hidden by that of interpolation.
     nodes = [
-        at if isinstance(x, Discrete) else x[np.searchsorted(x, at).clip(1, x.size - 2)]
+        at if isinstance(x, Discrete) else x[np.searchsorted(x, at[1:-1]).clip(1, x.size - 2)]
         for x, at in zip(datasets.axes_of(coarsest).values(), mesh, strict=True)
     ]
     readers = [[Reader(each, points) for each in ladder] for points in (mesh, nodes)]

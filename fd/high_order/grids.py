@@ -27,6 +27,11 @@ CLEARLY_SMOOTHER = 1.2
 """Of two solutions, one that needs this factor fewer cells is taken for the true one."""
 LEANS = 0.2
 """With a mean lean above this, the scheme has lost an order."""
+CROWDED, LAYER = 1e-9, 1e3
+"""A first step this short shows that an end is truly singular. Its effect on the derivatives has
+faded at so many times that distance."""
+HAIR = 1e-8
+"""A share of a range that is above the error of a slope, and below the goal of refinement."""
 KEEPS_MOVING = "The answer keeps moving as the grid is refined"
 REMEDY = "A condition may be missing or wrong, or the solution may be infinite somewhere."
 
@@ -46,6 +51,27 @@ class Level(NamedTuple):
         width = 6 if self.solved.scheme.accurate else 4
         found = interpolated(np.array(list(self.terms.values())), self.axes, list(axes), width)
         return dict(zip(self.terms, found, strict=True))
+
+    def layer(self, axis: int, side: int) -> float:
+        """The depth of the nodes that feel a singular end, or zero if it is none.
+
+        Pilots crowd toward such an end for as long as they may. An unknown that rises like a low
+        power is then still some way from its limit, and the first nodes must bridge that gap.
+        """
+        step = abs(self.axes[axis][1 - 3 * side] - side)
+        is_singular = self.solved.scheme.equations.singular[axis, side]
+        return LAYER * step if is_singular and step < CROWDED else 0.0
+
+    def margins(self) -> list[list[float]]:
+        """How far inside each end the definitions are read, which gives their limits there.
+
+        Where a residual sets a slope to zero, rounding would decide the sign of a divisor.
+        """
+        given = {place[:2] for place in self.solved.scheme.equations.on_ends}
+        return [
+            [self.layer(axis, side) or HAIR * ((axis, side) in given) for side in (0, 1)]
+            for axis in range(len(self.axes))
+        ]
 
     def extrapolated(self, coarse: "Level", order: int) -> "Level":
         """The change is read at the coarse nodes, where it is known best."""

@@ -32,6 +32,8 @@ class Output:
         count = len(level.axes)
         self.degenerate = None if tolerance is None else grids.marks[0].degenerate
         self.maps, self.cells = [], []
+        self.layers = [[level.layer(k, x) * bool(tolerance) for x in (0, 1)] for k in range(count)]
+        """Beside a singular end, the nodes that are left out."""
         for axis, x in enumerate(level.axes):
             steps, sags = np.diff(x), _sags(grids, level, axis)
             wanted = smoothed((sags**2 * steps) ** 0.2, steps.size / 40)
@@ -47,4 +49,8 @@ class Output:
 
     def axes(self, halvings: int) -> list[np.ndarray]:
         """With the number of cells halved so many times."""
-        return [x.nodes(n >> halvings) for x, n in zip(self.maps, self.cells, strict=True)]
+        axes = [x.nodes(n >> halvings) for x, n in zip(self.maps, self.cells, strict=True)]
+        return [
+            x[np.isin(x, (0, 1)) | ((x > low) & (1 - x > high))]
+            for x, (low, high) in zip(axes, self.layers, strict=True)
+        ]

@@ -32,6 +32,8 @@ FLOOR = 9e-10
 """The relative error that Newton's method and rounding leave."""
 RESIDUAL_LIMIT = 1e-8
 """Over the size of a row's terms."""
+SLOWEST = 0.9
+"""The ratio of a series above which its limit cannot be told."""
 SCALARS_TOLERANCE = 1e-4
 """For the nodes on which an estimation's moments are summed."""
 
@@ -44,7 +46,7 @@ def _dataset(
     degenerate: Sequence[bool] | None = None,
 ) -> xr.Dataset:
     answer = unknowns.answer(
-        grids.equations, level.terms_on, level.numbers, axes, density, degenerate
+        grids.equations, level.terms_on, level.numbers, axes, density, degenerate, level.margins()
     )
     return datasets.assemble(grids.equations.problem.model, answer)
 
@@ -65,6 +67,24 @@ def _switches(level: Level) -> bool:
     inside = (slice(8, -8),) * len(level.axes)
     logs = [np.log(x.rate()[inside]) for x in scheme.operators(point).values()]
     return any((abs(np.diff(x, 2, axis)) > 1).any() for x in logs for axis in range(x.ndim))
+
+
+def _tends_to_end(level: Level, axis: int, side: int, values: np.ndarray) -> bool:
+    """Whether a function that is far from its value on a singular end is still on its way there.
+
+    A power of the distance gives a geometric series at distances in equal ratios, whose limit
+    follows from three terms (Aitken). The power may still drift, so half the gap will do.
+    A series that hardly shrinks has no limit that could be told, and is given the benefit.
+    """
+    if not (layer := level.layer(axis, side)):
+        return False
+    lines = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)[:: 1 - 2 * side]
+    logs = np.log(np.abs(level.axes[axis] - side)[:: 1 - 2 * side][1:])
+    gaps = np.median(np.abs(lines[1:] - lines[0]), axis=1)
+    near, middle, far = np.interp(np.log(layer) * np.array([1, 0.8, 0.6]), logs, gaps)
+    if middle - near > SLOWEST * (far - middle) > 0:
+        return True
+    return bool(abs(near - (middle - near) ** 2 / (far - 2 * middle + near)) < near / 2)
 
 
 class _Unknowns(Refinement[Level]):
@@ -152,7 +172,9 @@ class _Unknowns(Refinement[Level]):
             last, before = (
                 np.median(abs(x.take(-side, axis) - x.take(1 - 3 * side, axis))) for x in fields
             )
-            if last > max(0.99 * before, 1e-3 * np.abs(fields[0]).max()):
+            if last > max(0.99 * before, 1e-3 * np.abs(fields[0]).max()) and not _tends_to_end(
+                levels[0], axis, side, fields[0]
+            ):
                 raise NotConverged(
                     f"{KEEPS_MOVING}: {unknown} jumps at the end to meet {equation.label}. The "
                     "equations decide it there, so that is one condition too many: make the end "

@@ -41,7 +41,7 @@ def _snapshot(
             masses = masses * ~exits
         masses = masses * scalars["mass"] / masses.sum()
         scalars |= {x: min(max(scalars[x], 0.0), scalars["mass"]) for x in problem.outputs.atoms}
-        g = density_of(masses, nodes.grid, len(problem.states))
+        g = density_of(masses, nodes.grid, problem)
         # A series that reads v or a control belongs to the step before this date.
         totals = {name: scalars[name] for name in inherited(problem)}
         fields["g"] = with_totals(problem, nodes.grid, g, fields, totals)

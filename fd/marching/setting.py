@@ -47,7 +47,7 @@ def _start(problem: Problem, tolerance: float | None) -> Cuts | str:
         return time.no_start
     try:
         time.before.model.require_solvable()
-        return next(cuts_for(time.before, tolerance, sums_tails=False))
+        return next(cuts_for(time.before, tolerance, stands_alone=False))
     except (InputError, SolveError) as error:
         if not is_optional or time.has_own_start:
             raise type(error)(f"In the steady state of time zero: {error}") from None
@@ -90,7 +90,9 @@ class Setting:
         if isinstance(start, Cuts) and start.grids.pilot.masses is not None:
             problem = _reaching(problem, start.grids.problem)
         if self.last_value is None:
-            self.after = next(cuts_for(_reaching(time.after, problem), tolerance, sums_tails=False))
+            self.after = next(
+                cuts_for(_reaching(time.after, problem), tolerance, stands_alone=False)
+            )
             problem = _reaching(problem, self.after.grids.problem)
         start = start or self.after
         self.before: Cuts | None = None

@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from ...models.errors import NotConverged, listed
-from ...numerics.roots import EDGE, CubeSearch, Root, spread_out
+from ...numerics.roots import EDGE, CubeSearch, Root, is_singular, spread_out, step_to_any_root
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
 from ...problem.prices import Market, Prices, Totals, Trials, totals_read
@@ -33,6 +33,8 @@ BEYOND = (-100.0, 101.0)
 """A coarse grid's equilibrium may lie outside a range that holds the true one."""
 NEAR = 3e-3
 """On a coarse grid the conditions jump as nodes turn to exit, so this near a root must do."""
+SAME_JUMP = 0.15
+"""A jump that changes by less than this share when the steps are halved is the model's own."""
 
 
 class _Search(CubeSearch):
@@ -45,16 +47,21 @@ class _Search(CubeSearch):
         nodes: Nodes,
         near: Level | None,
         tolerance: float,
-        sums_tails: bool,
+        stands_alone: bool,
     ) -> None:
-        self.sums_tails = sums_tails
+        self.stands_alone = stands_alone
         self.market, self.trials = market, Trials(market, self._totals)
         super().__init__(self.trials.gaps)
         self.marks, self.nodes, self.near = marks, nodes, near
         # A survey needs the conditions' signs, and a rough root.
         self.residual = max(TOLERANCE, tolerance if tolerance >= DIFFERENCE else tolerance**1.5)
         self.has_failed = False
+        self.jumps: list[np.ndarray] = []
+        """Where a survey saw one condition change its sign, but found no root."""
         self.levels: dict[tuple[float, ...], Level] = {}
+
+    def step(self, slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        return step_to_any_root(slopes, gaps)
 
     def _start_for(self, prices: Prices) -> Level | None:
         """For one price, v goes on along the line through the last two solutions on this grid."""
@@ -74,7 +81,7 @@ class _Search(CubeSearch):
                 self.nodes,
                 self._start_for(prices),
                 self.residual,
-                self.sums_tails,
+                self.stands_alone,
             )
         except NotConverged as error:
             self.has_failed = True
@@ -109,7 +116,7 @@ class _Search(CubeSearch):
 
         Its error is about the product of their distances from it, which saves a third solve.
         """
-        if abs(move := -self.gaps(start) / slopes[0]) > tolerance**0.5 / 2 or not move:
+        if not 0 < abs(move := self.step(slopes, self.gaps(start))) <= tolerance**0.5 / 2:
             return None
         if not self.is_defined(second := start + move):
             return None
@@ -153,10 +160,37 @@ class _Search(CubeSearch):
         self.limits = BEYOND
         return [self.descend(start, tolerance, 5 * DIFFERENCE, most=20) for start in starts[:1]]
 
+    def _interval_of_roots(self) -> list[Root]:
+        """For one price: the middle of the positions at which its condition is flat at zero."""
+        zeros = sorted(x for x, gaps in self.seen.items() if not gaps.any())
+        middle = np.array(zeros[len(zeros) // 2] if zeros else [])
+        if zeros and not self.gaps(middle + DIFFERENCE * np.sign(0.5001 - middle)).any():
+            return [Root(middle, np.zeros((1, 1)), np.zeros(1))]
+        return []
+
+    def nearest_miss(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the positions tried, the one with the smallest conditions; and those, over `scales`."""
+        misses = {x: np.abs(gaps) / scales for x, gaps in self.seen.items()}
+        best = min(misses, key=lambda x: np.nan_to_num(misses[x].max(), nan=np.inf))
+        return np.array(best), misses[best]
+
+    def usual_slopes(self, root: np.ndarray) -> np.ndarray:
+        """Of each condition, between a root and the positions tried away from it."""
+        distances = np.abs(np.array(list(self.seen)) - root).max(axis=1, keepdims=True)
+        slopes = np.abs(list(self.seen.values())) / np.maximum(distances, NEAR)
+        far = np.isfinite(slopes).all(axis=1) & (distances[:, 0] >= min(NEAR, distances.max()))
+        return np.median(slopes[far], axis=0) + 1e-300 if far.any() else np.ones(root.size)
+
     def survey(self, tolerance: float) -> list[Root]:
         """The distinct roots that are seen."""
         if (count := len(self.market.names)) == 1:
-            roots = [self.within(ends, tolerance, DIFFERENCE) for ends in self._brackets()]
+            brackets = self._brackets()
+            roots = self._interval_of_roots() or [
+                self.within(ends, tolerance, DIFFERENCE) for ends in brackets
+            ]
+            if interval := self._interval_of_roots():
+                return interval
+            self.jumps = [x.position for x in roots if x.distance > NEAR]
         else:
             roots = []
             defined = filter(self.is_defined, islice(spread_out(count), 3 * SURVEY * count))
@@ -178,11 +212,13 @@ class _Search(CubeSearch):
 class Clearing:
     """Finds the equilibrium on each grid in turn."""
 
-    def __init__(self, problem: Problem, sums_tails: bool) -> None:
-        self.sums_tails = sums_tails
+    def __init__(self, problem: Problem, stands_alone: bool) -> None:
+        self.stands_alone = stands_alone
         self.market, self.roots = Market(problem), list[Root]()
         self.caveats: list[str] = []
         self.surveyed: _Search | None = None
+        self.uncleared: list[_Search] = []
+        """On the last grids, if their conditions stayed some way from zero."""
 
     def solve(
         self,
@@ -193,7 +229,7 @@ class Clearing:
         shrinking: float = 0.0,
     ) -> Level | None:
         """None if there is none. The prices should move `shrinking` times as far as last time."""
-        search = _Search(self.market, marks, nodes, near, tolerance, self.sums_tails)
+        search = _Search(self.market, marks, nodes, near, tolerance, self.stands_alone)
         if not (self.roots and (found := self._followed(search, tolerance, shrinking))):
             search.limits, search.seen, self.surveyed = (EDGE, 1 - EDGE), {}, search
             roots = search.survey(tolerance)
@@ -201,7 +237,13 @@ class Clearing:
                 return None
             found, self.roots = (roots[0], search.level(roots[0])), []
             self.caveats = [self._several(roots)] if len(roots) > 1 else []
+            if is_singular(roots[0].slopes):
+                self.caveats = [self._line_of_roots(roots[0])]
+            self.scales = search.usual_slopes(roots[0].position)
         self.roots.append(found[0])
+        # A secant's root is close to solutions that miss by the root of the tolerance.
+        is_open = search.nearest_miss(self.scales)[1].max() > tolerance**0.5
+        self.uncleared = [*self.uncleared[-1:], search] if is_open else []
         return found[1]
 
     def _followed(
@@ -227,8 +269,27 @@ class Clearing:
 
     def refusal(self) -> Exception:
         assert self.surveyed
-        refusal = self.surveyed.trials.refusal(self.surveyed.seen)
+        remedy = [self._jump_at(x) for x in self.surveyed.jumps[:1]]
+        refusal = self.surveyed.trials.refusal(self.surveyed.seen, *remedy)
         return NotConverged(str(refusal)) if self.surveyed.has_failed else refusal
+
+    def _jump_at(self, position: np.ndarray, k: int = 0) -> str:
+        return (
+            f"The condition {self.market.problem.conditions[k].label} changes its sign at about "
+            f"{listed(self.market.prices(position), 4)}, but by a jump, and is never zero."
+        )
+
+    def require_no_jump(self) -> None:
+        """A grid's conditions have small jumps, which shrink with its steps. A model's do not."""
+        if len(self.uncleared) < 2:
+            return
+        assert self.surveyed
+        coarse, fine = self.uncleared
+        position, misses = fine.nearest_miss(self.scales)
+        k = int(misses.argmax())
+        before = coarse.jump_beside(coarse.nearest_miss(self.scales)[0], k, NEAR)
+        if before and abs(fine.jump_beside(position, k, NEAR) / before - 1) < SAME_JUMP:
+            raise self.surveyed.trials.refusal(self.surveyed.seen, self._jump_at(position, k))
 
     def require_in_range(self, prices: Prices) -> None:
         assert self.surveyed
@@ -237,6 +298,13 @@ class Clearing:
         ):
             remedy = f"There is one beyond it, at {listed(prices, 5)}."
             raise self.surveyed.trials.refusal(self.surveyed.seen, remedy)
+
+    def _line_of_roots(self, root: Root) -> str:
+        return (
+            "There are several equilibria: the conditions hold on a whole interval of prices, "
+            f"around {listed(self.market.prices(root.position), 3)}. This is one of them. A "
+            "condition may repeat another, as by Walras's law."
+        )
 
     def _several(self, roots: list[Root]) -> str:
         places = "; ".join(listed(self.market.prices(x.position), 3) for x in roots)

@@ -326,22 +326,24 @@ def _trial(level: Level) -> Trial:
     return Trial(level.problem, level.grid, {"v": level.v, **level.controls}, level)
 
 
-def cuts_for(problem: Problem, tolerance: float | None, sums_tails: bool = True) -> Iterator[Cuts]:
+def cuts_for(
+    problem: Problem, tolerance: float | None, stands_alone: bool = True
+) -> Iterator[Cuts]:
     """For a steady state: first the cuts that are far enough, and then nearer ones."""
     if not problem.cut_ends:
-        yield Cuts(Grids(problem, sums_tails), {})
+        yield Cuts(Grids(problem, stands_alone), {})
         return
     if len(problem.states) == 1:
         # The declaration looks only so far. In one state it is cheap to see for ourselves.
         problem = _without_density(problem, None)
-    first = at_first_cuts(problem, lambda x: Grids(x, sums_tails))
+    first = at_first_cuts(problem, lambda x: Grids(x, stands_alone))
 
     def solve(problem: Problem, grid: Grid, near: Trial) -> Trial:
         nodes = Nodes(problem.dimensions, grid)
-        return _trial(solve_on(problem, first.marks, nodes, near.level, sums_tails=sums_tails))
+        return _trial(solve_on(problem, first.marks, nodes, near.level, stands_alone=stands_alone))
 
     enough = ENOUGH * (tolerance or first.plan.tolerance)
     for trial, costs in placed(_trial(first.pilot), solve, enough):
         own = trial.problem
         is_same = own.box == first.problem.box and own.process == first.problem.process
-        yield Cuts(first if is_same else Grids(own, sums_tails, trial.level), costs)
+        yield Cuts(first if is_same else Grids(own, stands_alone, trial.level), costs)

@@ -19,6 +19,7 @@ from ...problem.hamiltonian import Hamiltonian
 from ...problem.landmarks import Landmarks
 from ..core.grid import Grid
 from .level import Level
+from .moments import by_cohort, with_cohorts_of
 
 
 def within_bounds(
@@ -90,6 +91,12 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
     totals |= {name: min(max(atoms[name], 0.0), totals["mass"]) for name in problem.outputs.atoms}
     both = (coarse.grid, coarse.masses), (fine.grid, fine.masses)
     masses = fine.masses * np.exp(weight * mass_growth(*both, marks, fine.diffuses))
+    if problem.age is not None:
+        # A cohort's mass is far better known than how it is spread.
+        pairs = [(Grid((x.axes[problem.age],)), by_cohort(problem, m).ravel()) for x, m in both]
+        growth = mass_growth(pairs[0], pairs[1], [marks[problem.age]], [False])
+        growth = growth.reshape(fine.grid.points[problem.age].shape)
+        masses = with_cohorts_of(problem, masses, fine.masses * np.exp(weight * growth))
     return replace(combined, masses=masses * totals["mass"] / masses.sum())
 
 

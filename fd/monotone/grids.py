@@ -26,11 +26,11 @@ TRIED_PRICES = 13
 
 
 class Grids:
-    def __init__(self, problem: Problem, sums_tails: bool, near: Level | None = None) -> None:
-        """`sums_tails` is as for `solve_on`. `near` is a solution to start from, on any nodes."""
-        self.sums_tails = sums_tails
+    def __init__(self, problem: Problem, stands_alone: bool, near: Level | None = None) -> None:
+        """`stands_alone` is as for `solve_on`. `near` is a solution to start from, on any nodes."""
+        self.stands_alone = stands_alone
         self.problem, self.plan, self.count = problem, plan_for(problem), len(problem.states)
-        self.clearing = Clearing(problem, sums_tails) if problem.prices else None
+        self.clearing = Clearing(problem, stands_alone) if problem.prices else None
         self.latest = near
         self.counts: list[np.ndarray] = []
         self._mark_out_at_any_prices()
@@ -114,7 +114,7 @@ class Grids:
             level = self.clearing.solve(self.marks, nodes, self.latest, tolerance, shrinking)
         else:
             level = solve_on(
-                self.problem, self.marks, nodes, self.latest, sums_tails=self.sums_tails
+                self.problem, self.marks, nodes, self.latest, stands_alone=self.stands_alone
             )
         self.latest = level or self.latest
         return level

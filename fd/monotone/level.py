@@ -22,7 +22,7 @@ from ..core.density import NoStationaryDensity, balance_residuals, stationary_ma
 from ..core.grid import Grid
 from .flow import flow_of
 from .marks import tails_of
-from .moments import Summed, summed, with_totals
+from .moments import Summed, summed, with_cohorts_of, with_totals
 from .policy import Guess, solve_policy
 from .scheme import Nodes, Scheme, edge
 
@@ -34,14 +34,14 @@ SMOOTH = 0.05
 """On an end, a g within this share of its extension from inside is taken to be smooth there."""
 
 
-def density_of(masses: np.ndarray, grid: Grid, states: int) -> np.ndarray:
+def density_of(masses: np.ndarray, grid: Grid, problem: Problem) -> np.ndarray:
     """An end's half cell gives g to first order only, so a smooth g is extended there."""
     g = masses / (cells := grid.cell_sizes())
-    for axis, side in np.ndindex(states, 2):
+    for axis, side, _ in problem.ends:
         on_end, beside, third = (g[edge(axis, side, depth)] for depth in range(3))
         extended = beside * (beside / (third + 1e-300)).clip(0, 2)
         np.copyto(on_end, extended, where=np.abs(extended - on_end) < SMOOTH * on_end)
-    return g * masses.sum() / (g * cells).sum()
+    return with_cohorts_of(problem, g * cells, masses) / cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Level:
         fields = {"v": self.v, "exits": self.exits, **self.controls}
         problem, body = self.problem, self.tails.body if self.tails else 1.0
         if self.masses is not None:
-            g = density_of(self.masses, self.grid, len(problem.states))
+            g = density_of(self.masses, self.grid, problem)
             own = self.totals.keys() - (self.tails.in_tails() if self.tails else ())
             totals = {name: self.totals[name] for name in own}
             fields["g"] = with_totals(problem, self.grid, g, fields, totals)
@@ -111,6 +111,15 @@ def _guess(near: Level, scheme: Scheme) -> Guess:
     return Guess(v, np.array(controls), same)
 
 
+def _centred_in_age(problem: Problem, masses: np.ndarray) -> np.ndarray:
+    """A node's mass is that of all ages up to the next node, so half of it belongs to each."""
+    axis = problem.age
+    assert axis is not None
+    return (
+        masses + np.roll(masses, int(np.sign(problem.number(problem.process.drift[axis]))), axis)
+    ) / 2
+
+
 def residual_for(problem: Problem, tolerance: float = TOLERANCE) -> float:
     return max(tolerance, ITERATIVE_TOLERANCE * (len(problem.states) > 2))
 
@@ -121,9 +130,12 @@ def solve_on(
     nodes: Nodes,
     near: Level | None = None,
     tolerance: float = TOLERANCE,
-    sums_tails: bool = False,
+    stands_alone: bool = False,
 ) -> Level:
-    """If `sums_tails`, the moments take in what lies beyond the cuts, and right beside a pole."""
+    """One that `stands_alone` is no end of a path, and so need not be the chain's own to the digit.
+
+    Its moments take in their tails, and its masses are centred in age.
+    """
     scheme, grid = Scheme(problem, marks, nodes), nodes.grid
     guess = _guess(near, scheme) if near else None
     policy = solve_policy(scheme, guess, residual_for(problem, tolerance))
@@ -148,8 +160,10 @@ def solve_on(
             residuals |= balance_residuals(*arguments[:2], flow.entrants, masses, flow.death)
     except NoStationaryDensity as error:
         masses, missing = None, str(error)
+    if stands_alone and masses is not None and problem.age is not None:
+        masses = _centred_in_age(problem, masses)
     fields, tails = {"v": v, **policy.controls}, None
-    if sums_tails and masses is not None and (own := tails_of(problem, marks)):
+    if stands_alone and masses is not None and (own := tails_of(problem, marks)):
         means, tails = summed(problem, nodes, masses, fields, own, flow.held)
         totals = flow.totals(problem, nodes, masses, fields, means)
     else:

@@ -115,6 +115,18 @@ def summed(
     return means, found
 
 
+def by_cohort(problem: Problem, masses: np.ndarray) -> np.ndarray:
+    """The mass at each age; or all of it, if no state is an age."""
+    others = tuple(k for k in range(masses.ndim) if k != problem.age)
+    return masses.sum(others, keepdims=True)
+
+
+def with_cohorts_of(problem: Problem, masses: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Scaled so that each age, or else the whole, has as much mass as under the other."""
+    own = by_cohort(problem, masses)
+    return masses * (by_cohort(problem, other) / np.where(own > 0, own, 1))
+
+
 def _atoms(
     problem: Problem, shares: np.ndarray, totals: Mapping[str, float]
 ) -> dict[str, tuple[np.ndarray, float]]:
@@ -159,8 +171,15 @@ def with_totals(
     for _ in range(MOST_TILTS):
         if (np.abs(missed := gaps @ weights) <= allowed / 10).all():
             break
-        centred = tilts - (tilts @ weights)[:, None]
+        own = weights.reshape(g.shape)
+        cohorts = by_cohort(problem, own) + 1e-300
+        centred = np.array(
+            [
+                (x - by_cohort(problem, x * own) / cohorts).ravel()
+                for x in tilts.reshape(-1, *g.shape)
+            ]
+        )
         change = -np.linalg.pinv((gaps * weights) @ centred.T, COLLINEAR) @ missed @ centred
         weights = weights * np.exp(change / max(1, np.abs(change).max()))
-        weights /= weights.sum()
+        weights = with_cohorts_of(problem, weights.reshape(g.shape), shares).ravel()
     return weights.reshape(g.shape) * (g * cells).sum() / cells

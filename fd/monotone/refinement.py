@@ -94,6 +94,7 @@ class _SteadyState(Refinement[Level]):
     def finish(self, dataset: xr.Dataset, levels: Sequence[Level]) -> list[str]:
         grids, tolerance = self.grids, self.request.tolerance
         if grids.clearing:
+            grids.clearing.require_no_jump()
             grids.clearing.require_in_range(levels[0].prices)
         reasons = levels[0].tails.reasons(grids.problem) if levels[0].tails else {}
         for name, reason in reasons.items():
@@ -157,5 +158,6 @@ def scalars(problem: Problem, rough: bool) -> dict[str, float]:
     scheme.shapes = [plan.shape(plan.least >> k) for k in ((3, 2) if rough else (3, 2, 1, 0))]
     *_, level = refinement.extrapolated(scheme.solutions(), scheme.combine)
     if clearing:
+        clearing.require_no_jump()
         clearing.require_in_range(level.prices)
     return level.scalars | agents.constants(level.problem)

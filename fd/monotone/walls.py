@@ -135,7 +135,7 @@ def caveats(
     problem, grid, masses = level.problem, level.grid, level.masses
 
     def changes(wider: Wider) -> dict[str, float]:
-        moved = solve_on(wider.problem, marks, wider.nodes, level, sums_tails=bool(level.tails))
+        moved = solve_on(wider.problem, marks, wider.nodes, level, stands_alone=bool(level.tails))
         return _changes(level, moved, wider.inner, answer)
 
     piled = (
