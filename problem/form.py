@@ -358,6 +358,11 @@ class Problem:
         """For each continuous state."""
         return [x.is_zero for x in self.process.volatility]
 
+    @property
+    def takes_a_maximum(self) -> bool:
+        """Over controls, or over exit and staying."""
+        return bool(self.controls or (self.objective and self.objective.exit_value))
+
     @cached_property
     def age(self) -> int | None:
         """An axis with a constant drift and no noise, at whose last end all paths stop."""

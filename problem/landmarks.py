@@ -245,9 +245,15 @@ def _scanned(sketch: Sketch) -> list[Formula]:
 
 
 @np.errstate(all="ignore")
-def landmarks_of(problem: Problem, thorough: bool = True) -> list[Landmarks]:
-    """The landmarks along each continuous state."""
-    count = SAMPLES[len(problem.states)] if thorough and not problem.controls else FEWER_SAMPLES
+def landmarks_of(
+    problem: Problem, thorough: bool = True, despite_controls: bool = False
+) -> list[Landmarks]:
+    """The landmarks along each continuous state.
+
+    Stored networks of models with controls are built on the fewer samples, so that is the default.
+    """
+    thorough = thorough and (despite_controls or not problem.controls)
+    count = SAMPLES[len(problem.states)] if thorough else FEWER_SAMPLES
     samples = cache(lambda state: scan.sample_points(*problem.box[state], count))
     sketch = Sketch(problem)
     surveys = {x.label: _surveys(sketch, x, samples) for x in _scanned(sketch)}

@@ -95,10 +95,12 @@ def _until_stopped(node: Any, direction: Any, sign: int, sizes: Any, stops: np.n
 
 
 @kernel(error_model="numpy")
-def _jumps(axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarray) -> Any:
+def _jumps(
+    axes: Any, drift: np.ndarray, covariance: np.ndarray, stops: np.ndarray, longest: Any
+) -> Any:
     """Each node's targets and rates, and the rate at which each end pushes the state back."""
     _, n, m, regimes = drift.shape
-    sizes, longest = (n, m), (min(n // 2, 2 + int(2 * n**0.5)), min(m // 2, 2 + int(2 * m**0.5)))
+    sizes = (n, m)
     targets, rates = (
         np.zeros((n, m, regimes, MOST_JUMPS), np.int64),
         np.zeros((n, m, regimes, MOST_JUMPS)),
@@ -165,11 +167,13 @@ def correlated(
     volatility: Sequence[np.ndarray],
     correlation: np.ndarray,
     stops: np.ndarray,
+    counts: Sequence[int],
 ) -> tuple[Generator, np.ndarray]:
     """The generator, and by axis and end, the motion at each node that reflection takes back.
 
     With that comes its product with how far along the end from the node it is taken back.
-    `stops` says, by axis and end, where the process stops.
+    `stops` says, by axis and end, where the process stops. A jump spans at most about twice the
+    root of `counts`, the nodes along each axis, so that it is short on a fine grid.
     """
     covariance = volatility[0] ** 2, correlation * volatility[0] * volatility[1], volatility[1] ** 2
     fields = (
@@ -178,7 +182,8 @@ def correlated(
         )
         for each in (drift, covariance)
     )
-    targets, rates, pushes = _jumps(tuple(map(np.array, grid.axes[:2])), *fields, stops)
+    longest = tuple(max(min(int(n) // 2, 2 + int(2 * n**0.5)), 1) for n in counts)
+    targets, rates, pushes = _jumps(tuple(map(np.array, grid.axes[:2])), *fields, stops, longest)
     starts, size = np.arange(0, rates.size + 1, MOST_JUMPS), rates.size // MOST_JUMPS
     wide = scipy.sparse.csr_array((rates.ravel(), targets.ravel(), starts), shape=(size, size))
     wide.eliminate_zeros()
@@ -189,7 +194,7 @@ def correlated(
 def crossed(
     grid: Grid, covariances: Mapping[tuple[int, int], np.ndarray]
 ) -> scipy.sparse.csr_array | None:
-    """The mixed derivatives by central differences, for three states. They are zero on the ends.
+    """The mixed derivatives by central differences. They are zero on the ends.
 
     Unlike the jumps of `correlated`, these rates have both signs.
     """

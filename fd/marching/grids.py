@@ -9,6 +9,7 @@ from scipy.interpolate import make_interp_spline
 
 from ...numerics.clock import BESIDE
 from ..core.solver import Shape
+from ..monotone import walls
 from ..monotone.level import Level
 from ..monotone.policy import require_rules
 from .clearing import cleared
@@ -25,6 +26,8 @@ GROWTH = 1.3
 """Of each step beyond the horizon over the one before."""
 STRIDE = 0.4
 """A pilot whose step spans more than this share of a response is followed by another."""
+STRIDE_OF_V = 0.2
+"""The dates follow the size of v too, if one step changes it by this share."""
 
 
 class Solved(NamedTuple):
@@ -61,16 +64,23 @@ class Grids:
     def _follow_in_time(self) -> float:
         """Move the dates, and return the largest share of a response that a step has spanned."""
         periods, clock = self.pilot.history().periods, self.setting.clock
-        if not (names := [x for x in self.problem.outline.responses if x in periods[0].series]):
-            return 0.0
+        names = [x for x in self.problem.outline.responses if x in periods[0].series]
         dates = [
             [clock.after(x.dates[0]), *x.dates[1:-1], x.dates[-1] * (1 - BESIDE)] for x in periods
         ]
         logs = dict(zip(self.problem.prices, self.setting.quotes.in_logs, strict=True))
-        series = [
-            np.array([np.exp(x.series[k]) if logs.get(k) else x.series[k] for k in names])
-            for x in periods
+        rows = [
+            [np.exp(x.series[k]) if logs.get(k) else x.series[k] for k in names] for x in periods
         ]
+        # Toward a last date, v itself may move faster than any response.
+        cells = walls.on_focus(self.problem, self.pilot.mesh.nodes.grid)
+        sizes = [np.tensordot(cells, x.fields["v"] ** 2, cells.ndim) ** 0.5 for x in periods]
+        stride = max(np.abs(np.diff(x)).max() for x in sizes) / (max(map(np.max, sizes)) or 1)
+        if self.setting.last_value and stride > STRIDE_OF_V:
+            rows = [[*own, size] for own, size in zip(rows, sizes, strict=True)]
+        if not rows[0]:
+            return 0.0
+        series = list(map(np.array, rows))
         clock.follow(np.concatenate(dates), whole := np.hstack(series))
         ranges = np.ptp(whole, axis=1) + 1e-4 * np.abs(whole).max(axis=1) + 1e-6
         return max((np.abs(np.diff(x)).max(axis=1) / ranges).max() for x in series)

@@ -19,6 +19,7 @@ from ..monotone.grading import MOST_PINS
 from ..monotone.refinement import RESIDUAL_LIMITS, floor_of
 from ..refinement import Refinement, Trend
 from . import sources
+from .balance import balanced
 from .clearing import NoPath
 from .grids import Grids
 from .history import History, extrapolated
@@ -74,6 +75,11 @@ class _OverTime(Refinement[History]):
     def __init__(self, problem: Problem, request: Request, plan: Plan) -> None:
         super().__init__(request)
         self.plan, (self.grids, self.cost) = plan, _grids(problem, plan, request.tolerance)
+        if len(plan.cells) > 1 and not request.shape:
+            pilot = self.grids.pilot.history()
+            steps, *cells = balanced(self.grids.problem, pilot, (plan.steps, *plan.cells))
+            self.plan = plan._replace(steps=steps, cells=tuple(cells))
+            self.grids.cells = self.plan.cells
         self.problem, self.is_rough = self.grids.problem, _is_rough(self.grids)
         self.ranges: list[np.ndarray] = []
         """Of the quotes, on each grid so far."""

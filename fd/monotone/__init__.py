@@ -42,7 +42,7 @@ def _load_kernels(states: int, is_correlated: bool) -> None:
         chain = Elimination(walk, 1.0, stops)
         chain.values(chain.masses(ones), ones)
     if is_correlated:
-        correlated(grid, [ones] * 2, [ones] * 2, ones / 2, np.zeros((2, 2), bool))
+        correlated(grid, [ones] * 2, [ones] * 2, ones / 2, np.zeros((2, 2), bool), grid.shape)
 
 
 def load_kernels(model: Model) -> None:

@@ -81,7 +81,7 @@ def entrants_on(problem: Problem, nodes: Nodes) -> np.ndarray | None:
 def flow_of(scheme: Scheme, policy: Policy, boundary: ExitSet | None = None) -> Flow:
     """Mass leaves where the policy stops, unless another `boundary` is given."""
     problem, v, forced = scheme.problem, policy.v, scheme.forced
-    generator = unstuck(scheme, policy) or policy.chain.generator
+    generator = unstuck(scheme, policy) or scheme.for_mass(policy.chain.generator)
     exits, thresholds = policy.stops & (~forced | (v == scheme.exit_value)), []
     diffuses = _diffuses(scheme, policy.chosen)
     surplus = v - scheme.exit_value if scheme.objective.exit_value else None

@@ -35,7 +35,10 @@ def _beyond(problem: Problem, axis: int, side: int, marks: Landmarks) -> Landmar
 
 @np.errstate(all="ignore")
 def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
-    found, sketch = landmarks_of(problem.at_first_cuts(), thorough), Sketch(problem)
+    found, sketch = (
+        landmarks_of(problem.at_first_cuts(), thorough, despite_controls=True),
+        Sketch(problem),
+    )
     for axis, side, _ in problem.cut_ends:
         if problem.intervals[axis].folds_moved(side):
             found[axis] = _beyond(problem, axis, side, found[axis])

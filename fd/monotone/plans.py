@@ -113,6 +113,9 @@ def _work(problem: Problem) -> int:
     process, is_first_order = problem.process, problem.has_zero_volatility
     has_policy = bool(problem.controls) or any("v" in end.given.reads for *_, end in problem.ends)
     work = POLICY_WORK if has_policy or problem.regime_axes else 1
+    if len(problem.states) > 1:
+        # The work of an elimination grows with the cube of the regimes. Two are allowed for.
+        work *= max(prod(x.size for x in problem.regimes.values()) ** 3 // 8, 1)
     # Along a state with no volatility, the controls are chosen once for each side.
     work <<= sum(map(min, is_first_order, map(problem.depends_on_control, process.drift)))
     # Where only the last of two states diffuses, line sweeps go on from the last prices at once.
@@ -121,6 +124,12 @@ def _work(problem: Problem) -> int:
     if problem.objective and problem.objective.exit_value and len(problem.states) > 2:
         work *= EXIT_WORK
     return work * (CORRELATION_WORK if process.correlations else 1)
+
+
+def _has_long_jumps(problem: Problem) -> bool:
+    no_density = problem.time.no_start if problem.time else problem.process.no_density
+    is_correlated = len(problem.states) == 2 and bool(problem.process.correlations)
+    return is_correlated and (problem.takes_a_maximum or not no_density)
 
 
 def plan_for(problem: Problem) -> Plan:
@@ -156,6 +165,6 @@ def plan_for(problem: Problem) -> Plan:
         goal,
         clearing * goal * (10 if is_rough else 1),
         tuple(stretch),
-        ADAPTATION_IF_CORRELATED if problem.process.correlations and count == 2 else ADAPTATION,
+        ADAPTATION_IF_CORRELATED if _has_long_jumps(problem) else ADAPTATION,
         tuple(SHORTEST[problem.depends_on_control(x)] for x in problem.process.volatility),
     )

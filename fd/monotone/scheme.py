@@ -250,13 +250,21 @@ class Scheme:
             for (i, j), x in self.process.correlations.items()
         }
 
-    def _generator(self, terms: Mapping[str, Any]) -> tuple[Generator, list[np.ndarray]]:
-        """With it, for each end that has a slope, the motion that the end takes back."""
+    def _generator(
+        self, terms: Mapping[str, Any], is_monotone: bool
+    ) -> tuple[Generator, list[np.ndarray]]:
+        """With it, for each end that has a slope, the motion that the end takes back.
+
+        A maximum and a density need rates that are not negative. With correlated shocks that takes
+        long jumps, which cost accuracy on uneven cells. A linear v does without them.
+        """
         drift, volatility = ([terms[x.label] for x in each] for each in self.process[:2])
-        if self.process.correlations and len(drift) == 2:
+        if self.process.correlations and len(drift) == 2 and is_monotone:
             stops = np.reshape([end.kind == "value" for *_, end in self.problem.ends], (2, 2))
             correlation = terms[self.process.correlations[0, 1].label]
-            generator, taken = correlated(self.grid, drift, volatility, correlation, stops)
+            boxes = zip(self.grid.axes, (x.first_box for x in self.problem.intervals), strict=False)
+            counts = [np.count_nonzero((x >= low) & (x <= high)) for x, (low, high) in boxes]
+            generator, taken = correlated(self.grid, drift, volatility, correlation, stops, counts)
             pushes = [taken[axis, side] for axis, side, _ in self.sloped]
             return replace(generator, switches=self._switches(terms)), pushes
         rates = [
@@ -275,13 +283,23 @@ class Scheme:
         mixed = crossed(self.grid, self._covariances(terms))
         return Generator(self.grid, up, down, sweepable, self._switches(terms), mixed), pushes
 
+    def for_mass(self, generator: Generator) -> Generator:
+        """v's generator; or if that has mixed differences, one in which no rate is negative."""
+        if self.problem.takes_a_maximum or len(self.motion) != 2 or not self.process.correlations:
+            return generator
+        return self._jumps
+
+    @cached_property
+    def _jumps(self) -> Generator:
+        return self._generator(self.fixed, is_monotone=True)[0]
+
     def death(self, chosen: Mapping[str, np.ndarray]) -> Any:
         return {**self.fixed, **chosen}[self.process.death.label] if self.process.death else 0.0
 
     def chain(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Chain:
         """Under the `chosen` values of what the controls move, and with slopes linearised at v."""
         terms, axes = {**self.fixed, **chosen}, self.grid.axes
-        generator, pushes = self._generator(terms)
+        generator, pushes = self._generator(terms, self.problem.takes_a_maximum)
         payoff = np.full(v.shape, terms[self.objective.payoff.label])
         discount = terms[self.objective.discount.label] + self.death(chosen)
         for (push, *aside), (axis, side, end) in zip(pushes, self.sloped, strict=True):
