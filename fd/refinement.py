@@ -25,6 +25,8 @@ class Trend(NamedTuple):
     """Whether something falls between the nodes, so that the error jumps about with the grid."""
     floor: float
     """The relative error that rounding and the iterations leave."""
+    layers: Mapping[str, Sequence[float]] = {}
+    """By state, the places of any layers in v that are too thin to show on the mesh."""
 
 
 class Refinement(ABC, Generic[Level]):

@@ -16,6 +16,8 @@ NO_WAY_ACROSS = (
     "There is no single stationary density: no path crosses {}, where the drift and the "
     "volatility vanish. Solve the model on one side of it."
 )
+SAME_PLACE = 1e-4
+"""Regimes whose thresholds are within this share of a cell have one threshold."""
 
 
 def named_thresholds(places: Sequence[float]) -> dict[str, float]:
@@ -40,7 +42,9 @@ def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> li
     """
     if surplus.ndim > 1:
         lines = zip(surplus.reshape(x.size, -1).T, exits.reshape(x.size, -1).T, strict=True)
-        return sorted(place for line in lines for place in exit_thresholds(x, *line))
+        places = np.sort([place for line in lines for place in exit_thresholds(x, *line)])
+        cells = np.diff(x)[np.searchsorted(x, places).clip(1, x.size - 1) - 1]
+        return places[np.diff(places, prepend=-np.inf) > SAME_PLACE * cells].tolist()
     found = []
     for k in np.flatnonzero(np.diff(exits[2:-2].astype(int))) + 2:
         near = k + np.arange(3) if exits[k] else k + 1 - np.arange(3)

@@ -15,6 +15,8 @@ SHELLS = 3
 LEAST_DECAY = 2e-3
 """In logs, from one shell to the next. A series that falls less cannot be told from one that
 diverges like a logarithm."""
+FEWEST_NODES = 1.5
+"""In a shell. With fewer, its sum depends on where they happen to lie."""
 MOST_UNSTEADY = 0.25
 """A series is not geometric if the log of its ratio changes by more than this, or this share."""
 
@@ -64,7 +66,8 @@ def rest_of(tail: Tail, x: np.ndarray, terms: np.ndarray, sizes: np.ndarray) -> 
         kept = tail.kept(x, in_logs)
         shells = np.diff(kept, axis=0)[:, inside := kept[-1] > 0]
         sums, absolute = shells @ terms[inside], shells @ sizes[inside]
-        if not (np.isfinite(absolute).all() and absolute.all()):
+        is_seen = shells.sum(axis=1).min() >= FEWEST_NODES
+        if not (is_seen and np.isfinite(absolute).all() and absolute.all()):
             continue
         growth = np.diff(np.log(absolute))
         if (unsteady := np.ptp(growth) / max(1, abs(growth[1]))) < least:

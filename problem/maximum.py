@@ -22,17 +22,17 @@ LAST_STEP = 1e-5
 """Over a control's size. After a step so short, Newton's method leaves about its square."""
 BESIDE = 1e-11
 """Over a control's size: the distance at which each side of a break is read."""
-EVEN, BY_DECADES = 101, np.geomspace(1e-3, 1e4, 57)
-"""The long scan has so many even values over a range, and these multiples of the control's size
-to either side of zero and of its present value. It sees a peak that is 2% of the range wide, or
-a third of its distance."""
+EVEN, OUTWARD, DECADES = 101, 200, 3
+"""The long scan has so many even values over a range, and so many to either side of the present
+value, at distances in equal ratios. Those run from so many decades below the control's size to as
+many above it, or above one. It sees a peak that is 2% of the range wide, or 10% of its distance."""
 JOINT = 256
 """Trials in which several controls move at once."""
 MOST_PEAKS = 3
 """Of each control's scan, the highest that are climbed."""
 PROMINENT = 1e-9
 """A peak stands out from rounding if it is this share above the lowest value between two peaks."""
-BLOCK = 4096
+BLOCK = 512
 """Points that are scanned at once, which bounds the memory."""
 
 
@@ -185,7 +185,9 @@ def _peaks(
     """
     low, high, points = ranges.low[k], ranges.high[k], np.arange(found.shape[1])
     usual = _usual(found, ranges)[k]
-    moves = np.append(-BY_DECADES, BY_DECADES)[:, None] * (np.abs(found[k]) + usual)
+    size = np.abs(found[k]) + usual
+    distances = np.geomspace(size / 10**DECADES, np.maximum(size, 1) * 10**DECADES, OUTWARD)
+    moves = np.concatenate([-distances, distances])
     values = [np.linspace(low, high, EVEN), found[k] + moves, _beside(ranges.breaks[k], usual)]
     trials = np.sort(np.concatenate([*values, found[[k]]]).clip(low, high), axis=0)
     heights = np.maximum(_values(objective, _varied(found, k, trials), points), -1e300)

@@ -148,7 +148,7 @@ def _beside_cuts(problem: Problem, axes: Sequence[np.ndarray], masses: np.ndarra
     caveats = []
     for axis, side, end in problem.cut_ends:
         x, edge = axes[axis], problem.intervals[axis].focus[side]
-        near = (x - edge) / (x[-side] - edge) > NEAR_A_CUT if end.is_infinite else x < 3 * x[0]
+        near = (x - edge) / (x[-side] - edge) > NEAR_A_CUT if end.is_infinite else x / x[-side] < 3
         if (share := masses.compress(near, axis).sum() / masses.sum()) > MUCH_AT_A_CUT:
             caveats.append(
                 f"The range of {problem.states[axis]} is cut at {x[-side]:g}, and {share:.2%} of "

@@ -1,6 +1,6 @@
 """Stating a classical solution's own error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -51,11 +51,14 @@ def distances(dataset: xr.Dataset, other: xr.Dataset) -> dict[str, float]:
     return found
 
 
-def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> None:
+def attach_trend(
+    ladder: Sequence[xr.Dataset], rough: bool, floor: float, layers: Mapping[str, Sequence[float]]
+) -> None:
     """State the first one's errors from three answers, each with half the steps of the next.
 
     Fields are compared as users read them, by interpolation. `rough` says that the error jumps
-    about with the grid, so that two answers can agree by chance. `floor` is relative.
+    about with the grid, so that two answers can agree by chance. `floor` is relative. The error
+    of v is at least that in its `layers`.
     """
     (dataset, _, coarsest), pairs = ladder, ((0, 1), (1, 2), (0, 2))
     numbers, mesh = list(map(datasets.scalars_of, ladder)), shared_mesh(dataset)
@@ -92,6 +95,20 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
     ]
     readers = [[Reader(each, points) for each in ladder] for points in (mesh, nodes)]
 
+    in_layers = [
+        [
+            Reader(
+                each,
+                [
+                    np.array(at) if x == state else own
+                    for x, own in zip(datasets.states_of(dataset), mesh, strict=True)
+                ],
+            )
+            for each in ladder
+        ]
+        for state, at in layers.items()
+    ]
+
     def of_field(name: str, readers: list[Reader]) -> float:
         fields = [read(name) for read in readers]
         if (unknown := np.isnan(sum(fields))).any():
@@ -103,7 +120,8 @@ def attach_trend(ladder: Sequence[xr.Dataset], rough: bool, floor: float) -> Non
         error = 1.0
         if all(name in each for each in ladder):
             is_zero = not any(each.variables[name].values.any() for each in ladder)
-            error = 0 if is_zero else max(of_field(name, x) for x in readers[: 1 + (name != "g")])
+            own = {"g": readers[:1], "v": readers + in_layers}.get(name, readers)
+            error = 0 if is_zero else max(of_field(name, x) for x in own)
         dataset.variables[name].attrs["relative_uncertainty"] = max(error, floor)
 
 

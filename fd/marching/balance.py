@@ -11,7 +11,7 @@ from ...problem import Problem
 from ..monotone import walls
 from .history import History
 
-OF_G = 0.03
+OF_G = 0.1
 """Its weight beside v and the responses. The moments are far more accurate than g itself."""
 LEAST_FACTOR, MOST_FACTOR, FEWEST_CELLS = 0.4, 3.0, 6
 """Interpolation is only a guide to the scheme's error, so the usual counts change by no more."""
@@ -55,6 +55,8 @@ def balanced(problem: Problem, history: History, counts: tuple[int, ...]) -> lis
     mesh = history.mesh
     own = np.array([mesh.dates.size, *mesh.nodes.grid.shape[: len(counts) - 1]]) - 1
     wanted = np.sqrt(_errors(problem, history) + 1e-12) * own / counts
+    # A thin layer adds little to a mean square, but is all that there is to see.
+    wanted[1:][[bool(x.layers) for x in mesh.marks]] = 10 * wanted.max()
     least = np.where([False, *history.diffuses], LEAST_FACTOR, 1.0)
     scales = np.geomspace(1e-2, 1e7, 400)[:, None]
     factors = (scales * wanted).clip(

@@ -15,6 +15,7 @@ from ..monotone.policy import require_rules
 from .clearing import cleared
 from .history import History, history_of
 from .jacobian import LinearizedPath
+from .plans import least_steps
 from .setting import Setting
 from .stepping import Mesh, Path
 
@@ -50,12 +51,13 @@ class Grids:
         self.trail: list[tuple[np.ndarray, np.ndarray]] = []
         """The dates of the solves so far, and the quotes' distances from their usual values."""
         nodes, clock = setting.nodes(cells, 0), setting.clock
-        mesh, steady = setting.mesh(nodes, clock.dates(clock.steps(PILOT_STEPS)))
+        steps = max(PILOT_STEPS, least_steps(self.problem))
+        mesh, steady = setting.mesh(nodes, clock.dates(clock.steps(steps)))
         for _ in range(MOST_PILOTS):
             self.pilot = self._solved(mesh, steady, PILOT_CLEARING)
             if self._follow_in_time() < STRIDE:
                 break
-            mesh = replace(mesh, dates=clock.dates(clock.steps(PILOT_STEPS)))
+            mesh = replace(mesh, dates=clock.dates(clock.steps(steps)))
         self.trail = self.trail[-1:]
         if (step := self.pilot.path.steps[0]).controls:
             require_rules(self.pilot.mesh.scheme(step.problem), step.v, step.controls)

@@ -1,7 +1,9 @@
 """How many nodes and dates a problem over time gets, and when refinement may stop."""
 
-from math import prod
+from math import ceil, prod
 from typing import NamedTuple
+
+import numpy as np
 
 from ...models import InputError, Model
 from ...problem import Problem
@@ -16,6 +18,8 @@ MOST_VALUES = 12_000_000
 COARSER = 14
 """The coarsest grid has about this many times fewer cells than a steady state's least. After its
 halvings it has over half as many, at every date."""
+STEPS_FOR_GROWTH = 4
+"""On the coarsest grid, for each factor of e by which v grows."""
 
 
 class Goals(NamedTuple):
@@ -53,6 +57,16 @@ def shape_of(model: Model, grid: GridOption) -> Shape:
         raise InputError(f"{error} A Transition's first count is that of its dates.") from None
 
 
+def least_steps(problem: Problem) -> int:
+    """Under a negative discount v grows, and an implicit step must be short beside that rate."""
+    assert problem.time and problem.objective
+    if problem.varies(discount := problem.objective.discount):
+        return 1
+    dates = np.linspace(0, problem.time.horizon, 9)
+    rate = max(-problem.at_date(t).number(discount) for t in dates)
+    return ceil(STEPS_FOR_GROWTH * rate * problem.time.horizon)
+
+
 def plan_of(problem: Problem, shape: Shape | None, tolerance: float | None) -> Plan:
     """A shape that is given is rounded up, so that it can be halved three times and still serve."""
     if (count := len(problem.states)) > 1:
@@ -65,9 +79,12 @@ def plan_of(problem: Problem, shape: Shape | None, tolerance: float | None) -> P
         plan = MANY_SWEEPS._replace(cells=(FIRST_ORDER_CELLS,))
     else:
         plan = MANY_SWEEPS
+    plan = plan._replace(steps=max(plan.steps, least_steps(problem)))
     if shape:
         steps, *counts = (-((1 - n) >> LEAST_HALVINGS) for n in shape)
         counts = [max(n, usual // 2, 4) for n, usual in zip(counts, plan.cells, strict=True)]
-        plan = plan._replace(steps=steps, cells=tuple(counts), most_values=0)
+        plan = plan._replace(
+            steps=max(steps, least_steps(problem)), cells=tuple(counts), most_values=0
+        )
     regimes = prod(x.size for x in problem.regimes.values())
     return plan._replace(most_values=MOST_VALUES / regimes) if tolerance else plan

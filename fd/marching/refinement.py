@@ -16,6 +16,7 @@ from ..core import uncertainty
 from ..core.solver import Request
 from ..monotone import cutting
 from ..monotone.grading import MOST_PINS
+from ..monotone.marks import layers_in_focus
 from ..monotone.refinement import RESIDUAL_LIMITS, floor_of
 from ..refinement import Refinement, Trend
 from . import sources
@@ -131,7 +132,11 @@ class _OverTime(Refinement[History]):
         return list(self.made.values())
 
     def trend(self, level: History) -> Trend:
-        return Trend(self.is_rough, floor_of(self.problem))
+        return Trend(
+            self.is_rough,
+            floor_of(self.problem),
+            layers_in_focus(self.problem, self.grids.setting.marks),
+        )
 
     def is_accurate(self, dataset: xr.Dataset, level: History) -> bool:
         if self.request.tolerance:

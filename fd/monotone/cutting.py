@@ -17,7 +17,8 @@ import xarray as xr
 
 from ...data import datasets
 from ...data.mesh import relative_l2
-from ...models import InputError, NotConverged, SolveError
+from ...models import InputError, NoEquilibrium, NotConverged, SolveError
+from ...models.errors import listed
 from ...models.declared.cuts import escape
 from ...problem import Problem
 from ...problem.prices import totals_read
@@ -52,6 +53,8 @@ REACHES = {
 """By the number of states."""
 LINEAR_STEP = 0.004
 """For one linear equation in one state. A tail that barely converges needs it, and it is cheap."""
+FIRST_ORDER_STEP = 0.02
+"""For one state with no volatility, where the power of a tail is off by about half the step."""
 RESTARTS = (0, 6, 13)
 """The first cuts may be too near for the model to have any equilibrium. These are then tried."""
 STEEPEST, MOST_HALVINGS = 5.0, 8
@@ -59,13 +62,16 @@ STEEPEST, MOST_HALVINGS = 5.0, 8
 halved until they do, since an exponential would otherwise outrun them."""
 MOST_FAILURES = 1
 """A move that fails, as where the functions overflow, is tried again at half the length."""
-LARGEST, FLATTEST = 1e100, 1e-9
+LARGEST, FLATTEST = 1e140, 1e-9
 """A cut goes no further than where v is this large; nor, if controls are read from its slope, than
 where it changes by this share of itself over a factor of e."""
+HELD_BACK = 0.01
+"""Of the mass, on the cuts themselves."""
 ROUNDING = 1e-9
+"""A smaller change may grow from one move to the next."""
 ENOUGH = 0.1
 """The share of the tolerance that a cut may cost."""
-UNSETTLED, STILL_GROWING = 0.1, 1e-3
+UNSETTLED, STILL_GROWING = 0.1, 0.02
 """There is nothing to converge to if the last move changes v by the first of these; or by the
 second, and by more than the move before."""
 AS_GOOD = 3.0
@@ -113,17 +119,19 @@ def _changes(near: Trial, far: Trial, with_density: bool) -> Costs:
 
 
 def _sizes(trial: Trial, axis: int, side: int) -> Iterator[np.ndarray]:
-    """The largest v at each node along a state, from the inside out; and each moment's."""
+    """The largest v at each node along a state, from the focus outward; and each moment's."""
     problem, points = (
         trial.problem,
         dict(zip(trial.problem.dimensions, trial.grid.points, strict=True)),
     )
+    outward = np.argsort((2 * side - 1) * (x := trial.grid.axes[axis]))
+    outward = outward[(2 * side - 1) * (x[outward] - problem.intervals[axis].focus[1 - side]) >= 0]
     given = problem.values.keys() | points.keys()
     moments = [x for x in problem.outputs.moments.values() if x.reads <= given and trial.level]
     for values in (trial.fields["v"], *(x.program(points, problem.values)[0] for x in moments)):
         if np.ndim(values) and values.shape[axis] > 1:
             lines = np.abs(values).swapaxes(0, axis).reshape(values.shape[axis], -1)
-            yield np.nan_to_num(lines, posinf=0).max(axis=1)[:: 2 * side - 1]
+            yield np.nan_to_num(lines, posinf=0).max(axis=1)[outward]
 
 
 class _Moves:
@@ -137,6 +145,8 @@ class _Moves:
         is_linear = first.level and not (problem.controls or problem.objective.exit_value)
         is_small = len(problem.states) == 1 and first.grid.cell_sizes()[0].size < 10
         self.step = LINEAR_STEP if is_linear and is_small else self.reach.step
+        if len(problem.states) == 1 and problem.has_zero_volatility[0] and is_small:
+            self.step = min(self.step, FIRST_ORDER_STEP)
         self.halvings, self.has_density = 0, True
         self.moves: list[Costs] = []
         """What each changed."""
@@ -182,7 +192,8 @@ class _Moves:
                 trial = self._widened(folds)
             except (InputError, SolveError):
                 is_needed = not self.moves or max(self.moves[-1].values()) > self.enough
-                if not is_needed or (failures := failures + 1) > MOST_FAILURES:
+                failures += bool(self.moves)
+                if not is_needed or failures > MOST_FAILURES:
                     return None
                 self.halvings += 1
                 continue
@@ -298,7 +309,7 @@ def at_first_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
                 if not failures:
                     raise
                 break  # The functions may overflow further out.
-    raise failures[0]
+    raise failures[-1]
 
 
 class Cuts(NamedTuple):
@@ -326,6 +337,13 @@ def _trial(level: Level) -> Trial:
     return Trial(level.problem, level.grid, {"v": level.v, **level.controls}, level)
 
 
+def _is_held_back(level: Level) -> bool:
+    if level.masses is None:
+        return False
+    on_cuts = sum(level.masses.take(-side, axis).sum() for axis, side, _ in level.problem.cut_ends)
+    return on_cuts > HELD_BACK * level.masses.sum()
+
+
 def cuts_for(
     problem: Problem, tolerance: float | None, stands_alone: bool = True
 ) -> Iterator[Cuts]:
@@ -336,7 +354,17 @@ def cuts_for(
     if len(problem.states) == 1:
         # The declaration looks only so far. In one state it is cheap to see for ourselves.
         problem = _without_density(problem, None)
-    first = at_first_cuts(problem, lambda x: Grids(x, stands_alone))
+
+    def build(problem: Problem) -> Grids:
+        grids = Grids(problem, stands_alone)
+        if grids.clearing and _is_held_back(grids.pilot):
+            raise NoEquilibrium(
+                f"No equilibrium was found. The conditions hold at {listed(grids.pilot.prices)}, "
+                "but only because an infinite range has been cut: the mass piles up on that cut."
+            )
+        return grids
+
+    first = at_first_cuts(problem, build)
 
     def solve(problem: Problem, grid: Grid, near: Trial) -> Trial:
         nodes = Nodes(problem.dimensions, grid)

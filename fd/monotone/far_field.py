@@ -19,7 +19,8 @@ from ...models.declared.functions import Points
 from ...problem import Problem
 from ...problem.derivatives import gradient
 from ...problem.evaluation import Program
-from ...problem.expressions import symbol
+from ...problem.expressions import symbol, symbols_of
+from ...problem.hamiltonian import Hamiltonian
 from ..core import direct
 from ..core.generator import Generator
 from ..core.grid import Grid
@@ -28,13 +29,20 @@ SECANT = 0.02
 """The share of the way to the focus over which the growth is read."""
 
 
-def _program(problem: Problem, axis: int) -> Program:
-    """f, f_x and A f."""
+def _program(problem: Problem, axis: int) -> Program | None:
+    """f, f_x and A f; or None if the slope is zero, or depends on what is chosen."""
     assert problem.objective
     payoff, x = problem.objective.payoff.expr, [symbol(problem.states[axis])]
     drift, volatility = (each[axis].expr for each in problem.process[:2])
     (slope,) = gradient(payoff, x)
+    rates = (x.expr for x in (problem.objective.discount, problem.process.death) if x)
+    if slope.is_number(0) or symbols_of(slope, drift, volatility, *rates) & problem.controls.keys():
+        return None
     return Program([payoff, slope, drift * slope + volatility**2 / 2 * gradient(slope, x)[0]])
+
+
+def program_for(problem: Problem, axis: int) -> Program | None:
+    return problem.remembered(("far field", axis), lambda: _program(problem, axis))
 
 
 def _on_the_cut(generator: Generator, axis: int, side: int) -> Generator:
@@ -56,11 +64,13 @@ def lasting_slope(
     problem: Problem, axis: int, side: int, wall: Points, generator: Generator
 ) -> np.ndarray:
     """On the `wall`. It is zero if the payoff outgrows the discount: v then grows with the cut."""
-    assert problem.objective
-    interval, program = (
-        problem.intervals[axis],
-        problem.remembered(("far field", axis), lambda: _program(problem, axis)),
-    )
+    interval, program = problem.intervals[axis], program_for(problem, axis)
+    assert problem.objective and program
+    if problem.controls:
+        # They only add a constant to the payoff, so any will do.
+        hamiltonian = Hamiltonian(problem)
+        plain = hamiltonian.plain_choice(hamiltonian.bounded(wall))
+        wall = {**wall, **dict(zip(problem.controls, plain, strict=True))}
     x = wall[interval.name]
     step = SECANT * (interval.focus[side] - x) if interval.ends[side].is_infinite else SECANT * x
     inside: Mapping[str, Any] = {**wall, interval.name: x + step}

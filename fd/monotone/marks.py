@@ -1,5 +1,6 @@
 """The landmarks by which the monotone scheme places its nodes, out to wherever the cuts are."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -63,7 +64,7 @@ def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
     return found
 
 
-def tails_of(problem: Problem, marks: list[Landmarks]) -> list[Tail]:
+def tails_of(problem: Problem, marks: Sequence[Landmarks]) -> list[Tail]:
     """Toward each cut that has been moved, and toward each pole of a moment."""
     tails = []
     for axis, side, end in problem.cut_ends:
@@ -81,3 +82,11 @@ def tails_of(problem: Problem, marks: list[Landmarks]) -> list[Tail]:
             first = last * (own.scale / last) ** SHELLS_OF_A_POLE
             tails.append(Tail(axis, at, direction, first, last, is_pole=True))
     return tails
+
+
+def layers_in_focus(problem: Problem, marks: Sequence[Landmarks]) -> dict[str, list[float]]:
+    found = {
+        x.name: [at for at, _ in own.layers if x.focus[0] <= at <= x.focus[1]]
+        for x, own in zip(problem.intervals, marks, strict=True)
+    }
+    return {state: places for state, places in found.items() if places}

@@ -52,7 +52,8 @@ is where a result starts to warn, which only three states may pass."""
 HALVINGS, FEWEST_CELLS = 4, 6
 """From the first grid to the least, so that each solve has a close start."""
 FOLDS_FOR_A_DOUBLING = 9
-"""In one state, the cells are doubled if the cuts have moved out by so many factors of e."""
+"""The cells along a state are doubled if its cuts have moved out by so many factors of e."""
+MOST_DOUBLINGS = {1: 4, 2: 1, 3: 0}
 ADAPTATION, ADAPTATION_IF_CORRELATED = 1.5, 0.3
 """The nodes that go where the pilots ask for them, over those that the functions ask for. On uneven
 cells, correlated shocks need long jumps, so these get few."""
@@ -151,10 +152,11 @@ def plan_for(problem: Problem) -> Plan:
     elif count == 2 and (work > 1 or problem.prices):
         goal = min(COSTLY_GOAL * goal, LOOSEST_GOAL)
         pilots = (least // 8, least // 6) if work > 1 else pilots[:-1]
-    if count == 1:
-        folds = sum(problem.intervals[0].folds_moved(side) for _, side, _ in problem.cut_ends)
-        more = int(np.log2(1 + folds / FOLDS_FOR_A_DOUBLING))
-        least, pilots = least << more, tuple(x << more for x in pilots)
+    folds = np.zeros(count)
+    for axis, side, _ in problem.cut_ends:
+        folds[axis] += problem.intervals[axis].folds_moved(side)
+    more = np.log2(1 + folds / FOLDS_FOR_A_DOUBLING).astype(int).clip(0, MOST_DOUBLINGS[count])
+    stretch = [x << int(k) for x, k in zip(stretch, more, strict=True)]
     # As nodes turn to exit in several states, the conditions jump.
     is_rough = count > 1 and problem.objective and problem.objective.exit_value
     return Plan(

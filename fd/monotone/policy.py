@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter, median_filter
 
 from ...models import InputError, NotConverged
 from ...models.parameters import FINITE
@@ -68,7 +68,10 @@ def _residuals(chain: Chain, v: np.ndarray, is_near: np.ndarray) -> dict[str, fl
     generator, discount, payoff, obstacle, forced = chain
     rates, size, flow = generator.total_rate(), np.abs(v), np.abs(payoff)
     scale = flow + (np.abs(discount) + ROUNDING_OF_RATES * rates) * size
-    scale += 1e-6 * scale.mean(where=is_near) + 1e-300
+    usual = scale.mean(where=is_near)
+    if not is_near.all():
+        usual = np.where(is_near, usual, np.minimum(usual, maximum_filter(scale, 5)))
+    scale += 1e-6 * usual + 1e-300
     gaps = np.abs(np.minimum(-chain.gain(v), (v - obstacle) * (rates + 1)))
     gaps[forced] = 0
     largest = (rates.max() + 1) * size.max() + flow.max() + 1e-300

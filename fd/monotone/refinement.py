@@ -19,6 +19,7 @@ from . import walls
 from .cutting import Cuts, cuts_for
 from .extrapolation import extrapolated
 from .level import Level
+from .marks import layers_in_focus
 from .plans import halvable
 from .policy import AT_A_NODE
 
@@ -58,7 +59,11 @@ class _SteadyState(Refinement[Level]):
         return [level.dataset for level in levels]
 
     def trend(self, level: Level) -> Trend:
-        return Trend(self.grids.is_rough(level), floor_of(level.problem))
+        return Trend(
+            self.grids.is_rough(level),
+            floor_of(level.problem),
+            layers_in_focus(level.problem, self.grids.marks),
+        )
 
     def add_other_errors(self, dataset: xr.Dataset, level: Level) -> None:
         if level.masses is not None:

@@ -16,13 +16,13 @@ from ...models.declared.functions import Points, describe_point
 from ...models.moments import Beside
 from ...numerics.projection import along_axes, projection
 from ...problem import Fields, Problem, linearize
-from ...problem.form import Formula
+from ...problem.form import Boundary, Formula
 from ...problem.landmarks import Landmarks
 from ...problem.standstill import cannot_stay
 from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
 from ..core.grid import Grid
-from .far_field import lasting_slope
+from .far_field import lasting_slope, program_for
 
 Switches = tuple[tuple[int, int, np.ndarray], ...]
 
@@ -111,11 +111,17 @@ class Scheme:
         for axis, side, end in (x for x in problem.ends if x[2].kind == "value"):
             self.obstacle[edge(axis, side)] = problem.checked(end.given, nodes.wall(axis, side))
             self.forced[edge(axis, side)] = True
-        self.sloped = [x for x in problem.ends if x[2].kind == "slope" and not x[2].given.is_zero]
+        self.sloped = [x for x in problem.ends if self._has_slope(x[0], x[2])]
         self.is_linear = not (problem.controls or any("v" in x[2].given.reads for x in self.sloped))
         """Whether the chain and its payoff are the same whatever v is."""
         self.step: tuple[float, np.ndarray] | None = None
         """For an implicit step in time: its length, and v at its end."""
+
+    def _has_slope(self, axis: int, end: Boundary) -> bool:
+        """Other than zero."""
+        if end.kind != "slope":
+            return False
+        return bool(program_for(self.problem, axis)) if end.is_cut else not end.given.is_zero
 
     def _sides(self, formulas: Sequence[Formula], axis: int) -> list[Points]:
         """The points twice: with each node on a jump moved just below it, and just above."""
@@ -164,7 +170,7 @@ class Scheme:
     def slope(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
         """The derivative that an end gives, where v on that end is as given."""
         end = self.problem.intervals[axis].ends[side]
-        if end.is_cut and not end.given.is_zero:
+        if end.is_cut and self._has_slope(axis, end):
             return self._lasting_slopes[axis, side]
         return self.problem.checked(end.given, {**self.nodes.wall(axis, side), "v": v})
 

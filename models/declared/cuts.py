@@ -115,7 +115,7 @@ def _distances(
     (low, high), outward, count = model.focus_box[state], 2 * side - 1, len(model.focus_box)
     d = (high - low) * np.append(0, np.geomspace(1e-3, FARTHEST[count] * model.cut_depth, 600))
     if not model.is_infinite(state, side):
-        d = low * (1 - np.geomspace(1, 0.1 / FARTHEST[count], 600))
+        d = abs((low, high)[side]) * (1 - np.geomspace(1, 0.1 / FARTHEST[count], 600))
     points = {name: np.full(d.size, x) for name, x in held.items()}
     points[state] = (low, high)[side] + outward * d
 
@@ -179,7 +179,7 @@ def _steered_cut(model: Unbounded, state: str, side: int) -> Cut:
     low, high = model.focus_box[state]
     end: End = "constrain" if model.is_steered(f"drift['{state}']") else Slope(0.0)
     if not model.is_infinite(state, side):
-        return Cut(low / 30 / model.cut_depth**TOWARD_ZERO, end, False, True)
+        return Cut((low, high)[side] / 30 / model.cut_depth**TOWARD_ZERO, end, False, True)
     edge, outward = (low, high)[side], 2 * side - 1
     d = (high - low) * np.linspace(0, UNDER_CONTROL, 25)
     with np.errstate(all="ignore"):
@@ -208,8 +208,10 @@ def cut_of(model: Unbounded, state: str, side: int) -> Cut:
         reach = reach or high - low
         at = (low, high)[side] + outward * reach
     else:
-        reach = float(min(np.nanmax([*for_v, *for_g, 0.9 * low]), finite.min()))
-        at = reach = (low - reach) / model.cut_depth**TOWARD_ZERO
+        edge = abs((low, high)[side])
+        reach = float(min(np.nanmax([*for_v, *for_g, 0.9 * edge]), finite.min()))
+        reach = (edge - reach) / model.cut_depth**TOWARD_ZERO
+        at = -outward * reach
     may_leave = any(role in scope.needs for role in ("entry", "exit_value")) or "death" in known
     escapes = bool(np.isnan(for_g).all()) and not may_leave and _moves_alone(model, state)
     rates = {"payoff", "discount", "death"} & scope.needs.keys()
@@ -217,3 +219,12 @@ def cut_of(model: Unbounded, state: str, side: int) -> Cut:
         return Cut(at, Slope(0.0), escapes)
     slope = partial(_lasting_slope, scope, state, 1e-3 * reach)
     return Cut(at, Slope(lambda **given: slope(**given)), escapes)
+
+
+def beyond_entry(model: Unbounded, state: str, side: int, cut: Cut, entry: float) -> Cut:
+    """Entrants may arrive far from the focus. The cut then lies twice as far off as they do."""
+    if not (2 * side - 1) * (entry - cut.at) > 0:
+        return cut
+    if model.is_infinite(state, side):
+        return cut._replace(at=2 * entry - model.focus_box[state][side])
+    return cut._replace(at=entry / 2) if entry * cut.at > 0 else cut

@@ -175,18 +175,19 @@ class Structure(Declaration):
         return math.isinf(self.extent[state][side])
 
     @cached_property
-    def _far_zeros(self) -> list[str]:
-        """States on (0, inf) whose zero is as far off as infinity, as it is in logs."""
+    def _far_zeros(self) -> list[tuple[str, int]]:
+        """The ends of half lines at a zero that is as far off as infinity, as it is in logs."""
         return [
-            state
-            for state, ends in self.extent.items()
-            if ends == (0, math.inf) and self.focus_box[state][0]
-            if self._written_end(state, 0) in ("reflect", "constrain")
+            (state, side)
+            for state, side in self.ends
+            if not self.extent[state][side] and self.is_infinite(state, 1 - side)
+            if self.focus_box[state][side]
+            if self._written_end(state, side) in ("reflect", "constrain")
             if cuts.is_singular_at_zero(self, state)
         ]
 
     def is_cut(self, state: str, side: int) -> bool:
-        return self.is_infinite(state, side) or (not side and state in self._far_zeros)
+        return self.is_infinite(state, side) or (state, side) in self._far_zeros
 
     @cached_property
     def cut_ends(self) -> list[tuple[str, int]]:
@@ -194,7 +195,13 @@ class Structure(Declaration):
 
     @cached_property
     def _cuts(self) -> dict[tuple[str, int], cuts.Cut]:
-        return {end: cuts.cut_of(self, *end) for end in self.cut_ends} if self.fits_a_grid else {}
+        found = {end: cuts.cut_of(self, *end) for end in self.cut_ends if self.fits_a_grid}
+        entry = self.entry.at if isinstance(self.entry, Point) else None
+        for (state, side), cut in found.items():
+            if isinstance(entry, Mapping) and state in entry:
+                at = self.scope.once(f"entry.at['{state}']", entry[state])
+                found[state, side] = cuts.beyond_entry(self, state, side, cut, at)
+        return found
 
     @property
     def escapes(self) -> str | None:
