@@ -14,6 +14,9 @@ MOST_TO_COME, MOST_IF_UNSTEADY = 20.0, 2.0
 OF_THE_LAST, OF_THE_EARLIER, OF_THE_EARLIER_IF_ROUGH = 0.7, 0.04, 0.4
 """An error is at least these shares of the two moves, since either can be small by chance. The
 second allows for an order of 4.6; the third for an error that jumps about with the grid."""
+OF_A_SERIES_MOVE = 0.3
+"""In the place of the first, for a path in time. Its moves leave interpolation out, and so shrink
+faster."""
 
 
 def weight_for(order: int, ratio: float = 2.0) -> float:
@@ -45,14 +48,15 @@ def extrapolated(
 
 
 def error_from_trend(
-    last: float, earlier: float, both: float, is_rough: bool, least: float = OF_THE_LAST
+    last: float, earlier: float, both: float, is_rough: bool, is_series: bool = False
 ) -> float:
     """An error from the last two moves under refinement, and the distance across both.
 
     If the moves go on shrinking by their ratio q, those to come sum to last q / (1 - q). This is
-    Roache's grid convergence index with the observed order. It is at least that `least` share of
+    Roache's grid convergence index with the observed order. It is at least a share of
     the last move, or all of it if the error `is_rough`, and so jumps about with the grid.
     """
+    least = OF_A_SERIES_MOVE if is_series else OF_THE_LAST
     most = MOST_TO_COME if both > ONE_WAY * (last + earlier) else MOST_IF_UNSTEADY
     to_come = last / max(earlier - last, last / most, 1e-300)
     return max(

@@ -367,9 +367,11 @@ class Problem:
     def age(self) -> int | None:
         """An axis with a constant drift and no noise, at whose last end all paths stop."""
         for axis, drift in enumerate(self.process.drift):
-            if drift.expr.is_number() and not drift.is_zero and self.has_zero_volatility[axis]:
-                if self.intervals[axis].ends[int(drift.expr.data > 0)].kind == "value":
-                    return axis
+            is_steady = (
+                drift.expr.is_number() and not drift.is_zero and self.has_zero_volatility[axis]
+            )
+            if is_steady and self.intervals[axis].ends[int(drift.expr.data > 0)].kind == "value":
+                return axis
         return None
 
     def coefficients(self) -> Iterator[Formula]:

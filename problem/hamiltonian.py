@@ -96,6 +96,12 @@ class _Programs:
         self._value = value
 
     @cached_property
+    def has_jumps(self) -> bool:
+        """Whether a comparison reads a control, as in a fixed cost."""
+        tests = (x for x in in_order([self._value]) if x.is_boolean)
+        return not symbols_of(*tests).isdisjoint(self.names)
+
+    @cached_property
     def breaks(self) -> dict[str, Program]:
         """For each control, the values at which a comparison or a kink that is linear in it turns.
 
@@ -158,6 +164,11 @@ class Hamiltonian:
         self.box_size = max(1.0, *(abs(x) for ends in problem.box.values() for x in ends))
         self.farthest = FARTHEST * self.box_size
         self._bounds = [[control_role(x, end) for x in self.names] for end in ("low", "high")]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the best controls may jump from one peak to another."""
+        return len(self.ruled) < len(self.names) or self._programs.has_jumps
 
     def where(self, at: Local, index: int) -> str:
         return describe_point({state: at[state] for state in self.problem.dimensions}, index)
@@ -365,10 +376,11 @@ class Hamiltonian:
             return self.terms(at, np.concatenate([controls[:k], [values], controls[k + 1 :]]))
 
         def refusal(name: str, point: int, stated: Terms, better: Terms) -> InputError:
+            own, other = (x[self.row[name], point] + 0.0 for x in (stated, better))
             return InputError(
                 f"The rule for {name} does not maximise payoff + A v - discount v: at "
-                f"{self.where(at, point)} it gives {name} = {stated[self.row[name], point]:.6g}, and "
-                f"{better[self.row[name], point]:.6g} does better. Correct it, or leave it out."
+                f"{self.where(at, point)} it gives {name} = {own:.6g}, and "
+                f"{other:.6g} does better. Correct it, or leave it out."
             )
 
         # Where a rule gives no peak at all, `best` has not followed it.

@@ -82,7 +82,7 @@ def _ascent(slopes: np.ndarray, hessian: np.ndarray) -> np.ndarray:
 
 
 class Ranges(NamedTuple):
-    """Where controls are sought. Each array has a row for each control, and a column for each point."""
+    """Where controls are sought, with a row for each control and a column for each point."""
 
     low: np.ndarray
     high: np.ndarray

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..models import InputError
 from .form import Problem
-from .hamiltonian import REACH, Hamiltonian, Local, Terms, part
+from .hamiltonian import CLEARLY_BETTER, REACH, Hamiltonian, Local, Terms, part
 
 Respond = Callable[[Local, np.ndarray], Terms]
 """The best controls at some points, near given ones."""
@@ -23,6 +23,8 @@ SHRINKINGS, WIDENINGS = 6, 40
 """How often a slope of the wrong sign is divided by it, and how often one is then multiplied."""
 MULTIPLIER_ROUNDS = 15
 """Of bisection for the slope, where several controls must share out the effort to stand still."""
+TURNS = 5
+"""Of finding the slope at which two peaks tie. Each squares its error."""
 MOST_CHORDS = 60
 """Every third is a bisection, so the bracket shrinks at least a million times."""
 NO_DRIFT = 1e-13
@@ -135,6 +137,38 @@ class Standstill:
             one, other = _either(like_one, found, one), _either(like_one, other, found)
         found.terms[row] = 0
         return found
+
+    def _mixed(self, one: Response, other: Response) -> tuple[Terms, np.ndarray]:
+        """The shares of time in two responses that leave no drift; and the slope of a tie."""
+        rests = [x.terms[-1] - x.terms[self.row] * x.slopes for x in (one, other)]
+        span = one.terms[self.row] - other.terms[self.row] + 1e-300
+        share = one.terms[self.row] / span
+        terms = one.terms + share * (other.terms - one.terms)
+        terms[self.row], terms[-1] = 0, rests[0] + share * (rests[1] - rests[0])
+        return terms, (rests[1] - rests[0]) / span
+
+    @np.errstate(all="ignore")
+    def or_by_turns(self, at: Local, still: Terms, rising: Response, falling: Response) -> Terms:
+        """With a fixed cost, to act and to rest by turns can be better than any one control.
+
+        The turns may be as short as one likes, so the state stands still, and each function has
+        its mean over the two (a relaxed control). Both are best at the slope at which they tie.
+        """
+        mixed, slopes = self._mixed(rising, falling)
+        k = np.flatnonzero(mixed[-1] - still[-1] > CLEARLY_BETTER * np.abs(still[-1]))
+        if not k.size:
+            return still
+        at, slopes = part(at, k), slopes[k]
+        rising, falling = (Response(x.slopes[k], x.terms[:, k]) for x in (rising, falling))
+        for _ in range(TURNS):
+            for near in (rising, falling):
+                here = at | {self.slope: slopes}
+                found = Response(slopes, self.respond(here, near.terms[: self.count]))
+                rising = _either(found.terms[self.row] > 0, found, rising)
+                falling = _either(found.terms[self.row] < 0, found, falling)
+            mixed, slopes = self._mixed(rising, falling)
+        still[:, k] = np.where(mixed[-1] > still[-1, k], mixed, still[:, k])
+        return still
 
 
 def kept_inside(

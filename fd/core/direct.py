@@ -114,7 +114,7 @@ class Marched:
             rates = (tuple(x[k] for x in way) for way in (up, down))
             own = Generator(grid, *rates, False, tuple((*x[:2], x[2][k]) for x in switches))  # type: ignore
             self.parts.append(factors(own, leak, self.stops[k]))
-        self.closed_classes = sum(x.closed_classes for x in self.parts)
+        self.closed_classes: int = sum(x.closed_classes for x in self.parts)
 
     def _layers(self, values: float | np.ndarray) -> np.ndarray:
         return np.moveaxis(np.broadcast_to(values, self.shape), self.axis, 0)[:: self.way]

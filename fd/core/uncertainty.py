@@ -16,9 +16,6 @@ WEAK = {1: 1e-4, 2: 1e-4, 3: 1e-3}
 """A stated error above this is worth a warning, by the number of continuous states."""
 WEAK_OVER_TIME = {1: 2e-3, 2: 1e-2, 3: 3e-2}
 WEAK_RESPONSE = {1: 2e-2, 2: 5e-2, 3: 1e-1}
-OF_A_SERIES_MOVE = 0.3
-"""A series' error is at least this share of its last move. That is less than for a field, since
-its moves leave interpolation out, and so shrink faster."""
 
 Enough = Callable[[xr.Dataset], bool]
 """Whether refinement may stop at this answer."""
@@ -79,10 +76,7 @@ def attach_trend(
     for name in (along_time := datasets.series_of(dataset)):
         gaps = [series.distance(ladder[j], ladder[i * (name in ladder[i])], name) for i, j in pairs]
         errors = np.array(
-            [
-                error_from_trend(a, b, c, rough, OF_A_SERIES_MOVE)
-                for a, b, c in zip(*gaps, strict=True)
-            ]
+            [error_from_trend(a, b, c, rough, True) for a, b, c in zip(*gaps, strict=True)]
         )
         errors += series.of_interpolation(dataset, name)
         floors = floor * series.size_of(dataset, name), floor, 0.0
@@ -95,19 +89,12 @@ def attach_trend(
     ]
     readers = [[Reader(each, points) for each in ladder] for points in (mesh, nodes)]
 
-    in_layers = [
-        [
-            Reader(
-                each,
-                [
-                    np.array(at) if x == state else own
-                    for x, own in zip(datasets.states_of(dataset), mesh, strict=True)
-                ],
-            )
-            for each in ladder
-        ]
-        for state, at in layers.items()
-    ]
+    in_layers = []
+    for state, places in layers.items():
+        points = dict(zip(datasets.states_of(dataset), mesh, strict=True)) | {
+            state: np.array(places)
+        }
+        in_layers.append([Reader(each, list(points.values())) for each in ladder])
 
     def of_field(name: str, readers: list[Reader]) -> float:
         fields = [read(name) for read in readers]

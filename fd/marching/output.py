@@ -9,7 +9,6 @@ from ...data import datasets
 from ...data.answers import agents
 from ...data.answers.dates import over_time, with_steady_states
 from ...models.contract import Answer
-from ...problem.prices import inherited
 from ..monotone.extrapolation import within_bounds
 from ..monotone.level import density_of
 from ..monotone.moments import with_totals
@@ -42,9 +41,7 @@ def _snapshot(
         masses = masses * scalars["mass"] / masses.sum()
         scalars |= {x: min(max(scalars[x], 0.0), scalars["mass"]) for x in problem.outputs.atoms}
         g = density_of(masses, nodes.grid, problem)
-        # A series that reads v or a control belongs to the step before this date.
-        totals = {name: scalars[name] for name in inherited(problem)}
-        fields["g"] = with_totals(problem, nodes.grid, g, fields, totals)
+        fields["g"] = with_totals(problem, nodes.grid, g, fields, scalars)
     return agents.answer(
         problem, nodes.grid.axes, fields | {"exits": exits}, scalars, missing_density
     )

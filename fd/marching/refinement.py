@@ -14,7 +14,7 @@ from ...models.contract import TIME
 from ...problem import Problem, prices
 from ..core import uncertainty
 from ..core.solver import Request
-from ..monotone import cutting
+from ..monotone import cutting, moves
 from ..monotone.grading import MOST_PINS
 from ..monotone.marks import layers_in_focus
 from ..monotone.refinement import RESIDUAL_LIMITS, floor_of
@@ -51,7 +51,7 @@ def _grids(problem: Problem, plan: Plan, tolerance: float | None) -> tuple[Grids
     if not grids.problem.cut_ends:
         return grids, 0.0
     enough = cutting.ENOUGH * (tolerance or plan.goals.v)
-    trial, costs = next(cutting.placed(*sources.trials(grids), enough))
+    trial, costs = next(moves.placed(*sources.trials(grids), enough))
     if trial.problem.box != grids.problem.box:
         grids = _piloted(trial.problem, plan, tolerance)
     return grids, costs["v"]
@@ -155,7 +155,8 @@ class _OverTime(Refinement[History]):
         steady = dict.fromkeys(
             x for cuts in grids.setting.steady.values() for x in cuts.grids.caveats
         )
-        return [*steady, *sources.wall_caveats(dataset, grids, self.request.tolerance)]
+        infinite = list(sources.mark_infinite(dataset, grids))
+        return [*infinite, *steady, *sources.wall_caveats(dataset, grids, self.request.tolerance)]
 
     def residuals(self, dataset: xr.Dataset, level: History) -> dict[str, float]:
         """With the largest gap in each condition, between the series as they are given."""

@@ -9,10 +9,13 @@ import xarray as xr
 from ...data import datasets, distances, series
 from ...data.mesh import relative_l2
 from ...problem import Problem
+from ...problem.prices import totals_read
 from ..core.grid import Grid
 from ..monotone import walls
-from ..monotone.cutting import REST_OF_THE_WAY, Solve, Trial
+from ..monotone.cutting import REST_OF_THE_WAY
 from ..monotone.level import solve_on
+from ..monotone.marks import tails_of
+from ..monotone.moves import Solve, Trial
 from ..monotone.policy import Guess
 from ..monotone.scheme import Nodes
 from .grids import Grids, Solved
@@ -106,13 +109,31 @@ def trials(grids: Grids) -> tuple[Trial, Solve]:
 
 
 def add_cuts(dataset: xr.Dataset, grids: Grids, on_the_path: float) -> None:
-    costs = {"v": on_the_path}
+    costs, problem = {"v": on_the_path}, grids.problem
     for cuts in grids.setting.steady.values():
         costs |= {name: max(x, costs.get(name, 0)) for name, x in cuts.costs.items()}
-    if largest := REST_OF_THE_WAY * max(costs.values()):
-        # Through the prices, every change reaches everything.
-        own = {} if grids.problem.prices else costs
-        _add_everywhere(dataset, {k: REST_OF_THE_WAY * x for k, x in own.items()}, largest)
+    # Through the prices, a change in any total that they depend on reaches everything.
+    least = max((costs.get(name, 0) for name in totals_read(problem)), default=0.0)
+    fields = max(costs.get(name, 0) for name in ("v", "g", *problem.controls))
+    if max(costs.values()):
+        own = {name: REST_OF_THE_WAY * max(x, least) for name, x in costs.items()}
+        _add_everywhere(dataset, own, REST_OF_THE_WAY * max(fields, least))
+
+
+def mark_infinite(dataset: xr.Dataset, grids: Grids) -> Iterator[str]:
+    """A moment that is infinite at time zero stays so, since the far tail has no time to go."""
+    if not (cuts := grids.setting.before) or not tails_of(cuts.grids.problem, cuts.grids.marks):
+        return
+    pilot = cuts.grids.pilot
+    nodes = Nodes(pilot.problem.dimensions, pilot.grid)
+    level = solve_on(pilot.problem, cuts.grids.marks, nodes, pilot, stands_alone=True)
+    for name, reason in level.tails.reasons(level.problem).items() if level.tails else ():
+        if name in dataset:
+            variable, value = dataset.variables[name], level.infinite[name]
+            variable.values = np.full(variable.shape, value)
+            variable.attrs = {"long_name": variable.attrs["long_name"], "reason": reason}
+            variable.attrs |= {"before": value, "uncertainty": 0.0, "relative_uncertainty": 0.0}
+            yield reason
 
 
 def wall_caveats(dataset: xr.Dataset, grids: Grids, tolerance: float | None) -> Iterator[str]:

@@ -169,7 +169,7 @@ class _Search(CubeSearch):
         return []
 
     def nearest_miss(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the positions tried, the one with the smallest conditions; and those, over `scales`."""
+        """The position tried that has the smallest conditions; and those, over `scales`."""
         misses = {x: np.abs(gaps) / scales for x, gaps in self.seen.items()}
         best = min(misses, key=lambda x: np.nan_to_num(misses[x].max(), nan=np.inf))
         return np.array(best), misses[best]

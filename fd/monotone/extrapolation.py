@@ -93,8 +93,8 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
     masses = fine.masses * np.exp(weight * mass_growth(*both, marks, fine.diffuses))
     if problem.age is not None:
         # A cohort's mass is far better known than how it is spread.
-        pairs = [(Grid((x.axes[problem.age],)), by_cohort(problem, m).ravel()) for x, m in both]
-        growth = mass_growth(pairs[0], pairs[1], [marks[problem.age]], [False])
+        ages = [(Grid((x.axes[problem.age],)), by_cohort(problem, m).ravel()) for x, m in both]
+        growth = mass_growth(ages[0], ages[1], [marks[problem.age]], [False])
         growth = growth.reshape(fine.grid.points[problem.age].shape)
         masses = with_cohorts_of(problem, masses, fine.masses * np.exp(weight * growth))
     return replace(combined, masses=masses * totals["mass"] / masses.sum())

@@ -13,6 +13,8 @@ from ...problem.sketch import Sketch
 
 BAND = 8.0
 """Beyond the first cuts, the functions are scanned in bands of so many factors of e."""
+LAST_AGE = 0.003
+"""Nodes crowd toward it, down to this share of the range."""
 SHELLS_OF_A_CUT = (0.35, 0.65)
 """Shares of the way from the first cut to the last, in logs. Nearer, the tail may not yet be a
 power, and further out it feels the cut."""
@@ -34,6 +36,16 @@ def _beyond(problem: Problem, axis: int, side: int, marks: Landmarks) -> Landmar
     return marks._replace(ends=(ends[0], ends[1]), features=features, first_span=marks.scale)
 
 
+def _toward_the_last_age(problem: Problem, marks: Landmarks) -> Landmarks:
+    """There a control may grow without bound, as consumption does to use up all wealth."""
+    assert problem.age is not None
+    ends = zip(marks.ends, problem.intervals[problem.age].ends, strict=True)
+    first, last = (
+        x._replace(length=LAST_AGE * marks.scale) if own.kind == "value" else x for x, own in ends
+    )
+    return marks._replace(ends=(first, last))
+
+
 @np.errstate(all="ignore")
 def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
     found, sketch = (
@@ -43,6 +55,8 @@ def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
     for axis, side, _ in problem.cut_ends:
         if problem.intervals[axis].folds_moved(side):
             found[axis] = _beyond(problem, axis, side, found[axis])
+    if problem.age is not None and problem.controls:
+        found[problem.age] = _toward_the_last_age(problem, found[problem.age])
     for axis, marks in enumerate(found):
         zeros = singularities.zeros_of_volatility(sketch, axis)
         poles = singularities.poles_of(sketch, axis, marks)

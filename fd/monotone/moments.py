@@ -11,6 +11,7 @@ from ...models.moments import Beside, moment_role
 from ...numerics.refinement import moved_on
 from ...numerics.tails import LEAST_DECAY, Tail, rest_of
 from ...problem import Problem
+from ...problem.prices import inherited
 from ..core.grid import Grid
 from .scheme import Nodes, edge
 
@@ -157,7 +158,9 @@ def with_totals(
     cells = grid.cell_sizes()
     shares, beside = g * cells / (g * cells).sum(), Beside(agents.named(problem, grid.axes))
     integrands = agents.integrands(problem, beside, shares, fields)
-    wanted = {k: (x, totals[k]) for k, x in integrands.items() if k in totals}
+    # A moment that reads v or a control has that field's error, for which g is not to blame.
+    own = totals.keys() & inherited(problem)
+    wanted = {k: (x, totals[k]) for k, x in integrands.items() if k in own}
     wanted |= _atoms(problem, shares, totals)
     weights, targets = shares.ravel(), np.array([x for _, x in wanted.values()])
     gaps = np.array([x.ravel() - target for x, target in wanted.values()]).reshape(-1, g.size)

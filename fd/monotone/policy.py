@@ -130,7 +130,8 @@ class _Howard:
             is_finite = np.isfinite(hamiltonian.terms(at, resting)[:-1]).all(axis=0)
             return upwind.feasible(at, np.where(is_finite, resting, controls))
         controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(upwind.fixed))
-        if guess.is_smooth:
+        # Interpolated across a jump, a control is far worse than on either side of it.
+        if guess.is_smooth or (hamiltonian.may_jump and not upwind.moves_risk):
             return self.improved(v, controls, careful=False)
         terms = upwind.feasible(upwind.local(v), controls)
         return terms if np.isfinite(terms).all() else self.first(v, None)
@@ -146,7 +147,7 @@ class _Howard:
         return terms
 
     def finds_other_peaks(self, v: np.ndarray, terms: Terms) -> bool:
-        """Whether controls that have settled have rivals. All peaks are then climbed from now on."""
+        """Whether the Hamiltonian has several. All of them are then climbed from now on."""
         if not self.upwind:
             return False
         hamiltonian = self.upwind.hamiltonian

@@ -80,11 +80,7 @@ class _SteadyState(Refinement[Level]):
             # Extrapolation enlarges it.
             dataset.variables[name].attrs["uncertainty"] += 2 * gap
         self.of_the_grid = graded(dataset)
-        for name, error in level.tails.errors.items() if level.tails else ():
-            dataset.variables[name].attrs["uncertainty"] += abs(error) * (
-                name not in level.infinite
-            )
-        self.cuts.add_costs(dataset)
+        self.cuts.add_costs(dataset, level)
 
     def is_accurate(self, dataset: xr.Dataset, level: Level) -> bool:
         tolerance = self.request.tolerance or self.grids.plan.tolerance

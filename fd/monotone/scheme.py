@@ -269,7 +269,7 @@ class Scheme:
             stops = np.reshape([end.kind == "value" for *_, end in self.problem.ends], (2, 2))
             correlation = terms[self.process.correlations[0, 1].label]
             boxes = zip(self.grid.axes, (x.first_box for x in self.problem.intervals), strict=False)
-            counts = [np.count_nonzero((x >= low) & (x <= high)) for x, (low, high) in boxes]
+            counts = [int(((x >= low) & (x <= high)).sum()) for x, (low, high) in boxes]
             generator, taken = correlated(self.grid, drift, volatility, correlation, stops, counts)
             pushes = [taken[axis, side] for axis, side, _ in self.sloped]
             return replace(generator, switches=self._switches(terms)), pushes

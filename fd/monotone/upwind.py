@@ -123,7 +123,7 @@ class Upwind:
         return np.ravel_multi_index(tuple(places), shape).ravel()
 
     def choice(self, at: Local, near: np.ndarray) -> Terms:
-        """At every node. Where paths stop nothing is maximised, and the controls are those beside."""
+        """At every node. Where paths stop, nothing is maximised: the next node's choice holds."""
         if not (stops := self.scheme.forced.ravel()).any():
             return self.best(at, near)
         terms, k = np.empty((len(self.hamiltonian.row) + 1, stops.size)), np.flatnonzero(~stops)
@@ -166,11 +166,14 @@ class Upwind:
             rounds = MULTIPLIER_ROUNDS if len(near) > 1 and inward[k].any() else 0
             sides = [Response(slopes[j], terms[:, j]) for j in (k, k + count)]
             chosen[:, k] = self._still(standstill, part(at, k), sides, rounds)
+            if len(self.axes) == 1 and not self.moves_risk:
+                chosen[:, k] = standstill.or_by_turns(part(at, k), chosen[:, k], *sides)
         return chosen
 
     def _still(
         self, standstill: Standstill, at: Local, sides: list[Response], rounds: int
     ) -> Terms:
+        """It turns the `sides`, where need be, so that their drifts have opposite signs."""
         for side, sign in enumerate((1.0, -1.0)):
             if not (sign * sides[side].terms[standstill.row] >= 0).all():
                 sides[side] = standstill.turned(at, sides[side], np.full(len(at["v"]), sign))

@@ -66,6 +66,26 @@ def test_each_equilibrium_meets_its_known_values(name):
     assert {x: found[x] for x in others} == pytest.approx(others, rel=relative)
 
 
+@pytest.mark.parametrize("changes", [{"sigma": 0.1}, pytest.param({}, marks=pytest.mark.slow)])
+def test_the_second_model_in_levels_agrees_with_shooting(changes):
+    solution = fd.solve(models.by_name("bs_declared").replace(**changes))
+    shot = fd.solve(models.BrunnermeierSannikov(**changes))
+    assert not data.summary(solution)["warnings"]
+    for name in ("eta_star", "mean_productivity"):
+        assert float(solution[name]) == pytest.approx(float(shot[name]), rel=1e-6)
+    eta = np.linspace(1e-3, 0.999 * float(shot["eta_star"]), 50)
+    for name in ("q", "theta_hat", "psi"):
+        assert solution[name].interp(eta=eta).values == pytest.approx(
+            shot[name].interp(eta=eta).values, rel=1e-4
+        )
+
+
+def test_a_value_that_a_singular_end_does_not_reach_is_refused():
+    model = models.by_name("bs_declared").replace(sigma=0.1)
+    with pytest.raises(models.NotConverged, match="q jumps at the end"):
+        fd.solve(model.copy_with(define={**model.define, "q_low": 0.3}))
+
+
 def test_merton_meets_his_rules():
     solution = fd.solve(models.by_name("merton"))
     share = (0.06 - 0.02) / (3 * 0.2**2)

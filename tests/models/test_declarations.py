@@ -70,10 +70,11 @@ def test_parameters_work_as_on_the_bank():
         ({"sigma": -1}, r"sigma = -1 is out of range: it must lie in \(0, inf\)"),
         ({"centre": math.nan}, "centre = nan is out of range"),
         ({"center": 0}, "Did you mean 'centre'"),
-        ({"rho": 0}, "discount = 0.0 is out of range"),
     ]:
         with pytest.raises(InputError, match=message):
             model.replace(**changes)
+    with pytest.raises(InputError, match="discount = 0.0 is out of range"):
+        fd.solve(model.replace(rho=0))
 
 
 def test_without_parameters_the_name_and_the_numbers_stay():

@@ -133,7 +133,7 @@ def test_a_spelling_that_changes_nothing_gives_the_same_problem_and_solution(idl
 
 def test_a_death_of_zero_does_not_hold_in_mass_that_wanders_off():
     walk = {"states": {"x": (-np.inf, np.inf)}, "focus": {"x": (0, 1)}, "drift": {}}
-    reasons = [lower(firm(**walk, death=x)).process.no_density for x in (None, 0.0)]
+    reasons = [fd.solve(firm(**walk, death=x)).missing_density for x in (None, 0.0)]
     assert reasons[0] == reasons[1] and "wanders off" in reasons[0]
 
 

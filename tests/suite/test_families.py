@@ -10,8 +10,6 @@ from macropinn.suite.answers import option_prices
 from macropinn.suite.grading import errors_of
 
 FAMILIES = suite.families()
-NOT_DECLARABLE = ["negative_rate", "zero_discount"]
-"""`Diffusion` refuses their discount, so every method is `refused` on them."""
 LONG = ["brunnermeier_sannikov", "plane", "space", "heston_put"]
 
 pytestmark = pytest.mark.filterwarnings(
@@ -24,7 +22,6 @@ pytestmark = pytest.mark.filterwarnings(
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name in LONG or "our own" in x.known_by))
         for name, x in FAMILIES.items()
-        if name not in NOT_DECLARABLE
     ],
 )
 def test_a_draw_is_what_its_family_says_and_its_truth_is_graded_right(name):

@@ -1,0 +1,84 @@
+"""The global maximum over controls, and the ends at which none is taken."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+from macropinn import fd, models, suite
+from macropinn.models import Control, Diffusion, InputError, Slope
+from macropinn.suite.grading import errors_of
+
+
+def rewarded(payoff, **controls):
+    """v is the best payoff, over the discount of one."""
+    parts = {"volatility": {"x": 0.2}, "discount": 1.0, "boundaries": {"x": (Slope(0),) * 2}}
+    return Diffusion(states={"x": (0, 1)}, controls=controls, payoff=payoff, **parts)
+
+
+def best(model):
+    return fd.solve(model, grid=65)["v"].values
+
+
+def far_peak(u):
+    return 30 * np.exp(-20 * (u - 5) ** 2) - u * u
+
+
+@pytest.mark.parametrize("cost", [0.3, 0.499, 0.501])
+@pytest.mark.parametrize("bounds", [(), (-1, 2.3)])
+@pytest.mark.parametrize(
+    "acts",
+    [lambda u: u != 0, lambda u: np.abs(u) > 0, lambda u: np.array([x != 0 for x in u])],
+    ids=["not_equal", "abs", "untraced"],
+)
+def test_a_fixed_cost(cost, bounds, acts):
+    model = rewarded(lambda u: 1 + u - u * u / 2 - cost * acts(u), u=Control(*bounds))
+    assert best(model) == pytest.approx(1 + max(0.5 - cost, 0), rel=1e-9)
+
+
+def test_one_control_rests_while_another_acts():
+    def payoff(u, w):
+        return u - u * u / 2 - 0.6 * (u != 0) + w - w * w / 2 - 0.2 * (w != 0)
+
+    assert best(rewarded(payoff, u=Control(), w=Control())) == pytest.approx(0.3, rel=1e-9)
+
+
+@pytest.mark.parametrize("bounds", [(), (-10, 10), (-1000, 1000)])
+def test_a_narrow_peak_far_off(bounds):
+    top = minimize_scalar(lambda u: -far_peak(u), bounds=(4.7, 5.1), options={"xatol": 1e-12})
+    assert best(rewarded(far_peak, u=Control(*bounds))) == pytest.approx(-top.fun, rel=1e-9)
+    with pytest.raises(InputError, match="gives u = 0, and 4.99.* does better"):
+        best(rewarded(far_peak, u=Control(*bounds, rule=0.0)))
+
+
+def test_a_rule_that_ignores_a_fixed_cost_is_refused():
+    with pytest.raises(InputError, match="does not maximise"):
+        best(rewarded(lambda u: u - u * u / 2 - 0.6 * (u != 0), u=Control(rule=1.0)))
+
+
+@pytest.mark.filterwarnings("ignore::macropinn.models.MacropinnWarning")
+@pytest.mark.parametrize(
+    "family",
+    [
+        *("wells_idle_control", "slack_bound", "portfolio_with_wages"),
+        pytest.param("portfolio", marks=pytest.mark.slow),
+    ],
+)
+def test_a_draw_is_right_and_covered(family):
+    known = suite.draw(family, 11).known
+    for name, x in errors_of(fd.solve(known.model), known).items():
+        assert x.true < 1e-3 and (x.is_at_point or x.true <= max(x.stated, 1e-7)), name
+
+
+def test_a_control_holds_its_limit_on_an_end_that_stops():
+    """v is 1 + x, where u = v_x costs what it gains."""
+    model = Diffusion(
+        states={"x": (0, 1)},
+        controls={"u": Control()},
+        drift={"x": lambda x, u: u * (1 + x)},
+        volatility={"x": 0.3},
+        payoff=lambda x, u: 1 + x - (1 + x) ** 2 / 2 - u * u / 2,
+        discount=1.0,
+        boundaries={"x": (models.Value(1.0), models.Value(2.0))},
+    )
+    solution = fd.solve(model)
+    assert solution["u"].values == pytest.approx(1 + solution["x"].values, rel=1e-6)
