@@ -1,20 +1,15 @@
-"""Do the stated errors hold? Seeded draws from the suite, solved by both methods."""
+"""Do the PINN's stated errors hold? Seeded draws from the suite, and the published models."""
 
 import numpy as np
 from common import best_effort, choose, fine_reference, one_core_each, publish
 
-from macropinn import compare, data, fd, models, pinn, suite
+from macropinn import compare, data, models, pinn, suite
 from macropinn.suite.answers import choices, diffusions, systems, unbounded
 from macropinn.suite.grading import errors_of
 
-FIRST_SEEDS = {
-    diffusions: {"fd": 3000, "pinn": 2000},
-    choices: {"fd": 3000, "pinn": 2000},
-    systems: {"fd": 5000, "pinn": 4000},
-    unbounded: {"fd": 7000, "pinn": 7000},
-}
-"""The solvers were tuned on lower seeds."""
-TARGETS = {"fd": 1e-4, "pinn": 1e-3}
+FIRST_SEEDS = {diffusions: 2000, choices: 2000, systems: 4000, unbounded: 7000}
+"""The PINN was tuned on lower seeds."""
+TARGET = 1e-3
 ROUNDING = 1e-9
 PUBLISHED = [
     *("bank", "bank_declared", "aiyagari_diffusion", "aiyagari", "hopenhayn", "huggett", "bs"),
@@ -25,11 +20,11 @@ HOW_CLOSE = ["stated within 3", "stated / true"]
 
 def _graded(job):
     """For each draw of a family: its time, its caveats, and each true and stated error."""
-    method, family, seeds = job
+    family, seeds = job
     found = []
     for seed in seeds:
         known = suite.draw(family, seed).known
-        solution = best_effort({"fd": fd, "pinn": pinn}[method].solve, known.model)
+        solution = best_effort(pinn.solve, known.model)
         errors = errors_of(solution, known)
         found.append(
             {
@@ -42,9 +37,9 @@ def _graded(job):
     return found
 
 
-def _by_family(method, source, draws):
-    families, first = [family.name for family in source.FAMILIES], FIRST_SEEDS[source][method]
-    jobs = [(method, family, range(first, first + draws)) for family in families]
+def _by_family(source, draws):
+    families, first = [family.name for family in source.FAMILIES], FIRST_SEEDS[source]
+    jobs = [(family, range(first, first + draws)) for family in families]
     return dict(zip(families, one_core_each(_graded, jobs), strict=True))
 
 
@@ -52,47 +47,12 @@ def _worst(each):
     return max(true for true, _ in each["errors"].values())
 
 
-def _misses(draws, method):
+def _misses(draws):
     """The draws that miss the target, and those ten times past it without a warning."""
-    target = TARGETS[method]
     return [
-        sum(not _worst(each) <= target for each in draws),
-        sum(not (_worst(each) <= 10 * target or each["warnings"]) for each in draws),
+        sum(not _worst(each) <= TARGET for each in draws),
+        sum(not (_worst(each) <= 10 * TARGET or each["warnings"]) for each in draws),
     ]
-
-
-def _pairs_by_quantity(draws):
-    """True and stated errors. Thresholds count together, since their number may vary."""
-    found = {}
-    for each in draws:
-        for name, pair in each["errors"].items():
-            found.setdefault(name.rstrip("_12"), []).append(pair)
-    return {name: np.transpose(pairs) for name, pairs in found.items()}
-
-
-def _classical(name, source, count=20):
-    found, rows = _by_family("fd", source, count), []
-    for family, draws in found.items():
-        pairs = _pairs_by_quantity(draws)
-        covered = {name: np.mean(true <= stated) for name, (true, stated) in pairs.items()}
-        ratios = {
-            name: np.median(stated / np.maximum(true, 1e-300))
-            for name, (true, stated) in pairs.items()
-            if np.median(stated) >= ROUNDING
-        }
-        least, loosest = min(covered, key=covered.get), max(ratios, key=ratios.get, default="")
-        rows.append(
-            [
-                family,
-                "all" if covered[least] == 1 else f"{covered[least]:.0%} ({least})",
-                f"{ratios[loosest]:.1f} ({loosest})" if loosest else "all under 1e-9",
-                f"{max(map(_worst, draws)):.0e}",
-                *_misses(draws, "fd"),
-                f"{np.median([each['seconds'] for each in draws]):.2g}",
-            ]
-        )
-    header = ["family", "least covered", "largest median stated / true", "worst error"]
-    publish(name, [*header, "over 1e-4", "silent", "median s"], rows, found)
 
 
 def _how_close(pairs):
@@ -106,7 +66,7 @@ def _how_close(pairs):
 
 
 def _networks(name, source, draws):
-    found, rows = _by_family("pinn", source, draws), []
+    found, rows = _by_family(source, draws), []
     for family, runs in found.items():
         errors, seconds = list(map(_worst, runs)), [each["seconds"] for each in runs]
         rows.append(
@@ -114,7 +74,7 @@ def _networks(name, source, draws):
                 family,
                 f"{sum(each['converged'] for each in runs)} of {len(runs)}",
                 *(f"{x:.0e}" for x in (np.median(errors), max(errors))),
-                *_misses(runs, "pinn"),
+                *_misses(runs),
                 *_how_close(pair for each in runs for pair in each["errors"].values()),
                 f"{max(seconds):.0f}",
             ]
@@ -138,20 +98,8 @@ def networks_published():
     publish("pinn_stated_errors", ["model", *HOW_CLOSE], rows, found)
 
 
-def classical_unbounded():
-    _classical("stated_errors_on_infinite_ranges", unbounded, 8)
-
-
 def networks_unbounded():
     _networks("pinn_families_on_infinite_ranges", unbounded, 3)
-
-
-def classical():
-    _classical("stated_errors", diffusions)
-
-
-def classical_choices():
-    _classical("stated_errors_with_choices", choices)
 
 
 def networks():
@@ -162,10 +110,6 @@ def networks_choices():
     _networks("pinn_families_with_choices", choices, 3)
 
 
-def classical_systems():
-    _classical("stated_errors_of_systems", systems)
-
-
 def networks_systems():
     _networks("pinn_families_of_systems", systems, 3)
 
@@ -173,10 +117,6 @@ def networks_systems():
 if __name__ == "__main__":
     choose(
         [
-            classical,
-            classical_choices,
-            classical_systems,
-            classical_unbounded,
             networks,
             networks_choices,
             networks_systems,

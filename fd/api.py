@@ -67,6 +67,7 @@ def solve(
     return dataset
 
 
+@interruptible()
 def load_kernels(model: Model) -> None:
     """Compile, or load from the cache, what solving this model needs. `solve` does it unasked."""
     _solver_of(model).load_kernels(model)

@@ -13,25 +13,14 @@ import numpy as np
 from ..models import InputError
 from ..models.declared.diffusion import control_role
 from ..models.declared.functions import Points, describe_point
+from .breaks import breaks_of, has_jumps
 from .derivatives import gradient
 from .evaluation import Program
-from .expressions import (
-    COMPARISONS,
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    degree_of,
-    in_order,
-    substituted,
-    symbol,
-    symbols_of,
-    total,
-)
+from .expressions import Expr, apply, substituted, symbol, symbols_of, total
 from .form import Formula, Problem
-from .maximum import Objective, Ranges, maximise, other_peaks
+from .maximum import Objective, Ranges, maximise, usual_sizes
 from .operators import bellman_terms, generator_terms
-from .simplification import simplified
+from .peaks import ANOTHER_PEAK, highest_peak
 
 Local: TypeAlias = dict[str, np.ndarray]
 """At each of some points: the states, v, its derivatives, the controls' bounds, and under the label
@@ -53,11 +42,6 @@ CLEARLY_BETTER = 1e-9
 """A smaller relative gain in the Hamiltonian may be rounding."""
 MOST_WRONG = 0.02
 """The share of the points at which a rule may miss, as it does where v has a kink."""
-ANOTHER_PEAK = 1e-6
-"""A relative gain that is no error of the search."""
-MOST_BREAKS = 8
-"""Of each control, that are tried exactly."""
-_TURNING = (*(x.__name__ for x in COMPARISONS), "absolute", "fabs", "sign", "maximum", "minimum")
 
 
 def part(at: Local, points: np.ndarray) -> Local:
@@ -97,35 +81,11 @@ class _Programs:
 
     @cached_property
     def has_jumps(self) -> bool:
-        """Whether a comparison reads a control, as in a fixed cost."""
-        tests = (x for x in in_order([self._value]) if x.is_boolean)
-        return not symbols_of(*tests).isdisjoint(self.names)
+        return has_jumps(self._value, self.names)
 
     @cached_property
     def breaks(self) -> dict[str, Program]:
-        """For each control, the values at which a comparison or a kink that is linear in it turns.
-
-        An untraced function shows none, so zero is tried: a fixed cost sets in there.
-        """
-        found: dict[str, dict[Expr, None]] = {name: {} for name in self.names}
-        for node in in_order([self._value]):
-            if len(read := symbols_of(node) & found.keys()) < 1 or node.op not in (
-                *_TURNING,
-                "opaque",
-            ):
-                continue
-            gap = (
-                node.args[0] - node.args[1]
-                if node.op != "opaque" and len(node.args) > 1
-                else node.args[0]
-            )
-            for name in read:
-                if node.op == "opaque":
-                    found[name][ZERO] = None
-                elif len(read) == 1 and degree_of(gap, name) == 1:
-                    at = [substituted(gap, {name: x}) for x in (ZERO, ONE)]
-                    found[name][simplified([at[0] / (at[0] - at[1])])[0]] = None
-        return {name: Program([*own][:MOST_BREAKS]) for name, own in found.items()}
+        return {x: Program(breaks_of(self._value, x, self.names)) for x in self.names}
 
     @cached_property
     def curvatures(self) -> Program:
@@ -282,7 +242,7 @@ class Hamiltonian:
             places = self._programs.breaks[self.names[k]](read, self.problem.values)
             rows = [np.where(np.isfinite(x), x, low[k]) for x in places]
             breaks.append(np.reshape(rows, (len(rows), near.shape[1])))
-        usual = None if self.usual is None else self.usual[free]
+        usual = (usual_sizes(near.clip(low, high)) if self.usual is None else self.usual)[free]
         return _Maximand(free, terms, Ranges(low[free], high[free], breaks, usual))
 
     @np.errstate(all="ignore")
@@ -299,12 +259,11 @@ class Hamiltonian:
         """The best of a peak and any others, however far off; and where there are several."""
         bounds = np.array(self.bounds(at))
         far = np.minimum(FARTHEST * (np.abs(near) + 1), self.cap)
-        low, high = np.where(
-            np.isinf(bounds), [np.minimum(-far, near), np.maximum(far, near)], bounds
-        )
+        widest = [np.minimum(-far, near), np.maximum(far, near)]
+        low, high = np.where(np.isinf(bounds), widest, bounds)
         own = self._maximand(at, near, low, high, with_rules)
         is_open = np.isinf(bounds)[:, own.free]
-        best, several = other_peaks(own.objective, near[own.free], own.ranges, is_open)
+        best, several = highest_peak(own.objective, near[own.free], own.ranges, is_open)
         return own.terms(best, np.arange(near.shape[1])), several
 
     def has_several_peaks(self, at: Local, chosen: np.ndarray) -> bool:
@@ -363,10 +322,33 @@ class Hamiltonian:
             * on_wall
         )
 
+    def _wrong_rule(
+        self, name: str, at: Local, wrong: np.ndarray, stated: Terms, better: Terms
+    ) -> InputError:
+        point = np.flatnonzero(wrong)[wrong.sum() // 2]
+        own, other = (x[self.row[name], point] + 0.0 for x in (stated, better))
+        return InputError(
+            f"The rule for {name} does not maximise payoff + A v - discount v: at "
+            f"{self.where(at, point)} it gives {name} = {own:.6g}, and {other:.6g} does better. "
+            "Correct it, or leave it out."
+        )
+
+    def _require_highest(self, at: Local, near: np.ndarray) -> None:
+        """Refuse a rule that gives a peak, but not the highest, at any one of the points."""
+        count, followed = len(self.names), self.best(at, near)
+        highest, several = self._highest(at, followed[:count], with_rules=False)
+        is_lower = several & self._is_better(highest, followed, ANOTHER_PEAK)
+        by_rules = self._by_rules(at, followed[:count], *self.bounds(at))
+        # Where a rule gives no peak at all, `best` has not followed it.
+        wrong = is_lower & np.isclose(followed, by_rules) & ~np.isclose(followed, highest)
+        for name in (x for x in self.ruled if wrong[self.row[x]].any()):
+            raise self._wrong_rule(name, at, wrong[self.row[name]], followed, highest)
+
     def require_rules(self, at: Local, near: np.ndarray) -> None:
         """Refuse a rule that does not maximise, given the derivatives of a solution."""
         if not self.ruled:
             return
+        self._require_highest(at, near)
         low, high = self.region(at, near, 0.5)
         best = self._search(at, near, low, high, with_rules=False)
         controls = best[: len(self.names)]
@@ -375,26 +357,6 @@ class Hamiltonian:
         def with_one(k: int, values: np.ndarray) -> Terms:
             return self.terms(at, np.concatenate([controls[:k], [values], controls[k + 1 :]]))
 
-        def refusal(name: str, point: int, stated: Terms, better: Terms) -> InputError:
-            own, other = (x[self.row[name], point] + 0.0 for x in (stated, better))
-            return InputError(
-                f"The rule for {name} does not maximise payoff + A v - discount v: at "
-                f"{self.where(at, point)} it gives {name} = {own:.6g}, and "
-                f"{other:.6g} does better. Correct it, or leave it out."
-            )
-
-        # Where a rule gives no peak at all, `best` has not followed it.
-        followed = self.best(at, near)
-        highest, several = self._highest(at, followed[: len(self.names)], with_rules=False)
-        is_lower = several & self._is_better(highest, followed, ANOTHER_PEAK)
-        for name in self.ruled:
-            k = self.row[name]
-            if (
-                wrong := is_lower
-                & np.isclose(followed[k], by_rules[k])
-                & ~np.isclose(followed[k], highest[k])
-            ).any():
-                raise refusal(name, np.flatnonzero(wrong)[wrong.sum() // 2], followed, highest)
         for name in self.ruled:
             k = self.row[name]
             stated, step = with_one(k, by_rules[k]), (high[k] - low[k]) / 5
@@ -402,4 +364,4 @@ class Hamiltonian:
             below, above = (self._is_better(best, with_one(k, best[k] + x)) for x in (-step, step))
             wrong = self._is_better(best, stated) | (below & above & ~np.isfinite(stated[-1]))
             if wrong.mean() > MOST_WRONG:
-                raise refusal(name, np.flatnonzero(wrong)[wrong.sum() // 2], stated, best)
+                raise self._wrong_rule(name, at, wrong, stated, best)

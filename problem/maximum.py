@@ -1,4 +1,4 @@
-"""The maximum of a function of a few controls within bounds, at many points at once."""
+"""The nearest maximum of a function of a few controls within bounds, at many points at once."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -22,27 +22,15 @@ LAST_STEP = 1e-5
 """Over a control's size. After a step so short, Newton's method leaves about its square."""
 BESIDE = 1e-11
 """Over a control's size: the distance at which each side of a break is read."""
-EVEN, OUTWARD, DECADES = 101, 200, 3
-"""The long scan has so many even values over a range, and so many to either side of the present
-value, at distances in equal ratios. Those run from so many decades below the control's size to as
-many above it, or above one. It sees a peak that is 2% of the range wide, or 10% of its distance."""
-JOINT = 256
-"""Trials in which several controls move at once."""
-MOST_PEAKS = 3
-"""Of each control's scan, the highest that are climbed."""
-PROMINENT = 1e-9
-"""A peak stands out from rounding if it is this share above the lowest value between two peaks."""
-BLOCK = 512
-"""Points that are scanned at once, which bounds the memory."""
 
 
-def _values(objective: Objective, trials: np.ndarray, points: np.ndarray) -> np.ndarray:
+def values_at(objective: Objective, trials: np.ndarray, points: np.ndarray) -> np.ndarray:
     """For trials shaped (controls, trials, points)."""
     count = trials.shape[1]
     return objective(trials.reshape(len(trials), -1), np.tile(points, count)).reshape(count, -1)
 
 
-def _varied(controls: np.ndarray, k: int, values: np.ndarray) -> np.ndarray:
+def varied(controls: np.ndarray, k: int, values: np.ndarray) -> np.ndarray:
     """Trials in which one control takes each row of values in turn."""
     trials = np.repeat(controls[:, None], len(values), 1)
     trials[k] = values
@@ -57,7 +45,7 @@ def _curvature(
     pairs = list(combinations(range(count), 2))
     moves = np.array([*unit, *(unit[i] + unit[j] for i, j in pairs)])
     moves = np.concatenate([moves, -moves, 0 * unit[:1]])
-    found = _values(objective, centre[:, None] + moves.T[..., None] * steps[:, None], points)
+    found = values_at(objective, centre[:, None] + moves.T[..., None] * steps[:, None], points)
     ahead, behind = np.split(found[:-1] - found[-1], 2)
     # What rounding alone could give is no curvature.
     rounding = 4e-15 * np.abs(found[-1])
@@ -89,22 +77,21 @@ class Ranges(NamedTuple):
     """Both are finite."""
     breaks: Sequence[np.ndarray]
     """For each control, a row for each value at which the function may jump or have a kink."""
-    usual: np.ndarray | None = None
-    """The size of each control, if the median over the points would not give it."""
+    usual: np.ndarray
+    """The size of each control."""
 
     def part(self, points: np.ndarray) -> "Ranges":
         breaks = [x[:, points] for x in self.breaks]
         return Ranges(self.low[:, points], self.high[:, points], breaks, self.usual)
 
 
-def _usual(controls: np.ndarray, ranges: Ranges) -> np.ndarray:
-    if ranges.usual is not None:
-        return ranges.usual
+def usual_sizes(controls: np.ndarray) -> np.ndarray:
+    """Of each control, over the points. It is positive, though most of them may be at zero."""
     usual = np.median(np.abs(controls), axis=1, keepdims=True)
     return np.where(usual > 0, usual, np.abs(controls).mean(axis=1, keepdims=True) + 1e-3)
 
 
-def _beside(breaks: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def beside(breaks: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Each break, and a value just to either side of it."""
     hair = BESIDE * (np.abs(breaks) + usual)
     return np.concatenate([breaks - hair, breaks, breaks + hair])
@@ -113,16 +100,10 @@ def _beside(breaks: np.ndarray, usual: np.ndarray) -> np.ndarray:
 def _piece(found: np.ndarray, ranges: Ranges, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bounds between which the function is smooth. A control on a break stays there."""
     low, high = ranges.low.copy(), ranges.high.copy()
-    for k, breaks in enumerate(ranges.breaks):
-        for below, at, above in (
-            _beside(breaks, usual[k]).reshape(3, -1, found.shape[1]).swapaxes(0, 1)
-        ):
-            low[k] = np.where(
-                found[k] >= at, np.maximum(low[k], np.minimum(above, found[k])), low[k]
-            )
-            high[k] = np.where(
-                found[k] <= at, np.minimum(high[k], np.maximum(below, found[k])), high[k]
-            )
+    for k, (control, breaks) in enumerate(zip(found, ranges.breaks, strict=True)):
+        for below, at, above in zip(*np.split(beside(breaks, usual[k]), 3), strict=True):
+            np.maximum(low[k], np.minimum(above, control), out=low[k], where=control >= at)
+            np.minimum(high[k], np.maximum(below, control), out=high[k], where=control <= at)
     return low, high
 
 
@@ -132,10 +113,10 @@ def maximise(
     """A peak: a short scan of each control, and then Newton's method by differences."""
     low, high = ranges[:2]
     found, points = start.clip(low, high), np.arange(start.shape[1])
-    best, usual = objective(found, points), _usual(found, ranges)
+    best, usual = objective(found, points), ranges.usual
 
     def take_best(trials: np.ndarray, points: np.ndarray, margin: float) -> np.ndarray:
-        values = _values(objective, trials, points)
+        values = values_at(objective, trials, points)
         pick = values.argmax(axis=0), np.arange(points.size)
         better = (values[pick] > best[points] + margin * np.abs(values[pick])) & (
             values[pick] > -np.inf
@@ -146,8 +127,8 @@ def maximise(
 
     for k in range(len(found) * scans):
         even = low[k] * (1 - SCAN[:, None]) + high[k] * SCAN[:, None]
-        values = np.concatenate([even, _beside(ranges.breaks[k], usual[k]).clip(low[k], high[k])])
-        take_best(_varied(found, k, values), points, 1e-12)
+        values = np.concatenate([even, beside(ranges.breaks[k], usual[k]).clip(low[k], high[k])])
+        take_best(varied(found, k, values), points, 1e-12)
     low, high = _piece(found, ranges, usual)
     for _ in range(MOST_STEPS):
         here, least, most = (x[:, points] for x in (found, low, high))
@@ -174,88 +155,3 @@ def maximise(
         if not points.size or not (points := points[take_best(trials[..., ~last], points, 0)]).size:
             break
     return found
-
-
-def _peaks(
-    objective: Objective, found: np.ndarray, ranges: Ranges, is_open: np.ndarray, k: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """A long scan of one control. For each point, its highest peaks, and which of those are real.
-
-    An end of the range that `is_open` stands for no bound, and so is no peak.
-    """
-    low, high, points = ranges.low[k], ranges.high[k], np.arange(found.shape[1])
-    usual = _usual(found, ranges)[k]
-    size = np.abs(found[k]) + usual
-    distances = np.geomspace(size / 10**DECADES, np.maximum(size, 1) * 10**DECADES, OUTWARD)
-    moves = np.concatenate([-distances, distances])
-    values = [np.linspace(low, high, EVEN), found[k] + moves, _beside(ranges.breaks[k], usual)]
-    trials = np.sort(np.concatenate([*values, found[[k]]]).clip(low, high), axis=0)
-    heights = np.maximum(_values(objective, _varied(found, k, trials), points), -1e300)
-    margin = PROMINENT * np.abs(heights)
-    # A peak is reached by a rise and left by a fall. Between the two it may be level.
-    steps = np.diff(heights, axis=0)
-    signs = np.where(np.abs(steps) > margin[1:], np.sign(steps), 0)
-    first, last = (np.where(x[k], 0, sign)[None] for x, sign in zip(is_open, (1, -1), strict=True))
-    signs = np.concatenate([first, signs, last])
-    latest = np.maximum.accumulate((signs != 0) * np.arange(len(signs))[:, None], axis=0)
-    is_peak = (np.take_along_axis(signs, latest, 0)[:-1] > 0) & (signs[1:] < 0)
-    order = np.argsort(np.where(is_peak, -heights, np.inf), axis=0)[:MOST_PEAKS]
-    return np.take_along_axis(trials, order, 0), np.take_along_axis(is_peak, order, 0)
-
-
-def _joint_start(
-    objective: Objective, ranges: Ranges, is_open: np.ndarray, found: np.ndarray
-) -> np.ndarray:
-    """The best of some trials in which all controls differ, over their bounds or their sizes."""
-    from scipy.stats import qmc
-
-    reach, points = STRIDE**0.5 * (np.abs(found) + _usual(found, ranges)), np.arange(found.shape[1])
-    low = np.where(is_open[0], np.maximum(found - reach, ranges.low), ranges.low)
-    high = np.where(is_open[1], np.minimum(found + reach, ranges.high), ranges.high)
-    shares = qmc.Halton(len(found), scramble=False).random(JOINT).T[..., None]
-    trials = low[:, None] + shares * (high - low)[:, None]
-    return trials[:, _values(objective, trials, points).argmax(axis=0), points]
-
-
-def other_peaks(
-    objective: Objective, found: np.ndarray, ranges: Ranges, is_open: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The highest of a peak that is `found` and any others; and whether each point has several.
-
-    `is_open` says, for the low and the high end of each range, whether it stands for no bound.
-    """
-    best, several = found.copy(), np.zeros(found.shape[1], bool)
-    ranges = ranges._replace(usual=_usual(found, ranges))
-
-    def climb(start: np.ndarray, points: np.ndarray) -> np.ndarray:
-        def own(trial: np.ndarray, k: np.ndarray) -> np.ndarray:
-            return objective(trial, points[k])
-
-        top = maximise(own, start, ranges.part(points), scans=False)
-        height, before = objective(top, points), objective(best[:, points], points)
-        is_inside = ~((top == [x[:, points] for x in ranges[:2]]) & is_open[..., points]).any(
-            axis=(0, 1)
-        )
-        gain = np.where(is_inside, (height - before) / (np.abs(height) + 1e-300), 0)
-        best[:, points[gain > PROMINENT]] = top[:, gain > PROMINENT]
-        return gain
-
-    for block in np.array_split(np.arange(several.size), 1 + several.size // BLOCK):
-
-        def own(trial: np.ndarray, k: np.ndarray, block: np.ndarray = block) -> np.ndarray:
-            return objective(trial, block[k])
-
-        part, sides = ranges.part(block), is_open[..., block]
-        for k in range(len(found)):
-            peaks, is_real = _peaks(own, best[:, block], part, sides, k)
-            several[block] |= is_real[1]
-            for values, points in zip(peaks, is_real & is_real[1], strict=True):
-                if points.any():
-                    climb(
-                        _varied(best[:, block[points]], k, values[None, points])[:, 0],
-                        block[points],
-                    )
-        if len(found) > 1:
-            gain = climb(_joint_start(own, part, sides, best[:, block]), block)
-            several[block] |= gain > PROMINENT**0.5
-    return best, several

@@ -164,7 +164,7 @@ class _Search(CubeSearch):
         """For one price: the middle of the positions at which its condition is flat at zero."""
         zeros = sorted(x for x, gaps in self.seen.items() if not gaps.any())
         middle = np.array(zeros[len(zeros) // 2] if zeros else [])
-        if zeros and not self.gaps(middle + DIFFERENCE * np.sign(0.5001 - middle)).any():
+        if zeros and not self.gaps(middle + np.copysign(DIFFERENCE, 0.5 - middle)).any():
             return [Root(middle, np.zeros((1, 1)), np.zeros(1))]
         return []
 
@@ -185,9 +185,10 @@ class _Search(CubeSearch):
         """The distinct roots that are seen."""
         if (count := len(self.market.names)) == 1:
             brackets = self._brackets()
-            roots = self._interval_of_roots() or [
-                self.within(ends, tolerance, DIFFERENCE) for ends in brackets
-            ]
+            if interval := self._interval_of_roots():
+                return interval
+            roots = [self.within(ends, tolerance, DIFFERENCE) for ends in brackets]
+            # Bisection finds an interval that lies between two positions of the survey.
             if interval := self._interval_of_roots():
                 return interval
             self.jumps = [x.position for x in roots if x.distance > NEAR]
@@ -217,6 +218,8 @@ class Clearing:
         self.market, self.roots = Market(problem), list[Root]()
         self.caveats: list[str] = []
         self.surveyed: _Search | None = None
+        self.scales = np.ones(len(self.market.names))
+        """The usual slope of each condition."""
         self.uncleared: list[_Search] = []
         """On the last grids, if their conditions stayed some way from zero."""
 

@@ -46,36 +46,32 @@ def _toward_the_last_age(problem: Problem, marks: Landmarks) -> Landmarks:
     return marks._replace(ends=(first, last))
 
 
+def _with_singularities(sketch: Sketch, axis: int, marks: Landmarks) -> Landmarks:
+    zeros = singularities.zeros_of_volatility(sketch, axis)
+    poles = singularities.poles_of(sketch, axis, marks)
+    inside = {*zeros, *(x.at for x in poles)} - {*sketch.problem.intervals[axis].box}
+    width = singularities.DIGITS * marks.scale
+
+    def is_apart(feature: Feature) -> bool:
+        return feature.kind == "jump" or all(abs(feature.at - at) > width for at in inside)
+
+    # A node sits on each, in the place of any feature that the scan has put beside it.
+    features = {label: list(filter(is_apart, each)) for label, each in marks.features.items()}
+    features["singular"] = [Feature(at, width, "kink") for at in inside]
+    layers = singularities.layers_of(sketch, axis, marks)
+    return marks._replace(features=features, poles=poles, zeros=zeros, layers=layers)
+
+
 @np.errstate(all="ignore")
 def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
-    found, sketch = (
-        landmarks_of(problem.at_first_cuts(), thorough, despite_controls=True),
-        Sketch(problem),
-    )
+    """Along each continuous state."""
+    found = landmarks_of(problem.at_first_cuts(), thorough, despite_controls=True)
     for axis, side, _ in problem.cut_ends:
         if problem.intervals[axis].folds_moved(side):
             found[axis] = _beyond(problem, axis, side, found[axis])
     if problem.age is not None and problem.controls:
         found[problem.age] = _toward_the_last_age(problem, found[problem.age])
-    for axis, marks in enumerate(found):
-        zeros = singularities.zeros_of_volatility(sketch, axis)
-        poles = singularities.poles_of(sketch, axis, marks)
-        # A node sits on each, in the place of any feature that the scan has put beside it.
-        inside = {*zeros, *(x.at for x in poles)} - {*problem.intervals[axis].box}
-        own = [Feature(at, singularities.DIGITS * marks.scale, "kink") for at in inside]
-        features = {
-            label: [
-                x for x in each if all(abs(x.at - y.at) > y.width for y in own) or x.kind == "jump"
-            ]
-            for label, each in marks.features.items()
-        }
-        found[axis] = marks._replace(
-            features=features | {"singular": own},
-            poles=poles,
-            zeros=zeros,
-            layers=singularities.layers_of(sketch, axis, marks),
-        )
-    return found
+    return [_with_singularities(Sketch(problem), axis, x) for axis, x in enumerate(found)]
 
 
 def tails_of(problem: Problem, marks: Sequence[Landmarks]) -> list[Tail]:
@@ -84,10 +80,8 @@ def tails_of(problem: Problem, marks: Sequence[Landmarks]) -> list[Tail]:
     for axis, side, end in problem.cut_ends:
         interval = problem.intervals[axis]
         if folds := interval.folds_moved(side):
-            origin, edges = (
-                interval.origin(side),
-                interval.beyond(side, folds * np.array(SHELLS_OF_A_CUT)),
-            )
+            origin = interval.origin(side)
+            edges = interval.beyond(side, folds * np.array(SHELLS_OF_A_CUT))
             direction = 2 * side - 1 if end.is_infinite else 1 - 2 * side
             tails.append(Tail(axis, origin, direction, *np.abs(edges - origin)))
     for axis, own in enumerate(marks):

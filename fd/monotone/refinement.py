@@ -41,10 +41,8 @@ class _SteadyState(Refinement[Level]):
         self.cuts, self.grids, plan = cuts, cuts.grids, cuts.grids.plan
         regimes = prod(x.size for x in self.grids.problem.regimes.values())
         self.shapes = plan.shapes(request.shape, request.tolerance, regimes)
-        self.least = min(
-            prod(halvable(request.shape) if request.shape else plan.shape(plan.least)),
-            prod(self.shapes[-1]),
-        )
+        least = halvable(request.shape) if request.shape else plan.shape(plan.least)
+        self.least = min(prod(least), prod(self.shapes[-1]))
 
     def solutions(self) -> Iterator[tuple[Level, Sequence[int]]]:
         return self.grids.solutions(self.shapes)
@@ -117,7 +115,7 @@ class _SteadyState(Refinement[Level]):
         return {"grid": list(level.v.shape[: self.grids.count])}
 
 
-def with_nodes(dataset: xr.Dataset, states: Sequence[str], request: Request) -> xr.Dataset:
+def _with_nodes(dataset: xr.Dataset, states: Sequence[str], request: Request) -> xr.Dataset:
     """With as many nodes as were asked for, though the steps of a few less had to be halved.
 
     The others go in the middle of the longest cells, which leaves the fields as they are.
@@ -147,7 +145,7 @@ def solve(problem: Problem, request: Request) -> xr.Dataset:
             # Over very many decades, the controls on a fine grid may not settle.
             failures.append(error)
         else:
-            return with_nodes(dataset, problem.states, request)
+            return _with_nodes(dataset, problem.states, request)
     raise failures[0]
 
 

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...problem.hamiltonian import Hamiltonian, Local, Terms, part
+from ...problem.maximum import usual_sizes
 from ...problem.standstill import (
     MULTIPLIER_ROUNDS,
     Response,
@@ -108,10 +109,7 @@ class Upwind:
     def note_sizes(self, controls: np.ndarray) -> None:
         """Those far beyond the first cuts say nothing of the size of a control near the focus."""
         if not (is_near := self.scheme.is_near.ravel()).all():
-            usual = np.median(sizes := np.abs(controls[:, is_near]), axis=1, keepdims=True)
-            self.hamiltonian.usual = np.where(
-                usual > 0, usual, sizes.mean(axis=1, keepdims=True) + 1e-3
-            )
+            self.hamiltonian.usual = usual_sizes(controls[:, is_near])
 
     @cached_property
     def _insides(self) -> np.ndarray:

@@ -50,6 +50,35 @@ def test_a_narrow_peak_far_off(bounds):
         best(rewarded(far_peak, u=Control(*bounds, rule=0.0)))
 
 
+def test_a_peak_beyond_a_level_stretch():
+    model = rewarded(lambda u: 1 + np.maximum(1 - (u - 9) ** 2, 0), u=Control())
+    assert best(model) == pytest.approx(2, rel=1e-9)
+
+
+def test_a_fixed_cost_of_investment():
+    """At the steady state the firm invests the root of the fixed cost, for a part of the time."""
+    model = Diffusion(
+        states={"k": (0.2, 6)},
+        controls={"i": Control(0, 3)},
+        drift={"k": lambda k, i: i - 0.1 * k},
+        payoff=lambda k, i: np.sqrt(k) - i - i * i - 0.2 * (i != 0),
+        discount=0.08,
+        boundaries={"k": ("constrain", "constrain")},
+    )
+    price = 1 + 2 * np.sqrt(0.2)
+    steady = (2 * price * 0.18) ** -2
+    found = fd.solve(model, grid=513)["v"].interp(k=steady)
+    assert float(found) == pytest.approx((np.sqrt(steady) - price * 0.1 * steady) / 0.08, rel=1e-5)
+
+
+def test_a_rule_is_not_held_to_a_pole_beyond_a_missing_bound():
+    huggett = models.by_name("huggett")
+    unbounded = {"c": Control(rule=lambda v_a: v_a**-0.5)}
+    agents = huggett.diffusion.copy_with(controls=unbounded, payoff=lambda c: -1 / c)
+    found = fd.scalars(huggett.copy_with(diffusion=agents))
+    assert found["r"] == pytest.approx(0.0360995, abs=1e-6)
+
+
 def test_a_rule_that_ignores_a_fixed_cost_is_refused():
     with pytest.raises(InputError, match="does not maximise"):
         best(rewarded(lambda u: u - u * u / 2 - 0.6 * (u != 0), u=Control(rule=1.0)))

@@ -119,6 +119,14 @@ def test_an_infinite_moment_has_its_reason_and_the_rest_stands(tmp_path):
     assert max(compare.errors(solution, solution).values()) == 0
 
 
+@pytest.mark.filterwarnings("ignore:The horizon is too short")
+def test_a_moment_that_starts_infinite_stays_so():
+    mu, model = firms(1.5, moments={"square": lambda x: x * x})
+    path = fd.solve(models.Transition(model, 5))
+    assert (path["square"] == np.inf).all() and "diverges" in path["square"].reason
+    assert path["mean_x"].values == pytest.approx(0.02 / (0.02 - mu), rel=1e-4)
+
+
 def test_a_tail_in_logs_and_two_tails():
     mu = firms(1.06)[0]
     in_logs = firms(1.06)[1].copy_with(
