@@ -3,9 +3,9 @@
     python benchmarks/error_factors.py
 
 A stated error is the largest of a few terms, each a factor times a move under refinement
-(`numerics.refinement.error_from_trend`). For each factor in turn, this takes the quantities whose
-error the other terms do not cover, and finds the least value that covers 19 in 20 of them. The
-value in use should be that, rounded up. Where the other terms leave too few, nothing is derived.
+(`numerics.refinement.error_from_trend`). For each factor, this takes the errors for which its term
+is the largest, finds the least value that covers 19 in 20 of them, and adds a margin. No factor in
+use may be below that.
 """
 
 import pickle
@@ -23,9 +23,12 @@ from macropinn.suite.outcomes import KNOWN_TO
 
 SEEDS = range(3)
 """The solver was tuned on these. `classical_coverage.py` takes others."""
-FACTORS = ["SAFETY", "OF_THE_LAST", "OF_A_SERIES_MOVE", "OF_THE_EARLIER", "OF_THE_EARLIER_IF_ROUGH"]
-SHARE, FEWEST = 0.95, 5
-TRIED = np.geomspace(1e-3, 30, 1000)
+FACTORS = [
+    *("SAFETY", "OF_THE_LAST", "OF_THE_LAST_IF_ROUGH", "OF_A_SERIES_MOVE"),
+    *("OF_THE_EARLIER", "OF_THE_EARLIER_IF_ROUGH"),
+]
+SHARE, MARGIN = 0.95, 1.25
+"""The margin is Roache's factor of safety for three grids."""
 KINDS = ("uncertainty", "relative_uncertainty", "response_uncertainty")
 MOVES = OUT / "error_factors.pkl"
 """Delete it after a change to a solver. The moves do not depend on the factors."""
@@ -75,10 +78,10 @@ def _of_family(name):
     return found
 
 
-def _covers(row, **factors):
-    *moves, is_rough, is_series, wanted = row
-    with patch.multiple(refinement, **factors):
-        return refinement.error_from_trend(*moves, is_rough, is_series) >= wanted
+def _stated_by(row, **factors):
+    *moves, is_rough, is_series, _ = row
+    with patch.multiple(refinement, **{x: getattr(refinement, x) for x in FACTORS} | factors):
+        return refinement.error_from_trend(*moves, is_rough, is_series)
 
 
 def main():
@@ -89,23 +92,15 @@ def main():
         MOVES.write_bytes(pickle.dumps(sum(one_core_each(_of_family, names), [])))
     rows, table = [x for x in pickle.loads(MOVES.read_bytes()) if np.isfinite(x).all()], []
     for name in FACTORS:
-        open_rows = [x for x in rows if not _covers(x, **{name: 0.0})]
-        # Those that no value would cover are another term's.
-        own = [x for x in open_rows if _covers(x, **{name: TRIED[-1]}) and _is_first(x, name)]
-        needs = [next(y for y in TRIED if _covers(x, **{name: y})) for x in own]
-        derived = f"{np.quantile(needs, SHARE, method='higher'):.2g}" if len(own) >= FEWEST else ""
-        table.append([name, len(own), derived, f"{getattr(refinement, name):g}"])
-    publish("error_factors", ["factor", "quantities that need it", "derived", "in use"], table)
-    covered = sum(_covers(x, SAFETY=refinement.SAFETY) for x in rows)
+        in_use = getattr(refinement, name)
+        decided = [x for x in rows if _stated_by(x, **{name: 0.0}) < _stated_by(x)]
+        needs = [max(in_use * x[-1] / _stated_by(x), 0) for x in decided]
+        least = np.quantile(needs or [0], SHARE, method="higher")
+        table.append([name, len(decided), f"{least:.2g}", f"{MARGIN * least:.2g}", f"{in_use:g}"])
+    header = ["factor", "errors that it decides", "covers 19 in 20", "with the margin", "in use"]
+    publish("error_factors", header, table)
+    covered = sum(_stated_by(x) >= x[-1] for x in rows)
     print(f"The factors in use cover {covered} of {len(rows)} errors above {KNOWN_TO:g}.")
-
-
-def _is_first(row, name):
-    """Whether this factor's term is the largest, at the values in use."""
-    *moves, is_rough, is_series, _ = row
-    usual = refinement.error_from_trend(*moves, is_rough, is_series)
-    with patch.object(refinement, name, 0.0):
-        return refinement.error_from_trend(*moves, is_rough, is_series) < usual
 
 
 if __name__ == "__main__":

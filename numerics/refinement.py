@@ -5,18 +5,20 @@ from typing import Any, TypeVar
 
 Level = TypeVar("Level")
 
+# benchmarks/error_factors.py derives the least value of each factor from the suite's known answers.
 SAFETY = 1.5
 """On the sum of the moves that are still to come. Roache (1994) takes 1.25 for three grids."""
+OF_THE_LAST, OF_THE_EARLIER = 0.7, 0.05
+"""An error is at least these shares of the two moves, since either can be small by chance."""
+OF_THE_LAST_IF_ROUGH, OF_THE_EARLIER_IF_ROUGH = 1.0, 0.4
+"""The same, for an error that jumps about with the grid. The first is exact at first order."""
+OF_A_SERIES_MOVE = 1 / 3
+"""For a path in time, whose moves leave interpolation out. It is exact at second order."""
+MOST_TO_COME, MOST_IF_UNSTEADY = 20.0, 2.0
+"""The moves to come are at most so many times the last: if the two went one way, and if not. These
+are the sums at the orders 0.07 and 0.6. Below them, three grids cannot tell the order."""
 ONE_WAY = 0.9
 """Two moves go the same way if together they are this share of their sum."""
-MOST_TO_COME, MOST_IF_UNSTEADY = 20.0, 2.0
-"""The moves to come are at most so many times the last: if the two went one way, and if not."""
-OF_THE_LAST, OF_THE_EARLIER, OF_THE_EARLIER_IF_ROUGH = 0.7, 0.04, 0.4
-"""An error is at least these shares of the two moves, since either can be small by chance. The
-second allows for an order of 4.6; the third for an error that jumps about with the grid."""
-OF_A_SERIES_MOVE = 0.3
-"""In the place of the first, for a path in time. Its moves leave interpolation out, and so shrink
-faster."""
 
 
 def weight_for(order: int, ratio: float = 2.0) -> float:
@@ -60,6 +62,6 @@ def error_from_trend(
     most = MOST_TO_COME if both > ONE_WAY * (last + earlier) else MOST_IF_UNSTEADY
     to_come = last / max(earlier - last, last / most, 1e-300)
     return max(
-        last * max(SAFETY * to_come, 1.0 if is_rough else least),
+        last * max(SAFETY * to_come, OF_THE_LAST_IF_ROUGH if is_rough else least),
         earlier * (OF_THE_EARLIER_IF_ROUGH if is_rough else OF_THE_EARLIER),
     )
