@@ -8,7 +8,7 @@ Level = TypeVar("Level")
 # benchmarks/error_factors.py derives the least value of each factor from the suite's known answers.
 SAFETY = 1.5
 """On the sum of the moves that are still to come. Roache (1994) takes 1.25 for three grids."""
-OF_THE_LAST, OF_THE_EARLIER = 0.7, 0.05
+OF_THE_LAST, OF_THE_EARLIER = 0.7, 0.045
 """An error is at least these shares of the two moves, since either can be small by chance."""
 OF_THE_LAST_IF_ROUGH, OF_THE_EARLIER_IF_ROUGH = 1.0, 0.4
 """The same, for an error that jumps about with the grid. The first is exact at first order."""

@@ -77,13 +77,14 @@ class Cuts(NamedTuple):
         # Through the prices, a change in any total that they depend on reaches everything.
         read = totals_read(self.grids.problem)
         least = max((costs.get(name, 0) for name in read), default=0.0)
-        for name, variable in dataset.data_vars.variables.items():
-            own = costs.get("g" if name == "g_c" else str(name), fields)
+        for key, variable in dataset.data_vars.variables.items():
+            name = str(key)
+            own = costs.get("g" if name == "g_c" else name, fields)
             cost = REST_OF_THE_WAY * max(own, least)
             if name not in scalars:
                 variable.attrs["relative_uncertainty"] += cost
-            elif np.isfinite(value := scalars[str(name)]):
-                variable.attrs["uncertainty"] += cost * datasets.size_of(dataset, str(name), value)
+            elif np.isfinite(value := scalars[name]):
+                variable.attrs["uncertainty"] += cost * datasets.size_of(dataset, name, value)
 
 
 def _trial(level: Level) -> Trial:

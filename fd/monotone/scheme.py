@@ -27,6 +27,7 @@ from .far_field import lasting_slope, program_for
 Switches = tuple[tuple[int, int, np.ndarray], ...]
 
 ROUNDING = 2e-15
+"""Of the terms in a row of the chain: about ten units in the last place."""
 NO_DRIFT, NO_VOLATILITY = 1e-12, 1e-5
 """On a constraint, these shares of the largest are what the search for the controls leaves."""
 
