@@ -4,8 +4,8 @@
 
 A stated error is the largest of a few terms, each a factor times a move under refinement
 (`numerics.refinement.error_from_trend`). For each factor, this takes the errors for which its term
-is the largest, finds the least value that covers 19 in 20 of them, and adds a margin. No factor in
-use may be below that.
+is the largest, and finds the least value that covers 19 in 20 of them. No factor in use may be
+below that, and each should have about the margin.
 """
 
 import pickle

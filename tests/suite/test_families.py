@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings(
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name in LONG or "our own" in x.known_by))
         for name, x in FAMILIES.items()
+        if name != "probabilities_as_rates"
     ],
 )
 def test_a_draw_is_what_its_family_says_and_its_truth_is_graded_right(name):
@@ -33,6 +34,11 @@ def test_a_draw_is_what_its_family_says_and_its_truth_is_graded_right(name):
     assert all(x.true < 1e-4 for x in found.values()), found
     for spelling in spellings.suited_to(case.model):
         assert spellings.restated(case.known, spelling, 2).model.kind == family.kind
+
+
+def test_a_draw_that_is_bad_input_is_refused_when_it_is_declared():
+    with pytest.raises(InputError, match="probabilities"):
+        _ = suite.draw("probabilities_as_rates", seed=2).model
 
 
 def test_a_seed_gives_one_model_and_another_seed_another():
