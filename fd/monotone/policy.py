@@ -78,6 +78,13 @@ def _residuals(chain: Chain, v: np.ndarray, is_near: np.ndarray) -> dict[str, fl
     return {"hjb": float(gaps.max() / largest), AT_A_NODE: float((gaps / scale).max())}
 
 
+def _usual_value(chain: Chain) -> float:
+    """The median node's payoff for ever. Unlike zero, it moves with a constant added to v."""
+    payoff, discount = np.broadcast_arrays(chain.payoff, chain.discount)
+    values = payoff[discount > 0] / discount[discount > 0]
+    return float(np.median(values)) if values.size else 0.0
+
+
 def _some_nodes(scheme: Scheme, v: np.ndarray) -> np.ndarray:
     """The flat places of some nodes, all over the inside, at which the process goes on."""
     inside = (v > scheme.obstacle) & scheme.is_near
@@ -204,6 +211,9 @@ class _Howard:
         scheme, v = self.scheme, guess.v if guess else np.zeros(self.shape)
         terms = self.first(v, guess)
         chain = scheme.chain(self.named(terms), v)
+        if self.count and not guess:
+            # A step in false time starts here, and its level says which way a `Slope` end points.
+            v = v + _usual_value(chain)
         for iteration in range(MAX_ITERATIONS):
             before, controls = terms, terms[: self.count]
             v, stops = self.evaluated(chain, v, v if guess or iteration else None)

@@ -11,6 +11,7 @@ from macropinn import fd, pinn, suite
 from macropinn.fd.core.elimination import Elimination
 from macropinn.fd.core.kernels import interruptible
 from macropinn.models import (
+    Control,
     Diffusion,
     Equilibrium,
     InputError,
@@ -125,3 +126,22 @@ def test_ctrl_c_inside_a_kernel_is_an_interrupt():
         with pytest.raises(KeyboardInterrupt), interruptible():
             while True:
                 Elimination(chain, 1.0, stops)
+
+
+@pytest.mark.parametrize("constant", [-30.0, -3.0, 0.0, 30.0])
+def test_a_constant_in_v_does_not_make_it_infinite(constant):
+    """Merton's saver, whose first policy is worth minus infinity at the `Slope` ends."""
+    gamma, rho, r, premium, sigma = 4.0, 0.035, 0.02, 0.025, 0.17
+    end = Slope(lambda a, v: (1 - gamma) * (v - constant) / a)
+    model = Diffusion(
+        states={"a": (0.5, 20)},
+        controls={"c": Control(low=0), "share": Control()},
+        drift={"a": lambda a, c, share: (r + premium * share) * a - c},
+        volatility={"a": lambda a, share: sigma * share * a},
+        payoff=lambda c: c ** (1 - gamma) / (1 - gamma) + rho * constant,
+        discount=rho,
+        boundaries={"a": (end, end)},
+    )
+    solution = fd.solve(model)
+    propensity = (rho - (1 - gamma) * (r + premium**2 / (2 * gamma * sigma**2))) / gamma
+    assert solution.c.values == pytest.approx(propensity * solution.a.values, rel=1e-4)
