@@ -211,6 +211,26 @@ def symbols_of(*outputs: Expr) -> frozenset[str]:
     return frozenset(x.data for x in in_order(outputs) if x.op == "symbol")
 
 
+def terms_without(expr: Expr, names: Container[str]) -> Expr:
+    """The sum of its terms that read none of these symbols, with common factors multiplied in."""
+    parts: dict[Expr, Expr] = {}
+    for node in in_order([expr]):
+        own = [parts[x] for x in node.args]
+        is_free = [part is x for part, x in zip(own, node.args, strict=True)]
+        is_linear = (
+            node.op in ("add", "subtract", "negative")
+            or (node.op == "multiply" and any(is_free))
+            or (node.op == "divide" and is_free[1])
+        )
+        if node.op == "symbol":
+            parts[node] = ZERO if node.data in names else node
+        elif all(is_free):
+            parts[node] = node
+        else:
+            parts[node] = node.with_args(own) if is_linear else ZERO
+    return parts[expr]
+
+
 def degree_of(expr: Expr, name: str) -> float:
     """As a polynomial in one symbol; infinite if it is none."""
     degrees: dict[Expr, float] = {}

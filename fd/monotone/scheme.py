@@ -16,8 +16,10 @@ from ...models.declared.functions import Points, describe_point
 from ...models.moments import Beside
 from ...numerics.projection import along_axes, projection
 from ...problem import Fields, Problem, linearize
+from ...problem.expressions import terms_without
 from ...problem.form import Boundary, Formula
 from ...problem.landmarks import Landmarks
+from ...problem.simplification import simplified
 from ...problem.standstill import cannot_stay
 from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
@@ -156,6 +158,27 @@ class Scheme:
             if self.marks[axis].ends[side].degenerate or end.kind == "constraint":
                 means[edge(axis, side)] = problem.checked(formula, self.nodes.wall(axis, side))
         return means
+
+    @cached_property
+    def _payoff_between_nodes(self) -> np.ndarray | float:
+        """What a controlled payoff gains when its terms with no control are means around nodes.
+
+        A polynomial has no jump or bump to misplace, and stays at the nodes with the other terms.
+        """
+        problem, payoff = self.problem, self.objective.payoff
+
+        def without_controls() -> Formula:
+            (expr,) = simplified([terms_without(payoff.expr, problem.controls)])
+            return replace(payoff, expr=expr)
+
+        if payoff.label in self.fixed:
+            return 0.0
+        part = problem.remembered(("terms without controls", payoff.expr), without_controls)
+        if part.is_polynomial or not problem.varies(part):
+            return 0.0
+        # Where paths stop, the payoff is not used.
+        gain = self._around_nodes(part) - problem.evaluate(part, self.nodes.points)
+        return np.where(self.forced, 0.0, gain)
 
     def _exit_value(self) -> np.ndarray:
         """On a jump it is the higher side, where the process would wait to exit."""
@@ -307,7 +330,7 @@ class Scheme:
         """Under the `chosen` values of what the controls move, and with slopes linearised at v."""
         terms, axes = {**self.fixed, **chosen}, self.grid.axes
         generator, pushes = self._generator(terms, self.problem.takes_a_maximum)
-        payoff = np.full(v.shape, terms[self.objective.payoff.label])
+        payoff = np.full(v.shape, terms[self.objective.payoff.label] + self._payoff_between_nodes)
         discount = terms[self.objective.discount.label] + self.death(chosen)
         for (push, *aside), (axis, side, end) in zip(pushes, self.sloped, strict=True):
             # What the chain's jumps miss of the motion is paid at the given slope.

@@ -111,3 +111,9 @@ def test_a_control_holds_its_limit_on_an_end_that_stops():
     )
     solution = fd.solve(model)
     assert solution["u"].values == pytest.approx(1 + solution["x"].values, rel=1e-6)
+
+
+@pytest.mark.parametrize("family", ["payoff_jump", "narrow_payoff"])
+def test_a_control_in_the_payoff_does_not_blur_its_other_terms(family):
+    case = suite.draw(family, 1, "idle_control")
+    assert errors_of(fd.solve(case.model), case.known)["v"].true < 2e-7

@@ -101,3 +101,11 @@ def test_what_is_printed_is_what_is_evaluated(seed):
     with np.errstate(all="ignore"):
         printed = eval(written(expr).replace("(-2)", "(-2.0)"), {}, POINTS)
     assert printed == pytest.approx(Program([expr])(POINTS)[0], rel=1e-9, nan_ok=True)
+
+
+def test_the_terms_without_a_symbol():
+    own = e.apply(np.exp, X)
+    whole = 3 * (own - Y * Y / 2) / X - X * Y + e.apply(np.log, X + Y) + X / Y
+    (values,) = Program([e.terms_without(whole, {"y"})])(POINTS, {})
+    assert values == pytest.approx(3 * np.exp(POINTS["x"]) / POINTS["x"])
+    assert e.terms_without(own, {"y"}) is own
