@@ -78,7 +78,8 @@ def _turning_points(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray
         function(x.view(Watched))
     found = [np.zeros(0)]
     for test in (each for each in tests if each.shape == x.shape):
-        k = np.flatnonzero(np.diff(test > 0) & np.isfinite(np.diff(test)))[:MOST_SPIKES]
+        is_finite = np.isfinite(test)
+        k = np.flatnonzero(np.diff(test > 0) & is_finite[:-1] & is_finite[1:])[:MOST_SPIKES]
         found.append(x[k] - test[k] * (x[k + 1] - x[k]) / (test[k + 1] - test[k]))
     return np.unique(np.concatenate(found))
 

@@ -337,4 +337,6 @@ def require_everywhere(
     if not holds.all():
         first = int(np.argmin(holds))
         place = f" at {describe_point(points, first)}" if points else ""
+        if np.isnan(values.flat[first]):
+            reason = f"It is undefined there, or is complex. {reason}"
         raise InputError(f"{role} is {values.flat[first]}{place}. {reason}".strip())

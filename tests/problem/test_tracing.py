@@ -277,7 +277,7 @@ def test_a_function_with_a_cache_keeps_no_symbols_in_it():
 
 
 def test_a_truly_complex_value_is_refused():
-    with pytest.raises(InputError, match="payoff is nan"):
+    with pytest.raises(InputError, match="payoff is nan.*complex"):
         fd.solve(plane(lambda x: np.emath.sqrt(x - 0.5)))
 
 
