@@ -77,11 +77,13 @@ class Standstill:
         self.slope = problem.derivative(axis)
         self.row = hamiltonian.row[problem.process.drift[axis].label]
         self.count = len(hamiltonian.names)
+        self.steers = np.array([x in problem.process.drift[axis].reads for x in hamiltonian.names])
+        """For each control, whether this drift reads it."""
 
     def turned(self, at: Local, start: Response, inward: np.ndarray) -> Response:
         """Responses whose drift has the sign `inward`, at slopes that lie ever further that way."""
         slopes, terms = start.slopes.copy(), start.terms.copy()
-        speeds = np.abs(terms[self.row]) + 1e-300
+        speeds, first = np.abs(terms[self.row]) + 1e-300, start.terms[: self.count]
         sizes = np.abs(slopes) + (slopes == 0) * (np.abs(terms[-1]) + speeds) / speeds
         # A slope of the other sign first shrinks toward zero, and grows again beyond it.
         delays = (inward * slopes < 0) * (SHRINKINGS + 2.0)
@@ -92,11 +94,10 @@ class Standstill:
             slopes[k] = np.where(
                 shrinks, slopes[k] / GROWTH, inward[k] * sizes[k] * GROWTH ** (turn + 1 - delays[k])
             )
-            largest = np.abs(terms[: self.count, k]).max()
-            self.hamiltonian.cap = max(self.hamiltonian.cap, 4 * largest)
-            terms[:, k] = self.respond(
-                part(at, k) | {self.slope: slopes[k]}, terms[: self.count, k]
-            )
+            # Any other control starts anew. If it ran away, its rounding would hide the choice.
+            near = np.where(self.steers[:, None], terms[: self.count, k], first[:, k])
+            self.hamiltonian.cap = max(self.hamiltonian.cap, 4 * np.abs(near).max())
+            terms[:, k] = self.respond(part(at, k) | {self.slope: slopes[k]}, near)
         # The drift may only tend to zero, as a control tends to its bound.
         low, high = self.hamiltonian.bounds(here := part(at, k) | {self.slope: slopes[k]})
         controls, sizes = terms[: self.count, k], np.abs(start.terms[: self.count, k])
@@ -105,10 +106,10 @@ class Standstill:
         terms[:, k] = last = self.hamiltonian.terms(here, controls)
         outward = ~(inward[k] * last[self.row] >= -NO_DRIFT * speeds[k])
         if (failed := outward | ~np.isfinite(last[:-1]).all(axis=0)).any():
-            first = int(failed.argmax())
-            cause = f"its drift is {last[self.row, first]:.3g} at best"
-            cause = cause if outward[first] else "staying has a payoff that is not finite"
-            side, where = int(inward[k][first] < 0), self.hamiltonian.where(here, first)
+            point = int(failed.argmax())
+            cause = f"its drift is {last[self.row, point]:.3g} at best"
+            cause = cause if outward[point] else "staying has a payoff that is not finite"
+            side, where = int(inward[k][point] < 0), self.hamiltonian.where(here, point)
             raise cannot_stay(self.hamiltonian.problem, self.axis, side, where, cause)
         terms[self.row, k] = 0
         return Response(slopes, terms)

@@ -57,8 +57,10 @@ class _SteadyState(Refinement[Level]):
         return [level.dataset for level in levels]
 
     def trend(self, level: Level) -> Trend:
+        # With no noise in several states, kinks run between the nodes and nothing smooths them.
+        has_kinks = self.grids.count > 1 and not any(level.diffuses)
         return Trend(
-            self.grids.is_rough(level),
+            self.grids.is_rough(level) or has_kinks,
             floor_of(level.problem),
             layers_in_focus(level.problem, self.grids.marks),
         )

@@ -7,6 +7,10 @@ from macropinn import data, fd, models, suite
 from macropinn.fd.core import direct
 from macropinn.fd.core.elimination import Elimination
 from macropinn.models import Diffusion, InputError, Regimes
+from macropinn.problem import lower
+from macropinn.problem.hamiltonian import Hamiltonian
+from macropinn.problem.standstill import Response, Standstill
+from macropinn.suite.grading import errors_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The answer is weak")
 
@@ -108,3 +112,23 @@ def test_too_many_regimes_are_refused():
         ladder(1001)
     with pytest.raises(InputError, match="the limit is 1,100,000"):
         fd.solve(ladder(20), grid=100_000)
+
+
+def test_the_error_of_a_riskless_life_is_covered_where_its_trend_turns():
+    """The last two extrapolations of this draw agree to 1e-5, and are both 9e-5 off."""
+    case = suite.draw("riskless_life", 700)
+    errors = errors_of(fd.solve(case.model), case.known)["mean_a"]
+    assert errors.true < errors.stated < 1e-3
+
+
+def test_one_control_that_runs_away_does_not_hide_another():
+    """Under v_b < 0, as in an early policy iteration, there is no best consumption."""
+    problem = lower(suite.draw("two_assets_no_floor", 0).model)
+    hamiltonian = Hamiltonian(problem)
+    here = {"b": 0.0, "a": 70.0, "z": 0.8, "v": -4.0, "v_b": -3e-6, "v_a": 3e-3}
+    at = hamiltonian.bounded({name: np.array([x]) for name, x in here.items()})
+    standstill = Standstill(hamiltonian, 1, hamiltonian.best)
+    start = Response(at["v_a"], hamiltonian.terms(at, np.array([[1e16], [150.0]])))
+    with np.errstate(all="ignore"):
+        turned = standstill.turned(at, start, np.array([-1.0]))
+    assert turned.terms[standstill.row] <= 0
