@@ -106,6 +106,8 @@ def with_moved_walls(
     for axis, side, end in problem.ends:
         if (axis, side) in but or end.named not in artificial or marks[axis].ends[side].degenerate:
             continue
+        if axis == problem.age:
+            continue  # Birth and the last age belong to the model.
         x, axes = grid.axes[axis], list(grid.axes)
         axes[axis] = np.union1d(x, outer := _outer_nodes(x, side, marks[axis].scale))
         inner = (slice(None),) * axis + (slice(x.size) if side else slice(outer.size, None),)

@@ -117,8 +117,10 @@ def test_too_many_regimes_are_refused():
 def test_the_error_of_a_riskless_life_is_covered_where_its_trend_turns():
     """The last two extrapolations of this draw agree to 1e-5, and are both 9e-5 off."""
     case = suite.draw("riskless_life", 700)
-    errors = errors_of(fd.solve(case.model), case.known)["mean_a"]
+    solution = fd.solve(case.model)
+    errors = errors_of(solution, case.known)["mean_a"]
     assert errors.true < errors.stated < 1e-3
+    assert not any("wall" in x for x in data.summary(solution)["warnings"])
 
 
 def test_one_control_that_runs_away_does_not_hide_another():
