@@ -67,6 +67,11 @@ class Axis(Grading):
             (np.interp(other.table, self.table, self.steps) < MUCH_FINER * other.steps).any()
         )
 
+    def halfway_from(self, other: "Axis") -> "Axis":
+        """With the geometric mean of the two gradings' steps."""
+        theirs = np.exp(np.interp(self.table, other.table, np.log(other.steps)))
+        return Axis(self.limits, self.table, np.sqrt(self.steps * theirs), self.from_zero)
+
     def following(self, pilot: Solution, axis: int) -> "Axis":
         """With steps that even out the pilot's fourth differences, and none longer than here."""
         nodes, limits = pilot.axes[axis], self.limits

@@ -23,6 +23,8 @@ FINER = {1: 8, 2: 2}
 """Times the cells, by the number of states, for a solution too steep for the coarsest grid."""
 REGRADINGS = {1: 12, 2: 2}
 """The most pilots. Beside a singular end, each goes some decades closer."""
+SHORTER_MOVES = 3
+"""Halvings of a move to new nodes. They turn steps ten times as fine into a change of a third."""
 CLEARLY_SMOOTHER = 1.2
 """Of two solutions, one that needs this factor fewer cells is taken for the true one."""
 LEANS = 0.2
@@ -98,7 +100,9 @@ class Grids:
         first, route = search.from_guess(equations, self.nodes(self.cells), self.nodes(more))
         if route.is_finer:
             self.gradings = self._following(first)
-        self.pilot = self._next_pilot(first)
+        if not (pilot := self._next_pilot(first)):
+            raise self.lost(self.cells)
+        self.pilot = pilot
         if self.closures:
             search.require_regular(*self.pilot[:2])
         for other in search.from_nearby_guesses(first, route) if checked else ():
@@ -107,8 +111,7 @@ class Grids:
             finer = self._following(self.pilot)
             if not any(map(Axis.is_finer, finer, self.gradings)):
                 break
-            self.gradings = finer
-            self.pilot = self._next_pilot(self.pilot)
+            self._move_toward(finer)
         self.accurate = self.pilot.scheme.accurate
         if any(x.order == ends.FAR_ORDER for x in self.closures.values()):
             self._raise_closures()
@@ -148,7 +151,18 @@ class Grids:
         axes = self.nodes(cells)
         return search.from_solution(self.equations, near.solution, axes, accurate, self.closures)
 
-    def _next_pilot(self, near: Solved) -> Solved:
+    def _move_toward(self, finer: list[Axis]) -> None:
+        """Continuation in the nodes: if the pilot is too poor a start there, go part of the way."""
+        before = self.gradings
+        for _ in range(SHORTER_MOVES + 1):
+            self.gradings = finer
+            if pilot := self._next_pilot(self.pilot):
+                self.pilot = pilot
+                return
+            finer = [x.halfway_from(y) for x, y in zip(finer, before, strict=True)]
+        raise self.lost(self.cells)
+
+    def _next_pilot(self, near: Solved) -> Solved | None:
         operators = near.scheme.operators(near.point)
         closures = ends.closures_of(self.equations, operators, near.scheme.start.axes)
         # An equation that divides by a second derivative cannot have a straight end.
@@ -158,7 +172,7 @@ class Grids:
                 return found
             if upwinded := self._solve(near, self.cells, False):
                 return self._solve(upwinded, self.cells, True) or upwinded
-        raise self.lost(self.cells)
+        return None
 
     def _closed_at(self, near: Solved, change: int) -> Solved | None:
         solution, closures = near.solution, ends.raised(self.closures, change)

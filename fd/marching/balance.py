@@ -50,14 +50,16 @@ def _errors(problem: Problem, history: History) -> np.ndarray:
 def balanced(problem: Problem, history: History, counts: tuple[int, ...]) -> list[int]:
     """The steps in time and the cells along each state, with about the product of these counts.
 
-    Time and a state with no volatility lose none, since their errors are of first order.
+    Time, a state with no volatility, and one whose drift is controlled lose none, since upwinding
+    gives them errors of first order.
     """
     mesh = history.mesh
     own = np.array([mesh.dates.size, *mesh.nodes.grid.shape[: len(counts) - 1]]) - 1
     wanted = np.sqrt(_errors(problem, history) + 1e-12) * own / counts
     # A thin layer adds little to a mean square, but is all that there is to see.
     wanted[1:][[bool(x.layers) for x in mesh.marks]] = 10 * wanted.max()
-    least = np.where([False, *history.diffuses], LEAST_FACTOR, 1.0)
+    is_free = [x.reads.isdisjoint(problem.controls) for x in problem.process.drift]
+    least = np.where([False, *np.logical_and(history.diffuses, is_free)], LEAST_FACTOR, 1.0)
     scales = np.geomspace(1e-2, 1e7, 400)[:, None]
     factors = (scales * wanted).clip(
         np.maximum(least, np.minimum(FEWEST_CELLS / np.array(counts), 1)), MOST_FACTOR

@@ -76,7 +76,7 @@ class _OverTime(Refinement[History]):
     def __init__(self, problem: Problem, request: Request, plan: Plan) -> None:
         super().__init__(request)
         self.plan, (self.grids, self.cost) = plan, _grids(problem, plan, request.tolerance)
-        if len(plan.cells) > 1 and not request.shape:
+        if not request.shape:
             pilot = self.grids.pilot.history()
             steps, *cells = balanced(self.grids.problem, pilot, (plan.steps, *plan.cells))
             self.plan = plan._replace(steps=steps, cells=tuple(cells))

@@ -80,6 +80,12 @@ def test_the_second_model_in_levels_agrees_with_shooting(changes):
         )
 
 
+def test_nodes_approach_a_singular_end_in_shorter_moves_where_newton_fails():
+    case = suite.draw("brunnermeier_sannikov", 903)
+    found = float(fd.solve(case.model)["eta_star"])
+    assert found == pytest.approx(case.known.scalars["eta_star"], rel=1e-6)
+
+
 def test_a_value_that_a_singular_end_does_not_reach_is_refused():
     model = models.by_name("bs_declared").replace(sigma=0.1)
     with pytest.raises(models.NotConverged, match="q jumps at the end"):
