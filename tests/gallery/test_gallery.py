@@ -3,7 +3,7 @@ import runpy
 import numpy as np
 import pytest
 
-from macropinn import compare, data, estimate, fd, models, pinn
+from macropinn import compare, data, estimate, fd, models, pinn, suite
 from macropinn.models import catalog
 
 LIMITS = {
