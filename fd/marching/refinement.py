@@ -36,24 +36,21 @@ LATER_ERRORS = 1.2
 """Room in a tolerance for the errors that are added after refinement, such as the horizon's."""
 
 
-def _piloted(problem: Problem, plan: Plan, tolerance: float | None) -> Grids:
-    try:
-        return Grids(Setting(problem, tolerance), plan.cells)
-    except NoPath:
-        if (prices.Quotes(problem, False).in_logs == prices.Quotes(problem, True).in_logs).all():
-            raise
-        return Grids(Setting(problem, tolerance, is_signed=True), plan.cells)
-
-
-def _grids(problem: Problem, plan: Plan, tolerance: float | None) -> tuple[Grids, float]:
+def _grids(
+    problem: Problem, plan: Plan, tolerance: float | None, is_signed: bool
+) -> tuple[Grids, float]:
     """With what its cuts cost v."""
-    grids = cutting.at_first_cuts(problem, lambda x: _piloted(x, plan, tolerance))
+
+    def piloted(problem: Problem) -> Grids:
+        return Grids(Setting(problem, tolerance, is_signed=is_signed), plan.cells)
+
+    grids = cutting.at_first_cuts(problem, piloted)
     if not grids.problem.cut_ends:
         return grids, 0.0
     enough = cutting.ENOUGH * (tolerance or plan.goals.v)
     trial, costs = next(moves.placed(*sources.trials(grids), enough))
     if trial.problem.box != grids.problem.box:
-        grids = _piloted(trial.problem, plan, tolerance)
+        grids = piloted(trial.problem)
     return grids, costs["v"]
 
 
@@ -73,9 +70,10 @@ def _is_rough(grids: Grids) -> bool:
 
 
 class _OverTime(Refinement[History]):
-    def __init__(self, problem: Problem, request: Request, plan: Plan) -> None:
+    def __init__(self, problem: Problem, request: Request, plan: Plan, is_signed: bool) -> None:
         super().__init__(request)
-        self.plan, (self.grids, self.cost) = plan, _grids(problem, plan, request.tolerance)
+        self.plan = plan
+        self.grids, self.cost = _grids(problem, plan, request.tolerance, is_signed)
         if not request.shape:
             pilot = self.grids.pilot.history()
             steps, *cells = balanced(self.grids.problem, pilot, (plan.steps, *plan.cells))
@@ -179,10 +177,19 @@ class _OverTime(Refinement[History]):
         }
 
 
-def solve(problem: Problem, request: Request) -> xr.Dataset:
+def _solve(problem: Problem, request: Request, is_signed: bool) -> xr.Dataset:
     plan = plan_of(problem, request.shape, request.tolerance)
     with suppress(TooCoarse):
-        return _OverTime(problem, request, plan).solve()
-    return _OverTime(
-        problem, request, plan._replace(cells=tuple(2 * n for n in plan.cells))
-    ).solve()
+        return _OverTime(problem, request, plan, is_signed).solve()
+    finer = plan._replace(cells=tuple(2 * n for n in plan.cells))
+    return _OverTime(problem, request, finer, is_signed).solve()
+
+
+def solve(problem: Problem, request: Request) -> xr.Dataset:
+    """Prices with a positive range are sought in logs. If any grid then has no path, in levels."""
+    try:
+        return _solve(problem, request, is_signed=False)
+    except NoPath:
+        if (prices.Quotes(problem, False).in_logs == prices.Quotes(problem, True).in_logs).all():
+            raise
+        return _solve(problem, request, is_signed=True)

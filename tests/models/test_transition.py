@@ -28,6 +28,8 @@ def reverting(low=-2.0, **more):
     ("family", "seed"),
     [
         *((x, 100) for x in ("european", "turnover", "regimes_transition", "market")),
+        # Its price is below zero at first, for less than a step of the pilot.
+        ("market", 1104),
         *(
             pytest.param(x, 100, marks=slow)
             for x in ("regulator_transition", "merton_transition", "plane")
