@@ -126,7 +126,7 @@ def cuts_for(
 
     failure, has_served = None, False
     enough = ENOUGH * (tolerance or first.plan.tolerance)
-    for trial, costs in placed(_trial(first.pilot), solve, enough):
+    for trial, costs in placed(_trial(first.for_cuts()), solve, enough):
         own = trial.problem
         is_same = own.box == first.problem.box and own.process == first.problem.process
         try:

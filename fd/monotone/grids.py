@@ -123,6 +123,18 @@ class Grids:
         """The solution on any nodes, with prices to this share of their ranges."""
         return self._required(self._solve(nodes, tolerance))
 
+    def for_cuts(self) -> Level:
+        """The solution by which the cuts of infinite ranges are judged.
+
+        Along a lone state with no noise, a pilot's error can turn a slow drift around, and so hide
+        a fat tail. That state takes the nodes of the answer itself.
+        """
+        if self.problem.has_zero_volatility != [True]:
+            return self.pilot
+        level = self.on(self._nodes(self.plan.shape(self.plan.least), False), PILOT_CLEARING)
+        self.latest, self.counts = self.pilot, []
+        return level
+
     def graded(self, shape: Shape) -> Nodes:
         """Nodes of this shape, with half the steps of the last if it has twice the cells."""
         return self._nodes(shape, [2 * x.sum() + 1 for x in self.counts] == list(shape))

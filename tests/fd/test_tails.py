@@ -170,3 +170,9 @@ def test_hestons_put():
     known = suite.draw("heston_put", 11).known
     found = errors_of(fd.solve(known.model), known)["v"]
     assert found.true < min(found.stated, 1e-3)
+
+
+def test_a_slow_drift_that_a_pilot_misses_still_moves_the_cut():
+    """On 64 cells these households, declared in debt, all stay at their limit."""
+    case = suite.draw("perpetual_youth", 1302, spelling="mirrored")
+    holds(fd.solve(case.model)["mean_a"], case.known.scalars["mean_a"])
