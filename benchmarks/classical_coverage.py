@@ -21,7 +21,7 @@ from macropinn.suite.attempts import Task
 from macropinn.suite.outcomes import KNOWN_TO, STATUSES, Rules, verdict_on
 from macropinn.suite.store import Store
 
-FIRST_SEED, SEEDS = 1300, 5
+FIRST_SEED, SEEDS = 1500, 5
 """The solver was tuned on other seeds."""
 TOLERANCES = {"one state": 1e-4, "two states": 1e-3, "over time": 1e-3}
 MOST_SHORT, LEAST_COVERED = 1 / 50, 19 / 20

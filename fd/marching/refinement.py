@@ -69,12 +69,18 @@ def _is_rough(grids: Grids) -> bool:
     )
 
 
+def _is_smooth(grids: Grids) -> bool:
+    """With exit or a jump, interpolation is no guide to the nodes that a lone state needs."""
+    objective, jumps = grids.problem.objective, grids.setting.marks[0].breaks()
+    return not (objective and objective.exit_value) and all(x.kind != "jump" for x in jumps)
+
+
 class _OverTime(Refinement[History]):
     def __init__(self, problem: Problem, request: Request, plan: Plan, is_signed: bool) -> None:
         super().__init__(request)
         self.plan = plan
         self.grids, self.cost = _grids(problem, plan, request.tolerance, is_signed)
-        if not request.shape:
+        if not request.shape and (len(plan.cells) > 1 or _is_smooth(self.grids)):
             pilot = self.grids.pilot.history()
             steps, *cells = balanced(self.grids.problem, pilot, (plan.steps, *plan.cells))
             self.plan = plan._replace(steps=steps, cells=tuple(cells))
