@@ -18,7 +18,7 @@ from .derivatives import difference, gradient
 from .evaluation import Program, Reader
 from .expressions import Expr, Reading, apply, in_order, symbols_of
 from .form import Equation, Formula, Problem
-from .hamiltonian import Hamiltonian
+from .hamiltonian import REACH, Hamiltonian
 from .operators import expanded, switch_gain
 from .standstill import best_feasible
 
@@ -116,16 +116,25 @@ def _is_chosen(problem: Problem, part: Equation | Formula) -> bool:
     return is_maximum or not part.reads.isdisjoint(problem.controls)
 
 
-def _best_controls(
-    problem: Problem, given: Mapping[str, Array], read: Reader | None
+def best_controls(
+    problem: Problem,
+    given: Mapping[str, Array],
+    read: Reader | None,
+    near: np.ndarray | None = None,
+    must_exist: bool = True,
 ) -> dict[str, np.ndarray]:
+    """At the `given` states and derivatives of v. With `near`, the best within reach of those.
+
+    Unless the maximum `must_exist`, a control that runs away is left where the search ended.
+    """
     switches, hamiltonian = problem.process.switches, Hamiltonian(problem)
     gains = Program([switch_gain(problem, x) for x in switches])(given, problem.values, read)
     known = {**given, **{x.rate.label: gain for x, gain in zip(switches, gains, strict=True)}}
     arrays = np.broadcast_arrays(*known.values())
     at = hamiltonian.bounded({name: x.ravel() for name, x in zip(known, arrays, strict=True)})
-    terms, runs_away = best_feasible(hamiltonian, at, hamiltonian.first_choice(at), np.inf)
-    if runs_away.any():
+    first, reach = (hamiltonian.first_choice(at), np.inf) if near is None else (near, REACH)
+    terms, runs_away = best_feasible(hamiltonian, at, first, reach)
+    if must_exist and runs_away.any():
         raise hamiltonian.no_maximum(at, terms, 0, int(runs_away.argmax()))
     return {x: terms[k].reshape(arrays[0].shape) for k, x in enumerate(problem.controls)}
 
@@ -176,7 +185,7 @@ def linearize(
         parts = [x for x in problem.equations if x.field not in (None, "g") and not x.end]
     given, controls = {**points, **fields.here}, {}
     if not problem.controls.keys() <= given.keys() and any(_is_chosen(problem, x) for x in parts):
-        controls = _best_controls(problem, given, fields.read)
+        controls = best_controls(problem, given, fields.read)
     procedures = {
         x.label: procedure
         for x in parts

@@ -1,6 +1,6 @@
 """A system on grids that are graded alike, each solve started from the one before."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,11 @@ from ...problem.system.survey import marks_of
 from ..core.solver import Shape
 from . import search
 from .grading import STEPS, Axis
+from .scheme import Scheme, Solution
 from .search import Solved
+
+Start = Callable[[list[np.ndarray]], Solution]
+"""Something near a solution, on any nodes."""
 
 FINER = {1: 8, 2: 2}
 """Times the cells, by the number of states, for a solution too steep for the coarsest grid."""
@@ -89,7 +93,8 @@ class Level(NamedTuple):
 class Grids:
     """Of fourth order, or of third where it leans; if that finds no solution, upwinded."""
 
-    def __init__(self, problem: Problem, checked: bool = True) -> None:
+    def __init__(self, problem: Problem, checked: bool = True, start: Start | None = None) -> None:
+        """The search begins at the model's guess, or else at a `start` that is near a solution."""
         self.equations = equations = Equations(problem)
         self.marks = marks_of(equations)
         self.gradings = [
@@ -97,18 +102,22 @@ class Grids:
             for marks, (low, _) in zip(self.marks, problem.box.values(), strict=True)
         ]
         more = tuple(n * FINER[equations.count] for n in self.cells)
-        first, route = search.from_guess(equations, self.nodes(self.cells), self.nodes(more))
-        if route.is_finer:
-            self.gradings = self._following(first)
+        if start:
+            self.gradings = self._following(start(self.nodes(more)))
+            first, route = self._unsolved(start(self.nodes(self.cells))), None
+        else:
+            first, route = search.from_guess(equations, self.nodes(self.cells), self.nodes(more))
+            if route.is_finer:
+                self.gradings = self._following(first.solution)
         if not (pilot := self._next_pilot(first)):
             raise self.lost(self.cells)
         self.pilot = pilot
         if self.closures:
             search.require_regular(*self.pilot[:2])
-        for other in search.from_nearby_guesses(first, route) if checked else ():
+        for other in search.from_nearby_guesses(first, route) if checked and route else ():
             self._require_same(other)
         for _ in range(REGRADINGS[equations.count]):
-            finer = self._following(self.pilot)
+            finer = self._following(self.pilot.solution)
             if not any(map(Axis.is_finer, finer, self.gradings)):
                 break
             self._move_toward(finer)
@@ -123,8 +132,14 @@ class Grids:
     def nodes(self, cells: Shape) -> list[np.ndarray]:
         return [x.nodes(n) for x, n in zip(self.gradings, cells, strict=True)]
 
-    def _following(self, pilot: Solved) -> list[Axis]:
-        return [x.following(pilot.solution, k) for k, x in enumerate(self.gradings)]
+    def _following(self, pilot: Solution) -> list[Axis]:
+        return [x.following(pilot, k) for k, x in enumerate(self.gradings)]
+
+    def _unsolved(self, start: Solution) -> Solved:
+        scheme = Scheme(self.equations, start, accurate=False)
+        if not (point := scheme.origin()):
+            raise NotConverged("The equations are not finite at the start.")
+        return Solved(scheme, point, converged=False)
 
     def _require_same(self, other: Solved) -> None:
         polished = self._solve(other, self.cells, self.pilot.scheme.accurate)
@@ -137,7 +152,9 @@ class Grids:
         # A coarse grid has solutions with poles or kinks that the equations do not have.
         if crosses(self.pilot.point, polished.point):
             return
-        ours, theirs = (sum(x.cells for x in self._following(y)) for y in (self.pilot, polished))
+        ours, theirs = (
+            sum(x.cells for x in self._following(y.solution)) for y in (self.pilot, polished)
+        )
         if CLEARLY_SMOOTHER * theirs < ours:
             self.pilot = polished
         elif theirs < CLEARLY_SMOOTHER * ours:

@@ -1,6 +1,6 @@
 """Where a steady state's infinite ranges are cut, and what that adds to its stated errors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -10,12 +10,13 @@ from ...data import datasets
 from ...models import InputError, NoEquilibrium, SolveError
 from ...models.errors import listed
 from ...problem import Problem
+from ...problem.landmarks import Landmarks
 from ...problem.prices import totals_read
 from ...problem.standstill import CannotStay
 from ..core.grid import Grid
 from .grids import Grids
 from .level import Level, solve_on
-from .moves import Costs, Trial, placed, without_density
+from .moves import Costs, Solve, Trial, placed, without_density
 from .scheme import Nodes
 
 Built = TypeVar("Built")
@@ -31,33 +32,40 @@ REST_OF_THE_WAY = 2.0
 the last, once that is small."""
 
 
-def at_first_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
-    """What `build` makes of the nearest cuts at which the model has a solution.
+def with_feasible_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
+    """What `build` makes of the problem, with a reflecting cut wherever one is needed.
 
     Where controls move a state, they must keep it inside its cuts, since they would exploit the
     free push of a wall. But a cut reflects if they cannot.
     """
+    while True:
+        try:
+            return build(problem)
+        except CannotStay as error:
+            end = problem.intervals[error.axis].ends[error.side]
+            if not end.is_cut or end.kind != "constraint":
+                raise
+            problem = problem.with_end(error.axis, error.side, end._replace(kind="slope"))
+
+
+def at_first_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
+    """What `build` makes of the nearest cuts at which the model has a solution."""
     failures = []
     for folds in RESTARTS[: len(RESTARTS) if problem.prices and problem.cut_ends else 1]:
         for axis, side, _ in problem.cut_ends if folds else ():
             problem = problem.with_cut(
                 axis, side, float(problem.intervals[axis].beyond(side, folds))
             )
-        while True:
-            try:
-                return build(problem)
-            except CannotStay as error:
-                end = problem.intervals[error.axis].ends[error.side]
-                if not end.is_cut or end.kind != "constraint":
-                    raise
-                problem = problem.with_end(error.axis, error.side, end._replace(kind="slope"))
-            except SolveError as error:
-                failures.append(error)
-                break
-            except InputError:
-                if not failures:
-                    raise
-                break  # The functions may overflow further out.
+        try:
+            return with_feasible_cuts(problem, build)
+        except CannotStay:
+            raise
+        except SolveError as error:
+            failures.append(error)
+        except InputError:
+            # Further out, the functions may overflow.
+            if not failures:
+                raise
     raise failures[-1]
 
 
@@ -91,6 +99,18 @@ def _trial(level: Level) -> Trial:
     return Trial(level.problem, level.grid, {"v": level.v, **level.controls}, level)
 
 
+def steady_trials(
+    first: Level, marks: Sequence[Landmarks], stands_alone: bool
+) -> tuple[Trial, Solve]:
+    """The first trial, and how the others are made. The prices stay as they are."""
+
+    def solve(problem: Problem, grid: Grid, near: Trial) -> Trial:
+        nodes = Nodes(problem.dimensions, grid)
+        return _trial(solve_on(problem, marks, nodes, near.level, stands_alone=stands_alone))
+
+    return _trial(first), solve
+
+
 def _is_held_back(level: Level) -> bool:
     if level.masses is None:
         return False
@@ -119,14 +139,9 @@ def cuts_for(
         return grids
 
     first = at_first_cuts(problem, build)
-
-    def solve(problem: Problem, grid: Grid, near: Trial) -> Trial:
-        nodes = Nodes(problem.dimensions, grid)
-        return _trial(solve_on(problem, first.marks, nodes, near.level, stands_alone=stands_alone))
-
     failure, has_served = None, False
     enough = ENOUGH * (tolerance or first.plan.tolerance)
-    for trial, costs in placed(_trial(first.for_cuts()), solve, enough):
+    for trial, costs in placed(*steady_trials(first.for_cuts(), first.marks, stands_alone), enough):
         own = trial.problem
         is_same = own.box == first.problem.box and own.process == first.problem.process
         try:

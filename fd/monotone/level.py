@@ -20,10 +20,10 @@ from ...problem import Problem
 from ...problem.landmarks import Landmarks
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
-from .flow import flow_of
+from .flow import Flow, flow_of
 from .marks import tails_of
 from .moments import Summed, summed, with_cohorts_of, with_totals
-from .policy import Guess, solve_policy
+from .policy import Guess, Policy, solve_policy
 from .scheme import Nodes, Scheme, edge
 
 TOLERANCE = 1e-10
@@ -100,6 +100,34 @@ def above_obstacle(v: np.ndarray, exits: np.ndarray, obstacle: np.ndarray) -> np
     return np.where(exits, obstacle, v + 1e-12 * abs(v) + 1e-300)
 
 
+def with_true_exits(scheme: Scheme, policy: Policy) -> Policy:
+    """It stops where v is the exit value to rounding, and staying would really be worse."""
+    if not scheme.objective.exit_value:
+        return policy
+    v = policy.v
+    stops = policy.stops | (v - scheme.obstacle < 1e-13 * np.abs(v))
+    return policy._replace(stops=stops & (policy.chain.loses(v) | (v == 0)))
+
+
+def masses_of(
+    scheme: Scheme, policy: Policy, flow: Flow, guess: np.ndarray | None = None
+) -> np.ndarray:
+    """The stationary ones. It raises `NoStationaryDensity` if there are none, or several."""
+    problem = scheme.problem
+    if problem.process.no_density:
+        raise NoStationaryDensity(problem.process.no_density)
+    if flow.entrants is None and (place := scheme.trap(policy.chosen)):
+        raise NoStationaryDensity(NO_WAY_ACROSS.format(place))
+    # Agents who choose, or are constrained, may all end up at one end.
+    gathers = bool(problem.controls) or any(x.kind == "constraint" for *_, x in problem.ends)
+    masses = stationary_masses(
+        flow.generator, flow.stops, flow.entrants, guess, death=flow.death, atoms=gathers
+    )
+    if not masses.any():
+        raise NoStationaryDensity(NOBODY_STAYS)
+    return masses
+
+
 def _guess(near: Level, scheme: Scheme) -> Guess:
     v, exits, controls = near.v, near.exits, list(near.controls.values())
     if not (same := near.grid is scheme.grid):
@@ -138,26 +166,15 @@ def solve_on(
     """
     scheme, grid = Scheme(problem, marks, nodes), nodes.grid
     guess = _guess(near, scheme) if near else None
-    policy = solve_policy(scheme, guess, residual_for(problem, tolerance))
+    policy = with_true_exits(scheme, solve_policy(scheme, guess, residual_for(problem, tolerance)))
     v, obstacle, residuals = policy.v, scheme.obstacle, policy.residuals
-    if scheme.objective.exit_value:
-        stops = policy.stops | (v - obstacle < 1e-13 * np.abs(v))
-        policy = policy._replace(stops=stops & (policy.chain.loses(v) | (v == 0)))
     flow, missing = flow_of(scheme, policy), None
-    arguments = flow.generator, flow.stops, flow.entrants
     same = near.masses if near and near.grid is grid else None
     try:
-        if problem.process.no_density:
-            raise NoStationaryDensity(problem.process.no_density)
-        if flow.entrants is None and (place := scheme.trap(policy.chosen)):
-            raise NoStationaryDensity(NO_WAY_ACROSS.format(place))
-        # Agents who choose, or are constrained, may all end up at one end.
-        gathers = bool(problem.controls) or any(x.kind == "constraint" for *_, x in problem.ends)
-        masses = stationary_masses(*arguments, same, death=flow.death, atoms=gathers)
-        if not masses.any():
-            raise NoStationaryDensity(NOBODY_STAYS)
+        masses = masses_of(scheme, policy, flow, same)
         if flow.entrants is not None:
-            residuals |= balance_residuals(*arguments[:2], flow.entrants, masses, flow.death)
+            arguments = flow.generator, flow.stops, flow.entrants
+            residuals |= balance_residuals(*arguments, masses, flow.death)
     except NoStationaryDensity as error:
         masses, missing = None, str(error)
     if stands_alone and masses is not None and problem.age is not None:
