@@ -173,9 +173,9 @@ def of_comparisons(
 
 def of_audit(audit: Mapping[str, Any]) -> Table:
     """From `Audit.to_dict`. Without an audit it has no rows."""
-    header = ["field", "relative L2 error", "from", "to", "relative residual"]
+    header = ["quantity", "relative error", "from", "to", "relative residual"]
     sizes = [audit["error"], *audit["interval"], audit["residual"]] if audit else []
-    rows = [["v", *(number(x, 2) for x in sizes)]] if audit else []
+    rows = [[audit.get("quantity", "v"), *(number(x, 2) for x in sizes)]] if audit else []
     footnote = "the interval holds the true error about 19 times in 20"
     return Table("audit", "Audit, from the equations alone", header, rows, footnote)
 

@@ -1,6 +1,6 @@
 """A solution's stated errors, as both families of solvers attach and read them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -66,9 +66,9 @@ def _listed(errors: Mapping[str, float], limit: float) -> str:
     return ", ".join(f"{name} {-x:.2g}" for x, name in weak)
 
 
-def above(dataset: xr.Dataset, limit: float) -> str:
+def above(dataset: xr.Dataset, limit: float, but: Collection[str] = ()) -> str:
     """A list of the stated errors that are above a limit, the largest first."""
-    return _listed(graded(dataset), limit)
+    return _listed({name: x for name, x in graded(dataset).items() if name not in but}, limit)
 
 
 def weakness(dataset: xr.Dataset, limit: float, of_responses: float) -> str:

@@ -59,9 +59,12 @@ def attach_map(
     _add(dataset, {field + ERROR: (tuple(nodes), errors, _about(field))}, nodes)
 
 
-def attach_difference(dataset: xr.Dataset, field: str, better: xr.Dataset) -> None:
+def attach_difference(
+    dataset: xr.Dataset, field: str, start: xr.Dataset, better: xr.Dataset
+) -> None:
+    """`start` is the dataset's own solution, perhaps on the nodes of the better one."""
     axes = axes_for(dataset, better)
-    ours, theirs = (on_mesh(x, field, list(axes.values())) for x in (dataset, better))
+    ours, theirs = (on_mesh(x, field, list(axes.values())) for x in (start, better))
     attach_map(dataset, field, axes, ours - theirs)
 
 

@@ -1,10 +1,10 @@
 """Physics-informed neural networks. They learn from the equations alone."""
 
+from ..audit import Audit
 from .api import check_options, load, solve
 from .auditing import audit
 from .core.settings import Settings
 from .core.unknowns import Unknowns
-from .declared.auditing.inquiry import Audit
 from .run import Run
 
 __all__ = ["Audit", "Run", "Settings", "Unknowns", "audit", "check_options", "load", "solve"]

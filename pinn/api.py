@@ -10,7 +10,7 @@ import xarray as xr
 from ..data import datasets, distances, files
 from ..models import InputError, Model, NotConverged
 from ..models.errors import require_positive
-from . import further, nested
+from . import further, nested, stating
 from .core.checkpoint import is_begun
 from .core.settings import Settings
 from .core.unknowns import Unknowns
@@ -64,8 +64,8 @@ def solve(
     """Train networks on a model's equations alone, and return the variables that `fd.solve` does.
 
     A run resumes from `checkpoint` if the file exists, and saves to it every 10 seconds. If the
-    default schedule ends with residuals above their tolerances, this raises `NotConverged`, with
-    the dataset as its `result`. A run that you cut short or reshape (time limit, size, optimizer,
+    default schedule ends without converging, this raises `NotConverged`, with the dataset as its
+    `result`. A run that you cut short or reshape (time limit, size, optimizer,
     the paper's recipe) returns its best dataset instead, with a warning and `converged` = 0.
 
     The result states its own errors, and warns of one above 1e-2. With `tolerance`, training goes
@@ -97,6 +97,8 @@ def solve(
             for name, limit in run.unmet(residuals).items()
         ]
         shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""
+        if errors := stating.too_far_off(run.recipe, dataset):
+            shown += f"; stated relative errors above {stating.FAILED:g}: {errors}"
         message = (
             f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). "
             f"{_ADVICE.get(reason, _OTHER_ADVICE)}"

@@ -276,7 +276,7 @@ class Run:
     def dataset(self, errors: bool = True) -> xr.Dataset:
         """The solution so far, with its estimated errors unless you leave them out.
 
-        It has converged if the schedule ended and the residuals pass.
+        It has converged if the schedule ended, the residuals pass, and no stated error fails it.
         """
         began, recipe, residuals = time.perf_counter(), self.recipe, self.residuals()
         with environment.torch_state(1), np.errstate(all="ignore"):
@@ -297,6 +297,7 @@ class Run:
                 label,
             )
         converged = bool(self.state.stop_reason) and not self.unmet(residuals)
+        converged = converged and not stating.too_far_off(recipe, dataset)
         return datasets.record(
             dataset,
             method="pinn",

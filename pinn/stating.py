@@ -1,41 +1,106 @@
 """A PINN's own errors, in the attributes that a reference uses.
 
-That of a Diffusion's v comes from the audit. The others are the distance to the solution that the
-linearised equations correct it to.
+Each is the distance to a corrected solution. The audit's mesh gives that for a System, and for a
+Diffusion or an Equilibrium of one continuous state. Otherwise it is sought among the changes of the
+weights, and the audit's paths give the error of a Diffusion's v.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from .. import audit
 from ..data import datasets, distances, error_maps, series
 from ..models import CannotJudge, MacropinnError
+from ..problem import lower
 from .core import trainer
 from .core.correction import Corrector
 from .core.network import Weights
 from .core.recipe import Recipe
+from .declared import candidate
 from .declared.auditing import pictures
-from .declared.auditing.trained import inquiry_into
+from .declared.auditing.trained import agents_of, inquiry_into
+from .declared.system.recipe import SystemRecipe
 
 MARGIN = 1.2
-"""The correction finds the smooth part of an error, and so falls a little short."""
+"""A correction finds most of an error, but may fall a little short."""
+FAILED = 0.1
+"""A result with a larger stated error has not converged, if the audit's mesh gave that error."""
 
 
-def _corrected(recipe: Recipe, weights: Weights) -> tuple[xr.Dataset | None, float]:
-    """The better solution, and the factor from the distance to it to the error."""
+class _Better(NamedTuple):
+    """A corrected solution, and what it is to be compared with."""
+
+    start: xr.Dataset
+    corrected: xr.Dataset | None
+    factor: float
+    """From their distance to the error."""
+
+    def field_errors(self, dataset: xr.Dataset, least: float) -> dict[str, float]:
+        """A field that the corrected solution lacks may not exist, and has an infinite error."""
+        gaps = {}
+        if self.corrected is not None:
+            gaps = distances.field_distances(self.corrected, [self.start])
+        names = datasets.answer_of(dataset).fields.keys() - datasets.outline_of(dataset).states
+        return {x: self.factor * (gaps[x][0] + least) if x in gaps else np.inf for x in names}
+
+    def attach_maps(self, dataset: xr.Dataset) -> None:
+        outline = datasets.outline_of(dataset)
+        if self.corrected is None or outline.has_time:
+            return
+        for name in (x for x in outline.graded if x in outline.shown and x != outline.density):
+            if name in dataset and name in self.corrected:
+                error_maps.attach_difference(dataset, name, self.start, self.corrected)
+
+
+def _of_a_system(recipe: SystemRecipe, weights: Weights, dataset: xr.Dataset) -> _Better:
+    corrected, found, caveats = audit.system_correction(
+        lower(recipe.model), recipe.candidate(weights), *recipe.finer_output()
+    )
+    datasets.record(dataset, audit=found.to_dict())
+    for caveat in caveats:
+        datasets.warn_in(dataset, caveat)
+    return _Better(dataset, corrected, MARGIN)
+
+
+def _of_agents(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
+    problem, own = lower(recipe.model), candidate.of_recipe(recipe, weights, dataset)
+    found = audit.audit_of(lower(agents_of(recipe, weights)), own)
+    datasets.record(dataset, audit=found.to_dict())
+    prices = {name: float(dataset[name]) for name in problem.prices}
+    start, corrected, reasons = audit.correction(problem.at(prices), own)
+    for name, reason in reasons.items():
+        dataset[name].attrs["reason"] = reason
+        datasets.warn_in(dataset, f"{reason} So the PINN's {name} means nothing.")
+    return _Better(start, corrected, MARGIN)
+
+
+def _on_a_mesh(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
+    try:
+        if isinstance(recipe, SystemRecipe):
+            return _of_a_system(recipe, weights, dataset)
+        return _of_agents(recipe, weights, dataset)
+    except CannotJudge as error:
+        datasets.warn_in(dataset, str(error))
+        return _Better(dataset, None, np.inf)
+
+
+def _among_the_weights(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
     corrector = Corrector(trainer.stream(recipe.settings.seed, trainer.CORRECT))
     with suppress(MacropinnError, np.linalg.LinAlgError):
         better = recipe.corrected(weights, corrector)
         if better and not corrector.has_failed:
             found = recipe.dataset(better)
             found.update(recipe.sharper_scalars(better, found))
-            return found, MARGIN / (1 - min(corrector.left, 0.7) ** 2)
-    return None, np.inf
+            return _Better(dataset, found, MARGIN / (1 - min(corrector.left, 0.7) ** 2))
+    return _Better(dataset, None, np.inf)
 
 
-def _audited(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> float | None:
-    """The error of v, or None if the audit does not cover the model."""
+def _by_paths(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> float | None:
+    """The error of v, or None if the model has no such paths."""
     try:
         if not (inquiry := inquiry_into(recipe, weights, recipe.settings.seed)):
             return None
@@ -49,47 +114,72 @@ def _audited(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> float | N
     return max(found.error, found.interval[1] / MARGIN)
 
 
+def _state_fields(dataset: xr.Dataset, errors: Mapping[str, float]) -> None:
+    """Users interpolate between the nodes. On every other node, that is four times as far off."""
+    is_scattered = datasets.outline_of(dataset).is_scattered
+    gaps = distances.field_distances(
+        dataset, [dataset if is_scattered else distances.thinned(dataset)]
+    )
+    for name, error in errors.items():
+        total = np.hypot(error, gaps[name][0] / 3)
+        dataset[name].attrs["relative_uncertainty"] = _or_infinite(total)
+
+
+def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: float) -> None:
+    """The scalars and the paths. `least` and `unseen` are relative errors that all of them have."""
+    _, corrected, factor = better
+    theirs = {} if corrected is None else datasets.scalars_of(corrected)
+    thresholds = [x for name, x in theirs.items() if name.startswith("exit_threshold")]
+    for name, value in datasets.scalars_of(dataset).items():
+        # A threshold that is added or removed renames the others.
+        rivals = thresholds if name.startswith("exit_threshold") else [theirs.get(name, np.inf)]
+        size = datasets.size_of(dataset, name, value)
+        gap = min((abs(x - value) for x in rivals), default=np.inf)
+        total = max(factor * gap, unseen * size * bool(gap)) + least * size
+        dataset[name].attrs["uncertainty"] = _or_infinite(total)
+    for name in datasets.series_of(dataset):
+        moves = np.full(3, np.inf)
+        if corrected is not None:
+            moves = factor * np.array(series.distance(corrected, dataset, name))
+        moves += least * np.array([series.size_of(dataset, name), 1, 0])
+        moves += series.of_interpolation(dataset, name)
+        series.add_errors(dataset, name, series.Errors(*moves))
+
+
+def _or_infinite(error: float) -> float:
+    return float(np.nan_to_num(error, True, np.inf, np.inf))
+
+
 def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
     """An error that cannot be told is infinite."""
     if not recipe.states_errors:
         return
-    outline, (better, factor) = datasets.outline_of(dataset), _corrected(recipe, weights)
-    # Users interpolate between the nodes.
-    sparse = dataset if outline.is_scattered else distances.thinned(dataset)
-    gaps = distances.field_distances(dataset, [sparse, dataset if better is None else better])
-    gaps = {name: x for name, x in gaps.items() if name not in outline.states}
-    errors = {name: factor * (x[1] + recipe.least_error) for name, x in gaps.items()}
-    unseen = 0.0
-    if (audited := _audited(recipe, weights, dataset)) is not None:
-        # What the audit alone sees, as the cut of a range, moves all the rest too.
-        unseen = max(audited - 3 * errors["v"], 0) if errors["v"] < np.inf else 0.0
+    if candidate.is_for_the_mesh(recipe.model):
+        better, by_paths = _on_a_mesh(recipe, weights, dataset), None
+    else:
+        better = _among_the_weights(recipe, weights, dataset)
+        by_paths = _by_paths(recipe, weights, dataset)
+    errors, unseen = better.field_errors(dataset, recipe.least_error), 0.0
+    if by_paths is None:
+        better.attach_maps(dataset)
+    else:
+        is_known = (own := errors["v"]) < np.inf
+        # What the paths alone see, as the cut of a range, moves all the rest too.
+        unseen = max(by_paths - 3 * own, 0) if is_known else 0.0
         errors = {name: max(x, unseen) for name, x in errors.items()}
-        has_moved = recipe.finds_prices and better is not None
-        errors["v"] = max(audited, gaps["v"][1] * has_moved)
-    elif better is not None and not outline.has_time:
-        for name in outline.graded:
-            if (
-                name in dataset
-                and name in better
-                and name in outline.shown
-                and name != outline.density
-            ):
-                error_maps.attach_difference(dataset, name, better)
-    for name, error in errors.items():
-        total = np.hypot(error, gaps[name][0] / 3)
-        dataset[name].attrs["relative_uncertainty"] = float(
-            np.nan_to_num(total, True, np.inf, np.inf)
-        )
-    theirs = {} if better is None else datasets.scalars_of(better)
-    for name, value in datasets.scalars_of(dataset).items():
-        size, gap = datasets.size_of(dataset, name, value), abs(theirs.get(name, np.inf) - value)
-        total = max(factor * gap, unseen * size * bool(gap)) + recipe.least_error * size
-        dataset[name].attrs["uncertainty"] = float(np.nan_to_num(total, True, np.inf, np.inf))
-    for name in datasets.series_of(dataset):
-        moves = np.full(3, np.inf)
-        if better is not None:
-            moves = factor * np.array(series.distance(better, dataset, name))
-        least = recipe.least_error * np.array([series.size_of(dataset, name), 1, 0])
-        moves += least + series.of_interpolation(dataset, name)
-        series.add_errors(dataset, name, series.Errors(*moves))
+        errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
+    _state_fields(dataset, errors)
+    _state_numbers(dataset, better, recipe.least_error, unseen)
     recipe.add_other_errors(weights, dataset)
+
+
+def too_far_off(recipe: Recipe, dataset: xr.Dataset) -> str:
+    """A list of the stated errors that fail a result.
+
+    A moment that is truly infinite does not. Nor does a control, which may be zero everywhere, or
+    g, which may be infinite at an end: v and g_c stand for them.
+    """
+    if not candidate.is_for_the_mesh(recipe.model):
+        return ""
+    infinite = [x for x in datasets.scalars_of(dataset) if "reason" in dataset[x].attrs]
+    return distances.above(dataset, FAILED, but=[*infinite, *lower(recipe.model).controls, "g"])

@@ -18,7 +18,8 @@ MAY_IMPORT = {
     "numerics": {"problem", "models"},
     "data": (BELOW_DATA := {"numerics", "problem", "models"}),
     "fd": {"data", *BELOW_DATA},
-    "pinn": {"data", *BELOW_DATA},
+    "audit": {"fd", "data", *BELOW_DATA},
+    "pinn": {"audit", "data", *BELOW_DATA},
     "sweep": {"fd", "pinn", "data", *BELOW_DATA},
     "compare": {"fd", "data", *BELOW_DATA},
     "estimate": {"sweep", "fd", "pinn", "data", *BELOW_DATA},
@@ -116,7 +117,7 @@ def test_each_solver_folder_keeps_to_its_own_models(root, family, general):
 
 def test_the_classical_schemes_read_the_problem_and_no_declaration(root):
     kinds = {"Diffusion", "Equilibrium", "System", "Transition", "Scope"}
-    for package in ("fd", "numerics", "data"):
+    for package in ("fd", "audit", "numerics", "data"):
         assert not kinds & {name.rpartition(".")[2] for name in imported(root, package)}
         for file, tree in trees(root / package).items():
             read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
@@ -131,6 +132,12 @@ def test_a_pinn_imports_no_reader_of_solutions(root):
     """tests/pinn/test_equations_alone.py watches what a training really does."""
     used = {name.split(".")[2] for name in imported(root, "pinn") if ".data." in name}
     assert used <= {"answers", "datasets", "distances", "error_maps", "files", "series"}
+
+
+def test_the_audit_imports_no_solver_of_models_and_no_reader_of_solutions(root):
+    names = [name.split(".")[1:] for name in imported(root, "audit") if "macropinn." in name]
+    assert {x[1] for x in names if x[0] == "fd"} <= {"core", "monotone", "high_order"}
+    assert {x[1] for x in names if x[0] == "data"} <= {"answers", "datasets", "mesh"}
 
 
 def test_the_released_names_stay():

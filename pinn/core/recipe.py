@@ -135,6 +135,10 @@ class Recipe(ABC):
         """Those of the dataset's scalars that can be had without the error of its grid."""
         return {}
 
+    def atoms(self, weights: Weights) -> dict[str, np.ndarray]:
+        """Along a lone state, the mass that sits on each end, in each regime."""
+        return {}
+
     def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
         """Add to the stated errors any that no correction can see."""
         return None

@@ -1,6 +1,5 @@
 """What the recipes of declared models share."""
 
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -56,13 +55,9 @@ class DeclaredRecipe(Recipe):
                 found[f"{kind.__name__} at {role}"] = self.sites.value_of(role, edge)
         return as_means({role: float(f"{x.mean():.9g}") for role, x in found.items()})
 
-    @abstractmethod
     def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        """v and its derivatives by name, at points of the box, with a row for each regime."""
-
-    def joints(self, weights: Weights) -> np.ndarray:
-        """The places along a lone state at which v is pieced together."""
-        return np.zeros(0)
+        """For the audit's paths: v and its derivatives by name, with a row for each regime."""
+        raise NotImplementedError("A recipe of one continuous state is audited on a mesh.")
 
     def learned(self, weights: Weights) -> dict[str, float]:
         return {}

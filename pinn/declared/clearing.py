@@ -159,6 +159,10 @@ class ClearingRecipe(Recipe):
         found = self.inner(weights).sharper_scalars(weights, dataset)
         return self.market.scaled(self.prices(weights), found)
 
+    def atoms(self, weights: Weights) -> dict[str, np.ndarray]:
+        ratio = self.market.mass_ratio(self.prices(weights))
+        return {name: ratio * x for name, x in self.inner(weights).atoms(weights).items()}
+
     def fits(self, weights: Weights, initial: Weights) -> bool:
         inner = self.inner(weights)
         fresh = self.tensors(inner.initial(np.random.default_rng(0)))

@@ -2,11 +2,14 @@ import cProfile
 import pstats
 import sys
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
 import macropinn
+from macropinn.pinn import stating
 
 PACKAGE = Path(macropinn.__file__).parent
 MAY_RUN = (
@@ -15,11 +18,14 @@ MAY_RUN = (
     # They build a result, and measure its stated errors. None reads a file.
     *(f"data/{name}.py" for name in ("datasets", "distances", "error_maps", "mesh", "series")),
     "data/answers",
+    # It says which models the audit covers.
+    "audit/api.py",
 )
 OUR_FOLDERS = [x.name for x in PACKAGE.iterdir() if (x / "__init__.py").exists()]
 READERS = {"h5py", "h5netcdf", "netCDF4"}
 """They open files in C, where Python's audit hook does not see it."""
-CODE = (".py", ".pyc", ".so")
+CODE = (".py", ".pyc", ".so", ".nbi", ".nbc")
+"""The last two are Numba's compiled kernels."""
 _logs = []
 
 
@@ -48,14 +54,27 @@ def _is_data(file):
 
 
 @pytest.fixture
-def equations_alone():
-    """Fails if the block reads a data file, or runs our code for solutions, by any route."""
+def equations_alone(monkeypatch):
+    """Fails if the block reads a data file, or runs our code for solutions, by any route.
+
+    The audit's meshes may run once training has ended, to state the errors.
+    """
+    stating_errors = stating._on_a_mesh
+
+    def unprofiled(profile, recipe, weights, dataset):
+        before = {name: x.clone() for name, x in weights.items()}
+        profile.disable()
+        found = stating_errors(recipe, weights, dataset)
+        torch.testing.assert_close(weights, before, rtol=0, atol=0, equal_nan=True)
+        profile.enable()
+        return found
 
     @contextmanager
     def watched():
         _logs.append(opened := [])
         try:
-            with cProfile.Profile() as profile:
+            with cProfile.Profile() as profile, monkeypatch.context() as patch:
+                patch.setattr(stating, "_on_a_mesh", partial(unprofiled, profile))
                 yield
         finally:
             _logs.pop()

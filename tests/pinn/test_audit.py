@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from macropinn import data, models, pinn, suite
+from macropinn.data import distances
 from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
 from macropinn.suite.grading import errors_of
 
@@ -84,28 +85,31 @@ def test_a_module_is_audited_as_it_is_and_the_seed_decides():
         factor = torch.nn.Parameter(torch.tensor(1.01))
 
         def forward(self, x):
-            return self.factor * wave(x)
+            return self.factor * wave(x[:, 0])
 
+    plane = WAVE.copy_with(
+        states={"x": (0, 1), "y": (0, 1)}, volatility={"x": SIGMA, "y": SIGMA}, boundaries={}
+    )
     state = torch.get_rng_state()
-    first, again, other = (pinn.audit(module := Scaled(), WAVE, seed) for seed in (0, 0, 1))
+    first, again, other = (pinn.audit(module := Scaled(), plane, seed) for seed in (0, 0, 1))
     assert_found(first, 0.01)
     assert first == again != other and torch.equal(state, torch.get_rng_state())
     assert module.training and module.factor.grad is None and module.factor.dtype == torch.float32
 
 
 ENDLESS = Diffusion(
-    states={"x": (0, np.inf)},
+    states={"x": (0, np.inf), "y": (0, 1)},
     focus={"x": (0, 1)},
     drift={"x": 0.1},
-    volatility={"x": 0.1},
+    volatility={"x": 0.1, "y": 0.1},
     discount=0.0,
     payoff=lambda x: np.exp(-x),
     boundaries={"x": ("absorb", "reflect")},
 )
 RISING = Diffusion(
-    states={"x": (-np.inf, np.inf)},
+    states={"x": (-np.inf, np.inf), "y": (0, 1)},
     focus={"x": (-1, 1)},
-    volatility={"x": 0.2},
+    volatility={"x": 0.2, "y": 0.2},
     discount=0.02,
     payoff=1.0,
 )
@@ -118,8 +122,8 @@ SHEET = Diffusion(
     ("candidate", "model", "cause"),
     [
         (lambda x: (x - 0.5).sqrt(), WAVE, "is not finite at x = "),
-        (lambda x: x, ENDLESS, "do not end"),
-        (lambda x: 50 + 1e-3 * x.exp(), RISING, "transversality"),
+        (lambda x: x[:, 0], ENDLESS, "do not end"),
+        (lambda x: 50 + 1e-3 * x[:, 0].exp(), RISING, "transversality"),
         (lambda x: 1 + 1e-2 * (0.1 - (x.sum(1) - 1).abs()).relu(), SHEET, "kinks or jumps"),
     ],
 )
@@ -135,7 +139,7 @@ def test_what_cannot_be_judged_gets_no_number(candidate, model, cause):
         (lambda x: x.repeat(1, 2), WAVE, r"returned shape \(3, 2\)"),
         (lambda x: 1 / 0, WAVE, "ZeroDivisionError"),
         (np.zeros(3), WAVE, "not a ndarray"),
-        (wave, "bs", "paths of a Diffusion"),
+        (wave, "bs", "a Diffusion or a System"),
         (wave, "huggett", r"agents.replace\(r=...\)"),
     ],
 )
@@ -173,3 +177,45 @@ def test_the_command_audits_a_checkpoint_as_its_training_stated(run):
     assert "19 times in 20" in run("audit c.npz --model leland").out
     assert run("audit c.npz --model merton").status == run("audit bs.nc").status == 2
     assert "--pinn-tolerance" in run("solve leland --method pinn --tolerance 1e-3").err
+
+
+@pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ReLU])
+@pytest.mark.parametrize("family", ["merton", "perpetual_youth", "leland"])
+def test_a_rough_fit_of_any_activation_is_judged_in_one_state(family, activation):
+    """Its controls run away in places, and outside the focus it was fitted to nothing."""
+    truth = planted.Truth(known := suite.draw(family, 3).known)
+    (x,), generator = map(torch.tensor, truth.points.values()), torch.Generator().manual_seed(0)
+    slopes, shifts = torch.rand(2, 24, generator=generator, dtype=torch.float64) * 2 - 1
+
+    def features(points):
+        return activation()((points.reshape(-1, 1) - x.mean()) / x.std() * slopes + shifts)
+
+    gram = features(x).T @ features(x) + 1e-6 * torch.eye(24)
+    last = torch.linalg.solve(gram, features(x).T @ torch.tensor(truth.v))
+    found = pinn.audit(lambda points: features(points) @ last, known.model)
+    assert_found(found, truth.error((features(x) @ last).numpy()))
+
+
+@pytest.mark.filterwarnings("ignore:The PINN is weak")
+def test_a_density_that_mixes_slowly_states_its_true_error():
+    """With an idle control, training does not feel how the mass is split between two wells."""
+    known = suite.draw("wells_idle_control", 0).known
+    run = pinn.Run(known.model)
+    run.train()
+    solution = run.dataset()
+    errors = errors_of(solution, known)["mean_x"]
+    assert errors.true < errors.stated < 2 * errors.true
+    assert solution.converged == (max(distances.graded(solution).values()) <= 0.1)
+
+
+def test_small_residuals_do_not_pass_a_value_that_is_infinite():
+    with pytest.raises(NotConverged, match="stated relative errors above 0.1: v inf") as caught:
+        pinn.solve(suite.draw("infinite_value", 0).model, quick=True)
+    assert any("may be infinite" in x for x in data.summary(caught.value.result)["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore:The PINN is weak")
+def test_a_moment_that_is_infinite_is_named_and_fails_nothing():
+    with pytest.warns(models.MacropinnWarning, match="m is infinite"):
+        solution = pinn.solve(suite.draw("infinite_moment", 0).model, quick=True)
+    assert solution.converged and solution["m"].uncertainty == np.inf

@@ -12,31 +12,59 @@ from torch import Tensor
 from ....models import CannotJudge, InputError
 from ....models.contract import Box
 from ....models.declared.functions import describe_point
-from ..scattered.derivatives import Derivatives, Smooth, by_differences, in_parts, on_one_side
+from ..scattered.derivatives import Derivatives, Smooth, by_differences, in_parts
 from ..scattered.equations import DIFFERENCE, Equations
 from ..scattered.walk import even_points
 
 CHUNK = 2048
 
 
-class Foreign:
-    def __init__(self, function: Callable[[Tensor], Any], equations: Equations) -> None:
+class Columns:
+    """A function from a tensor of points to so many columns of values."""
+
+    def __init__(self, function: Callable[[Tensor], Any], probe: np.ndarray, count: int) -> None:
+        """It is tried on the points of the `probe`, to see how it must be called."""
         if isinstance(function, torch.nn.Module):
             # The caller's module keeps its precision, its mode and its gradients.
             function = deepcopy(function).to("cpu", torch.float64).eval().requires_grad_(False)
-        self.function, self.equations, model = function, equations, equations.model
-        self.columns = [list(model.states).index(x) for x in model.continuous]
-        middle, failures = np.tile(np.mean(equations.focus, axis=0), (3, 1)), []
+        self.function, self.count, failures = function, count, []
         # A function may wrap a module in float32, and a `forward` may call autograd.
         for kind, has_gradient in product((torch.float64, torch.float32), (False, True)):
             self.dtype, self.needs_gradient = kind, has_gradient
             try:
-                self._values(middle)
-                break
+                self.at(probe)
+                return
             except InputError as error:
                 failures.append(error)
-        else:
-            raise failures[0]
+        raise failures[0]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        wanted = f"It gets a float64 tensor of shape (points, {points.shape[1]})"
+        try:
+            found = torch.as_tensor(self.function(points.to(self.dtype))).double()
+        except Exception as error:
+            raise InputError(
+                f"The candidate failed: {type(error).__name__}: {error}. {wanted}."
+            ) from error
+        if (found[:, None] if found.ndim == 1 else found).shape != (len(points), self.count):
+            shapes = "(points,) or (points, 1)" if self.count == 1 else f"(points, {self.count})"
+            raise InputError(
+                f"The candidate returned shape {tuple(found.shape)} for {len(points)} points. "
+                f"{wanted}, and returns {shapes}."
+            )
+        return found.reshape(len(points), self.count)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        with torch.enable_grad():
+            return self(torch.tensor(points, requires_grad=self.needs_gradient)).detach().numpy()
+
+
+class Foreign:
+    def __init__(self, function: Callable[[Tensor], Any], equations: Equations) -> None:
+        self.equations, model = equations, equations.model
+        self.columns = [list(model.states).index(x) for x in model.continuous]
+        middle = np.tile(np.mean(equations.focus, axis=0), (3, 1))
+        self.function = Columns(function, self._inputs(middle), 1)
         self.has_graph = self._is_differentiable()
 
     def _is_differentiable(self) -> bool:
@@ -55,35 +83,16 @@ class Foreign:
     def _by_differences(self, x: np.ndarray, order: int) -> Derivatives:
         equations = self.equations
         steps = DIFFERENCE * equations.lengths(x)
-        if order and equations.count == 1:
-            return on_one_side(self._values, x, steps, equations.ends, equations.pairs)
         return by_differences(self._values, x, steps, equations.ends, equations.pairs, order)
 
-    def _inputs(self, x: np.ndarray) -> Tensor:
+    def _inputs(self, x: np.ndarray) -> np.ndarray:
         """In every regime, with the states in their declared order."""
         equations, count = self.equations, len(self.equations.regimes)
         named = equations.named(np.tile(x, (count, 1)), np.arange(count).repeat(len(x)))
-        return torch.tensor(np.stack([named[k] for k in equations.model.states], 1))
-
-    def _call(self, points: Tensor) -> Tensor:
-        wanted = f"It gets a float64 tensor of shape (points, {points.shape[1]})"
-        try:
-            found = torch.as_tensor(self.function(points.to(self.dtype))).double()
-        except Exception as error:
-            raise InputError(
-                f"The candidate failed: {type(error).__name__}: {error}. {wanted}."
-            ) from error
-        if found.shape not in ((len(points),), (len(points), 1)):
-            raise InputError(
-                f"The candidate returned shape {tuple(found.shape)} for {len(points)} points. "
-                f"{wanted}, and returns (points,) or (points, 1)."
-            )
-        return found.reshape(-1)
+        return np.stack([named[k] for k in equations.model.states], 1)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        with torch.enable_grad():
-            found = self._call(self._inputs(x).requires_grad_(self.needs_gradient))
-        return found.detach().numpy().reshape(len(self.equations.regimes), len(x))
+        return self.function.at(self._inputs(x)).reshape(len(self.equations.regimes), len(x))
 
     def _by_torch(self, x: np.ndarray, order: int) -> Derivatives:
         def slopes(of: Tensor, more: bool) -> Tensor:
@@ -93,7 +102,8 @@ class Foreign:
 
         pairs, columns = self.equations.pairs, self.columns
         with torch.enable_grad():
-            value = self._call(points := self._inputs(x).requires_grad_())
+            points = torch.tensor(self._inputs(x), requires_grad=True)
+            value = self.function(points)[:, 0]
             first = slopes(value, order > 1)
             second = points.new_zeros(len(points), len(pairs))
             for row in {i for i, _ in pairs} if order > 1 and first.requires_grad else ():

@@ -28,15 +28,14 @@ class Budget(NamedTuple):
     """Points on which that is judged."""
 
 
-BUDGETS = {1: Budget(120, 50, 7, 3000), 2: Budget(600, 200, 4, 8000), 3: Budget(900, 250, 2, 8000)}
+BUDGETS = {2: Budget(600, 200, 4, 8000), 3: Budget(900, 250, 2, 8000)}
 ROWS_PER_UNIT = 5
-OVERLAP = {1: 1.5, 2: 1.3, 3: 1.1}
+OVERLAP = {2: 1.3, 3: 1.1}
 """A unit's width over the spacing of the centres."""
 END_WEIGHT = 3.0
 SETTLED = 0.02
-NEWTON = {1: 1e-3}
-"""The relative step at which Newton's method stops, where steps are cheap. Gaps that it leaves on
-the edge of an exit set would draw narrow units there."""
+NEWTON = 0.1
+"""The relative step at which Newton's method stops."""
 MOST_WEIGHTS = 2400
 INSIDE, EDGE = -1, -2
 """The kinds of row that are on no side of the region. Those that are have its number."""
@@ -84,17 +83,6 @@ class Correction:
         nearest = KDTree(self.region.shares(edge[0])).query(self.region.shares(x))[1]
         return self.exits.surplus_beyond(self.improved, edge[:, nearest], regime, x)
 
-    def gap_on_edge(self) -> float:
-        """The most that is left of the condition on the edge of the exit set."""
-        if not (self.exits and self.edge.size):
-            return 0.0
-        sides = self.improved(self.edge[0], 2), self.improved(self.edge[1], 0)
-        return float(np.abs(self.exits.condition(self.edge, self.edge_regimes, *sides).gap).max())
-
-    def unmended(self, v: Derivatives) -> Derivatives | None:
-        """The candidate's derivatives, if the exit set was drawn from the same."""
-        return v if self.exits and self.exits.candidate is self.candidate else None
-
     def _sites(self, x: np.ndarray, kind: np.ndarray) -> Sites:
         """In each regime where the candidate stays, and on the edge of where it does not."""
         index, regime = (
@@ -102,7 +90,7 @@ class Correction:
             np.arange(self.regimes).repeat(len(x)),
         )
         x, kind, v = x[index], kind[index], self.candidate(x, 2).at(index)
-        if not self.exits or not (out := self.exits.holds(x, regime, self.unmended(v))).any():
+        if not self.exits or not (out := self.exits.holds(x, regime, v)).any():
             return Sites(x, regime, kind, x, v)
         found, pairs = Sites(x[~out], regime[~out], kind[~out], x[~out], v.at(~out)), []
         y = warped(self.region.warps, x)[0]
@@ -177,7 +165,7 @@ class Correction:
         """The side of the cube that each point has to itself, around some places."""
         states, neighbours = among.shape[1], min(neighbours, len(among) - 1)
         radius = KDTree(among).query(at, [neighbours + 1])[0][:, 0]
-        return radius * ([2, np.pi, 4.19][states - 1] / max(neighbours, 1)) ** (1 / states)
+        return radius * ({2: np.pi, 3: 4 * np.pi / 3}[states] / max(neighbours, 1)) ** (1 / states)
 
     def _step(self, sites: Sites, shares: np.ndarray) -> None:
         """Newton's, by least squares."""
@@ -210,7 +198,7 @@ class Correction:
         spans = np.ptp(corners, axis=0)
         self._add(corners[0] + centres * spans, (widths * spans) ** -2)
 
-    def _add_even(self, count: int, near: np.ndarray | None, rng: np.random.Generator) -> None:
+    def _add_even(self, count: int, rng: np.random.Generator) -> None:
         states = self.equations.count
         spacing = count ** (-1 / states)
         centres = even_points(count, states, rng) * (1 + 2 * spacing) - spacing
@@ -219,9 +207,6 @@ class Correction:
         broad = even_points(count // 12, states, rng)
         centres = np.vstack([centres, broad])
         widths = np.vstack([widths, spacing * 3 ** rng.uniform(1, 2.5, broad.shape)])
-        if near is not None:
-            kept = KDTree(self.region.shares(near)).query(centres)[0] < 1.5 * widths[:, 0]
-            centres, widths = centres[kept], widths[kept]
         self._add_shares(centres, widths)
 
     def _add_lone(self, x: np.ndarray) -> None:
@@ -266,20 +251,12 @@ class Correction:
 
         stays = ~self.exits.everywhere(watched) if self.exits else 1
         budget, is_cloud = BUDGETS[min(self.equations.count, 3)], self.region.is_cloud
-        first, more = (
-            max(x // self.regimes, x // 4) if is_cloud or self.equations.count > 1 else x
-            for x in budget[:2]
-        )
+        first, more = (max(x // self.regimes, x // 4) for x in budget[:2])
         first = min(first, MOST_WEIGHTS // self.regimes // 2)
         sites = self._drawn(ROWS_PER_UNIT * first, rng)
-        # Along one state, the whole budget goes to where the candidate stays.
-        share = max((sites.kind == INSIDE).sum() / (self.regimes * ROWS_PER_UNIT * first), 0.02)
-        denser = 1 / share if self.exits and self.equations.count == 1 else 1.0
-        if denser > 1:
-            sites = self._drawn(int(denser * ROWS_PER_UNIT * first), rng)
         if not (sites.kind == INSIDE).any():
             return 0.0
-        surveyed = int(min(denser, 4) * budget.survey) // self.regimes
+        surveyed = budget.survey // self.regimes
         survey = self._drawn(first if is_cloud else surveyed, rng)
         self.edge = np.array([survey.x, survey.beyond])[:, survey.kind == EDGE]
         self.edge_regimes = survey.regime[survey.kind == EDGE]
@@ -290,13 +267,13 @@ class Correction:
         if is_cloud:
             self._add_lone(sites.x)
         else:
-            self._add_even(int(denser * first), sites.x if denser > 1 else None, rng)
+            self._add_even(first, rng)
         for level in range(1 + budget.levels * (not is_cloud)):
             shares, last = self._shares_of_rows(sites), found
             for _ in range(1 if self.is_linear else 8):
                 self._step(sites, shares)
                 before, found = found, self(watched, 0).value
-                if norm(found - before) < NEWTON.get(self.equations.count, 0.1) * norm(found):
+                if norm(found - before) < NEWTON * norm(found):
                     break
             changes.append(norm(found - last))
             gaps = self._rows(survey).gap

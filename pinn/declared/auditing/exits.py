@@ -8,8 +8,6 @@ that touches zero, and its curvature is known from the loss of waiting. So at an
 Further off, the HJB is integrated along a line to where the surplus is least.
 """
 
-from itertools import product
-
 import numpy as np
 
 from ..scattered.derivatives import Derivatives, Smooth
@@ -28,8 +26,6 @@ class ExitSet:
         self.equations, self.candidate = equations, candidate
         self.rivals: list[Smooth] = []
         """Values of policies that were tried. Exit is also chosen where one is below its value."""
-        self.spared: list[tuple[int, float, float]] = []
-        """Regimes and stretches of a single state on which the candidate exits too early."""
 
     def floor(self, x: np.ndarray) -> np.ndarray:
         return self.equations.in_every_regime(ROLE, x)
@@ -49,8 +45,6 @@ class ExitSet:
         motion = equations.motion(x, regime, v)
         shortfall, floor = -equations.hjb(motion, regime, v).gap, self.floor(x)[regime, points]
         surplus = v.value[regime, points] - floor
-        for own, low, high in self.spared:
-            surplus[(regime == own) & (low <= x[:, 0]) & (x[:, 0] <= high)] = 1e200
         lowest = np.min([surplus, *(w(x, 0).value[regime, points] - floor for w in self.rivals)], 0)
         lengths = equations.lengths(x) / 3
         pace = ((motion.volatility / lengths) ** 2 + np.abs(motion.drift) / lengths).sum(axis=1)
@@ -88,33 +82,6 @@ class ExitSet:
         surplus, slopes = self._parabola(v, edge, regime)
         fall = (slopes * (edge[0] - x)).sum(axis=1)
         return surplus * (1 - fall.clip(0, 2 * surplus) / (2 * surplus)) ** 2 * (fall > 0)
-
-    def spare(self, breaks: list[float], is_open: np.ndarray) -> None:
-        """With one state: exit is put off beside a break or an end that gives more."""
-        equations, ends = self.equations, self.equations.ends[:, 0]
-        places = [(at, way) for at in breaks for way in (-1, 1)]
-        places += [(ends[side], 1 - 2 * side) for side in (0, 1) if is_open[side]]
-        for (at, way), k in product(places, range(len(equations.regimes))):
-            reach = way * NEARBY * equations.lengths(np.array([[at]])).item()
-            x, regime = (at + reach * np.array([[0.02], [0], [-0.02]])).clip(*ends), np.array([k])
-            floor = equations.differentiated(ROLE, x)
-            if at in ends:
-                gain = equations.on_ends(
-                    x[1:2], regime, np.array([way < 0], int), floor.at(slice(1, 2))
-                ).gap
-            else:
-                gain = floor.value[k, 2] - floor.value[k, 0] + 0.04 * reach * floor.first[k, 0]
-            if gain > 1e-5 * np.abs(floor.value).max() and self.holds(x[:1], regime):
-                self.spared.append((k, at + min(reach, 0), at + max(reach, 0)))
-
-    def move_back(self, v: Smooth, edge: np.ndarray, regime: np.ndarray) -> None:
-        """With one state: each edge goes to the end of v's parabola."""
-        (surplus, slopes), (stays, exits) = self._parabola(v, edge, regime), edge[..., 0]
-        away = np.sign(exits - stays)
-        spans = 2 * surplus / (-away * slopes[:, 0]).clip(1e-100)
-        ends = exits + away * np.minimum(spans, self.equations.lengths(edge[1])[:, 0] / 2)
-        self.spared += zip(regime, *np.sort([stays - (exits - stays), ends], axis=0), strict=True)
-        self.rivals.clear()
 
     def _pull(self, second: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The covariance of the shocks times some slopes."""

@@ -1,15 +1,15 @@
-"""The audit of one candidate.
+"""The audit of one candidate in two continuous states or more.
 
 If u has the residual R, then v - u is the discounted integral of R along paths, plus the mismatch
 at each end that stops a path, plus the mismatch in slope times the push of each end that reflects.
 Paths follow the controls and the exits that the corrected candidate implies.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ....audit import Audit
 from ..scattered.derivatives import Derivatives, Smooth
 from ..scattered.equations import Equations
 from ..scattered.walk import Trace, Walk
@@ -21,7 +21,7 @@ from .region import Region
 from .tails import Tails
 from .units import warped, warps_of
 
-SURVEY = {1: 4000, 2: 10_000, 3: 10_000}
+SURVEY = {2: 10_000, 3: 10_000}
 """Points of the focus, by the number of states; 2000 with more."""
 COARSE = 3.0
 """The paths that show the bias of time stepping have steps this many times as long."""
@@ -34,22 +34,8 @@ SHARP = 0.1
 """The half-width of the interval, over the estimate, at which no more paths are drawn."""
 DEVIATIONS = 2.5
 ROUNDING = 1e-13
-POLICIES = {True: 8, False: 3}
-"""The most exit sets to try, with one state and with more."""
-
-
-@dataclass(frozen=True)
-class Audit:
-    """The estimated relative L2 error of v, uniformly on the focus."""
-
-    error: float
-    interval: tuple[float, float]
-    """It holds the true error about 19 times in 20."""
-    residual: float
-    """The HJB's root mean square on the focus, over that of the payoff or of discount v."""
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"error": self.error, "interval": list(self.interval), "residual": self.residual}
+POLICIES = 3
+"""The most exit sets to try."""
 
 
 class Rest(NamedTuple):
@@ -76,13 +62,10 @@ Limits = tuple[float, float, float]
 
 
 class Inquiry:
-    def __init__(
-        self, equations: Equations, candidate: Smooth, seed: int, joints: np.ndarray | None = None
-    ) -> None:
-        """`joints` are places at which a candidate of one state is known to be pieced together."""
+    def __init__(self, equations: Equations, candidate: Smooth, seed: int) -> None:
         self.equations, self.rng = equations, np.random.default_rng(seed)
         self.unchecked = candidate
-        self.given = self.candidate = finite(candidate, equations)
+        self.given = finite(candidate, equations)
         self.warps, model = warps_of(equations), equations.model
         self.exits = None if model.exit_value is None else ExitSet(equations, self.given)
         self.walk = self._walk(self.given)
@@ -91,7 +74,7 @@ class Inquiry:
         self.x, self.weights = self.region.on_focus(SURVEY.get(equations.count, 2000), self.rng)
         self.values = self.given(self.x, 0).value
         limits.require_no_bubble(equations, candidate, self.walk, self.norm(self.values), self.rng)
-        self._correct(np.zeros(0) if joints is None else joints)
+        self._correct()
         self.tails = Tails(equations, self.exits, self.walk.starts(500, self.rng)[0], self.rng)
         self.walk = self._walk(self.correction.improved)
 
@@ -108,69 +91,42 @@ class Inquiry:
             self.rng,
         )
 
-    def _breaks(self, joints: np.ndarray) -> float:
-        """Mends those along one state. With more, returns how far they could move v."""
+    def _breaks(self) -> float:
+        """How far the candidate's kinks and jumps could move v."""
         equations, region, given, rng = self.equations, self.region, self.given, self.rng
-        if is_line := equations.count == 1:
-            x = region.placed((np.arange(1501)[:, None] + 0.382) / 1501, region.box)
-            starts, moves = x[:-1], np.diff(x, axis=0)
-        else:
-            starts = region.draw(1200, self.lifetime, rng)[0][:1200]
-        paces = np.maximum(warped(self.warps, starts)[1], (not is_line) / equations.lengths(starts))
-        if not is_line:
-            moves = 0.05 * rng.standard_normal(starts.shape) / paces
-            moves = (starts + moves).clip(*region.box) - starts
+        starts = region.draw(1200, self.lifetime, rng)[0][:1200]
+        paces = np.maximum(warped(self.warps, starts)[1], 1 / equations.lengths(starts))
+        moves = 0.05 * rng.standard_normal(starts.shape) / paces
+        moves = (starts + moves).clip(*region.box) - starts
         lengths = np.abs(moves * paces).max(axis=1) + 1e-300
         size = np.abs(given(starts, 0).value).max(axis=0) + 0.1 * self.norm(self.values)
         sides, sizes = kinks.breaks_on(given, starts, moves, lengths, size)
-        if is_line:
-            joints = np.union1d(joints, self.warps[0].breaks)
-            sides = kinks.with_joints(sides, joints, warped(self.warps, joints[:, None])[1])
-            sizes = np.zeros(sides.shape[1])
         inside = np.ones(sizes.size, bool)
         if self.exits and sizes.size:
             # On the edge of the exit set, its own condition takes a kink in.
             surplus = [(given(x, 0).value - self.exits.floor(x)).min(axis=0) for x in sides]
             is_edge = np.any([self.exits.everywhere(x) for x in sides], axis=(0, 1))
             inside = (np.min(surplus, axis=0) > 1e-7 * self.norm(self.values)) | ~is_edge
-        if not is_line:
-            # A kink is felt each time that a path crosses it.
-            spread = np.abs(self.walk.first.volatility).mean(axis=0) * np.median(paces, axis=0)
-            crossings = max(self.lifetime * spread.max() ** 2 / 2, 1)
-            return float(crossings * sizes[inside].sum() / lengths.sum())
-        if sizes.size:
-            widths = 1 / warped(self.warps, sides[0])[1][:, 0]
-            mending = kinks.Mending(equations, given, sides, widths, inside)
-            self.candidate = lambda x, order: given(x, order).plus(mending(x, order))
-        return 0.0
+        # A kink is felt each time that a path crosses it.
+        spread = np.abs(self.walk.first.volatility).mean(axis=0) * np.median(paces, axis=0)
+        crossings = max(self.lifetime * spread.max() ** 2 / 2, 1)
+        return float(crossings * sizes[inside].sum() / lengths.sum())
 
-    def _correct(self, joints: np.ndarray) -> None:
-        """Where the candidate's exit set is far from the best one, by policy iteration."""
-        exits, is_line = self.exits, self.equations.count == 1
-        if exits and is_line:
-            exits.spare(self.warps[0].breaks, self.walk.is_open)
-        self.unseen = self._breaks(joints)
-        for left in reversed(range(POLICIES[is_line])):
-            self.correction = fit = Correction(self.region, self.candidate, exits, self.lifetime)
+    def _correct(self) -> None:
+        """Where the candidate exits far too late, by policy iteration."""
+        exits, self.unseen = self.exits, self._breaks()
+        for left in reversed(range(POLICIES)):
+            self.correction = fit = Correction(self.region, self.given, exits, self.lifetime)
             self.unsettled = fit.fit(self.x[:3000], self._first_weights(), self.rng)
             self.guess, shortfall = self.guess_at(self.x)
             if not exits:
                 return
             size, peak = self.norm(self.guess), np.abs(self.guess).max()
             surplus = self.guess + self.values - exits.floor(self.x)
-            gain = self.norm(surplus * exits.everywhere(self.x))
-            self.unsettled += 2 * gain
-            is_late = self.norm(shortfall) > 0.1 * size or shortfall.max() > 0.3 * peak
-            is_early = is_line and gain > 0.1 * size
-            if not (left and (is_late or is_early)):
-                break
-            if is_late:
-                exits.rivals.append(fit.improved)
-            else:
-                exits.move_back(fit.improved, fit.edge, fit.edge_regimes)
-                self._breaks(joints)
-        if is_line and size > limits.NEGLIGIBLE * self.norm(self.values):
-            limits.require_best_exit(not left or fit.gap_on_edge() > 0.3 * peak)
+            self.unsettled += 2 * self.norm(surplus * exits.everywhere(self.x))
+            if not (left and (self.norm(shortfall) > 0.1 * size or shortfall.max() > 0.3 * peak)):
+                return
+            exits.rivals.append(fit.improved)
 
     def _first_weights(self) -> np.ndarray:
         return self.weights[:3000] / self.weights[:3000].sum()
@@ -190,13 +146,13 @@ class Inquiry:
         found = [np.zeros(len(each.x)) for each in (inside, ends, exits)]
         for k in np.array_split(np.arange(len(inside.x)), len(inside.x) // 8000 + 1):
             x, regime = inside.x[k], inside.regime[k]
-            own = self.candidate(x, 2)
+            own = self.given(x, 2)
             at = own.plus(self.correction(x, 2))
             motion = equations.motion(x, regime, at)
             limits.require_maximum(motion, 0.005, "the points that paths visit")
             found[0][k] = equations.hjb(motion, regime, at).gap
             if self.exits:
-                found[0][k] *= ~self.exits.holds(x, regime, self.correction.unmended(own))
+                found[0][k] *= ~self.exits.holds(x, regime, own)
         if len(ends.x):
             found[1] = equations.on_ends(ends.x, ends.regime, ends.detail, v(ends.x, 1)).gap
             if self.exits:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ....audit import OPENING
 from ....models import CannotJudge, InputError
 from ....models.declared.functions import describe_point
 from ..scattered.derivatives import Smooth
 from ..scattered.equations import Equations, Motion
 from ..scattered.walk import Walk
 
-OPENING = "The audit cannot judge this candidate: "
 MOST_LEFT = 0.2
 NEGLIGIBLE = 1e-5
 
@@ -48,14 +48,6 @@ def require_smooth(unseen: float, error: float, size: float) -> None:
             f"{OPENING}it has kinks or jumps, as a network of ReLU units does. They could move v "
             f"by {unseen / size:.1g} of its size, and no residual shows them. Use a smooth "
             "activation."
-        )
-
-
-def require_best_exit(is_unsettled: bool) -> None:
-    if is_unsettled:
-        raise CannotJudge(
-            f"{OPENING}where it exits is far from the best choice, and the search for a better "
-            "one did not settle."
         )
 
 

@@ -1,11 +1,12 @@
-"""The audit's estimate from place to place: a map for one or two states, and slices for more."""
+"""The audit's estimate from place to place: a map for two states, and slices for more."""
 
 import numpy as np
 import xarray as xr
 
+from ....audit import Audit
 from ....data import error_maps
 from ..sites import mesh
-from .inquiry import Audit, Inquiry
+from .inquiry import Inquiry
 
 LINES, POINTS = 4, 7
 PATHS = 192
@@ -43,7 +44,7 @@ def attach(dataset: xr.Dataset, inquiry: Inquiry, found: Audit) -> None:
     axes, paths = error_maps.axes_for(dataset), 0
     if inquiry.norm(inquiry.guess) < found.interval[0] * inquiry.norm(inquiry.values) / 2:
         # The correction has missed most of the error, so paths are needed, from fewer points.
-        axes |= {x: axes[x][:: 7 if len(model.continuous) > 1 else 19] for x in model.continuous}
+        axes |= {x: axes[x][::7] for x in model.continuous}
         paths = PATHS // 6
     errors = _errors(inquiry, np.transpose(mesh([axes[x] for x in model.continuous])), paths)[0]
     errors = errors.T.reshape([axes[x].size for x in model.dimensions])

@@ -50,10 +50,10 @@ class Region:
             )
             k = rng.permutation(len(ends.x))[: count // 2]
             return inside.x, ends.x[k], ends.detail[k]
-        each = 1 if states == 1 else round(1.5 * count ** (1 - 1 / states))
+        each = round(1.5 * count ** (1 - 1 / states))
         walls, sides = np.arange(2 * states).repeat(each), []
         for axis, side in np.ndindex(states, 2):
-            across = even_points(each, states - 1, rng) if states > 1 else np.zeros((1, 0))
+            across = even_points(each, states - 1, rng)
             sides.append(self.placed(np.insert(across, axis, side, axis=1), self.box))
             sides[-1][:, axis] = self.box[side, axis]
         return self.placed(even_points(count, states, rng), self.box), np.vstack(sides), walls

@@ -13,20 +13,27 @@ from .candidates import from_fields
 from .inquiry import Inquiry
 
 
+def agents_of(recipe: Recipe, weights: Weights, model: Model | None = None) -> Diffusion:
+    """The model that v is to solve: the recipe's own or another, at the prices of these weights."""
+    model = model or recipe.model
+    if isinstance(model, Equilibrium):
+        assert isinstance(recipe, ClearingRecipe)
+        return model.agents.at(recipe.trained_at(weights))
+    assert isinstance(model, Diffusion)
+    return model
+
+
 def inquiry_into(
     recipe: Recipe, weights: Weights, seed: int, model: Model | None = None
 ) -> Inquiry | None:
     """Against the recipe's own equations, or another model's. None if there is no such v."""
-    if isinstance(recipe, ClearingRecipe):
-        if isinstance(model, Equilibrium):
-            model = model.agents.at(recipe.trained_at(weights))
-        recipe = recipe.inner(weights)
-    if not isinstance(recipe, DeclaredRecipe | ManyRecipe):
+    inner = recipe.inner(weights) if isinstance(recipe, ClearingRecipe) else recipe
+    if not isinstance(inner, DeclaredRecipe | ManyRecipe):
         return None
-    equations = Equations(model if isinstance(model, Diffusion) else recipe.model)
-    if isinstance(recipe, ManyRecipe):
-        if equations.pairs != recipe.equations.pairs:
+    equations = Equations(agents_of(recipe, weights, model))
+    if isinstance(inner, ManyRecipe):
+        if equations.pairs != inner.equations.pairs:
             raise InputError("This run's model has other shocks, or other correlated pairs.")
-        return Inquiry(equations, recipe.value.function(weights), seed)
-    function = from_fields(partial(recipe.v_at, weights), recipe.model.box, equations)
-    return Inquiry(equations, function, seed, recipe.joints(weights))
+        return Inquiry(equations, inner.value.function(weights), seed)
+    function = from_fields(partial(inner.v_at, weights), inner.model.box, equations)
+    return Inquiry(equations, function, seed)

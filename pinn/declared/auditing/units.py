@@ -11,7 +11,7 @@ from ....problem.lowering import as_declared
 from ..scattered.derivatives import Derivatives, in_parts
 from ..scattered.equations import Equations, Linear
 
-FINEST = {1: (30, 1e4, 100), 2: (6, 100, 5), 3: (2, 20, 2)}
+FINEST = {2: (6, 100, 5), 3: (2, 20, 2)}
 """By the number of states: how much closer than the model's own scale the coordinates look at an
 end, at a singular end, and at a break."""
 
@@ -22,8 +22,6 @@ class Warp(NamedTuple):
     slope: float
     anchors: np.ndarray
     """A row for each: its place, its width and its weight."""
-    breaks: list[float]
-    """Where one of the model's functions has a jump or a kink."""
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """With two derivatives."""
@@ -62,8 +60,7 @@ def _warp(equations: Equations, axis: int, marks: Landmarks | None) -> Warp:
         if feature.kind == "jump" or np.isclose(at, felt).any():
             narrowest = length / (1 if feature.kind == "bump" else sharp)
             anchors.append((at, max(narrowest, 1e-9 * width), 0.5))
-    breaks = [each.at for each in marks.breaks()] if marks else []
-    return Warp(0.0 if has_focus else 6 / width, np.array(anchors[:24]), breaks)
+    return Warp(0.0 if has_focus else 6 / width, np.array(anchors[:24]))
 
 
 def warps_of(equations: Equations) -> list[Warp]:

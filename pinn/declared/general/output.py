@@ -63,6 +63,17 @@ def at_points(density: GeneralDensity, weights: Weights, points: Points) -> dict
     return {name: torch.as_tensor(x[regime, np.arange(regime.size)]) for name, x in found.items()}
 
 
+def atoms(density: GeneralDensity, weights: Weights) -> dict[str, np.ndarray]:
+    """Along a lone state, the mass that sits on each end, in each regime."""
+    model, found = density.model, {}
+    for kind, (name, (state, side)) in enumerate(model.atoms.items(), 1):
+        end = [np.array([model.box[state][side]])]
+        masses = Masses(density, [cohort(density.value, weights, end, np.ones(1), kind)])
+        (own,) = masses.parted(to_numpy(masses(weights)))
+        found[name] = own.reshape([x.size for x in model.regimes.values()])
+    return found
+
+
 def on_grid(
     value: GeneralValue, weights: Weights, axes: Sequence[np.ndarray]
 ) -> dict[str, np.ndarray]:

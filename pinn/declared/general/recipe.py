@@ -279,6 +279,9 @@ class GeneralRecipe(Successor):
     def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         return self.space.named(self.value.v(weights, Place(self.space, points)))
 
+    def atoms(self, weights: Weights) -> dict[str, np.ndarray]:
+        return {} if self.density.missing(weights) else output.atoms(self.density, weights)
+
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         return in_chunks(partial(output.at_points, self.density, weights), points)
 

@@ -11,8 +11,8 @@ import xarray as xr
 from torch import Tensor
 
 from ....models.quadrature import trapezoid_weights
-from ...core.network import CHANGE, Weights
-from ...core.recipe import Correct, Stage, in_chunks, to_numpy
+from ...core.network import Weights
+from ...core.recipe import Stage, in_chunks, to_numpy
 from ...core.residuals import Residuals
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -97,25 +97,6 @@ class LineRecipe(Successor):
         each = max(self.size.points // part.chain.pieces(weights).size, self.size.points // 8)
         return part.problem(weights, rng, each)
 
-    def _on(self, stretches: Stretches, change: float, weights: Weights) -> Weights:
-        """On other stretches. For a slight change, new pieces would lose more than they gain."""
-        rng = np.random.default_rng(0)
-        found = self.density.laid_out(self.value.laid_out(weights, stretches, rng), rng)
-        if all(x.shape == weights[name].shape for name, x in found.items()):
-            return found
-        fresh = {name: x for name, x in found.items() if not name.endswith(CHANGE)}
-        return weights if change < 1e-4 else fresh
-
-    def corrected(self, weights: Weights, correct: Correct) -> Weights:
-        value, density = (partial(x.problem, each=200) for x in (self.value, self.density))
-        # The weights may come from prices nearby.
-        weights = weights if self.exits else self._on([self.value.ends], 0.0, weights)
-        weights = correct(weights, self.value.chain.trainable, value)
-        if self.exits:
-            weights = self._on(*self.exits.improved(weights), weights)
-            weights = correct(weights, self.value.chain.trainable, value)
-        return correct(weights, self.density.trainable, density)
-
     def _is_unsettled(self, part: LineValue | LineDensity, weights: Weights) -> bool:
         inside, gaps = part.errors(weights, np.random.default_rng(0))
         if not inside.sum() + gaps <= self.goal:
@@ -193,18 +174,6 @@ class LineRecipe(Successor):
                     goes_on[here] = not inner and border.given > floor[0, here].max()
                     found[0, here] = border.given
         return found, ~goes_on
-
-    def v_at(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        x, back = np.unique(points[0], return_inverse=True)
-        if self.exits:
-            # On a wall itself v is what is given there, whatever the network tends to.
-            x = x.clip(*np.nextafter(self.value.walls, self.value.walls[::-1]))
-        names = ["v", *(f"v_{self.process.state * order}" for order in (1, 2))]
-        return dict(zip(names, self._v(weights, x)[0][:, None, back], strict=True))
-
-    def joints(self, weights: Weights) -> np.ndarray:
-        pieces = self.value.chain.pieces(weights)
-        return np.setdiff1d([*pieces.low, *pieces.high], self.value.walls)
 
     def _log_g(self, weights: Weights, x: np.ndarray) -> np.ndarray:
         return to_numpy(

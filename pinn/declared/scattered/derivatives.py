@@ -75,22 +75,3 @@ def by_differences(
             bend = (beside([i, j], -1) + beside([i, j], 1) - bend - bends[..., j]) / 2
         found.second[..., k] = bend / (steps[:, i] * steps[:, j])
     return found
-
-
-def on_one_side(
-    function: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    steps: np.ndarray,
-    ends: np.ndarray,
-    pairs: Pairs,
-) -> Derivatives:
-    """The same for one state, but no difference is taken across a break."""
-    places = (x + np.arange(-2, 3)[:, None, None] * steps).clip(*ends)
-    found = by_differences(function, np.vstack(places), np.tile(steps, (5, 1)), ends, [(0, 0)])
-    value, first, second = (y.reshape(len(y), 5, len(x)).swapaxes(0, 1) for y in found)
-    changes = np.abs(np.diff(second, axis=0))
-    is_broken = np.minimum(*changes[1:3]) > 30 * np.minimum(*changes[::3])
-    side = np.where(is_broken, np.where(changes[0] < changes[3], 1, 3), 2)
-    slopes = first + second * (x - places).swapaxes(1, 2)
-    first, second = (np.choose(side, y)[..., None] for y in (slopes, second))
-    return Derivatives(value[2], first, second[..., : len(pairs)])

@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
+from ....audit import SystemCandidate
 from ....data import datasets
 from ....data.answers import unknowns as results
 from ....models import System
+from ....models.declared.functions import Term
 from ....problem import lower
 from ....problem.system.equations import Equations
 from ....problem.system.survey import marks_of
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage, as_means, thin_out, to_numpy
+from ...core.recipe import Recipe, Stage, as_means, thin_out, to_numpy
 from ...core.residuals import Residuals, nothing
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
@@ -168,9 +170,17 @@ class SystemRecipe(Recipe):
             _untrained(checks.verified),
         ]
 
-    def corrected(self, weights: Weights, correct: Correct) -> Weights:
-        names = ["network", *self.functions.powers, *self.functions.number_weights]
-        return correct(weights, names, partial(self.checks.fresh, times=5))
+    def candidate(self, weights: Weights) -> SystemCandidate:
+        def values_on(axes: Sequence[np.ndarray]) -> np.ndarray:
+            terms = self.functions.on_grid(weights, axes)
+            return np.array([terms[Term(name)] for name in self.equations.unknowns])
+
+        return SystemCandidate(values_on, self.functions.floats(weights))
+
+    def finer_output(self) -> tuple[list[np.ndarray], int]:
+        """Nodes, and cells for a density of two states, that show the dataset's own quadrature."""
+        cells = OUTPUT_CELLS[self.space.count] * (2 if self.space.count == 1 else 1)
+        return [x.nodes(cells) for x in self.space.axes], results.PLANE_CELLS * 3 // 2
 
     def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
         return self.equations.box(self.functions.floats(weights))

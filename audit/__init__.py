@@ -1,0 +1,27 @@
+"""A candidate solution's error, from the equations and the candidate alone.
+
+The equations are solved on a mesh for the candidate's correction. The mesh has to give that to a
+digit or two, however small it is. For a value function the method is defect correction (Zadunaisky,
+1976; Stetter, 1978): the monotone scheme is shifted by its own truncation error at the candidate,
+so that the candidate leaves the same residual in it as in the true equations.
+
+It covers a stationary value function with its density and prices in one continuous state, and any
+system of equations.
+"""
+
+from .api import Audit, Correction, audit_of, audit_of_system, correction, covers, system_correction
+from .candidate import OPENING, Candidate
+from .system import SystemCandidate
+
+__all__ = [
+    "OPENING",
+    "Audit",
+    "Candidate",
+    "Correction",
+    "SystemCandidate",
+    "audit_of",
+    "audit_of_system",
+    "correction",
+    "covers",
+    "system_correction",
+]

@@ -1,0 +1,130 @@
+"""What the audit finds: a corrected solution, or one number for the error."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..data.mesh import resample
+from ..models import CannotJudge, MacropinnError
+from ..models.quadrature import trapezoid_weights
+from ..numerics.refinement import weight_for
+from ..problem import Problem
+from .candidate import OPENING, Candidate
+from .mesh import Meshes
+from .stationary import Corrector
+from .system import SystemCandidate, SystemCorrector
+
+OF_THE_GAP = 1.5
+"""The corrections on two meshes differ by about the error of the finer one, at first order. This is
+the same margin as in the classical solver's stated errors."""
+OF_THE_ERROR, ROUNDING = 0.02, 1e-13
+"""The interval is wider by these shares of the error and of v, for what both meshes miss."""
+
+
+@dataclass(frozen=True)
+class Audit:
+    """An estimated relative error: of a function, in the L2 norm on the focus."""
+
+    error: float
+    interval: tuple[float, float]
+    """It holds the true error about 19 times in 20."""
+    residual: float
+    """The HJB's root mean square on the focus, over that of the payoff or of discount v. For a
+    `System` it is that of the worst equation, over that of its terms."""
+    quantity: str = "v"
+    """Whose error it is. For a `System`, the unknown function or number that is furthest off."""
+
+    def to_dict(self) -> dict[str, Any]:
+        found = {"error": self.error, "interval": list(self.interval), "residual": self.residual}
+        return found if self.quantity == "v" else found | {"quantity": self.quantity}
+
+
+class Correction(NamedTuple):
+    """Two solutions on one mesh. Their distance is the candidate's error."""
+
+    candidate: xr.Dataset
+    corrected: xr.Dataset
+    """Its scalars are free of the mesh's error, and of that of the candidate's own quadrature."""
+    reasons: Mapping[str, str]
+    """Why a moment is infinite, by its name; or under "g", why there is no density."""
+
+
+def covers(problem: Problem) -> bool:
+    """Whether `correction` and `audit_of` take it."""
+    return bool(problem.objective) and len(problem.states) == 1 and not problem.time
+
+
+def _interval(error: float, gap: float) -> tuple[float, float]:
+    """From the gap between the estimates on two meshes."""
+    margin = OF_THE_GAP * gap + OF_THE_ERROR * error + ROUNDING
+    return max(error - margin, 0.0), error + margin
+
+
+@contextmanager
+def _judging() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except CannotJudge:
+        raise
+    except MacropinnError as error:
+        raise CannotJudge(
+            f"{OPENING}the equations could not be solved on a mesh. {error}"
+        ) from error
+
+
+def correction(problem: Problem, candidate: Candidate) -> Correction:
+    """Of every quantity, for a problem that is at the candidate's prices, if it has any."""
+    with _judging():
+        corrector = Corrector(Meshes(problem, candidate), candidate)
+        corrected = corrector.cleared() if problem.prices else corrector.corrected({})
+        given, found = map(corrector.dataset, (corrector.given, corrected))
+        return Correction(given, found, corrected.reasons)
+
+
+def audit_of(problem: Problem, candidate: Candidate) -> Audit:
+    """Of v alone, at given prices. The corrections on two meshes are extrapolated."""
+    candidate = candidate.without_density()
+    with _judging():
+        meshes = Meshes(problem, candidate)
+        coarse, fine = (Corrector(meshes, candidate, stride) for stride in (2, 1))
+        x, *regimes = fine.inner.nodes.grid.axes
+        focus = [np.unique(x.clip(*problem.intervals[0].focus)), *regimes]
+
+        def on_the_focus(corrector: Corrector, values: np.ndarray) -> np.ndarray:
+            found = resample(values, corrector.inner.nodes.grid.axes, focus)
+            return found * np.sqrt(trapezoid_weights(focus))
+
+        first, last = (
+            on_the_focus(each, each.corrected({}).fields["v"] - each.given.fields["v"])
+            for each in (coarse, fine)
+        )
+        change = last + weight_for(fine.order) * (last - first)
+        size = np.linalg.norm(on_the_focus(fine, fine.given.fields["v"]) + change) or 1.0
+        error, gap = (float(np.linalg.norm(each) / size) for each in (change, last - first))
+        return Audit(error, _interval(error, gap), fine.residual.on_the_focus())
+
+
+def _audit_from(corrector: SystemCorrector) -> Audit:
+    first, last = map(corrector.errors, (corrector.coarse, corrector.fine))
+    name = max(last, key=last.__getitem__)
+    gap = max(abs(last[x] - first[x]) for x in last)
+    return Audit(last[name], _interval(last[name], gap), corrector.residual(), name)
+
+
+def audit_of_system(problem: Problem, candidate: SystemCandidate) -> Audit:
+    with _judging():
+        return _audit_from(SystemCorrector(problem, candidate))
+
+
+def system_correction(
+    problem: Problem, candidate: SystemCandidate, axes: list[np.ndarray], density_cells: int
+) -> tuple[xr.Dataset, Audit, list[str]]:
+    """The corrected solution on a grid of the unit box, the audit, and any caveats."""
+    with _judging():
+        corrector = SystemCorrector(problem, candidate)
+        return corrector.dataset(axes, density_cells), _audit_from(corrector), corrector.caveats

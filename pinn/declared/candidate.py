@@ -1,0 +1,76 @@
+"""Networks, as the plain functions that the audit's meshes read."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from ... import audit
+from ...data import datasets
+from ...models import Diffusion, Equilibrium, InputError, Model, System
+from ...models.errors import listed
+from ...models.moments import on_nodes
+from ...problem import Problem, lower
+from ...problem.system.equations import Equations
+from ..core.network import Weights
+from ..core.recipe import Recipe, to_numpy
+from .auditing.candidates import Columns
+from .scattered.derivatives import Smooth
+
+
+def is_for_the_mesh(model: Model) -> bool:
+    if isinstance(model, Diffusion | Equilibrium):
+        return audit.covers(lower(model))
+    return isinstance(model, System)
+
+
+def of_recipe(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> audit.Candidate:
+    """The fields that `Run.evaluate` gives. `dataset` is the result of these weights."""
+    problem = lower(recipe.model)
+
+    def at(x: np.ndarray) -> dict[str, np.ndarray]:
+        points = on_nodes({problem.states[0]: x, **problem.regimes})
+        shape = points[problem.states[0]].shape
+        fields = recipe.fields(weights, [points[name].ravel() for name in problem.outline.states])
+        return {name: to_numpy(each).reshape(shape) for name, each in fields.items()}
+
+    scalars = datasets.scalars_of(dataset)
+    thresholds = [x for name, x in scalars.items() if name.startswith("exit_threshold")]
+    return audit.Candidate(at, recipe.atoms(weights), thresholds)
+
+
+def of_function(function: Smooth, problem: Problem) -> audit.Candidate:
+    """From v alone."""
+    regimes = [x.size for x in problem.regimes.values()]
+
+    def at(x: np.ndarray) -> dict[str, np.ndarray]:
+        value, first, second = function(x[:, None], 2)
+        found = {"v": value, problem.derivative(0): first[..., 0]}
+        if second.size:
+            found[problem.derivative(0, 0)] = second[..., 0]
+        return {name: each.T.reshape(x.size, *regimes) for name, each in found.items()}
+
+    return audit.Candidate(at)
+
+
+def of_columns(
+    function: Callable[[Tensor], Any], problem: Problem, numbers: Mapping[str, float]
+) -> audit.SystemCandidate:
+    """From a function with a column for each of a system's unknowns."""
+    equations = Equations(problem)
+    if not (equations.widths(numbers) > 0).all():
+        raise InputError(f"At {listed(numbers)}, the range of a state is empty.")
+
+    def points_on(axes: Sequence[np.ndarray]) -> np.ndarray:
+        named = equations.points(np.ix_(*axes), {}, numbers)
+        return np.stack([named[state].ravel() for state in problem.states], axis=1)
+
+    middle = points_on([np.full(1, 0.5)] * equations.count)
+    columns = Columns(function, middle.repeat(3, axis=0), len(equations.unknowns))
+
+    def values_on(axes: Sequence[np.ndarray]) -> np.ndarray:
+        return columns.at(points_on(axes)).T.reshape(-1, *(x.size for x in axes))
+
+    return audit.SystemCandidate(values_on, numbers)
