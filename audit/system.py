@@ -18,7 +18,7 @@ from ..data.answers import unknowns
 from ..fd.high_order.grids import Grids, Level
 from ..fd.high_order.scheme import Scheme, Solution
 from ..fd.high_order.search import Solved
-from ..models import CannotJudge, SolveError
+from ..models import CannotJudge, NotConverged, SolveError
 from ..models.declared.functions import Term
 from ..models.quadrature import trapezoid_weights
 from ..numerics.refinement import extrapolated
@@ -74,8 +74,12 @@ def _is_unstable(solved: Solved) -> bool:
 
 class SystemCorrector:
     def __init__(self, problem: Problem, candidate: SystemCandidate) -> None:
-        self.candidate, self.grids = candidate, Grids(problem, start=candidate.start)
-        self.caveats: list[str] = []
+        self.candidate, self.caveats = candidate, list[str]()
+        try:
+            self.grids = Grids(problem, start=candidate.start)
+        except NotConverged:
+            # No root is near the candidate, so it is measured from the one that the guess leads to.
+            self.grids = Grids(problem)
         if _is_unstable(self.grids.pilot):
             # Some equations have only such a root, and it then stands.
             with suppress(SolveError):

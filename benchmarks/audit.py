@@ -9,6 +9,7 @@ from common import OUT, choose, one_core_each, publish
 
 from macropinn import models, pinn, suite
 from macropinn.suite.known import between
+from macropinn.suite.truth import box_of
 
 FIRST_SEED = 8000
 """The audit was tuned on lower seeds."""
@@ -29,6 +30,12 @@ CASES = {
     "other_solution": 2 * [*BROWNIAN, "time_to_exit", *MIXED],
     "trained": [*2 * ON_A_BOX, *UNBOUNDED, *MIXED, "orchard:2", "orchard:10", "basket_put:4"],
 }
+SYSTEMS = [
+    *("contract", "growth", "coupled", "ergodic", "two_boundaries", "far_end", "wells_restated"),
+    *("pareto_restated", "payoff_jump_restated", "square_root_restated", "american_put_restated"),
+]
+HEADER = ["candidate", "cases", "refused", f"within {FACTOR}", "covered"]
+HEADER += ["least, median and most estimate / true"]
 LABELS = {
     "smooth": "planted, smooth",
     "local": "planted, local",
@@ -66,6 +73,34 @@ def _audited(job):
         found = {"refusal": str(refusal)}
     about = {"kind": kind, "family": family, "seed": seed, "states": len(known.model.continuous)}
     return about | found | {"true": error, "seconds": time.perf_counter() - began}
+
+
+def _of_a_system(job):
+    """A smooth error in one unknown function. The unknown numbers are exact."""
+    family, seed = job
+    known, rng = suite.draw(family, seed).known, np.random.default_rng(seed)
+    model, size = known.model, between(rng, LEAST, MOST)
+    numbers, names = {x: known.scalars[x] for x in model.scalars}, list(model.unknowns)
+    (low, high), *_ = box_of(known).values()
+    wrong, wave, phase = rng.integers(len(names)), rng.uniform(-5, 5), rng.uniform(0, 2 * np.pi)
+
+    def exact(x):
+        return np.stack([known.all_fields[name](x) for name in names], axis=1)
+
+    def shape(x):
+        return np.cos(wave * (x - low) / (high - low) + phase)
+
+    even = low + (high - low) * (np.arange(100_000) + 0.5) / 100_000
+    height = size * np.linalg.norm(exact(even)[:, wrong]) / np.linalg.norm(shape(even))
+
+    def candidate(points):
+        x = points.numpy()[:, 0]
+        return exact(x) + height * np.outer(shape(x), np.arange(len(names)) == wrong)
+
+    try:
+        return pinn.audit(candidate, model, scalars=numbers).to_dict() | {"true": size}
+    except models.CannotJudge as refusal:
+        return {"refusal": str(refusal), "true": size}
 
 
 def _row(label, cases):
@@ -112,10 +147,9 @@ def accuracy():
     found = one_core_each(_audited, [(*job, FIRST_SEED + k) for k, job in enumerate(jobs)])
     cases = [x for x in found if LEAST <= x["true"] <= MOST]
     rows = [_row(label, [x for x in cases if x["kind"] == kind]) for kind, label in LABELS.items()]
-    header = ["candidate", "cases", "refused", f"within {FACTOR}", "covered"]
     publish(
         "audit",
-        [*header, "least, median and most estimate / true"],
+        HEADER,
         [*rows, _row("all", cases)],
         cases,
     )
@@ -127,5 +161,11 @@ def accuracy():
     publish("audit_seconds", ["states", "cases", "median s", "longest s"], rows)
 
 
+def systems():
+    jobs = [(family, FIRST_SEED + k) for k, family in enumerate(3 * SYSTEMS)]
+    cases = list(one_core_each(_of_a_system, jobs))
+    publish("audit_of_systems", HEADER, [_row("planted in a System", cases)], cases)
+
+
 if __name__ == "__main__":
-    choose([accuracy])
+    choose([accuracy, systems])

@@ -118,7 +118,8 @@ def own_verdict(solution: xr.Dataset) -> Verdict:
     if audit := datasets.recorded(solution, "audit"):
         low, high = map(tables.percent, audit["interval"])
         text = (
-            "There is no reference. From the equations alone, the audit puts the error of v at "
+            "There is no reference. From the equations alone, the audit puts the error of "
+            f"{audit.get('quantity', 'v')} at "
             f"{tables.percent(audit['error'])}, between {low} and {high}"
         )
     elif stated := datasets.field_uncertainty_of(solution):
