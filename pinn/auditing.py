@@ -14,7 +14,7 @@ from ..models.contract import require_model
 from ..models.errors import require_seed
 from ..problem import lower, lowering
 from .core import environment
-from .declared.auditing.candidates import Foreign
+from .declared.auditing.candidates import Foreign, finite
 from .declared.auditing.inquiry import Inquiry
 from .declared.auditing.trained import agents_of, inquiry_into
 from .declared.candidate import is_for_the_mesh, of_columns, of_function, of_recipe
@@ -94,7 +94,7 @@ def _of_function(
     equations = Equations(model)
     v = Foreign(function, equations)
     if is_for_the_mesh(model):
-        return audit_of(problem := lower(model), of_function(v, problem))
+        return audit_of(problem := lower(model), of_function(finite(v, equations), problem))
     return Inquiry(equations, v, seed).verdict()
 
 

@@ -48,6 +48,13 @@ def test_a_planted_error_is_found(family, kind, error):
     assert_found(pinn.audit(candidate, known.model), error)
 
 
+def test_a_candidate_with_no_value_on_an_end_itself_is_audited():
+    error = (
+        1e-3 * np.sqrt(2 / 27) / float(wave(torch.linspace(0, 1, 10_000)).square().mean().sqrt())
+    )
+    assert_found(pinn.audit(lambda x: wave(x) + 1e-3 * x * x.log(), WAVE), error)
+
+
 def test_a_module_in_float32_that_calls_autograd_is_audited():
     class Slope(torch.nn.Module):
         def __init__(self):
