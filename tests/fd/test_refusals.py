@@ -116,6 +116,15 @@ def test_rates_of_one_are_rates():
     assert fd.scalars(model)["mean_z"] == pytest.approx(1.5)
 
 
+@pytest.fixture
+def heeding_ctrl_c():
+    """A job that a shell starts in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("heeding_ctrl_c")
 def test_ctrl_c_inside_a_kernel_is_an_interrupt():
     grid = fd.Grid.uniform([(0, 1)] * 2, [300, 300])
     chain, stops = fd.Generator.build(grid, [0.0] * 2, [1.0] * 2), np.zeros(grid.shape, bool)
@@ -124,7 +133,7 @@ def test_ctrl_c_inside_a_kernel_is_an_interrupt():
     for delay in (0.05, 0.11, 0.17, 0.23):
         threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
         with pytest.raises(KeyboardInterrupt), interruptible():
-            while True:
+            for _ in range(200):
                 Elimination(chain, 1.0, stops)
 
 

@@ -22,7 +22,7 @@ def test_a_european_option_is_learned_and_resumes(tmp_path):
     assert true < 1e-3 and true / 3 < stated < 3e-3
     at = {"t": 0.1, "s": np.mean(known.model.outline.box["s"])}
     assert run.evaluate(**at)["v"] == pytest.approx(known.v(**at), rel=0.02)
-    with pytest.raises(models.InputError, match="follows the paths of a Diffusion"):
+    with pytest.raises(models.InputError, match="takes a Diffusion or a System"):
         pinn.audit(run)
 
 
