@@ -96,7 +96,7 @@ def _section(name):
             0, _remarks("Classical", reference := data.load(SOLUTIONS / f"{name}_fd.nc"))
         )
         table, (caption, figure) = _compared(model, reference, network)
-        if not network.converged:
+        if not network.converged and model.outline.has_time:
             _, caption, figure = figures.of_solution(reference, "classical")[0]
     _save(figure, f"gallery/{name}")
     code = (
