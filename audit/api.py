@@ -11,16 +11,13 @@ import xarray as xr
 from ..data.mesh import resample
 from ..models import CannotJudge, MacropinnError
 from ..models.quadrature import trapezoid_weights
-from ..numerics.refinement import weight_for
+from ..numerics.refinement import SAFETY, weight_for
 from ..problem import Problem
 from .candidate import OPENING, Candidate
 from .mesh import Meshes
 from .stationary import Corrector
 from .system import SystemCandidate, SystemCorrector
 
-OF_THE_GAP = 1.5
-"""The corrections on two meshes differ by about the error of the finer one, at first order. This is
-the same margin as in the classical solver's stated errors."""
 OF_THE_ERROR, ROUNDING = 0.02, 1e-13
 """The interval is wider by these shares of the error and of v, for what both meshes miss."""
 
@@ -59,8 +56,8 @@ def covers(problem: Problem) -> bool:
 
 
 def _interval(error: float, gap: float) -> tuple[float, float]:
-    """From the gap between the estimates on two meshes."""
-    margin = OF_THE_GAP * gap + OF_THE_ERROR * error + ROUNDING
+    """The estimates on two meshes differ by about the error of the finer one, at first order."""
+    margin = SAFETY * gap + OF_THE_ERROR * error + ROUNDING
     return max(error - margin, 0.0), error + margin
 
 

@@ -90,7 +90,7 @@ class Corrector:
         sample = Sample(problem, marks, nodes.grid, candidate)
         scheme = value.MatchedScheme(problem, marks, nodes, sample)
         controls = value.controls_of(problem, sample)
-        self.policy = policy = value.on_the_mesh(scheme, sample, controls)
+        policy = value.on_the_mesh(scheme, sample, controls)
         self.residual = value.Residual(scheme, policy, sample, controls)
         self.truncation = self._padded(self.residual.truncation_error(v[self.own]), 0.0)
         flow = flow_of(scheme, policy, ExitSet(policy.stops, None))

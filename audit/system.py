@@ -15,6 +15,7 @@ import xarray as xr
 
 from ..data import datasets
 from ..data.answers import unknowns
+from ..data.mesh import relative_l2
 from ..fd.high_order.grids import Grids, Level
 from ..fd.high_order.scheme import Scheme, Solution
 from ..fd.high_order.search import Solved
@@ -119,8 +120,7 @@ class SystemCorrector:
         roots, terms = np.sqrt(trapezoid_weights(self.fine.axes)), level.terms_on(theirs)
         errors = {}
         for name, values in zip(equations.unknowns, self.candidate.values_on(own), strict=True):
-            right = roots * terms[Term(name)]
-            errors[name] = np.linalg.norm(roots * values - right) / (np.linalg.norm(right) or 1.0)
+            errors[name] = relative_l2(roots * values, roots * terms[Term(name)])
         for (name, x), guess in zip(level.numbers.items(), equations.number_sizes, strict=True):
             errors[name] = abs(numbers[name] - x) / (abs(x) if abs(x) > 1e-6 * guess else guess)
         return {name: float(x) for name, x in errors.items()}

@@ -58,7 +58,7 @@ def balanced(problem: Problem, history: History, counts: tuple[int, ...]) -> lis
     wanted = np.sqrt(_errors(problem, history) + 1e-12) * own / counts
     # A thin layer adds little to a mean square, but is all that there is to see.
     wanted[1:][[bool(x.layers) for x in mesh.marks]] = 10 * wanted.max()
-    is_free = [x.reads.isdisjoint(problem.controls) for x in problem.process.drift]
+    is_free = [not problem.depends_on_control(x) for x in problem.process.drift]
     least = np.where([False, *np.logical_and(history.diffuses, is_free)], LEAST_FACTOR, 1.0)
     scales = np.geomspace(1e-2, 1e7, 400)[:, None]
     factors = (scales * wanted).clip(
