@@ -13,13 +13,13 @@ from ..fd.core.grid import Grid
 from ..fd.monotone.cutting import steady_trials, with_feasible_cuts
 from ..fd.monotone.grading import Axis, demands_of, priors_of, with_pilot
 from ..fd.monotone.level import Level, solve_on
-from ..fd.monotone.marks import marks_for
 from ..fd.monotone.moves import placed, without_density
 from ..fd.monotone.plans import plan_for
 from ..fd.monotone.policy import require_rules
 from ..fd.monotone.scheme import Nodes, Scheme
 from ..problem import Problem
 from ..problem.landmarks import Landmarks
+from ..problem.marks import marks_for
 from .candidate import Candidate, Fields
 
 CELLS = 2048

@@ -12,12 +12,11 @@ import xarray as xr
 
 from ..data import datasets
 from ..data.answers import agents
+from ..data.answers.tails import summed
 from ..data.mesh import resample
 from ..fd.core.density import NoStationaryDensity
 from ..fd.monotone.flow import ExitSet, Flow, flow_of
 from ..fd.monotone.level import TOLERANCE, masses_of, with_true_exits
-from ..fd.monotone.marks import tails_of
-from ..fd.monotone.moments import summed
 from ..fd.monotone.policy import Guess, Policy, central_controls, solve_policy
 from ..fd.monotone.scheme import Scheme
 from ..models import CannotJudge
@@ -26,6 +25,7 @@ from ..models.moments import Beside, moments_of
 from ..models.quadrature import means
 from ..numerics.roots import newton_step
 from ..problem import Problem, prices
+from ..problem.marks import tails_of
 from . import density, value
 from .candidate import OPENING, Candidate, Sample
 from .mesh import CELLS, Meshes
@@ -130,7 +130,7 @@ class Corrector:
         problem, nodes = new.problem, self.whole.nodes
         if new.masses is None or not (tails := tails_of(problem, [self.whole.marks])):
             return new
-        sums, series = summed(problem, nodes, new.masses, new.fields, tails, flow.held)
+        sums, series = summed(problem, nodes.beside, new.masses, new.fields, tails, flow.held)
         # Beside a pole, the candidate's quadrature is no better than the mesh's.
         is_better = not any(x.is_pole for x in tails)
         found = {x: sums[x] + (changes[x] if is_better else 0) for x in series.in_tails()}

@@ -12,6 +12,9 @@ ONLY_ENTRY = "There is no stationary density: mass enters and none leaves, so it
 NEVER_LEAVE = "There is no stationary density: some entrants never leave, so mass grows for ever."
 NOBODY_STAYS = "There is no stationary density: nobody enters and stays."
 ONE_POINT = "There is no stationary density: all mass collects at one point."
+SEVERAL_CLASSES = (
+    "There is no single stationary density: where the process ends up depends on its start."
+)
 NO_WAY_ACROSS = (
     "There is no single stationary density: no path crosses {}, where the drift and the "
     "volatility vanish. Solve the model on one side of it."

@@ -21,8 +21,7 @@ from .bank.recipe import BankRecipe
 from .bs.paper import BsPaperRecipe
 from .bs.recipe import BsRecipe
 from .core import checkpoint, environment, trainer
-from .core.network import Weights
-from .core.recipe import Recipe, Stage, to_numpy
+from .core.recipe import BaseRecipe, to_numpy
 from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .declared.system.recipe import SystemRecipe
@@ -30,7 +29,7 @@ from .declared.transition.recipe import TransitionRecipe
 
 CHECKPOINT_INTERVAL = 10.0
 
-Maker = Callable[[Any, Settings, Unknowns], Recipe]
+Maker = Callable[[Any, Settings, Unknowns], BaseRecipe]
 
 RECIPES: dict[str, dict[str, Maker]] = {
     "bank": {"default": BankRecipe, "paper": BankPaperRecipe},
@@ -73,16 +72,16 @@ class Run:
         lowering.forget()
         with environment.torch_state(1):
             self.recipe = recipe_for(model, settings)(model, settings, unknowns or Unknowns())
-            self.state = trainer.start(self.recipe)
+            self.state = trainer.State(self.recipe.start())
         self.stop_reason = "not_started"
 
     @property
-    def weights(self) -> Weights:
+    def weights(self) -> Any:
         """The final weights, or the best so far of a run that was cut short."""
         return self.state.best or self.state.weights
 
-    def _identity(self) -> dict[str, Any]:
-        recipe = self.recipe
+    @staticmethod
+    def _identity(recipe: BaseRecipe) -> dict[str, Any]:
         settings = {
             name: np.array(x).item()
             for name, x in asdict(recipe.settings).items()
@@ -103,7 +102,8 @@ class Run:
             "record": fingerprint.record_of(model),
             "form": self.recipe.form,
         }
-        checkpoint.write(path, self._identity() | about | {"state": vars(self.state)})
+        state = vars(self.state) | {"weights": self.recipe.stored(self.state.weights)}
+        checkpoint.write(path, self._identity(self.recipe) | about | {"state": state})
 
     def start_from(self, other: "Run") -> bool:
         """Take the weights of a finished run at nearby parameters as the start, if they serve."""
@@ -121,14 +121,18 @@ class Run:
         with environment.torch_state(1), np.errstate(all="ignore"):
             state.weights = self.recipe.reopened(self.weights, trainer.stream(seed, trainer.ADOPT))
         self.recipe.turn = state.turn = state.turn + 1
-        state.stage, state.stop_reason = 0, ""
+        state.stage, state.step, state.stop_reason = 0, 0, ""
 
     def resume(self, path: PathLike) -> None:
         """Take over the state in a checkpoint of this same run."""
         self.take_over(checkpoint.read(path, self.recipe.settings.device), path)
 
     def take_over(self, stored: dict[str, Any], path: PathLike) -> None:
-        for part, ours in self._identity().items():
+        recipe, form = self.recipe, stored.get("form", BaseRecipe.form)
+        if form != recipe.form and stored.get("model") == recipe.model.kind:
+            with environment.torch_state(1):
+                recipe = declared.of_form(form, recipe)
+        for part, ours in self._identity(recipe).items():
             if (theirs := stored.get(part)) != ours:
                 if isinstance(theirs, dict):
                     part = next(k for k in ours | theirs if ours.get(k) != theirs.get(k))
@@ -143,20 +147,14 @@ class Run:
                 f"The checkpoint {path} belongs to another run, of another model: they differ in "
                 f"{', '.join(edited)}. Give the model that it was made with, or another path."
             )
-        recipe, initial = self.recipe, self.state.weights
-        if (form := stored.get("form", Recipe.form)) != recipe.form:
-            with environment.torch_state(1):
-                recipe = recipe.in_form(form)
-                initial = trainer.start(recipe).weights
         try:
             state = trainer.State(**stored["state"])
-            valid = recipe.fits(state.weights, initial)
+            with environment.torch_state(1), np.errstate(all="ignore"):
+                state.weights = recipe.restored(state.weights)
         except (KeyError, TypeError, AttributeError, ValueError):
-            valid = False
-        if not valid:
             raise InputError(
                 f"The checkpoint {path} is damaged: its weights do not fit its settings."
-            )
+            ) from None
         self.recipe, self.state, recipe.turn = recipe, state, state.turn
         self.stop_reason = state.stop_reason or "interrupted"
 
@@ -195,7 +193,7 @@ class Run:
     ) -> str:
         """Train until the schedule or `time_limit` more seconds end, and return the reason."""
         state, began = self.state, time.perf_counter()
-        steps, saved = [x.steps * (not x.spare) for x in self.recipe.stages()], began
+        saved = began
         # Only the large batches of Adam's recipes gain from torch's own threads.
         threads = None if self.recipe.size.optimizer == "adam" else 1
         with (
@@ -204,7 +202,7 @@ class Run:
             environment.progress_bar(progress) as report,
         ):
 
-            def after_step(stage: Stage) -> str | None:
+            def after_step(name: str, share: float) -> str | None:
                 nonlocal saved
                 now = time.perf_counter()
                 latest = "  ".join(
@@ -212,11 +210,7 @@ class Run:
                     for k, x in state.history.items()
                     if k not in ("step", "seconds")
                 )
-                report(
-                    (sum(steps[: state.stage]) + state.step * (not stage.spare)) / sum(steps),
-                    now - began,
-                    f"{stage.name}: {latest}",
-                )
+                report(share, now - began, f"{name}: {latest}")
                 if checkpoint and now - saved > CHECKPOINT_INTERVAL:
                     self.save(checkpoint)
                     saved = now
@@ -224,7 +218,7 @@ class Run:
                     return "interrupted"
                 return "time_limit" if now - began >= (time_limit or math.inf) else None
 
-            self.stop_reason = trainer.train(self.recipe, state, after_step)
+            self.stop_reason = self.recipe.train(state, after_step)
             if checkpoint:
                 self.save(checkpoint)
         if pressed.is_set():

@@ -153,7 +153,7 @@ class Hamiltonian:
         low, high = self._bounds
         return np.array([at[key] for key in low]), np.array([at[key] for key in high])
 
-    def plain_choice(self, at: Local, size: float = 1.0) -> np.ndarray:
+    def plain_choice(self, at: Local, size: np.ndarray | float = 1.0) -> np.ndarray:
         """Controls of about this size inside their bounds."""
         low, high = self.bounds(at)
         one_sided = np.where(low > -np.inf, low + abs(size), np.minimum(high - abs(size), size / 2))
@@ -182,6 +182,12 @@ class Hamiltonian:
             f"{label} is not finite at {self.where(at, first)} for any controls that were tried. "
             "Give the controls bounds within which it is."
         )
+
+    def resting_choice(self, at: Local) -> np.ndarray:
+        """The same, but a control that may go either way is zero: any other size might be absurd."""
+        controls, (low, high) = self.first_choice(at), self.bounds(at)
+        resting = np.where((low < 0) & (high > 0), 0.0, controls)
+        return np.where(np.isfinite(self.terms(at, resting)[:-1]).all(axis=0), resting, controls)
 
     def _rows(self, program: Program, at: Local, controls: np.ndarray) -> Terms:
         terms = np.empty((len(self.row) + 1, controls.shape[1]))

@@ -18,7 +18,7 @@ from .derivatives import difference, gradient
 from .evaluation import Program, Reader
 from .expressions import Expr, Reading, apply, in_order, symbols_of
 from .form import Equation, Formula, Problem
-from .hamiltonian import REACH, Hamiltonian
+from .hamiltonian import REACH, Hamiltonian, Local
 from .operators import expanded, switch_gain
 from .standstill import best_feasible
 
@@ -116,6 +116,19 @@ def _is_chosen(problem: Problem, part: Equation | Formula) -> bool:
     return is_maximum or not part.reads.isdisjoint(problem.controls)
 
 
+def local_of(hamiltonian: Hamiltonian, given: Mapping[str, Array], read: Reader | None) -> Local:
+    """All that a choice depends on, in flat arrays, from the states and the derivatives of v."""
+    problem = hamiltonian.problem
+    switches = problem.process.switches
+    program = problem.remembered(
+        "switch gains", lambda: Program([switch_gain(problem, x) for x in switches])
+    )
+    gains = program(given, problem.values, read)
+    known = {**given, **{x.rate.label: gain for x, gain in zip(switches, gains, strict=True)}}
+    arrays = np.broadcast_arrays(*known.values())
+    return hamiltonian.bounded({name: x.ravel() for name, x in zip(known, arrays, strict=True)})
+
+
 def best_controls(
     problem: Problem,
     given: Mapping[str, Array],
@@ -127,16 +140,14 @@ def best_controls(
 
     Unless the maximum `must_exist`, a control that runs away is left where the search ended.
     """
-    switches, hamiltonian = problem.process.switches, Hamiltonian(problem)
-    gains = Program([switch_gain(problem, x) for x in switches])(given, problem.values, read)
-    known = {**given, **{x.rate.label: gain for x, gain in zip(switches, gains, strict=True)}}
-    arrays = np.broadcast_arrays(*known.values())
-    at = hamiltonian.bounded({name: x.ravel() for name, x in zip(known, arrays, strict=True)})
+    hamiltonian = Hamiltonian(problem)
+    at = local_of(hamiltonian, given, read)
+    shape = np.broadcast_shapes(*map(np.shape, given.values()))
     first, reach = (hamiltonian.first_choice(at), np.inf) if near is None else (near, REACH)
     terms, runs_away = best_feasible(hamiltonian, at, first, reach)
     if must_exist and runs_away.any():
         raise hamiltonian.no_maximum(at, terms, 0, int(runs_away.argmax()))
-    return {x: terms[k].reshape(arrays[0].shape) for k, x in enumerate(problem.controls)}
+    return {x: terms[k].reshape(shape) for k, x in enumerate(problem.controls)}
 
 
 def _by_replay(problem: Problem, procedure: calls.Procedure, fields: Fields) -> Linear:

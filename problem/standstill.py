@@ -204,6 +204,32 @@ def kept_inside(
     return terms, slopes
 
 
+def staying(
+    hamiltonian: Hamiltonian, at: Local, controls: np.ndarray, axis: int, side: int
+) -> np.ndarray:
+    """These controls, on an end that constrains; but where they would leave, the best that stay."""
+    process, count, inward = hamiltonian.problem.process, len(controls), 1 - 2 * side
+    risk = hamiltonian.row.get(process.volatility[axis].label)
+
+    def respond(at: Local, near: np.ndarray) -> Terms:
+        if risk is not None:
+            at = at | curvature_forcing_zero_volatility(hamiltonian, at, axis, np.array(True))
+        return hamiltonian.best(at, near)
+
+    terms = hamiltonian.terms(at, controls)
+    if risk is not None and terms[risk].any():
+        terms = respond(at, controls)
+    if process.drift[axis].label not in hamiltonian.row:
+        return terms[:count]
+    standstill = Standstill(hamiltonian, axis, respond)
+    if (k := np.flatnonzero(inward * terms[standstill.row] < 0)).size:
+        here, leaving = part(at, k), Response(at[standstill.slope][k], terms[:, k])
+        tight = standstill.turned(here, leaving, np.full(k.size, inward))
+        rounds = MULTIPLIER_ROUNDS * (count > 1)
+        terms[:, k] = standstill.between(here, leaving, tight, rounds).terms
+    return terms[:count]
+
+
 def best_feasible(
     hamiltonian: Hamiltonian, at: Local, first: np.ndarray, reach: float
 ) -> tuple[Terms, np.ndarray]:

@@ -12,11 +12,11 @@ from ...data import datasets, distances, series
 from ...models import NoEquilibrium
 from ...models.contract import TIME
 from ...problem import Problem, prices
+from ...problem.marks import layers_in_focus
 from ..core import uncertainty
 from ..core.solver import Request
 from ..monotone import cutting, moves
 from ..monotone.grading import MOST_PINS
-from ..monotone.marks import layers_in_focus
 from ..monotone.refinement import RESIDUAL_LIMITS, floor_of
 from ..refinement import Refinement, Trend
 from . import sources

@@ -16,13 +16,13 @@ from ...problem import Problem
 from ...problem.expressions import ONE
 from ...problem.hamiltonian import Hamiltonian
 from ...problem.landmarks import Landmarks, timeline_of
+from ...problem.marks import marks_for
 from ...problem.prices import Quotes
 from ..core.grid import Grid
 from ..core.solver import Shape
 from ..monotone.cutting import Cuts, cuts_for
 from ..monotone.grading import Axis, Density, demands_of, priors_of, with_pilot
 from ..monotone.level import Level
-from ..monotone.marks import marks_for
 from ..monotone.plans import plan_for
 from ..monotone.policy import Guess
 from ..monotone.scheme import Nodes

@@ -9,12 +9,12 @@ import xarray as xr
 from ...data import datasets, distances, series
 from ...data.mesh import relative_l2
 from ...problem import Problem
+from ...problem.marks import tails_of
 from ...problem.prices import totals_read
 from ..core.grid import Grid
 from ..monotone import walls
 from ..monotone.cutting import REST_OF_THE_WAY
 from ..monotone.level import solve_on
-from ..monotone.marks import tails_of
 from ..monotone.moves import Solve, Trial
 from ..monotone.policy import Guess
 from ..monotone.scheme import Nodes

@@ -9,12 +9,12 @@ import numpy as np
 from ...models import InputError, NotConverged
 from ...numerics.roots import spread_out
 from ...problem import Problem
+from ...problem.marks import marks_for
 from ..core.grid import Grid
 from ..core.solver import Shape
 from .clearing import Clearing
 from .grading import MOST_PINS, Axis, demands_of, priors_of, with_pilot
 from .level import Level, solve_on
-from .marks import marks_for
 from .plans import plan_for
 from .policy import central_controls, require_rules
 from .scheme import Nodes, Scheme

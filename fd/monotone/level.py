@@ -13,16 +13,17 @@ import xarray as xr
 
 from ...data import datasets
 from ...data.answers import agents
+from ...data.answers.tails import Summed, summed
 from ...data.mesh import resample
 from ...models.contract import Answer
 from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
+from ...problem.marks import tails_of
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
 from .flow import Flow, flow_of
-from .marks import tails_of
-from .moments import Summed, summed, with_cohorts_of, with_totals
+from .moments import with_cohorts_of, with_totals
 from .policy import Guess, Policy, solve_policy
 from .scheme import Nodes, Scheme, edge
 
@@ -181,7 +182,7 @@ def solve_on(
         masses = _centred_in_age(problem, masses)
     fields, tails = {"v": v, **policy.controls}, None
     if stands_alone and masses is not None and (own := tails_of(problem, marks)):
-        means, tails = summed(problem, nodes, masses, fields, own, flow.held)
+        means, tails = summed(problem, nodes.beside, masses, fields, own, flow.held)
         totals = flow.totals(problem, nodes, masses, fields, means)
     else:
         totals = flow.totals(problem, nodes, masses, fields)

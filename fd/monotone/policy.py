@@ -130,12 +130,8 @@ class _Howard:
             FIRST_CAP * self.size, 4 * np.abs(guess.controls).max() if guess else 0
         )
         if guess is None:
-            controls = hamiltonian.first_choice(at := upwind.local(v))
-            # A control that may go either way starts at rest: any other size might be absurd.
-            low, high = hamiltonian.bounds(at)
-            resting = np.where((low < 0) & (high > 0), 0.0, controls)
-            is_finite = np.isfinite(hamiltonian.terms(at, resting)[:-1]).all(axis=0)
-            return upwind.feasible(at, np.where(is_finite, resting, controls))
+            at = upwind.local(v)
+            return upwind.feasible(at, hamiltonian.resting_choice(at))
         controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(upwind.fixed))
         # Interpolated across a jump, a control is far worse than on either side of it.
         if guess.is_smooth or (hamiltonian.may_jump and not upwind.moves_risk):

@@ -13,13 +13,13 @@ from ...data.distances import graded
 from ...models import InputError, NotConverged
 from ...numerics import refinement
 from ...problem import Problem, prices
+from ...problem.marks import layers_in_focus
 from ..core.solver import Request
 from ..refinement import END_CELL_ERROR, Refinement, Trend
 from . import walls
 from .cutting import Cuts, cuts_for
 from .extrapolation import extrapolated
 from .level import Level
-from .marks import layers_in_focus
 from .plans import halvable
 from .policy import AT_A_NODE
 

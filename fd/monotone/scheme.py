@@ -17,6 +17,7 @@ from ...models.moments import Beside
 from ...numerics.projection import along_axes, projection
 from ...problem import Fields, Problem, linearize
 from ...problem.expressions import terms_without
+from ...problem.far_field import program_for
 from ...problem.form import Boundary, Formula
 from ...problem.landmarks import Landmarks
 from ...problem.simplification import simplified
@@ -24,7 +25,7 @@ from ...problem.standstill import cannot_stay
 from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
 from ..core.grid import Grid
-from .far_field import lasting_slope, program_for
+from .far_field import lasting_slope
 
 Switches = tuple[tuple[int, int, np.ndarray], ...]
 

@@ -16,17 +16,10 @@ from ...models import Bank, bank
 from ...models.parameters import Values
 from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
-from ..core.recipe import (
-    Recipe,
-    Stage,
-    in_chunks,
-    inverse_time_decay,
-    lattice,
-    to_numpy,
-    with_derivatives,
-)
+from ..core.recipe import Recipe, in_chunks, lattice, to_numpy, with_derivatives
 from ..core.residuals import InPieces, Residuals, Rows, mean_square_rows
 from ..core.settings import Settings, Size
+from ..core.stages import Stage, inverse_time_decay
 from ..core.unknowns import Unknowns
 from .density import z_flux, z_inflow
 from .recipe import BankRecipe, require_some_gain

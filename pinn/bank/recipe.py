@@ -15,9 +15,10 @@ from ...data import datasets
 from ...models import NoEquilibrium, bank
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
-from ..core.recipe import BENDS, Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ..core.recipe import Correct, Recipe, in_chunks, to_numpy, with_derivatives
 from ..core.residuals import Residuals, scaled, together
 from ..core.settings import Settings, Size
+from ..core.stages import BENDS, Stage
 from ..core.unknowns import Unknowns
 from . import kfe
 from .density import DensityModel

@@ -16,17 +16,10 @@ from ...models import BrunnermeierSannikov, bs
 from ...models.bs_results import bs_answer
 from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
-from ..core.recipe import (
-    Recipe,
-    Stage,
-    in_chunks,
-    inverse_time_decay,
-    root_mean_square,
-    to_numpy,
-    with_derivatives,
-)
+from ..core.recipe import Recipe, in_chunks, root_mean_square, to_numpy, with_derivatives
 from ..core.residuals import Residuals, Rows
 from ..core.settings import Settings, Size
+from ..core.stages import Stage, inverse_time_decay
 from ..core.unknowns import Unknowns
 from .recipe import BsRecipe, collocation_points, relative_residuals
 

@@ -22,18 +22,10 @@ from ...models.parameters import Values
 from ...models.quadrature import gauss_rule
 from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
-from ..core.recipe import (
-    BENDS,
-    Correct,
-    Recipe,
-    Stage,
-    in_chunks,
-    lattice,
-    root_mean_square,
-    to_numpy,
-)
+from ..core.recipe import Correct, Recipe, in_chunks, lattice, root_mean_square, to_numpy
 from ..core.residuals import Residuals, Rows, mean_square_rows, together
 from ..core.settings import Settings, Size
+from ..core.stages import BENDS, Stage
 from ..core.unknowns import Unknowns
 
 DEPTH = 23.0

@@ -12,8 +12,9 @@ from ...data import files
 from ...models import InputError
 from .recipe import to_numpy
 
-FORMAT_VERSION = 2
-"""Version 2 names the form of its recipe. Every checkpoint of version 1 has the form "box"."""
+FORMAT_VERSION = 3
+"""Version 2 names the form of its recipe. Every checkpoint of version 1 has the form "box". Version
+3 adds the form "pieces", whose weights hold their own pieces and policy."""
 _ARRAY = "__array__"
 
 

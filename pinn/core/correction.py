@@ -13,8 +13,9 @@ import torch
 
 from .cores import gram
 from .network import CHANGE, Weights
-from .recipe import Problem, to_numpy
+from .recipe import to_numpy
 from .residuals import Residuals, linearise, nothing
+from .stages import Problem
 
 RIDGES = (3e-3, 0.1, 3.0)
 """Over the size of the residuals, in the order in which they are tried."""

@@ -12,8 +12,8 @@ from torch import Tensor
 from ...models import InputError
 from .cores import gram
 from .network import Weights
-from .recipe import Stage
 from .residuals import InPieces, Residuals, flatten, linearise, with_flat
+from .stages import Stage
 
 Memory: TypeAlias = dict[str, Any]
 Step: TypeAlias = tuple[Weights | None, float]

@@ -2,25 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
+from . import trainer
 from .jets import Jet
 from .network import Weights
-from .residuals import Residuals
 from .settings import STEPS_PER_LM_STEP, Settings, Size
+from .stages import Problem, Stage
 from .unknowns import Unknowns
 
 CHUNK = 16_384
-BENDS = 4
-"""For `Stage.bends`. More cost as much time as they save."""
 
-Problem: TypeAlias = Callable[[Weights, np.random.Generator], Residuals]
-"""Draws the points. It sees the weights at the time, and may hold anything from them fixed."""
 Correct: TypeAlias = Callable[[Weights, Sequence[str], Problem], Weights]
 """Adds the change of the named weights that a problem calls for, when it is linearised."""
 
@@ -30,44 +27,8 @@ def as_means(averages: Mapping[str, float]) -> dict[str, float]:
     return {f"mean {role}": x for role, x in averages.items()}
 
 
-def inverse_time_decay(initial: float, half_life: float) -> Callable[[int], float]:
-    return lambda step: initial / (1 + step / half_life)
-
-
-class Stage(NamedTuple):
-    """A run of steps on one least-squares problem."""
-
-    name: str
-    trainable: Sequence[str]
-    steps: int
-    problem: Problem
-    resample: int = 0
-    """Steps between new points; 0 keeps the first."""
-    damping: float = 1.0
-    """Levenberg-Marquardt's first damping, over the loss."""
-    damping_floor: float = 0.0
-    """Its least damping, over the loss. On new points, this averages out their noise."""
-    bends: int = 0
-    """How often it may bend a step again. With any, the damping follows the step's gain."""
-    learning_rate: Callable[[int], float] = inverse_time_decay(2e-3, 1000)
-    good_enough: float = 0.0
-    """A loss at which the stage ends early."""
-    prepare: Callable[[Weights, np.random.Generator], Weights] | None = None
-    """Changes the weights before the first step."""
-    refresh: Callable[[Weights], Weights] | None = None
-    """Changes them whenever new points are due, without resetting the optimiser."""
-    finish: Callable[[Weights], Weights] | None = None
-    """Changes the weights after the last."""
-    needed: Callable[[Weights], bool] = lambda weights: True
-    """Whether to run it, given the weights when its turn comes."""
-    spare: bool = False
-    """Seldom needed, so the progress bar does not count on it."""
-    enough: Callable[[Weights], bool] = lambda weights: False
-    """Whether the run may end in place of this stage and all after it."""
-
-
-class Recipe(ABC):
-    """One way of training networks for one model."""
+class BaseRecipe(ABC):
+    """One way of training networks for one model. Its `weights` are all that training changes."""
 
     tolerances: dict[str, float]
     """A run has converged when each of these residuals, on fresh points, is this small."""
@@ -88,6 +49,86 @@ class Recipe(ABC):
         self.size = settings.resolve(self.default_size())
         self.effort = STEPS_PER_LM_STEP[self.size.optimizer]
 
+    @abstractmethod
+    def default_size(self) -> Size: ...
+
+    @abstractmethod
+    def start(self) -> Any:
+        """The first weights."""
+
+    @abstractmethod
+    def train(self, state: trainer.State, after_step: trainer.AfterStep) -> str:
+        """Step until the schedule ends or `after_step` gives a reason to pause; return the reason."""
+
+    def stored(self, weights: Any) -> Any:
+        """As nested dicts and lists of numbers, text and tensors."""
+        return weights
+
+    @abstractmethod
+    def restored(self, stored: Any) -> Any:
+        """The inverse. It raises an error of Python's own if they cannot be this recipe's."""
+
+    def adopted(self, weights: Any, rng: np.random.Generator) -> Any:
+        """A start from the final weights of a run at nearby parameters, if they can serve."""
+        return None
+
+    def aim(self, goal: float) -> float:
+        """A goal for the residuals, which each further turn lowers."""
+        return goal / 10**self.turn
+
+    def reopened(self, weights: Any, rng: np.random.Generator) -> Any:
+        """The final weights, as the start of a further turn."""
+        return weights
+
+    def atoms(self, weights: Any) -> dict[str, np.ndarray]:
+        """Along a lone state, the mass that sits on each end, in each regime."""
+        return {}
+
+    def add_other_errors(self, weights: Any, dataset: xr.Dataset) -> None:
+        """Add to the stated errors any that no correction can see."""
+        return None
+
+    def in_form(self, form: str) -> "BaseRecipe":
+        """The recipe for the same run that a checkpoint of another form belongs to."""
+        return self
+
+    def fingerprint(self) -> dict[str, float]:
+        """What tells this model from another with the same parameters."""
+        return {}
+
+    @abstractmethod
+    def learned(self, weights: Any) -> dict[str, float]:
+        """The learned scalars, for the history."""
+
+    def exempt(self, weights: Any) -> set[str]:
+        """The tolerances that have nothing to measure, as `kfe` has where there is no density."""
+        return set()
+
+    def unmet(self, weights: Any, residuals: Mapping[str, float]) -> dict[str, float]:
+        """The tolerances that these residuals miss. One that should be there and is not, misses."""
+        absent = self.tolerances.keys() - residuals.keys() - self.exempt(weights)
+        limits = {name: self.tolerances[name] for name in (*residuals, *sorted(absent))}
+        return {name: x for name, x in limits.items() if not residuals.get(name, np.nan) <= x}
+
+    @abstractmethod
+    def check(self, weights: Any, rng: np.random.Generator) -> dict[str, float]:
+        """Residuals on fresh points, and gaps in the other conditions."""
+
+    @abstractmethod
+    def box(self, weights: Any) -> dict[str, tuple[float, float]]:
+        """The range of each state."""
+
+    @abstractmethod
+    def fields(self, weights: Any, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        """The solution and its derivatives at any points."""
+
+    @abstractmethod
+    def dataset(self, weights: Any) -> xr.Dataset: ...
+
+
+class Recipe(BaseRecipe):
+    """One whose schedule is a list of stages, and whose weights are tensors by name."""
+
     def estimated(self, weights: Weights) -> Any:
         """The model with the unknown parameters at their present values."""
         return self.model.replace(**self.unknowns.floats(weights)) if self.unknowns else self.model
@@ -106,26 +147,11 @@ class Recipe(ABC):
         return max(1, round(share * self.size.steps))
 
     @abstractmethod
-    def default_size(self) -> Size: ...
-
-    @abstractmethod
     def initial(self, rng: np.random.Generator) -> dict[str, Any]:
         """The starting weights, as NumPy arrays and floats."""
 
     @abstractmethod
     def stages(self) -> Sequence[Stage]: ...
-
-    def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
-        """A start from the final weights of a run at nearby parameters, if they can serve."""
-        return None
-
-    def aim(self, goal: float) -> float:
-        """A goal for the residuals, which each further turn lowers."""
-        return goal / 10**self.turn
-
-    def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        """The final weights, as the start of a further turn."""
-        return weights
 
     def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
         """The weights with a correction for each equation in turn, if there can be one."""
@@ -135,54 +161,23 @@ class Recipe(ABC):
         """Those of the dataset's scalars that can be had without the error of its grid."""
         return {}
 
-    def atoms(self, weights: Weights) -> dict[str, np.ndarray]:
-        """Along a lone state, the mass that sits on each end, in each regime."""
-        return {}
-
-    def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
-        """Add to the stated errors any that no correction can see."""
-        return None
-
-    def in_form(self, form: str) -> "Recipe":
-        """The recipe for the same run that a checkpoint of another form belongs to."""
-        return self
-
     def fits(self, weights: Weights, initial: Weights) -> bool:
         """Whether stored weights can be this recipe's."""
         return all(weights[name].shape == x.shape for name, x in initial.items())
 
-    def fingerprint(self) -> dict[str, float]:
-        """What tells this model from another with the same parameters."""
-        return {}
+    def start(self) -> Weights:
+        return self.tensors(self.initial(trainer.stream(self.settings.seed, trainer.INITIAL)))
 
-    @abstractmethod
-    def learned(self, weights: Weights) -> dict[str, float]:
-        """The learned scalars, for the history."""
+    def train(self, state: trainer.State, after_step: trainer.AfterStep) -> str:
+        seed = self.settings.seed + (state.turn << 64)
+        return trainer.train(
+            self.stages(), self.size.optimizer, seed, self.learned, state, after_step
+        )
 
-    def exempt(self, weights: Weights) -> set[str]:
-        """The tolerances that have nothing to measure, as `kfe` has where there is no density."""
-        return set()
-
-    def unmet(self, weights: Weights, residuals: Mapping[str, float]) -> dict[str, float]:
-        """The tolerances that these residuals miss. One that should be there and is not, misses."""
-        absent = self.tolerances.keys() - residuals.keys() - self.exempt(weights)
-        limits = {name: self.tolerances[name] for name in (*residuals, *sorted(absent))}
-        return {name: x for name, x in limits.items() if not residuals.get(name, np.nan) <= x}
-
-    @abstractmethod
-    def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        """Residuals on fresh points, and gaps in the other conditions."""
-
-    @abstractmethod
-    def box(self, weights: Weights) -> dict[str, tuple[float, float]]:
-        """The range of each state."""
-
-    @abstractmethod
-    def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
-        """The solution and its derivatives at any points."""
-
-    @abstractmethod
-    def dataset(self, weights: Weights) -> xr.Dataset: ...
+    def restored(self, stored: Any) -> Weights:
+        if not self.fits(stored, self.start()):
+            raise ValueError
+        return stored
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -2,26 +2,30 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .network import Weights
 from .optimisers import OPTIMISERS, Memory
-from .recipe import Recipe, Stage
 from .residuals import nothing
+from .stages import Stage
 
 MAX_FAILED_STEPS = 4
 MAX_HISTORY = 4000
-_INITIAL, _PREPARE, _POINTS, CHECK, ADOPT, CORRECT = range(6)
+INITIAL, _PREPARE, POINTS, CHECK, ADOPT, CORRECT = range(6)
+
+AfterStep: TypeAlias = Callable[[str, float], str | None]
+"""Is told what is being trained, and the share that is done. It may give a reason to pause."""
 
 
 @dataclass
 class State:
     """Where a run stands, between two steps."""
 
-    weights: Weights
+    weights: Any
     stage: int = 0
     step: int = 0
     """Within the stage."""
@@ -46,15 +50,17 @@ def stream(seed: int, *purpose: int) -> np.random.Generator:
     return np.random.default_rng([seed, *purpose])
 
 
-def start(recipe: Recipe) -> State:
-    initial = recipe.initial(stream(recipe.settings.seed, _INITIAL))
-    return State(recipe.tensors(initial))
-
-
-def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None]) -> str:
-    """Step until the schedule ends or `after_step` names a reason to pause; return the reason."""
-    stages, seed = recipe.stages(), recipe.settings.seed + (state.turn << 64)
-    optimiser, residuals = OPTIMISERS[recipe.size.optimizer], None
+def train(
+    stages: Sequence[Stage],
+    optimizer: str,
+    seed: int,
+    learned: Callable[[Weights], dict[str, float]],
+    state: State,
+    after_step: AfterStep,
+) -> str:
+    """Step until the stages end or `after_step` names a reason to pause; return the reason."""
+    optimiser, residuals = OPTIMISERS[optimizer], None
+    steps = [x.steps * (not x.spare) for x in stages]
     while not state.stop_reason:
         began, stage = time.perf_counter(), stages[state.stage]
         if state.step == 0:
@@ -73,20 +79,20 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
                 state.weights, state.best_loss = stage.refresh(state.weights), math.inf
             state.sampled_with, residuals = state.weights, None
         if residuals is None:
-            residuals = stage.problem(state.sampled_with, stream(seed, _POINTS, state.stage, draw))
+            residuals = stage.problem(state.sampled_with, stream(seed, POINTS, state.stage, draw))
         weights, loss = None, 0.0
         # Points that are drawn with poor weights may leave nothing to train on.
         if residuals is not nothing:
             weights, loss = optimiser(residuals, state.weights, stage, state.step, state.memory)
         state.failures = 0 if weights else state.failures + 1
         if loss < state.best_loss:
-            exact = recipe.size.optimizer == "lm" and weights
+            exact = optimizer == "lm" and weights
             state.best, state.best_loss = weights if weights and exact else state.weights, loss
         state.weights = weights or state.weights
         state.step += 1
         state.total_steps += 1
         state.seconds += time.perf_counter() - began
-        _log(state, {"loss": loss} | recipe.learned(state.weights))
+        log(state, {"loss": loss} | learned(state.weights))
         stuck = state.failures >= (MAX_FAILED_STEPS + stage.resample if stage.resample else 1)
         if stuck or state.step >= stage.steps or loss < stage.good_enough:
             if stage.finish:
@@ -99,12 +105,13 @@ def train(recipe: Recipe, state: State, after_step: Callable[[Stage], str | None
                 state.stop_reason = "step_budget"
             state.stage, state.step, state.failures = state.stage + 1, 0, 0
             state.memory, state.best, state.best_loss = {}, {}, math.inf
-        if (pause := after_step(stage)) and not state.stop_reason:
+        done = sum(steps[: state.stage]) + state.step * (not stage.spare)
+        if (pause := after_step(stage.name, done / sum(steps))) and not state.stop_reason:
             return pause
     return state.stop_reason
 
 
-def _log(state: State, values: dict[str, float]) -> None:
+def log(state: State, values: dict[str, float]) -> None:
     """Add to the history, which thins itself so that a long run keeps a short one."""
     if state.total_steps % state.history_stride:
         return

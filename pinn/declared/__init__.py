@@ -5,9 +5,10 @@ from functools import partial
 from ...models import Diffusion, Equilibrium, InputError
 from ...problem.landmarks import landmarks_of
 from ...problem.lowering import as_declared
-from ..core.recipe import Recipe
+from ..core.recipe import BaseRecipe, Recipe
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
+from ..recipe.recipe import PiecewiseRecipe
 from .base import DeclaredRecipe
 from .box.recipe import BoxRecipe
 from .clearing import ClearingRecipe
@@ -17,7 +18,7 @@ from .line.recipe import LineRecipe
 from .many.recipe import MOST_STATES, ManyRecipe
 from .plane.recipe import PlaneRecipe
 
-__all__ = ["recipe"]
+__all__ = ["of_form", "recipe"]
 
 
 def _for_agents(
@@ -47,8 +48,24 @@ def _is_for_paths(model: Diffusion) -> bool:
     return count > MOST_STATES or model.has_steep_cut or (count > 1 and is_loose)
 
 
-def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:
+def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
     """The recipe that suits the model."""
+    if len(model.outline.continuous) == 1:
+        return PiecewiseRecipe(model, settings, unknowns)
+    return _staged(model, settings, unknowns)
+
+
+def of_form(form: str, present: BaseRecipe) -> BaseRecipe:
+    """The recipe for the same run that a checkpoint of another form belongs to."""
+    model, settings, unknowns = present.model, present.settings, present.unknowns
+    if not isinstance(model, Diffusion | Equilibrium):
+        return present.in_form(form)
+    if form == BoxRecipe.form and isinstance(model, Diffusion):
+        return BoxRecipe(model, settings, unknowns)
+    return _staged(model, settings, unknowns)
+
+
+def _staged(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> Recipe:
     make = partial(_for_agents, settings=settings, unknowns=unknowns)
     if isinstance(model, Diffusion):
         if _is_for_paths(model):

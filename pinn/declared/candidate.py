@@ -15,7 +15,7 @@ from ...models.moments import on_nodes
 from ...problem import Problem, lower
 from ...problem.system.equations import Equations
 from ..core.network import Weights
-from ..core.recipe import Recipe, to_numpy
+from ..core.recipe import BaseRecipe, to_numpy
 from .auditing.candidates import Columns
 from .scattered.derivatives import Smooth
 
@@ -26,7 +26,7 @@ def is_for_the_mesh(model: Model) -> bool:
     return isinstance(model, System)
 
 
-def of_recipe(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> audit.Candidate:
+def of_recipe(recipe: BaseRecipe, weights: Weights, dataset: xr.Dataset) -> audit.Candidate:
     """The fields that `Run.evaluate` gives. `dataset` is the result of these weights."""
     problem = lower(recipe.model)
 

@@ -5,7 +5,7 @@ the trainings so far, which is part of the weights, until it asks for prices tha
 """
 
 from collections.abc import Callable, Sequence
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,57 +14,30 @@ from torch import Tensor
 
 from ...data import datasets
 from ...data.answers import agents as results
-from ...models import Diffusion, Equilibrium, InputError, NotConverged
-from ...numerics.roots import EDGE, CubeSearch, Root, newton_step, spread_out
+from ...models import Diffusion, Equilibrium, InputError
+from ...numerics.roots import Root, newton_step, spread_out
 from ...problem import lower
 from ...problem.lowering import as_declared
-from ...problem.prices import Market, Prices, Totals, Trials
+from ...problem.prices import Market, Prices, Totals
 from ..core.network import Weights
-from ..core.recipe import Correct, Recipe, Stage, as_means, to_numpy
+from ..core.recipe import Correct, Recipe, as_means, to_numpy
 from ..core.settings import Settings, Size
+from ..core.stages import Stage
 from ..core.unknowns import Unknowns
+from ..recipe.prices import NEAR, TRIES, UNSOLVED, closer_root, rough_root
 from .base import DeclaredRecipe
 
 TURNS = 60
 LIKELY_TURNS = 12
-TRIES = 12
-"""Positions at which the agents' problem may fail to have a solution, before the search ends."""
-NEAR, DIFFERENCE = 2e-3, 0.01
 CLOSE = {1: 2e-6, 2: 5e-5}
 """To a root, as a share of the ranges, by the number of states."""
 OWN = ("prices", "position", "slopes", "table", "is_fine", "is_done", "is_tried", "start")
 KEPT = "kept "
-UNSOLVED = "The networks found no solution."
-OUTWARD = np.array([0.8, 0.93, 0.98, 0.998])
-"""Where one price is tried after the centre of its range, and likewise on the other side."""
 
 
 class _Wanted(Exception):
     def __init__(self, prices: Prices, is_fine: bool) -> None:
         self.prices, self.is_fine = prices, is_fine
-
-
-def _by_bracket(search: CubeSearch) -> list[Root]:
-    """For one price: outward from the centre, first on the side where the condition nears zero."""
-    centre, above = (search.gaps(np.array([x]))[0] for x in (0.5, OUTWARD[0]))
-    sides = [OUTWARD, 1 - OUTWARD][:: -1 if abs(above) > abs(centre) else 1]
-    known = {0.5: centre} if np.isfinite(centre) else {}
-    for place in (OUTWARD[0], *np.ravel(sides)):
-        if search.is_defined(np.array([place])):
-            known[place] = search.gaps(np.array([place]))[0]
-        for low, high in pairwise(sorted(known)):
-            if known[low] * known[high] <= 0:
-                return [search.within((low, high), NEAR, DIFFERENCE)]
-    return []
-
-
-def _from_starts(search: CubeSearch, size: int) -> list[Root]:
-    roots, positions = list[Root](), islice(spread_out(size), TRIES)
-    for start in islice(filter(search.is_defined, positions), 2):
-        roots.append(search.descend(start, NEAR, DIFFERENCE, most=25))
-        if roots[-1].distance < 5 * NEAR:
-            break
-    return roots
 
 
 class ClearingRecipe(Recipe):
@@ -187,26 +160,15 @@ class ClearingRecipe(Recipe):
 
             return solve
 
-        trials, size = Trials(self.market, solver(False)), len(self.market.names)
-        rough, closer = CubeSearch(trials.gaps), Trials(self.market, solver(True))
-        roots, start = [], to_numpy(weights["start"])
-        if np.isfinite(start).all() and rough.is_defined(start):
-            roots.append(rough.descend(start, NEAR, DIFFERENCE, to_numpy(weights["slopes"]), 10))
-        if not any(x.distance < 5 * NEAR for x in roots):
-            roots += _by_bracket(rough) if size == 1 else _from_starts(rough, size)
-        if not roots or not (root := min(roots, key=lambda x: x.distance)).distance < 5 * NEAR:
-            refusal, failed = trials.refusal(rough.seen), UNSOLVED in trials.solved.values()
-            raise NotConverged(f"{refusal}\nfd tells whether there is one.") if failed else refusal
-        fine, start = (
-            CubeSearch(closer.gaps),
-            (root.position + root.remaining).clip(EDGE, 1 - EDGE),
+        position, closer = to_numpy(weights["start"]), solver(True)
+        start = Root(position, to_numpy(weights["slopes"]), 0 * position)
+        root = rough_root(
+            self.market, solver(False), start if np.isfinite(position).all() else None
         )
-        if fine.is_defined(start):
-            root = fine.descend(
-                start, self.aim(CLOSE[len(self.model.agents.box)]), 100 * NEAR, root.slopes, 5
-            )
+        tolerance = self.aim(CLOSE[len(self.model.agents.box)])
+        root = closer_root(self.market, closer, root, tolerance, 100 * NEAR, 5)
         if (needed := self.market.to_solve(self.market.prices(root.position))) != last[0]:
-            closer.solve(needed)
+            closer(needed)
         return root
 
     def _recorded(self, weights: Weights, rng: np.random.Generator) -> Weights:

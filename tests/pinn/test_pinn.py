@@ -24,7 +24,7 @@ from macropinn.pinn.bs.recipe import BsRecipe
 from macropinn.pinn.core import optimisers, residuals
 from macropinn.pinn.core.jets import Jet
 from macropinn.pinn.core.network import Network
-from macropinn.pinn.core.recipe import Stage
+from macropinn.pinn.core.stages import Stage
 
 BS = BrunnermeierSannikov()
 TINY = {"width": 6, "depth": 2, "points": 64, "steps": 12}

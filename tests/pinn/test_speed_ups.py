@@ -7,7 +7,7 @@ import torch
 from macropinn.pinn.core import cores, environment, optimisers, residuals
 from macropinn.pinn.core.jets import Jet
 from macropinn.pinn.core.network import Network
-from macropinn.pinn.core.recipe import Stage
+from macropinn.pinn.core.stages import Stage
 
 
 def on_cores(count, compute):

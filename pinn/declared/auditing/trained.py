@@ -4,7 +4,8 @@ from functools import partial
 
 from ....models import Diffusion, Equilibrium, InputError, Model
 from ...core.network import Weights
-from ...core.recipe import Recipe
+from ...core.recipe import BaseRecipe
+from ...recipe.recipe import PiecewiseRecipe
 from ..base import DeclaredRecipe
 from ..clearing import ClearingRecipe
 from ..many.recipe import ManyRecipe
@@ -13,18 +14,18 @@ from .candidates import from_fields
 from .inquiry import Inquiry
 
 
-def agents_of(recipe: Recipe, weights: Weights, model: Model | None = None) -> Diffusion:
+def agents_of(recipe: BaseRecipe, weights: Weights, model: Model | None = None) -> Diffusion:
     """The model that v is to solve: the recipe's own or another, at the prices of these weights."""
     model = model or recipe.model
     if isinstance(model, Equilibrium):
-        assert isinstance(recipe, ClearingRecipe)
+        assert isinstance(recipe, ClearingRecipe | PiecewiseRecipe)
         return model.agents.at(recipe.trained_at(weights))
     assert isinstance(model, Diffusion)
     return model
 
 
 def inquiry_into(
-    recipe: Recipe, weights: Weights, seed: int, model: Model | None = None
+    recipe: BaseRecipe, weights: Weights, seed: int, model: Model | None = None
 ) -> Inquiry | None:
     """Against the recipe's own equations, or another model's. None if there is no such v."""
     inner = recipe.inner(weights) if isinstance(recipe, ClearingRecipe) else recipe

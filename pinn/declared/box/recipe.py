@@ -15,8 +15,9 @@ from ....models.quadrature import trapezoid_weights
 from ....problem.landmarks import landmarks_of
 from ....problem.lowering import as_declared
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage, in_chunks, to_numpy, with_derivatives
+from ...core.recipe import Correct, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
 from ..base import DeclaredRecipe
 from ..levels import BLURRED
@@ -151,10 +152,3 @@ class BoxRecipe(DeclaredRecipe):
         dataset = self.assemble(self.axes, found, thresholds, self.density.missing(weights))
         warn_in(dataset, limits.caveat(self.model, "g" in found))
         return warn_in(dataset, BLURRED if found["exits"].any() and not weights["size"] else None)
-
-
-class Successor(DeclaredRecipe):
-    """A recipe for models whose checkpoints of format 1 belong to the box's."""
-
-    def in_form(self, form: str) -> Recipe:
-        return BoxRecipe(self.model, self.settings, self.unknowns)

@@ -12,13 +12,14 @@ from ....data import datasets
 from ....models import Diffusion, Slope
 from ....problem.landmarks import Landmarks
 from ...core.network import Weights
-from ...core.recipe import Correct, Stage, as_means, in_chunks
+from ...core.recipe import Correct, as_means, in_chunks
 from ...core.residuals import nothing
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
 from .. import levels
+from ..base import DeclaredRecipe
 from ..box import limits
-from ..box.recipe import Successor
 from . import choices, output
 from .density import GeneralDensity
 from .hjb import Hjb
@@ -32,7 +33,7 @@ REACHES = (0.0, 3.0, 3.0, 30.0, None)
 """Of the controls in the opening's stages: held, then ever freer."""
 
 
-class GeneralRecipe(Successor):
+class GeneralRecipe(DeclaredRecipe):
     form = "general"
 
     def __init__(

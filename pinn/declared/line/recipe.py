@@ -12,11 +12,12 @@ from torch import Tensor
 
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
-from ...core.recipe import Stage, in_chunks, to_numpy
+from ...core.recipe import in_chunks, to_numpy
 from ...core.residuals import Residuals
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
-from ..box.recipe import Successor
+from ..base import DeclaredRecipe
 from .density import LineDensity
 from .exits import ROLE, Exits
 from .process import Process
@@ -26,7 +27,7 @@ ROUNDS = {"value": 16, "density": 8}
 OUTPUT_NODES = 32_768
 
 
-class LineRecipe(Successor):
+class LineRecipe(DeclaredRecipe):
     form = "line"
     tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary"), 2e-3)
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ....models import Diffusion
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage, as_means
+from ...core.recipe import Correct, Recipe, as_means
 from ...core.residuals import Residuals
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
 from ..scattered.equations import DIFFERENCE, Equations
 from ..scattered.walk import Walk

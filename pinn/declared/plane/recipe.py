@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
-from ...core.recipe import Correct, Stage, in_chunks, to_numpy, with_derivatives
+from ...core.recipe import Correct, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
-from ..box.recipe import Successor
+from ..base import DeclaredRecipe
 from ..line.process import Process
 from ..sites import Points, mesh
 from .density import PlaneDensity
@@ -23,7 +24,7 @@ ROUNDS = ((0.15, 1, 5), (0.15, 1, 5), (0.1, 2, 8), (0.1, 2, 8))
 """The share of the steps, the multiple of the points, and the steps between new points."""
 
 
-class PlaneRecipe(Successor):
+class PlaneRecipe(DeclaredRecipe):
     form = "plane"
     tolerances = {"hjb": 5e-3, "boundary": 5e-3, "kfe": 1e-2}
 

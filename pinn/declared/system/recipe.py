@@ -17,9 +17,10 @@ from ....problem import lower
 from ....problem.system.equations import Equations
 from ....problem.system.survey import marks_of
 from ...core.network import Weights
-from ...core.recipe import Recipe, Stage, as_means, thin_out, to_numpy
+from ...core.recipe import Recipe, as_means, thin_out, to_numpy
 from ...core.residuals import Residuals, nothing
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
 from .checks import SOLVED, Checks
 from .functions import Functions

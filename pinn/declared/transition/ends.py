@@ -11,8 +11,9 @@ from ....problem import lower
 from ....problem.landmarks import landmarks_of
 from ....problem.lowering import as_declared
 from ...core.network import Weights
-from ...core.recipe import Correct, Stage, to_numpy
+from ...core.recipe import Correct, to_numpy
 from ...core.settings import Settings
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
 from ..clearing import ClearingRecipe
 from ..general.density import Masses

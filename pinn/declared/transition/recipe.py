@@ -15,9 +15,10 @@ from ....problem import lower
 from ....problem.landmarks import timeline_of
 from ....problem.prices import Quotes
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, Stage, as_means, in_chunks, to_numpy
+from ...core.recipe import Correct, Recipe, as_means, in_chunks, to_numpy
 from ...core.residuals import nothing
 from ...core.settings import Settings, Size
+from ...core.stages import Stage
 from ...core.unknowns import Unknowns
 from .. import levels
 from ..general.recipe import REACHES

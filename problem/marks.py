@@ -1,15 +1,16 @@
-"""The landmarks by which the monotone scheme places its nodes, out to wherever the cuts are."""
+"""The landmarks by which solvers place their nodes and pieces, out to wherever the cuts are."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from ...numerics.tails import Tail
-from ...problem import Problem, singularities
-from ...problem.landmarks import End, Landmarks, features_between, landmarks_of
-from ...problem.scan import Feature
-from ...problem.sketch import Sketch
+from ..numerics.tails import Tail
+from . import singularities
+from .form import Problem
+from .landmarks import End, Landmarks, features_between, landmarks_of
+from .scan import Feature
+from .sketch import Sketch
 
 BAND = 8.0
 """Beyond the first cuts, the functions are scanned in bands of so many factors of e."""

@@ -1,0 +1,209 @@
+"""The agents' choices at some points, and the coefficients that the equations then have."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...models.declared.functions import Points, Term
+from ...models.moments import on_nodes
+from ...problem import Fields, Problem, linearize
+from ...problem.derivatives import gradient
+from ...problem.evaluation import Program, Reader
+from ...problem.expressions import symbol
+from ...problem.form import Formula
+from ...problem.hamiltonian import Hamiltonian, Local, part
+from ...problem.linearization import local_of
+from ...problem.marks import marks_for
+from ...problem.maximum import usual_sizes
+from ...problem.standstill import staying
+
+LONG_REACH = 100.0
+"""Times its size, the farthest that a control moves in one step."""
+
+
+class Motion(NamedTuple):
+    """Under a policy, the gain is payoff + drift v_x + diffusion v_xx + switches v - rate v.
+
+    The arrays have the shape of the points, and then an axis for the regimes.
+    """
+
+    payoff: np.ndarray
+    drift: np.ndarray
+    diffusion: np.ndarray
+    """Half the variance."""
+    rate: np.ndarray
+    """Of discount and death."""
+    switches: np.ndarray
+    """The generator of the regimes, from row to column."""
+
+    def gain(self, v: np.ndarray) -> np.ndarray:
+        """From v and its two derivatives."""
+        moves = self.drift * v[1] + self.diffusion * v[2]
+        return self.payoff + moves + (self.switches @ v[0][..., None])[..., 0] - self.rate * v[0]
+
+    def at(self, *index: Any) -> "Motion":
+        return Motion(*(x[index] for x in self))
+
+
+class Policy(NamedTuple):
+    """The controls as they were last chosen. The next choice is sought near them."""
+
+    x: np.ndarray
+    controls: np.ndarray
+    """(controls, points, regimes)."""
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """At the nearest points. A mean across a jump would be worse than either side."""
+        above = np.searchsorted(self.x, x).clip(1, self.x.size - 1)
+        return self.controls[:, above - (x - self.x[above - 1] < self.x[above] - x)]
+
+
+class Agents:
+    """A problem of one continuous state, at given prices and with its cuts in one place."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.objective
+        self.problem, self.objective = problem, problem.objective
+        (self.interval,), (self.marks,) = problem.intervals, marks_for(problem, not problem.prices)
+        self.regimes = {name: x.ravel() for name, x in on_nodes(problem.regimes).items()}
+        self.count = int(np.prod([x.size for x in problem.regimes.values()]))
+        """Of the combinations of regimes."""
+        self._kept: dict[Any, Any] = {}
+        self.slope, self.bend = problem.derivative(0), problem.derivative(0, 0)
+
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        return Hamiltonian(self.problem)
+
+    def remembered(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def length_at(self, side: int) -> float:
+        """The distance over which the model's functions change, beside one end."""
+        length = self.marks.ends[side].length
+        if self.interval.ends[side].is_cut:
+            return abs(self.interval.box[side] - self.interval.origin(side))
+        return min(length, np.ptp(self.interval.focus))
+
+    def span(self, x: np.ndarray) -> np.ndarray:
+        """The same at any points."""
+        (low, high), beside = self.interval.focus, []
+        for side, (at, end) in enumerate(zip(self.interval.box, self.interval.ends, strict=True)):
+            if not end.is_infinite:
+                beside.append(np.abs(x - at) + self.length_at(side))
+        return np.min([*beside, high - low + np.abs(x - (low + high) / 2)], axis=0)
+
+    def points(self, x: np.ndarray) -> Points:
+        arrays = np.broadcast_arrays(x[..., None], *self.regimes.values())
+        return dict(zip(self.problem.dimensions, arrays, strict=True))
+
+    def values(self, formula: Formula | None, x: np.ndarray, **more: np.ndarray) -> np.ndarray:
+        """One of the model's functions in every regime; or zeros, if there is no such function."""
+        if formula is None:
+            return np.zeros((*x.shape, self.count))
+        return self.problem.evaluate(formula, {**self.points(x), **more})
+
+    def exit_value(self, x: np.ndarray) -> np.ndarray:
+        """With its two derivatives; or zeros, if agents cannot exit."""
+        found = np.zeros((3, *x.shape, self.count))
+        if formula := self.objective.exit_value:
+
+            def program() -> Program:
+                (slope,) = gradient(formula.expr, state := [symbol(self.interval.name)])
+                return Program([formula.expr, slope, *gradient(slope, state)])
+
+            own = self.problem.remembered("exit value", program)
+            found[0], found[1], found[2] = own(self.points(x), self.problem.values)
+        return found
+
+    def named(self, controls: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.problem.controls, controls, strict=True))
+
+    def derivatives(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(("v", self.slope, self.bend), v, strict=True))
+
+    def _regime(self, point: Sequence[np.ndarray]) -> np.ndarray:
+        axes = self.problem.regimes.values()
+        places = [np.searchsorted(axis, x) for axis, x in zip(axes, point[1:], strict=True)]
+        return np.ravel_multi_index(np.broadcast_arrays(*places), [x.size for x in axes])
+
+    def _reader(self, v: np.ndarray) -> Reader:
+        """Reads v at the same points, in the regimes that switches lead to."""
+        return lambda _, point: np.take_along_axis(
+            v, np.broadcast_to(self._regime(point), v.shape), -1
+        )
+
+    def local(self, x: np.ndarray, v: np.ndarray) -> Local:
+        given = {**self.points(x), **self.derivatives(v)}
+        return local_of(self.hamiltonian, given, self._reader(v[0]))
+
+    def _best(self, at: Local, near: np.ndarray) -> np.ndarray:
+        """A control goes far only to a maximum. Where there is none, it takes a short step."""
+        hamiltonian, count = self.hamiltonian, len(near)
+        found = hamiltonian.best(at, near)
+        if (k := np.flatnonzero(hamiltonian.held_back(at, found, near).any(axis=0))).size:
+            far = hamiltonian.best(here := part(at, k), near[:, k], reach=LONG_REACH)
+            is_held = hamiltonian.held_back(here, far, near[:, k], LONG_REACH).any(axis=0)
+            found[:, k] = np.where(is_held, found[:, k], far)
+        return found[:count]
+
+    def controls(
+        self, x: np.ndarray, v: np.ndarray, near: np.ndarray, improves: bool = True
+    ) -> np.ndarray:
+        """The best that are not too far from those `near`; or else those, if they are feasible."""
+        if not self.problem.controls:
+            return near
+        hamiltonian, at = self.hamiltonian, self.local(x, v)
+        chosen = near.reshape(len(near), -1).clip(*hamiltonian.bounds(at))
+        is_near = np.abs(at[self.interval.name] - np.mean(self.interval.focus)) <= np.ptp(
+            self.interval.focus
+        )
+        hamiltonian.usual = usual_sizes(chosen[:, is_near] if is_near.any() else chosen)
+        if improves:
+            chosen = self._best(at, chosen)
+        for _, side, end in self.problem.ends:
+            k = np.flatnonzero(at[self.interval.name] == self.interval.box[side])
+            if end.kind == "constraint" and not end.is_cut and k.size:
+                chosen[:, k] = staying(hamiltonian, part(at, k), chosen[:, k], 0, side)
+        return chosen.reshape(near.shape)
+
+    def has_several_peaks(self, x: np.ndarray, v: np.ndarray, controls: np.ndarray) -> bool:
+        if not (self.problem.controls and self.hamiltonian.may_jump):
+            return False
+        return self.hamiltonian.has_several_peaks(
+            self.local(x, v), controls.reshape(len(controls), -1)
+        )
+
+    def motion(self, x: np.ndarray, controls: np.ndarray) -> Motion:
+        """The HJB equation is linear once the controls are held, so it is linearised at v = 0."""
+        problem, zero = self.problem, np.zeros((*x.shape, self.count))
+        here = dict.fromkeys(problem.terms, zero) | self.named(controls)
+        fields = Fields(here, lambda *_: zero)
+        (residual,) = linearize(problem, fields, self.points(x), self._staying).values()
+        drift, diffusion = (
+            zero - residual.slopes.get(Term("v", (0,) * order), 0.0) for order in (1, 2)
+        )
+        switches, identity = np.zeros((*zero.shape, self.count)), np.eye(self.count)
+        for _, point, slope in residual.elsewhere:
+            switches -= (slope + zero)[..., None] * identity[self._regime(point)]
+        leaving = switches.sum(axis=-1)
+        switches -= leaving[..., None] * identity
+        # The rate is read by itself: as a difference, it would be lost beside fast switches.
+        read = partial(self.values, x=x, **self.named(controls))
+        rate = read(self.objective.discount) + read(problem.process.death)
+        return Motion(zero - residual.value, drift, diffusion, rate, switches)
+
+    @cached_property
+    def _staying(self) -> Any:
+        (hjb,) = (x for x in self.problem.equations if x.field == "v" and not x.end)
+        return self.problem.remembered("staying", lambda: [replace(hjb, branches=hjb.branches[:1])])
+
+    def require_valid(self, x: np.ndarray, controls: np.ndarray) -> None:
+        """Name any function that is not finite, or is impossible, at one of these points."""
+        for formula in self.problem.coefficients():
+            self.problem.checked(formula, {**self.points(x), **self.named(controls)})

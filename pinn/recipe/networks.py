@@ -1,0 +1,126 @@
+"""The trial function: on each piece, a tanh network of t plus a linear term."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...models.quadrature import gauss_rule
+from .pieces import Pieces
+
+SLOPES, CENTRES = (0.74, 0.76), 3.2
+"""Of the first layer's units at the start, on a piece that runs from -1 to 1. Such gentle units
+resolve a smooth function about as well as polynomials do."""
+CUTOFF = 1e-12
+"""In a fit, a combination of units that is this small is left out."""
+
+
+class Reading(NamedTuple):
+    """The networks at some points. The first axis of `units` counts the derivatives in x."""
+
+    pieces: np.ndarray
+    t: np.ndarray
+    units: np.ndarray
+    """What the output layer combines: (3, points, units)."""
+
+    def __call__(self, points: np.ndarray) -> "Reading":
+        """At some of the points."""
+        return Reading(self.pieces[points], self.t[points], self.units[:, points])
+
+
+class Networks(NamedTuple):
+    pieces: Pieces
+    hidden: np.ndarray
+    """For each piece, the weights of the hidden layers, one layer after another."""
+    output: np.ndarray
+    """(pieces, outputs, units). The first two units are 1 and t."""
+
+    @classmethod
+    def zero(
+        cls, pieces: Pieces, outputs: int, depth: int, width: int, rng: np.random.Generator
+    ) -> Self:
+        slopes = rng.uniform(*SLOPES, width)
+        centres = CENTRES * (2 * (np.arange(width) + rng.uniform(0.3, 0.7, width)) / width - 1)
+        layers = [slopes, -slopes * centres]
+        for _ in range(depth - 1):
+            # A deeper layer starts near the identity, so the units stay spread over the piece.
+            matrix = 0.5 * np.eye(width) + rng.normal(0, 0.02, (width, width))
+            layers += [matrix.ravel(), np.zeros(width)]
+        hidden = np.tile(np.concatenate(layers), (pieces.size, 1))
+        return cls(pieces, hidden, np.zeros((pieces.size, outputs, width + 2)))
+
+    @property
+    def width(self) -> int:
+        return self.output.shape[2] - 2
+
+    def units(self, hidden: Tensor, k: np.ndarray, t: np.ndarray) -> Tensor:
+        """With their first two derivatives in x. `hidden` has a row of weights for each point."""
+        width, s = self.width, hidden.new_tensor(2 * t - 1)[:, None]
+        slopes, biases, rest = hidden.tensor_split([width, 2 * width], dim=1)
+        jet = _tanh(slopes * s + biases, 2 * slopes, 0 * slopes)
+        for layer in rest.split(width * (width + 1), dim=1) if rest.numel() else ():
+            matrix = layer[:, :-width].unflatten(1, (width, width))
+            value, first, second = torch.einsum("opi,pij->opj", jet, matrix)
+            jet = _tanh(value + layer[:, -width:], first, second)
+        plain = jet.new_zeros(3, len(s), 2)
+        plain[0, :, 0], plain[0, :, 1:], plain[1, :, 1] = 1, s, 2
+        value, first, second = torch.cat([plain, jet], dim=2)
+        length, folds = (
+            hidden.new_tensor(x)[:, None] for x in (self.pieces.length(t, k), self.pieces.folds[k])
+        )
+        return torch.stack([value, first / length, (second - folds * first) / length / length])
+
+    def reading(self, x: np.ndarray, k: np.ndarray | None = None) -> Reading:
+        """At points, in the pieces k or else in their own."""
+        k = self.pieces.locate(x) if k is None else k
+        t = self.pieces.share(x, k)
+        return Reading(k, t, self.units(torch.from_numpy(self.hidden[k]), k, t).numpy())
+
+    def __call__(self, at: Reading) -> np.ndarray:
+        """The outputs and their derivatives: (3, points, outputs)."""
+        return (self.output[at.pieces] @ at.units.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return self(self.reading(x))
+
+    def on(self, pieces: Pieces) -> Self:
+        """About the same function on other pieces. Beyond its range it is constant."""
+        old, (t, _) = self.pieces, gauss_rule(np.array([0.0, 1.0]), 2 * self.width)
+        x = pieces.place(t)
+        k = old.locate(x[:, t.size // 2])
+        found = type(self)(pieces, self.hidden[k], self.output[k])
+        is_same = (old.edges[k] == pieces.edges[:-1]) & (old.edges[k + 1] == pieces.edges[1:])
+        if (new := np.flatnonzero(~(is_same & (old.folds[k] == pieces.folds)))).size:
+            points, own = x[new].ravel(), new.repeat(t.size)
+            lengths, folds = (
+                pieces.length(np.tile(t, new.size), own)[:, None],
+                pieces.folds[own, None],
+            )
+
+            def in_t(jet: np.ndarray) -> np.ndarray:
+                first = jet[1] * lengths
+                derivatives = np.array([jet[0], first, jet[2] * lengths**2 + folds * first])
+                return derivatives.reshape(3, new.size, t.size, -1)
+
+            wanted = self.at(inside := points.clip(*old.edges[[0, -1]]))
+            wanted[1:, inside != points] = 0
+            found.output[new] = _fitted(in_t(found.reading(points, own).units), in_t(wanted))
+        return found
+
+
+def _fitted(units: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Output layers, from the second derivative first: on a short piece, the values hide it."""
+    left, sizes, right = np.linalg.svd(units[2, ..., 2:], full_matrices=False)
+    inverses = np.where(sizes > CUTOFF * sizes[:, :1], 1 / sizes, 0)[..., None]
+    weights = np.pad(right.mT @ (inverses * (left.mT @ wanted[2])), ((0, 0), (2, 0), (0, 0)))
+    for order in (1, 0):
+        missed = wanted[order] - units[order] @ weights
+        weights[:, order] = (missed / units[order, ..., order, None]).mean(axis=1)
+    return weights.mT
+
+
+def _tanh(value: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    y = value.tanh()
+    slope = 1 - y * y
+    return torch.stack([y, slope * first, slope * (second - 2 * y * first * first)])

@@ -1,0 +1,161 @@
+"""Where the mass goes in the long run, and the points on which it may gather."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ...models import exits as reasons
+from ...models.declared.cuts import escape
+from ...problem.form import Arrival
+from .agents import Agents
+from .hjb import Hjb
+from .pieces import DIGITS
+from .value import Value, motion_at
+
+CELL = 1e-6
+"""The width of a cell, as a share of the length on which the model varies there. Nearer to a
+constraint, the drift would be lost in the error of v."""
+MOST_CELLS = 12
+SECTIONS, SEARCHES = 32, 7
+"""A zero of the drift is bracketed so many times, each time in one of so many parts."""
+
+
+def arrivals(agents: Agents, edges: np.ndarray) -> np.ndarray:
+    """The flow of entrants at each edge, in each regime, if they all enter at one point."""
+    found = np.zeros((edges.size, agents.count))
+    if isinstance(agents.problem.process.entry, Arrival):
+        at, rate = agents.problem.entry_point()
+        is_own = np.all([x == at[name] for name, x in agents.regimes.items()], axis=0)
+        found[np.abs(edges - at[agents.interval.name]).argmin()] = rate * is_own
+    return found
+
+
+def entry_of(hjb: Hjb) -> np.ndarray:
+    """The density of the flow of entrants, at the sample's points."""
+    entry = hjb.agents.problem.process.entry
+    return hjb.value_of(None if isinstance(entry, Arrival) else entry)
+
+
+def absorbs(hjb: Hjb, side: int) -> np.ndarray:
+    """Whether paths reach one edge of each piece, and stop there."""
+    return hjb.given_values()[0][side : hjb.sample.pieces.size + side] & hjb.is_reached(side)
+
+
+def _moves(hjb: Hjb) -> scipy.sparse.csr_array:
+    """Between the points of all regimes, whether a path can go from one to the other."""
+    count, x = hjb.agents.count, hjb.sample.x.ravel()
+    drift, diffusion = (each.reshape(-1, count) for each in hjb.motion[1:3])
+    nodes = np.arange(drift.size).reshape(drift.shape)
+    # On the two ends of the range, the next point tells whether there is noise.
+    is_noisy = diffusion[np.arange(x.size).clip(1, x.size - 2)] > 0
+    rises, falls = (is_noisy | (drift > 0))[:-1], (is_noisy | (drift < 0))[1:]
+    for zero in hjb.agents.marks.zeros:
+        k = int(np.abs(hjb.sample.pieces.edges - zero).argmin()) * hjb.sample.x.shape[1]
+        is_pushed = np.abs(drift[k]) > 1e-3 * np.abs(drift[k + 2])
+        rises[k - 1], falls[k - 1] = is_pushed & (drift[k] > 0), is_pushed & (drift[k] < 0)
+    point, start, end = np.nonzero(hjb.motion.switches.reshape(-1, count, count) > 0)
+    starts = np.concatenate([nodes[:-1][rises], nodes[1:][falls], nodes[point, start]])
+    ends = np.concatenate([nodes[1:][rises], nodes[:-1][falls], nodes[point, end]])
+    return scipy.sparse.csr_array((np.ones(starts.size), (starts, ends)), (nodes.size,) * 2)
+
+
+def _reached(moves: scipy.sparse.csr_array, starts: np.ndarray) -> np.ndarray:
+    joined = scipy.sparse.vstack([moves, scipy.sparse.csr_array(starts[None] * 1.0)], "csr")
+    joined.resize((starts.size + 1,) * 2)
+    found = np.zeros(starts.size + 1, bool)
+    found[breadth_first_order(joined, starts.size, return_predecessors=False)] = True
+    return found[:-1]
+
+
+def support(hjb: Hjb) -> np.ndarray | str:
+    """At the sample's points, whether there is any mass; or why there is no stationary density."""
+    agents, process, moves = hjb.agents, hjb.agents.problem.process, _moves(hjb)
+    stops = hjb.stops.inside[:, None].repeat(hjb.sample.x.shape[1], axis=1)
+    for side in (0, 1):
+        stops[:, -side] |= absorbs(hjb, side)
+    leaves = (stops | (hjb.value_of(process.death) > 0)).ravel()
+    if process.entry is None:
+        return reasons.ONLY_EXIT if leaves.any() else _closed_class(hjb, moves)
+    if not leaves.any():
+        return reasons.ONLY_ENTRY
+    enters, arriving = entry_of(hjb) > 0, arrivals(agents, hjb.sample.pieces.edges) > 0
+    enters[:, 0] |= arriving[:-1]
+    enters[-1, -1] |= arriving[-1]
+    going_on = scipy.sparse.diags_array(1.0 * ~stops.ravel()) @ moves
+    going_on.eliminate_zeros()
+    found = _reached(going_on, enters.ravel()) & ~stops.ravel()
+    if not found.any():
+        return reasons.NOBODY_STAYS
+    if (found & ~_reached(moves.T.tocsr(), leaves)).any():
+        return reasons.NEVER_LEAVE
+    return found.reshape(stops.shape)
+
+
+def _closed_class(hjb: Hjb, moves: scipy.sparse.csr_array) -> np.ndarray | str:
+    """With no entry and no exit, all mass ends up in a set that it never leaves."""
+    agents, (count, labels) = hjb.agents, connected_components(moves, connection="strong")
+    starts, ends = (labels[x] for x in moves.nonzero())
+    closed = np.setdiff1d(np.arange(count), starts[starts != ends])
+    found = np.isin(labels, closed).reshape(hjb.gain.shape)
+    places = hjb.sample.x[found.any(axis=2)]
+    is_point = places.size <= 3 or np.ptp(places) < CELL * agents.span(places).min()
+    if closed.size > 1 and not is_point:
+        zeros = [f"{agents.interval.name} = {x:g}" for x in agents.marks.zeros]
+        return reasons.NO_WAY_ACROSS.format(zeros[0]) if zeros else reasons.SEVERAL_CLASSES
+    for _, side, end in agents.problem.ends if is_point else ():
+        if found[-side, -side].any() and end.is_cut:
+            return escape(agents.interval.name)
+        # Agents who choose, or are constrained, may all end up at one end.
+        if found[-side, -side].any() and (agents.problem.controls or end.kind == "constraint"):
+            return found
+    return reasons.ONE_POINT if is_point and agents.count == 1 else found
+
+
+class Cells(NamedTuple):
+    """Short intervals around the points at which g may be infinite, or have an atom."""
+
+    centres: np.ndarray
+    borders: np.ndarray
+    """(cells, 2)."""
+
+
+def _zeros_of_the_drift(hjb: Hjb, value: Value, has_mass: np.ndarray) -> list[float]:
+    """Where it changes its sign in a regime with no noise."""
+    agents, x = hjb.agents, hjb.sample.beside.ravel()
+    drift, diffusion = (each.reshape(x.size, -1) for each in hjb.motion[1:3])
+    has_mass = has_mass.reshape(drift.shape)
+    turns = (np.diff(np.sign(drift), axis=0) != 0) & (diffusion[1:] + diffusion[:-1] == 0)
+    turns &= has_mass[1:] | has_mass[:-1]
+    for side, end in enumerate(agents.interval.box):
+        turns[np.abs(x[side : x.size - 1 + side] - end) < CELL * agents.length_at(side)] = False
+    k, regimes = (each[: 4 * MOST_CELLS] for each in np.nonzero(turns))
+    if not k.size:
+        return []
+    low, high, own = x[k], x[k + 1], np.arange(k.size)
+    for _ in range(SEARCHES):
+        places = np.linspace(low, high, SECTIONS + 1).T
+        signs = np.sign(motion_at(agents, value, places.ravel()).drift).reshape(*places.shape, -1)
+        has_turned = signs[own, 1:, regimes] != np.sign(drift[k, regimes])[:, None]
+        first = np.where(has_turned.any(axis=1), has_turned.argmax(axis=1), SECTIONS - 1)
+        low, high = places[own, first], places[own, first + 1]
+    return high.tolist()
+
+
+def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray) -> Cells:
+    """On each end with no noise, and at each point inside where a regime comes to rest."""
+    agents, cells = hjb.agents, list[tuple[float, float]]()
+    for side, end in enumerate(agents.marks.ends):
+        if end.degenerate or (hjb.motion.diffusion[-side, -side] == 0).any():
+            nearest = [x.nearest for x in agents.marks.poles if x.at == end.at]
+            cells.append((end.at, min([CELL * agents.length_at(side), *nearest])))
+    for at in (*agents.marks.zeros, *_zeros_of_the_drift(hjb, value, has_mass)):
+        width = CELL * float(agents.span(np.array(at)))
+        if len(cells) < MOST_CELLS and all(abs(at - x) > 2 * (width + own) for x, own in cells):
+            cells.append((at, width))
+    centres, widths = np.reshape(sorted(cells), (-1, 2)).T
+    widths = np.maximum(widths, 100 * DIGITS * np.abs(centres))
+    return Cells(
+        centres, np.transpose([centres - widths, centres + widths]).clip(*agents.interval.box)
+    )

@@ -1,0 +1,200 @@
+"""Training v: policy iteration (Howard, 1960), and then finer pieces where residuals are left."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...problem.hamiltonian import part
+from . import exits, optimisers
+from .agents import Agents, Motion, Policy
+from .exits import Exits
+from .hjb import Hjb
+from .networks import Networks
+from .plan import PATIENCE, Plan, Progress, first_pieces, splits_of
+from .rows import by_piece
+from .sample import Sample
+from .start import first_controls
+
+MOST_POLICIES = 12
+"""Steps on one set of pieces. The first set has four times as many."""
+UNRESOLVED = 0.1
+"""Policy iteration pauses at a change under this share of what the networks cannot fit."""
+STALLED, SMALL = 0.8, 1e-5
+"""It also pauses at a small change that is above this share of the one before."""
+OF_THE_SLOPE = 1e-3
+"""A relative change of v's slope, from which controls are read, counts for this much of one of v."""
+FIRST_ROUNDS, SMOOTH_ENOUGH = 5, 1e-6
+"""The first policy's value is refined at most so often, to this error."""
+RUNAWAY, GOOD_PART = 1e6, 0.2
+"""A control has no best value if it is so many times the farthest reach, on this share of the focus."""
+RULE_POINTS = 100
+MOST_MOVES = 60
+"""Of the exit set."""
+NOISE = 3.0
+"""Times v's error: a smaller gain from exit, or from staying, is not believed."""
+
+
+class Value(NamedTuple):
+    networks: Networks
+    splits: np.ndarray
+    """Where training has split the first pieces."""
+    exits: Exits
+    policy: Policy
+    is_chosen: bool = False
+    """Whether the networks belong to the policy. If not, it is evaluated before it is improved."""
+    has_peaks: bool = False
+    """Whether the Hamiltonian has several."""
+    moves: int = 0
+    """Of the exit set."""
+    progress: Progress = Progress()
+
+
+def first_value(agents: Agents, plan: Plan, rng: np.random.Generator) -> Value:
+    networks = Networks.zero(first_pieces(agents), agents.count, plan.depth, plan.width, rng)
+    x = Sample(networks, agents.marks, plan.points).beside.ravel()
+    return Value(networks, np.zeros(0), Exits.none(), Policy(x, first_controls(agents, x)))
+
+
+def laid_out(agents: Agents, value: Value, splits: np.ndarray, own: Exits) -> Value:
+    """On the pieces that these splits and exits call for."""
+    pieces = first_pieces(agents, splits).with_edges(own.borders.ravel())
+    own = own._replace(borders=pieces.edges[pieces.nearest_edge(own.borders)])
+    return value._replace(networks=value.networks.on(pieces), splits=splits, exits=own)
+
+
+def controls_at(agents: Agents, value: Value, x: np.ndarray, v: np.ndarray) -> np.ndarray:
+    if agents.problem.controls:
+        agents.hamiltonian.climbs_all_peaks = value.has_peaks
+    near = value.policy.at(x) if value.is_chosen else first_controls(agents, x)
+    return agents.controls(x, v, near, value.is_chosen)
+
+
+def motion_at(agents: Agents, value: Value, x: np.ndarray) -> Motion:
+    """Under the controls that v calls for."""
+    return agents.motion(x, controls_at(agents, value, x, value.networks.at(x)))
+
+
+def equation(agents: Agents, value: Value, sample: Sample) -> Hjb:
+    v, stops = sample.values(value.networks), value.exits.stops(sample.pieces, agents.count)
+    if stops.inside.any():
+        exit_value = agents.exit_value(sample.beside)
+        v = np.where(stops.inside[:, None] & np.isfinite(exit_value), exit_value, v)
+    return Hjb(agents, sample, v, controls_at(agents, value, sample.beside, v), stops)
+
+
+def _change(hjb: Hjb, networks: Networks, with_slope: bool) -> float:
+    """The largest relative change of v, and perhaps of its slope."""
+    new, goes_on = hjb.sample.values(networks), ~hjb.stops.inside[:, None]
+    changes = np.abs(new - hjb.v)[:2] * goes_on
+    slopes = hjb.slope_size(new)
+    of_slope = OF_THE_SLOPE * (changes[1] / slopes).max() * with_slope
+    return float(max((changes[0] / hjb.size).max(), of_slope))
+
+
+def _overshoots(hjb: Hjb, networks: Networks) -> bool:
+    """Whether a step has turned v around on an end whose slope reads v.
+
+    Such an end may add to v in proportion, so a poor policy can have an infinite value. The linear
+    equations then have a solution of the wrong sign.
+    """
+    for _, side, end in hjb.agents.problem.ends:
+        if end.kind == "slope" and "v" in end.given.reads and hjb.agents.problem.controls:
+            old, new = hjb.v[0, -side, -side], hjb.sample.values(networks)[0, -side, -side]
+            if (old * new <= 0).any():
+                return True
+    return False
+
+
+def step(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> tuple[Value, float]:
+    """One step, and its loss."""
+    sample = Sample(value.networks, agents.marks, plan.points)
+    hjb = equation(agents, value, sample)
+    if not value.is_chosen:
+        agents.require_valid(sample.x[:, 1:-1], hjb.controls[:, :, 1:-1])
+    _require_a_maximum(hjb)
+    rows = hjb.rows(viscosity := hjb.viscosity())
+    start = value.networks._replace(output=value.networks.output * value.is_chosen)
+    networks = optimisers.gauss_newton(rows, start, True)
+    if _overshoots(hjb, networks):
+        hjb.holds_slopes = True
+        networks = optimisers.gauss_newton(rows := hjb.rows(viscosity), value.networks, True)
+    left, progress = by_piece(rows, networks), value.progress
+    is_linear = value.is_chosen and not (agents.problem.controls or viscosity.any())
+    is_last = bool(agents.problem.controls) and left.max() < plan.goal
+    change = 0.0 if is_linear else _change(hjb, networks, is_last) if value.is_chosen else np.inf
+    controls = hjb.controls.reshape(len(hjb.controls), sample.x.size, agents.count)
+    value = value._replace(
+        networks=networks,
+        policy=Policy(sample.beside.ravel(), controls),
+        progress=progress._replace(steps=progress.steps + 1, change=change),
+    )
+    loss = float(left @ left)
+    if not np.isfinite(loss):
+        return value._replace(progress=Progress(is_done=True)), loss
+    if not value.is_chosen:
+        return _with_first_policy_resolved(agents, value, sample, left), loss
+    most = MOST_POLICIES * (4 if progress.error == np.inf else 1)
+    unresolved = max(left.max(), hjb.cost_of(viscosity))
+    has_stalled = STALLED * progress.change < change < max(SMALL, unresolved)
+    is_moving = change > max(plan.goal, UNRESOLVED * unresolved) and not has_stalled
+    if is_moving and progress.steps < most:
+        return value, loss
+    return _next_round(agents, value, plan, rng), loss
+
+
+def require_best_controls(agents: Agents, value: Value, plan: Plan) -> None:
+    """Refuse a rule that does not maximise. Only a v that solves the HJB equation can show that."""
+    if agents.problem.controls and agents.hamiltonian.ruled:
+        x = np.linspace(*agents.interval.focus, RULE_POINTS + 2)[1:-1]
+        v, stays = value.networks.at(x), np.flatnonzero(~value.exits.holds(x, agents.count))
+        controls = controls_at(agents, value, x, v).reshape(len(agents.problem.controls), -1)
+        if stays.size:
+            agents.hamiltonian.require_rules(part(agents.local(x, v), stays), controls[:, stays])
+
+
+def _require_a_maximum(hjb: Hjb) -> None:
+    """Refuse a control that has run away on a good part of the focus."""
+    agents, (low, high) = hjb.agents, hjb.agents.interval.focus
+    counts = (hjb.sample.weights * (low < hjb.sample.x) * (hjb.sample.x < high))[..., None]
+    counts = counts * ~hjb.stops.inside[:, None]
+    for k, control in enumerate(hjb.controls):
+        is_away = counts * (np.abs(control) > RUNAWAY * agents.hamiltonian.farthest)
+        if is_away.sum() > GOOD_PART * (high - low):
+            at, terms = (
+                agents.local(hjb.sample.beside, hjb.v),
+                hjb.controls.reshape(len(hjb.controls), -1),
+            )
+            raise agents.hamiltonian.no_maximum(at, terms, k, int(is_away.argmax()))
+
+
+def _with_first_policy_resolved(
+    agents: Agents, value: Value, sample: Sample, errors: np.ndarray
+) -> Value:
+    """Controls that are read from a rough v may be far worse than the first ones."""
+    if agents.problem.controls and value.progress.steps <= FIRST_ROUNDS:
+        splits = splits_of(sample.pieces, errors, np.zeros_like(sample.is_corner), SMOOTH_ENOUGH)
+        if splits.size:
+            return laid_out(agents, value, np.append(value.splits, splits), value.exits)
+    return value._replace(is_chosen=True)
+
+
+def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> Value:
+    """The residuals on fresh points decide where to split. The exit set is improved too."""
+    hjb = equation(agents, value, sample := Sample(value.networks, agents.marks, plan.points, rng))
+    if not value.has_peaks and agents.has_several_peaks(sample.beside, hjb.v, hjb.controls):
+        return value._replace(has_peaks=True, progress=Progress())
+    errors = np.nan_to_num(by_piece(hjb.rows(), value.networks), nan=1.0, posinf=1.0)
+    own, move, error = value.exits, 0.0, float(errors.max())
+    if agents.objective.exit_value and value.moves < MOST_MOVES:
+        own = exits.improved(hjb, NOISE * max(min(error, 1e-3), plan.goal))
+        move = exits.distance(value.exits, own, agents)
+    progress, splits = value.progress.after(error), np.zeros(0)
+    if move > max(10 * plan.goal, 10 * error):
+        progress = Progress(error=error)
+    elif progress.idle < PATIENCE:
+        splits = splits_of(sample.pieces, errors, sample.is_corner, plan.goal)
+    if splits.size or not progress.least < np.inf:
+        found = laid_out(agents, value, np.append(value.splits, splits), own)
+        if not np.array_equal(found.networks.pieces.edges, sample.pieces.edges) or move:
+            return found._replace(progress=progress, moves=value.moves + (not splits.size))
+    return value._replace(progress=progress._replace(is_done=True))
