@@ -48,6 +48,8 @@ class Correction(NamedTuple):
     """Its scalars are free of the mesh's error, and of that of the candidate's own quadrature."""
     reasons: Mapping[str, str]
     """Why a moment is infinite, by its name; or under "g", why there is no density."""
+    audit: Audit
+    """Of v alone, at the candidate's prices."""
 
 
 def covers(problem: Problem) -> bool:
@@ -77,33 +79,37 @@ def _judging() -> Iterator[None]:
 def correction(problem: Problem, candidate: Candidate) -> Correction:
     """Of every quantity, for a problem that is at the candidate's prices, if it has any."""
     with _judging():
-        corrector = Corrector(Meshes(problem, candidate), candidate)
+        corrector = Corrector(meshes := Meshes(problem, candidate), candidate)
+        found = _audit_on(meshes, candidate.without_density())
         corrected = corrector.cleared() if problem.prices else corrector.corrected({})
-        given, found = map(corrector.dataset, (corrector.given, corrected))
-        return Correction(given, found, corrected.reasons)
+        given, better = map(corrector.dataset, (corrector.given, corrected))
+        return Correction(given, better, corrected.reasons, found)
 
 
 def audit_of(problem: Problem, candidate: Candidate) -> Audit:
     """Of v alone, at given prices. The corrections on two meshes are extrapolated."""
     candidate = candidate.without_density()
     with _judging():
-        meshes = Meshes(problem, candidate)
-        coarse, fine = (Corrector(meshes, candidate, stride) for stride in (2, 1))
-        x, *regimes = fine.inner.nodes.grid.axes
-        focus = [np.unique(x.clip(*problem.intervals[0].focus)), *regimes]
+        return _audit_on(Meshes(problem, candidate), candidate)
 
-        def on_the_focus(corrector: Corrector, values: np.ndarray) -> np.ndarray:
-            found = resample(values, corrector.inner.nodes.grid.axes, focus)
-            return found * np.sqrt(trapezoid_weights(focus))
 
-        first, last = (
-            on_the_focus(each, each.corrected({}).fields["v"] - each.given.fields["v"])
-            for each in (coarse, fine)
-        )
-        change = last + weight_for(fine.order) * (last - first)
-        size = np.linalg.norm(on_the_focus(fine, fine.given.fields["v"]) + change) or 1.0
-        error, gap = (float(np.linalg.norm(each) / size) for each in (change, last - first))
-        return Audit(error, _interval(error, gap), fine.residual.on_the_focus())
+def _audit_on(meshes: Meshes, candidate: Candidate) -> Audit:
+    coarse, fine = (Corrector(meshes, candidate, stride) for stride in (2, 1))
+    x, *regimes = fine.inner.nodes.grid.axes
+    focus = [np.unique(x.clip(*meshes.problem.intervals[0].focus)), *regimes]
+
+    def on_the_focus(corrector: Corrector, values: np.ndarray) -> np.ndarray:
+        found = resample(values, corrector.inner.nodes.grid.axes, focus)
+        return found * np.sqrt(trapezoid_weights(focus))
+
+    first, last = (
+        on_the_focus(each, each.corrected({}).fields["v"] - each.given.fields["v"])
+        for each in (coarse, fine)
+    )
+    change = last + weight_for(fine.order) * (last - first)
+    size = np.linalg.norm(on_the_focus(fine, fine.given.fields["v"]) + change) or 1.0
+    error, gap = (float(np.linalg.norm(each) / size) for each in (change, last - first))
+    return Audit(error, _interval(error, gap), fine.residual.on_the_focus())
 
 
 def _audit_from(corrector: SystemCorrector) -> Audit:

@@ -33,11 +33,14 @@ class Candidate(NamedTuple):
     """The mass on each end in each regime, by the name of its scalar. g leaves it out."""
     thresholds: Sequence[float] = ()
     """Where exit begins or ends."""
+    box: tuple[float, float] | None = None
+    """Where it can be read, if that is beyond the declared cuts of an infinite range."""
 
     def without_density(self) -> "Candidate":
         return Candidate(
             lambda x: {name: each for name, each in self.at(x).items() if name != "g"},
             thresholds=self.thresholds,
+            box=self.box,
         )
 
 

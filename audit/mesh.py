@@ -1,6 +1,6 @@
 """The meshes of the audit, which are graded by the model's functions and the candidate's shape.
 
-A candidate is read as far as the first cuts of an infinite range. The mesh goes on beyond them,
+A candidate is read as far as its own cuts of an infinite range. The mesh goes on beyond them,
 until its own cuts no longer matter, so the error of cutting the range is part of the correction.
 """
 
@@ -42,11 +42,11 @@ class Mesh(NamedTuple):
 
 class Meshes:
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
-        self.thresholds = candidate.thresholds
+        self.thresholds, self.box = candidate.thresholds, candidate.box
         self.marks = _marks(problem, candidate.thresholds)
         (self.axis,) = priors_of(problem, [self.marks])
         self.problem = problem
-        first = self.inner(ROUGH_CELLS[-1]).nodes.grid
+        first = self._within_first_cuts(ROUGH_CELLS[-1]).nodes.grid
         fields = candidate.at(first.axes[0])
         self.axis = _following(self.axis, problem, first, fields, candidate)
         problem = without_density(problem, None if "g" in fields else NOT_WANTED)
@@ -62,7 +62,11 @@ class Meshes:
         marks, level = [self.marks], None
         for cells in ROUGH_CELLS:
             level = solve_on(
-                problem, marks, nodes := self.inner(cells).nodes, level, stands_alone=True
+                problem,
+                marks,
+                nodes := self._within_first_cuts(cells).nodes,
+                level,
+                stands_alone=True,
             )
         assert level
         if level.controls:
@@ -72,20 +76,26 @@ class Meshes:
     def _mesh(self, problem: Problem, marks: Landmarks, x: np.ndarray) -> Mesh:
         return Mesh(problem, marks, Nodes(problem.dimensions, Grid((x, *problem.regimes.values()))))
 
-    def inner(self, cells: int) -> Mesh:
-        """On the range of the candidate."""
+    def _within_first_cuts(self, cells: int) -> Mesh:
         pins = self.axis.pins(cells, 1, self.thresholds, apart=1e-9)
         x = self.axis.nodes(self.axis.share_out(cells, pins), pins)
         return self._mesh(self.problem, self.marks, x)
 
-    def whole(self, inner: Mesh, stride: int) -> Mesh:
-        """With the nodes beyond that range, of which it takes one in every `stride`."""
+    def inner_and_whole(self, stride: int) -> tuple[Mesh, Mesh]:
+        """On the range of the candidate, and on all of it. Steps are `stride` times the usual."""
+        inner = self._within_first_cuts(CELLS // stride)
         if not self.problem.cut_ends:
-            return inner
+            return inner, inner
         x, outer = inner.nodes.grid.axes[0], self.start.grid.axes[0]
         below, above = outer[outer < x[0]], outer[outer > x[-1]]
         x = np.concatenate([below[::stride], x, above[::-stride][::-1]])
-        return self._mesh(self.start.problem, _marks(self.start.problem, ()), x)
+        whole = self._mesh(problem := self.start.problem, _marks(problem, ()), x)
+        if self.box:
+            x = x[(x >= self.box[0]) & (x <= self.box[1])]
+            for axis, side, _ in problem.cut_ends:
+                problem = problem.with_cut(axis, side, x[-side])
+            inner = self._mesh(problem, _marks(problem, ()), x)
+        return inner, whole
 
 
 def _marks(problem: Problem, thresholds: Sequence[float]) -> Landmarks:

@@ -28,7 +28,7 @@ from ..problem import Problem, prices
 from ..problem.marks import tails_of
 from . import density, value
 from .candidate import OPENING, Candidate, Sample
-from .mesh import CELLS, Meshes
+from .mesh import Meshes
 
 PRICE_STEP = 1e-5
 """The share of a price's range by which it is moved, for the slopes of the conditions."""
@@ -79,8 +79,8 @@ class Corrector:
 
     def __init__(self, meshes: Meshes, candidate: Candidate, stride: int = 1) -> None:
         """With a `stride`, the steps are so many times as long."""
-        self.inner = problem, marks, nodes = meshes.inner(CELLS // stride)
-        self.whole, start = meshes.whole(self.inner, stride), meshes.start
+        self.inner, self.whole = meshes.inner_and_whole(stride)
+        (problem, marks, nodes), start = self.inner, meshes.start
         axes = start.grid.axes, self.whole.nodes.grid.axes
         v, *chosen = (resample(x, *axes) for x in start.fields.values())
         self.guess = Guess(v, np.array(chosen), is_smooth=False)

@@ -68,10 +68,9 @@ def _of_a_system(recipe: SystemRecipe, weights: Weights, dataset: xr.Dataset) ->
 
 def _of_agents(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
     problem, own = lower(recipe.model), candidate.of_recipe(recipe, weights, dataset)
-    found = audit.audit_of(lower(agents_of(recipe, weights)), own)
-    datasets.record(dataset, audit=found.to_dict())
     prices = {name: float(dataset[name]) for name in problem.prices}
-    start, corrected, reasons = audit.correction(problem.at(prices), own)
+    start, corrected, reasons, found = audit.correction(problem.at(prices), own)
+    datasets.record(dataset, audit=found.to_dict())
     for name, reason in reasons.items():
         dataset[name].attrs["reason"] = reason
         datasets.warn_in(dataset, f"{reason} So the PINN's {name} means nothing.")

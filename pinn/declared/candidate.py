@@ -36,9 +36,10 @@ def of_recipe(recipe: BaseRecipe, weights: Weights, dataset: xr.Dataset) -> audi
         fields = recipe.fields(weights, [points[name].ravel() for name in problem.outline.states])
         return {name: to_numpy(each).reshape(shape) for name, each in fields.items()}
 
+    box = recipe.box(weights)[problem.states[0]]
     scalars = datasets.scalars_of(dataset)
     thresholds = [x for name, x in scalars.items() if name.startswith("exit_threshold")]
-    return audit.Candidate(at, recipe.atoms(weights), thresholds)
+    return audit.Candidate(at, recipe.atoms(weights), thresholds, box)
 
 
 def of_function(function: Smooth, problem: Problem) -> audit.Candidate:

@@ -20,8 +20,8 @@ from ...problem.marks import marks_for
 from ...problem.maximum import usual_sizes
 from ...problem.standstill import staying
 
-LONG_REACH = 100.0
-"""Times its size, the farthest that a control moves in one step."""
+LONG_REACH = 1e5
+"""Times its usual size, the farthest that such a maximum is sought."""
 
 
 class Motion(NamedTuple):
@@ -143,10 +143,12 @@ class Agents:
         return local_of(self.hamiltonian, given, self._reader(v[0]))
 
     def _best(self, at: Local, near: np.ndarray) -> np.ndarray:
-        """A control goes far only to a maximum. Where there is none, it takes a short step."""
+        """A control at zero has no size to go by, so it goes straight to its maximum, if any."""
         hamiltonian, count = self.hamiltonian, len(near)
         found = hamiltonian.best(at, near)
-        if (k := np.flatnonzero(hamiltonian.held_back(at, found, near).any(axis=0))).size:
+        if (
+            k := np.flatnonzero((hamiltonian.held_back(at, found, near) & (near == 0)).any(axis=0))
+        ).size:
             far = hamiltonian.best(here := part(at, k), near[:, k], reach=LONG_REACH)
             is_held = hamiltonian.held_back(here, far, near[:, k], LONG_REACH).any(axis=0)
             found[:, k] = np.where(is_held, found[:, k], far)

@@ -20,6 +20,8 @@ LARGEST, FLATTEST = 1e100, 1e-7
 payoff changes by this share of itself over a factor of e."""
 TRIED = 400
 """Places on the way."""
+LAST_PART, MUCH = 0.3, 0.05
+"""Shares of the way in logs, and of the mass."""
 COMPARED = 40
 """Points of the focus."""
 
@@ -58,6 +60,20 @@ def folds_for(agents: Agents, side: int, trial: int) -> float:
             is_steep | ~np.logical_or.accumulate(is_steep)
         )
     return float(folds[np.logical_and.accumulate(is_safe)].max(initial=0))
+
+
+def follows_a_cut(solution: Solution) -> bool:
+    """Whether much of the mass lies in the last part of the way to a cut."""
+    if not solution.density:
+        return False
+    (x, masses, *_), interval = solution.quadrature, solution.agents.interval
+    for _, side, _ in solution.problem.cut_ends:
+        edge = interval.beyond(
+            side, interval.folds_moved(side) - max(LAST_PART * interval.folds_moved(side), 0.3)
+        )
+        if masses[(2 * side - 1) * (x - edge) > 0].sum() > MUCH * masses.sum():
+            return True
+    return False
 
 
 def changes(one: Solution, other: Solution) -> dict[str, float]:

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.declared.cuts import escape
-from ...models.exits import NEVER_LEAVE, ONE_POINT
+from ...models.exits import ONE_POINT
 from . import optimisers
 from .agents import Agents
 from .forward import Forward, Outputs
 from .networks import Networks
 from .pieces import Pieces
-from .plan import PATIENCE, Plan, Progress, splits_of
+from .plan import MOST_PIECES, PATIENCE, Plan, Progress, splits_of
 from .population import Cells, cells_of, support
 from .rows import by_piece
 from .sample import Sample
@@ -19,9 +18,8 @@ from .value import Value, equation
 
 ALL = 1 - 1e-6
 """With this share of the mass in one cell, it has all collected there."""
-FAR, WANDERS = 10.0, 0.05
-"""If a cut has moved by so many factors of e, and this share of the mass lies in the last part of
-the way, the mass only follows the cut."""
+STEEPEST = 9.0
+"""The factors of e that g may span on one piece."""
 
 
 class Density(NamedTuple):
@@ -52,7 +50,16 @@ def first_density(
     cells = cells_of(hjb, value, has_mass)
     pieces, outputs = _without_edges_in(value.networks.pieces, cells), Outputs.of(agents).total.size
     networks = Networks.zero(pieces, outputs, plan.depth, plan.width, rng)
-    return Density(networks, cells, has_mass.any(axis=1))
+    found = Density(networks, cells, has_mass.any(axis=1))
+    # The mass beyond a valley is right only if g is, all the way down.
+    while agents.problem.process.entry is None and pieces.size < MOST_PIECES:
+        sample = Sample(found.networks, agents.marks, plan.points)
+        is_steep = forward_equation(agents, value, found, sample).valleys[1] > STEEPEST
+        finer = pieces.with_edges(pieces.place(np.array([0.5]))[is_steep, 0])
+        if finer.size == pieces.size:
+            break
+        found = found._replace(networks=found.networks.on(pieces := finer))
+    return found
 
 
 def forward_equation(agents: Agents, value: Value, density: Density, sample: Sample) -> Forward:
@@ -85,21 +92,13 @@ def step(
     if splits.size and progress.idle < PATIENCE:
         networks = networks.on(sample.pieces.with_edges(splits))
         return density._replace(networks=networks, progress=progress), loss
-    return _if_spread_out(forward) or density._replace(
-        progress=progress._replace(is_done=True)
-    ), loss
+    done = density._replace(progress=progress._replace(is_done=True))
+    return ONE_POINT if _has_sunk(forward) else done, loss
 
 
-def _if_spread_out(forward: Forward) -> str | None:
-    """With noise, mass may sink to an end that no path reaches. That shows only in g."""
-    masses, agents = (forward.weights * forward.g).sum(axis=2), forward.agents
-    shares, interval = masses / masses.sum(), agents.interval
-    for _, side, end in agents.problem.ends:
-        if end.is_cut and (folds := interval.folds_moved(side)) > FAR:
-            is_far = (2 * side - 1) * (forward.sample.x - interval.beyond(side, 0.7 * folds)) > 0
-            if shares[is_far].sum() > WANDERS:
-                return NEVER_LEAVE if forward.has_entry else escape(interval.name)
-        is_singular = agents.marks.ends[side].degenerate and not agents.problem.controls
-        if is_singular and shares[-side].sum() > ALL and not forward.has_entry:
-            return ONE_POINT
-    return None
+def _has_sunk(forward: Forward) -> bool:
+    """With noise, all mass may sink to an end that no path reaches. That shows only in g."""
+    masses, agents = (forward.weights * forward.g).sum(axis=(1, 2)), forward.agents
+    if forward.has_entry or agents.problem.controls:
+        return False
+    return any(x.degenerate and masses[-side] > ALL for side, x in enumerate(agents.marks.ends))

@@ -5,6 +5,7 @@ smooth on every piece. A step adds the points at which v is below the exit value
 which staying gains. Each border then moves by Newton's method on smooth pasting.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,13 @@ class _Regime:
         for side in (0, 1):
             corners = self.is_corner[side : len(found) + side] & ~self.inside
             found[~corners, -side] = found[~corners, 1 - 3 * side]
+        # A gap in the set closes if nothing is gained anywhere in it.
+        stops = np.flatnonzero(hjb.given_values()[0][:, regime])
+        for first, last in pairwise(stops):
+            gap = np.s_[first:last]
+            is_beside = self.on_edges[[first, last]].any() and not self.inside[first]
+            if is_beside and ((self.v[0] - self.exit_value[0])[gap] <= self.noise[gap]).all():
+                found[gap] |= (self.v[2] - self.exit_value[2])[gap].mean() > 0
         for edge in np.flatnonzero(self.is_corner):
             self._around_a_corner(edge, found)
         return found

@@ -20,7 +20,7 @@ from .hjb import Hjb
 from .population import Cells, absorbs, arrivals, entry_of
 from .rows import Rows, Term
 
-DEEPEST = 250.0
+DEEPEST = 330.0
 """In factors of e. A deeper valley of g is weighted as if it were this deep."""
 NEGLIGIBLE = 1e-12
 """A share of the mass that no valley need be resolved for."""
@@ -90,8 +90,10 @@ class Forward:
                 found = np.maximum(found, own[:, 1:-1].max(axis=(1, 2)) * masses.sum() / usual)
         return found[:, None, None]
 
-    def _across_valleys(self) -> np.ndarray:
-        """With no entry: the flux that would change the mass on one side by as much as all of it.
+    @cached_property
+    def valleys(self) -> tuple[np.ndarray, np.ndarray]:
+        """With no entry: the flux that would change the mass on one side of each piece by as much
+        as all of it; and the factors of e that g spans on the piece, if that matters.
 
         This needs only the order of magnitude of g. With one regime, u is exp(integral of drift /
         diffusion). Several are averaged, and their switches count as more diffusion.
@@ -111,16 +113,17 @@ class Forward:
         narrowest = (log_g + np.log(self.speed))[:, 1:-1].min(axis=(1, 2))
         matters = (lesser > below[-1] + np.log(NEGLIGIBLE)) & np.isfinite(narrowest)
         least = np.log(self.speed / self.reach).min(axis=(1, 2)) - DEEPEST
-        return np.where(matters, np.exp(np.maximum(narrowest - lesser, least)), np.inf)[
-            :, None, None
-        ]
+        flux = np.where(matters, np.exp(np.maximum(narrowest - lesser, least)), np.inf)
+        matters = np.pad(matters, 1)[:-2] | matters | np.pad(matters, 1)[2:]
+        folds = np.nan_to_num(np.ptp(log_g[:, 1:-1], axis=(1, 2)), posinf=0)
+        return flux[:, None, None], folds * (matters | (masses > below[-1] + np.log(NEGLIGIBLE)))
 
     @cached_property
     def flux(self) -> np.ndarray:
         """On each piece, the error in the flux that would cause a relative error of one."""
         local = self.mass / self.growth * (self.speed / self.reach)[:, 1:-1].mean(axis=1)[:, None]
         if not self.has_entry:
-            return np.minimum(np.where(local > 0, local, np.inf), self._across_valleys())
+            return np.minimum(np.where(local > 0, local, np.inf), self.valleys[0])
         narrowest = (self.g.sum(axis=2, keepdims=True) * self.speed)[:, 1:-1].min(axis=1)[:, None]
         return np.minimum(
             np.where(local > 0, local, np.inf),

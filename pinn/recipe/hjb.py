@@ -81,6 +81,11 @@ class Hjb:
         return np.abs(v[1, :, 1:-1]).max(axis=1, keepdims=True) + FLAT * self.size / self.span
 
     def viscosity(self) -> np.ndarray:
+        """A linear equation has one solution, and needs none."""
+        problem = self.agents.problem
+        if not (self.is_steered or problem.depends_on_control(problem.process.volatility[0])):
+            return np.zeros(self.gain.shape)
+
         def largest(values: np.ndarray) -> np.ndarray:
             return np.abs(values[:, 1:-1]).max(axis=1, keepdims=True)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from scipy.special import exprel
 from torch import Tensor
 
 from ...models.quadrature import gauss_rule
@@ -12,6 +13,8 @@ from .pieces import Pieces
 SLOPES, CENTRES = (0.74, 0.76), 3.2
 """Of the first layer's units at the start, on a piece that runs from -1 to 1. Such gentle units
 resolve a smooth function about as well as polynomials do."""
+POWERS = np.array([1.5, 2.5])
+"""Where a constraint binds, v has these powers of the distance from it (Achdou and others, 2022)."""
 CUTOFF = 1e-12
 """In a fit, a combination of units that is this small is left out."""
 
@@ -35,6 +38,8 @@ class Networks(NamedTuple):
     """For each piece, the weights of the hidden layers, one layer after another."""
     output: np.ndarray
     """(pieces, outputs, units). The first two units are 1 and t."""
+    roots: tuple[bool, bool] = (False, False)
+    """Whether the piece on each end has the `POWERS` of the distance from it, for its last units."""
 
     @classmethod
     def zero(
@@ -69,7 +74,19 @@ class Networks(NamedTuple):
         length, folds = (
             hidden.new_tensor(x)[:, None] for x in (self.pieces.length(t, k), self.pieces.folds[k])
         )
-        return torch.stack([value, first / length, (second - folds * first) / length / length])
+        found = torch.stack([value, first / length, (second - folds * first) / length / length])
+        for side in np.flatnonzero(self.roots) if width > POWERS.size else ():
+            own = k == (self.pieces.size - 1) * side
+            found[:, own, -POWERS.size :] = hidden.new_tensor(self._powers(side, t[own]))
+        return found
+
+    def _powers(self, side: int, t: np.ndarray) -> np.ndarray:
+        """Of the share of an end's piece. On the end itself, their curvature is left out."""
+        width, folds, way = self.pieces.widths[-side], self.pieces.folds[-side], 1 - 2 * side
+        t = (1 - t if side else t).clip(0)[:, None]
+        share = t * exprel(way * folds * t) / exprel(way * folds)
+        bend = POWERS * (POWERS - 1) * np.where(share > 0, share, 1) ** (POWERS - 2) * (share > 0)
+        return np.array([share**POWERS, way * POWERS * share ** (POWERS - 1) / width, bend / width**2])
 
     def reading(self, x: np.ndarray, k: np.ndarray | None = None) -> Reading:
         """At points, in the pieces k or else in their own."""
@@ -84,13 +101,14 @@ class Networks(NamedTuple):
     def at(self, x: np.ndarray) -> np.ndarray:
         return self(self.reading(x))
 
-    def on(self, pieces: Pieces) -> Self:
+    def on(self, pieces: Pieces, roots: tuple[bool, bool] = (False, False)) -> Self:
         """About the same function on other pieces. Beyond its range it is constant."""
         old, (t, _) = self.pieces, gauss_rule(np.array([0.0, 1.0]), 2 * self.width)
         x = pieces.place(t)
         k = old.locate(x[:, t.size // 2])
-        found = type(self)(pieces, self.hidden[k], self.output[k])
+        found = type(self)(pieces, self.hidden[k], self.output[k], roots)
         is_same = (old.edges[k] == pieces.edges[:-1]) & (old.edges[k + 1] == pieces.edges[1:])
+        is_same[[0, -1]] &= roots == self.roots
         if (new := np.flatnonzero(~(is_same & (old.folds[k] == pieces.folds)))).size:
             points, own = x[new].ravel(), new.repeat(t.size)
             lengths, folds = (

@@ -15,7 +15,7 @@ from ...problem.marks import tails_of
 from ...problem.prices import Prices
 from .agents import Agents
 from .density import Density, forward_equation
-from .forward import Outputs
+from .forward import Forward, Outputs
 from .population import arrivals, entry_of
 from .sample import Sample
 from .value import Value, controls_at, equation
@@ -28,6 +28,10 @@ FEWEST_NODES, MOST_NODES = 24, 32_768
 """On each piece, and in all."""
 SAME_THRESHOLD = 1e-7
 """Regimes whose thresholds are within this share of the range have one threshold."""
+NO_DRIFT = 1e-6
+"""On an end, this share of the drift in its cell is rounding."""
+LEAST_POWER = 0.1
+"""Of the distance from an end, in the mass beside its atom. At a constraint it is a half."""
 CHUNK = 8192
 
 
@@ -38,6 +42,23 @@ class Masses(NamedTuple):
     masses: np.ndarray
     """Those on the ends are atoms."""
     fields: Mapping[str, np.ndarray]
+    held: np.ndarray
+    """For each end, the share of the last piece's mass that is its atom."""
+
+
+def _share_held(forward: Forward, g: np.ndarray, masses: np.ndarray, side: int) -> np.ndarray:
+    """Of a cell on an end, the atom is what the power of the density beside it does not explain."""
+    agents, drift, inward = forward.agents, forward.motion.drift[-side], 1 - 2 * side
+    is_natural = (
+        agents.marks.ends[side].degenerate and agents.interval.ends[side].kind != "constraint"
+    )
+    if is_natural or not forward.is_cell[-side]:
+        return np.zeros(agents.count)
+    stays = inward * drift[-side] <= NO_DRIFT * np.abs(drift).max(axis=0)
+    stays &= forward.motion.diffusion[-side, -side] == 0
+    (beside, slope), width = g[:2, 1 - 3 * side, -side], forward.sample.pieces.widths[-side]
+    power = np.nan_to_num(1 + inward * width * slope / beside, nan=1).clip(LEAST_POWER)
+    return stays * np.nan_to_num(1 - width * beside / power / masses[-side].sum(axis=0)).clip(0, 1)
 
 
 class Solution:
@@ -79,6 +100,8 @@ class Solution:
         if self.density:
             g = self.density.networks.at(x) @ Outputs.of(agents).g.T
             g = np.where(exits & ~self._is_border(x) | (g[0] < 0), 0.0, g)
+            for side, edge in enumerate(self.density.networks.pieces.edges[[1, -2]]):
+                g[:, (2 * side - 1) * (x - edge) > 0] *= 1 - self.quadrature.held[side]
             found |= dict(zip(self.density_names, g, strict=True))
         return found | {"exits": exits}
 
@@ -98,45 +121,21 @@ class Solution:
 
     @cached_property
     def quadrature(self) -> Masses:
-        """Of a cell on an end, the atom is what the density beside it does not account for."""
         agents, density = self.agents, self.density
         assert density
         sample = Sample(density.networks, agents.marks, QUADRATURE)
         forward = forward_equation(agents, self.value, density, sample)
         g = sample.values(density.networks) @ forward.outputs.g.T
-        masses, motion = (
-            forward.weights * np.where(forward.is_empty[:, None], 0, g[0]),
-            forward.motion,
-        )
+        masses = forward.weights * np.where(forward.is_empty[:, None], 0, g[0]).clip(0)
         is_point = sample.shares + np.zeros(sample.x.shape) > 0
+        held = np.array([_share_held(forward, g, masses, side) for side in (0, 1)])
         for side in (0, 1):
-            is_point[-side, -side], inward = True, 1 - 2 * side
-            if forward.is_cell[-side]:
-                beside, width = g[:2, 1 - 3 * side, -side], sample.pieces.widths[-side]
-                power = np.nan_to_num(1 + inward * width * beside[1] / beside[0], nan=1).clip(
-                    0.1, 10
-                )
-                is_held = (
-                    (
-                        inward * motion.drift[-side, -side]
-                        <= 1e-9 * np.abs(motion.drift[-side]).max(axis=0)
-                    )
-                    & (motion.diffusion[-side, -side] == 0)
-                    & (
-                        not agents.marks.ends[side].degenerate
-                        or agents.interval.ends[side].kind == "constraint"
-                    )
-                )
-                whole = masses[-side].sum(axis=0)
-                atom = is_held * (whole - width * beside[0].clip(0) / power).clip(0)
-                masses[-side] *= 1 - atom / np.where(whole > 0, whole, 1)
-                masses[-side, -side] = atom
-        hjb = forward.hjb
-        fields = agents.derivatives(hjb.v) | agents.named(hjb.controls)
-        masses = masses.clip(0) / (1.0 if forward.has_entry else masses.clip(0).sum())
-        return Masses(
-            sample.x[is_point], masses[is_point], {k: x[is_point] for k, x in fields.items()}
-        )
+            atom = held[side] * masses[-side].sum(axis=0)
+            masses[-side] *= 1 - held[side]
+            masses[-side, -side], is_point[-side, -side] = atom, True
+        fields = agents.derivatives(forward.hjb.v) | agents.named(forward.hjb.controls)
+        masses = masses[is_point] / (1.0 if forward.has_entry else masses.sum())
+        return Masses(sample.x[is_point], masses, {k: x[is_point] for k, x in fields.items()}, held)
 
     def atoms(self) -> dict[str, np.ndarray]:
         """The mass on each end that may hold some, in each regime."""
@@ -147,7 +146,7 @@ class Solution:
 
     @cached_property
     def _means(self) -> tuple[dict[str, float], Summed]:
-        x, masses, fields = self.quadrature
+        x, masses, fields, _ = self.quadrature
         beside = Beside({self.agents.interval.name: x, **self.problem.regimes})
         held = {name: np.zeros(self._shaped(masses).shape, bool) for name in self.atoms()}
         for name, (_, side) in self.problem.outputs.atoms.items():
@@ -232,7 +231,7 @@ class Solution:
     def _with_cells(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
         """The node at the centre of each cell gives it its mass, under the trapezoid rule."""
         assert self.density
-        points, masses, _ = self.quadrature
+        points, masses, *_ = self.quadrature
         networks = self.density.networks
         for centre, k in zip(
             self.density.cells.centres,

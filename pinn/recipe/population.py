@@ -53,8 +53,9 @@ def _moves(hjb: Hjb) -> scipy.sparse.csr_array:
     rises, falls = (is_noisy | (drift > 0))[:-1], (is_noisy | (drift < 0))[1:]
     for zero in hjb.agents.marks.zeros:
         k = int(np.abs(hjb.sample.pieces.edges - zero).argmin()) * hjb.sample.x.shape[1]
-        is_pushed = np.abs(drift[k]) > 1e-3 * np.abs(drift[k + 2])
-        rises[k - 1], falls[k - 1] = is_pushed & (drift[k] > 0), is_pushed & (drift[k] < 0)
+        rises[k - 1], falls[k - 1] = (
+            (way * drift[k - 1 : k + 1] > 0).all(axis=0) for way in (1, -1)
+        )
     point, start, end = np.nonzero(hjb.motion.switches.reshape(-1, count, count) > 0)
     starts = np.concatenate([nodes[:-1][rises], nodes[1:][falls], nodes[point, start]])
     ends = np.concatenate([nodes[1:][rises], nodes[:-1][falls], nodes[point, end]])

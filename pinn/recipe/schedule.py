@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models import InputError, NotConverged
+from ...models.declared.cuts import escape
+from ...models.exits import NEVER_LEAVE
 from ...numerics.roots import Root
 from ...problem import Problem
 from ...problem.prices import Market, Prices, Totals
@@ -76,6 +78,8 @@ class Library:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.escape = NEVER_LEAVE if problem.process.entry else escape(problem.states[0])
+        """Why there is no density, if the mass only follows a cut outward."""
         self._agents: dict[tuple[float, ...], Agents] = {}
         self._latest: tuple[Fit, Solution] | None = None
 
@@ -162,6 +166,9 @@ class Schedule:
             found, loss = density.step(agents, v, g, self._plan, self.random())
             self._keep(self.fit._replace(density=found), "density", loss)
 
+    def _wanders(self, fit: Fit) -> bool:
+        return fit.density == self.library.escape or cuts.follows_a_cut(self.library.solution(fit))
+
     def _move_cuts(self) -> None:
         """One more trial, unless the last two agree, or the cuts can go no further."""
         course, fit, library = self.course, self.fit, self.library
@@ -173,6 +180,8 @@ class Schedule:
             return
         changes = {"v": np.inf}
         if course.nearer:
+            if self._wanders(course.nearer) and self._wanders(fit):
+                fit = fit._replace(density=library.escape)
             changes = cuts.changes(library.solution(course.nearer), library.solution(fit))
         further = fit
         if max(changes.values()) > SETTLED * self.plan.goal and course.trial + 1 < len(cuts.FOLDS):
@@ -186,7 +195,7 @@ class Schedule:
                 f"further out: the last move changes it by {changes['v']:.0%}. It may be infinite, "
                 "if the payoff outgrows the discount."
             )
-        self.course = course._replace(nearer=None, has_cuts_placed=True)
+        self.course = course._replace(fit=fit, nearer=None, has_cuts_placed=True)
 
     def _solve(self, at: Prices, is_rough: bool) -> None:
         old, was_rough = self.course.fit, self.course.is_rough

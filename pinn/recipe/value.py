@@ -27,6 +27,8 @@ FIRST_ROUNDS, SMOOTH_ENOUGH = 5, 1e-6
 """The first policy's value is refined at most so often, to this error."""
 RUNAWAY, GOOD_PART = 1e6, 0.2
 """A control has no best value if it is so many times the farthest reach, on this share of the focus."""
+AT_REST = 1e-6
+"""On an end, this share of the drift beside it is rounding."""
 RULE_POINTS = 100
 MOST_MOVES = 60
 """Of the exit set."""
@@ -55,11 +57,14 @@ def first_value(agents: Agents, plan: Plan, rng: np.random.Generator) -> Value:
     return Value(networks, np.zeros(0), Exits.none(), Policy(x, first_controls(agents, x)))
 
 
-def laid_out(agents: Agents, value: Value, splits: np.ndarray, own: Exits) -> Value:
-    """On the pieces that these splits and exits call for."""
-    pieces = first_pieces(agents, splits).with_edges(own.borders.ravel())
+def laid_out(
+    agents: Agents, value: Value, splits: np.ndarray, own: Exits, binds: tuple[bool, bool] | None = None
+) -> Value:
+    """On the pieces that these splits and exits call for, and the constraints that bind."""
+    binds = binds or value.networks.roots
+    pieces = first_pieces(agents, splits, binds).with_edges(own.borders.ravel())
     own = own._replace(borders=pieces.edges[pieces.nearest_edge(own.borders)])
-    return value._replace(networks=value.networks.on(pieces), splits=splits, exits=own)
+    return value._replace(networks=value.networks.on(pieces, binds), splits=splits, exits=own)
 
 
 def controls_at(agents: Agents, value: Value, x: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -178,11 +183,23 @@ def _with_first_policy_resolved(
     return value._replace(is_chosen=True)
 
 
+def _binding(hjb: Hjb, before: tuple[bool, bool]) -> tuple[bool, bool]:
+    """Whether a constraint has been seen to hold the state at rest, on each end."""
+    found = list(before)
+    for _, side, end in hjb.agents.problem.ends:
+        drift = np.abs(hjb.motion.drift[-side])
+        rests = (drift[-side] <= AT_REST * drift.max(axis=0)) & ~hjb.stops.on_edges[-side]
+        found[side] |= end.kind == "constraint" and not end.is_cut and hjb.is_steered and bool(rests.any())
+    return found[0], found[1]
+
+
 def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> Value:
     """The residuals on fresh points decide where to split. The exit set is improved too."""
     hjb = equation(agents, value, sample := Sample(value.networks, agents.marks, plan.points, rng))
     if not value.has_peaks and agents.has_several_peaks(sample.beside, hjb.v, hjb.controls):
         return value._replace(has_peaks=True, progress=Progress())
+    if (binds := _binding(hjb, value.networks.roots)) != value.networks.roots:
+        return laid_out(agents, value._replace(progress=Progress()), value.splits, value.exits, binds)
     errors = np.nan_to_num(by_piece(hjb.rows(), value.networks), nan=1.0, posinf=1.0)
     own, move, error = value.exits, 0.0, float(errors.max())
     if agents.objective.exit_value and value.moves < MOST_MOVES:
