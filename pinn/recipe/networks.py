@@ -86,7 +86,9 @@ class Networks(NamedTuple):
         t = (1 - t if side else t).clip(0)[:, None]
         share = t * exprel(way * folds * t) / exprel(way * folds)
         bend = POWERS * (POWERS - 1) * np.where(share > 0, share, 1) ** (POWERS - 2) * (share > 0)
-        return np.array([share**POWERS, way * POWERS * share ** (POWERS - 1) / width, bend / width**2])
+        return np.array(
+            [share**POWERS, way * POWERS * share ** (POWERS - 1) / width, bend / width**2]
+        )
 
     def reading(self, x: np.ndarray, k: np.ndarray | None = None) -> Reading:
         """At points, in the pieces k or else in their own."""

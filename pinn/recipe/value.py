@@ -58,7 +58,11 @@ def first_value(agents: Agents, plan: Plan, rng: np.random.Generator) -> Value:
 
 
 def laid_out(
-    agents: Agents, value: Value, splits: np.ndarray, own: Exits, binds: tuple[bool, bool] | None = None
+    agents: Agents,
+    value: Value,
+    splits: np.ndarray,
+    own: Exits,
+    binds: tuple[bool, bool] | None = None,
 ) -> Value:
     """On the pieces that these splits and exits call for, and the constraints that bind."""
     binds = binds or value.networks.roots
@@ -189,7 +193,9 @@ def _binding(hjb: Hjb, before: tuple[bool, bool]) -> tuple[bool, bool]:
     for _, side, end in hjb.agents.problem.ends:
         drift = np.abs(hjb.motion.drift[-side])
         rests = (drift[-side] <= AT_REST * drift.max(axis=0)) & ~hjb.stops.on_edges[-side]
-        found[side] |= end.kind == "constraint" and not end.is_cut and hjb.is_steered and bool(rests.any())
+        found[side] |= (
+            end.kind == "constraint" and not end.is_cut and hjb.is_steered and bool(rests.any())
+        )
     return found[0], found[1]
 
 
@@ -199,7 +205,9 @@ def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generat
     if not value.has_peaks and agents.has_several_peaks(sample.beside, hjb.v, hjb.controls):
         return value._replace(has_peaks=True, progress=Progress())
     if (binds := _binding(hjb, value.networks.roots)) != value.networks.roots:
-        return laid_out(agents, value._replace(progress=Progress()), value.splits, value.exits, binds)
+        return laid_out(
+            agents, value._replace(progress=Progress()), value.splits, value.exits, binds
+        )
     errors = np.nan_to_num(by_piece(hjb.rows(), value.networks), nan=1.0, posinf=1.0)
     own, move, error = value.exits, 0.0, float(errors.max())
     if agents.objective.exit_value and value.moves < MOST_MOVES:
