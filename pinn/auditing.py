@@ -19,7 +19,8 @@ from .declared.auditing.inquiry import Inquiry
 from .declared.auditing.trained import agents_of, inquiry_into
 from .declared.candidate import is_for_the_mesh, of_columns, of_function, of_recipe
 from .declared.scattered.equations import Equations
-from .declared.system.recipe import SystemRecipe
+from .declared.system.recipe import OneNetworkRecipe
+from .recipe.system.recipe import SystemRecipe
 from .run import Run
 
 Candidate: TypeAlias = Run | PathLike | Callable[[Tensor], Any]
@@ -47,7 +48,7 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
         model.outline.states != own.outline.states or model.outline.box != own.outline.box
     ):
         raise InputError(f"This run solves {own.name}, whose states or their ranges are others.")
-    if isinstance(recipe, SystemRecipe):
+    if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
         if (problem := lower(model or own)).fields.keys() != lower(own).fields.keys():
             raise InputError(f"This run solves {own.name}, whose unknowns are others.")
         return audit_of_system(problem, recipe.candidate(weights))

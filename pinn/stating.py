@@ -22,8 +22,9 @@ from .core.network import Weights
 from .core.recipe import Recipe
 from .declared import candidate
 from .declared.auditing import pictures
-from .declared.auditing.trained import agents_of, inquiry_into
-from .declared.system.recipe import SystemRecipe
+from .declared.auditing.trained import inquiry_into
+from .declared.system.recipe import OneNetworkRecipe
+from .recipe.system.recipe import SystemRecipe
 
 MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
@@ -56,9 +57,11 @@ class _Better(NamedTuple):
                 error_maps.attach_difference(dataset, name, self.start, self.corrected)
 
 
-def _of_a_system(recipe: SystemRecipe, weights: Weights, dataset: xr.Dataset) -> _Better:
+def _of_a_system(
+    recipe: SystemRecipe | OneNetworkRecipe, weights: Weights, dataset: xr.Dataset
+) -> _Better:
     corrected, found, caveats = audit.system_correction(
-        lower(recipe.model), recipe.candidate(weights), *recipe.finer_output()
+        lower(recipe.model), recipe.candidate(weights), *recipe.finer_output(weights)
     )
     datasets.record(dataset, audit=found.to_dict())
     for caveat in caveats:
@@ -79,7 +82,7 @@ def _of_agents(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better
 
 def _on_a_mesh(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
     try:
-        if isinstance(recipe, SystemRecipe):
+        if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
             return _of_a_system(recipe, weights, dataset)
         return _of_agents(recipe, weights, dataset)
     except CannotJudge as error:

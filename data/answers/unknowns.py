@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...models.contract import Answer
-from ...models.moments import Beside, Moment, moments_of
+from ...models.moments import NO_MASS, Beside, Moment, moments_of
 from ...models.quadrature import cumulative, means, trapezoid_weights
 from ...numerics.density import Motion, NoDensity, line_nodes, plane_gradings, stationary_masses
 from ...problem.form import Term
@@ -18,6 +18,8 @@ TermsOn = Callable[[Sequence[np.ndarray]], Terms]
 """A solution's terms on a tensor grid of the unit box."""
 Margins = Sequence[Sequence[float]]
 """By axis and side: how far inside an end the unknowns are read, for functions of them."""
+Stationary = Callable[[list[np.ndarray]], tuple[np.ndarray, dict[str, Moment]]]
+"""g on a tensor grid of the unit box, and the moments."""
 
 NO_MOMENTS = (
     "There is no stationary density, since the model declares no moments. That is right where the "
@@ -33,7 +35,7 @@ def _inside(axes: Sequence[np.ndarray], margins: Margins) -> Sequence[np.ndarray
     return [x.clip(low, 1 - high) for x, (low, high) in zip(axes, margins, strict=True)]
 
 
-def _motion(
+def motion_of(
     equations: Equations, terms_on: TermsOn, numbers: Numbers, axes: Sequence[np.ndarray]
 ) -> Motion:
     process, shares = equations.problem.process, np.ix_(*axes)
@@ -65,7 +67,7 @@ class _Population:
         margins: Margins,
         axes: list[np.ndarray],
     ) -> None:
-        masses = stationary_masses(partial(_motion, equations, terms_on, numbers), axes)
+        masses = stationary_masses(partial(motion_of, equations, terms_on, numbers), axes)
         self.axes, self.g = axes, masses / trapezoid_weights(axes)
         given = equations.points(np.ix_(*axes), terms_on(_inside(axes, margins)), numbers)
         nodes = {x: np.unique(given.pop(x)) for x in equations.states}
@@ -74,6 +76,21 @@ class _Population:
             means(nodes, masses).items(), np.ix_(*nodes.values()), strict=True
         ):
             self.moments[name] = Moment(mean, float((masses * abs(x - mean)).sum()))
+
+
+def moments_at(
+    equations: Equations, shares: np.ndarray, terms: Terms, numbers: Numbers, masses: np.ndarray
+) -> dict[str, Moment]:
+    """Along one state, from the masses at the points of a quadrature."""
+    formulas, (state,) = equations.problem.outputs.moments, equations.states
+    values = equations.values(list(formulas.values()), [shares], terms, numbers)
+    integrands = dict(zip(formulas, values, strict=True))
+    integrands[f"mean_{state}"] = equations.points([shares], {}, numbers)[state]
+    found = {}
+    for name, x in integrands.items():
+        x = np.where(np.isfinite(x) | (masses > NO_MASS), x, 0)
+        found[name] = Moment(mean := float(masses @ x), float(masses @ np.abs(x - mean)))
+    return found
 
 
 def _stationary(
@@ -90,7 +107,7 @@ def _stationary(
         return (only := on(axes)).g, only.moments
     from scipy.interpolate import RectBivariateSpline
 
-    maps = plane_gradings(partial(_motion, equations, terms_on, numbers), axes)
+    maps = plane_gradings(partial(motion_of, equations, terms_on, numbers), axes)
     fine, coarse = (on([x.nodes(n) for x in maps]) for n in (cells, cells // 2))
     one, other = (RectBivariateSpline(*x.axes, x.g)(*axes) for x in (fine, coarse))
     g = np.maximum(one + (one - other) / 3, 0)
@@ -125,15 +142,19 @@ def answer(
     density_cells: int | None = PLANE_CELLS,
     degenerate: Sequence[bool] | None = None,
     margins: Margins = (),
+    stationary: Stationary | None = None,
 ) -> Answer:
     """On a grid of the unit box. Without `density_cells`, only the unknowns are given.
 
-    If told which of its ends are `degenerate`, a lone state gets more nodes for the density.
+    If told which of its ends are `degenerate`, a lone state gets more nodes for the density. That is
+    solved for on the grid, unless it is given as `stationary`.
     """
     problem, has_moments = equations.problem, bool(equations.problem.outputs.moments)
     if degenerate and density_cells and has_moments and len(axes) == 1:
         with suppress(NoDensity):
-            axes = [line_nodes(partial(_motion, equations, terms_on, numbers), axes[0], degenerate)]
+            axes = [
+                line_nodes(partial(motion_of, equations, terms_on, numbers), axes[0], degenerate)
+            ]
     box = equations.box(numbers)
     axes = [_distinct(x, *ends) for x, ends in zip(axes, box.values(), strict=True)]
     terms = terms_on(axes)
@@ -147,7 +168,8 @@ def answer(
     try:
         if not has_moments:
             raise NoDensity(NO_MOMENTS)
-        g, moments = _stationary(equations, terms_on, numbers, margins, axes, density_cells)
+        on_grid = partial(_stationary, equations, terms_on, numbers, margins, cells=density_cells)
+        g, moments = (stationary or on_grid)(axes)
         fields["g"] = g / np.prod([high - low for low, high in box.values()])
         fields["g_c"] = cumulative(fields["g"], list(nodes.values()))
         scalars |= {"mass": 1.0} | {name: moments[name].mean for name in problem.outline.moments}

@@ -2,13 +2,14 @@
 
 from functools import partial
 
-from ...models import Diffusion, Equilibrium, InputError
+from ...models import Diffusion, Equilibrium, InputError, System
 from ...problem.landmarks import landmarks_of
 from ...problem.lowering import as_declared
 from ..core.recipe import BaseRecipe, Recipe
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
-from ..recipe.recipe import PiecewiseRecipe
+from ..recipe.agents.recipe import AgentsRecipe
+from ..recipe.system.recipe import SystemRecipe
 from .base import DeclaredRecipe
 from .box.recipe import BoxRecipe
 from .clearing import ClearingRecipe
@@ -17,6 +18,7 @@ from .line.process import Process
 from .line.recipe import LineRecipe
 from .many.recipe import MOST_STATES, ManyRecipe
 from .plane.recipe import PlaneRecipe
+from .system.recipe import OneNetworkRecipe
 
 __all__ = ["of_form", "recipe"]
 
@@ -51,13 +53,19 @@ def _is_for_paths(model: Diffusion) -> bool:
 def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
     """The recipe that suits the model."""
     if len(model.outline.continuous) == 1:
-        return PiecewiseRecipe(model, settings, unknowns)
+        return AgentsRecipe(model, settings, unknowns)
     return _staged(model, settings, unknowns)
+
+
+def for_a_system(model: System, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
+    return (SystemRecipe if len(model.states) == 1 else OneNetworkRecipe)(model, settings, unknowns)
 
 
 def of_form(form: str, present: BaseRecipe) -> BaseRecipe:
     """The recipe for the same run that a checkpoint of another form belongs to."""
     model, settings, unknowns = present.model, present.settings, present.unknowns
+    if isinstance(model, System):
+        return OneNetworkRecipe(model, settings, unknowns)
     if not isinstance(model, Diffusion | Equilibrium):
         return present.in_form(form)
     if form == BoxRecipe.form and isinstance(model, Diffusion):

@@ -24,7 +24,7 @@ from ..core.recipe import Correct, Recipe, as_means, to_numpy
 from ..core.settings import Settings, Size
 from ..core.stages import Stage
 from ..core.unknowns import Unknowns
-from ..recipe.prices import NEAR, TRIES, UNSOLVED, closer_root, rough_root
+from ..recipe.agents.prices import NEAR, TRIES, UNSOLVED, closer_root, rough_root
 from .base import DeclaredRecipe
 
 TURNS = 60

@@ -1,33 +1,54 @@
-"""Training g under the policy of a given v. The equation is linear, so each step is a round."""
+"""Training g under a given motion. The equation is linear, so each step is a round."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...models.exits import ONE_POINT
-from . import optimisers
-from .agents import Agents
-from .forward import Forward, Outputs
+from ...problem.scan import Feature
+from . import gauss_newton
+from .forward import Cells, Flow, Forward, Outputs
 from .networks import Networks
-from .pieces import Pieces
+from .pieces import DIGITS, Pieces
 from .plan import MOST_PIECES, PATIENCE, Plan, Progress, splits_of
-from .population import Cells, cells_of, support
 from .rows import by_piece
 from .sample import Sample
-from .value import Value, equation
 
+CELL = 1e-6
+"""The width of a cell, as a share of the length on which the model varies there. Nearer to a
+constraint, the drift would be lost in the error of v."""
 ALL = 1 - 1e-6
 """With this share of the mass in one cell, it has all collected there."""
 STEEPEST = 9.0
 """The factors of e that g may span on one piece."""
 
 
+class Population(NamedTuple):
+    """What the density is that of."""
+
+    flow_at: Callable[[Sample], Flow]
+    breaks: Sequence[Feature]
+    pieces: Pieces
+    """On each of these, the motion is smooth."""
+    outputs: Outputs
+    sinks: Sequence[int]
+    """The ends that no path reaches, and to which all mass may still sink."""
+
+
 class Density(NamedTuple):
     networks: Networks
     cells: Cells
     supported: np.ndarray
-    """On each of v's pieces, in each regime, whether there is any mass."""
+    """On each of the population's pieces, in each regime, whether there is any mass."""
     progress: Progress = Progress()
+
+
+def cells_around(places: Iterable[tuple[float, float]], box: tuple[float, float]) -> Cells:
+    """From the centre of each, and how far it reaches to either side."""
+    centres, widths = np.reshape(sorted(places), (-1, 2)).T
+    widths = np.maximum(widths, 100 * DIGITS * np.abs(centres))
+    return Cells(centres, np.transpose([centres - widths, centres + widths]).clip(*box))
 
 
 def _without_edges_in(pieces: Pieces, cells: Cells) -> Pieces:
@@ -40,21 +61,19 @@ def _without_edges_in(pieces: Pieces, cells: Cells) -> Pieces:
     return Pieces(edges, folds)
 
 
-def first_density(
-    agents: Agents, value: Value, plan: Plan, rng: np.random.Generator
-) -> Density | str:
-    """Or the reason why there is none. It starts on v's pieces, on which the policy is smooth."""
-    hjb = equation(agents, value, Sample(value.networks, agents.marks, plan.points))
-    if isinstance(has_mass := support(hjb), str):
-        return has_mass
-    cells = cells_of(hjb, value, has_mass)
-    pieces, outputs = _without_edges_in(value.networks.pieces, cells), Outputs.of(agents).total.size
-    networks = Networks.zero(pieces, outputs, plan.depth, plan.width, rng)
-    found = Density(networks, cells, has_mass.any(axis=1))
+def first(
+    population: Population,
+    cells: Cells,
+    supported: np.ndarray,
+    plan: Plan,
+    rng: np.random.Generator,
+) -> Density:
+    pieces, outputs = _without_edges_in(population.pieces, cells), population.outputs
+    networks = Networks.zero(pieces, outputs.total.size, plan.depth, plan.width, rng)
+    found = Density(networks, cells, supported)
     # The mass beyond a valley is right only if g is, all the way down.
-    while agents.problem.process.entry is None and pieces.size < MOST_PIECES:
-        sample = Sample(found.networks, agents.marks, plan.points)
-        is_steep = forward_equation(agents, value, found, sample).valleys[1] > STEEPEST
+    while not outputs.has_entry and pieces.size < MOST_PIECES:
+        is_steep = forward_equation(population, found, plan.points).valleys[1] > STEEPEST
         finer = pieces.with_edges(pieces.place(np.array([0.5]))[is_steep, 0])
         if finer.size == pieces.size:
             break
@@ -62,43 +81,36 @@ def first_density(
     return found
 
 
-def forward_equation(agents: Agents, value: Value, density: Density, sample: Sample) -> Forward:
-    pieces, own = sample.pieces, value.networks.pieces
-    first, last = (own.locate(pieces.place(np.array([t]))[:, 0]) for t in (1e-9, 1 - 1e-9))
+def forward_equation(
+    population: Population, density: Density, points: int, rng: np.random.Generator | None = None
+) -> Forward:
+    """At so many Gauss points on each piece; or with `rng`, at fresh ones."""
+    sample = Sample(density.networks, population.breaks, points, rng)
+    low, high = population.pieces.locate(sample.pieces.place(np.array([1e-9, 1 - 1e-9]))).T
     counts = np.pad(density.supported.cumsum(axis=0), ((1, 0), (0, 0)))
-    g = sample.values(density.networks)[0] @ Outputs.of(agents).g.T
-    return Forward(
-        equation(agents, value, sample), density.cells, counts[last + 1] > counts[first], g
-    )
+    outputs, has_mass = population.outputs, counts[high + 1] > counts[low]
+    g = sample.values(density.networks)[0] @ outputs.g.T
+    return Forward(population.flow_at(sample), outputs, density.cells, has_mass, g)
 
 
 def step(
-    agents: Agents, value: Value, density: Density, plan: Plan, rng: np.random.Generator
+    population: Population, density: Density, plan: Plan, rng: np.random.Generator
 ) -> tuple[Density | str, float]:
     """One step, and its loss. Fresh points then show where to split."""
-    sample = Sample(density.networks, agents.marks, plan.points)
-    rows = forward_equation(agents, value, density, sample).rows()
-    networks = optimisers.gauss_newton(
-        rows, density.networks._replace(output=0 * density.networks.output)
-    )
+    rows = forward_equation(population, density, plan.points).rows()
+    start = density.networks._replace(output=0 * density.networks.output)
+    networks, _ = gauss_newton.step(rows, start, is_local=False)
     left, density = by_piece(rows, networks), density._replace(networks=networks)
-    sample = Sample(networks, agents.marks, plan.points, rng)
-    forward = forward_equation(agents, value, density, sample)
+    forward = forward_equation(population, density, plan.points, rng)
     errors = np.nan_to_num(by_piece(forward.rows(), networks), nan=1.0, posinf=1.0)
     progress, loss = density.progress.after(float(errors.max())), float(left @ left)
-    corners = sample.is_corner.copy()
-    corners[sample.pieces.nearest_edge(density.cells.borders)] = True
-    splits = splits_of(sample.pieces, errors * ~forward.is_cell, corners, plan.goal)
+    pieces, corners = networks.pieces, forward.sample.is_corner
+    corners[pieces.nearest_edge(density.cells.borders)] = True
+    splits = splits_of(pieces, errors * ~forward.is_cell, corners, plan.goal)
     if splits.size and progress.idle < PATIENCE:
-        networks = networks.on(sample.pieces.with_edges(splits))
+        networks = networks.on(pieces.with_edges(splits))
         return density._replace(networks=networks, progress=progress), loss
-    done = density._replace(progress=progress._replace(is_done=True))
-    return ONE_POINT if _has_sunk(forward) else done, loss
-
-
-def _has_sunk(forward: Forward) -> bool:
-    """With noise, all mass may sink to an end that no path reaches. That shows only in g."""
-    masses, agents = (forward.weights * forward.g).sum(axis=(1, 2)), forward.agents
-    if forward.has_entry or agents.problem.controls:
-        return False
-    return any(x.degenerate and masses[-side] > ALL for side, x in enumerate(agents.marks.ends))
+    masses = (forward.weights * forward.g).sum(axis=(1, 2))
+    if any(masses[-side] > ALL for side in population.sinks):
+        return ONE_POINT, loss
+    return density._replace(progress=progress._replace(is_done=True)), loss

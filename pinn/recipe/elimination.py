@@ -1,4 +1,4 @@
-"""Linear least squares, where each row reads the weights of only a few pieces.
+"""Linear least squares, where each row reads the weights of a few pieces, and any unknown numbers.
 
 The pieces are eliminated in turn by Householder's QR, and what is left of their rows passes on to
 the next (a frontal method; George and Heath, 1980). The normal equations would lose the digits
@@ -18,20 +18,21 @@ class Block(NamedTuple):
     pieces: tuple[int, ...]
     slopes: np.ndarray
     """(rows, pieces, weights)."""
-    residuals: np.ndarray
+    border: np.ndarray
+    """A column of slopes for each unknown number, and last the residuals."""
 
 
 def blocks_of(
-    pieces: Sequence[np.ndarray], slopes: Sequence[np.ndarray], residuals: np.ndarray
+    pieces: Sequence[np.ndarray], slopes: Sequence[np.ndarray], border: np.ndarray
 ) -> Iterator[Block]:
     """From the pieces and the slopes of each term, with neighbouring points that read the same."""
     read, stacked = np.transpose(pieces), np.stack(slopes, axis=2)
-    is_used = stacked.any(axis=(2, 3))
+    is_used = stacked.any(axis=(2, 3)) | border[..., :-1].any(axis=2)
     starts = np.flatnonzero(np.diff(read, axis=0, prepend=-1).any(axis=1))
     for start, end in zip(starts, [*starts[1:], len(read)], strict=True):
         if (used := is_used[start:end]).any():
             yield Block(
-                tuple(read[start].tolist()), stacked[start:end][used], residuals[start:end][used]
+                tuple(read[start].tolist()), stacked[start:end][used], border[start:end][used]
             )
 
 
@@ -46,52 +47,66 @@ def each_by_itself(blocks: Sequence[Block], count: int, damping: np.ndarray) -> 
     found = []
     for k, own in enumerate(owned):
         norms = np.sqrt(sum(np.square(x.slopes[:, 0]).sum(axis=0) for x in own))
-        read, triangle = _eliminated(k, own, damping, np.where(norms > 0, norms, np.ones(size)))
-        slopes = np.triu(triangle[:size, :-1]).reshape(size, -1, size)
-        found.append(Block(tuple(read), slopes, triangle[:size, -1]))
+        norms = np.where(norms > 0, norms, np.ones(size))
+        read, triangle = _eliminated(k, own, damping, norms, blocks[0].border.shape[1])
+        found.append(_block(read, np.triu(triangle[:size]), size))
     return found
 
 
-def least_squares(blocks: Sequence[Block], count: int, damping: np.ndarray) -> np.ndarray:
-    """The move of each piece's weights that minimises |residuals + slopes move|^2.
+def least_squares(
+    blocks: Sequence[Block], count: int, damping: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moves of each piece's weights, and of the numbers, that minimise the sum of squares.
 
     Each weight's move is also penalised by its `damping`, times the norm of its column.
     """
     size, fronts = damping.size, [list[Block]() for _ in range(count)]
-    squares = np.zeros((count, size))
+    squares, width = np.zeros((count, size)), blocks[0].border.shape[1]
     for block in blocks:
         fronts[min(block.pieces)].append(block)
         for k, own in zip(block.pieces, np.square(block.slopes).sum(axis=0), strict=True):
             squares[k] += own
     norms = np.sqrt(np.where(squares > 0, squares, 1.0))
-    triangles = []
+    triangles, of_numbers = [], [np.zeros((0, width))]
     for k, front in enumerate(fronts):
-        read, triangle = _eliminated(k, front, damping, norms[k])
+        read, triangle = _eliminated(k, front, damping, norms[k], width)
         triangles.append((read[1:], triangle[:size]))
-        rest = np.triu(triangle[size : len(read) * size, size:])
-        if rest.size and read[1:]:
-            slopes = rest[:, :-1].reshape(len(rest), -1, size)
-            fronts[read[1]].append(Block(tuple(read[1:]), slopes, rest[:, -1]))
-    moves = np.zeros((count, size))
+        rest = np.triu(triangle[size : len(read) * size + width - 1, size:])
+        if not read[1:]:
+            of_numbers.append(rest)
+        elif rest.size:
+            fronts[read[1]].append(_block(read[1:], rest, size))
+    last, moves = _of_the_border(np.vstack(of_numbers)), np.zeros((count, size))
     for k, (later, triangle) in reversed(list(enumerate(triangles))):
-        right = triangle[:, -1] + triangle[:, size:-1] @ moves[later].ravel()
+        right = triangle[:, size:] @ np.concatenate([moves[later].ravel(), last, [1.0]])
         moves[k] = -lapack.dtrtrs(triangle[:, :size], right)[0]
-    return moves
+    return moves, last
+
+
+def _of_the_border(rows: np.ndarray) -> np.ndarray:
+    if not np.isfinite(rows).all():
+        return np.full(rows.shape[1] - 1, np.nan)
+    return -np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=0)[0]
+
+
+def _block(read: Sequence[int], rows: np.ndarray, size: int) -> Block:
+    slopes, border = np.hsplit(rows, [len(read) * size])
+    return Block(tuple(read), slopes.reshape(len(rows), -1, size), border)
 
 
 def _eliminated(
-    k: int, blocks: Sequence[Block], damping: np.ndarray, norms: np.ndarray
+    k: int, blocks: Sequence[Block], damping: np.ndarray, norms: np.ndarray, width: int
 ) -> tuple[list[int], np.ndarray]:
-    """The pieces that some blocks read, with k first; and R, whose last column is the residuals'."""
+    """The pieces that some blocks read, with k first; and R, with a border of this `width`."""
     size, read = damping.size, [k, *sorted({j for x in blocks for j in x.pieces} - {k})]
     if damping.any():
-        blocks = [*blocks, Block((k,), np.diag(damping * norms)[:, None], np.zeros(size))]
-    matrix, top = np.zeros((sum(len(x.residuals) for x in blocks), len(read) * size + 1)), 0
-    for pieces, slopes, residuals in blocks:
-        rows = matrix[top : (top := top + len(residuals))]
-        rows[:, -1] = residuals
-        for place, k in enumerate(pieces):
-            start = read.index(k) * size
+        blocks = [*blocks, Block((k,), np.diag(damping * norms)[:, None], np.zeros((size, width)))]
+    matrix, top = np.zeros((sum(len(x.border) for x in blocks), len(read) * size + width)), 0
+    for pieces, slopes, border in blocks:
+        rows = matrix[top : (top := top + len(border))]
+        rows[:, -width:] = border
+        for place, j in enumerate(pieces):
+            start = read.index(j) * size
             rows[:, start : start + size] += slopes[:, place]
     # Rows of very different weights keep their digits if the heaviest come first.
     heights = np.abs(matrix[:, :size] / norms).max(axis=1)

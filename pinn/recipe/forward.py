@@ -9,21 +9,49 @@ With no entry that sum is zero. The output is then the distribution function, wh
 In a cell, g is constant, and only the balance of its mass is imposed.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from .agents import Agents
-from .hjb import Hjb
-from .population import Cells, absorbs, arrivals, entry_of
+from .motion import Motion
 from .rows import Rows, Term
+from .sample import Sample
 
 DEEPEST = 330.0
 """In factors of e. A deeper valley of g is weighted as if it were this deep."""
 NEGLIGIBLE = 1e-12
 """A share of the mass that no valley need be resolved for."""
+
+
+class Flow(NamedTuple):
+    """How mass moves, at the points of a sample. Each array's last axis is for the regimes."""
+
+    sample: Sample
+    motion: Motion
+    span: np.ndarray
+    """The distance over which the model's functions change."""
+    integrands: Sequence[np.ndarray]
+    """Of the moments. The density matters most where they are large."""
+    death: np.ndarray
+    entry: np.ndarray
+    """The density of the flow of entrants."""
+    arrivals: np.ndarray
+    """The flow of those who enter at a point, by edge."""
+    exits: np.ndarray
+    """By piece, whether all exit there."""
+    absorbs: Sequence[np.ndarray]
+    """For each side of the pieces, whether paths reach it and stop."""
+
+
+class Cells(NamedTuple):
+    """Short intervals around the points at which g may be infinite, or have an atom."""
+
+    centres: np.ndarray
+    borders: np.ndarray
+    """(cells, 2)."""
 
 
 class Outputs(NamedTuple):
@@ -34,16 +62,15 @@ class Outputs(NamedTuple):
     flux: np.ndarray
     total: np.ndarray
     """The last output alone."""
+    has_entry: bool
 
     @classmethod
-    def of(cls, agents: Agents) -> "Outputs":
-        count, is_noisy = agents.count, not agents.problem.has_zero_volatility[0]
+    def of(cls, count: int, is_noisy: bool, has_entry: bool) -> "Outputs":
+        """For so many regimes."""
         outputs = np.eye((2 + is_noisy) * count)
+        g, u = outputs[:count], outputs[count : 2 * count] * is_noisy
         own, total = outputs[-count:-1], outputs[-1]
-        last = total * (agents.problem.process.entry is not None) - own.sum(axis=0)
-        return cls(
-            outputs[:count], outputs[count : 2 * count] * is_noisy, np.vstack([own, last]), total
-        )
+        return cls(g, u, np.vstack([own, total * has_entry - own.sum(axis=0)]), total, has_entry)
 
 
 def _factors(*by_order: np.ndarray | float) -> np.ndarray:
@@ -52,28 +79,30 @@ def _factors(*by_order: np.ndarray | float) -> np.ndarray:
 
 
 class Forward:
-    def __init__(self, hjb: Hjb, cells: Cells, has_mass: np.ndarray, g: np.ndarray) -> None:
+    def __init__(
+        self, flow: Flow, outputs: Outputs, cells: Cells, has_mass: np.ndarray, g: np.ndarray
+    ) -> None:
         """`has_mass` is by piece and regime. From `g`, the present density, come the weights."""
-        self.hjb, self.agents, self.sample, self.motion = hjb, hjb.agents, hjb.sample, hjb.motion
-        self.outputs, self.cells, self.g = Outputs.of(self.agents), cells, np.abs(g)
-        pieces, process = self.sample.pieces, self.agents.problem.process
+        self.flow, self.sample, self.motion = flow, flow.sample, flow.motion
+        self.outputs, self.cells, self.g = outputs, cells, np.abs(g)
+        pieces, self.lengths = self.sample.pieces, self.sample.lengths[..., None]
         self.cell_pieces = pieces.locate(cells.borders.mean(axis=1))
         self.is_cell = np.isin(np.arange(pieces.size), self.cell_pieces)
-        self.absorbs = [absorbs(hjb, side) for side in (0, 1)]
-        self.is_stopped = hjb.stops.inside.copy()
+        self.is_stopped = flow.exits.copy()
         for side in (x for x in (0, 1) if self.is_cell[-x]):
-            self.is_stopped[-side] |= self.absorbs[side][-side]
+            self.is_stopped[-side] |= flow.absorbs[side][-side]
         self.is_empty = self.is_stopped | ~has_mass
-        self.death, self.entry = hjb.value_of(process.death), entry_of(hjb)
-        self.arrivals, self.has_entry = arrivals(self.agents, pieces.edges), bool(process.entry)
+        self.has_entry = outputs.has_entry
         self.weights = self.sample.weights[..., None]
-        self.inflow = float(np.nansum(self.weights * self.entry) + self.arrivals.sum())
+        self.inflow = float(np.nansum(self.weights * self.flow.entry) + self.flow.arrivals.sum())
         self.mass = float((self.weights * self.g).sum()) if self.has_entry else 1.0
         _, drift, diffusion, _, switches = self.motion
-        self.leaving = self.death - np.diagonal(switches, axis1=-2, axis2=-1)
-        turning = self.leaving + diffusion / hjb.span**2
+        self.leaving = self.flow.death - np.diagonal(switches, axis1=-2, axis2=-1)
+        turning = self.leaving + diffusion / flow.span**2
         reach = diffusion / (np.sqrt(drift**2 + 4 * diffusion * turning) + 1e-300)
-        self.reach = np.maximum(hjb.lengths, np.minimum(reach, hjb.span)).max(axis=2, keepdims=True)
+        self.reach = np.maximum(self.lengths, np.minimum(reach, flow.span)).max(
+            axis=2, keepdims=True
+        )
         """How far an error in g is carried."""
         speeds = np.abs(drift) + diffusion / self.reach + self.leaving * self.reach
         self.speed = speeds.max(axis=2, keepdims=True)
@@ -81,11 +110,10 @@ class Forward:
     @cached_property
     def growth(self) -> np.ndarray:
         """How much more than usual each piece's mass adds to the moment that it matters most to."""
-        hjb, moments = self.hjb, self.agents.problem.outputs.moments.values()
         masses, found = self.weights * self.g, np.ones(self.sample.pieces.size)
-        for values in (self.sample.x[..., None], *map(hjb.value_of, moments)):
+        for values in (self.sample.x[..., None], *self.flow.integrands):
             sizes = np.nan_to_num(np.abs(values), posinf=0)
-            own = sizes * hjb.lengths / self.reach
+            own = sizes * self.lengths / self.reach
             if usual := (masses * sizes).sum():
                 found = np.maximum(found, own[:, 1:-1].max(axis=(1, 2)) * masses.sum() / usual)
         return found[:, None, None]
@@ -102,7 +130,7 @@ class Forward:
         rate = self.leaving.max(axis=2, keepdims=True) + 1e-300
         shares = np.linalg.pinv(switches.mT / rate[..., None] + 1).sum(axis=-1).clip(0)
         mean = (shares * drift).sum(axis=2, keepdims=True)
-        spread = diffusion + (drift - mean) ** 2 / rate * (self.agents.count > 1)
+        spread = diffusion + (drift - mean) ** 2 / rate * (drift.shape[2] > 1)
         spread = (shares * spread).sum(axis=2, keepdims=True)
         is_open = (spread > 0) & ~(self.is_empty.all(axis=1) | self.is_cell)[:, None, None]
         rises = np.where(is_open, self.weights * mean / spread, 0).clip(-1e6, 1e6)
@@ -146,8 +174,8 @@ class Forward:
         return rows
 
     def inside(self) -> Rows:
-        (g, u, flux, total), (_, drift, diffusion, _, switches) = self.outputs, self.motion
-        shape, lengths = drift.shape, self.hjb.lengths
+        (g, u, flux, total, _), (_, drift, diffusion, _, switches) = self.outputs, self.motion
+        shape, lengths = drift.shape, self.lengths
         is_cell, is_empty = self.is_cell[:, None, None], self.is_empty[:, None]
         is_kept = np.broadcast_to(~is_empty, shape)
         of_g = lengths / (self.mass or 1.0) * self.growth
@@ -158,12 +186,12 @@ class Forward:
         law = _factors(flux - drift[..., None] * g, u)
         law = either(is_empty, _factors(g), either(is_cell, _factors(0.0, g), law))
         of_law = np.where(is_cell, of_g * lengths, lengths / self.reach / self.flux)
-        balance = _factors(self.death[..., None] * g - switches.mT @ g, flux)
+        balance = _factors(self.flow.death[..., None] * g - switches.mT @ g, flux)
         balance = self._summed(either(is_empty, _factors(flux), balance), is_kept)
-        source = self._summed(np.where(is_empty, 0, -self.entry), is_kept)
+        source = self._summed(np.where(is_empty, 0, -self.flow.entry), is_kept)
         # The switches cancel in the sum, but for rounding.
         is_all = is_kept.all(axis=2)
-        balance[is_all, -1, 0] = self.death[is_all] @ g
+        balance[is_all, -1, 0] = self.flow.death[is_all] @ g
         of_balance = np.where(is_empty, 1, lengths) / self._of_balance
         found = [
             (law, np.zeros(shape), np.where(is_empty, of_g, of_law)),
@@ -200,7 +228,7 @@ class Forward:
         drift d / diffusion - (the diffusion's own power) + 1. That gives g on the cell's edge. With
         no noise, mass that leaves the cell does so at the cell's density.
         """
-        (g, u, flux, _), k, away = self.outputs, self.cell_pieces, 2 * side - 1
+        (g, u, flux, *_), k, away = self.outputs, self.cell_pieces, 2 * side - 1
         edge, inner = np.s_[k, -side], np.s_[k, away * -(self.sample.x.shape[1] // 4) - side]
         d, nearer = (
             np.abs(self.sample.x[at] - self.cells.centres)[:, None] for at in (edge, inner)
@@ -217,7 +245,7 @@ class Forward:
 
     def edges(self) -> list[Rows]:
         """u is continuous, and the flux rises by what enters. Beyond an end both are zero."""
-        (_, u, flux, total), size = self.outputs, self.is_cell.size
+        (_, u, flux, total, _), size = self.outputs, self.is_cell.size
         below, above = np.arange(-1, size).clip(0), np.arange(size + 1).clip(0, size - 1)
         has_below, has_above = (np.arange(size + 1) != x for x in (0, size))
         sides = self.sample.on_side(1)(below), self.sample.on_side(0)(above)
@@ -233,9 +261,8 @@ class Forward:
             has[:, None] & ~self.is_stopped[k]
             for has, k in ((has_below, below), (has_above, above))
         )
-        stops = self.hjb.given_values()[0]
         takes = [
-            live & ((stops & self.absorbs[1 - side][k]) | (has[:, None] & self.is_stopped[other]))
+            live & (self.flow.absorbs[1 - side][k] | (has[:, None] & self.is_stopped[other]))
             for side, (live, k, has, other) in enumerate(
                 zip(lives, (below, above), (has_above, has_below), (above, below), strict=True)
             )
@@ -246,7 +273,7 @@ class Forward:
             for x, own, way in zip(takes, moves, (1, -1), strict=True)
         ]
         feeds = tuple(live & ~x for live, x in zip(lives, takes, strict=True))
-        arriving = np.where(takes[0] | takes[1], 0, self.arrivals)
+        arriving = np.where(takes[0] | takes[1], 0, self.flow.arrivals)
         balance = jump(flux, -arriving, feeds)
         is_kept = (feeds[0] == has_below[:, None]) & (feeds[1] == has_above[:, None])
         balance = Rows(
@@ -267,7 +294,7 @@ class Forward:
                 :, None
             ]
             is_joined = is_plain & feeds[0] & feeds[1]
-            zero, none = np.zeros(stops.shape), np.zeros(stops.shape, bool)
+            zero, none = np.zeros(is_kept.shape), np.zeros(is_kept.shape, bool)
             found.append(jump(u, zero, (is_joined | takes[0], is_joined)).times(of_u))
             found.append(jump(u, zero, (none, takes[1])).times(of_u))
         for side in (0, 1):

@@ -15,6 +15,7 @@ SLOPES, CENTRES = (0.74, 0.76), 3.2
 resolve a smooth function about as well as polynomials do."""
 POWERS = np.array([1.5, 2.5])
 """Where a constraint binds, v has these powers of the distance from it (Achdou and others, 2022)."""
+CHUNK = 8192
 CUTOFF = 1e-12
 """In a fit, a combination of units that is this small is left out."""
 
@@ -27,7 +28,7 @@ class Reading(NamedTuple):
     units: np.ndarray
     """What the output layer combines: (3, points, units)."""
 
-    def __call__(self, points: np.ndarray) -> "Reading":
+    def __call__(self, points: np.ndarray | slice) -> "Reading":
         """At some of the points."""
         return Reading(self.pieces[points], self.t[points], self.units[:, points])
 
@@ -58,6 +59,10 @@ class Networks(NamedTuple):
     @property
     def width(self) -> int:
         return self.output.shape[2] - 2
+
+    def has_size(self, outputs: int, width: int) -> bool:
+        size = self.pieces.size
+        return len(self.hidden) == size and self.output.shape == (size, outputs, width + 2)
 
     def units(self, hidden: Tensor, k: np.ndarray, t: np.ndarray) -> Tensor:
         """With their first two derivatives in x. `hidden` has a row of weights for each point."""
@@ -101,7 +106,9 @@ class Networks(NamedTuple):
         return (self.output[at.pieces] @ at.units.transpose(1, 2, 0)).transpose(2, 0, 1)
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        return self(self.reading(x))
+        """In bounded memory."""
+        parts = [self(self.reading(x[k : k + CHUNK])) for k in range(0, max(x.size, 1), CHUNK)]
+        return np.concatenate(parts, axis=1)
 
     def on(self, pieces: Pieces, roots: tuple[bool, bool] = (False, False)) -> Self:
         """About the same function on other pieces. Beyond its range it is constant."""

@@ -88,6 +88,18 @@ class Pieces(NamedTuple):
         k = self.locate(x)
         return k + (self.edges[k + 1] - x < x - self.edges[k])
 
+    def toward(self, side: int, depth: float, most: float) -> Self:
+        """With the piece on an end graded down to a distance, in `most` folds on each part."""
+        (edges, folds), way, width = self, 1 - 2 * side, self.widths[-side]
+        if width < 2 * depth:
+            return self
+        count = int(np.ceil(np.log(width / depth) / most))
+        inner = edges[-side] + way * np.geomspace(depth, width, count + 1)[:-1]
+        edges, folds = edges[::way], folds[::way]
+        own = [0.0, *[way * np.log(width / depth) / count] * count]
+        edges, folds = np.concatenate([edges[:1], inner, edges[1:]]), np.append(own, folds[1:])
+        return type(self)(edges[::way].copy(), folds[::way].copy())
+
     def with_edges(self, places: Iterable[float]) -> Self:
         """Cut at these places too. The parts of a piece keep its coordinate."""
         found = self

@@ -21,10 +21,16 @@ class Rows(NamedTuple):
 
     offset: np.ndarray
     terms: Sequence[Term]
+    of_numbers: np.ndarray = np.zeros(1)
+    """The slopes in any unknown numbers: (points, equations, numbers)."""
 
     def __call__(self, networks: Networks) -> np.ndarray:
         parts = (np.einsum("peoc,opc->pe", x.factors, networks(x.at)) for x in self.terms)
         return sum(parts, self.offset)
+
+    def moved(self, numbers: np.ndarray) -> "Rows":
+        """After this change of the unknown numbers."""
+        return self._replace(offset=self.offset + (self.of_numbers * numbers).sum(axis=-1))
 
     def times(self, weights: np.ndarray) -> "Rows":
         """A row with no weight is zero, even if it is not finite."""
@@ -33,11 +39,15 @@ class Rows(NamedTuple):
             return np.where(by != 0, values * by, 0.0)
 
         terms = [Term(at, weighted(x, weights[..., None, None])) for at, x in self.terms]
-        return Rows(weighted(self.offset, weights), terms)
+        of_numbers = weighted(self.of_numbers, weights[..., None])
+        return Rows(weighted(self.offset, weights), terms, of_numbers)
 
 
-def loss_of(blocks: Sequence[Rows], networks: Networks) -> float:
-    return float(sum(np.square(rows(networks)).sum() for rows in blocks))
+def plain(order: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The factors of one derivative alone, where the last axis has a row for each output."""
+    factors = np.zeros((*shape, 3, shape[-1]))
+    factors[..., order, :] = np.eye(shape[-1])
+    return factors
 
 
 def by_piece(blocks: Sequence[Rows], networks: Networks) -> np.ndarray:

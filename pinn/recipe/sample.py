@@ -1,9 +1,11 @@
 """The points at which the equations are imposed, or checked."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...models.quadrature import gauss_rule
-from ...problem.landmarks import Landmarks
+from ...problem.scan import Feature
 from .networks import Networks, Reading
 
 SIDES = [0, -1]
@@ -16,7 +18,7 @@ class Sample:
     def __init__(
         self,
         networks: Networks,
-        marks: Landmarks,
+        breaks: Sequence[Feature],
         count: int,
         rng: np.random.Generator | None = None,
     ) -> None:
@@ -36,7 +38,7 @@ class Sample:
         """Where the model's functions are read. On a jump, that is just inside each piece."""
         self.is_break = np.zeros(pieces.size + 1, bool)
         self.is_jump = np.zeros(pieces.size + 1, bool)
-        for at, width, kind in marks.breaks():
+        for at, width, kind in breaks:
             edge = int(pieces.nearest_edge(np.array(at)))
             if abs(pieces.edges[edge] - at) <= width:
                 self.is_break[edge] = True

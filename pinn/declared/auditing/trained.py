@@ -5,7 +5,7 @@ from functools import partial
 from ....models import Diffusion, Equilibrium, InputError, Model
 from ...core.network import Weights
 from ...core.recipe import BaseRecipe
-from ...recipe.recipe import PiecewiseRecipe
+from ...recipe.agents.recipe import AgentsRecipe
 from ..base import DeclaredRecipe
 from ..clearing import ClearingRecipe
 from ..many.recipe import ManyRecipe
@@ -18,7 +18,7 @@ def agents_of(recipe: BaseRecipe, weights: Weights, model: Model | None = None) 
     """The model that v is to solve: the recipe's own or another, at the prices of these weights."""
     model = model or recipe.model
     if isinstance(model, Equilibrium):
-        assert isinstance(recipe, ClearingRecipe | PiecewiseRecipe)
+        assert isinstance(recipe, ClearingRecipe | AgentsRecipe)
         return model.agents.at(recipe.trained_at(weights))
     assert isinstance(model, Diffusion)
     return model

@@ -45,7 +45,7 @@ def _untrained(change: Change, needed: Callable[[Weights], bool] = lambda weight
     return Stage("check", (), 0, lambda weights, rng: nothing, prepare=change, needed=needed)
 
 
-class SystemRecipe(Recipe):
+class OneNetworkRecipe(Recipe):
     model: System
     form = "system"
     trains_unknowns = False
@@ -178,7 +178,7 @@ class SystemRecipe(Recipe):
 
         return SystemCandidate(values_on, self.functions.floats(weights))
 
-    def finer_output(self) -> tuple[list[np.ndarray], int]:
+    def finer_output(self, weights: Weights) -> tuple[list[np.ndarray], int]:
         """Nodes, and cells for a density of two states, that show the dataset's own quadrature."""
         cells = OUTPUT_CELLS[self.space.count] * (2 if self.space.count == 1 else 1)
         return [x.nodes(cells) for x in self.space.axes], results.PLANE_CELLS * 3 // 2

@@ -4,23 +4,24 @@ All that they remember is in one `Course`. A loop that is entered again goes on 
 stands, so a resumed run takes the same steps as an unbroken one.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...models import InputError, NotConverged
-from ...models.declared.cuts import escape
-from ...models.exits import NEVER_LEAVE
-from ...numerics.roots import Root
-from ...problem import Problem
-from ...problem.prices import Market, Prices, Totals
-from . import cuts, density, prices, value
-from .agents import Agents
-from .density import Density
+from ....models import InputError, NotConverged
+from ....models.declared.cuts import escape
+from ....models.exits import NEVER_LEAVE
+from ....numerics.roots import Root
+from ....problem import Problem
+from ....problem.prices import Market, Prices, Totals
+from .. import density
+from ..base import Training
+from ..density import Density
+from ..plan import Plan, Progress
+from . import cuts, population, prices, value
+from .choices import Agents
 from .output import Solution
-from .plan import Plan, Progress
 from .value import Value
 
 ROUGH = 1e-5
@@ -107,20 +108,9 @@ class Library:
 
 
 class Schedule:
-    def __init__(
-        self,
-        library: Library,
-        plan: Plan,
-        course: Course,
-        random: Callable[[], np.random.Generator],
-        report: Callable[[Course, str, float], None],
-    ) -> None:
-        """`report` is told of each step, with the name of the function and the loss. It may raise.
-
-        `random` gives numbers that depend on the count of those steps alone.
-        """
-        self.library, self.plan, self.course = library, plan, course
-        self.random, self.report = random, report
+    def __init__(self, library: Library, course: Course, training: Training) -> None:
+        self.library, self.course = library, course
+        self.plan, self.random, self.report = training
 
     @property
     def fit(self) -> Fit:
@@ -160,10 +150,12 @@ class Schedule:
         if self.fit.density is None:
             if v.progress.error < LOST and not self.course.is_rough:
                 value.require_best_controls(agents, v, self._plan)
-            first = density.first_density(agents, v, self._plan, self.random())
+            first = population.first_density(agents, v, self._plan, self.random())
             self._keep(self.fit._replace(density=first))
         while isinstance(g := self.fit.density, Density) and not g.progress.is_done:
-            found, loss = density.step(agents, v, g, self._plan, self.random())
+            found, loss = density.step(
+                population.population_of(agents, v), g, self._plan, self.random()
+            )
             self._keep(self.fit._replace(density=found), "density", loss)
 
     def _wanders(self, fit: Fit) -> bool:

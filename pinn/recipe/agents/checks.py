@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..density import forward_equation
+from ..networks import Networks
+from ..rows import Rows, by_piece
+from ..sample import Sample
 from . import exits
-from .density import forward_equation
-from .networks import Networks
 from .output import Solution
-from .rows import Rows, by_piece
-from .sample import Sample
 from .value import equation
 
 POINTS = 64
@@ -25,14 +25,13 @@ def residuals(solution: Solution, rng: np.random.Generator) -> dict[str, float]:
         edges = networks.pieces.edges
         return float(by_piece(rows, networks)[(edges[1:] > low) & (edges[:-1] < high)].sum())
 
-    hjb = equation(agents, value, Sample(value.networks, agents.marks, POINTS, rng))
+    hjb = equation(agents, value, Sample(value.networks, agents.breaks, POINTS, rng))
     inside, *edges = hjb.rows()
     found = {"hjb": total([inside], value.networks), "boundary": total(edges, value.networks)}
     if agents.objective.exit_value:
         found["exit"] = exits.forgone(hjb)
     if density:
-        sample = Sample(density.networks, agents.marks, POINTS, rng)
-        inside, *edges = forward_equation(agents, value, density, sample).rows()
+        inside, *edges = forward_equation(solution.population, density, POINTS, rng).rows()
         found["kfe"] = total([inside], density.networks)
         found["kfe_boundary"] = total(edges, density.networks)
     return found

@@ -5,9 +5,9 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from ...models import NotConverged
-from ...numerics.roots import EDGE, CubeSearch, Root, spread_out
-from ...problem.prices import Market, Prices, Totals, Trials
+from ....models import NotConverged
+from ....numerics.roots import EDGE, CubeSearch, Root, spread_out
+from ....problem.prices import Market, Prices, Totals, Trials
 
 TRIES = 12
 """Positions at which the agents' problem may fail to have a solution, before the search ends."""

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.declared.functions import Term
-from ...problem import Fields, far_field, linearize
-from .agents import Agents
+from ....models.declared.functions import Term
+from ....problem import Fields, far_field, linearize
+from .choices import Agents
 from .start import first_controls
 
 INNER = 0.25

@@ -6,7 +6,7 @@ units, and a value with the curvature of the payoff.
 
 import numpy as np
 
-from .agents import Agents
+from .choices import Agents
 
 SIZES, BISECTIONS = 60.0, 48
 """A control's size is sought among so many factors of e on each side of one."""

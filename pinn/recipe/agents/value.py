@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problem.hamiltonian import part
-from . import exits, optimisers
-from .agents import Agents, Motion, Policy
+from ....problem.hamiltonian import part
+from .. import gauss_newton
+from ..motion import Motion
+from ..networks import Networks
+from ..plan import PATIENCE, Plan, Progress, splits_of
+from ..rows import by_piece
+from ..sample import Sample
+from . import exits
+from .choices import Agents, Policy
 from .exits import Exits
 from .hjb import Hjb
-from .networks import Networks
-from .plan import PATIENCE, Plan, Progress, first_pieces, splits_of
-from .rows import by_piece
-from .sample import Sample
+from .layout import first_pieces
 from .start import first_controls
 
 MOST_POLICIES = 12
@@ -53,7 +56,7 @@ class Value(NamedTuple):
 
 def first_value(agents: Agents, plan: Plan, rng: np.random.Generator) -> Value:
     networks = Networks.zero(first_pieces(agents), agents.count, plan.depth, plan.width, rng)
-    x = Sample(networks, agents.marks, plan.points).beside.ravel()
+    x = Sample(networks, agents.breaks, plan.points).beside.ravel()
     return Value(networks, np.zeros(0), Exits.none(), Policy(x, first_controls(agents, x)))
 
 
@@ -116,17 +119,17 @@ def _overshoots(hjb: Hjb, networks: Networks) -> bool:
 
 def step(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> tuple[Value, float]:
     """One step, and its loss."""
-    sample = Sample(value.networks, agents.marks, plan.points)
+    sample = Sample(value.networks, agents.breaks, plan.points)
     hjb = equation(agents, value, sample)
     if not value.is_chosen:
         agents.require_valid(sample.x[:, 1:-1], hjb.controls[:, :, 1:-1])
     _require_a_maximum(hjb)
     rows = hjb.rows(viscosity := hjb.viscosity())
     start = value.networks._replace(output=value.networks.output * value.is_chosen)
-    networks = optimisers.gauss_newton(rows, start, True)
+    networks, _ = gauss_newton.step(rows, start, is_local=True)
     if _overshoots(hjb, networks):
         hjb.holds_slopes = True
-        networks = optimisers.gauss_newton(rows := hjb.rows(viscosity), value.networks, True)
+        networks, _ = gauss_newton.step(rows := hjb.rows(viscosity), value.networks, is_local=True)
     left, progress = by_piece(rows, networks), value.progress
     is_linear = value.is_chosen and not (agents.problem.controls or viscosity.any())
     is_last = bool(agents.problem.controls) and left.max() < plan.goal
@@ -201,7 +204,7 @@ def _binding(hjb: Hjb, before: tuple[bool, bool]) -> tuple[bool, bool]:
 
 def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> Value:
     """The residuals on fresh points decide where to split. The exit set is improved too."""
-    hjb = equation(agents, value, sample := Sample(value.networks, agents.marks, plan.points, rng))
+    hjb = equation(agents, value, sample := Sample(value.networks, agents.breaks, plan.points, rng))
     if not value.has_peaks and agents.has_several_peaks(sample.beside, hjb.v, hjb.controls):
         return value._replace(has_peaks=True, progress=Progress())
     if (binds := _binding(hjb, value.networks.roots)) != value.networks.roots:

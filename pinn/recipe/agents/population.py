@@ -1,22 +1,21 @@
 """Where the mass goes in the long run, and the points on which it may gather."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ...models import exits as reasons
-from ...models.declared.cuts import escape
-from ...problem.form import Arrival
-from .agents import Agents
+from ....models import exits as reasons
+from ....models.declared.cuts import escape
+from ....problem.form import Arrival
+from .. import density
+from ..density import CELL, Density, cells_around
+from ..forward import Cells, Flow, Outputs
+from ..plan import Plan
+from ..sample import Sample
+from .choices import Agents
 from .hjb import Hjb
-from .pieces import DIGITS
-from .value import Value, motion_at
+from .value import Value, equation, motion_at
 
-CELL = 1e-6
-"""The width of a cell, as a share of the length on which the model varies there. Nearer to a
-constraint, the drift would be lost in the error of v."""
 MOST_CELLS = 12
 SECTIONS, SEARCHES = 32, 7
 """A zero of the drift is bracketed so many times, each time in one of so many parts."""
@@ -114,14 +113,6 @@ def _closed_class(hjb: Hjb, moves: scipy.sparse.csr_array) -> np.ndarray | str:
     return reasons.ONE_POINT if is_point and agents.count == 1 else found
 
 
-class Cells(NamedTuple):
-    """Short intervals around the points at which g may be infinite, or have an atom."""
-
-    centres: np.ndarray
-    borders: np.ndarray
-    """(cells, 2)."""
-
-
 def _zeros_of_the_drift(hjb: Hjb, value: Value, has_mass: np.ndarray) -> list[float]:
     """Where it changes its sign in a regime with no noise."""
     agents, x = hjb.agents, hjb.sample.beside.ravel()
@@ -155,8 +146,43 @@ def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray) -> Cells:
         width = CELL * float(agents.span(np.array(at)))
         if len(cells) < MOST_CELLS and all(abs(at - x) > 2 * (width + own) for x, own in cells):
             cells.append((at, width))
-    centres, widths = np.reshape(sorted(cells), (-1, 2)).T
-    widths = np.maximum(widths, 100 * DIGITS * np.abs(centres))
-    return Cells(
-        centres, np.transpose([centres - widths, centres + widths]).clip(*agents.interval.box)
+    return cells_around(cells, agents.interval.box)
+
+
+def flow_of(hjb: Hjb) -> Flow:
+    agents, problem = hjb.agents, hjb.agents.problem
+    return Flow(
+        hjb.sample,
+        hjb.motion,
+        hjb.span,
+        [hjb.value_of(x) for x in problem.outputs.moments.values()],
+        hjb.value_of(problem.process.death),
+        entry_of(hjb),
+        arrivals(agents, hjb.sample.pieces.edges),
+        hjb.stops.inside,
+        [absorbs(hjb, side) for side in (0, 1)],
     )
+
+
+def population_of(agents: Agents, value: Value) -> density.Population:
+    """Under the policy of a given v."""
+    problem, ends = agents.problem, agents.marks.ends
+    has_entry = problem.process.entry is not None
+    return density.Population(
+        lambda sample: flow_of(equation(agents, value, sample)),
+        agents.breaks,
+        value.networks.pieces,
+        Outputs.of(agents.count, not problem.has_zero_volatility[0], has_entry),
+        [k for k in (0, 1) if ends[k].degenerate and not (has_entry or problem.controls)],
+    )
+
+
+def first_density(
+    agents: Agents, value: Value, plan: Plan, rng: np.random.Generator
+) -> Density | str:
+    """Or the reason why there is none."""
+    hjb = equation(agents, value, Sample(value.networks, agents.breaks, plan.points))
+    if isinstance(has_mass := support(hjb), str):
+        return has_mass
+    cells = cells_of(hjb, value, has_mass)
+    return density.first(population_of(agents, value), cells, has_mass.any(axis=1), plan, rng)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...models import InputError
-from ...problem import Problem
-from .agents import Agents
+from ....models import InputError
+from ....problem import Problem
+from .choices import Agents
 from .output import Solution
 from .start import first_controls
 

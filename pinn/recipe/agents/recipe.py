@@ -1,108 +1,51 @@
-"""What a `Run` asks of the recipe: to train, and then to check, evaluate and report."""
+"""What a `Run` asks of the recipe, for agents: to train, and to check, evaluate and report."""
 
-import time
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
-from ...data import datasets
-from ...models import Diffusion, Equilibrium, InputError
-from ...numerics.roots import newton_step, spread_out
-from ...problem import lower
-from ...problem.prices import Market, Prices
-from ..core import trainer
-from ..core.recipe import BaseRecipe, as_means
-from ..core.settings import Settings, Size
-from ..core.unknowns import Unknowns
-from . import checks, density, storage
+from ....data import datasets
+from ....models import Diffusion, Equilibrium, InputError
+from ....numerics.roots import Root, newton_step, spread_out
+from ....problem import lower
+from ....problem.prices import Market, Prices
+from ...core import trainer
+from ...core.settings import Settings
+from ...core.unknowns import Unknowns
+from .. import density
+from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training
+from . import checks
+from .choices import Policy
+from .exits import Exits
 from .output import Solution
-from .plan import Plan
 from .prices import TRIES
-from .schedule import Course, Fit, Library, Schedule
-
-GOAL, QUICK_GOAL, LEAST_GOAL = 1e-9, 1e-6, 1e-11
-"""For the error that any one piece causes. Controls and prices lose some digits of it."""
-SPARE_POINTS = 12
-"""On each piece, beyond one for each unit."""
-USUAL_STEPS = 60
-"""For the progress bar."""
-UNTRAINED = "Training ended before it came to the density."
+from .schedule import Course, Fit, Library, Outcome, Schedule
+from .value import Value
 
 
-class _Paused(Exception):
-    pass
-
-
-class PiecewiseRecipe(BaseRecipe):
-    form, trains_unknowns = "pieces", False
-    tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary", "prices"), 0.1)
+class AgentsRecipe(PiecewiseRecipe):
+    parts = Course, Fit, Outcome, Root, Value, Policy, Exits
+    tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary", "prices"), FAILED)
 
     def __init__(
         self, model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns
     ) -> None:
         super().__init__(model, settings, unknowns)
         self.problem = lower(model)
-        self.library, self.market = (
-            Library(self.problem),
-            Market(self.problem) if self.problem.prices else None,
-        )
-
-    def default_size(self) -> Size:
-        return Size(1, 20, 512, 5000)
-
-    @property
-    def plan(self) -> Plan:
-        depth, width, points, _, optimizer = self.size
-        goal = max(self.aim(QUICK_GOAL if self.settings.quick else GOAL), LEAST_GOAL)
-        return Plan(depth, width, max(points // 16, width + SPARE_POINTS), optimizer, goal)
-
-    def fingerprint(self) -> dict[str, float]:
-        return as_means(self.model.fingerprint())
+        self.library = Library(self.problem)
+        self.market = Market(self.problem) if self.problem.prices else None
 
     # Training.
 
     def start(self) -> Course:
         return Course()
 
-    def train(self, state: trainer.State, after_step: trainer.AfterStep) -> str:
-        began = time.perf_counter()
-
-        def report(course: Course, name: str, loss: float) -> None:
-            nonlocal began
-            state.weights, state.total_steps, state.step = (
-                course,
-                state.total_steps + 1,
-                state.step + 1,
-            )
-            state.seconds += time.perf_counter() - began
-            trainer.log(state, {"loss": loss} | self.learned(course))
-            pause, began = (
-                after_step(name, state.step / (state.step + USUAL_STEPS)),
-                time.perf_counter(),
-            )
-            if state.step >= self.size.steps:
-                state.stop_reason = "step_budget"
-            if pause or state.stop_reason:
-                raise _Paused(state.stop_reason or pause)
-
-        def random() -> np.random.Generator:
-            return trainer.stream(self.settings.seed, trainer.POINTS, state.total_steps)
-
-        if not state.stop_reason:
-            try:
-                with np.errstate(all="ignore"):
-                    state.weights = Schedule(
-                        self.library, self.plan, state.weights, random, report
-                    ).run()
-            except _Paused as pause:
-                return str(pause)
-            state.stop_reason = "stalled"
-        return state.stop_reason
+    def schedule(self, course: Course, training: Training) -> Course:
+        return Schedule(self.library, course, training).run()
 
     def learned(self, course: Course) -> dict[str, float]:
         scaling = self.market.scaling if self.market else ()
@@ -120,22 +63,9 @@ class PiecewiseRecipe(BaseRecipe):
     def reopened(self, course: Course, rng: np.random.Generator) -> Course:
         return Course(start=course.root, trial=course.trial)
 
-    def stored(self, course: Course) -> Any:
-        return storage.stored(course)
-
-    def restored(self, stored: Any) -> Course:
-        course = storage.restored(stored)
-        if not isinstance(course, Course):
-            raise ValueError
-        if course.fit:
-            networks = course.fit.value.networks
-            if networks.output.shape != (
-                networks.pieces.size,
-                self.library.agents(course.fit.prices).count,
-                self.size.width + 2,
-            ):
-                raise ValueError
-        return course
+    def fits(self, course: Course) -> bool:
+        count = self.library.agents((fit := self._fit(course)).prices).count
+        return fit.value.networks.has_size(count, self.size.width)
 
     # Results.
 

@@ -8,22 +8,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
-from ...problem.form import Formula
+from ....problem.form import Formula
+from ..backward import Backward, cost_of, joints, viscosity
+from ..motion import Motion
+from ..rows import Rows, Term, plain
+from ..sample import SIDES, Sample
 from . import ends
-from .agents import Agents, Motion
-from .rows import Rows, Term
-from .sample import SIDES, Sample
+from .choices import Agents
 
-MOST_VISCOSITY, PER_RESIDUAL = 0.2, 0.05
-"""Where the residual is large, diffusion is added in proportion to it (Guermond, Pasquetti and
-Popov, 2011), up to the first share of the drift times the piece's length. It makes policy iteration
-find the viscosity solution, and it vanishes with the residual."""
-AT_A_SOURCE = 0.1
-"""The same share, where paths part."""
-LEAST_REACH = 0.2
-"""Where the drift turns, a kink counts at least for this share of the pieces beside it."""
 FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
 
@@ -50,9 +43,8 @@ class Hjb:
         self.span = span = agents.span(sample.x)[..., None]
         # With no discount, paths still end once they have crossed the range.
         self.rate = np.where(rate > 0, rate, (diffusion / span + np.abs(drift)) / span + 1e-100)
-        self.speed = np.sqrt(drift**2 + 4 * diffusion * self.rate)
-        self.duration = 1 / (self.rate + self.speed / self.lengths)
-        """The discounted time for which a path stays on a piece."""
+        self.backward = Backward(drift, diffusion, self.rate)
+        self.duration = self.backward.duration(sample)
         self.gain = self.motion.gain(v)
         self.is_steered = agents.problem.depends_on_control(agents.problem.process.drift[0])
         self.holds_slopes = False
@@ -85,47 +77,23 @@ class Hjb:
         problem = self.agents.problem
         if not (self.is_steered or problem.depends_on_control(problem.process.volatility[0])):
             return np.zeros(self.gain.shape)
-
-        def largest(values: np.ndarray) -> np.ndarray:
-            return np.abs(values[:, 1:-1]).max(axis=1, keepdims=True)
-
-        by_residual = PER_RESIDUAL * largest(self.gain) / self.slope_size(self.v)
-        wanted = self.lengths * np.minimum(by_residual, MOST_VISCOSITY * largest(self.motion.drift))
-        return np.maximum(np.maximum(wanted, self._at_sources()) - self.motion.diffusion, 0)
-
-    def _at_sources(self) -> np.ndarray:
-        """Where the drift turns from down to up, v may have a kink, as at a Skiba point. Viscosity
-        spreads that over a good part of a piece, so that the networks can follow it."""
-        drift = np.where(self.stops.inside[:, None], 0, self.motion.drift)[:, 1:-1]
-        flat = drift.reshape(-1, self.agents.count)
-        turns = np.pad((flat[:-1] < 0) & (flat[1:] > 0), ((0, 1), (0, 0))).reshape(drift.shape)
-        turns[:-1, -1] &= ~(self.sample.is_jump[1:-1, None] & (not self.is_steered))
-        lengths = self.lengths[:, 1:-1]
-        speeds = maximum_filter1d(np.abs(drift).max(axis=1, keepdims=True), 3, axis=0)
-        own = AT_A_SOURCE * speeds * (turns * lengths).max(axis=1, keepdims=True)
-        return maximum_filter1d(own, 3, axis=0)
+        moving = self.backward._replace(drift=self.motion.drift * ~self.stops.inside[:, None])
+        return viscosity(self.sample, moving, self.gain / self.slope_size(self.v))
 
     def cost_of(self, viscosity: np.ndarray) -> float:
-        """The largest relative error that it causes on any piece."""
-        errors = viscosity * np.abs(self.v[2]) * self.duration / self.size
-        return float(np.nan_to_num(errors * ~self.stops.inside[:, None]).mean(axis=1).max())
+        weights = self.duration / self.size * ~self.stops.inside[:, None]
+        return cost_of(viscosity, self.v[2], weights)
 
     def _factors(self, motion: Motion) -> np.ndarray:
         """Of the gain, on v and its derivatives."""
         own = [x[..., None] * self.identity for x in (-motion.rate, motion.drift, motion.diffusion)]
         return np.stack([own[0] + motion.switches, *own[1:]], axis=-2)
 
-    def _plain(self, order: int, shape: tuple[int, ...]) -> np.ndarray:
-        """The factors of one derivative of v alone."""
-        factors = np.zeros((*shape, 3, self.agents.count))
-        factors[..., order, :] = self.identity
-        return factors
-
     def inside(self, viscosity: np.ndarray | float = 0.0) -> Rows:
         """The gain is zero; or where agents exit, v is the exit value."""
         motion, stops = self.motion, self.stops.inside[:, None]
         factors = self._factors(motion._replace(diffusion=motion.diffusion + viscosity))
-        factors = np.where(stops[..., None, None], self._plain(0, (1, 1, stops.shape[2])), factors)
+        factors = np.where(stops[..., None, None], plain(0, (1, 1, stops.shape[2])), factors)
         offset = np.where(stops, -self.exit_value[0], motion.payoff)
         weights = np.where(stops, 1, self.duration) * np.sqrt(self.sample.shares)[:, None]
         term = Term(self.sample.reading, factors.reshape(-1, *factors.shape[2:]))
@@ -134,45 +102,10 @@ class Hjb:
             (weights / self.size).reshape(-1, count)
         )
 
-    def reach(self, side: int, viscosity: np.ndarray | float = 0.0) -> np.ndarray:
-        """Over how long a distance the discounted chance of getting to one edge of a piece falls
-        by a factor of e."""
-        drift, rate = self.motion.drift[:, -side], self.rate[:, -side]
-        diffusion = (self.motion.diffusion + viscosity)[:, -side]
-        speeds = np.sqrt(drift**2 + 4 * diffusion * rate) + np.abs(drift)
-        is_toward = (2 * side - 1) * drift > 0
-        return np.where(is_toward, speeds / 2 / rate, 2 * diffusion / (speeds + 1e-300))
-
     def joints(self, viscosity: np.ndarray | float) -> list[Rows]:
-        """v and its slope are continuous. Each piece has one row for that on each of its edges.
-
-        It is the error that the two gaps would cause there (an optimised Schwarz condition; Gander,
-        2006). With no noise, a piece so takes v from where its paths go, and nothing from where
-        they come: the rows are upwind.
-        """
-        drift, sample = self.motion.drift, self.sample
-        below, above = self.reach(1, viscosity)[:-1], self.reach(0, viscosity)[1:]
-        ways = (drift > 0).all(axis=1) * 1 - (drift < 0).all(axis=1)
-        passes = ways[:-1] * ways[1:] > 0
-        may_jump = sample.is_jump[1:-1, None] & (not self.is_steered)
-        length = np.minimum(self.lengths[:-1, -1], self.lengths[1:, 0])
-        least = LEAST_REACH * length * ~(passes | may_jump)
-        below, above = np.maximum(below, least), np.maximum(above, least)
-        sides = sample.on_side(1)(np.s_[:-1]), sample.on_side(0)(np.s_[1:])
-        weights = ~self.stops.on_edges[1:-1] / (below + above + 1e-300)
-        found = []
-        for way, own, other, size in (
-            (1, below, above, self.size[:-1]),
-            (-1, above, below, self.size[1:]),
-        ):
-            factors = self._plain(0, own.shape) + way * other[..., None, None] * self._plain(
-                1, own.shape
-            )
-            terms = [
-                Term(at, sign * factors) for at, sign in zip(sides[::way], (1, -1), strict=True)
-            ]
-            found.append(Rows(np.zeros(own.shape), terms).times(weights * own / size[:, 0]))
-        return found
+        equation = self.backward._replace(diffusion=self.motion.diffusion + viscosity)
+        may_jump = self.sample.is_jump[1:-1, None] & (not self.is_steered)
+        return joints(self.sample, equation, self.size[:, 0], ~self.stops.on_edges[1:-1], may_jump)
 
     def slope_on(self, side: int) -> ends.Slope:
         here = -side, -side
@@ -217,7 +150,7 @@ class Hjb:
             is_reached |= values > self.v[0][here]
         is_given = stops & is_reached
         is_bare = stops | (self.sample.is_jump[edges, None] & (motion.diffusion == 0))
-        given = self._plain(0, stops.shape)
+        given = plain(0, stops.shape)
         factors = np.where(is_given[..., None, None], given, self._factors(motion))
         term = Term(self.sample.on_side(side), factors)
         weights = np.where(is_given, 1, self.duration[here] * is_bare) * ~self.stops.inside
@@ -233,17 +166,18 @@ class Hjb:
         pushed = outward * np.maximum(outward * motion.drift, 0)
         diffuses = (motion.diffusion > 0) & (end.kind == "slope" or end.is_cut)
         own = self._factors(motion._replace(drift=motion.drift - pushed, diffusion=0 * pushed))
-        own = np.where(diffuses[:, None, None], self._plain(1, pushed.shape), own)
+        own = np.where(diffuses[:, None, None], plain(1, pushed.shape), own)
         of_slope = np.where(diffuses, -1, pushed)
         own[:, 0] += np.diag(of_slope * slope.factor)
         terms = [Term(self.sample.on_side(side)(np.array([-side])), own[None])]
         if slope.inner is not None:
-            factors = self._plain(1, (1, *pushed.shape)) * (of_slope * slope.ratio)[:, None, None]
+            factors = plain(1, (1, *pushed.shape)) * (of_slope * slope.ratio)[:, None, None]
             terms.append(Term(self.sample.networks.reading(np.array([slope.inner])), factors))
         offset = np.where(diffuses, 0, motion.payoff) + of_slope * slope.constant
         # A path that is pushed against the end stays there for good.
         time = np.where(pushed != 0, 1 / self.rate[here], self.duration[here])
-        reach = np.where(pushed != 0, self.speed[here] * time, motion.diffusion / self.speed[here])
+        speed = self.backward.speed[here]
+        reach = np.where(pushed != 0, speed * time, motion.diffusion / speed)
         weights = np.where(diffuses, reach, time) * ~self.given_values()[0][-side]
         return Rows(offset[None], terms).times(weights / self.size[-side])
 

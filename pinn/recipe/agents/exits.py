@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .agents import Agents
+from ..pieces import Pieces
+from .choices import Agents
 from .hjb import Hjb, Stops
-from .pieces import Pieces
 
 MOST_RETREAT = 0.45
 """The share of an interval that one border may give up in a step, so that the two never cross."""
@@ -114,7 +114,7 @@ class _Regime:
                 wanted[k, -side] = not is_convex and is_best
 
     def _reach(self, k: int, side: int) -> float:
-        return float(self.hjb.reach(side)[k, self.regime])
+        return float(self.hjb.backward.reach(side)[k, self.regime])
 
     def intervals(self) -> list[list[float]]:
         wanted, x = self.wanted().ravel(), self.x.ravel()
@@ -201,7 +201,7 @@ def forgone(hjb: Hjb) -> float:
         hjb.stops.inside[:, None], hjb.gain * hjb.duration, hjb.exit_value[0] - hjb.v[0]
     )
     kinks = hjb.v[1, 1:, 0] - hjb.v[1, :-1, -1]
-    reach = np.minimum(hjb.reach(1)[:-1], hjb.reach(0)[1:])
+    reach = np.minimum(hjb.backward.reach(1)[:-1], hjb.backward.reach(0)[1:])
     is_level = np.isclose(hjb.v[0, 1:, 0], hjb.v[0, :-1, -1], 1e-3)
     waiting = kinks * reach * (hjb.stops.on_edges[1:-1] & is_level) / hjb.size[1:, 0]
     return float(max((staying / hjb.size)[:, 1:-1].max(), waiting.max(initial=0), 0))

@@ -6,26 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.answers import agents as results
-from ...data.answers.tails import Summed, summed
-from ...models.contract import Answer
-from ...models.exits import named_thresholds
-from ...models.moments import Beside
-from ...problem.marks import tails_of
-from ...problem.prices import Prices
-from .agents import Agents
-from .density import Density, forward_equation
-from .forward import Forward, Outputs
-from .population import arrivals, entry_of
-from .sample import Sample
+from ....data.answers import agents as results
+from ....data.answers.tails import Summed, summed
+from ....models.contract import Answer
+from ....models.exits import named_thresholds
+from ....models.moments import Beside
+from ....problem.marks import tails_of
+from ....problem.prices import Prices
+from .. import nodes
+from ..density import Density, forward_equation
+from ..forward import Forward
+from ..nodes import QUADRATURE
+from ..sample import Sample
+from .choices import Agents
+from .population import arrivals, entry_of, population_of
 from .value import Value, controls_at, equation
 
-QUADRATURE = 32
-"""Gauss points on each piece."""
-INTERPOLATION = 3e-8
-"""The relative error of straight lines between a result's nodes, as far as their number allows."""
-FEWEST_NODES, MOST_NODES = 24, 32_768
-"""On each piece, and in all."""
 SAME_THRESHOLD = 1e-7
 """Regimes whose thresholds are within this share of the range have one threshold."""
 NO_DRIFT = 1e-6
@@ -46,9 +42,11 @@ class Masses(NamedTuple):
     """For each end, the share of the last piece's mass that is its atom."""
 
 
-def _share_held(forward: Forward, g: np.ndarray, masses: np.ndarray, side: int) -> np.ndarray:
+def _share_held(
+    agents: Agents, forward: Forward, g: np.ndarray, masses: np.ndarray, side: int
+) -> np.ndarray:
     """Of a cell on an end, the atom is what the power of the density beside it does not explain."""
-    agents, drift, inward = forward.agents, forward.motion.drift[-side], 1 - 2 * side
+    drift, inward = forward.motion.drift[-side], 1 - 2 * side
     is_natural = (
         agents.marks.ends[side].degenerate and agents.interval.ends[side].kind != "constraint"
     )
@@ -66,6 +64,7 @@ class Solution:
 
     def __init__(self, agents: Agents, value: Value, density: Density | str) -> None:
         self.agents, self.problem, self.value = agents, agents.problem, value
+        self.population = population_of(agents, value)
         self.density, self.missing = (
             (None, density) if isinstance(density, str) else (density, None)
         )
@@ -98,7 +97,7 @@ class Solution:
                 found["v"][here] = np.where(exits[here], found["v"][here], given)
                 exits[here] = True
         if self.density:
-            g = self.density.networks.at(x) @ Outputs.of(agents).g.T
+            g = self.density.networks.at(x) @ self.population.outputs.g.T
             g = np.where(exits & ~self._is_border(x) | (g[0] < 0), 0.0, g)
             for side, edge in enumerate(self.density.networks.pieces.edges[[1, -2]]):
                 g[:, (2 * side - 1) * (x - edge) > 0] *= 1 - self.quadrature.held[side]
@@ -123,17 +122,17 @@ class Solution:
     def quadrature(self) -> Masses:
         agents, density = self.agents, self.density
         assert density
-        sample = Sample(density.networks, agents.marks, QUADRATURE)
-        forward = forward_equation(agents, self.value, density, sample)
+        forward = forward_equation(self.population, density, QUADRATURE)
+        hjb = equation(agents, self.value, sample := forward.sample)
         g = sample.values(density.networks) @ forward.outputs.g.T
         masses = forward.weights * np.where(forward.is_empty[:, None], 0, g[0]).clip(0)
         is_point = sample.shares + np.zeros(sample.x.shape) > 0
-        held = np.array([_share_held(forward, g, masses, side) for side in (0, 1)])
+        held = np.array([_share_held(agents, forward, g, masses, side) for side in (0, 1)])
         for side in (0, 1):
             atom = held[side] * masses[-side].sum(axis=0)
             masses[-side] *= 1 - held[side]
             masses[-side, -side], is_point[-side, -side] = atom, True
-        fields = agents.derivatives(forward.hjb.v) | agents.named(forward.hjb.controls)
+        fields = agents.derivatives(hjb.v) | agents.named(hjb.controls)
         masses = masses[is_point] / (1.0 if forward.has_entry else masses.sum())
         return Masses(sample.x[is_point], masses, {k: x[is_point] for k, x in fields.items()}, held)
 
@@ -164,7 +163,7 @@ class Solution:
         agents, value = self.agents, self.value
         if agents.problem.process.entry is None:
             return {}
-        hjb = equation(agents, value, sample := Sample(value.networks, agents.marks, QUADRATURE))
+        hjb = equation(agents, value, sample := Sample(value.networks, agents.breaks, QUADRATURE))
         flows = np.where(sample.shares[:, None] > 0, sample.weights[..., None] * entry_of(hjb), 0)
         edges = sample.pieces.edges
         return results.entrant_value(
@@ -195,67 +194,33 @@ class Solution:
         """Why a moment is infinite, by its name."""
         return self._means[1].reasons(self.problem) if self.density else {}
 
-    def nodes(self) -> np.ndarray:
-        """Even in each piece's coordinate, and as many as the curvature of v and g calls for."""
-        agents, density = self.agents, self.density
-        networks = (density or self.value).networks
-        sample, pieces = Sample(networks, agents.marks, 8), networks.pieces
-        fields, (low, high) = self.fields(sample.x[:, 1:-1].ravel()), agents.interval.focus
-        shape, lengths = (pieces.size, 8, -1), sample.lengths[:, 1:-1, None]
-
-        in_focus = (pieces.edges[1:] > low) & (pieces.edges[:-1] < high)
-        bends = np.abs(fields[agents.bend]).reshape(shape) * lengths**2
-        size = np.abs(fields["v"].reshape(shape)[in_focus]).max() or 1.0
-        local = np.abs(fields["v"]).reshape(shape).max(axis=(1, 2), keepdims=True)
-        demands = bends / np.where(in_focus[:, None, None], size, 1e3 * np.maximum(local, size))
+    def _nodes(self) -> np.ndarray:
+        """As many as the curvature of v and g calls for."""
+        agents, density, (low, high) = self.agents, self.density, self.agents.interval.focus
+        sample = nodes.survey((density or self.value).networks, agents.breaks)
+        edges, lengths = sample.pieces.edges, sample.lengths[..., None]
+        v = np.abs(equation(agents, self.value, sample).v)
+        in_focus = ((edges[1:] > low) & (edges[:-1] < high))[:, None, None]
+        local = v[0, :, 1:-1].max(axis=(1, 2), keepdims=True)
+        size = local[in_focus].max() or 1.0
+        demands = v[2] * lengths**2 / np.where(in_focus, size, 1e3 * np.maximum(local, size))
         if self.problem.controls:
-            demands = np.maximum(
-                demands, in_focus[:, None, None] * (lengths / (high - low)).clip(0, 1)
-            )
+            demands = np.maximum(demands, in_focus * (lengths / (high - low)).clip(0, 1))
         if density:
-            _, slope, bend = (np.abs(fields[x]).reshape(shape) for x in self.density_names)
-            masses = (bend * lengths + slope) * lengths**2
-            demands = np.maximum(demands, masses / self.quadrature.masses.sum())
-        counts = np.sqrt(np.nan_to_num(demands).max(axis=(1, 2)).clip(0, 1e3) / 8 / INTERPOLATION)
-        counts = (counts * min(1, MOST_NODES / agents.count / (counts.sum() + 1))).astype(
-            int
-        ) + FEWEST_NODES
-        for k in pieces.locate(density.cells.borders.mean(axis=1)) if density else ():
-            counts[k] = 1 if k in (0, pieces.size - 1) else 2
-        found = [pieces.edges, sample.beside[:, [0, -1]].ravel()]
-        for k, count in enumerate(counts):
-            one = type(pieces)(pieces.edges[k : k + 2], pieces.folds[k : k + 1])
-            found.append(one.place(np.arange(1, count) / count)[0])
-        return np.unique(np.concatenate(found))
-
-    def _with_cells(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """The node at the centre of each cell gives it its mass, under the trapezoid rule."""
-        assert self.density
-        points, masses, *_ = self.quadrature
-        networks = self.density.networks
-        for centre, k in zip(
-            self.density.cells.centres,
-            networks.pieces.locate(self.density.cells.borders.mean(axis=1)),
-            strict=True,
-        ):
-            low, high = networks.pieces.edges[k : k + 2]
-            own = np.flatnonzero((x >= low) & (x <= high))
-            if k > 0:
-                g[own[0]] = networks(networks.reading(x[own[:1]], np.array([k - 1])))[
-                    0, 0, : g.shape[1]
-                ].clip(0)
-            middle = own[np.abs(x[own] - centre).argmin()]
-            sizes, g[middle] = np.convolve(np.diff(x[own]), [0.5, 0.5]), 0
-            rest = masses[(points >= low) & (points <= high)].sum(axis=0) - sizes @ g[own]
-            g[middle] = rest.clip(0) / sizes[middle - own[0]]
-        return g
+            g = sample.values(density.networks) @ self.population.outputs.g.T
+            demands = np.maximum(
+                demands, nodes.of_density(sample, g / self.quadrature.masses.sum())
+            )
+        return nodes.graded(sample, demands, density.cells if density else None, agents.count)
 
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
         """At prices that differ from the agents' own at most in the number of entrants."""
-        x = self.nodes()
+        x = self._nodes()
         fields, body = self.fields(x), 1.0
         if self.density:
-            fields["g"] = self._with_cells(x, fields["g"]) * mass_ratio
+            fields["g"] = (
+                nodes.with_cells(self.density, x, fields["g"], *self.quadrature[:2]) * mass_ratio
+            )
             kept = self._means[1].body.reshape(self.quadrature.x.size, -1)[:, 0]
             body = self._shaped(np.interp(x, self.quadrature.x, kept)[:, None] + 0 * fields["g"])
         shaped = {name: self._shaped(each) for name, each in fields.items()}

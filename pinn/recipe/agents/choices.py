@@ -7,45 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models.declared.functions import Points, Term
-from ...models.moments import on_nodes
-from ...problem import Fields, Problem, linearize
-from ...problem.derivatives import gradient
-from ...problem.evaluation import Program, Reader
-from ...problem.expressions import symbol
-from ...problem.form import Formula
-from ...problem.hamiltonian import Hamiltonian, Local, part
-from ...problem.linearization import local_of
-from ...problem.marks import marks_for
-from ...problem.maximum import usual_sizes
-from ...problem.standstill import staying
+from ....models.declared.functions import Points, Term
+from ....models.moments import on_nodes
+from ....problem import Fields, Problem, linearize
+from ....problem.derivatives import gradient
+from ....problem.evaluation import Program, Reader
+from ....problem.expressions import symbol
+from ....problem.form import Formula
+from ....problem.hamiltonian import Hamiltonian, Local, part
+from ....problem.linearization import local_of
+from ....problem.marks import marks_for
+from ....problem.maximum import usual_sizes
+from ....problem.standstill import staying
+from ..motion import Motion
 
 LONG_REACH = 1e5
 """Times its usual size, the farthest that such a maximum is sought."""
-
-
-class Motion(NamedTuple):
-    """Under a policy, the gain is payoff + drift v_x + diffusion v_xx + switches v - rate v.
-
-    The arrays have the shape of the points, and then an axis for the regimes.
-    """
-
-    payoff: np.ndarray
-    drift: np.ndarray
-    diffusion: np.ndarray
-    """Half the variance."""
-    rate: np.ndarray
-    """Of discount and death."""
-    switches: np.ndarray
-    """The generator of the regimes, from row to column."""
-
-    def gain(self, v: np.ndarray) -> np.ndarray:
-        """From v and its two derivatives."""
-        moves = self.drift * v[1] + self.diffusion * v[2]
-        return self.payoff + moves + (self.switches @ v[0][..., None])[..., 0] - self.rate * v[0]
-
-    def at(self, *index: Any) -> "Motion":
-        return Motion(*(x[index] for x in self))
 
 
 class Policy(NamedTuple):
@@ -68,6 +45,7 @@ class Agents:
         assert problem.objective
         self.problem, self.objective = problem, problem.objective
         (self.interval,), (self.marks,) = problem.intervals, marks_for(problem, not problem.prices)
+        self.breaks = self.marks.breaks()
         self.regimes = {name: x.ravel() for name, x in on_nodes(problem.regimes).items()}
         self.count = int(np.prod([x.size for x in problem.regimes.values()]))
         """Of the combinations of regimes."""

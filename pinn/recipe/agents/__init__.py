@@ -1,0 +1,1 @@
+"""The rows and the schedule for agents who choose: a `Diffusion` or an `Equilibrium`."""
