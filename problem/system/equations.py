@@ -16,7 +16,7 @@ from ...models.arrays import Array
 from ...models.contract import Box
 from ...models.declared.functions import Term
 from ..evaluation import Program
-from ..expressions import Reading, in_order
+from ..expressions import Expr, Reading, in_order
 from ..form import Equation, Formula, Problem
 from ..linearization import Fields, Linear, Linearization, linearize
 from ..passes import on_unit_box
@@ -102,6 +102,18 @@ class Equations:
         read = {terms.get(x.data) for x in nodes if x.op == "symbol"}
         read |= {x.data.term for x in nodes if x.op == "at"}
         return [x for x in terms.values() if x in read or len(x.axes) < 2]
+
+    def branches(self, unknown: str) -> tuple[list[Equation], bool]:
+        """Those of an equation that is a max or a min, and whether it is a max; or else none."""
+        equation = self.inside[unknown]
+
+        def split() -> tuple[list[Equation], bool]:
+            top = _without_factors(equation.branches[0])
+            found = top.args if top.op in ("maximum", "minimum") else ()
+            parts = [Equation(f"{equation.label}[{k}]", unknown, (x,)) for k, x in enumerate(found)]
+            return parts, top.op == "maximum"
+
+        return self.problem.remembered(("branches", unknown), split)
 
     def is_open(self, axis: int, side: int) -> bool:
         return self.problem.intervals[axis].ends[side].kind == "open"
@@ -227,6 +239,15 @@ class Equations:
                 slopes[call, reading.term] = slopes.get((call, reading.term), 0.0) + slope
             gaps.append(Linear(gap.value, slopes))
         return Conditions(gaps, [Call(label, name, np.array(x)) for label, name, x in places])
+
+
+def _without_factors(expr: Expr) -> Expr:
+    """Without any sign, and any number by which all of it is multiplied or divided."""
+    if expr.op == "negative" or (expr.op in ("multiply", "divide") and expr.args[1].is_number()):
+        return _without_factors(expr.args[0])
+    if expr.op == "multiply" and expr.args[0].is_number():
+        return _without_factors(expr.args[1])
+    return expr
 
 
 def _floats(numbers: Numbers) -> dict[str, Array]:

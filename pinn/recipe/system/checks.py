@@ -8,6 +8,7 @@ from ....models import NotConverged
 from ....models.errors import listed
 from ....problem.system import faults
 from .. import gauss_newton
+from ..base import FAILED
 from ..plan import Plan
 from ..rows import Rows, by_piece
 from . import newton
@@ -31,7 +32,13 @@ def residuals(line: Line, functions: Functions, rng: np.random.Generator) -> dic
     inside, *edges = fresh.rows(at := fresh.at)
     parts = {"equations": [inside], "boundary": edges, "conditions": fresh.conditions(at)}
     found = {name: float(by_piece(x, at.networks).sum()) for name, x in parts.items() if x}
-    return found | {"correction": newton.move_from(at, fresh).size}
+    return found | {"correction": _correction(fresh)}
+
+
+def _correction(fresh: Linearised) -> float:
+    networks, moves, _ = newton.move_from(fresh.at, fresh)
+    numbers = {k: x + move for (k, x), move in zip(fresh.at.numbers.items(), moves, strict=True)}
+    return float(np.nan_to_num(newton.distance(fresh, Functions(networks, numbers)), nan=np.inf))
 
 
 def _require_regular(jacobian: Linearised) -> None:
@@ -44,7 +51,8 @@ def _require_regular(jacobian: Linearised) -> None:
 
     rows, conditions = (of_one(x) for x in (jacobian.rows(at), jacobian.conditions(at)))
     networks, numbers = gauss_newton.step(rows, start, True, conditions)
-    functions = np.abs(at.sample.values(networks)[0]).max(axis=(0, 1)) / jacobian.usual
+    values = np.abs(at.sample.values(networks)[0]) / jacobian.usual
+    functions = np.einsum("pq,pqk->k", at.sample.weights, values)
     changes = np.nan_to_num([*functions, *np.abs(numbers) / at.equations.number_sizes], nan=np.inf)
     if changes.max() > SINGULAR:
         names = np.array([*at.line.unknowns, *at.numbers])
@@ -60,7 +68,7 @@ def require_sound(line: Line, functions: Functions, plan: Plan, rng: np.random.G
     _require_regular(fresh)
     if (
         line.equations.widths(functions.numbers)[0] > faults.FAR
-        and newton.move_from(fresh.at, fresh).size > 0.1
+        and _correction(fresh) > FAILED
     ):
         raise _runs_away(functions.numbers)
 

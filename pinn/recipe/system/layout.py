@@ -75,6 +75,11 @@ class Line:
             pieces = self.toward(pieces, [side], DEEPER * pieces.widths[-side])
         return pieces
 
+    def depths(self, pieces: Pieces) -> np.ndarray:
+        """How far each piece reaches from an end on which a function may rise like a power."""
+        sides = np.array([pieces.edges[1:], 1 - pieces.edges[:-1]])[..., None]
+        return np.where(self.is_straight[:, None], sides, 1).min(axis=0)
+
     def rises(self, values: np.ndarray) -> np.ndarray:
         """On each end, the most that any function changes over a straight piece."""
         return (np.ptp(values[[0, -1]], axis=1) * self.is_straight).max(axis=1)

@@ -31,7 +31,7 @@ class Linearised:
         self.count, values = len(at.line.unknowns), np.abs(at.u[0])
         mean = np.einsum("pq,pqk->k", at.sample.weights, values)
         self.usual = np.where(mean > 0, mean.clip(at.line.least_sizes), at.equations.guessed_sizes)
-        self.size = values[:, 1:-1].max(axis=1) + LOCAL * self.usual
+        self.size = values[:, 1:-1].max(axis=1) + LOCAL * self.usual * self.line.depths(at.sample.pieces)
         """Of each function on each piece."""
         self.signs = np.array([x.sign for x in at.operators])
         self.inertia = pace * self._clocks()

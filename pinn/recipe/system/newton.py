@@ -84,6 +84,15 @@ def measured(at: Residuals, jacobian: Linearised, networks: Networks, numbers: n
     return Move(networks, numbers, np.append(changes, numbers / sizes))
 
 
+def distance(jacobian: Linearised, other: Functions) -> float:
+    """The largest relative gap of a number, or of a function on average over the range."""
+    at = jacobian.at
+    gaps = np.abs(at.sample.values(other.networks)[0] - at.u[0]) / jacobian.usual
+    numbers = np.subtract(list(other.numbers.values()), list(at.numbers.values()))
+    means = np.einsum("pq,pqk->k", at.sample.weights, gaps)
+    return float(max([*means, *np.abs(numbers) / at.equations.number_sizes]))
+
+
 def _moved(at: Residuals, move: Move, share: float) -> tuple[Networks, dict[str, float]]:
     output = at.networks.output + share * (move.networks.output - at.networks.output)
     numbers = zip(at.numbers.items(), move.numbers, strict=True)

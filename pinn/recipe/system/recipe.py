@@ -29,6 +29,8 @@ from .layout import Line
 from .newton import Functions
 from .schedule import Schedule, Search, begun
 
+FINEST_DIGIT = 9
+"""The audit places its own nodes beside a singular end, as near as its scheme can be believed."""
 ADOPTED = 0.05
 """Another run's networks are a start if Newton's first step changes them by less than this."""
 
@@ -130,7 +132,7 @@ class SystemRecipe(PiecewiseRecipe):
 
     def finer_output(self, search: Search) -> tuple[list[np.ndarray], int]:
         """The nodes on which the audit gives its corrected solution."""
-        x = self._nodes(search)
+        x = np.unique(self._nodes(search).round(FINEST_DIGIT))
         return [np.union1d(x, (x[1:] + x[:-1]) / 2)], results.PLANE_CELLS
 
     def _stationary(

@@ -31,6 +31,18 @@ class Stacked(NamedTuple):
     """(..., equations, numbers)."""
 
 
+def _as_a_move(linear: Linear, unknown: str, lengths: np.ndarray) -> np.ndarray:
+    """A residual, over its slope in a change of the unknown that is as wide as a piece."""
+    slopes = (np.abs(linear.slopes.get(Term(unknown, (0,) * k), 0)) / lengths**k for k in range(3))
+    return linear.value / (sum(slopes) + 1e-300)
+
+
+def _either(test: np.ndarray, one: Linear, other: Linear) -> Linear:
+    keys = dict.fromkeys([*one.slopes, *other.slopes])
+    slopes = {k: np.where(test, one.slopes.get(k, 0.0), other.slopes.get(k, 0.0)) for k in keys}
+    return Linear(np.where(test, one.value, other.value), slopes)
+
+
 class Residuals:
     def __init__(
         self, line: Line, sample: Sample, networks: Networks, numbers: Mapping[str, float]
@@ -48,8 +60,22 @@ class Residuals:
         self.on_ends = [self._on_end(side) for side in (0, 1)]
 
     def _linearised(self, u: np.ndarray, x: np.ndarray) -> Linearization:
-        equations = self.equations
-        return equations.linearised(equations.parts, [x], self.line.terms(u), self.numbers)
+        """Where an equation is a max or a min, the branch that would move its unknown most holds.
+
+        The branches have different units, so a wiggle of v_xx must not outweigh a gap in v.
+        """
+        equations, unknowns = self.equations, self.line.unknowns
+        branches = {name: equations.branches(name) for name in unknowns}
+        parts = [*equations.parts, *(x for own, _ in branches.values() for x in own)]
+        found = equations.linearised(parts, [x], self.line.terms(u), self.numbers)
+        pieces = self.sample.pieces
+        lengths = self.sample.lengths if x.ndim == 2 else pieces.widths[pieces.locate(x)]
+        for name, (own, is_maximum) in branches.items():
+            if own:
+                one, other = (found[each.label] for each in own)
+                is_larger = _as_a_move(one, name, lengths) >= _as_a_move(other, name, lengths)
+                found[equations.inside[name].label] = _either(is_larger == is_maximum, one, other)
+        return found
 
     def _stacked(self, linears: Sequence[Linear], shape: tuple[int, ...]) -> Stacked:
         """Where a slope is infinite, as that of a root at zero, the value alone must lead."""

@@ -11,7 +11,7 @@ from ..density import Density
 from ..plan import PATIENCE, Plan, Progress, splits_of
 from ..rows import by_piece
 from . import checks, newton, population
-from .layout import Line
+from .layout import DEEPER, Line
 from .linearised import Linearised
 from .newton import Functions
 
@@ -27,6 +27,8 @@ UNRESOLVED = 0.3
 """Steps pause at a change under this share of what the networks cannot fit."""
 STALLED = 0.8
 """They also pause at a small change that is above this share of the one before."""
+LEAST_POWER = 0.5
+"""The error that a straight piece causes is taken to fall at least like this power of its width."""
 NEAR = 1e-2
 """Steps that stay below this, and do not end, are those of pieces that are too long."""
 
@@ -122,8 +124,8 @@ class Schedule:
         if self.line.equations.widths(found.numbers)[0] > self.routes[route].reach:
             return self._lost()
         is_late = progress.steps >= MOST_STEPS
-        has_stalled = STALLED * progress.change < move.size < max(newton.SMALL, noise)
-        if move.size <= max(self.plan.goal, UNRESOLVED * noise) or has_stalled:
+        has_stalled = STALLED * progress.change < move.size < np.clip(noise, newton.SMALL, 10 * NEAR)
+        if move.size <= max(self.plan.goal, UNRESOLVED * min(noise, NEAR)) or has_stalled:
             return self._next_round()
         if is_late:
             return self._next_round() if move.size < NEAR else self._lost()
@@ -157,17 +159,19 @@ class Schedule:
         """The residuals on fresh points decide where to split."""
         search, line, functions = self.search, self.line, self.search.functions
         fresh = newton.linearised(line, functions, self.plan.points, self.random())
-        if not fresh.at.conditions.is_inside and search.route + 1 < len(self.routes):
-            if search.progress.least == np.inf:
-                return self._lost()
+        is_first = search.progress.least == np.inf and search.route + 1 < len(self.routes)
+        if is_first and not fresh.at.conditions.is_inside:
+            return self._lost()
         errors = np.nan_to_num(by_piece(fresh.rows(fresh.at), functions.networks), nan=1, posinf=1)
         rises = line.rises(fresh.at.u[0] / fresh.usual)
+        if before := search.best:
+            rises = rises.clip(None, newton.distance(fresh, before) * DEEPER**LEAST_POWER)
         progress = search.progress.after(float(max(errors.max(), *rises)))
         if progress.error <= progress.least:
             self.search = search = search._replace(best=functions)
         pieces, goal = fresh.sample.pieces, self.plan.goal
         splits = splits_of(pieces, errors * ~fresh.at.straight.any(1), fresh.sample.is_corner, goal)
-        finer = line.deepened(pieces.with_edges(splits), rises > goal)
+        finer = line.deepened(pieces.with_edges(splits), rises > max(goal, errors.max()))
         if finer.size > pieces.size and progress.idle < PATIENCE:
             functions = functions._replace(networks=functions.networks.on(finer))
             return search._replace(functions=functions, progress=progress)
