@@ -79,8 +79,12 @@ def summed(
     fields: Points,
     tails: Sequence[Tail],
     held: Points,
+    noise: float = 0.0,
 ) -> tuple[dict[str, float], Summed]:
-    """The means, with each tail that is a geometric series summed to its end."""
+    """The means, with each tail that is a geometric series summed to its end.
+
+    A tail that adds less than the share `noise` to a mean cannot be believed, and is left as it is.
+    """
     axes, shares = list(beside.axes.values()), masses / masses.sum()
     means, found = {}, Summed({}, {}, {}, np.ones(masses.shape))
 
@@ -94,7 +98,10 @@ def summed(
         plain = terms.sum()
         for tail in tails:
             axis, x = tail.axis, axes[tail.axis]
-            if not (rest := rest_of(tail, x, _along(terms, axis), _along(np.abs(terms), axis))):
+            sizes = _along(np.abs(terms), axis)
+            if sizes[tail.kept(x)[0] < 1].sum() < noise * sizes.sum():
+                continue
+            if not (rest := rest_of(tail, x, _along(terms, axis), sizes)):
                 continue
             kept = rest.kept.reshape(np.ix_(*axes)[axis].shape)
             terms, beyond = np.where(kept > 0, kept * terms, 0), beyond + rest.total

@@ -20,6 +20,8 @@ TOWARD_A_CORNER = np.array([1 / 64, 1 / 16, 1 / 4])
 """Beside a corner, the error is made at the corner itself. Such a piece is split at these shares."""
 PATIENCE, GAIN = 4, 0.7
 """Refinement ends after so many rounds in a row that leave more than this share of the error."""
+ROUNDING = 1e-7
+"""Below this error, two such rounds are enough: what is left is likely to be rounding."""
 FAR_FROM_DONE = 1e-2
 """Above this error, a round may well make things worse before the next makes them better."""
 
@@ -49,7 +51,8 @@ class Progress(NamedTuple):
 
     def after(self, error: float) -> "Progress":
         is_idle = GAIN * self.least <= error < FAR_FROM_DONE
-        return Progress(0, np.inf, error, min(error, self.least), (self.idle + 1) * is_idle)
+        idle = (self.idle + (PATIENCE // 2 if error < ROUNDING else 1)) * is_idle
+        return Progress(0, np.inf, error, min(error, self.least), idle)
 
 
 def splits_of(pieces: Pieces, errors: np.ndarray, corners: np.ndarray, goal: float) -> np.ndarray:

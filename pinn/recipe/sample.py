@@ -70,3 +70,9 @@ class Sample:
         middles, own = self.x[:, self.x.shape[1] // 2, None], networks.pieces
         k = own.locate(self.x + 1e-3 * (middles - self.x))
         return networks(networks.reading(self.x.ravel(), k.ravel())).reshape(3, *self.x.shape, -1)
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values, axis=None)
+    shares = weights.ravel()[order].cumsum()
+    return float(values.ravel()[order[np.searchsorted(shares, shares[-1] / 2)]])

@@ -13,10 +13,13 @@ from ....problem.form import Formula
 from ..backward import Backward, cost_of, joints, viscosity
 from ..motion import Motion
 from ..rows import Rows, Term, plain
-from ..sample import SIDES, Sample
+from ..sample import SIDES, Sample, weighted_median
 from . import ends
 from .choices import Agents
 
+LOCAL = 1e-6
+"""Controls are read from v's slope, so they need it to be right where v is small too: down to this
+share of its median."""
 FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
 
@@ -31,9 +34,13 @@ class Stops(NamedTuple):
 
 class Hjb:
     def __init__(
-        self, agents: Agents, sample: Sample, v: np.ndarray, controls: np.ndarray, stops: Stops
+        self, agents: Agents, sample: Sample, v: np.ndarray, controls: np.ndarray, stops: Stops, halts: np.ndarray | None = None
     ) -> None:
-        """`v` holds the present values and derivatives, from which the weights are taken."""
+        """`v` holds the present values and derivatives, from which the weights are taken.
+
+        `halts` tells for each side of each piece whether agents stay there, and do not exit.
+        """
+        self.halts = np.zeros((2, *stops.inside.shape), bool) if halts is None else halts
         self.agents, self.sample, self.v, self.stops = agents, sample, v, stops
         self.controls, self.motion = controls, _finite_on_the_ends(agents, sample, controls)
         self.lengths = sample.lengths[..., None]
@@ -64,10 +71,11 @@ class Hjb:
             values = np.abs(self.motion.payoff) * self.duration + np.abs(self.exit_value[0])
         own, (low, high) = values[:, 1:-1].max(axis=(1, 2)), self.agents.interval.focus
         weights = sample.weights * ((sample.x >= low) & (sample.x <= high))
-        usual = np.sum(weights * values.max(axis=2), where=weights > 0) / weights.sum()
-        # Controls are read from v's slope, so they need it to be right where v is small too.
-        share = 1e-6 if self.agents.problem.controls else 1.0
-        return (own + (share * usual or own.max() or 1.0))[:, None, None]
+        if self.agents.problem.controls:
+            usual = LOCAL * weighted_median(values.max(axis=2), weights)
+        else:
+            usual = np.sum(weights * values.max(axis=2), where=weights > 0) / weights.sum()
+        return (own + (usual or own.max() or 1.0))[:, None, None]
 
     def slope_size(self, v: np.ndarray) -> np.ndarray:
         return np.abs(v[1, :, 1:-1]).max(axis=1, keepdims=True) + FLAT * self.size / self.span
@@ -136,7 +144,7 @@ class Hjb:
             self.agents.problem.process.volatility[0]
         ):
             found[-side] = end.reachable
-        return found
+        return found & ~self.halts[side]
 
     def side(self, side: int) -> Rows:
         """On one edge of each piece: v is given if paths stop there. If they never come, or if a
@@ -147,7 +155,7 @@ class Hjb:
         is_reached = self.is_reached(side)
         if self.is_steered:
             # Agents who could steer there must see what they would get.
-            is_reached |= values > self.v[0][here]
+            is_reached |= (values > self.v[0][here]) & ~self.halts[side]
         is_given = stops & is_reached
         is_bare = stops | (self.sample.is_jump[edges, None] & (motion.diffusion == 0))
         given = plain(0, stops.shape)

@@ -24,10 +24,14 @@ from .value import Value, controls_at, equation
 
 SAME_THRESHOLD = 1e-7
 """Regimes whose thresholds are within this share of the range have one threshold."""
-NO_DRIFT = 1e-6
-"""On an end, this share of the drift in its cell is rounding."""
+NOISE = 1e-8
+"""The share of a moment below which the tail of g may be all error."""
 LEAST_POWER = 0.1
 """Of the distance from an end, in the mass beside its atom. At a constraint it is a half."""
+POWERS = (0.01, 50.0)
+"""The least and the largest that it can be in a cell with no atom."""
+NEAREST = 1e-30
+"""On the end itself, g is read at this share of the cell from it, so that it is finite."""
 CHUNK = 8192
 
 
@@ -52,7 +56,7 @@ def _share_held(
     )
     if is_natural or not forward.is_cell[-side]:
         return np.zeros(agents.count)
-    stays = inward * drift[-side] <= NO_DRIFT * np.abs(drift).max(axis=0)
+    stays = inward * drift[side - 1] <= 0
     stays &= forward.motion.diffusion[-side, -side] == 0
     (beside, slope), width = g[:2, 1 - 3 * side, -side], forward.sample.pieces.widths[-side]
     power = np.nan_to_num(1 + inward * width * slope / beside, nan=1).clip(LEAST_POWER)
@@ -89,7 +93,9 @@ class Solution:
         found = agents.derivatives(v) | agents.named(controls_at(agents, value, x, v))
         if exit_value := agents.objective.exit_value:
             floor = agents.values(exit_value, x)
-            found["v"] = np.where(exits, floor, np.fmax(v[0], floor))
+            # On a border, an exit value that jumps may be read on its lower side.
+            is_inside = exits & ~np.isin(x, self.thresholds())[:, None]
+            found["v"] = np.where(is_inside, floor, np.fmax(v[0], floor))
         for _, side, end in self.problem.ends:
             if end.kind == "value" and (here := x == agents.interval.box[side]).any():
                 given = agents.values(end.given, x[here])
@@ -99,10 +105,28 @@ class Solution:
         if self.density:
             g = self.density.networks.at(x) @ self.population.outputs.g.T
             g = np.where(exits & ~self._is_border(x) | (g[0] < 0), 0.0, g)
-            for side, edge in enumerate(self.density.networks.pieces.edges[[1, -2]]):
-                g[:, (2 * side - 1) * (x - edge) > 0] *= 1 - self.quadrature.held[side]
+            for side in (0, 1):
+                self._fill_cell(g, x, side)
             found |= dict(zip(self.density_names, g, strict=True))
         return found | {"exits": exits}
+
+    def _fill_cell(self, g: np.ndarray, x: np.ndarray, side: int) -> None:
+        """In a cell on an end, g is the power of the distance that has its mass, without any atom,
+        and that meets the piece beside it."""
+        assert self.density
+        networks, end, way = self.density.networks, self.agents.interval.box[side], 1 - 2 * side
+        if end not in self.density.cells.centres:
+            return
+        width, edge = networks.pieces.widths[-side], networks.pieces.edges[[1 - 3 * side]]
+        k = np.array([0, 1]) * way + side * (networks.pieces.size - 1)
+        mean, beside = networks(networks.reading(edge.repeat(2), k))[0] @ self.population.outputs.g.T
+        mean = mean.clip(0) * (1 - self.quadrature.held[side])
+        power = np.nan_to_num(beside / mean, nan=1).clip(*POWERS)
+        is_inside = way * (x - edge) < 0
+        distance = np.abs(x[is_inside, None] - end).clip(NEAREST * width)
+        own = mean * power * (distance / width) ** (power - 1)
+        slope = own * (power - 1) / distance
+        g[:, is_inside] = own, way * slope, slope * (power - 2) / distance
 
     def _is_border(self, x: np.ndarray) -> np.ndarray:
         return np.isin(x, self.agents.interval.box)[:, None]
@@ -157,6 +181,7 @@ class Solution:
             {name: self._shaped(each) for name, each in fields.items()},
             tails_of(self.problem, [self.agents.marks]),
             held,
+            NOISE,
         )
 
     def _entrant_value(self) -> dict[str, float]:

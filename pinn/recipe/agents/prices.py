@@ -13,7 +13,7 @@ TRIES = 12
 """Positions at which the agents' problem may fail to have a solution, before the search ends."""
 NEAR, DIFFERENCE = 2e-3, 0.01
 """As shares of the ranges: where the rough search ends, and its step for slopes."""
-OUTWARD = np.array([0.8, 0.93, 0.98, 0.998])
+OUTWARD = np.array([0.8, 0.93, 0.98, 0.998, 0.9999])
 """Where one price is tried after the centre of its range, and likewise on the other side."""
 UNSOLVED = "The networks found no solution."
 

@@ -91,7 +91,25 @@ def equation(agents: Agents, value: Value, sample: Sample) -> Hjb:
     if stops.inside.any():
         exit_value = agents.exit_value(sample.beside)
         v = np.where(stops.inside[:, None] & np.isfinite(exit_value), exit_value, v)
-    return Hjb(agents, sample, v, controls_at(agents, value, sample.beside, v), stops)
+    hjb = Hjb(agents, sample, v, controls_at(agents, value, sample.beside, v), stops)
+    return _short_of_exit(hjb) if hjb.is_steered and stops.on_edges.any() else hjb
+
+
+def _short_of_exit(hjb: Hjb) -> Hjb:
+    """With no noise, agents may halt at a border of the exit set. v's slope does not show when
+    that is better than to cross it, but the gain from halting at the exit value does."""
+    agents, sample, controls = hjb.agents, hjb.sample, hjb.controls.copy()
+    halts = np.zeros((2, *hjb.stops.inside.shape), bool)
+    for side in (0, 1):
+        edges, motion = np.s_[side : sample.pieces.size + side], hjb.motion.at(slice(None), -side)
+        at_risk = hjb.stops.on_edges[edges] & ~hjb.stops.inside & (motion.diffusion == 0)
+        if (k := np.flatnonzero(at_risk.any(axis=1))).size:
+            x, v = sample.beside[k, -side], hjb.v[:, k, -side].copy()
+            v[0] = np.where(at_risk[k], hjb.given_values()[1][edges][k], v[0])
+            own = agents.kept_inside(x, v, controls[:, k, -side], side)
+            halts[side, k] = at_risk[k] & (agents.motion(x, own).gain(v) > 0)
+            controls[:, k, -side] = np.where(halts[side, k], own, controls[:, k, -side])
+    return Hjb(agents, sample, hjb.v, controls, hjb.stops, halts) if halts.any() else hjb
 
 
 def _change(hjb: Hjb, networks: Networks, with_slope: bool) -> float:

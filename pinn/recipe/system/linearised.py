@@ -11,6 +11,7 @@ from ....problem.system.equations import Place
 from .. import backward
 from ..backward import Backward
 from ..rows import Rows, Term, plain
+from ..sample import weighted_median
 from .residuals import Residuals
 
 LOCAL = 1e-3
@@ -49,8 +50,8 @@ class Linearised:
         the fastest equation then acts on a change that is as wide as the range.
         """
         operators, weights = self.at.operators, self.sample.weights
-        whole = np.array([_median(x.rate(), weights) for x in operators])
-        moving = np.array([_median(x.rate() - np.abs(x.discount), weights) for x in operators])
+        whole = np.array([weighted_median(x.rate(), weights) for x in operators])
+        moving = np.array([weighted_median(x.rate() - np.abs(x.discount), weights) for x in operators])
         moving = np.where(moving > 0, moving, whole) * (self.line.orders > 0)
         return moving * np.max(whole / moving, where=moving > 0, initial=1)
 
@@ -189,9 +190,3 @@ class Linearised:
             weight = np.full((1, 1), 1 / (size or 1.0))
             found.append(Rows(offset, terms, of_numbers[None, None]).times(weight))
         return found
-
-
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values, axis=None)
-    shares = weights.ravel()[order].cumsum()
-    return float(values.ravel()[order[np.searchsorted(shares, shares[-1] / 2)]])
