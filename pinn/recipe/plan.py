@@ -47,12 +47,14 @@ class Progress(NamedTuple):
     least: float = np.inf
     idle: int = 0
     """Rounds since that least error last fell."""
+    rough_rounds: int = 0
+    """In a row, with an error that is far from done."""
     is_done: bool = False
 
     def after(self, error: float) -> "Progress":
         is_idle = GAIN * self.least <= error < FAR_FROM_DONE
         idle = (self.idle + (PATIENCE // 2 if error < ROUNDING else 1)) * is_idle
-        return Progress(0, np.inf, error, min(error, self.least), idle)
+        return Progress(0, np.inf, error, min(error, self.least), idle, (self.rough_rounds + 1) * (error > FAR_FROM_DONE))
 
 
 def splits_of(pieces: Pieces, errors: np.ndarray, corners: np.ndarray, goal: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from ....problem.hamiltonian import part
 from .. import gauss_newton
 from ..motion import Motion
 from ..networks import Networks
-from ..plan import PATIENCE, Plan, Progress, splits_of
+from ..plan import FAR_FROM_DONE, PATIENCE, Plan, Progress, splits_of
 from ..rows import by_piece
 from ..sample import Sample
 from . import exits
@@ -231,7 +231,9 @@ def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generat
         )
     errors = np.nan_to_num(by_piece(hjb.rows(), value.networks), nan=1.0, posinf=1.0)
     own, move, error = value.exits, 0.0, float(errors.max())
-    if agents.objective.exit_value and value.moves < MOST_MOVES:
+    # A v that is far from its policy's value would lead the exit set astray.
+    is_rough = error > FAR_FROM_DONE and value.progress.rough_rounds < PATIENCE
+    if agents.objective.exit_value and value.moves < MOST_MOVES and not is_rough:
         own = exits.improved(hjb, NOISE * max(min(error, 1e-3), plan.goal))
         move = exits.distance(value.exits, own, agents)
     progress, splits = value.progress.after(error), np.zeros(0)
