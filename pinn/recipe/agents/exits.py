@@ -1,135 +1,160 @@
-"""Where agents exit, and policy iteration on that set.
+"""Policy iteration on the set where agents exit.
 
-In each regime it is a union of closed intervals, whose borders are edges of the pieces. v is then
-smooth on every piece. A step adds the points at which v is below the exit value, and drops those at
-which staying gains. Each border then moves by Newton's method on smooth pasting.
+A step drops the points at which staying gains, and adds some of those at which v is below the exit
+value. Either change raises v. Each border that this leaves in place moves by Newton's method on
+smooth pasting. Since the borders are edges of the pieces, v is smooth on every piece.
 """
 
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from ..pieces import Pieces
+from ....models.quadrature import running_integral
+from .. import gauss_newton
 from .choices import Agents
-from .hjb import Hjb, Stops
+from .exit_set import Exits
+from .hjb import Hjb
 
-MOST_RETREAT = 0.45
-"""The share of an interval that one border may give up in a step, so that the two never cross."""
-NEAR = 1e-2
-"""From within this share of the range, it may retreat all the way to a corner."""
-VANISHED = 1e-7
-"""An interval that has shrunk to this share of the range is dropped, unless it is on a break."""
+LEAST_CHANCE = 1e-3
+"""A smaller chance of getting to a border is lost in the error of its networks."""
+MOST_RETREAT = 0.9
+"""The share of an interval that one border may give up in a step."""
+CONTINUOUS = 1e-6
+"""A smaller relative gap between v and the exit value, on a border, is no jump."""
+CLOSED = 0.02
+"""A gap between two intervals is closed if their moves leave this share of it."""
 
 
-class Exits(NamedTuple):
-    """One entry for each interval."""
+def _runs(holds: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The first and the last place of each unbroken run."""
+    changes = np.flatnonzero(np.diff(holds, prepend=False, append=False))
+    return zip(changes[::2], changes[1::2] - 1, strict=True)
 
-    regimes: np.ndarray
-    borders: np.ndarray
-    """(intervals, 2)."""
 
-    @classmethod
-    def none(cls) -> "Exits":
-        return cls(np.zeros(0, int), np.zeros((0, 2)))
+class _Chances:
+    """Of exit at the nearest border below each point, and above it."""
 
-    def stops(self, pieces: Pieces, count: int) -> Stops:
-        found = Stops(
-            np.zeros((pieces.size, count), bool), np.zeros((pieces.size + 1, count), bool)
-        )
-        for regime, (first, last) in zip(
-            self.regimes, pieces.nearest_edge(self.borders), strict=True
-        ):
-            found.inside[first:last, regime] = found.on_edges[first : last + 1, regime] = True
-        return found
+    def __init__(self, hjb: Hjb) -> None:
+        self.hjb = hjb
 
-    def holds(self, x: np.ndarray, count: int) -> np.ndarray:
-        """Whether each point is in the set, in each regime."""
-        found = np.zeros((*x.shape, count), bool)
-        for regime, (low, high) in zip(self.regimes, self.borders, strict=True):
-            found[..., regime] |= (x >= low) & (x <= high)
-        return found
+    @cached_property
+    def values(self) -> list[np.ndarray]:
+        sample = self.hjb.sample
+        zero = sample.networks._replace(output=0 * sample.networks.output)
+        found = (gauss_newton.step(self.hjb.rows_of_chance(k), zero, True)[0] for k in (0, 1))
+        return [sample.values(x)[0] for x in found]
 
 
 class _Regime:
     """The step in one regime. Arrays run over the pieces, and the points on each."""
 
-    def __init__(self, hjb: Hjb, regime: int, noise: float) -> None:
-        self.hjb, self.regime, self.x = hjb, regime, hjb.sample.x
+    def __init__(self, hjb: Hjb, regime: int, noise: float, chances: _Chances) -> None:
+        self.hjb, self.regime, self.x, self.chances = hjb, regime, hjb.sample.x, chances
         self.edges, self.size = hjb.sample.pieces.edges, hjb.size[..., 0]
         self.noise = noise * self.size
         self.v, self.exit_value = hjb.v[..., regime], hjb.exit_value[..., regime]
-        self.inside, self.on_edges = (x[:, regime] for x in hjb.stops)
+        self.inside = hjb.stops.inside[:, regime]
+        stops, self.given = (x[:, regime] for x in hjb.given_values())
+        self.on_edges = hjb.stops.on_edges[:, regime].copy()
+        # An end that gives no more than the exit value is a border like any other.
+        for k in (0, -1):
+            self.on_edges[k] |= stops[k] and self.given[k] <= self.exit_value[0, k, k] + self.noise[k, 0]
         self.is_noisy = hjb.motion.diffusion[..., regime] > 0
         self.is_reached = [hjb.is_reached(side)[:, regime] for side in (0, 1)]
         self.is_corner = hjb.sample.is_corner
 
-    def wanted(self) -> np.ndarray:
-        """Howard's rule at each point."""
-        hjb, regime = self.hjb, self.regime
-        gain = (hjb.gain * hjb.duration)[..., regime]
-        is_worse = self.v[0] < self.exit_value[0] - self.noise
-        found = np.where(self.inside[:, None], ~(gain > self.noise), is_worse)
-        # A side follows the point next to it, unless the model has a corner there.
+    def _like_the_next(self, holds: np.ndarray) -> np.ndarray:
+        """With each side of a piece as the point next to it, unless agents stay at a corner."""
         for side in (0, 1):
-            corners = self.is_corner[side : len(found) + side] & ~self.inside
-            found[~corners, -side] = found[~corners, 1 - 3 * side]
-        # A gap in the set closes if nothing is gained anywhere in it.
-        stops = np.flatnonzero(hjb.given_values()[0][:, regime])
-        for first, last in pairwise(stops):
-            gap = np.s_[first:last]
-            is_beside = self.on_edges[[first, last]].any() and not self.inside[first]
-            if is_beside and ((self.v[0] - self.exit_value[0])[gap] <= self.noise[gap]).all():
-                found[gap] |= (self.v[2] - self.exit_value[2])[gap].mean() > 0
-        for edge in np.flatnonzero(self.is_corner):
+            follows = ~self.is_corner[side : len(holds) + side] | self.inside
+            holds[follows, -side] = holds[follows, 1 - 3 * side]
+        return holds
+
+    def _added(self) -> np.ndarray:
+        """Of each stretch on which v is below the exit value, a part where it is best to exit.
+
+        With noise, to take all of it would go too far. A new interval begins where the shortfall is
+        largest. An old border goes on to where the shortfall, over the chance of getting from there
+        to that border, is largest: that raises v most at every point beyond.
+        """
+        shortfall = self.exit_value[0] - self.v[0]
+        is_short = self._like_the_next((shortfall > self.noise) & ~self.inside[:, None])
+        found, count = is_short.ravel().copy(), self.x.shape[1]
+        for first, last in _runs(is_short.ravel()):
+            own = np.arange(first, last + 1)
+            if not self.is_noisy.flat[own].any():
+                continue
+            found[own], has_border = False, False
+            for side, points in enumerate((own, own[::-1])):
+                piece, place = divmod(int(points[0]), count)
+                # The shortfall is zero on a border, and may be too small to tell just beside it.
+                between = shortfall[piece, place:] if side else shortfall[piece, : place + 1]
+                if self.on_edges[piece + side] and (between > -self.noise[piece]).all():
+                    chance = self.chances.values[side][..., self.regime].flat[points]
+                    best = points[(shortfall.flat[points] / chance).argmax()]
+                    ends = piece * count + side * (count - 1), points[-1] if chance.min() < LEAST_CHANCE else best
+                    found[min(ends) : max(ends) + 1] = has_border = True
+                    # Each move is right only if the other border stays.
+                    break
+            if not has_border:
+                best = own[shortfall.flat[own].argmax()]
+                found[max(best - 1, first) : min(best + 1, last) + 1] = True
+        return found.reshape(self.x.shape)
+
+    def _wanted(self) -> np.ndarray:
+        """At each point, whether agents are to exit."""
+        gains = (self.hjb.gain * self.hjb.duration)[..., self.regime] > self.noise
+        found = np.where(self.inside[:, None], self._like_the_next(~gains), self._added())
+        for edge in np.flatnonzero(self.is_corner & self.on_edges):
             self._around_a_corner(edge, found)
         return found
 
+    def _kink(self, edge: int) -> float:
+        """By how much v's slope rises across a corner. A wall's own slope stands for its far side."""
+        if 0 < edge < len(self.x):
+            return float(self.v[1, edge, 0] - self.v[1, edge - 1, -1])
+        side = int(edge > 0)
+        if (end := self.hjb.agents.interval.ends[side]).kind != "slope" or end.is_cut:
+            return 0.0
+        constant, factor, *_ = self.hjb.slope_on(side)
+        given = (constant + factor * self.hjb.v[0, -side, -side])[self.regime]
+        return float((1 - 2 * side) * (self.v[1, -side, -side] - given))
+
     def _around_a_corner(self, edge: int, wanted: np.ndarray) -> None:
-        """Beside a convex kink or a jump of the exit value, or a better end, it pays to wait."""
+        """Beside a convex kink or a jump of the exit value, or a better end, it pays to wait.
+
+        Over a short wait, the surplus is a parabola whose bend is the loss over the diffusion. That
+        gives the length of the gap. Any other corner stays in the set, even if it is left alone.
+        """
         beside = [(k, side) for k, side in ((edge - 1, 1), (edge, 0)) if 0 <= k < len(wanted)]
-        best = self.hjb.given_values()[1][edge, self.regime]
-        end = None if len(beside) == 2 else self.hjb.agents.interval.ends[beside[0][1]]
-        if end is None:
-            kink = self.v[1, edge, 0] - self.v[1, edge - 1, -1]
-        elif end.kind == "slope" and not end.is_cut:
-            k, side = beside[0]
-            constant, factor, *_ = self.hjb.slope_on(side)
-            given = (constant + factor * self.hjb.v[0, k, -side])[self.regime]
-            kink = (1 - 2 * side) * (self.v[1, k, -side] - given)
-        else:
-            kink = 0.0
-        is_level = all(best - self.v[0, k, -side] <= self.noise[k, 0] for k, side in beside)
-        reaches = [self._reach(k, side) for k, side in beside]
-        is_convex = kink * min(reaches) > self.noise[beside[0][0], 0] and is_level
-        if not self.on_edges[edge]:
-            return
-        for (k, side), reach in zip(beside, reaches, strict=True):
-            is_lower = best - self.v[0, k, -side] > self.noise[k, 0] and self.is_reached[side][k]
-            if self.inside[k] and (is_lower or is_convex):
-                wanted[k, np.abs(self.x[k] - self.edges[edge]) < reach / 4] = False
+        kink, noise = self._kink(edge), self.noise[beside[0][0], 0]
+        rises = [self.given[edge] - self.v[0, k, -side] for k, side in beside]
+        is_convex = kink * min(self._reach(*x) for x in beside) > noise >= max(rises)
+        for (k, side), rise in zip(beside, rises, strict=True):
+            is_best = self.exit_value[0, k, -side] >= self.given[edge] - noise
+            wanted[k, -side] = is_best and not is_convex
+            if self.inside[k] and (is_convex or (rise > noise and self.is_reached[side][k])):
+                here = k, -side, self.regime
+                bend = np.abs(self.hjb.gain[here]) / self.hjb.motion.diffusion[here]
+                length = kink / len(beside) / bend if is_convex else np.sqrt(2 * rise / bend)
+                length = np.fmin(length, self._reach(k, side) / 4)
+                wanted[k, np.abs(self.x[k] - self.edges[edge]) < length] = False
                 wanted[k, [-side, 1 - 3 * side]] = False
-            elif not self.inside[k]:
-                is_best = self.exit_value[0, k, -side] >= best - self.noise[k, 0]
-                wanted[k, -side] = not is_convex and is_best
 
     def _reach(self, k: int, side: int) -> float:
         return float(self.hjb.backward.reach(side)[k, self.regime])
 
-    def intervals(self) -> list[list[float]]:
-        wanted, x = self.wanted().ravel(), self.x.ravel()
-        changes = np.flatnonzero(np.diff(wanted, prepend=False, append=False))
+    def _intervals(self) -> Iterator[tuple[float, float]]:
+        """One that begins or ends with the side of a piece does so on its edge."""
+        x, count = self.x.ravel(), self.x.shape[1]
         middles = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-        # A set that begins or ends with the side of a piece does so on its edge.
-        points = self.x.shape[1]
-        is_side = np.isin(np.arange(x.size) % points, (0, points - 1))
-        found = []
-        for first, last in zip(changes[::2], changes[1::2] - 1, strict=True):
+        is_side = np.isin(np.arange(x.size) % count, (0, count - 1))
+        for first, last in _runs(self._wanted().ravel()):
             low = x[first] if is_side[first] else middles[first]
-            found.append([low, x[last] if is_side[last] else middles[last + 1]])
-        return found
+            yield low, x[last] if is_side[last] else middles[last + 1]
 
-    def pasting_step(self, edge: int, side: int) -> float:
+    def _pasting_step(self, edge: int, side: int) -> float:
         """How far into the staying region a border should move. It is the `side` of that piece."""
         k, away = edge - side, 1 - 2 * side
         surplus, slope, bend = self.v[:, k, -side] - self.exit_value[:, k, -side]
@@ -149,43 +174,53 @@ class _Regime:
             return float(abs(slope) / (max(bend, 0) + abs(slope) / reach))
         if not has_interval:
             return 0.0
-        _, slope, bend = self.v[:, k, -side] - self.exit_value[:, other, side - 1]
-        is_continuous = abs(self.v[0, k, -side] - self.exit_value[0, other, side - 1]) <= max(
-            self.noise[k, 0], 1e-6 * self.size[k, 0]
-        )
-        if away * slope <= 0 or not is_continuous:
+        surplus, slope, _ = self.v[:, k, -side] - self.exit_value[:, other, side - 1]
+        if away * slope <= 0 or abs(surplus) > max(self.noise[k, 0], CONTINUOUS * self.size[k, 0]):
             return 0.0
-        return float(-abs(slope) / (max(bend, 0) + abs(slope) / reach))
+        return -self._retreat(other, side, abs(slope), reach)
 
-    def moved(self, low: float, high: float) -> list[float] | None:
-        """An interval, with each border that has not changed moved by a step of Newton's."""
-        corners, found = self.edges[self.is_corner], [low, high]
-        for side, at in ((1, low), (0, high)):
-            edge, away = int(np.abs(self.edges - at).argmin()), 1 - 2 * side
-            is_old = self.edges[edge] == at and self.on_edges[edge]
-            if not (is_old and 0 <= edge - side < len(self.x)) or self.inside[edge - side]:
-                continue
-            step, distances = self.pasting_step(edge, side), away * (corners - at)
-            if step > 0:
-                step = min(
-                    step,
-                    distances[distances > 0].min(),
-                    self.x[edge - side, -1]
-                    - self.x[edge - side, 0]
-                    + 0.1 * distances[distances > 0].min(),
-                )
-            elif (behind := distances[(distances < 0) & (distances >= low - high)]).size and (
-                behind.max()
-                > -max(MOST_RETREAT * (high - low), NEAR * self.hjb.span[edge - side, -side, 0])
-            ):
-                step = max(step, behind.max())
+    def _retreat(self, piece: int, side: int, slope: float, reach: float) -> float:
+        """How far into an interval a surplus of this slope goes on, if agents stay there too.
+
+        It is bent by their loss over the diffusion. The interval begins with this piece.
+        """
+        way, hjb = 2 * side - 1, self.hjb
+        count = np.append(self.inside[piece::way], False).argmin()
+        bends = (-hjb.gain / hjb.motion.diffusion)[..., self.regime]
+        x, bends = (each[piece::way][:count, ::way].ravel() for each in (self.x, bends))
+        distances = np.abs(x - x[0])
+        spent = running_integral(np.nan_to_num(bends).clip(0, 1e100) + slope / reach, distances)
+        return float(np.interp(slope, spent, distances, right=2 * distances[-1]))
+
+    def _moved(self, at: float, side: int) -> float:
+        """A border after a step of Newton's, if it is an old one. It passes no corner."""
+        edge, away = int(np.abs(self.edges - at).argmin()), 1 - 2 * side
+        is_old = self.edges[edge] == at and self.on_edges[edge]
+        if not (is_old and 0 <= edge - side < len(self.x)) or self.inside[edge - side]:
+            return at
+        corners = self.edges[self.is_corner]
+        below, above = corners[corners < at].max(initial=corners[0]), corners[corners > at].min(initial=corners[-1])
+        return float(np.clip(at + away * self._pasting_step(edge, side), below, above))
+
+    def improved(self) -> list[list[float]]:
+        found, corners, last = list[list[float]](), self.edges[self.is_corner], -np.inf
+        for old in self._intervals():
+            low, high = self._moved(old[0], 1), self._moved(old[1], 0)
+            if low >= high:
+                # It shrinks to a corner, or vanishes, unless one of its borders holds.
+                if (held := corners[(corners >= old[0]) & (corners <= old[1])]).size:
+                    low = high = held[np.abs(held - (low + high) / 2).argmin()]
+                elif low > old[0] and high < old[1]:
+                    continue
+                else:
+                    low = min(low, old[0] + MOST_RETREAT * (old[1] - old[0]))
+                    high = max(high, old[1] - MOST_RETREAT * (old[1] - old[0]))
+            if found and low - found[-1][1] <= CLOSED * (old[0] - last):
+                found[-1][1] = max(found[-1][1], high)
             else:
-                step = max(step, -MOST_RETREAT * (high - low))
-            place = at + away * step
-            nearest = corners[np.abs(corners - place).argmin()]
-            found[1 - side] = nearest if abs(nearest - place) <= 1e-12 * abs(step) else place
-        is_point = found[1] - found[0] < VANISHED * self.hjb.agents.marks.scale
-        return None if is_point and not np.isin(found, corners).any() else sorted(found)
+                found.append([low, high])
+            last = old[1]
+        return found
 
 
 def distance(one: Exits, other: Exits, agents: Agents) -> float:
@@ -209,13 +244,7 @@ def forgone(hjb: Hjb) -> float:
 
 def improved(hjb: Hjb, noise: float) -> Exits:
     """`noise` is the relative error of v, within which nothing counts as a gain."""
-    regimes, borders = list[int](), list[list[float]]()
-    for regime in range(hjb.agents.count):
-        own = _Regime(hjb, regime, noise)
-        for interval in sorted(filter(None, (own.moved(*x) for x in own.intervals()))):
-            if regimes[-1:] == [regime] and interval[0] <= borders[-1][1]:
-                borders[-1][1] = max(borders[-1][1], interval[1])
-            else:
-                regimes.append(regime)
-                borders.append(interval)
-    return Exits(np.array(regimes, int), np.reshape(borders, (-1, 2)))
+    chances = _Chances(hjb)
+    found = [_Regime(hjb, k, noise, chances).improved() for k in range(hjb.agents.count)]
+    regimes = np.repeat(np.arange(len(found)), list(map(len, found)))
+    return Exits(regimes, np.reshape([x for own in found for x in own], (-1, 2)))

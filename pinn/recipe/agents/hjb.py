@@ -5,7 +5,6 @@ as a path stays on its piece, and a kink for as far as diffusion carries it.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +15,13 @@ from ..rows import Rows, Term, plain
 from ..sample import SIDES, Sample, weighted_median
 from . import ends
 from .choices import Agents
+from .exit_set import Stops
 
 LOCAL = 1e-6
 """Controls are read from v's slope, so they need it to be right where v is small too: down to this
 share of its median."""
 FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
-
-
-class Stops(NamedTuple):
-    """Where agents exit, in each regime."""
-
-    inside: np.ndarray
-    """On each piece."""
-    on_edges: np.ndarray
 
 
 class Hjb:
@@ -146,9 +138,9 @@ class Hjb:
             found[-side] = end.reachable
         return found & ~self.halts[side]
 
-    def side(self, side: int) -> Rows:
+    def side(self, side: int, prize: np.ndarray | None = None) -> Rows:
         """On one edge of each piece: v is given if paths stop there. If they never come, or if a
-        break leaves v with a kink, the equation itself holds."""
+        break leaves v with a kink, the equation itself holds. A `prize` replaces all payoffs."""
         here = np.s_[:, -side]
         edges, motion = np.s_[side : self.sample.pieces.size + side], self.motion.at(*here)
         stops, values = (x[edges] for x in self.given_values())
@@ -162,7 +154,8 @@ class Hjb:
         factors = np.where(is_given[..., None, None], given, self._factors(motion))
         term = Term(self.sample.on_side(side), factors)
         weights = np.where(is_given, 1, self.duration[here] * is_bare) * ~self.stops.inside
-        return Rows(np.where(is_given, -values, motion.payoff), [term]).times(
+        offset = np.where(is_given, -values, motion.payoff) if prize is None else -prize * is_given
+        return Rows(offset, [term]).times(
             weights / self.size[:, 0]
         )
 
@@ -188,6 +181,13 @@ class Hjb:
         reach = np.where(pushed != 0, speed * time, motion.diffusion / speed)
         weights = np.where(diffuses, reach, time) * ~self.given_values()[0][-side]
         return Rows(offset[None], terms).times(weights / self.size[-side])
+
+    def rows_of_chance(self, side: int) -> list[Rows]:
+        """For the discounted chance of exit at the nearest border below (0) or above (1)."""
+        inside, *joints, _, _, lower, upper = self.rows(self.viscosity())
+        borders = 1.0 * self.stops.on_edges[side : self.sample.pieces.size + side]
+        others = [x._replace(offset=0 * x.offset) for x in (inside, *joints, lower, upper)]
+        return [*others, self.side(side, borders), self.side(1 - side, 0 * borders)]
 
     def rows(self, viscosity: np.ndarray | float = 0.0) -> list[Rows]:
         edges = (rows(side) for rows in (self.side, self.end) for side in (0, 1))

@@ -20,7 +20,7 @@ from .. import density
 from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training
 from . import checks
 from .choices import Policy
-from .exits import Exits
+from .exit_set import Exits
 from .output import Solution
 from .prices import TRIES
 from .schedule import Course, Fit, Library, Outcome, Schedule

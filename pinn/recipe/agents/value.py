@@ -13,7 +13,7 @@ from ..rows import by_piece
 from ..sample import Sample
 from . import exits
 from .choices import Agents, Policy
-from .exits import Exits
+from .exit_set import Exits
 from .hjb import Hjb
 from .layout import first_pieces
 from .start import first_controls
@@ -35,6 +35,8 @@ AT_REST = 1e-6
 RULE_POINTS = 100
 MOST_MOVES = 60
 """Of the exit set."""
+WHILE_MOVING = 1e-4
+"""The goal for the error, as long as it moves."""
 NOISE = 3.0
 """Times v's error: a smaller gain from exit, or from staying, is not believed."""
 
@@ -239,10 +241,11 @@ def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generat
     progress, splits = value.progress.after(error), np.zeros(0)
     if move > max(10 * plan.goal, 10 * error):
         progress = Progress(error=error)
+        splits = splits_of(sample.pieces, errors, sample.is_corner, max(plan.goal, WHILE_MOVING))
     elif progress.idle < PATIENCE:
         splits = splits_of(sample.pieces, errors, sample.is_corner, plan.goal)
     if splits.size or not progress.least < np.inf:
         found = laid_out(agents, value, np.append(value.splits, splits), own)
         if not np.array_equal(found.networks.pieces.edges, sample.pieces.edges) or move:
-            return found._replace(progress=progress, moves=value.moves + (not splits.size))
+            return found._replace(progress=progress, moves=value.moves + (move > 0))
     return value._replace(progress=progress._replace(is_done=True))
