@@ -88,9 +88,8 @@ def correction(problem: Problem, candidate: Candidate) -> Correction:
 
 def audit_of(problem: Problem, candidate: Candidate) -> Audit:
     """Of v alone, at given prices. The corrections on two meshes are extrapolated."""
-    candidate = candidate.without_density()
     with _judging():
-        return _audit_on(Meshes(problem, candidate), candidate)
+        return _audit_on(Meshes(problem, candidate), candidate.without_density())
 
 
 def _audit_on(meshes: Meshes, candidate: Candidate) -> Audit:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..data import datasets
 from ..data.answers import agents
-from ..data.answers.tails import summed
+from ..data.answers.tails import summed, tails_of
 from ..data.mesh import resample
 from ..fd.core.density import NoStationaryDensity
 from ..fd.monotone.flow import ExitSet, Flow, flow_of
@@ -25,7 +25,6 @@ from ..models.moments import Beside, moments_of
 from ..models.quadrature import means
 from ..numerics.roots import newton_step
 from ..problem import Problem, prices
-from ..problem.marks import tails_of
 from . import density, value
 from .candidate import OPENING, Candidate, Sample
 from .mesh import Meshes

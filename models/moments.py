@@ -101,6 +101,11 @@ def values_of(
     return np.where(is_finite | (masses >= NO_MASS * masses.sum()), values, 0)
 
 
+def require_finite(name: str, terms: np.ndarray, values: np.ndarray, beside: Beside) -> None:
+    """Of the terms of a moment's sum. Its function's `values` show why one is not."""
+    require_everywhere(np.isfinite(terms), moment_role(name), values, beside.nodes)
+
+
 def moments_of(
     integrands: Mapping[str, Integrand],
     beside: Beside,
@@ -115,7 +120,7 @@ def moments_of(
         if {*integrand.reads} <= {*beside.axes, *given}:
             values = values_of(integrand, beside, masses, given, atoms)
             if strict:
-                require_everywhere(np.isfinite(values), moment_role(name), values, beside.nodes)
+                require_finite(name, values, values, beside)
             mean = float((shares * values).sum())
             moments[name] = Moment(mean, float((shares * np.abs(values - mean)).sum()))
     return moments

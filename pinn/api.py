@@ -22,7 +22,6 @@ _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
     "non_finite": "No step had a finite loss: try another seed, and check the model with fd.",
 }
-_OTHER_ADVICE = "Try more steps or another seed; fd tells whether there is an equilibrium."
 
 
 def check_options(
@@ -83,7 +82,9 @@ def solve(
     dataset = run.dataset()
     if tolerance:
         dataset = further.to_tolerance(run, dataset, tolerance, deadline, checkpoint, progress)
-    elif weak := distances.weakness(dataset, WEAK, WEAK_RESPONSE):
+    elif settings == Settings(seed, device=device) and not unknowns:
+        dataset = further.toward_the_goal(run, dataset, deadline, checkpoint, progress)
+    if not tolerance and (weak := distances.weakness(dataset, WEAK, WEAK_RESPONSE)):
         datasets.warn_in(
             dataset,
             f"The PINN is weak: its stated relative error is {weak}. Ask for a "
@@ -101,7 +102,7 @@ def solve(
             shown += f"; stated relative errors above {stating.FAILED:g}: {errors}"
         message = (
             f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). "
-            f"{_ADVICE.get(reason, _OTHER_ADVICE)}"
+            f"{_ADVICE.get(reason) or run.advice()}"
         )
         datasets.warn_in(dataset, message)
         is_default = settings == Settings(seed, quick=quick, device=device)

@@ -1,4 +1,4 @@
-"""Training on past the schedule, until the stated errors meet a tolerance."""
+"""Training on past the schedule, until the stated errors meet a goal or a tolerance."""
 
 import time
 
@@ -16,6 +16,25 @@ PATIENCE, GAIN = 2, 0.8
 
 def _worst(dataset: xr.Dataset) -> float:
     return max(distances.graded(dataset).values())
+
+
+def toward_the_goal(
+    run: Run,
+    dataset: xr.Dataset,
+    deadline: float,
+    checkpoint: PathLike | None,
+    progress: bool | None,
+) -> xr.Dataset:
+    """Further turns, until the stated errors meet the recipe's own goal or stop falling."""
+    while run.state.stop_reason and time.perf_counter() < deadline:
+        stated = max(distances.graded(dataset).values(), default=0.0)
+        if not run.recipe.goal_for_errors < stated < GAIN * run.state.stated_before:
+            break
+        run.state.stated_before = stated
+        run.reopen()
+        run.train(max(deadline - time.perf_counter(), 1e-9), checkpoint, progress)
+        dataset = run.dataset()
+    return dataset
 
 
 def to_tolerance(

@@ -266,6 +266,11 @@ class Run:
         with environment.torch_state(1), np.errstate(all="ignore"):
             return self.recipe.unmet(self.weights, residuals)
 
+    def advice(self) -> str:
+        """If it has not converged: where it failed, and what to try."""
+        with environment.torch_state(1), np.errstate(all="ignore"):
+            return self.recipe.advice(self.weights)
+
     def dataset(self, errors: bool = True) -> xr.Dataset:
         """The solution so far, with its estimated errors unless you leave them out.
 

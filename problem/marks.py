@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..numerics.tails import Tail
 from . import singularities
 from .form import Problem
 from .landmarks import End, Landmarks, features_between, landmarks_of
@@ -16,12 +15,6 @@ BAND = 8.0
 """Beyond the first cuts, the functions are scanned in bands of so many factors of e."""
 LAST_AGE = 0.003
 """Nodes crowd toward it, down to this share of the range."""
-SHELLS_OF_A_CUT = (0.35, 0.65)
-"""Shares of the way from the first cut to the last, in logs. Nearer, the tail may not yet be a
-power, and further out it feels the cut."""
-LAST_SHELL, SHELLS_OF_A_POLE = 30.0, 0.35
-"""Toward a pole, the shells end at this multiple of the least distance, and take up this share of
-the way from there to the size of the range, in logs."""
 
 
 def _beyond(problem: Problem, axis: int, side: int, marks: Landmarks) -> Landmarks:
@@ -73,24 +66,6 @@ def marks_for(problem: Problem, thorough: bool) -> list[Landmarks]:
     if problem.age is not None and problem.controls:
         found[problem.age] = _toward_the_last_age(problem, found[problem.age])
     return [_with_singularities(Sketch(problem), axis, x) for axis, x in enumerate(found)]
-
-
-def tails_of(problem: Problem, marks: Sequence[Landmarks]) -> list[Tail]:
-    """Toward each cut that has been moved, and toward each pole of a moment."""
-    tails = []
-    for axis, side, end in problem.cut_ends:
-        interval = problem.intervals[axis]
-        if folds := interval.folds_moved(side):
-            origin = interval.origin(side)
-            edges = interval.beyond(side, folds * np.array(SHELLS_OF_A_CUT))
-            direction = 2 * side - 1 if end.is_infinite else 1 - 2 * side
-            tails.append(Tail(axis, origin, direction, *np.abs(edges - origin)))
-    for axis, own in enumerate(marks):
-        for at, direction, nearest in own.poles:
-            last = LAST_SHELL * nearest
-            first = last * (own.scale / last) ** SHELLS_OF_A_POLE
-            tails.append(Tail(axis, at, direction, first, last, is_pole=True))
-    return tails
 
 
 def layers_in_focus(problem: Problem, marks: Sequence[Landmarks]) -> dict[str, list[float]]:

@@ -62,7 +62,7 @@ def bs():
 @pytest.fixture
 def no_stated_errors(monkeypatch):
     """For tests of something else: stating a poor network's errors would take most of the time."""
-    monkeypatch.setattr("macropinn.pinn.core.recipe.Recipe.states_errors", False)
+    monkeypatch.setattr("macropinn.pinn.core.recipe.BaseRecipe.states_errors", False)
 
 
 @pytest.fixture

@@ -1,21 +1,45 @@
 """Moments beyond plain sums: their tails are summed as series."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...models.declared.functions import Points, require_everywhere
-from ...models.moments import Beside, moment_role
+from ...models.moments import Beside, require_finite
 from ...numerics.refinement import moved_on
 from ...numerics.tails import LEAST_DECAY, Tail, rest_of
 from ...problem import Problem
+from ...problem.landmarks import Landmarks
 from . import agents
 
 MOST_IN_A_TAIL = 0.1
 """Of the mass. With more beyond the first shell toward a cut, that is not yet the tail."""
 AGREES = 3e-7
 """A mean under g that is this close to the reported one, relative to its size, is left alone."""
+SHELLS_OF_A_CUT = (0.35, 0.65)
+"""Shares of the way from the first cut to the last, in logs. Nearer, the tail may not yet be a
+power, and further out it feels the cut."""
+LAST_SHELL, SHELLS_OF_A_POLE = 30.0, 0.35
+"""Toward a pole, the shells end at this multiple of the least distance, and take up this share of
+the way from there to the size of the range, in logs."""
+
+
+def tails_of(problem: Problem, marks: Sequence[Landmarks]) -> list[Tail]:
+    """Toward each cut that has been moved, and toward each pole of a moment."""
+    tails = []
+    for axis, side, end in problem.cut_ends:
+        interval = problem.intervals[axis]
+        if folds := interval.folds_moved(side):
+            origin = interval.origin(side)
+            edges = interval.beyond(side, folds * np.array(SHELLS_OF_A_CUT))
+            direction = 2 * side - 1 if end.is_infinite else 1 - 2 * side
+            tails.append(Tail(axis, origin, direction, *np.abs(edges - origin)))
+    for axis, own in enumerate(marks):
+        for at, direction, nearest in own.poles:
+            last = LAST_SHELL * nearest
+            first = last * (own.scale / last) ** SHELLS_OF_A_POLE
+            tails.append(Tail(axis, at, direction, first, last, is_pole=True))
+    return tails
 
 
 class Summed(NamedTuple):
@@ -63,7 +87,9 @@ def _along(values: np.ndarray, axis: int) -> np.ndarray:
     return values.swapaxes(0, axis).reshape(values.shape[axis], -1).sum(axis=1)
 
 
-def _has_atom(problem: Problem, tail: Tail, masses: np.ndarray, held: Points) -> bool:
+def _has_atom(
+    problem: Problem, tail: Tail, masses: np.ndarray, held: Mapping[str, np.ndarray]
+) -> bool:
     """Whether mass sits on a pole itself."""
     for name, (state, side) in problem.outputs.atoms.items():
         if state == problem.states[tail.axis] and tail.origin == problem.box[state][side]:
@@ -76,9 +102,9 @@ def summed(
     problem: Problem,
     beside: Beside,
     masses: np.ndarray,
-    fields: Points,
+    fields: Mapping[str, np.ndarray],
     tails: Sequence[Tail],
-    held: Points,
+    held: Mapping[str, np.ndarray],
     noise: float = 0.0,
 ) -> tuple[dict[str, float], Summed]:
     """The means, with each tail that is a geometric series summed to its end.
@@ -111,7 +137,7 @@ def summed(
             sizes = _along(np.abs(values), axis)[np.argsort(np.abs(x - tail.origin))]
             if _has_atom(problem, tail, masses, held) and sizes[1] > 1.1 * sizes[x.size // 8]:
                 found.growths[name, tail, sign] = 0.0
-        require_everywhere(np.isfinite(terms), moment_role(name), values, beside.nodes)
+        require_finite(name, terms, values, beside)
         means[name], found.errors[name] = terms.sum() + beyond, error
         found.added[name] = np.nan_to_num((means[name] - plain) / np.abs(terms).sum(), nan=0.0)
     return means, found

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets, distances, series
+from ...data.answers.tails import tails_of
 from ...data.mesh import relative_l2
 from ...problem import Problem
-from ...problem.marks import tails_of
 from ...problem.prices import totals_read
 from ..core.grid import Grid
 from ..monotone import walls

@@ -13,13 +13,12 @@ import xarray as xr
 
 from ...data import datasets
 from ...data.answers import agents
-from ...data.answers.tails import Summed, summed
+from ...data.answers.tails import Summed, summed, tails_of
 from ...data.mesh import resample
 from ...models.contract import Answer
 from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
-from ...problem.marks import tails_of
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
 from .flow import Flow, flow_of

@@ -41,6 +41,8 @@ class BaseRecipe(ABC):
     """What rounding, or differences of the model's functions, may leave in a relative error."""
     finds_prices: ClassVar[bool] = False
     """Whether the equation for v is itself only as good as some prices that training has found."""
+    goal_for_errors: ClassVar[float] = np.inf
+    """The schedule is taken up again while a stated error is above this, and still falls."""
     turn: int = 0
     """How often the schedule has been taken up again, to meet a tolerance."""
 
@@ -87,6 +89,10 @@ class BaseRecipe(ABC):
     def add_other_errors(self, weights: Any, dataset: xr.Dataset) -> None:
         """Add to the stated errors any that no correction can see."""
         return None
+
+    def advice(self, weights: Any) -> str:
+        """For a run that ended without converging: where it failed, and what to try."""
+        return "Try more steps or another seed. The classical solver tells whether there is a solution."
 
     def in_form(self, form: str) -> "BaseRecipe":
         """The recipe for the same run that a checkpoint of another form belongs to."""

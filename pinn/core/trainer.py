@@ -43,6 +43,8 @@ class State:
     stop_reason: str = ""
     turn: int = 0
     """How often the schedule has been taken up again."""
+    stated_before: float = math.inf
+    """The largest stated error when it last was."""
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:

@@ -46,6 +46,7 @@ class PiecewiseRecipe(BaseRecipe):
     """Its weights are the whole state of its schedule, which goes on from wherever that stands."""
 
     form, trains_unknowns = "pieces", False
+    goal_for_errors = 1e-6
     parts: ClassVar[tuple[type, ...]]
     """The classes of that state, the outermost first."""
 
@@ -54,9 +55,11 @@ class PiecewiseRecipe(BaseRecipe):
 
     @property
     def plan(self) -> Plan:
-        depth, width, points, *_ = self.size
+        depth, width, points, _, optimizer = self.size
         goal = max(self.aim(QUICK_GOAL if self.settings.quick else GOAL), LEAST_GOAL)
-        return Plan(depth, width, max(points // USUAL_PIECES, width + SPARE_POINTS), goal)
+        return Plan(
+            depth, width, max(points // USUAL_PIECES, width + SPARE_POINTS), optimizer, goal
+        )
 
     def fingerprint(self) -> dict[str, float]:
         return as_means(self.model.fingerprint())
@@ -108,3 +111,13 @@ class PiecewiseRecipe(BaseRecipe):
         if not (isinstance(weights, self.parts[0]) and self.fits(weights)):
             raise ValueError
         return weights
+
+
+def where_largest(name: str, errors: np.ndarray, edges: np.ndarray, state: str) -> str:
+    """For a failure, from the error on each piece. The edges are in the model's own units."""
+    k = int(np.nan_to_num(errors, nan=np.inf).argmax())
+    return (
+        f"The residuals of {name} are largest for {state} between {edges[k]:.6g} and "
+        f"{edges[k + 1]:.6g}. Try another seed or a larger width, and compare with the classical "
+        "solver there."
+    )

@@ -98,8 +98,9 @@ def step(
 ) -> tuple[Density | str, float]:
     """One step, and its loss. Fresh points then show where to split."""
     rows = forward_equation(population, density, plan.points).rows()
-    start = density.networks._replace(output=0 * density.networks.output)
-    networks, _ = gauss_newton.step(rows, start, is_local=False)
+    # An exact step keeps more digits if it starts from nothing.
+    start = density.networks._replace(output=density.networks.output * (plan.optimizer != "lm"))
+    networks, _ = gauss_newton.step(rows, start, is_local=False, optimizer=plan.optimizer)
     left, density = by_piece(rows, networks), density._replace(networks=networks)
     forward = forward_equation(population, density, plan.points, rng)
     errors = np.nan_to_num(by_piece(forward.rows(), networks), nan=1.0, posinf=1.0)

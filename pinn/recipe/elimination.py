@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 
 class Block(NamedTuple):
@@ -86,7 +86,11 @@ def least_squares(
 def _of_the_border(rows: np.ndarray) -> np.ndarray:
     if not np.isfinite(rows).all():
         return np.full(rows.shape[1] - 1, np.nan)
-    return -np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=0)[0]
+    if not (count := rows.shape[1] - 1):
+        return np.zeros(0)
+    # A singular triangle is to give a huge move, which shows it, and not the least one.
+    triangle = np.linalg.qr(np.pad(rows, ((0, count), (0, 0))), "r")[:count]
+    return -solve_triangular(triangle[:, :-1] + 1e-100 * np.eye(count), triangle[:, -1])
 
 
 def _block(read: Sequence[int], rows: np.ndarray, size: int) -> Block:

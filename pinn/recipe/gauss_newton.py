@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from . import descent
 from .elimination import Block, blocks_of, each_by_itself, least_squares
 from .networks import Networks
 from .rows import Rows, output_slopes
@@ -24,18 +25,25 @@ def jacobian(blocks: Sequence[Rows], networks: Networks, numbers: int = 0) -> li
 
 
 def step(
-    blocks: Sequence[Rows], networks: Networks, is_local: bool, conditions: Sequence[Rows] = ()
+    blocks: Sequence[Rows],
+    networks: Networks,
+    is_local: bool,
+    conditions: Sequence[Rows] = (),
+    optimizer: str = "lm",
 ) -> tuple[Networks, np.ndarray]:
     """The best output layers, and the move of the unknown numbers, which have one condition each.
 
     If the step `is_local`, each piece minimises only its own rows. What one piece cannot fit then
-    travels only where paths would carry it.
+    travels only where paths would carry it. Another `optimizer` only comes nearer to the best.
     """
     size, damping = networks.pieces.size, np.full(networks.output[0].size, DAMPING)
     found = jacobian(blocks, networks, len(conditions))
-    if is_local:
+    if is_local and optimizer == "lm":
         found, damping = each_by_itself(found, size, damping), 0 * damping
     found += jacobian(conditions, networks, len(conditions))
-    move, of_numbers = least_squares(found, size, damping)
+    if optimizer == "lm":
+        move, of_numbers = least_squares(found, size, damping)
+    else:
+        move, of_numbers = descent.least_squares(found, size, optimizer)
     output = networks.output + move.reshape(networks.output.shape)
     return networks._replace(output=output), of_numbers

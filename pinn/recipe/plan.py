@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     width: int
     points: int
     """On each piece."""
+    optimizer: str
     goal: float
     """For the relative error that the residuals on any one piece could cause."""
 
@@ -54,7 +55,14 @@ class Progress(NamedTuple):
     def after(self, error: float) -> "Progress":
         is_idle = GAIN * self.least <= error < FAR_FROM_DONE
         idle = (self.idle + (PATIENCE // 2 if error < ROUNDING else 1)) * is_idle
-        return Progress(0, np.inf, error, min(error, self.least), idle, (self.rough_rounds + 1) * (error > FAR_FROM_DONE))
+        return Progress(
+            0,
+            np.inf,
+            error,
+            min(error, self.least),
+            idle,
+            (self.rough_rounds + 1) * (error > FAR_FROM_DONE),
+        )
 
 
 def splits_of(pieces: Pieces, errors: np.ndarray, corners: np.ndarray, goal: float) -> np.ndarray:

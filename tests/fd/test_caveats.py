@@ -63,8 +63,13 @@ def test_a_jump_across_both_states_is_weak():
 
 
 def test_one_network_over_the_box_names_what_it_is_not_built_for():
-    partly_still = {"x": lambda x: 0.2 * (x > 5)}
-    model = reverting(0.01, 100, volatility=partly_still, payoff=lambda x: (x > 2) - 1 / x)
+    model = Diffusion(
+        states={"x": (0.01, 100), "y": (0, 1)},
+        drift={"x": lambda x: 1 - x},
+        volatility={"x": lambda x: 0.2 * (x > 5), "y": 0.1},
+        payoff=lambda x: (x > 2) - 1 / x,
+        discount=0.05,
+    )
     said = caveats(pinn.solve, model, steps=2)
     assert "a jump in payoff at x = 2" in said and "several decades in x" in said
 

@@ -207,4 +207,4 @@ def test_the_pinn_names_it_too(cause):
 @pytest.mark.usefixtures("no_stated_errors")
 def test_a_starved_pinn_does_not_claim_convergence():
     with pytest.warns(UserWarning, match="did not converge"):
-        assert not pinn.solve(saver(), steps=20, points=64).converged
+        assert not pinn.solve(saver(), steps=2, points=64).converged

@@ -145,10 +145,10 @@ def test_the_command_line_takes_a_file(run, root):
     assert "Did you mean 'leland'" in run("solve", f"{root}/examples/closed_forms.py:lealand").err
 
 
-@pytest.mark.parametrize("seed", [36, 37, 38, 39])
+@pytest.mark.parametrize("seed", [9, 14, 16, 32, 36, 38, 41, 54, 56, 73])
 @pytest.mark.usefixtures("no_stated_errors")
 def test_both_methods_find_the_same_exit_sets(seed):
-    """Among these draws are narrow stretches of waiting, and two that must merge."""
+    """Among these draws are narrow stretches of waiting, two that must merge, and lone points."""
     rng = np.random.default_rng(seed)
     a, b, _ = rng.normal(size=(3, 4))
     k = np.sort(rng.uniform(0.1, 0.9, 2))

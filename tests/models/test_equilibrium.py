@@ -116,7 +116,7 @@ def test_a_bad_declaration_gets_its_cause(cause, prices, conditions):
 def test_two_prices_by_both_methods_and_from_a_checkpoint(tmp_path):
     model, path, truth = toy(), tmp_path / "run.npz", {"p": 0.2, "m": 1.5, "mass": 3}
     with pytest.warns(UserWarning, match="time limit"):
-        assert not pinn.solve(model, quick=True, checkpoint=path, time_limit=2).converged
+        assert not pinn.solve(model, quick=True, checkpoint=path, time_limit=0.2).converged
     for solution, limit in (
         (fd.solve(model), 1e-7),
         (pinn.solve(model, quick=True, checkpoint=path), 1e-3),

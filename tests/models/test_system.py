@@ -147,10 +147,7 @@ NO_SOLUTIONS = {
 def test_a_small_residual_is_not_enough(method, case):
     model, message = NO_SOLUTIONS[case]
     with pytest.raises(NotConverged, match=message) as caught:
-        method.solve(
-            model,
-            **({"quick": True, "width": 8, "points": 60, "steps": 200} if method is pinn else {}),
-        )
+        method.solve(model)
     assert caught.value.result is None
 
 

@@ -1,4 +1,5 @@
 import cProfile
+import pickle
 import pstats
 import sys
 from contextlib import contextmanager
@@ -6,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-import torch
 
 import macropinn
 from macropinn.pinn import stating
@@ -62,10 +62,10 @@ def equations_alone(monkeypatch):
     stating_errors = stating._on_a_mesh
 
     def unprofiled(profile, recipe, weights, dataset):
-        before = {name: x.clone() for name, x in weights.items()}
+        before = pickle.dumps(weights)
         profile.disable()
         found = stating_errors(recipe, weights, dataset)
-        torch.testing.assert_close(weights, before, rtol=0, atol=0, equal_nan=True)
+        assert pickle.dumps(weights) == before
         profile.enable()
         return found
 

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from macropinn import data, models, pinn, suite
-from macropinn.data import distances
 from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
 from macropinn.suite.grading import errors_of
 
@@ -203,22 +202,16 @@ def test_a_rough_fit_of_any_activation_is_judged_in_one_state(family, activation
     assert_found(found, truth.error((features(x) @ last).numpy()))
 
 
-@pytest.mark.filterwarnings("ignore:The PINN is weak")
-def test_a_density_that_mixes_slowly_states_its_true_error():
-    """With an idle control, training does not feel how the mass is split between two wells."""
+def test_a_density_that_mixes_slowly_is_right_and_says_so():
+    """Mass seldom crosses between two wells, so their shares hang on the depth of the valley."""
     known = suite.draw("wells_idle_control", 0).known
-    run = pinn.Run(known.model)
-    run.train()
-    solution = run.dataset()
-    errors = errors_of(solution, known)["mean_x"]
-    assert errors.true < errors.stated < 2 * errors.true
-    assert solution.converged == (max(distances.graded(solution).values()) <= 0.1)
+    errors = errors_of(pinn.solve(known.model), known)["mean_x"]
+    assert max(errors.true, errors.stated) < 1e-8
 
 
 def test_small_residuals_do_not_pass_a_value_that_is_infinite():
-    with pytest.raises(NotConverged, match="stated relative errors above 0.1: v inf") as caught:
+    with pytest.raises(NotConverged, match="v does not settle.* may be infinite"):
         pinn.solve(suite.draw("infinite_value", 0).model, quick=True)
-    assert any("may be infinite" in x for x in data.summary(caught.value.result)["warnings"])
 
 
 @pytest.mark.filterwarnings("ignore:The PINN is weak")

@@ -9,7 +9,7 @@ import xarray as xr
 from macropinn import data, models, pinn
 from macropinn.models import NotConverged
 from macropinn.pinn.bs.recipe import BsRecipe
-from macropinn.pinn.declared.line.recipe import LineRecipe
+from macropinn.pinn.recipe.agents.recipe import AgentsRecipe
 
 BS, LELAND = models.BrunnermeierSannikov(), models.by_name("leland")
 TINY = {"steps": 6, "width": 4, "points": 200}
@@ -73,9 +73,9 @@ def test_a_residual_that_is_missing_has_not_converged(name, trained):
 
 @pytest.mark.usefixtures("no_stated_errors")
 def test_a_solve_names_the_residual_that_is_missing(monkeypatch):
-    whole = LineRecipe.check
+    whole = AgentsRecipe.check
     monkeypatch.setattr(
-        LineRecipe, "check", lambda *given: {k: x for k, x in whole(*given).items() if k != "kfe"}
+        AgentsRecipe, "check", lambda *given: {k: x for k, x in whole(*given).items() if k != "kfe"}
     )
     with pytest.raises(NotConverged, match="no kfe"):
         pinn.solve(LELAND, quick=True)

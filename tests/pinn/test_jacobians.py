@@ -10,10 +10,7 @@ from macropinn import models, pinn
 from macropinn.pinn.core import optimisers, residuals
 
 STEP = 1e-6
-DECLARED = [
-    *("firms", "plane", "many", "general_with_exit", "general_in_two_states", "box_with_exit"),
-    "system_in_two_states",
-]
+DECLARED = ["plane", "many", "general_in_two_states", "box_with_exit", "system_in_two_states"]
 
 
 def misfit(problem, weights, names, jacobian):

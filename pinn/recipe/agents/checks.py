@@ -35,3 +35,16 @@ def residuals(solution: Solution, rng: np.random.Generator) -> dict[str, float]:
         found["kfe"] = total([inside], density.networks)
         found["kfe_boundary"] = total(edges, density.networks)
     return found
+
+
+def by_equation(
+    solution: Solution, rng: np.random.Generator
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The error that each piece could cause, and the edges of the pieces."""
+    agents, value, density = solution.agents, solution.value, solution.density
+    hjb = equation(agents, value, Sample(value.networks, agents.breaks, POINTS, rng))
+    parts = {"the HJB equation": (hjb.rows(), value.networks)}
+    if density:
+        forward = forward_equation(solution.population, density, POINTS, rng)
+        parts["the forward equation"] = forward.rows(), density.networks
+    return {k: (by_piece(rows, own), own.pieces.edges) for k, (rows, own) in parts.items()}

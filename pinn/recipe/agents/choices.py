@@ -152,7 +152,9 @@ class Agents:
                 chosen[:, k] = staying(hamiltonian, part(at, k), chosen[:, k], 0, side)
         return chosen.reshape(near.shape)
 
-    def kept_inside(self, x: np.ndarray, v: np.ndarray, controls: np.ndarray, side: int) -> np.ndarray:
+    def kept_inside(
+        self, x: np.ndarray, v: np.ndarray, controls: np.ndarray, side: int
+    ) -> np.ndarray:
         """The best that do not take the state past these points, on the way to one end."""
         flat = controls.reshape(len(controls), -1)
         return staying(self.hamiltonian, self.local(x, v), flat, 0, side).reshape(controls.shape)

@@ -59,7 +59,9 @@ class _Regime:
         self.on_edges = hjb.stops.on_edges[:, regime].copy()
         # An end that gives no more than the exit value is a border like any other.
         for k in (0, -1):
-            self.on_edges[k] |= stops[k] and self.given[k] <= self.exit_value[0, k, k] + self.noise[k, 0]
+            self.on_edges[k] |= (
+                stops[k] and self.given[k] <= self.exit_value[0, k, k] + self.noise[k, 0]
+            )
         self.is_noisy = hjb.motion.diffusion[..., regime] > 0
         self.is_reached = [hjb.is_reached(side)[:, regime] for side in (0, 1)]
         self.is_corner = hjb.sample.is_corner
@@ -93,7 +95,10 @@ class _Regime:
                 if self.on_edges[piece + side] and (between > -self.noise[piece]).all():
                     chance = self.chances.values[side][..., self.regime].flat[points]
                     best = points[(shortfall.flat[points] / chance).argmax()]
-                    ends = piece * count + side * (count - 1), points[-1] if chance.min() < LEAST_CHANCE else best
+                    ends = (
+                        piece * count + side * (count - 1),
+                        points[-1] if chance.min() < LEAST_CHANCE else best,
+                    )
                     found[min(ends) : max(ends) + 1] = has_border = True
                     # Each move is right only if the other border stays.
                     break
@@ -199,7 +204,10 @@ class _Regime:
         if not (is_old and 0 <= edge - side < len(self.x)) or self.inside[edge - side]:
             return at
         corners = self.edges[self.is_corner]
-        below, above = corners[corners < at].max(initial=corners[0]), corners[corners > at].min(initial=corners[-1])
+        below, above = (
+            corners[corners < at].max(initial=corners[0]),
+            corners[corners > at].min(initial=corners[-1]),
+        )
         return float(np.clip(at + away * self._pasting_step(edge, side), below, above))
 
     def improved(self) -> list[list[float]]:

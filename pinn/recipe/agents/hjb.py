@@ -26,7 +26,13 @@ FLAT = 1e-6
 
 class Hjb:
     def __init__(
-        self, agents: Agents, sample: Sample, v: np.ndarray, controls: np.ndarray, stops: Stops, halts: np.ndarray | None = None
+        self,
+        agents: Agents,
+        sample: Sample,
+        v: np.ndarray,
+        controls: np.ndarray,
+        stops: Stops,
+        halts: np.ndarray | None = None,
     ) -> None:
         """`v` holds the present values and derivatives, from which the weights are taken.
 
@@ -155,9 +161,7 @@ class Hjb:
         term = Term(self.sample.on_side(side), factors)
         weights = np.where(is_given, 1, self.duration[here] * is_bare) * ~self.stops.inside
         offset = np.where(is_given, -values, motion.payoff) if prize is None else -prize * is_given
-        return Rows(offset, [term]).times(
-            weights / self.size[:, 0]
-        )
+        return Rows(offset, [term]).times(weights / self.size[:, 0])
 
     def end(self, side: int) -> Rows:
         """On an end of the range at which paths go on. If they diffuse onto it, v has the given

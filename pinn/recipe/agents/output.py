@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ....data.answers import agents as results
-from ....data.answers.tails import Summed, summed
+from ....data.answers.tails import Summed, summed, tails_of
 from ....models.contract import Answer
 from ....models.exits import named_thresholds
 from ....models.moments import Beside
-from ....problem.marks import tails_of
 from ....problem.prices import Prices
 from .. import nodes
 from ..density import Density, forward_equation
@@ -119,7 +118,9 @@ class Solution:
             return
         width, edge = networks.pieces.widths[-side], networks.pieces.edges[[1 - 3 * side]]
         k = np.array([0, 1]) * way + side * (networks.pieces.size - 1)
-        mean, beside = networks(networks.reading(edge.repeat(2), k))[0] @ self.population.outputs.g.T
+        mean, beside = (
+            networks(networks.reading(edge.repeat(2), k))[0] @ self.population.outputs.g.T
+        )
         mean = mean.clip(0) * (1 - self.quadrature.held[side])
         power = np.nan_to_num(beside / mean, nan=1).clip(*POWERS)
         is_inside = way * (x - edge) < 0

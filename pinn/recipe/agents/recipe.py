@@ -17,7 +17,7 @@ from ...core import trainer
 from ...core.settings import Settings
 from ...core.unknowns import Unknowns
 from .. import density
-from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training
+from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
 from . import checks
 from .choices import Policy
 from .exit_set import Exits
@@ -61,7 +61,16 @@ class AgentsRecipe(PiecewiseRecipe):
         return found._replace(fit=warm, trial=course.trial, is_rough=bool(self.market))
 
     def reopened(self, course: Course, rng: np.random.Generator) -> Course:
-        return Course(start=course.root, trial=course.trial)
+        """On the same pieces and cuts, at first, and from the same prices."""
+        fit = self._fit(course)
+        warm = self.library.carried_over(fit, fit.prices, keeps_splits=True)
+        return Course(
+            warm,
+            trial=course.trial,
+            has_cuts_placed=True,
+            start=course.root,
+            is_near=bool(course.root),
+        )
 
     def fits(self, course: Course) -> bool:
         count = self.library.agents((fit := self._fit(course)).prices).count
@@ -122,6 +131,13 @@ class AgentsRecipe(PiecewiseRecipe):
                     root.position, newton_step(root.slopes, gaps)
                 )
         return found
+
+    def advice(self, course: Course) -> str:
+        errors = checks.by_equation(
+            self.solution(course), trainer.stream(self.settings.seed, trainer.CHECK)
+        )
+        name = max(errors, key=lambda x: np.nan_to_num(errors[x][0], nan=np.inf).max())
+        return where_largest(name, *errors[name], self.problem.states[0])
 
     def box(self, course: Course) -> dict[str, tuple[float, float]]:
         return dict(self.problem.outline.box) | self.solution(course).problem.box

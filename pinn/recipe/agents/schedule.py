@@ -70,6 +70,8 @@ class Course(NamedTuple):
     outcomes: tuple[Outcome, ...] = ()
     start: Root | None = None
     """The prices of a model nearby."""
+    is_near: bool = False
+    """Whether those are so near that no rough search is needed."""
     root: Root | None = None
     """The prices that were found."""
 
@@ -228,7 +230,8 @@ class Schedule:
             self._solve({}, False)
             return self.course
         market, tolerance = Market(self.library.problem), self.plan.goal * SETTLED / 10
-        root = prices.rough_root(market, partial(self._totals, True), self.course.start)
+        if not (self.course.is_near and (root := self.course.start)):
+            root = prices.rough_root(market, partial(self._totals, True), self.course.start)
         root = prices.closer_root(
             market, partial(self._totals, False), root, tolerance, CLOSER_DIFFERENCE, CLOSER_STEPS
         )

@@ -146,12 +146,18 @@ def step(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> 
     _require_a_maximum(hjb)
     rows = hjb.rows(viscosity := hjb.viscosity())
     start = value.networks._replace(output=value.networks.output * value.is_chosen)
-    networks, _ = gauss_newton.step(rows, start, is_local=True)
+    networks, _ = gauss_newton.step(rows, start, is_local=True, optimizer=plan.optimizer)
     if _overshoots(hjb, networks):
         hjb.holds_slopes = True
-        networks, _ = gauss_newton.step(rows := hjb.rows(viscosity), value.networks, is_local=True)
+        networks, _ = gauss_newton.step(
+            rows := hjb.rows(viscosity), value.networks, is_local=True, optimizer=plan.optimizer
+        )
     left, progress = by_piece(rows, networks), value.progress
-    is_linear = value.is_chosen and not (agents.problem.controls or viscosity.any())
+    is_linear = (
+        plan.optimizer == "lm"
+        and value.is_chosen
+        and not (agents.problem.controls or viscosity.any())
+    )
     is_last = bool(agents.problem.controls) and left.max() < plan.goal
     change = 0.0 if is_linear else _change(hjb, networks, is_last) if value.is_chosen else np.inf
     controls = hjb.controls.reshape(len(hjb.controls), sample.x.size, agents.count)

@@ -47,9 +47,12 @@ def _require_regular(jacobian: Linearised) -> None:
     start = at.networks._replace(output=0 * at.networks.output)
 
     def of_one(rows: Sequence[Rows]) -> list[Rows]:
-        return [x._replace(offset=np.ones(x.offset.shape) / x.offset.size) for x in rows]
+        return [
+            x._replace(offset=np.cos(k + np.zeros(x.offset.shape)) / x.offset.size)
+            for k, x in enumerate(rows)
+        ]
 
-    rows, conditions = (of_one(x) for x in (jacobian.rows(at), jacobian.conditions(at)))
+    rows, conditions = of_one(jacobian.rows(at)), of_one(jacobian.conditions(at))
     networks, numbers = gauss_newton.step(rows, start, True, conditions)
     values = np.abs(at.sample.values(networks)[0]) / jacobian.usual
     functions = np.einsum("pq,pqk->k", at.sample.weights, values)
@@ -66,10 +69,7 @@ def require_sound(line: Line, functions: Functions, plan: Plan, rng: np.random.G
     faults.require_inside(line.equations, functions.numbers, fresh.at.conditions.calls)
     fresh.first_closures(strict=True)
     _require_regular(fresh)
-    if (
-        line.equations.widths(functions.numbers)[0] > faults.FAR
-        and _correction(fresh) > FAILED
-    ):
+    if line.equations.widths(functions.numbers)[0] > faults.FAR and _correction(fresh) > FAILED:
         raise _runs_away(functions.numbers)
 
 
@@ -80,23 +80,14 @@ def _runs_away(numbers: Mapping[str, float]) -> NotConverged:
     )
 
 
-def why_lost(
-    line: Line, last: Functions, ends: Sequence[Mapping[str, float]], plan: Plan
-) -> NotConverged:
-    """From the numbers at the end of each route, when none has led to a solution."""
+def require_no_dead_end(line: Line, ends: Sequence[Mapping[str, float]], plan: Plan) -> None:
+    """Say why no route has led to a solution, if the numbers at their ends or the guess show it."""
     equations, rng = line.equations, np.random.default_rng(0)
     guess = Functions(line.guess(equations.guessed_numbers, plan, rng), equations.guessed_numbers)
-    try:
-        for numbers in ends:
-            faults.require_ordered(equations, numbers, CLOSED)
-        if (fresh := newton.linearised(line, guess, plan.points, rng)).at.is_finite():
-            fresh.first_closures(strict=True)
-            _require_regular(fresh)
-    except NotConverged as error:
-        return error
-    if equations.widths(last.numbers)[0] > faults.FAR:
-        return _runs_away(last.numbers)
-    return NotConverged(
-        "The PINN found no solution from the guess, by steps back in time or by Newton's. Give a "
-        "closer guess for the unknowns; fd tells whether there is a solution."
-    )
+    for numbers in ends:
+        faults.require_ordered(equations, numbers, CLOSED)
+    if (fresh := newton.linearised(line, guess, plan.points, rng)).at.is_finite():
+        fresh.first_closures(strict=True)
+        _require_regular(fresh)
+    if equations.widths(ends[-1])[0] > faults.FAR:
+        raise _runs_away(ends[-1])

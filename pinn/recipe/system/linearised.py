@@ -32,7 +32,9 @@ class Linearised:
         self.count, values = len(at.line.unknowns), np.abs(at.u[0])
         mean = np.einsum("pq,pqk->k", at.sample.weights, values)
         self.usual = np.where(mean > 0, mean.clip(at.line.least_sizes), at.equations.guessed_sizes)
-        self.size = values[:, 1:-1].max(axis=1) + LOCAL * self.usual * self.line.depths(at.sample.pieces)
+        self.size = values[:, 1:-1].max(axis=1) + LOCAL * self.usual * self.line.depths(
+            at.sample.pieces
+        )
         """Of each function on each piece."""
         self.signs = np.array([x.sign for x in at.operators])
         self.inertia = pace * self._clocks()
@@ -51,7 +53,9 @@ class Linearised:
         """
         operators, weights = self.at.operators, self.sample.weights
         whole = np.array([weighted_median(x.rate(), weights) for x in operators])
-        moving = np.array([weighted_median(x.rate() - np.abs(x.discount), weights) for x in operators])
+        moving = np.array(
+            [weighted_median(x.rate() - np.abs(x.discount), weights) for x in operators]
+        )
         moving = np.where(moving > 0, moving, whole) * (self.line.orders > 0)
         return moving * np.max(whole / moving, where=moving > 0, initial=1)
 

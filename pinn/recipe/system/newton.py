@@ -66,13 +66,15 @@ def linearised(
     return Linearised(at, 1 / functions.time, functions.closure, is_viscous=True)
 
 
-def move_from(at: Residuals, jacobian: Linearised, holds_numbers: bool = False) -> Move:
+def move_from(
+    at: Residuals, jacobian: Linearised, holds_numbers: bool = False, optimizer: str = "lm"
+) -> Move:
     rows, conditions = jacobian.rows(at), []
     if holds_numbers:
         rows = [x._replace(of_numbers=np.zeros(1)) for x in rows]
     else:
         conditions = jacobian.conditions(at)
-    networks, moves = gauss_newton.step(rows, at.networks, True, conditions)
+    networks, moves = gauss_newton.step(rows, at.networks, True, conditions, optimizer)
     return measured(at, jacobian, networks, np.zeros(len(at.numbers)) if holds_numbers else moves)
 
 

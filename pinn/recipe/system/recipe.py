@@ -20,11 +20,11 @@ from ...core import trainer
 from ...core.settings import Settings
 from ...core.unknowns import Unknowns
 from .. import density, nodes
-from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training
+from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
 from ..density import Density
 from ..networks import Networks
 from ..rows import by_piece
-from . import checks, population
+from . import checks, newton, population
 from .layout import Line
 from .newton import Functions
 from .schedule import Schedule, Search, begun
@@ -100,6 +100,20 @@ class SystemRecipe(PiecewiseRecipe):
             found["kfe"] = float(by_piece([inside], g.networks).sum())
             found["kfe_boundary"] = float(by_piece(edges, g.networks).sum())
         return found
+
+    def advice(self, search: Search) -> str:
+        if search.progress.error == np.inf:
+            return (
+                "No solution was found from the guess, by steps back in time or by Newton's. Give "
+                "a closer guess for the unknowns. The classical solver tells whether there is one."
+            )
+        rng, networks = trainer.stream(self.settings.seed, trainer.CHECK), search.functions.networks
+        fresh = newton.linearised(self.line, search.functions, checks.POINTS, rng)
+        ((state, (low, high)),) = self.box(search).items()
+        edges = low + (high - low) * networks.pieces.edges
+        return where_largest(
+            "the equations", by_piece(fresh.rows(fresh.at), networks), edges, state
+        )
 
     def box(self, search: Search) -> dict[str, tuple[float, float]]:
         return self.equations.box(search.functions.numbers)

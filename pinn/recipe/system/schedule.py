@@ -87,7 +87,9 @@ class Schedule:
             return self._done(search.progress)
         ends = (*search.ends_of_routes, search.functions.numbers)
         if search.route + 1 == len(self.routes):
-            raise checks.why_lost(self.line, search.functions, ends, self.plan)
+            checks.require_no_dead_end(self.line, ends, self.plan)
+            first = begun(self.line, 0, self.plan, self.random())
+            return first._replace(progress=Progress(is_done=True))
         found = begun(self.line, search.route + 1, self.plan, self.random())
         return found._replace(ends_of_routes=ends)
 
@@ -124,7 +126,9 @@ class Schedule:
         if self.line.equations.widths(found.numbers)[0] > self.routes[route].reach:
             return self._lost()
         is_late = progress.steps >= MOST_STEPS
-        has_stalled = STALLED * progress.change < move.size < np.clip(noise, newton.SMALL, 10 * NEAR)
+        has_stalled = (
+            STALLED * progress.change < move.size < np.clip(noise, newton.SMALL, 10 * NEAR)
+        )
         if move.size <= max(self.plan.goal, UNRESOLVED * min(noise, NEAR)) or has_stalled:
             return self._next_round()
         if is_late:
@@ -139,7 +143,7 @@ class Schedule:
         if not (at := jacobian.at).is_finite():
             return self._lost(), np.inf
         loss = float(np.square(by_piece(rows := jacobian.rows(at), at.networks)).sum())
-        move = newton.move_from(at, jacobian, functions.holds_numbers)
+        move = newton.move_from(at, jacobian, functions.holds_numbers, self.plan.optimizer)
         left = by_piece([x.moved(move.numbers) for x in rows], move.networks).max()
         taken = self._back_in_time if functions.time < np.inf else self._by_newton
         return taken(jacobian, move, max(left, jacobian.cost_of_viscosity())), loss
@@ -190,7 +194,7 @@ class Schedule:
             search, loss = self._step()
             self._keep(search, "equations", loss)
         functions = self.search.functions
-        if self.search.density is None:
+        if self.search.density is None and self.search.progress.error < np.inf:
             checks.require_sound(line, functions, plan, self.random())
             first = population.first_density(line, functions, plan, self.random())
             self.search = self.search._replace(density=first)
