@@ -24,7 +24,6 @@ from .core import checkpoint, environment, trainer
 from .core.recipe import BaseRecipe, to_numpy
 from .core.settings import Settings
 from .core.unknowns import Unknowns
-from .declared.transition.recipe import TransitionRecipe
 
 CHECKPOINT_INTERVAL = 10.0
 
@@ -36,7 +35,7 @@ RECIPES: dict[str, dict[str, Maker]] = {
     "diffusion": {"default": declared.recipe},
     "equilibrium": {"default": declared.recipe},
     "system": {"default": declared.for_a_system},
-    "transition": {"default": TransitionRecipe},
+    "transition": {"default": declared.for_a_transition},
 }
 """By the kind of model, and then by name."""
 

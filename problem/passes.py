@@ -5,10 +5,11 @@ from dataclasses import fields, replace
 from math import prod
 from typing import Any
 
+from ..models import InputError
 from ..models.contract import TIME
 from ..models.declared.functions import Term
 from . import expressions
-from .expressions import Expr, Reading, number, rewritten, substituted, symbol, total
+from .expressions import ONE, Expr, Reading, number, rewritten, substituted, symbol, total
 from .form import Equation, Formula, Problem
 from .operators import bellman_terms
 from .simplification import simpler
@@ -154,3 +155,18 @@ def on_unit_box(problem: Problem) -> Problem:
         return node
 
     return simplify(_with_rule(problem, in_shares))
+
+
+def with_a_steady_state(before: Problem) -> Problem:
+    """A last date allows any discount. If nothing is chosen, the density does not feel it."""
+    try:
+        before.model.require_solvable()
+    except InputError:
+        assert before.objective
+        moments = before.outputs.moments.values()
+        reads_v = any(x.reads & before.terms.keys() for x in moments) or before.process.entry
+        if before.takes_a_maximum or reads_v:
+            raise
+        discount = replace(before.objective.discount, expr=ONE)
+        return replace(before, objective=before.objective._replace(discount=discount))
+    return before

@@ -1,7 +1,6 @@
 """A problem's grids and dates, and what is given at both ends of time on each."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +12,10 @@ from ...models.quadrature import trapezoid_weights
 from ...numerics.clock import Clock
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
-from ...problem.expressions import ONE
 from ...problem.hamiltonian import Hamiltonian
 from ...problem.landmarks import Landmarks, timeline_of
 from ...problem.marks import marks_for
+from ...problem.passes import with_a_steady_state
 from ...problem.prices import Quotes
 from ..core.grid import Grid
 from ..core.solver import Shape
@@ -39,21 +38,6 @@ class TooCoarse(NotConverged):
     """A grid misses a steady state that another one has."""
 
 
-def _solvable(before: Problem) -> Problem:
-    """A last date allows any discount. If nothing is chosen, the density does not feel it."""
-    try:
-        before.model.require_solvable()
-    except InputError:
-        assert before.objective
-        moments = before.outputs.moments.values()
-        reads_v = any(x.reads & before.terms.keys() for x in moments) or before.process.entry
-        if before.takes_a_maximum or reads_v:
-            raise
-        discount = replace(before.objective.discount, expr=ONE)
-        return replace(before, objective=before.objective._replace(discount=discount))
-    return before
-
-
 def _start(problem: Problem, tolerance: float | None) -> Cuts | str:
     """The first steady state, or why it gives no distribution."""
     time, objective = problem.time, problem.objective
@@ -63,7 +47,7 @@ def _start(problem: Problem, tolerance: float | None) -> Cuts | str:
     if is_optional and time.no_start:
         return time.no_start
     try:
-        return next(cuts_for(_solvable(time.before), tolerance, stands_alone=False))
+        return next(cuts_for(with_a_steady_state(time.before), tolerance, stands_alone=False))
     except (InputError, SolveError) as error:
         if not is_optional or time.has_own_start:
             raise type(error)(f"In the steady state of time zero: {error}") from None

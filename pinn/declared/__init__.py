@@ -2,13 +2,14 @@
 
 from functools import partial
 
-from ...models import Diffusion, Equilibrium, InputError, System
+from ...models import Diffusion, Equilibrium, InputError, System, Transition
 from ...problem.landmarks import landmarks_of
 from ...problem.lowering import as_declared
 from ..core.recipe import BaseRecipe, Recipe
 from ..core.settings import Settings
 from ..core.unknowns import Unknowns
 from ..recipe.agents.recipe import AgentsRecipe
+from ..recipe.dates.recipe import DatesRecipe
 from ..recipe.system.recipe import SystemRecipe
 from .base import DeclaredRecipe
 from .box.recipe import BoxRecipe
@@ -19,6 +20,7 @@ from .line.recipe import LineRecipe
 from .many.recipe import MOST_STATES, ManyRecipe
 from .plane.recipe import PlaneRecipe
 from .system.recipe import OneNetworkRecipe
+from .transition.recipe import TransitionRecipe
 
 __all__ = ["of_form", "recipe"]
 
@@ -61,11 +63,18 @@ def for_a_system(model: System, settings: Settings, unknowns: Unknowns) -> BaseR
     return (SystemRecipe if len(model.states) == 1 else OneNetworkRecipe)(model, settings, unknowns)
 
 
+def for_a_transition(model: Transition, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
+    is_line = len(model.agents.continuous) == 1
+    return (DatesRecipe if is_line else TransitionRecipe)(model, settings, unknowns)
+
+
 def of_form(form: str, present: BaseRecipe) -> BaseRecipe:
     """The recipe for the same run that a checkpoint of another form belongs to."""
     model, settings, unknowns = present.model, present.settings, present.unknowns
     if isinstance(model, System):
         return OneNetworkRecipe(model, settings, unknowns)
+    if isinstance(model, Transition):
+        return TransitionRecipe(model, settings, unknowns)
     if not isinstance(model, Diffusion | Equilibrium):
         return present.in_form(form)
     if form == BoxRecipe.form and isinstance(model, Diffusion):

@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -113,9 +113,11 @@ class PiecewiseRecipe(BaseRecipe):
         return weights
 
 
-def where_largest(name: str, errors: np.ndarray, edges: np.ndarray, state: str) -> str:
-    """For a failure, from the error on each piece. The edges are in the model's own units."""
-    k = int(np.nan_to_num(errors, nan=np.inf).argmax())
+def where_largest(errors: Mapping[str, tuple[np.ndarray, np.ndarray]], state: str) -> str:
+    """For a failure. Each equation has the error on each piece, and the edges of the pieces."""
+    finite = {name: np.nan_to_num(x, nan=np.inf) for name, (x, _) in errors.items()}
+    name = max(finite, key=lambda x: finite[x].max())
+    k, edges = int(finite[name].argmax()), errors[name][1]
     return (
         f"The residuals of {name} are largest for {state} between {edges[k]:.6g} and "
         f"{edges[k + 1]:.6g}. Try another seed or a larger width, and compare with the classical "

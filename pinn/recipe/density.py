@@ -51,7 +51,7 @@ def cells_around(places: Iterable[tuple[float, float]], box: tuple[float, float]
     return Cells(centres, np.transpose([centres - widths, centres + widths]).clip(*box))
 
 
-def _without_edges_in(pieces: Pieces, cells: Cells) -> Pieces:
+def with_whole_cells(pieces: Pieces, cells: Cells) -> Pieces:
     """Each cell becomes one piece."""
     pieces = pieces.with_edges(cells.borders.ravel())
     edges, folds = pieces
@@ -68,7 +68,7 @@ def first(
     plan: Plan,
     rng: np.random.Generator,
 ) -> Density:
-    pieces, outputs = _without_edges_in(population.pieces, cells), population.outputs
+    pieces, outputs = with_whole_cells(population.pieces, cells), population.outputs
     networks = Networks.zero(pieces, outputs.total.size, plan.depth, plan.width, rng)
     found = Density(networks, cells, supported)
     # The mass beyond a valley is right only if g is, all the way down.

@@ -1,5 +1,6 @@
 """The trial function: on each piece, a tanh network of t plus a linear term."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -109,6 +110,28 @@ class Networks(NamedTuple):
         """In bounded memory."""
         parts = [self(self.reading(x[k : k + CHUNK])) for k in range(0, max(x.size, 1), CHUNK)]
         return np.concatenate(parts, axis=1)
+
+    def needless(
+        self,
+        may_go: np.ndarray,
+        turn: int,
+        allowed: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """Of every other edge that `may_go`, those whose two pieces one network can stand for.
+
+        `allowed` gives the error that it may have, from some points and the values there.
+        """
+        edges, folds = self.pieces
+        places = np.flatnonzero(may_go[1:-1] & ((np.arange(1, folds.size) + turn) % 2 == 0)) + 1
+        if not places.size:
+            return np.zeros(0)
+        joined = folds.copy()
+        joined[places - 1] += folds[places]
+        merged = self.on(Pieces(np.delete(edges, places), np.delete(joined, places)), self.roots)
+        x = self.pieces.place(np.linspace(0.001, 0.999, 12))
+        own, theirs = (each.at(x.ravel())[0].reshape(*x.shape, -1) for each in (self, merged))
+        fits = (np.abs(own - theirs) <= allowed(x, own)).all(axis=(1, 2))
+        return edges[places[fits[places - 1] & fits[places]]]
 
     def on(self, pieces: Pieces, roots: tuple[bool, bool] = (False, False)) -> Self:
         """About the same function on other pieces. Beyond its range it is constant."""

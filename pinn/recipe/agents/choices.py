@@ -15,9 +15,11 @@ from ....problem.evaluation import Program, Reader
 from ....problem.expressions import symbol
 from ....problem.form import Formula
 from ....problem.hamiltonian import Hamiltonian, Local, part
+from ....problem.landmarks import Landmarks
 from ....problem.linearization import local_of
 from ....problem.marks import marks_for
 from ....problem.maximum import usual_sizes
+from ....problem.scan import Feature
 from ....problem.standstill import staying
 from ..motion import Motion
 
@@ -41,15 +43,17 @@ class Policy(NamedTuple):
 class Agents:
     """A problem of one continuous state, at given prices and with its cuts in one place."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, like: "Agents | None" = None) -> None:
+        """The landmarks, and all that follows from them, may be taken from agents who are `like`."""
         assert problem.objective
         self.problem, self.objective = problem, problem.objective
-        (self.interval,), (self.marks,) = problem.intervals, marks_for(problem, not problem.prices)
-        self.breaks = self.marks.breaks()
+        (self.interval,) = problem.intervals
+        self.marks: Landmarks = like.marks if like else marks_for(problem, not problem.prices)[0]
+        self.breaks: list[Feature] = like.breaks if like else self.marks.breaks()
         self.regimes = {name: x.ravel() for name, x in on_nodes(problem.regimes).items()}
         self.count = int(np.prod([x.size for x in problem.regimes.values()]))
         """Of the combinations of regimes."""
-        self._kept: dict[Any, Any] = {}
+        self._kept: dict[Any, Any] = like._kept if like else {}
         self.slope, self.bend = problem.derivative(0), problem.derivative(0, 0)
 
     @cached_property
@@ -189,6 +193,10 @@ class Agents:
     def _staying(self) -> Any:
         (hjb,) = (x for x in self.problem.equations if x.field == "v" and not x.end)
         return self.problem.remembered("staying", lambda: [replace(hjb, branches=hjb.branches[:1])])
+
+    def slope_on_a_cut(self, side: int) -> np.ndarray | None:
+        """v's slope in each regime, if more is known of it than the model's functions tell."""
+        return None
 
     def require_valid(self, x: np.ndarray, controls: np.ndarray) -> None:
         """Name any function that is not finite, or is impossible, at one of these points."""

@@ -59,7 +59,8 @@ def slope_on(
     if end.is_cut and problem.depends_on_control(problem.process.drift[0]):
         return agents.remembered(("slope", side), lambda: _like_the_payoff(agents, side))
     if end.is_cut:
-        return _lasting(agents, side, switches)
+        known = agents.slope_on_a_cut(side)
+        return _lasting(agents, side, switches) if known is None else Slope(known)
     if end.kind != "slope":
         return Slope()
     points = agents.points(np.array(agents.interval.box[side]))

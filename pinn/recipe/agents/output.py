@@ -13,7 +13,7 @@ from ....models.exits import named_thresholds
 from ....models.moments import Beside
 from ....problem.prices import Prices
 from .. import nodes
-from ..density import Density, forward_equation
+from ..density import Density, Population, forward_equation
 from ..forward import Forward
 from ..nodes import QUADRATURE
 from ..sample import Sample
@@ -65,9 +65,10 @@ def _share_held(
 class Solution:
     """Arrays have an axis for the points, and one for the combinations of regimes."""
 
-    def __init__(self, agents: Agents, value: Value, density: Density | str) -> None:
+    def __init__(self, agents: Agents, value: Value, density: Density | str, population: Population | None = None) -> None:
+        """The density is the stationary one, unless it is that of another `population`."""
         self.agents, self.problem, self.value = agents, agents.problem, value
-        self.population = population_of(agents, value)
+        self.population, self.is_stationary = population or population_of(agents, value), not population
         self.density, self.missing = (
             (None, density) if isinstance(density, str) else (density, None)
         )
@@ -150,7 +151,9 @@ class Solution:
         forward = forward_equation(self.population, density, QUADRATURE)
         hjb = equation(agents, self.value, sample := forward.sample)
         g = sample.values(density.networks) @ forward.outputs.g.T
-        masses = forward.weights * np.where(forward.is_empty[:, None], 0, g[0]).clip(0)
+        masses = forward.weights * np.where(forward.is_empty[:, None], 0, g[0])
+        # Over time, a steep front of g is followed by waves that add up to nothing.
+        masses = masses.clip(0) if self.is_stationary else masses
         is_point = sample.shares + np.zeros(sample.x.shape) > 0
         held = np.array([_share_held(agents, forward, g, masses, side) for side in (0, 1)])
         for side in (0, 1):
@@ -220,7 +223,7 @@ class Solution:
         """Why a moment is infinite, by its name."""
         return self._means[1].reasons(self.problem) if self.density else {}
 
-    def _nodes(self) -> np.ndarray:
+    def nodes(self) -> np.ndarray:
         """As many as the curvature of v and g calls for."""
         agents, density, (low, high) = self.agents, self.density, self.agents.interval.focus
         sample = nodes.survey((density or self.value).networks, agents.breaks)
@@ -241,7 +244,7 @@ class Solution:
 
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
         """At prices that differ from the agents' own at most in the number of entrants."""
-        x = self._nodes()
+        x = self.nodes()
         fields, body = self.fields(x), 1.0
         if self.density:
             fields["g"] = (

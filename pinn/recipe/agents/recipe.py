@@ -11,8 +11,8 @@ from torch import Tensor
 from ....data import datasets
 from ....models import Diffusion, Equilibrium, InputError
 from ....numerics.roots import Root, newton_step, spread_out
-from ....problem import lower
-from ....problem.prices import Market, Prices
+from ....problem import Problem, lower
+from ....problem.prices import Market, Prices, Totals
 from ...core import trainer
 from ...core.settings import Settings
 from ...core.unknowns import Unknowns
@@ -32,10 +32,10 @@ class AgentsRecipe(PiecewiseRecipe):
     tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary", "prices"), FAILED)
 
     def __init__(
-        self, model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns
+        self, model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns, problem: Problem | None = None
     ) -> None:
         super().__init__(model, settings, unknowns)
-        self.problem = lower(model)
+        self.problem = problem or lower(model)
         self.library = Library(self.problem)
         self.market = Market(self.problem) if self.problem.prices else None
 
@@ -109,7 +109,7 @@ class AgentsRecipe(PiecewiseRecipe):
             return self.market.prices(course.root.position)
         return self.trained_at(course)
 
-    def _mass_ratio(self, course: Course) -> float:
+    def mass_ratio(self, course: Course) -> float:
         return self.market.mass_ratio(self.prices(course)) if self.market else 1.0
 
     def exempt(self, course: Course) -> set[str]:
@@ -133,18 +133,15 @@ class AgentsRecipe(PiecewiseRecipe):
         return found
 
     def advice(self, course: Course) -> str:
-        errors = checks.by_equation(
-            self.solution(course), trainer.stream(self.settings.seed, trainer.CHECK)
-        )
-        name = max(errors, key=lambda x: np.nan_to_num(errors[x][0], nan=np.inf).max())
-        return where_largest(name, *errors[name], self.problem.states[0])
+        rng = trainer.stream(self.settings.seed, trainer.CHECK)
+        return where_largest(checks.by_equation(self.solution(course), rng), self.problem.states[0])
 
     def box(self, course: Course) -> dict[str, tuple[float, float]]:
         return dict(self.problem.outline.box) | self.solution(course).problem.box
 
     def on_line(self, course: Course, x: np.ndarray) -> dict[str, np.ndarray]:
         """The fields at these values of the continuous state, in every regime."""
-        solution, ratio = self.solution(course), self._mass_ratio(course)
+        solution, ratio = self.solution(course), self.mass_ratio(course)
         densities = solution.density_names
         return {k: own * ratio if k in densities else own for k, own in solution.fields(x).items()}
 
@@ -162,11 +159,13 @@ class AgentsRecipe(PiecewiseRecipe):
         }
 
     def atoms(self, course: Course) -> dict[str, np.ndarray]:
-        ratio = self._mass_ratio(course)
+        ratio = self.mass_ratio(course)
         return {name: ratio * x for name, x in self.solution(course).atoms().items()}
 
+    def scalars(self, course: Course) -> Totals:
+        totals = self.solution(course).totals
+        return self.market.scaled(self.prices(course), totals) if self.market else totals
+
     def dataset(self, course: Course) -> xr.Dataset:
-        solution, prices = self.solution(course), self.prices(course)
-        scalars = self.market.scaled(prices, solution.totals) if self.market else solution.totals
-        answer = solution.answer(prices, scalars, self._mass_ratio(course))
-        return datasets.assemble(self.model, answer)
+        own = self.prices(course), self.scalars(course), self.mass_ratio(course)
+        return datasets.assemble(self.model, self.solution(course).answer(*own))

@@ -111,9 +111,8 @@ class SystemRecipe(PiecewiseRecipe):
         fresh = newton.linearised(self.line, search.functions, checks.POINTS, rng)
         ((state, (low, high)),) = self.box(search).items()
         edges = low + (high - low) * networks.pieces.edges
-        return where_largest(
-            "the equations", by_piece(fresh.rows(fresh.at), networks), edges, state
-        )
+        errors = by_piece(fresh.rows(fresh.at), networks)
+        return where_largest({"the equations": (errors, edges)}, state)
 
     def box(self, search: Search) -> dict[str, tuple[float, float]]:
         return self.equations.box(search.functions.numbers)

@@ -1,0 +1,104 @@
+"""The dates at which there are networks, and the backward differences that tie them together.
+
+At each date, the derivative in time is that of the polynomial through it and the three dates that
+are already solved (the backward differentiation formula of order three; Gear, 1971). Those are
+later dates for v, and earlier ones for g.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ....models.quadrature import running_integral
+from ....numerics.clock import Clock
+from ....numerics.stencils import stencils
+
+ORDER = 3
+FIRST_STEP, GROWTH = 0.02, 0.3
+"""From a date with news, steps begin at the first share of their usual length. They grow by the
+second share of the time since, so that the first ones, which are of a lower order, do no harm."""
+LEAST_STEPS = 8
+"""Between two jumps or kinks of the paths."""
+
+
+class Difference(NamedTuple):
+    """A function changes at the rate pace u - sum of weights u(others), along its way of solving."""
+
+    pace: float
+    others: np.ndarray
+    """The places of their dates."""
+    weights: np.ndarray
+
+
+class Calendar:
+    def __init__(self, clock: Clock, steps: int, starts_forward: bool) -> None:
+        """`starts_forward` tells whether a density has to be followed from each piece of news."""
+        usual, self.periods, parts = clock.dates(clock.steps(steps, LEAST_STEPS)), [], []
+        for start, end in pairwise([0.0, *clock.jumps, clock.length]):
+            is_abrupt = end < clock.length or clock.timeline.has_terminal
+            own = _graded(usual[(usual >= start) & (usual <= end)], starts_forward, is_abrupt)
+            own[0] = clock.sides(start)[1] if start else 0.0
+            own[-1] = clock.sides(end)[0] if end < clock.length else end
+            first = sum(map(len, parts))
+            self.periods.append(np.arange(first, first + own.size))
+            parts.append(own)
+        self.dates = np.concatenate(parts)
+        self.firsts, self.lasts = ([x[k] for x in self.periods] for k in (0, -1))
+        self.inner = np.setdiff1d(np.arange(self.dates.size), [*self.firsts, *self.lasts])
+
+    def difference(self, place: int, way: int) -> Difference:
+        """For v (way 1), or for g (way -1). The given function at the start of that way may not suit
+        the equation, so only the first step reads it."""
+        (period,) = (x for x in self.periods if x[0] <= place <= x[-1])
+        solved = abs(period[-1 if way > 0 else 0] - place)
+        others = place + way * np.arange(1, np.clip(solved - 1, 1, ORDER) + 1)
+        times = np.abs(self.dates[[place, *others]] - self.dates[place])
+        slopes = stencils(times, times[:1], times.size, 2)[1].weights[0]
+        return Difference(-slopes[0], others, slopes[1:])
+
+    def from_inner(self, is_pinned: bool) -> np.ndarray:
+        """The matrix that continues a path in straight lines to both ends of each period.
+
+        If it `is_pinned`, the path is zero at the horizon.
+        """
+        matrix = np.eye(self.dates.size)
+        for place, way in (*((x, 1) for x in self.firsts), *((x, -1) for x in self.lasts)):
+            near, far = place + way, place + 2 * way
+            beyond = (self.dates[place] - self.dates[near]) / (self.dates[near] - self.dates[far])
+            matrix[place, [near, far]] = 1 + beyond, -beyond
+        matrix[-1] *= not is_pinned
+        return matrix[:, self.inner]
+
+    def between(self, times: np.ndarray, width: int = ORDER + 1) -> np.ndarray:
+        """The matrix that interpolates by polynomials through so many dates, but across no jump."""
+        matrix = np.zeros((times.size, self.dates.size))
+        own = np.searchsorted(self.dates[self.firsts], times, "right").clip(1) - 1
+        for k, period in enumerate(self.periods):
+            rows = np.flatnonzero(own == k)
+            ((nodes, weights),) = stencils(self.dates[period], times[rows], width)
+            matrix[rows[:, None], period[nodes]] = weights
+        return matrix
+
+    def finer(self, parts: int) -> np.ndarray:
+        """With each step cut into so many parts."""
+        found = []
+        for dates in (self.dates[x] for x in self.periods):
+            places = np.arange((dates.size - 1) * parts + 1) / parts
+            found.append(np.interp(places, np.arange(dates.size), dates))
+        return np.concatenate(found)
+
+
+def _graded(usual: np.ndarray, from_start: bool, from_end: bool) -> np.ndarray:
+    """These dates, with shorter steps toward the first or the last."""
+    steps, (start, end) = np.diff(usual), usual[[0, -1]]
+    near = np.geomspace(1e-4, 8, 400)
+    t = np.concatenate([usual, start + steps[0] * near, end - steps[-1] * near])
+    t = np.unique(t.clip(start, end))
+    lengths = np.interp(t, (usual[1:] + usual[:-1]) / 2, steps)
+    if from_start:
+        lengths = np.minimum(lengths, FIRST_STEP * steps[0] + GROWTH * (t - start))
+    if from_end:
+        lengths = np.minimum(lengths, FIRST_STEP * steps[-1] + GROWTH * (end - t))
+    progress = running_integral(1 / lengths, t)
+    return np.interp(np.linspace(0, progress[-1], round(progress[-1]) + 1), progress, t)

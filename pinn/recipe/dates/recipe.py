@@ -1,0 +1,210 @@
+"""What a `Run` asks of the recipe, over time: to train, and to check, evaluate and report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from ....data import datasets
+from ....data.answers.dates import require_inside
+from ....models import InputError, SolveError, Transition
+from ....models.contract import TIME
+from ....problem import lower
+from ....problem.passes import with_a_steady_state
+from ...core import trainer
+from ...core.settings import Settings, Size
+from ...core.unknowns import Unknowns
+from ..agents import checks
+from ..agents.output import Solution
+from ..agents.recipe import AgentsRecipe
+from ..agents.schedule import Course
+from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
+from .economy import Economy, Path, Steady
+from .output import History
+from .schedule import Journey, Schedule, Sweep
+
+STEPS, QUICK_STEPS, MORE_STEPS = 60, 24, 1.6
+"""In time, before those that are added after news; and their factor in each further turn."""
+CHECKED = 12
+"""The dates at which residuals are measured."""
+UNSEEN = 1e-7
+"""A share of the mass that the networks cannot tell from none."""
+NO_START = "There is no stationary density to start from."
+
+
+class DatesRecipe(PiecewiseRecipe):
+    model: Transition
+    parts = Journey, Path, Sweep, *AgentsRecipe.parts
+    goal_for_errors, least_error = np.inf, 1e-9
+    tolerances = AgentsRecipe.tolerances | {
+        f"{end}: {name}": x
+        for end in ("before", "after")
+        for name, x in AgentsRecipe.tolerances.items()
+    }
+
+    def __init__(self, model: Transition, settings: Settings, unknowns: Unknowns) -> None:
+        super().__init__(model, settings, unknowns)
+        self.problem = problem = lower(model)
+        assert problem.time and problem.objective
+        self.has_terminal = bool(problem.objective.terminal)
+        self.may_lack_start = self.has_terminal and not (problem.prices or problem.time.has_own_start)
+        self.ends: dict[str, AgentsRecipe] = {}
+        """The steady states that are trained. An economy that ends as it began has only "after"."""
+        if not self.has_terminal:
+            self.ends["after"] = AgentsRecipe(model.after, settings, unknowns)
+        self.returns = model.returns and not self.has_terminal
+        self.no_start = problem.time.no_start if self.has_terminal and not problem.prices else None
+        if not (self.returns or self.no_start):
+            try:
+                before = with_a_steady_state(problem.time.before)
+                self.ends["before"] = AgentsRecipe(model.before, settings, unknowns, before)
+            except InputError as error:
+                if not self.may_lack_start:
+                    raise
+                self.no_start = f"{NO_START} {error}"
+        self._economy: tuple[tuple[Any, ...], Economy] | None = None
+        self._history: tuple[Journey, History] | None = None
+
+    def default_size(self) -> Size:
+        return super().default_size()._replace(steps=20_000)
+
+    # Training.
+
+    def start(self) -> Journey:
+        return Journey(self.no_start or Course())
+
+    def _with_end(self, journey: Journey, end: str, training: Training) -> Journey:
+        def report(course: Course, name: str, loss: float) -> None:
+            training.report(journey._replace(**{end: course}), f"{end}: {name}", loss)
+
+        recipe, found = self.ends[end], getattr(journey, end)
+        try:
+            found = recipe.schedule(found, training._replace(report=report))
+            if end == "before" and self.may_lack_start and not recipe.solution(found).error < 1e-3:
+                found = f"{NO_START} Its networks did not converge."
+        except (InputError, SolveError) as error:
+            if end == "after":
+                raise
+            if not self.may_lack_start:
+                raise type(error)(f"In the steady state of time zero: {error}") from None
+            found = f"{NO_START} {error}"
+        return journey._replace(**{end: found}, ends_done=journey.ends_done + 1)
+
+    def schedule(self, journey: Journey, training: Training) -> Journey:
+        for end in list(self.ends)[journey.ends_done :]:
+            journey = self._with_end(journey, end, training)
+        economy = self.economy(journey)
+        if economy.before and economy.start:
+            x, masses, *_ = economy.before.solution.quadrature
+            is_cut = [own.is_cut for own in economy.last.interval.ends]
+            x = x.clip(*np.where(is_cut, economy.last.interval.box, [-np.inf, np.inf]))
+            require_inside(economy.problem, {self.problem.states[0]: x[:, None]}, masses, UNSEEN)
+        return Schedule(economy, journey, training).run()
+
+    def learned(self, journey: Journey) -> dict[str, float]:
+        return {}
+
+    def reopened(self, journey: Journey, rng: np.random.Generator) -> Journey:
+        return Journey(journey.before, journey.after, journey.ends_done)
+
+    def fits(self, journey: Journey) -> bool:
+        courses = {end: getattr(journey, end) for end in self.ends}
+        return all(isinstance(x, str) or self.ends[k].fits(x) for k, x in courses.items())
+
+    # Results.
+
+    def _steady(self, journey: Journey, end: str) -> Steady | str:
+        if isinstance(course := getattr(journey, end), str):
+            return course
+        recipe = self.ends[end]
+        prices = recipe.prices(course)
+        scalars = {**prices, **recipe.scalars(course)}
+        return Steady(recipe.solution(course), prices, scalars, recipe.mass_ratio(course))
+
+    def economy(self, journey: Journey) -> Economy:
+        key = id(journey.before), id(journey.after), self.turn, journey.before, journey.after
+        if not (self._economy and self._economy[0][:3] == key[:3]):
+            after = None if self.has_terminal else self._steady(journey, "after")
+            assert not isinstance(after, str)
+            before = after if self.returns and after else self._steady(journey, "before")
+            steps = (QUICK_STEPS if self.settings.quick else STEPS) * MORE_STEPS**self.turn
+            self._economy = key, Economy(self.problem, before, after, round(steps))
+        return self._economy[1]
+
+    def _whole(self, journey: Journey) -> Path:
+        """The last whole sweep. Without one, the nearest networks stand for those that are missing."""
+        economy = self.economy(journey)
+        for path in (journey.path, journey.nearby):
+            if path and economy.is_whole(path):
+                return path
+        size, rng = economy.calendar.dates.size, trainer.stream(self.settings.seed, trainer.INITIAL)
+        moves = np.zeros(economy.calendar.inner.size * len(economy.usual))
+        quotes, values, densities = journey.path or Path(economy.quotes_at(moves))
+        values = values or (economy.last_value(self.plan, rng),)
+        densities = densities or ((economy.start,) if economy.start else ())
+        return Path(quotes, *(x + x[-1:] * (size - len(x)) for x in (values, densities)))
+
+    def history(self, journey: Journey) -> History:
+        if not (self._history and self._history[0] is journey):
+            self._history = journey, History(self.economy(journey), self._whole(journey))
+        return self._history[1]
+
+    def _checked(self, journey: Journey) -> dict[int, Solution]:
+        """Some inner dates, with the agents who look forward from each."""
+        history, economy = self.history(journey), self.economy(journey)
+        inner, found = economy.calendar.inner, {}
+        for k in inner[np.unique(np.linspace(0, inner.size - 1, CHECKED).astype(int))]:
+            own = history.solutions[k]
+            agents = economy.dated(history.path, k)
+            found[k] = Solution(agents, own.value, own.density or "", own.population)
+        return found
+
+    def exempt(self, journey: Journey) -> set[str]:
+        economy = self.economy(journey)
+        found = {x for x in self.tolerances if ":" in x}
+        for end, recipe in self.ends.items():
+            if not isinstance(course := getattr(journey, end), str):
+                found -= {f"{end}: {x}" for x in recipe.tolerances.keys() - recipe.exempt(course)}
+        has_density = economy.start or economy.missing == UNTRAINED
+        found |= set() if has_density else {"kfe", "kfe_boundary"}
+        found |= set() if economy.last.objective.exit_value else {"exit"}
+        return found if self.problem.prices else found | {"prices"}
+
+    def check(self, journey: Journey, rng: np.random.Generator) -> dict[str, float]:
+        """The largest over some dates. `prices` is the move that is left, over their responses."""
+        each = [checks.residuals(x, rng) for x in self._checked(journey).values()]
+        found = {name: float(np.max([x[name] for x in each])) for name in each[0]}
+        found |= {"prices": journey.remaining} if self.problem.prices else {}
+        for end, recipe in self.ends.items():
+            if not isinstance(course := getattr(journey, end), str):
+                found |= {f"{end}: {k}": x for k, x in recipe.check(course, rng).items()}
+        return found
+
+    def advice(self, journey: Journey) -> str:
+        if self.problem.prices and not journey.remaining < FAILED:
+            return (
+                "No path of prices was found that clears the conditions. Try a smaller or a more "
+                "gradual change. The classical solver tells whether there is one."
+            )
+        rng, dates = trainer.stream(self.settings.seed, trainer.CHECK), self.economy(journey).calendar.dates
+        errors = {
+            f"{name} at t = {dates[k]:.3g}": own
+            for k, solution in self._checked(journey).items()
+            for name, own in checks.by_equation(solution, rng).items()
+        }
+        return where_largest(errors, self.problem.states[0])
+
+    def box(self, journey: Journey) -> dict[str, tuple[float, float]]:
+        return dict(self.model.outline.box) | self.economy(journey).problem.box
+
+    def fields(self, journey: Journey, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        named = dict(zip(self.model.outline.states, points, strict=True))
+        found = self.history(journey).fields(named[TIME], named[self.problem.states[0]])
+        regime = self.model.agents.regime_at(named)
+        return {k: torch.as_tensor(x[np.arange(len(x)), regime]) for k, x in found.items()}
+
+    def dataset(self, journey: Journey) -> xr.Dataset:
+        return datasets.assemble(self.model, self.history(journey).answer())

@@ -1,0 +1,89 @@
+"""How the totals at every date respond to the prices at every date, near a steady state.
+
+The response is a sum of terms that each look forward in v at one rate, and fade in g at another.
+Its Laplace transform in both is found by implicit steps from the steady state, at several paces.
+A rational function that fits the transform then gives the Jacobian on any dates. This is the
+"fake news" matrix of Auclert, Bardóczy, Rognlie and Straub (2021), in continuous time.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....problem import prices
+from ....problem.prices import Prices
+from ..agents.choices import Agents
+from ..agents.output import Solution
+from ..plan import Plan
+from . import stepping
+from .calendar import Calendar
+from .economy import Economy, Steady
+from .stepping import Dated, Earlier, Later
+
+PACES_IN_A_DECADE = 1.6
+MOVE = 1e-4
+"""Of a quote, over its size."""
+GOAL = 1e-9
+"""The differences need more digits than the path itself."""
+SMOOTHING = 1e-4
+"""In the fit, a combination of terms that is this small is left out."""
+
+
+def _paces(calendar: Calendar) -> np.ndarray:
+    steps = np.diff(calendar.dates)
+    low, high = 1 / calendar.dates[-1], 3 / steps[steps > 1e-8 * calendar.dates[-1]].min()
+    return np.geomspace(low, high, round(PACES_IN_A_DECADE * np.log10(high / low)) + 1)
+
+
+def _gaps(
+    economy: Economy, steady: Steady, at: Prices, paces: np.ndarray, plan: Plan, rng: np.random.Generator
+) -> np.ndarray:
+    """The conditions after one step of v at each pace, and then one of g at each."""
+    own, start = steady.solution, steady.start()
+    problem = own.agents.problem.at(at)
+    agents, found = Agents(problem, own.agents), np.zeros((paces.size, paces.size, len(at)))
+    assert start
+    for k, backward in enumerate(paces):
+        dated = Dated(problem, own.agents, backward, [Later(backward, own.agents, own.value)])
+        value, _ = stepping.value_at(dated, own.value, plan, lambda: rng)
+        for j, forward in enumerate(paces):
+            people = stepping.population_at(agents, value, forward, [Earlier(forward, start)])
+            density, _ = stepping.density_at(agents, value, people, start, plan, rng, None)
+            found[j, k] = prices.gaps(problem, Solution(agents, value, density, people).totals)
+    return found
+
+
+def _resolvents(calendar: Calendar, way: int, rates: Sequence[float]) -> np.ndarray:
+    """The identity; and for each rate, the matrix that solves (rate + d/dt) u = f along a way."""
+    size = calendar.dates.size
+    starts, matrix = calendar.lasts if way > 0 else calendar.firsts, np.eye(size)
+    is_step = ~np.isin(np.arange(size), starts)
+    for place in range(size):
+        if is_step[place]:
+            pace, others, weights = calendar.difference(place, way)
+            matrix[place, place], matrix[place, others] = pace, -weights
+        elif 0 <= place + way < size:
+            matrix[place, place + way] = -1
+    steps = np.diag(1.0 * is_step)
+    return np.array([np.eye(size), *(np.linalg.solve(matrix + x * steps, steps) for x in rates)])
+
+
+def jacobian(economy: Economy, plan: Plan, rng: np.random.Generator) -> np.ndarray:
+    """Of the conditions at the inner dates, in the quotes there."""
+    steady, calendar, quotes = economy.after or economy.before, economy.calendar, economy.quotes
+    assert steady
+    paces, plan, usual = _paces(calendar), plan._replace(goal=GOAL), quotes.of(economy.usual)
+    rates = np.sqrt(paces[1:] * paces[:-1])
+    terms = np.column_stack([np.ones(paces.size), 1 / np.add.outer(paces, rates)])
+    fit = np.linalg.solve(terms, np.eye(paces.size))
+    forward, backward = (_resolvents(calendar, way, rates) for way in (-1, 1))
+    agents = steady.solution.agents
+    first = prices.gaps(agents.problem.at(economy.usual), steady.scalars)
+    columns = []
+    for move in np.diag(MOVE * quotes.sizes(usual)):
+        moved = _gaps(economy, steady, quotes.prices(usual + move), paces, plan, rng)
+        shares = np.einsum("aj,jkc,bk->cab", fit, (moved - first) / move.sum(), fit)
+        ahead = np.einsum("cab,bts->cats", shares, backward @ economy.spread)
+        columns.append((forward[:, calendar.inner] @ ahead).sum(axis=1))
+    size = calendar.inner.size * usual.size
+    return np.transpose(columns, (2, 1, 3, 0)).reshape(size, size)
