@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..fd.core.solver import Request
 from ..fd.marching.refinement import solve
-from ..models import MacropinnWarning
+from ..models import CannotJudge, MacropinnError, MacropinnWarning
 from ..problem import Problem
 
 
@@ -18,4 +18,7 @@ def marched(problem: Problem) -> xr.Dataset:
     """It states its own errors."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MacropinnWarning)
-        return solve(problem, Request())
+        try:
+            return solve(problem, Request())
+        except MacropinnError as error:
+            raise CannotJudge(f"The audit's mesh gives no path to measure from. {error}") from None

@@ -1,7 +1,7 @@
 """A PINN's own errors, in the attributes that a reference uses.
 
 Each is the distance to a corrected solution. The audit's mesh gives that for a System, and for a
-Diffusion or an Equilibrium of one continuous state. Otherwise it is sought among the changes of the
+model of agents with one continuous state. Otherwise it is sought among the changes of the
 weights, and the audit's paths give the error of a Diffusion's v.
 """
 
@@ -28,6 +28,8 @@ from .recipe.system.recipe import SystemRecipe
 
 MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
+ON_THE_SAFE_SIDE = 2.0
+"""The usual factor by which marching overstates its own error."""
 FAILED = 0.1
 """A result with a larger stated error has not converged, if the audit's mesh gave that error."""
 
@@ -84,6 +86,8 @@ def _on_a_mesh(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better
     try:
         if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
             return _of_a_system(recipe, weights, dataset)
+        if recipe.model.outline.has_time:
+            return _Better(dataset, audit.marched(lower(recipe.model)), MARGIN)
         return _of_agents(recipe, weights, dataset)
     except CannotJudge as error:
         datasets.warn_in(dataset, str(error))
@@ -148,6 +152,14 @@ def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: f
         series.add_errors(dataset, name, series.Errors(*moves))
 
 
+def _add_those_of(dataset: xr.Dataset, corrected: xr.Dataset) -> None:
+    """A corrected solution that states errors of its own cannot show much smaller ones."""
+    for name in dataset.data_vars.keys() & corrected.data_vars.keys():
+        stated, theirs = dataset[name].attrs, corrected[name].attrs
+        for kind in (x for x in stated.keys() & theirs.keys() if x.endswith("uncertainty")):
+            stated[kind] = float(np.hypot(stated[kind], theirs[kind] / ON_THE_SAFE_SIDE))
+
+
 def _or_infinite(error: float) -> float:
     return float(np.nan_to_num(error, True, np.inf, np.inf))
 
@@ -172,6 +184,8 @@ def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
         errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, recipe.least_error, unseen)
+    if better.corrected is not None and recipe.model.outline.has_time:
+        _add_those_of(dataset, better.corrected)
     recipe.add_other_errors(weights, dataset)
 
 

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+PANEL = 32
+"""The columns that LAPACK may treat at once."""
+
 
 class Block(NamedTuple):
     """Some rows of a Jacobian."""
@@ -69,7 +72,13 @@ def least_squares(
     norms = np.sqrt(np.where(squares > 0, squares, 1.0))
     triangles, of_numbers = [], [np.zeros((0, width))]
     for k, front in enumerate(fronts):
-        read, triangle = _eliminated(k, front, damping, norms[k], width)
+        own = [x for x in front if set(x.pieces) == {k}]
+        shared = [x for x in front if set(x.pieces) != {k}]
+        # A piece's own rows are many. Once they are a triangle, few are left for the next piece.
+        read, triangle = _eliminated(k, own, damping, norms[k], width)
+        if shared:
+            own = [_block(read, np.triu(triangle[: size + width - 1]), size)]
+            read, triangle = _eliminated(k, own + shared, 0 * damping, norms[k], width)
         triangles.append((read[1:], triangle[:size]))
         rest = np.triu(triangle[size : len(read) * size + width - 1, size:])
         if not read[1:]:
@@ -103,7 +112,7 @@ def _eliminated(
 ) -> tuple[list[int], np.ndarray]:
     """The pieces that some blocks read, with k first; and R, with a border of this `width`."""
     size, read = damping.size, [k, *sorted({j for x in blocks for j in x.pieces} - {k})]
-    if damping.any():
+    if damping.any() or not blocks:
         blocks = [*blocks, Block((k,), np.diag(damping * norms)[:, None], np.zeros((size, width)))]
     matrix, top = np.zeros((sum(len(x.border) for x in blocks), len(read) * size + width)), 0
     for pieces, slopes, border in blocks:
@@ -114,4 +123,5 @@ def _eliminated(
             rows[:, start : start + size] += slopes[:, place]
     # Rows of very different weights keep their digits if the heaviest come first.
     heights = np.abs(matrix[:, :size] / norms).max(axis=1)
-    return read, lapack.dgeqrf(matrix[np.argsort(-heights, kind="stable")])[0]
+    matrix = matrix[np.argsort(-heights, kind="stable")]
+    return read, lapack.dgeqrf(matrix, lwork=PANEL * matrix.shape[1])[0]

@@ -125,9 +125,7 @@ class Networks(NamedTuple):
         places = np.flatnonzero(may_go[1:-1] & ((np.arange(1, folds.size) + turn) % 2 == 0)) + 1
         if not places.size:
             return np.zeros(0)
-        joined = folds.copy()
-        joined[places - 1] += folds[places]
-        merged = self.on(Pieces(np.delete(edges, places), np.delete(joined, places)), self.roots)
+        merged = self.on(self.pieces.without(places), self.roots)
         x = self.pieces.place(np.linspace(0.001, 0.999, 12))
         own, theirs = (each.at(x.ravel())[0].reshape(*x.shape, -1) for each in (self, merged))
         fits = (np.abs(own - theirs) <= allowed(x, own)).all(axis=(1, 2))

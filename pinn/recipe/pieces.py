@@ -100,6 +100,12 @@ class Pieces(NamedTuple):
         edges, folds = np.concatenate([edges[:1], inner, edges[1:]]), np.append(own, folds[1:])
         return type(self)(edges[::way].copy(), folds[::way].copy())
 
+    def without(self, places: np.ndarray) -> "Pieces":
+        """Without some inner edges, of which no two are neighbours."""
+        folds = self.folds.copy()
+        folds[places - 1] += folds[places]
+        return Pieces(np.delete(self.edges, places), np.delete(folds, places))
+
     def with_edges(self, places: Iterable[float]) -> Self:
         """Cut at these places too. The parts of a piece keep its coordinate."""
         found = self

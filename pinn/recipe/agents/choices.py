@@ -194,10 +194,6 @@ class Agents:
         (hjb,) = (x for x in self.problem.equations if x.field == "v" and not x.end)
         return self.problem.remembered("staying", lambda: [replace(hjb, branches=hjb.branches[:1])])
 
-    def slope_on_a_cut(self, side: int) -> np.ndarray | None:
-        """v's slope in each regime, if more is known of it than the model's functions tell."""
-        return None
-
     def require_valid(self, x: np.ndarray, controls: np.ndarray) -> None:
         """Name any function that is not finite, or is impossible, at one of these points."""
         for formula in self.problem.coefficients():

@@ -1,15 +1,18 @@
 """The slope of v on an end of the range at which paths do not stop.
 
-On the cut of an infinite range, v is taken to grow as the payoff does. A state that is steered may
-so leave and come back at a fair price. A constraint would leave a layer that is no part of the model.
+On the cut of an infinite range, v is taken to grow as the terminal value or the payoff does. A state
+that is steered may so leave and come back at a fair price. A constraint would leave a layer that is
+no part of the model.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ....models.declared.functions import Term
 from ....problem import Fields, far_field, linearize
+from ....problem.form import Formula
 from .choices import Agents
 from .start import first_controls
 
@@ -40,15 +43,25 @@ def _lasting(agents: Agents, side: int, switches: np.ndarray) -> Slope:
     return Slope()
 
 
-def _like_the_payoff(agents: Agents, side: int) -> Slope:
-    """From just inside the cut, v's slope grows as that of the payoff under the first policy."""
+def _growing_like(agents: Agents, side: int, formula: Formula | None) -> Slope:
+    """From just inside the cut, v's slope grows as that of a function under the first policy."""
     interval = agents.interval
     at, toward = interval.box[side], interval.focus[side]
     step = INNER * (toward - at if interval.ends[side].is_infinite else at)
     x = at + step * (np.array([[0], [1]]) + DIFFERENCE * np.array([0, 1, 2]))
-    payoffs = agents.values(agents.objective.payoff, x, **agents.named(first_controls(agents, x)))
-    outer, inner = payoffs.sum(axis=2) @ [-3, 4, -1]
+    values = agents.values(formula, x, **agents.named(first_controls(agents, x))).sum(axis=2)
+    outer, inner = (values[:, 1:] - values[:, :1]) @ [4, -1]
     return Slope(ratio=outer / inner, inner=at + step) if 0 < outer / inner < np.inf else Slope()
+
+
+def _on_a_cut(agents: Agents, side: int, switches: np.ndarray) -> Slope:
+    problem, objective = agents.problem, agents.objective
+    is_steered = problem.depends_on_control(problem.process.drift[0])
+    for name in ("terminal",) * bool(objective.terminal) + ("payoff",) * is_steered:
+        make = partial(_growing_like, agents, side, getattr(objective, name))
+        if (found := agents.remembered((name, side), make)).inner is not None:
+            return found
+    return Slope() if is_steered or objective.terminal else _lasting(agents, side, switches)
 
 
 def slope_on(
@@ -56,11 +69,8 @@ def slope_on(
 ) -> Slope:
     """`v` is the present value there. A slope that reads it is linearised, unless it `is_held`."""
     problem, end = agents.problem, agents.interval.ends[side]
-    if end.is_cut and problem.depends_on_control(problem.process.drift[0]):
-        return agents.remembered(("slope", side), lambda: _like_the_payoff(agents, side))
     if end.is_cut:
-        known = agents.slope_on_a_cut(side)
-        return _lasting(agents, side, switches) if known is None else Slope(known)
+        return _on_a_cut(agents, side, switches)
     if end.kind != "slope":
         return Slope()
     points = agents.points(np.array(agents.interval.box[side]))

@@ -22,6 +22,8 @@ MOST_RETREAT = 0.9
 """The share of an interval that one border may give up in a step."""
 CONTINUOUS = 1e-6
 """A smaller relative gap between v and the exit value, on a border, is no jump."""
+INDIFFERENT = 1e-13
+"""A smaller relative loss from waiting is rounding."""
 CLOSED = 0.02
 """A gap between two intervals is closed if their moves leave this share of it."""
 
@@ -73,6 +75,22 @@ class _Regime:
             holds[follows, -side] = holds[follows, 1 - 3 * side]
         return holds
 
+    @cached_property
+    def _loses(self) -> np.ndarray:
+        """Whether it costs something to wait, if v is the exit value. Only then is exit better."""
+        hjb, v = self.hjb, self.hjb.v.copy()
+        v[..., self.regime] = self.exit_value
+        return ~((hjb.motion.gain(v) * hjb.duration)[..., self.regime] > -INDIFFERENT * self.size)
+
+    @cached_property
+    def _may_exit(self) -> np.ndarray:
+        """A shortfall that reaches no such point, and no corner, is an error of the networks."""
+        corners, found = self.is_corner.copy(), self._loses.copy()
+        corners[[0, -1]] = [not x.is_cut for x in self.hjb.agents.interval.ends]
+        found[:, 0] |= corners[:-1]
+        found[:, -1] |= corners[1:]
+        return found
+
     def _added(self) -> np.ndarray:
         """Of each stretch on which v is below the exit value, a part where it is best to exit.
 
@@ -85,6 +103,9 @@ class _Regime:
         found, count = is_short.ravel().copy(), self.x.shape[1]
         for first, last in _runs(is_short.ravel()):
             own = np.arange(first, last + 1)
+            if not self._may_exit.flat[own].any():
+                found[own] = False
+                continue
             if not self.is_noisy.flat[own].any():
                 continue
             found[own], has_border = False, False
@@ -109,8 +130,8 @@ class _Regime:
 
     def _wanted(self) -> np.ndarray:
         """At each point, whether agents are to exit."""
-        gains = (self.hjb.gain * self.hjb.duration)[..., self.regime] > self.noise
-        found = np.where(self.inside[:, None], self._like_the_next(~gains), self._added())
+        stays_in = self._like_the_next(self._loses.copy())
+        found = np.where(self.inside[:, None], stays_in, self._added())
         for edge in np.flatnonzero(self.is_corner & self.on_edges):
             self._around_a_corner(edge, found)
         return found

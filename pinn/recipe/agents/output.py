@@ -23,8 +23,8 @@ from .value import Value, controls_at, equation
 
 SAME_THRESHOLD = 1e-7
 """Regimes whose thresholds are within this share of the range have one threshold."""
-NOISE = 1e-8
-"""The share of a moment below which the tail of g may be all error."""
+NOISE, DATED_NOISE = 1e-8, 1e-4
+"""The share of a moment below which the tail of g may be all error; and the same over time."""
 LEAST_POWER = 0.1
 """Of the distance from an end, in the mass beside its atom. At a constraint it is a half."""
 POWERS = (0.01, 50.0)
@@ -185,7 +185,7 @@ class Solution:
             {name: self._shaped(each) for name, each in fields.items()},
             tails_of(self.problem, [self.agents.marks]),
             held,
-            NOISE,
+            NOISE if self.is_stationary else DATED_NOISE,
         )
 
     def _entrant_value(self) -> dict[str, float]:

@@ -19,6 +19,8 @@ from .value import Value, equation, motion_at
 MOST_CELLS = 12
 SECTIONS, SEARCHES = 32, 7
 """A zero of the drift is bracketed so many times, each time in one of so many parts."""
+SMOOTH = 3.0
+"""Mass has no time to gather at such a zero, if a step's pace is so many times the drift's slope."""
 
 
 def arrivals(agents: Agents, edges: np.ndarray) -> np.ndarray:
@@ -113,13 +115,14 @@ def _closed_class(hjb: Hjb, moves: scipy.sparse.csr_array) -> np.ndarray | str:
     return reasons.ONE_POINT if is_point and agents.count == 1 else found
 
 
-def _zeros_of_the_drift(hjb: Hjb, value: Value, has_mass: np.ndarray) -> list[float]:
+def _zeros_of_the_drift(hjb: Hjb, value: Value, has_mass: np.ndarray, pace: float) -> list[float]:
     """Where it changes its sign in a regime with no noise."""
     agents, x = hjb.agents, hjb.sample.beside.ravel()
     drift, diffusion = (each.reshape(x.size, -1) for each in hjb.motion[1:3])
     has_mass = has_mass.reshape(drift.shape)
     turns = (np.diff(np.sign(drift), axis=0) != 0) & (diffusion[1:] + diffusion[:-1] == 0)
     turns &= has_mass[1:] | has_mass[:-1]
+    turns &= SMOOTH * np.abs(np.diff(drift, axis=0)) > pace * np.diff(x)[:, None]
     for side, end in enumerate(agents.interval.box):
         turns[np.abs(x[side : x.size - 1 + side] - end) < CELL * agents.length_at(side)] = False
     k, regimes = (each[: 4 * MOST_CELLS] for each in np.nonzero(turns))
@@ -135,14 +138,17 @@ def _zeros_of_the_drift(hjb: Hjb, value: Value, has_mass: np.ndarray) -> list[fl
     return high.tolist()
 
 
-def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray) -> Cells:
-    """On each end with no noise, and at each point inside where a regime comes to rest."""
+def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray, pace: float = 0.0) -> Cells:
+    """On each end with no noise, and at each point inside where a regime comes to rest.
+
+    `pace` is that of a step in time.
+    """
     agents, cells = hjb.agents, list[tuple[float, float]]()
     for side, end in enumerate(agents.marks.ends):
         if end.degenerate or (hjb.motion.diffusion[-side, -side] == 0).any():
             nearest = [x.nearest for x in agents.marks.poles if x.at == end.at]
             cells.append((end.at, min([CELL * agents.length_at(side), *nearest])))
-    for at in (*agents.marks.zeros, *_zeros_of_the_drift(hjb, value, has_mass)):
+    for at in (*agents.marks.zeros, *_zeros_of_the_drift(hjb, value, has_mass, pace)):
         width = CELL * float(agents.span(np.array(at)))
         if len(cells) < MOST_CELLS and all(abs(at - x) > 2 * (width + own) for x, own in cells):
             cells.append((at, width))

@@ -137,14 +137,16 @@ def _overshoots(hjb: Hjb, networks: Networks) -> bool:
     return False
 
 
-def step(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> tuple[Value, float]:
-    """One step, and its loss."""
+def step(
+    agents: Agents, value: Value, plan: Plan, rng: np.random.Generator, is_near: bool = False
+) -> tuple[Value, float]:
+    """One step, and its loss. If v `is_near` the solution, its residuals call for no viscosity."""
     sample = Sample(value.networks, agents.breaks, plan.points)
     hjb = equation(agents, value, sample)
     if not value.is_chosen:
         agents.require_valid(sample.x[:, 1:-1], hjb.controls[:, :, 1:-1])
     _require_a_maximum(hjb)
-    rows = hjb.rows(viscosity := hjb.viscosity())
+    rows = hjb.rows(viscosity := hjb.viscosity() * (not is_near))
     start = value.networks._replace(output=value.networks.output * value.is_chosen)
     networks, _ = gauss_newton.step(rows, start, is_local=True, optimizer=plan.optimizer)
     if _overshoots(hjb, networks):

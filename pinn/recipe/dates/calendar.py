@@ -1,7 +1,7 @@
 """The dates at which there are networks, and the backward differences that tie them together.
 
-At each date, the derivative in time is that of the polynomial through it and the three dates that
-are already solved (the backward differentiation formula of order three; Gear, 1971). Those are
+At each date, the derivative in time is that of the polynomial through it and the four dates that
+are already solved (the backward differentiation formula of order four; Gear, 1971). Those are
 later dates for v, and earlier ones for g.
 """
 
@@ -9,15 +9,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ....models.quadrature import running_integral
 from ....numerics.clock import Clock
 from ....numerics.stencils import stencils
 
-ORDER = 3
-FIRST_STEP, GROWTH = 0.02, 0.3
-"""From a date with news, steps begin at the first share of their usual length. They grow by the
-second share of the time since, so that the first ones, which are of a lower order, do no harm."""
+ORDER = 4
+FIRST_STEP, GROWTH = 0.05, 12.0
+"""From a date with news, steps begin at this share of their usual length, so that the first ones,
+which are of a lower order, do no harm. Each is longer by `GROWTH` over the number of steps."""
+MOST_GROWTH = 0.25
+"""The formula is unstable if its steps grow much faster (Calvo, Grande and Grigorieff, 1990)."""
 LEAST_STEPS = 8
 """Between two jumps or kinks of the paths."""
 
@@ -37,7 +40,8 @@ class Calendar:
         usual, self.periods, parts = clock.dates(clock.steps(steps, LEAST_STEPS)), [], []
         for start, end in pairwise([0.0, *clock.jumps, clock.length]):
             is_abrupt = end < clock.length or clock.timeline.has_terminal
-            own = _graded(usual[(usual >= start) & (usual <= end)], starts_forward, is_abrupt)
+            own = usual[(usual >= start) & (usual <= end)]
+            own = _graded(own, starts_forward, is_abrupt, min(GROWTH / steps, MOST_GROWTH))
             own[0] = clock.sides(start)[1] if start else 0.0
             own[-1] = clock.sides(end)[0] if end < clock.length else end
             first = sum(map(len, parts))
@@ -70,6 +74,10 @@ class Calendar:
         matrix[-1] *= not is_pinned
         return matrix[:, self.inner]
 
+    def bends(self) -> np.ndarray:
+        """The second differences of a path on the inner dates, within each period."""
+        return block_diag(*(np.diff(np.eye(x.size - 2), 2, axis=0) for x in self.periods))
+
     def between(self, times: np.ndarray, width: int = ORDER + 1) -> np.ndarray:
         """The matrix that interpolates by polynomials through so many dates, but across no jump."""
         matrix = np.zeros((times.size, self.dates.size))
@@ -89,7 +97,7 @@ class Calendar:
         return np.concatenate(found)
 
 
-def _graded(usual: np.ndarray, from_start: bool, from_end: bool) -> np.ndarray:
+def _graded(usual: np.ndarray, from_start: bool, from_end: bool, growth: float) -> np.ndarray:
     """These dates, with shorter steps toward the first or the last."""
     steps, (start, end) = np.diff(usual), usual[[0, -1]]
     near = np.geomspace(1e-4, 8, 400)
@@ -97,8 +105,8 @@ def _graded(usual: np.ndarray, from_start: bool, from_end: bool) -> np.ndarray:
     t = np.unique(t.clip(start, end))
     lengths = np.interp(t, (usual[1:] + usual[:-1]) / 2, steps)
     if from_start:
-        lengths = np.minimum(lengths, FIRST_STEP * steps[0] + GROWTH * (t - start))
+        lengths = np.minimum(lengths, FIRST_STEP * steps[0] + growth * (t - start))
     if from_end:
-        lengths = np.minimum(lengths, FIRST_STEP * steps[-1] + GROWTH * (end - t))
+        lengths = np.minimum(lengths, FIRST_STEP * steps[-1] + growth * (end - t))
     progress = running_integral(1 / lengths, t)
     return np.interp(np.linspace(0, progress[-1], round(progress[-1]) + 1), progress, t)

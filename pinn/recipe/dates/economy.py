@@ -14,10 +14,10 @@ from ..agents import cuts
 from ..agents.choices import Agents
 from ..agents.output import Solution
 from ..agents.value import Value, first_value
-from ..density import Density, Population
+from ..density import Density
 from ..plan import Plan
 from .calendar import Calendar
-from .stepping import Dated, Earlier, Later, population_at
+from .stepping import Dated, Earlier, Later, Step
 
 
 class Steady(NamedTuple):
@@ -109,16 +109,14 @@ class Economy:
         later = [self.later(path, k, x) for k, x in zip(others, weights, strict=True)]
         return Dated(self.agents(path, place).problem, self.last, pace, later)
 
-    def population(self, path: Path, place: int) -> Population:
+    def step(self, path: Path, place: int) -> Step:
         pace, others, weights = self.calendar.difference(place, -1)
         earlier = [Earlier(x, path.densities[k]) for k, x in zip(others, weights, strict=True)]
-        return population_at(self.agents(path, place), self.value(path, place), pace, earlier)
+        return Step(self.agents(path, place), self.value(path, place), pace, earlier)
 
     def solution(self, path: Path, place: int) -> Solution:
-        """On a period's first date, the density is as it was left, and nobody has yet exited."""
+        """A period's first date has no step of g, and so no density of its own."""
         agents, value = self.agents(path, place), self.value(path, place)
-        if not self.start:
+        if not self.start or place in self.calendar.firsts:
             return Solution(agents, value, self.missing or "")
-        if place in self.calendar.firsts:
-            return Solution(agents, value, self.missing or "")
-        return Solution(agents, value, path.densities[place], self.population(path, place))
+        return Solution(agents, value, path.densities[place], self.step(path, place).population())

@@ -14,9 +14,9 @@ from ....problem.prices import inherited
 from ..agents.output import Solution
 from .economy import Economy, Path
 
-NODES, SURVEYED = 2400, 12
+NODES, SURVEYED = 1600, 12
 """Along the state, in all regimes together. They are placed for the solutions of so many dates."""
-PARTS = 3
+PARTS = 6
 """A result has so many steps for each of training's, so that straight lines between them serve."""
 SUDDEN = 1e-6
 """A share of the mass that leaves at once, from which time zero gets a second date."""
@@ -112,7 +112,7 @@ class History:
         return results.answer(problem, axes, own, scalars, economy.missing)
 
     def _opening(self, limits: dict[str, float]) -> dict[str, float]:
-        """At time zero itself the totals are the steady state's, and prices clear if they can."""
+        """At time zero itself, before anybody exits, the totals are the steady state's."""
         economy = self.economy
         assert economy.before
         own = {k: economy.before.scalars[k] for k in inherited(economy.problem) if k in economy.before.scalars}

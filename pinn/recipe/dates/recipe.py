@@ -28,6 +28,8 @@ from .schedule import Journey, Schedule, Sweep
 
 STEPS, QUICK_STEPS, MORE_STEPS = 60, 24, 1.6
 """In time, before those that are added after news; and their factor in each further turn."""
+FOR_ONE_SWEEP = 1.6
+"""A density's moments need this factor more. With prices, each sweep would cost too much."""
 CHECKED = 12
 """The dates at which residuals are measured."""
 UNSEEN = 1e-7
@@ -131,6 +133,8 @@ class DatesRecipe(PiecewiseRecipe):
             assert not isinstance(after, str)
             before = after if self.returns and after else self._steady(journey, "before")
             steps = (QUICK_STEPS if self.settings.quick else STEPS) * MORE_STEPS**self.turn
+            has_start = isinstance(before, Steady) and before.solution.density
+            steps *= FOR_ONE_SWEEP if has_start and not self.problem.prices else 1
             self._economy = key, Economy(self.problem, before, after, round(steps))
         return self._economy[1]
 

@@ -12,12 +12,14 @@ from ..base import Training
 from . import slopes, stepping
 from .economy import Economy, Path
 
-LOOSER = 100.0
+LOOSER_FOR_V, LOOSER_FOR_G = 1e2, 1e4
 """Times the goal of a steady state. The steps in time leave larger errors than that."""
 MERGE_EVERY = 3
-"""Dates."""
-CLEARED, MOST_SWEEPS = 1e-4, 25
+"""Dates between two searches for pieces that v has ceased to need."""
+CLEARED, MOST_SWEEPS = 2e-4, 12
 """The search for prices ends at a move of this share of their responses."""
+SMOOTHING = 1e-3
+"""The weight of a move's second differences, beside that of a lasting move on the conditions."""
 LOST = 1e-2
 """An error at one date, from which a sweep is of no use to that search."""
 
@@ -39,7 +41,7 @@ class Journey(NamedTuple):
     path: Path | None = None
     """The sweep that is under way, or else the last."""
     nearby: Path | None = None
-    """The last whole one before it."""
+    """The last whole one before it, which a run that is cut short reports."""
     slopes: np.ndarray | None = None
     sweeps: tuple[Sweep, ...] = ()
     remaining: float = np.inf
@@ -54,7 +56,7 @@ class Schedule(roots.Conditions):
     def __init__(self, economy: Economy, journey: Journey, training: Training) -> None:
         self.economy, self.journey, self.calendar = economy, journey, economy.calendar
         plan, self.random, self.report = training
-        self.plan = plan._replace(goal=LOOSER * plan.goal)
+        self.plan = plan._replace(goal=LOOSER_FOR_V * plan.goal)
 
     @property
     def path(self) -> Path:
@@ -66,38 +68,30 @@ class Schedule(roots.Conditions):
         if name:
             self.report(self.journey, name, loss)
 
-    def _turn(self, place: int) -> int | None:
-        return None if place % MERGE_EVERY else place // MERGE_EVERY
-
     def _backward(self) -> None:
-        economy, size, nearby = self.economy, self.calendar.dates.size, self.journey.nearby
+        economy, size = self.economy, self.calendar.dates.size
         while (done := len(values := self.path.values)) < size:
-            place = size - 1 - done
-            if place in self.calendar.lasts:
+            if (place := size - 1 - done) in self.calendar.lasts:
                 own = values[-1] if done else economy.last_value(self.plan, self.random())
                 self._keep(self.path._replace(values=(*values, own)))
                 continue
             agents, start = economy.dated(self.path, place), values[-1]
-            if (turn := self._turn(place)) is not None and start.is_chosen:
-                start = stepping.with_fewer_splits(agents, start, self.plan, turn)
-            found, loss = stepping.value_at(agents, start, self.plan, self.random)
+            if start.is_chosen and place % MERGE_EVERY == 0:
+                start = stepping.with_fewer_splits(agents, start, self.plan, place // MERGE_EVERY)
+            found, loss = stepping.value_at(agents, start, self.plan, self.random())
             self._keep(self.path._replace(values=(*values, found)), "value", loss)
 
     def _forward(self) -> None:
-        economy = self.economy
-        while economy.start and (place := len(known := self.path.densities)) < len(self.path.values):
+        economy, size = self.economy, self.calendar.dates.size
+        plan = self.plan._replace(goal=self.plan.goal * LOOSER_FOR_G / LOOSER_FOR_V)
+        while economy.start and (place := len(known := self.path.densities)) < size:
             if place in self.calendar.firsts:
-                self._keep(self.path._replace(densities=(*known, known[-1] if known else economy.start)))
+                own = known[-1] if known else economy.start
+                self._keep(self.path._replace(densities=(*known, own)))
                 continue
-            found, loss = stepping.density_at(
-                economy.agents(self.path, place),
-                economy.value(self.path, place),
-                economy.population(self.path, place),
-                known[-1],
-                self.plan,
-                self.random(),
-                self._turn(place),
-            )
+            step = economy.step(self.path, place)
+            start = stepping.with_fewer_edges(step.agents, known[-1].networks, plan, place)
+            found, loss = step.density(start, plan, self.random())
             self._keep(self.path._replace(densities=(*known, found)), "density", loss)
 
     def _sweep(self, moves: np.ndarray) -> None:
@@ -133,6 +127,20 @@ class Schedule(roots.Conditions):
             found = slopes.jacobian(self.economy, self.plan, self.random())
             self.journey = self.journey._replace(slopes=found)
         return found
+
+    def step(self, slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """A stock hardly responds to prices that zigzag, so those moves are damped (Tikhonov)."""
+        if not np.isfinite([*gaps, *slopes.ravel()]).all():
+            return np.full(gaps.size, np.nan)
+        quotes, dates = self.economy.quotes, self.calendar.inner.size
+        sizes = quotes.sizes(quotes.of(self.economy.usual))
+        scaled = slopes * np.tile(sizes, dates)
+        lasting = np.abs(scaled.reshape(dates, sizes.size, dates, -1).sum(axis=2)).max(axis=(0, 2))
+        weights = np.tile(1 / np.where(lasting > 0, lasting, 1), dates)
+        bends = np.kron(self.calendar.bends(), np.eye(sizes.size))
+        matrix = np.vstack([weights[:, None] * scaled, SMOOTHING * bends])
+        move = np.linalg.lstsq(matrix, np.pad(-weights * gaps, (0, len(bends))))[0]
+        return move * np.tile(sizes, dates)
 
     def _scales(self, position: np.ndarray, move: np.ndarray) -> np.ndarray:
         responses = self.economy.quotes.responses(self.economy.quotes_at(position + move))

@@ -18,15 +18,13 @@ from ..plan import Plan
 from . import stepping
 from .calendar import Calendar
 from .economy import Economy, Steady
-from .stepping import Dated, Earlier, Later
+from .stepping import Dated, Earlier, Later, Step
 
 PACES_IN_A_DECADE = 1.6
-MOVE = 1e-4
+MOVE = 1e-3
 """Of a quote, over its size."""
-GOAL = 1e-9
+GOAL = 1e-8
 """The differences need more digits than the path itself."""
-SMOOTHING = 1e-4
-"""In the fit, a combination of terms that is this small is left out."""
 
 
 def _paces(calendar: Calendar) -> np.ndarray:
@@ -45,11 +43,12 @@ def _gaps(
     assert start
     for k, backward in enumerate(paces):
         dated = Dated(problem, own.agents, backward, [Later(backward, own.agents, own.value)])
-        value, _ = stepping.value_at(dated, own.value, plan, lambda: rng)
+        value, _ = stepping.value_at(dated, own.value, plan, rng)
         for j, forward in enumerate(paces):
-            people = stepping.population_at(agents, value, forward, [Earlier(forward, start)])
-            density, _ = stepping.density_at(agents, value, people, start, plan, rng, None)
-            found[j, k] = prices.gaps(problem, Solution(agents, value, density, people).totals)
+            step = Step(agents, value, forward, [Earlier(forward, start)])
+            density, _ = step.density(start.networks, plan, rng)
+            totals = Solution(agents, value, density, step.population()).totals
+            found[j, k] = prices.gaps(problem, totals)
     return found
 
 

@@ -4,7 +4,7 @@ An implicit step is a stationary problem. For v, the pace is added to the discou
 values to the payoff. For g, it is added to the rate of death, and the earlier densities enter.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,9 +67,8 @@ class Dated(Agents):
 
     def source(self, x: np.ndarray) -> np.ndarray:
         if not (self._source and np.array_equal(self._source[0], x)):
-            parts = np.array([x_.weight * np.array(x_.with_floor(x)) for x_ in self.later])
-            total, floor = parts.sum(axis=0)
-            # A polynomial through surpluses that are positive may not be, which would call for exit.
+            total, floor = np.sum([k.weight * np.array(k.with_floor(x)) for k in self.later], 0)
+            # A polynomial through positive surpluses may be negative, which would call for exit.
             self._source = x, np.fmax(total, floor) if self.objective.exit_value else total
         return self._source[1]
 
@@ -77,73 +76,74 @@ class Dated(Agents):
         own = super().motion(x, controls)
         return own._replace(payoff=own.payoff + self.source(x), rate=own.rate + self.pace)
 
-    def slope_on_a_cut(self, side: int) -> np.ndarray | None:
-        """That of the next date, since the cut is too far out for paths to get there in time."""
-        at, inner = self.interval.box[side], self.interval.focus[side]
-        x = at + np.array([0, 1e-4]) * (inner - at if self.interval.ends[side].is_infinite else at)
-        return np.diff(self.later[0].with_floor(x)[0], axis=0)[0] / np.diff(x)
-
 
 def with_fewer_splits(agents: Agents, start: Value, plan: Plan, turn: int) -> Value:
     """Without those that v has ceased to need. Each `turn` looks at every other one."""
-    networks, (low, high) = start.networks, agents.interval.focus
-    usual = np.abs(networks.at(np.linspace(low, high, 9))[0]).min() if agents.problem.controls else np.abs(networks.at(np.linspace(low, high, 9))[0]).mean()
-    edges = networks.pieces.edges
+    networks, edges = start.networks, start.networks.pieces.edges
+    sizes = np.abs(networks.at(np.linspace(*agents.interval.focus, 9))[0])
+    # Controls need v to be right where it is small too.
+    usual = sizes.min() if agents.problem.controls else sizes.mean()
     may_go = np.isin(edges, start.splits) & ~np.isin(edges, start.exits.borders)
-    needless = networks.needless(may_go, turn, lambda x, v: SPARE * plan.goal * (np.abs(v) + usual))
+    needless = networks.needless(may_go, turn, lambda _, v: SPARE * plan.goal * (np.abs(v) + usual))
     return value.laid_out(agents, start, np.setdiff1d(start.splits, needless), start.exits)
 
 
 def value_at(
-    agents: Dated, start: Value, plan: Plan, random: Callable[[], np.random.Generator]
+    agents: Dated, start: Value, plan: Plan, rng: np.random.Generator
 ) -> tuple[Value, float]:
     """With its last loss."""
-    found, loss, rng = start._replace(moves=0, progress=Progress()), np.nan, random()
+    found = start._replace(moves=0, progress=Progress())
+    found, loss = value.step(agents, found, plan, rng, is_near=True)
     while not found.progress.is_done:
         found, loss = value.step(agents, found, plan, rng)
     return found, loss
 
 
-def population_at(agents: Agents, own: Value, pace: float, earlier: Sequence[Earlier]) -> Population:
-    plain = population.population_of(agents, own)
+class Step(NamedTuple):
+    """Of g to some date, under that date's policy."""
 
-    def flow_at(sample: Sample) -> Flow:
-        flow = plain.flow_at(sample)
-        staying = sum(x.at(sample.x, agents.count) for x in earlier)
-        return flow._replace(death=flow.death + pace, entry=flow.entry + staying)
+    agents: Agents
+    value: Value
+    pace: float
+    earlier: Sequence[Earlier]
 
-    outputs = Outputs.of(agents.count, bool(plain.outputs.u.any()), has_entry=True)
-    return plain._replace(flow_at=flow_at, outputs=outputs, sinks=())
+    def population(self) -> Population:
+        plain, count = population.population_of(self.agents, self.value), self.agents.count
 
+        def flow_at(sample: Sample) -> Flow:
+            flow = plain.flow_at(sample)
+            staying = sum(x.at(sample.x, count) for x in self.earlier)
+            return flow._replace(death=flow.death + self.pace, entry=flow.entry + staying)
 
-def density_at(
-    agents: Agents,
-    own: Value,
-    people: Population,
-    start: Density,
-    plan: Plan,
-    rng: np.random.Generator,
-    turn: int | None,
-) -> tuple[Density, float]:
-    """It begins on v's pieces, and on the edges of `start` that are not needless in this `turn`."""
-    networks = start.networks
-    edges, hjb = networks.pieces.edges, value.equation(agents, own, Sample(own.networks, agents.breaks, plan.points))
-    if turn is not None:
-        widths, mass = networks.pieces, np.abs(networks.output[:, : agents.count, 0]).sum(1)
-        size = _mass(networks, agents)
-        edges = np.setdiff1d(edges, networks.needless(edges == edges, turn, lambda x, g: SPARE * plan.goal * size / agents.span(x)[..., None] * np.where(np.arange(g.shape[-1]) < agents.count, 1, np.inf)))
-    cells = population.cells_of(hjb, own, np.ones(hjb.gain.shape, bool))
-    low, high = agents.interval.box
-    pieces = own.networks.pieces.with_edges(edges[(edges > low) & (edges < high)])
-    supported = np.ones((people.pieces.size, agents.count), bool)
-    found: Density | str = Density(networks.on(density.with_whole_cells(pieces, cells)), cells, supported)
-    loss = np.nan
-    while isinstance(found, Density) and not found.progress.is_done:
-        found, loss = density.step(people, found, plan, rng)
-    assert isinstance(found, Density)
-    return found, loss
+        outputs = Outputs.of(count, bool(plain.outputs.u.any()), has_entry=True)
+        return plain._replace(flow_at=flow_at, outputs=outputs, sinks=())
+
+    def density(
+        self, start: Networks, plan: Plan, rng: np.random.Generator
+    ) -> tuple[Density, float]:
+        """With its last loss. It begins on v's pieces, and on those of `start`."""
+        agents, own, people = self.agents, self.value, self.population()
+        hjb = value.equation(agents, own, Sample(own.networks, agents.breaks, plan.points))
+        cells = population.cells_of(hjb, own, np.ones(hjb.gain.shape, bool), self.pace)
+        edges, (low, high) = start.pieces.edges, agents.interval.box
+        pieces = own.networks.pieces.with_edges(edges[(edges > low) & (edges < high)])
+        supported = np.ones((people.pieces.size, agents.count), bool)
+        found = Density(start.on(density.with_whole_cells(pieces, cells)), cells, supported)
+        while True:
+            trained, loss = density.step(people, found, plan, rng)
+            assert isinstance(trained, Density), "With no sinks, there is always a density."
+            if (found := trained).progress.is_done:
+                return found, loss
 
 
-def _mass(networks: Networks, agents: Agents) -> float:
-    sample = Sample(networks, (), 8)
-    return float(np.abs(sample.weights[..., None] * sample.values(networks)[0, ..., : agents.count]).sum())
+def with_fewer_edges(agents: Agents, networks: Networks, plan: Plan, turn: int) -> Networks:
+    """The same for the networks of g."""
+    sample, edges = Sample(networks, (), 8), networks.pieces.edges
+    is_g = np.arange(networks.output.shape[1]) < agents.count
+    mass = np.abs(sample.weights[..., None] * sample.values(networks)[0] * is_g).sum()
+
+    def allowed(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.where(is_g, SPARE * plan.goal * mass / agents.span(x)[..., None], np.inf)
+
+    needless = networks.needless(np.ones(edges.size, bool), turn, allowed)
+    return networks.on(networks.pieces.without(np.flatnonzero(np.isin(edges, needless))))
