@@ -7,7 +7,7 @@ weights, and the audit's paths give the error of a Diffusion's v.
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from ..problem import lower
 from .core import trainer
 from .core.correction import Corrector
 from .core.network import Weights
-from .core.recipe import Recipe
+from .core.recipe import BaseRecipe, Recipe
 from .declared import candidate
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
@@ -60,7 +60,7 @@ class _Better(NamedTuple):
 
 
 def _of_a_system(
-    recipe: SystemRecipe | OneNetworkRecipe, weights: Weights, dataset: xr.Dataset
+    recipe: SystemRecipe | OneNetworkRecipe, weights: Any, dataset: xr.Dataset
 ) -> _Better:
     corrected, found, caveats = audit.system_correction(
         lower(recipe.model), recipe.candidate(weights), *recipe.finer_output(weights)
@@ -71,7 +71,7 @@ def _of_a_system(
     return _Better(dataset, corrected, MARGIN)
 
 
-def _of_agents(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
+def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
     problem, own = lower(recipe.model), candidate.of_recipe(recipe, weights, dataset)
     prices = {name: float(dataset[name]) for name in problem.prices}
     start, corrected, reasons, found = audit.correction(problem.at(prices), own)
@@ -82,7 +82,7 @@ def _of_agents(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better
     return _Better(start, corrected, MARGIN)
 
 
-def _on_a_mesh(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
+def _on_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
     try:
         if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
             return _of_a_system(recipe, weights, dataset)
@@ -164,13 +164,14 @@ def _or_infinite(error: float) -> float:
     return float(np.nan_to_num(error, True, np.inf, np.inf))
 
 
-def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
+def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     """An error that cannot be told is infinite."""
     if not recipe.states_errors:
         return
     if candidate.is_for_the_mesh(recipe.model):
         better, by_paths = _on_a_mesh(recipe, weights, dataset), None
     else:
+        assert isinstance(recipe, Recipe)
         better = _among_the_weights(recipe, weights, dataset)
         by_paths = _by_paths(recipe, weights, dataset)
     errors, unseen = better.field_errors(dataset, recipe.least_error), 0.0
@@ -189,7 +190,7 @@ def state_errors(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> None:
     recipe.add_other_errors(weights, dataset)
 
 
-def too_far_off(recipe: Recipe, dataset: xr.Dataset) -> str:
+def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
     """A list of the stated errors that fail a result.
 
     A moment that is truly infinite does not. Nor does a control, which may be zero everywhere, or

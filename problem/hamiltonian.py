@@ -156,9 +156,10 @@ class Hamiltonian:
     def plain_choice(self, at: Local, size: np.ndarray | float = 1.0) -> np.ndarray:
         """Controls of about this size inside their bounds."""
         low, high = self.bounds(at)
-        one_sided = np.where(low > -np.inf, low + abs(size), np.minimum(high - abs(size), size / 2))
+        step = np.abs(size)
+        one_sided = np.where(low > -np.inf, low + step, np.minimum(high - step, size / 2))
         with np.errstate(invalid="ignore"):
-            return np.where(high - low < np.inf, high - (high - low) / (1 + abs(size)), one_sided)
+            return np.where(high - low < np.inf, high - (high - low) / (1 + step), one_sided)
 
     def first_choice(self, at: Local) -> np.ndarray:
         """Any controls at which the model's functions are finite."""
@@ -184,7 +185,7 @@ class Hamiltonian:
         )
 
     def resting_choice(self, at: Local) -> np.ndarray:
-        """The same, but a control that may go either way is zero: any other size might be absurd."""
+        """The same, but a control that may go either way is zero: another size might be absurd."""
         controls, (low, high) = self.first_choice(at), self.bounds(at)
         resting = np.where((low < 0) & (high > 0), 0.0, controls)
         return np.where(np.isfinite(self.terms(at, resting)[:-1]).all(axis=0), resting, controls)

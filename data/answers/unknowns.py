@@ -146,8 +146,8 @@ def answer(
 ) -> Answer:
     """On a grid of the unit box. Without `density_cells`, only the unknowns are given.
 
-    If told which of its ends are `degenerate`, a lone state gets more nodes for the density. That is
-    solved for on the grid, unless it is given as `stationary`.
+    If told which of its ends are `degenerate`, a lone state gets more nodes for the density. That
+    is solved for on the grid, unless it is given as `stationary`.
     """
     problem, has_moments = equations.problem, bool(equations.problem.outputs.moments)
     if degenerate and density_cells and has_moments and len(axes) == 1:

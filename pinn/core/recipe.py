@@ -60,7 +60,7 @@ class BaseRecipe(ABC):
 
     @abstractmethod
     def train(self, state: trainer.State, after_step: trainer.AfterStep) -> str:
-        """Step until the schedule ends or `after_step` gives a reason to pause; return the reason."""
+        """Step until the schedule ends or `after_step` calls for a pause; return the reason."""
 
     def stored(self, weights: Any) -> Any:
         """As nested dicts and lists of numbers, text and tensors."""
@@ -92,7 +92,7 @@ class BaseRecipe(ABC):
 
     def advice(self, weights: Any) -> str:
         """For a run that ended without converging: where it failed, and what to try."""
-        return "Try more steps or another seed. The classical solver tells whether there is a solution."
+        return "Try more steps or another seed. The classical solver shows if it has a solution."
 
     def in_form(self, form: str) -> "BaseRecipe":
         """The recipe for the same run that a checkpoint of another form belongs to."""

@@ -51,7 +51,7 @@ def joints(
 ) -> list[Rows]:
     """`size` is that of the functions on each piece. The other two are by inner edge."""
     drift, lengths = equation.drift, sample.lengths[..., None]
-    ways = (drift > 0).all(axis=1) * 1 - (drift < 0).all(axis=1)
+    ways = np.where((drift > 0).all(axis=1), 1, np.where((drift < 0).all(axis=1), -1, 0))
     passes = ways[:-1] * ways[1:] > 0
     least = LEAST_REACH * np.minimum(lengths[:-1, -1], lengths[1:, 0]) * ~(passes | may_jump)
     below = np.maximum(equation.reach(1)[:-1], least)

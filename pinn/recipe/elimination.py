@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 PANEL = 32
 """The columns that LAPACK may treat at once."""
@@ -30,7 +30,7 @@ def blocks_of(
 ) -> Iterator[Block]:
     """From the pieces and the slopes of each term, with neighbouring points that read the same."""
     read, stacked = np.transpose(pieces), np.stack(slopes, axis=2)
-    is_used = stacked.any(axis=(2, 3)) | border[..., :-1].any(axis=2)
+    is_used = np.asarray(stacked.any(axis=(2, 3)) | border[..., :-1].any(axis=2))
     starts = np.flatnonzero(np.diff(read, axis=0, prepend=-1).any(axis=1))
     for start, end in zip(starts, [*starts[1:], len(read)], strict=True):
         if (used := is_used[start:end]).any():
@@ -98,7 +98,7 @@ def _of_the_border(rows: np.ndarray) -> np.ndarray:
     if not (count := rows.shape[1] - 1):
         return np.zeros(0)
     # A singular triangle is to give a huge move, which shows it, and not the least one.
-    triangle = np.linalg.qr(np.pad(rows, ((0, count), (0, 0))), "r")[:count]
+    triangle = qr(np.pad(rows, ((0, count), (0, 0))), mode="r")[0][:count]
     return -solve_triangular(triangle[:, :-1] + 1e-100 * np.eye(count), triangle[:, -1])
 
 

@@ -190,7 +190,7 @@ class Forward:
         balance = self._summed(either(is_empty, _factors(flux), balance), is_kept)
         source = self._summed(np.where(is_empty, 0, -self.flow.entry), is_kept)
         # The switches cancel in the sum, but for rounding.
-        is_all = is_kept.all(axis=2)
+        is_all = np.asarray(is_kept.all(axis=2))
         balance[is_all, -1, 0] = self.flow.death[is_all] @ g
         of_balance = np.where(is_empty, 1, lengths) / self._of_balance
         found = [

@@ -15,7 +15,7 @@ SLOPES, CENTRES = (0.74, 0.76), 3.2
 """Of the first layer's units at the start, on a piece that runs from -1 to 1. Such gentle units
 resolve a smooth function about as well as polynomials do."""
 POWERS = np.array([1.5, 2.5])
-"""Where a constraint binds, v has these powers of the distance from it (Achdou and others, 2022)."""
+"""v has these powers of the distance from a binding constraint (Achdou and others, 2022)."""
 CHUNK = 8192
 CUTOFF = 1e-12
 """In a fit, a combination of units that is this small is left out."""
@@ -41,7 +41,7 @@ class Networks(NamedTuple):
     output: np.ndarray
     """(pieces, outputs, units). The first two units are 1 and t."""
     roots: tuple[bool, bool] = (False, False)
-    """Whether the piece on each end has the `POWERS` of the distance from it, for its last units."""
+    """Whether the piece on each end has the `POWERS` of the distance from it as its last units."""
 
     @classmethod
     def zero(
@@ -81,7 +81,7 @@ class Networks(NamedTuple):
             hidden.new_tensor(x)[:, None] for x in (self.pieces.length(t, k), self.pieces.folds[k])
         )
         found = torch.stack([value, first / length, (second - folds * first) / length / length])
-        for side in np.flatnonzero(self.roots) if width > POWERS.size else ():
+        for side in np.flatnonzero(self.roots).tolist() if width > POWERS.size else ():
             own = k == (self.pieces.size - 1) * side
             found[:, own, -POWERS.size :] = hidden.new_tensor(self._powers(side, t[own]))
         return found

@@ -17,7 +17,7 @@ WORST = 0.03
 FAR_OFF = 1e4
 """A piece whose error is so many times the goal is split in four."""
 TOWARD_A_CORNER = np.array([1 / 64, 1 / 16, 1 / 4])
-"""Beside a corner, the error is made at the corner itself. Such a piece is split at these shares."""
+"""Beside a corner, the error is made at the corner itself. That piece is split at these shares."""
 PATIENCE, GAIN = 4, 0.7
 """Refinement ends after so many rounds in a row that leave more than this share of the error."""
 ROUNDING = 1e-7

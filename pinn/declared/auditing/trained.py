@@ -1,6 +1,7 @@
 """Our own networks as candidates."""
 
 from functools import partial
+from typing import Any
 
 from ....models import Diffusion, Equilibrium, InputError, Model
 from ...core.network import Weights
@@ -14,7 +15,7 @@ from .candidates import from_fields
 from .inquiry import Inquiry
 
 
-def agents_of(recipe: BaseRecipe, weights: Weights, model: Model | None = None) -> Diffusion:
+def agents_of(recipe: BaseRecipe, weights: Any, model: Model | None = None) -> Diffusion:
     """The model that v is to solve: the recipe's own or another, at the prices of these weights."""
     model = model or recipe.model
     if isinstance(model, Equilibrium):

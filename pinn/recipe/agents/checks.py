@@ -17,7 +17,7 @@ POINTS = 64
 
 
 def residuals(solution: Solution, rng: np.random.Generator) -> dict[str, float]:
-    """They are summed over the pieces within the declared cuts. Those beyond only stand for infinity."""
+    """Summed over the pieces within the declared cuts. Those beyond only stand for infinity."""
     agents, value, density = solution.agents, solution.value, solution.density
     low, high = agents.interval.first_box
 

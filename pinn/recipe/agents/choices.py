@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +44,7 @@ class Agents:
     """A problem of one continuous state, at given prices and with its cuts in one place."""
 
     def __init__(self, problem: Problem, like: "Agents | None" = None) -> None:
-        """The landmarks, and all that follows from them, may be taken from agents who are `like`."""
+        """The landmarks, and all that follows from them, may come from agents who are `like`."""
         assert problem.objective
         self.problem, self.objective = problem, problem.objective
         (self.interval,) = problem.intervals
@@ -185,9 +185,11 @@ class Agents:
         leaving = switches.sum(axis=-1)
         switches -= leaving[..., None] * identity
         # The rate is read by itself: as a difference, it would be lost beside fast switches.
-        read = partial(self.values, x=x, **self.named(controls))
-        rate = read(self.objective.discount) + read(problem.process.death)
-        return Motion(zero - residual.value, drift, diffusion, rate, switches)
+        discount, death = (
+            self.values(formula, x, **self.named(controls))
+            for formula in (self.objective.discount, problem.process.death)
+        )
+        return Motion(zero - residual.value, drift, diffusion, discount + death, switches)
 
     @cached_property
     def _staying(self) -> Any:

@@ -1,8 +1,8 @@
 """The slope of v on an end of the range at which paths do not stop.
 
-On the cut of an infinite range, v is taken to grow as the terminal value or the payoff does. A state
-that is steered may so leave and come back at a fair price. A constraint would leave a layer that is
-no part of the model.
+On the cut of an infinite range, v is taken to grow as the terminal value or the payoff does. A
+state that is steered may so leave and come back at a fair price. A constraint would leave a layer
+that is no part of the model.
 """
 
 from functools import partial

@@ -132,12 +132,12 @@ class _Regime:
         """At each point, whether agents are to exit."""
         stays_in = self._like_the_next(self._loses.copy())
         found = np.where(self.inside[:, None], stays_in, self._added())
-        for edge in np.flatnonzero(self.is_corner & self.on_edges):
+        for edge in np.flatnonzero(self.is_corner & self.on_edges).tolist():
             self._around_a_corner(edge, found)
         return found
 
     def _kink(self, edge: int) -> float:
-        """By how much v's slope rises across a corner. A wall's own slope stands for its far side."""
+        """The rise of v's slope across a corner. A wall's own slope stands for its far side."""
         if 0 < edge < len(self.x):
             return float(self.v[1, edge, 0] - self.v[1, edge - 1, -1])
         side = int(edge > 0)

@@ -65,13 +65,19 @@ def _share_held(
 class Solution:
     """Arrays have an axis for the points, and one for the combinations of regimes."""
 
-    def __init__(self, agents: Agents, value: Value, density: Density | str, population: Population | None = None) -> None:
+    def __init__(
+        self,
+        agents: Agents,
+        value: Value,
+        density: Density | str,
+        population: Population | None = None,
+    ) -> None:
         """The density is the stationary one, unless it is that of another `population`."""
         self.agents, self.problem, self.value = agents, agents.problem, value
-        self.population, self.is_stationary = population or population_of(agents, value), not population
-        self.density, self.missing = (
-            (None, density) if isinstance(density, str) else (density, None)
-        )
+        self.population = population or population_of(agents, value)
+        self.is_stationary = not population
+        self.density = None if isinstance(density, str) else density
+        self.missing = density if isinstance(density, str) else None
 
     @property
     def error(self) -> float:
@@ -245,7 +251,8 @@ class Solution:
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
         """At prices that differ from the agents' own at most in the number of entrants."""
         x = self.nodes()
-        fields, body = self.fields(x), 1.0
+        fields = self.fields(x)
+        body: np.ndarray | float = 1.0
         if self.density:
             fields["g"] = (
                 nodes.with_cells(self.density, x, fields["g"], *self.quadrature[:2]) * mass_ratio

@@ -20,7 +20,7 @@ MOST_CELLS = 12
 SECTIONS, SEARCHES = 32, 7
 """A zero of the drift is bracketed so many times, each time in one of so many parts."""
 SMOOTH = 3.0
-"""Mass has no time to gather at such a zero, if a step's pace is so many times the drift's slope."""
+"""Mass has no time to gather at such a zero if a step's pace is so many times the drift's slope."""
 
 
 def arrivals(agents: Agents, edges: np.ndarray) -> np.ndarray:
@@ -191,4 +191,5 @@ def first_density(
     if isinstance(has_mass := support(hjb), str):
         return has_mass
     cells = cells_of(hjb, value, has_mass)
-    return density.first(population_of(agents, value), cells, has_mass.any(axis=1), plan, rng)
+    supported = np.asarray(has_mass.any(axis=1))
+    return density.first(population_of(agents, value), cells, supported, plan, rng)

@@ -32,7 +32,11 @@ class AgentsRecipe(PiecewiseRecipe):
     tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary", "prices"), FAILED)
 
     def __init__(
-        self, model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns, problem: Problem | None = None
+        self,
+        model: Diffusion | Equilibrium,
+        settings: Settings,
+        unknowns: Unknowns,
+        problem: Problem | None = None,
     ) -> None:
         super().__init__(model, settings, unknowns)
         self.problem = problem or lower(model)

@@ -12,7 +12,7 @@ SIZES, BISECTIONS = 60.0, 48
 """A control's size is sought among so many factors of e on each side of one."""
 LEAST_PUSH = 0.1
 """An unbounded control pushes at least as hard as on a constraint, and then by this share of the
-distance from that, in a unit of discounted time. So consumption rises with wealth at any interest."""
+distance from that, in a unit of discounted time. So consumption always rises with wealth."""
 
 
 def first_controls(agents: Agents, x: np.ndarray) -> np.ndarray:

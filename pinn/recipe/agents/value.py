@@ -25,11 +25,11 @@ UNRESOLVED = 0.1
 STALLED, SMALL = 0.8, 1e-5
 """It also pauses at a small change that is above this share of the one before."""
 OF_THE_SLOPE = 1e-3
-"""A relative change of v's slope, from which controls are read, counts for this much of one of v."""
+"""A relative change of v's slope, from which controls are read, counts for so much of one of v."""
 FIRST_ROUNDS, SMOOTH_ENOUGH = 5, 1e-6
 """The first policy's value is refined at most so often, to this error."""
 RUNAWAY, GOOD_PART = 1e6, 0.2
-"""A control has no best value if it is so many times the farthest reach, on this share of the focus."""
+"""A control has no best value at so many times the farthest reach, on this share of the focus."""
 AT_REST = 1e-6
 """On an end, this share of the drift beside it is rounding."""
 RULE_POINTS = 100

@@ -1,8 +1,8 @@
 """The dates at which there are networks, and the backward differences that tie them together.
 
-At each date, the derivative in time is that of the polynomial through it and the four dates that
-are already solved (the backward differentiation formula of order four; Gear, 1971). Those are
-later dates for v, and earlier ones for g.
+At each date, the derivative in time is that of the polynomial through it and a few dates that are
+already solved (the backward differentiation formula; Gear, 1971). Those are later dates for v, and
+earlier ones for g.
 """
 
 from itertools import pairwise
@@ -15,7 +15,8 @@ from ....models.quadrature import running_integral
 from ....numerics.clock import Clock
 from ....numerics.stencils import stencils
 
-ORDER = 4
+ORDER, STEADIER_ORDER = 4, 3
+"""The second damps more of the waves that a drift carries, where noise may not."""
 FIRST_STEP, GROWTH = 0.05, 12.0
 """From a date with news, steps begin at this share of their usual length, so that the first ones,
 which are of a lower order, do no harm. Each is longer by `GROWTH` over the number of steps."""
@@ -26,7 +27,7 @@ LEAST_STEPS = 8
 
 
 class Difference(NamedTuple):
-    """A function changes at the rate pace u - sum of weights u(others), along its way of solving."""
+    """Along its way of solving, u changes at the rate pace u - sum of weights u(others)."""
 
     pace: float
     others: np.ndarray
@@ -35,9 +36,12 @@ class Difference(NamedTuple):
 
 
 class Calendar:
-    def __init__(self, clock: Clock, steps: int, starts_forward: bool) -> None:
+    def __init__(self, clock: Clock, steps: int, order: int, starts_forward: bool) -> None:
         """`starts_forward` tells whether a density has to be followed from each piece of news."""
-        usual, self.periods, parts = clock.dates(clock.steps(steps, LEAST_STEPS)), [], []
+        self.order = order
+        usual, parts = clock.dates(clock.steps(steps, LEAST_STEPS)), list[np.ndarray]()
+        self.periods = list[np.ndarray]()
+        """The places of the dates from each piece of news to the next."""
         for start, end in pairwise([0.0, *clock.jumps, clock.length]):
             is_abrupt = end < clock.length or clock.timeline.has_terminal
             own = usual[(usual >= start) & (usual <= end)]
@@ -52,11 +56,11 @@ class Calendar:
         self.inner = np.setdiff1d(np.arange(self.dates.size), [*self.firsts, *self.lasts])
 
     def difference(self, place: int, way: int) -> Difference:
-        """For v (way 1), or for g (way -1). The given function at the start of that way may not suit
-        the equation, so only the first step reads it."""
+        """For v (way 1), or for g (way -1). The given function at the start of that way may not
+        suit the equation, so only the first step reads it."""
         (period,) = (x for x in self.periods if x[0] <= place <= x[-1])
         solved = abs(period[-1 if way > 0 else 0] - place)
-        others = place + way * np.arange(1, np.clip(solved - 1, 1, ORDER) + 1)
+        others = place + way * np.arange(1, np.clip(solved - 1, 1, self.order) + 1)
         times = np.abs(self.dates[[place, *others]] - self.dates[place])
         slopes = stencils(times, times[:1], times.size, 2)[1].weights[0]
         return Difference(-slopes[0], others, slopes[1:])
@@ -78,7 +82,7 @@ class Calendar:
         """The second differences of a path on the inner dates, within each period."""
         return block_diag(*(np.diff(np.eye(x.size - 2), 2, axis=0) for x in self.periods))
 
-    def between(self, times: np.ndarray, width: int = ORDER + 1) -> np.ndarray:
+    def between(self, times: np.ndarray, width: int = ORDER) -> np.ndarray:
         """The matrix that interpolates by polynomials through so many dates, but across no jump."""
         matrix = np.zeros((times.size, self.dates.size))
         own = np.searchsorted(self.dates[self.firsts], times, "right").clip(1) - 1

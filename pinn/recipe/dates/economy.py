@@ -16,7 +16,7 @@ from ..agents.output import Solution
 from ..agents.value import Value, first_value
 from ..density import Density
 from ..plan import Plan
-from .calendar import Calendar
+from .calendar import ORDER, STEADIER_ORDER, Calendar
 from .stepping import Dated, Earlier, Later, Step
 
 
@@ -39,7 +39,7 @@ class Steady(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The networks at the dates. Those of v are found from the last date on, and then those of g."""
+    """The networks at the dates. Those of v are found first, from the last date back."""
 
     quotes: np.ndarray
     """(dates, prices)."""
@@ -57,7 +57,10 @@ class Economy:
         self.start = self.before and self.before.start()
         self.missing = before if isinstance(before, str) else before.solution.missing
         self.clock, self.quotes = Clock(timeline_of(problem)), Quotes(problem, is_signed=True)
-        self.calendar = Calendar(self.clock, steps, starts_forward=bool(self.start))
+        is_steered = problem.depends_on_control(problem.process.drift[0])
+        has_waves = self.start and (is_steered or problem.has_zero_volatility[0])
+        order = STEADIER_ORDER if has_waves else ORDER
+        self.calendar = Calendar(self.clock, steps, order, starts_forward=bool(self.start))
         known = {**problem.values, **getattr(self.before, "prices", {})}
         known |= after.prices if after else {}
         self.usual = {name: float(known[name]) for name in problem.prices}

@@ -1,7 +1,8 @@
 """The networks of all dates, read at any times and points, and on the grid of a result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,13 @@ SUDDEN = 1e-6
 """A share of the mass that leaves at once, from which time zero gets a second date."""
 
 
+class _Date(NamedTuple):
+    t: float
+    fields: dict[str, np.ndarray]
+    masses: np.ndarray | None
+    scalars: dict[str, float]
+
+
 class History:
     def __init__(self, economy: Economy, path: Path) -> None:
         self.economy, self.path, self.calendar = economy, path, economy.calendar
@@ -37,16 +45,18 @@ class History:
 
     def _density(self, place: int, x: np.ndarray) -> np.ndarray:
         """Without any atom."""
+        before = self.economy.before
+        assert before
         place -= place in self.calendar.firsts[1:]
-        own = self.solutions[place] if place else self.economy.before.solution
+        own = self.solutions[place] if place else before.solution
         low, high = own.agents.interval.box
         g = own.fields(x.clip(low, high))["g"] * ((x >= low) & (x <= high))[:, None]
-        return g if place else g * self.economy.before.mass_ratio
+        return g if place else g * before.mass_ratio
 
     def fields(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
         """At pairs of a time and a point, in every regime."""
         weights, found = self.calendar.between(t), dict[str, np.ndarray]()
-        for place in np.flatnonzero(weights.any(axis=0)):
+        for place in np.flatnonzero(weights.any(axis=0)).tolist():
             rows = np.flatnonzero(weights[:, place])
             own = self._fields(place, x[rows])
             own |= {"g": self._density(place, x[rows])} if self.economy.start else {}
@@ -80,7 +90,7 @@ class History:
 
     def _series(self) -> dict[str, np.ndarray]:
         """At training's dates. On the first of a period, they are the limits from after it."""
-        dates, totals = self.calendar.dates, [x.totals for x in self.solutions]
+        totals = [x.totals for x in self.solutions]
         names = dict.fromkeys(name for x in totals for name in x)
         found = {name: np.array([x.get(name, np.nan) for x in totals]) for name in names}
         continued = self.calendar.from_inner(is_pinned=False)
@@ -99,44 +109,54 @@ class History:
             found = np.where(is_known, weights @ np.nan_to_num(x, posinf=0, neginf=0), found)
         return found
 
-    def _answer(
-        self, t: float, fields: Mapping[str, np.ndarray], masses: np.ndarray | None, scalars: Mapping[str, float]
-    ) -> Answer:
-        economy, x = self.economy, self._nodes
-        problem = economy.problem.at_date(t, {name: scalars[name] for name in economy.usual})
-        axes, own = [x, *problem.regimes.values()], {k: self._shaped(y) for k, y in fields.items()}
-        own["exits"] = own["exits"] > 0.5
-        if masses is not None:
-            masses = self._shaped(masses).clip(0)
-            own["g"] = masses * (scalars["mass"] / masses.sum()) / trapezoid_weights(axes)
-        return results.answer(problem, axes, own, scalars, economy.missing)
+    def _answer(self, date: _Date) -> Answer:
+        economy, scalars = self.economy, date.scalars
+        problem = economy.problem.at_date(date.t, {name: scalars[name] for name in economy.usual})
+        axes = [self._nodes, *problem.regimes.values()]
+        fields = {name: self._shaped(x) for name, x in date.fields.items()}
+        if date.masses is not None:
+            masses = self._shaped(date.masses).clip(0)
+            fields["g"] = masses * (scalars["mass"] / masses.sum()) / trapezoid_weights(axes)
+        return results.answer(problem, axes, fields, scalars, economy.missing)
 
-    def _opening(self, limits: dict[str, float]) -> dict[str, float]:
-        """At time zero itself, before anybody exits, the totals are the steady state's."""
-        economy = self.economy
-        assert economy.before
-        own = {k: economy.before.scalars[k] for k in inherited(economy.problem) if k in economy.before.scalars}
-        return limits | own
+    def _opening(self, first: _Date) -> list[_Date]:
+        """If agents exit at once, time zero has the steady state's totals, and a date follows."""
+        before, leaves = self.economy.before, first.fields["exits"]
+        if not before or first.masses is None:
+            return [first]
+        if not first.masses[leaves].sum() > SUDDEN * first.masses.sum():
+            return [first]
+        names = before.scalars.keys() & inherited(self.economy.problem)
+        return [
+            first._replace(scalars=first.scalars | {x: before.scalars[x] for x in names}),
+            first._replace(t=self.economy.clock.after(0), masses=first.masses * ~leaves),
+        ]
+
+    def _dates(self) -> Iterator[_Date]:
+        """Those of a result."""
+        economy, places = self.economy, range(len(self.solutions))
+        weights = self.calendar.between(times := self.calendar.finer(PARTS))
+        trained = [self._fields(k, self._nodes) for k in places]
+        fields = {
+            name: np.tensordot(weights, [1.0 * own[name] for own in trained], 1)
+            for name in ("v", "exits", *economy.problem.controls)
+        }
+        fields["exits"] = fields["exits"] > 0.5
+        masses = np.array([self._masses(k) for k in places]) if economy.start else None
+        series = {name: self._in_between(times, x) for name, x in self._series().items()}
+        for k, t in enumerate(times):
+            yield _Date(
+                t,
+                {name: x[k] for name, x in fields.items()},
+                None if masses is None else np.tensordot(weights[k], masses, 1),
+                {name: float(x[k]) for name, x in series.items()},
+            )
 
     def answer(self) -> Answer:
-        economy, places = self.economy, range(len(self.solutions))
-        times = self.calendar.finer(PARTS)
-        weights = self.calendar.between(times)
-        names = ["v", "exits", *economy.problem.controls]
-        at_dates = [self._fields(k, self._nodes) for k in places]
-        fields = {x: np.tensordot(weights, [1.0 * own[x] for own in at_dates], 1) for x in names}
-        masses = np.tensordot(weights, [self._masses(k) for k in places], 1) if economy.start else None
-        series = {name: self._in_between(times, x) for name, x in self._series().items()}
-        moments = [
-            (t, {k: x[n] for k, x in fields.items()}, None if masses is None else masses[n], {k: float(x[n]) for k, x in series.items()})
-            for n, t in enumerate(times)
-        ]
-        if masses is not None:
-            _, own, first, limits = moments[0]
-            leaves = own["exits"] > 0.5
-            later = [(economy.clock.after(0), own, first * ~leaves, limits)]
-            is_sudden = first[leaves].sum() > SUDDEN * first.sum()
-            moments[:1] = [(0.0, own, first, self._opening(limits) if is_sudden else limits), *later * bool(is_sudden)]
-        found = over_time([x[0] for x in moments], [self._answer(*x) for x in moments])
+        economy, (first, *later) = self.economy, self._dates()
+        dates = [*self._opening(first), *later]
+        found = over_time([x.t for x in dates], list(map(self._answer, dates)))
         ends = {"before": economy.before, "after": economy.after}
-        return with_steady_states(economy.problem, found, {k: x.scalars for k, x in ends.items() if x})
+        return with_steady_states(
+            economy.problem, found, {name: x.scalars for name, x in ends.items() if x}
+        )

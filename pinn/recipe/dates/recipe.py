@@ -52,7 +52,9 @@ class DatesRecipe(PiecewiseRecipe):
         self.problem = problem = lower(model)
         assert problem.time and problem.objective
         self.has_terminal = bool(problem.objective.terminal)
-        self.may_lack_start = self.has_terminal and not (problem.prices or problem.time.has_own_start)
+        self.may_lack_start = self.has_terminal and not (
+            problem.prices or problem.time.has_own_start
+        )
         self.ends: dict[str, AgentsRecipe] = {}
         """The steady states that are trained. An economy that ends as it began has only "after"."""
         if not self.has_terminal:
@@ -80,7 +82,7 @@ class DatesRecipe(PiecewiseRecipe):
 
     def _with_end(self, journey: Journey, end: str, training: Training) -> Journey:
         def report(course: Course, name: str, loss: float) -> None:
-            training.report(journey._replace(**{end: course}), f"{end}: {name}", loss)
+            training.report(journey.with_end(end, course), f"{end}: {name}", loss)
 
         recipe, found = self.ends[end], getattr(journey, end)
         try:
@@ -93,7 +95,7 @@ class DatesRecipe(PiecewiseRecipe):
             if not self.may_lack_start:
                 raise type(error)(f"In the steady state of time zero: {error}") from None
             found = f"{NO_START} {error}"
-        return journey._replace(**{end: found}, ends_done=journey.ends_done + 1)
+        return journey.with_end(end, found)._replace(ends_done=journey.ends_done + 1)
 
     def schedule(self, journey: Journey, training: Training) -> Journey:
         for end in list(self.ends)[journey.ends_done :]:
@@ -139,7 +141,7 @@ class DatesRecipe(PiecewiseRecipe):
         return self._economy[1]
 
     def _whole(self, journey: Journey) -> Path:
-        """The last whole sweep. Without one, the nearest networks stand for those that are missing."""
+        """The last whole sweep. Without one, the nearest networks stand for the missing ones."""
         economy = self.economy(journey)
         for path in (journey.path, journey.nearby):
             if path and economy.is_whole(path):
@@ -149,7 +151,8 @@ class DatesRecipe(PiecewiseRecipe):
         quotes, values, densities = journey.path or Path(economy.quotes_at(moves))
         values = values or (economy.last_value(self.plan, rng),)
         densities = densities or ((economy.start,) if economy.start else ())
-        return Path(quotes, *(x + x[-1:] * (size - len(x)) for x in (values, densities)))
+        values += values[-1:] * (size - len(values))
+        return Path(quotes, values, densities + densities[-1:] * (size - len(densities)))
 
     def history(self, journey: Journey) -> History:
         if not (self._history and self._history[0] is journey):
@@ -193,7 +196,10 @@ class DatesRecipe(PiecewiseRecipe):
                 "No path of prices was found that clears the conditions. Try a smaller or a more "
                 "gradual change. The classical solver tells whether there is one."
             )
-        rng, dates = trainer.stream(self.settings.seed, trainer.CHECK), self.economy(journey).calendar.dates
+        rng, dates = (
+            trainer.stream(self.settings.seed, trainer.CHECK),
+            self.economy(journey).calendar.dates,
+        )
         errors = {
             f"{name} at t = {dates[k]:.3g}": own
             for k, solution in self._checked(journey).items()

@@ -1,5 +1,6 @@
 """The loops of training over time: the steady states, and then prices around sweeps of v and g."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,14 @@ from ..base import Training
 from . import slopes, stepping
 from .economy import Economy, Path
 
-LOOSER_FOR_V, LOOSER_FOR_G = 1e2, 1e4
+LOOSER_FOR_V, LOOSER_FOR_G = 10.0, 1e4
 """Times the goal of a steady state. The steps in time leave larger errors than that."""
 MERGE_EVERY = 3
 """Dates between two searches for pieces that v has ceased to need."""
 CLEARED, MOST_SWEEPS = 2e-4, 12
 """The search for prices ends at a move of this share of their responses."""
 SMOOTHING = 1e-3
-"""The weight of a move's second differences, beside that of a lasting move on the conditions."""
+"""The weight of the prices' second differences, beside that of a lasting move on the conditions."""
 LOST = 1e-2
 """An error at one date, from which a sweep is of no use to that search."""
 
@@ -47,9 +48,15 @@ class Journey(NamedTuple):
     remaining: float = np.inf
     """The move that the prices still call for, over their responses."""
 
+    def with_end(self, end: str, course: Course | str) -> "Journey":
+        if end == "before":
+            return self._replace(before=course)
+        assert isinstance(course, Course)
+        return self._replace(after=course)
+
 
 class Schedule(roots.Conditions):
-    """The search for prices asks for the same ones in the same order, so it replays known sweeps."""
+    """A resumed search asks for the same prices in the same order, so it replays known sweeps."""
 
     first_radius, least_share, norm, roughness = np.inf, 0.05, 2, 10 * CLEARED
 
@@ -107,7 +114,7 @@ class Schedule(roots.Conditions):
         gaps = np.ravel([prices.gaps(x.problem, x.totals) for x in solutions])
         return gaps if max(x.error for x in solutions) < LOST else np.nan * gaps
 
-    def gaps(self, position: np.ndarray) -> np.ndarray:
+    def _gaps(self, position: np.ndarray) -> np.ndarray:
         for moves, gaps in self.journey.sweeps:
             if np.array_equal(moves, position):
                 return gaps
@@ -122,25 +129,43 @@ class Schedule(roots.Conditions):
         self.journey = self.journey._replace(sweeps=(*self.journey.sweeps, Sweep(position, gaps)))
         return gaps
 
-    def slopes(self, position: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        quotes = self.economy.quotes
+        return quotes.sizes(quotes.of(self.economy.usual))
+
+    @cached_property
+    def _bends(self) -> np.ndarray:
+        """A stock hardly responds to prices that zigzag, so the noise in it would make them.
+
+        Their second differences are therefore conditions too, of a small weight (Tikhonov, 1963).
+        """
+        return SMOOTHING * np.kron(self.calendar.bends(), np.diag(1 / self._sizes))
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
         if (found := self.journey.slopes) is None:
             found = slopes.jacobian(self.economy, self.plan, self.random())
             self.journey = self.journey._replace(slopes=found)
         return found
 
+    @cached_property
+    def _of_conditions(self) -> np.ndarray:
+        """Their weights. Each is over its response to a lasting move of the prices."""
+        shape = (self.calendar.inner.size, self._sizes.size)
+        lasting = np.abs(self._jacobian.reshape(*shape, *shape).sum(axis=2) * self._sizes)
+        return np.tile(1 / (lasting.max(axis=(0, 2)) + 1e-300), shape[0])
+
+    def gaps(self, position: np.ndarray) -> np.ndarray:
+        return np.append(self._gaps(position) * self._of_conditions, self._bends @ position)
+
+    def slopes(self, position: np.ndarray) -> np.ndarray:
+        return np.vstack([self._jacobian * self._of_conditions[:, None], self._bends])
+
     def step(self, slopes: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """A stock hardly responds to prices that zigzag, so those moves are damped (Tikhonov)."""
-        if not np.isfinite([*gaps, *slopes.ravel()]).all():
-            return np.full(gaps.size, np.nan)
-        quotes, dates = self.economy.quotes, self.calendar.inner.size
-        sizes = quotes.sizes(quotes.of(self.economy.usual))
-        scaled = slopes * np.tile(sizes, dates)
-        lasting = np.abs(scaled.reshape(dates, sizes.size, dates, -1).sum(axis=2)).max(axis=(0, 2))
-        weights = np.tile(1 / np.where(lasting > 0, lasting, 1), dates)
-        bends = np.kron(self.calendar.bends(), np.eye(sizes.size))
-        matrix = np.vstack([weights[:, None] * scaled, SMOOTHING * bends])
-        move = np.linalg.lstsq(matrix, np.pad(-weights * gaps, (0, len(bends))))[0]
-        return move * np.tile(sizes, dates)
+        if not (np.isfinite(gaps).all() and np.isfinite(slopes).all()):
+            return np.full(slopes.shape[1], np.nan)
+        return np.linalg.lstsq(slopes, -gaps)[0]
 
     def _scales(self, position: np.ndarray, move: np.ndarray) -> np.ndarray:
         responses = self.economy.quotes.responses(self.economy.quotes_at(position + move))

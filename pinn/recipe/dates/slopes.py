@@ -34,7 +34,12 @@ def _paces(calendar: Calendar) -> np.ndarray:
 
 
 def _gaps(
-    economy: Economy, steady: Steady, at: Prices, paces: np.ndarray, plan: Plan, rng: np.random.Generator
+    economy: Economy,
+    steady: Steady,
+    at: Prices,
+    paces: np.ndarray,
+    plan: Plan,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The conditions after one step of v at each pace, and then one of g at each."""
     own, start = steady.solution, steady.start()

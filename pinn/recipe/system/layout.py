@@ -20,7 +20,7 @@ BESIDE_A_SINGULARITY, DEEPER, DEEPEST = 1e-4, 1e-4, 1e-40
 may take that down by the second share, as far as the third."""
 LAYER, HAIR = 1e3, 1e-8
 """Definitions are read so many times the last piece away from a singular end, and this share of the
-range from any other end with a given residual, where rounding would decide the sign of a divisor."""
+range from any other end with a given residual, where rounding would decide a divisor's sign."""
 ZERO = 1e-6
 """A function this small beside its guess has its errors measured as if it were no smaller."""
 
@@ -71,7 +71,7 @@ class Line:
 
     def deepened(self, pieces: Pieces, is_wanted: np.ndarray) -> Pieces:
         """With a shorter straight piece, on each end for which that is wanted."""
-        for side in np.flatnonzero(is_wanted):
+        for side in np.flatnonzero(is_wanted).tolist():
             pieces = self.toward(pieces, [side], DEEPER * pieces.widths[-side])
         return pieces
 
