@@ -125,8 +125,12 @@ def audit_of_system(problem: Problem, candidate: SystemCandidate) -> Audit:
 
 def system_correction(
     problem: Problem, candidate: SystemCandidate, axes: list[np.ndarray], density_cells: int
-) -> tuple[xr.Dataset, Audit, list[str]]:
-    """The corrected solution on a grid of the unit box, the audit, and any caveats."""
+) -> tuple[xr.Dataset, Audit, list[str], float]:
+    """The corrected solution on a grid of the unit box, the audit, and any caveats.
+
+    Last comes the relative error that open ends leave in any solution.
+    """
     with _judging():
         corrector = SystemCorrector(problem, candidate)
-        return corrector.dataset(axes, density_cells), _audit_from(corrector), corrector.caveats
+        corrected = corrector.dataset(axes, density_cells)
+        return corrected, _audit_from(corrector), corrector.caveats, corrector.left_open

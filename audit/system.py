@@ -24,6 +24,7 @@ from ..models.declared.functions import Term
 from ..models.quadrature import trapezoid_weights
 from ..numerics.refinement import extrapolated
 from ..problem import Problem
+from ..problem.system import faults
 from .candidate import OPENING
 
 HALVINGS = {1: 3, 2: 2}
@@ -91,6 +92,22 @@ class SystemCorrector:
         sizes = sizes[:2] + [x for x in sizes[2:] if count * prod(x) <= MOST_UNKNOWNS]
         levels = extrapolated(grids.solutions(sizes), lambda x, y, order: y.extrapolated(x, order))
         *_, self.coarse, self.fine = levels
+        self.left_open = self._at_open_ends()
+        """By how much the equations themselves leave the unknown functions undecided."""
+
+    def _at_open_ends(self) -> float:
+        """The solutions that are smooth there differ a little. If much, a condition is missing."""
+        if not (closures := self.fine.solved.scheme.closures):
+            return 0.0
+        own, axes = Level.of(self.fine.solved), self.fine.axes
+        names, roots = self.grids.equations.unknowns, np.sqrt(trapezoid_weights(axes))
+        terms, gap = own.terms_on(axes), np.inf
+        for rival in (x.terms_on(axes) for x in self.grids.rivals(self.fine)):
+            gaps = (relative_l2(roots * rival[Term(x)], roots * terms[Term(x)]) for x in names)
+            gap = min(gap, max(gaps))
+        states = dict.fromkeys(self.grids.equations.problem.states[axis] for axis, *_ in closures)
+        self.caveats += filter(None, [faults.open_end(list(states), gap)])
+        return 2 * gap
 
     def dataset(self, axes: list[np.ndarray], density_cells: int) -> xr.Dataset:
         """The corrected solution on a grid of the unit box, with its density and moments."""

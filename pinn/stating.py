@@ -41,6 +41,8 @@ class _Better(NamedTuple):
     corrected: xr.Dataset | None
     factor: float
     """From their distance to the error."""
+    left_open: float = 0.0
+    """A relative error that the equations themselves leave, and so both solutions have."""
 
     def field_errors(self, dataset: xr.Dataset, least: float) -> dict[str, float]:
         """A field that the corrected solution lacks may not exist, and has an infinite error."""
@@ -62,13 +64,13 @@ class _Better(NamedTuple):
 def _of_a_system(
     recipe: SystemRecipe | OneNetworkRecipe, weights: Any, dataset: xr.Dataset
 ) -> _Better:
-    corrected, found, caveats = audit.system_correction(
+    corrected, found, caveats, left_open = audit.system_correction(
         lower(recipe.model), recipe.candidate(weights), *recipe.finer_output(weights)
     )
     datasets.record(dataset, audit=found.to_dict())
     for caveat in caveats:
         datasets.warn_in(dataset, caveat)
-    return _Better(dataset, corrected, MARGIN)
+    return _Better(dataset, corrected, MARGIN, left_open)
 
 
 def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
@@ -133,7 +135,7 @@ def _state_fields(dataset: xr.Dataset, errors: Mapping[str, float]) -> None:
 
 def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: float) -> None:
     """The scalars and the paths. `least` and `unseen` are relative errors that all of them have."""
-    _, corrected, factor = better
+    _, corrected, factor, _ = better
     theirs = {} if corrected is None else datasets.scalars_of(corrected)
     thresholds = [x for name, x in theirs.items() if name.startswith("exit_threshold")]
     for name, value in datasets.scalars_of(dataset).items():
@@ -174,7 +176,8 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         assert isinstance(recipe, Recipe)
         better = _among_the_weights(recipe, weights, dataset)
         by_paths = _by_paths(recipe, weights, dataset)
-    errors, unseen = better.field_errors(dataset, recipe.least_error), 0.0
+    least = recipe.least_error + better.left_open
+    errors, unseen = better.field_errors(dataset, least), 0.0
     if by_paths is None:
         better.attach_maps(dataset)
     else:
@@ -184,7 +187,7 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         errors = {name: max(x, unseen) for name, x in errors.items()}
         errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
     _state_fields(dataset, errors)
-    _state_numbers(dataset, better, recipe.least_error, unseen)
+    _state_numbers(dataset, better, least, unseen)
     if better.corrected is not None and recipe.model.outline.has_time:
         _add_those_of(dataset, better.corrected)
     recipe.add_other_errors(weights, dataset)

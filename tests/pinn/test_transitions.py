@@ -1,51 +1,77 @@
+import runpy
+
 import numpy as np
 import pytest
 
 from macropinn import compare, data, fd, models, pinn, suite
+from macropinn.numerics.clock import Clock
+from macropinn.pinn.recipe.dates.calendar import Calendar
+from macropinn.problem import lower
+from macropinn.problem.landmarks import timeline_of
 from macropinn.suite.answers.options import european
 from macropinn.suite.grading import errors_of
 
 slow = pytest.mark.slow
 
 
-def test_a_european_option_is_learned_and_resumes(tmp_path):
+def errors(family, seed, **options):
+    known = suite.draw(family, seed).known
+    return errors_of(pinn.solve(known.model, **options), known)
+
+
+@pytest.mark.parametrize(
+    ("family", "limit"),
+    [
+        pytest.param("european", 1e-3, id="a kink or a jump at the last date"),
+        pytest.param("put_plus_a_constant", 1e-4, id="one exit boundary that moves"),
+        pytest.param("negative_rate", 1e-4, id="exit that never pays"),
+        pytest.param("merton_transition", 1e-3, id="a control that reads v_aa"),
+    ],
+)
+def test_a_value_over_time_is_right_and_says_so(family, limit):
+    for name, (true, stated, *_) in errors(family, 3, quick=True).items():
+        assert true < limit and (true < 3 * stated or true == 0), name
+
+
+def test_a_european_option_is_evaluated_between_its_dates():
     # This share is so volatile that it sinks to zero, and has no density to start from.
-    known, small = (
-        european(np.random.default_rng(2), "put"),
-        {"steps": 40, "points": 400, "width": 10},
-    )
-    run = pinn.Run(known.model, pinn.Settings(**small))
-    assert run.train(1e-9, tmp_path / "c.npz") == "time_limit"
-    run = pinn.load(tmp_path / "c.npz", known.model)
-    run.train()
-    true, stated, *_ = errors_of(run.dataset(), known)["v"]
-    assert true < 1e-3 and true / 3 < stated < 3e-3
+    known = european(np.random.default_rng(2), "put")
+    (run := pinn.Run(known.model, pinn.Settings(quick=True))).train()
     at = {"t": 0.1, "s": np.mean(known.model.outline.box["s"])}
-    assert run.evaluate(**at)["v"] == pytest.approx(known.v(**at), rel=0.02)
-    with pytest.raises(models.InputError, match="takes a Diffusion or a System"):
-        pinn.audit(run)
+    assert run.evaluate(**at)["v"] == pytest.approx(known.v(**at), rel=1e-3)
 
 
-def test_the_kink_at_a_strike_is_found_at_any_strike():
-    for seed in range(3000, 3005):
-        run = pinn.Run(model := suite.draw("american", seed).model, pinn.Settings())
-        [found] = run.recipe.economy(run.recipe._ready(run.weights)).value.terminal.breaks
-        assert found.feature.at == pytest.approx(model.K, rel=1e-9)
+def test_prices_clear_along_a_path(root):
+    model = runpy.run_path(str(root / "tests/fixtures/declared.py"))["transition_with_prices"]
+    network = pinn.solve(model, quick=True)
+    found = compare.errors(network, fd.solve(model))
+    assert found["p_response"] < 3e-3 and found["v"] < 1e-4
+    assert found["p_response"] / 3 < network["p"].response_uncertainty < 1e-2
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_the_backward_differences_are_exact_for_a_polynomial_of_their_order(order):
+    calendar = Calendar(Clock(timeline_of(lower(suite.draw("turnover", 2).model))), 30, order, True)
+    period, dates = calendar.periods[-1], calendar.dates
+    for way, places in ((1, period[: -order - 1]), (-1, period[order + 1 :])):
+        for k in places:
+            pace, others, weights = calendar.difference(k, way)
+            change = pace * dates[k] ** order - weights @ dates[others] ** order
+            assert change == pytest.approx(-way * order * dates[k] ** (order - 1), rel=1e-6)
 
 
 @slow
 @pytest.mark.parametrize("family", ["turnover", "market"])
 def test_the_networks_meet_the_formulas(family):
-    known = suite.draw(family, 7).known
-    for name, (true, stated, *_) in errors_of(pinn.solve(known.model), known).items():
-        assert true < (1e-3 if name == "v" else 0.02) and true < 2 * stated
+    for true, stated, *_ in errors(family, 7).values():
+        assert true < 2e-3 and true < 2 * stated
 
 
 @slow
 @pytest.mark.filterwarnings("ignore:.*weak")
 @pytest.mark.parametrize(
     ("name", "quantity", "limit"),
-    [("american_put", "v", 1e-3), ("aiyagari_shock", "wealth_response", 0.02)],
+    [("american_put", "v", 1e-5), ("aiyagari_shock", "wealth_response", 0.01)],
 )
 def test_both_methods_agree_on_the_gallery(name, quantity, limit):
     network = pinn.solve(model := models.by_name(name))

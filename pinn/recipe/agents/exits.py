@@ -76,11 +76,16 @@ class _Regime:
         return holds
 
     @cached_property
-    def _loses(self) -> np.ndarray:
-        """Whether it costs something to wait, if v is the exit value. Only then is exit better."""
+    def _loss(self) -> np.ndarray:
+        """From waiting on a piece, if v is the exit value."""
         hjb, v = self.hjb, self.hjb.v.copy()
         v[..., self.regime] = self.exit_value
-        return ~((hjb.motion.gain(v) * hjb.duration)[..., self.regime] > -INDIFFERENT * self.size)
+        return -(hjb.motion.gain(v) * hjb.duration)[..., self.regime]
+
+    @cached_property
+    def _loses(self) -> np.ndarray:
+        """Only then can exit be better."""
+        return ~(self._loss < INDIFFERENT * self.size)
 
     @cached_property
     def _may_exit(self) -> np.ndarray:
@@ -99,7 +104,9 @@ class _Regime:
         to that border, is largest: that raises v most at every point beyond.
         """
         shortfall = self.exit_value[0] - self.v[0]
-        is_short = self._like_the_next((shortfall > self.noise) & ~self.inside[:, None])
+        # In a short step of time, the whole loss may be below the error of other pieces.
+        is_short = (shortfall > self.noise) | (self._loses & (shortfall > self._loss / 2))
+        is_short = self._like_the_next(is_short & ~self.inside[:, None])
         found, count = is_short.ravel().copy(), self.x.shape[1]
         for first, last in _runs(is_short.ravel()):
             own = np.arange(first, last + 1)

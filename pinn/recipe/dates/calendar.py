@@ -79,8 +79,12 @@ class Calendar:
         return matrix[:, self.inner]
 
     def bends(self) -> np.ndarray:
-        """The second differences of a path on the inner dates, within each period."""
-        return block_diag(*(np.diff(np.eye(x.size - 2), 2, axis=0) for x in self.periods))
+        """For a path on the inner dates: within each period, how far it is from going straight."""
+        blocks = []
+        for t in (self.dates[x[1:-1]] for x in self.periods):
+            slopes = np.diff(np.eye(t.size), axis=0) / np.diff(t)[:, None]
+            blocks.append(np.diff(slopes, axis=0) * (t[2:] - t[:-2])[:, None] / 2)
+        return block_diag(*blocks)
 
     def between(self, times: np.ndarray, width: int = ORDER) -> np.ndarray:
         """The matrix that interpolates by polynomials through so many dates, but across no jump."""
