@@ -1,8 +1,8 @@
 """A PINN's own errors, in the attributes that a reference uses.
 
-Each is the distance to a corrected solution. The audit's mesh gives that for a System, and for a
-model of agents with one continuous state. Otherwise it is sought among the changes of the
-weights, and the audit's paths give the error of a Diffusion's v.
+Each is the distance to a corrected solution. The audit's meshes give that in up to two continuous
+states. With more it is sought among the changes of the weights, and the audit's paths give the
+error of v.
 """
 
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ import xarray as xr
 
 from .. import audit
 from ..data import datasets, distances, error_maps, series
-from ..models import CannotJudge, MacropinnError
+from ..models import CannotJudge, Diffusion, Equilibrium, MacropinnError, Transition
 from ..problem import lower
 from .core import trainer
 from .core.correction import Corrector
@@ -29,7 +29,7 @@ from .recipe.system.recipe import SystemRecipe
 MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
 ON_THE_SAFE_SIDE = 2.0
-"""The usual factor by which marching overstates its own error."""
+"""The usual factor by which the classical solver overstates its own error."""
 FAILED = 0.1
 """A result with a larger stated error has not converged, if the audit's mesh gave that error."""
 
@@ -61,6 +61,11 @@ class _Better(NamedTuple):
                 error_maps.attach_difference(dataset, name, self.start, self.corrected)
 
 
+def _give_reason(dataset: xr.Dataset, name: str, reason: str) -> None:
+    dataset[name].attrs["reason"] = reason
+    datasets.warn_in(dataset, f"{reason} So the PINN's {name} means nothing.")
+
+
 def _of_a_system(
     recipe: SystemRecipe | OneNetworkRecipe, weights: Any, dataset: xr.Dataset
 ) -> _Better:
@@ -79,18 +84,33 @@ def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better
     start, corrected, reasons, found = audit.correction(problem.at(prices), own)
     datasets.record(dataset, audit=found.to_dict())
     for name, reason in reasons.items():
-        dataset[name].attrs["reason"] = reason
-        datasets.warn_in(dataset, f"{reason} So the PINN's {name} means nothing.")
+        _give_reason(dataset, name, reason)
     return _Better(start, corrected, MARGIN)
+
+
+def _anew(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
+    model = recipe.estimated(weights) if isinstance(recipe, Recipe) else recipe.model
+    corrected = audit.solved(model)
+    for name in dataset.data_vars.keys() & corrected.data_vars.keys():
+        if reason := corrected[name].attrs.get("reason"):
+            _give_reason(dataset, str(name), reason)
+    if isinstance(model, Diffusion | Equilibrium):
+        residual = np.nan
+        with suppress(MacropinnError):
+            inquiry = inquiry_into(recipe, weights, recipe.settings.seed)
+            residual = inquiry.residual() if inquiry else residual
+        (gap,) = distances.field_distances(corrected, [dataset])["v"]
+        datasets.record(dataset, audit=audit.audit_from(corrected, {"v": gap}, residual).to_dict())
+    return _Better(dataset, corrected, MARGIN)
 
 
 def _on_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
     try:
         if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
             return _of_a_system(recipe, weights, dataset)
-        if recipe.model.outline.has_time:
-            return _Better(dataset, audit.marched(lower(recipe.model)), MARGIN)
-        return _of_agents(recipe, weights, dataset)
+        if candidate.is_for_the_mesh(recipe.model):
+            return _of_agents(recipe, weights, dataset)
+        return _anew(recipe, weights, dataset)
     except CannotJudge as error:
         datasets.warn_in(dataset, str(error))
         return _Better(dataset, None, np.inf)
@@ -166,11 +186,16 @@ def _or_infinite(error: float) -> float:
     return float(np.nan_to_num(error, True, np.inf, np.inf))
 
 
+def decide(recipe: BaseRecipe) -> bool:
+    """Whether the stated errors come from a mesh, and so decide if a result has converged."""
+    return recipe.states_errors and audit.can_solve(recipe.model)
+
+
 def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     """An error that cannot be told is infinite."""
     if not recipe.states_errors:
         return
-    if candidate.is_for_the_mesh(recipe.model):
+    if decide(recipe):
         better, by_paths = _on_a_mesh(recipe, weights, dataset), None
     else:
         assert isinstance(recipe, Recipe)
@@ -188,9 +213,8 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, least, unseen)
-    if better.corrected is not None and recipe.model.outline.has_time:
+    if better.corrected is not None:
         _add_those_of(dataset, better.corrected)
-    recipe.add_other_errors(weights, dataset)
 
 
 def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
@@ -199,7 +223,9 @@ def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
     A moment that is truly infinite does not. Nor does a control, which may be zero everywhere, or
     g, which may be infinite at an end: v and g_c stand for them.
     """
-    if not candidate.is_for_the_mesh(recipe.model):
+    if not decide(recipe):
         return ""
+    is_declared = isinstance(recipe.model, Diffusion | Equilibrium | Transition)
+    controls = lower(recipe.model).controls if is_declared else ()
     infinite = [x for x in datasets.scalars_of(dataset) if "reason" in dataset[x].attrs]
-    return distances.above(dataset, FAILED, but=[*infinite, *lower(recipe.model).controls, "g"])
+    return distances.above(dataset, FAILED, but=[*infinite, *controls, "g"])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import audit
 from ...data import datasets
-from ...models import Diffusion, Equilibrium, InputError, Model, System, Transition
+from ...models import Diffusion, Equilibrium, InputError, Model, System
 from ...models.errors import listed
 from ...models.moments import on_nodes
 from ...problem import Problem, lower
@@ -23,8 +23,6 @@ from .scattered.derivatives import Smooth
 def is_for_the_mesh(model: Model) -> bool:
     if isinstance(model, Diffusion | Equilibrium):
         return audit.covers(lower(model))
-    if isinstance(model, Transition):
-        return len(model.agents.continuous) == 1
     return isinstance(model, System)
 
 

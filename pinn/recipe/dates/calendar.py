@@ -22,6 +22,8 @@ FIRST_STEP, GROWTH = 0.05, 12.0
 which are of a lower order, do no harm. Each is longer by `GROWTH` over the number of steps."""
 MOST_GROWTH = 0.25
 """The formula is unstable if its steps grow much faster (Calvo, Grande and Grigorieff, 1990)."""
+LEAST_SPAN = 2e-3
+"""A path's bend counts for at least this share of the horizon, however short the steps are."""
 LEAST_STEPS = 8
 """Between two jumps or kinks of the paths."""
 
@@ -83,7 +85,9 @@ class Calendar:
         blocks = []
         for t in (self.dates[x[1:-1]] for x in self.periods):
             slopes = np.diff(np.eye(t.size), axis=0) / np.diff(t)[:, None]
-            blocks.append(np.diff(slopes, axis=0) * (t[2:] - t[:-2])[:, None] / 2)
+            steps = (t[2:] - t[:-2])[:, None] / 2
+            spans = np.maximum(steps, LEAST_SPAN * self.dates[-1])
+            blocks.append(np.diff(slopes, axis=0) / steps * spans**2)
         return block_diag(*blocks)
 
     def between(self, times: np.ndarray, width: int = ORDER) -> np.ndarray:
