@@ -5,11 +5,10 @@ digit or two, however small it is. For a value function the method is defect cor
 1976; Stetter, 1978): the monotone scheme is shifted by its own truncation error at the candidate,
 so that the candidate leaves the same residual in it as in the true equations.
 
-That covers a stationary value function with its density and prices in one continuous state, and any
-system of equations. Other models of up to two continuous states are solved anew.
+It covers a stationary value function with its density and prices in one continuous state, and any
+system of equations.
 """
 
-from .anew import audit_anew, audit_from, can_solve, solved
 from .api import Audit, Correction, audit_of, audit_of_system, correction, covers, system_correction
 from .candidate import OPENING, Candidate
 from .system import SystemCandidate
@@ -24,9 +23,5 @@ __all__ = [
     "audit_of_system",
     "correction",
     "covers",
-    "solved",
-    "audit_anew",
-    "audit_from",
-    "can_solve",
     "system_correction",
 ]

@@ -95,7 +95,7 @@ def solve(
         residuals = datasets.recorded(dataset, "residuals")
         misses = [
             f"{name} {residuals[name]:.2g} > {limit:g}" if name in residuals else f"no {name}"
-            for name, limit in run.unmet(residuals, errors=True).items()
+            for name, limit in run.unmet(residuals).items()
         ]
         shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""
         if errors := stating.too_far_off(run.recipe, dataset):

@@ -1,21 +1,20 @@
 """The error of anybody's solution, from the equations alone."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from torch import Tensor, as_tensor, float64
 
-from ..audit import OPENING, Audit, audit_anew, audit_of, audit_of_system, can_solve
+from ..audit import Audit, audit_of, audit_of_system
 from ..data.files import PathLike
-from ..models import CannotJudge, Diffusion, Equilibrium, InputError, Model, System, catalog
+from ..models import Diffusion, Equilibrium, InputError, Model, System, catalog
 from ..models.contract import require_model
 from ..models.errors import require_seed
 from ..problem import lower, lowering
 from .core import environment
-from .core.recipe import to_numpy
-from .declared.auditing.candidates import Columns, Foreign, finite
+from .declared.auditing.candidates import Foreign, finite
 from .declared.auditing.inquiry import Inquiry
 from .declared.auditing.trained import agents_of, inquiry_into
 from .declared.candidate import is_for_the_mesh, of_columns, of_function, of_recipe
@@ -26,40 +25,13 @@ from .run import Run
 
 Candidate: TypeAlias = Run | PathLike | Callable[[Tensor], Any]
 
-COLUMNS = {"bs": ["q", "theta_hat"]}
-"""What a candidate gives, by the kind of model, if that is not v."""
 
-
-def _unknowns_of(model: Model) -> tuple[list[str], list[str]]:
-    """The fields and the numbers that a candidate gives, if the model is solved anew."""
-    if not can_solve(model):
-        raise CannotJudge(f"{OPENING}over time, it takes at most two continuous states.")
-    return COLUMNS.get(model.kind, ["v"]), list(model.outline.free_ends.values())
-
-
-def _run_anew(run: Run, model: Model) -> Audit:
-    (names, numbers), recipe = _unknowns_of(model), run.recipe
-
-    def fields_at(points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        fields = recipe.fields(run.weights, points)
-        return {name: to_numpy(fields[name]) for name in names}
-
-    learned = recipe.learned(run.weights)
-    return audit_anew(model, fields_at, {name: learned[name] for name in numbers})
-
-
-def _function_anew(
-    function: Callable[[Tensor], Any], model: Model, scalars: Mapping[str, Any]
-) -> Audit:
-    names, numbers = _unknowns_of(model)
-    given = _numbers_of(numbers, scalars)
-
-    def fields_at(points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        table = np.transpose(points)
-        columns = Columns(function, table[[0, len(table) // 2, -1]], len(names))
-        return dict(zip(names, columns.at(table).reshape(len(table), -1).T, strict=True))
-
-    return audit_anew(model, fields_at, given)
+def _not_covered(model: Model) -> InputError:
+    return InputError(
+        f"The audit takes a Diffusion or a System, and {model.name} is neither. Our own PINN "
+        "results state their errors for every model: see the table that `macropinn solve --method "
+        "pinn` prints, or `data.field_uncertainty_of`."
+    )
 
 
 def _needs_prices(model: Equilibrium) -> InputError:
@@ -80,12 +52,11 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
         if (problem := lower(model or own)).fields.keys() != lower(own).fields.keys():
             raise InputError(f"This run solves {own.name}, whose unknowns are others.")
         return audit_of_system(problem, recipe.candidate(weights))
-    if not all(isinstance(each, Diffusion | Equilibrium) for each in (own, model or own)):
-        if model is not None and model.kind != own.kind:
-            raise InputError(f"This run solves {own.name}, which is another kind of model.")
-        return _run_anew(run, model or own)
     if isinstance(model, Equilibrium) and not isinstance(own, Equilibrium):
         raise _needs_prices(model)
+    for each in (own, model or own):
+        if not isinstance(each, Diffusion | Equilibrium):
+            raise _not_covered(each)
     if is_for_the_mesh(own):
         problem = lower(agents_of(recipe, weights, model))
         return audit_of(problem, of_recipe(recipe, weights, recipe.dataset(weights)))
@@ -94,14 +65,16 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
     return inquiry.verdict()
 
 
-def _numbers_of(names: Collection[str], scalars: Mapping[str, Any]) -> dict[str, float]:
-    if scalars.keys() != set(names):
-        wanted = ", ".join(f"'{name}': ..." for name in names)
+def _numbers_of(model: System, scalars: Mapping[str, Any]) -> dict[str, float]:
+    if scalars.keys() != model.scalars.keys():
+        wanted = ", ".join(f"'{name}': ..." for name in model.scalars)
         raise InputError(
             f"Give the candidate's unknown numbers, and no other: scalars={{{wanted}}}."
         )
     try:
-        numbers = {name: float(as_tensor(scalars[name], dtype=float64).item()) for name in names}
+        numbers = {
+            name: float(as_tensor(scalars[name], dtype=float64).item()) for name in model.scalars
+        }
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"Each of the scalars must be one number, unlike {scalars}.") from None
     if not np.isfinite(list(numbers.values())).all():
@@ -113,12 +86,12 @@ def _of_function(
     function: Callable[[Tensor], Any], model: Model, seed: int, scalars: Mapping[str, Any]
 ) -> Audit:
     if isinstance(model, System):
-        problem, numbers = lower(model), _numbers_of(model.scalars, scalars)
+        problem, numbers = lower(model), _numbers_of(model, scalars)
         return audit_of_system(problem, of_columns(function, problem, numbers))
     if isinstance(model, Equilibrium):
         raise _needs_prices(model)
     if not isinstance(model, Diffusion):
-        return _function_anew(function, model, scalars)
+        raise _not_covered(model)
     equations = Equations(model)
     v = Foreign(function, equations)
     if is_for_the_mesh(model):
@@ -139,7 +112,6 @@ def audit(
     float64 tensor of shape (points, states), with the states in their declared order. It returns
     v, as (points,) or (points, 1); or for a `System`, a column for each unknown function, whose
     unknown numbers are given as `scalars`. A run of an `Equilibrium` is audited at its own prices.
-    Over time, t is the first state. For `bs` the columns are q and theta_hat, with eta_star.
 
     The seed is for the paths that are drawn for a `Diffusion` of two continuous states or more.
     Where no number could be believed, this raises `CannotJudge`.
@@ -152,7 +124,7 @@ def audit(
         named.require_solvable()
     if isinstance(candidate, str | os.PathLike):
         candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
-    if scalars and (isinstance(candidate, Run) or isinstance(named, Diffusion)):
+    if scalars and (isinstance(candidate, Run) or not isinstance(named, System | Equilibrium)):
         raise InputError("scalars are the unknown numbers of a System, for a module or a function.")
     with environment.torch_state(1), np.errstate(all="ignore"):
         if isinstance(candidate, Run):

@@ -260,14 +260,10 @@ class Run:
             fields = self.recipe.fields(self.weights, [x.ravel() for x in arrays])
         return {name: to_numpy(x).reshape(arrays[0].shape) for name, x in fields.items()}
 
-    def _least_tolerance(self, errors: bool) -> float:
-        """Where stated errors decide, a residual only tells a gross failure."""
-        return stating.FAILED if errors and stating.decide(self.recipe) else 0.0
-
-    def unmet(self, residuals: dict[str, float], errors: bool = False) -> dict[str, float]:
-        """The tolerances that these residuals miss, in a result with or without stated `errors`."""
+    def unmet(self, residuals: dict[str, float]) -> dict[str, float]:
+        """The tolerances that these residuals miss."""
         with environment.torch_state(1), np.errstate(all="ignore"):
-            return self.recipe.unmet(self.weights, residuals, self._least_tolerance(errors))
+            return self.recipe.unmet(self.weights, residuals)
 
     def advice(self) -> str:
         """If it has not converged: where it failed, and what to try."""
@@ -297,8 +293,8 @@ class Run:
                 series,
                 label,
             )
-        converged = bool(self.state.stop_reason) and not self.unmet(residuals, errors)
-        converged = converged and not (errors and stating.too_far_off(recipe, dataset))
+        converged = bool(self.state.stop_reason) and not self.unmet(residuals)
+        converged = converged and not stating.too_far_off(recipe, dataset)
         return datasets.record(
             dataset,
             method="pinn",
@@ -307,8 +303,6 @@ class Run:
             converged=converged,
             stop_reason="converged" if converged else self.stop_reason,
             residuals=residuals,
-            tolerances={
-                k: max(x, self._least_tolerance(errors)) for k, x in recipe.tolerances.items()
-            },
+            tolerances=recipe.tolerances,
             seconds=self.state.seconds + time.perf_counter() - began,
         )

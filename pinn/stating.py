@@ -1,8 +1,9 @@
 """A PINN's own errors, in the attributes that a reference uses.
 
-Each is the distance to a corrected solution. The audit's meshes give that in up to two continuous
-states. With more it is sought among the changes of the weights, and the audit's paths give the
-error of v.
+Each is the distance to a corrected solution. The audit's mesh gives that for a System, and for a
+Diffusion or an Equilibrium of one continuous state. A Transition of one is trained again on fewer
+dates. Otherwise it is sought among the changes of the weights, and the audit's paths give the error
+of a Diffusion's v.
 """
 
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ import xarray as xr
 
 from .. import audit
 from ..data import datasets, distances, error_maps, series
-from ..models import CannotJudge, Diffusion, Equilibrium, MacropinnError, Transition
+from ..models import CannotJudge, MacropinnError
 from ..problem import lower
 from .core import trainer
 from .core.correction import Corrector
@@ -24,14 +25,16 @@ from .declared import candidate
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 from .declared.system.recipe import OneNetworkRecipe
+from .recipe.agents.recipe import AgentsRecipe
+from .recipe.dates.recipe import MORE_STEPS, DatesRecipe
 from .recipe.system.recipe import SystemRecipe
 
 MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
-ON_THE_SAFE_SIDE = 2.0
-"""The usual factor by which the classical solver overstates its own error."""
+OF_THE_ROUGHER = MARGIN / (MORE_STEPS**2 - 1)
+"""Richardson's factor, at the second order that a kink or an exit boundary may leave."""
 FAILED = 0.1
-"""A result with a larger stated error has not converged, if the audit's mesh gave that error."""
+"""A result with a larger stated error has not converged, unless that was sought in the weights."""
 
 
 class _Better(NamedTuple):
@@ -61,11 +64,6 @@ class _Better(NamedTuple):
                 error_maps.attach_difference(dataset, name, self.start, self.corrected)
 
 
-def _give_reason(dataset: xr.Dataset, name: str, reason: str) -> None:
-    dataset[name].attrs["reason"] = reason
-    datasets.warn_in(dataset, f"{reason} So the PINN's {name} means nothing.")
-
-
 def _of_a_system(
     recipe: SystemRecipe | OneNetworkRecipe, weights: Any, dataset: xr.Dataset
 ) -> _Better:
@@ -79,41 +77,53 @@ def _of_a_system(
 
 
 def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
-    problem, own = lower(recipe.model), candidate.of_recipe(recipe, weights, dataset)
+    problem = recipe.problem if isinstance(recipe, AgentsRecipe) else lower(recipe.model)
+    own = candidate.of_recipe(recipe, weights, dataset)
     prices = {name: float(dataset[name]) for name in problem.prices}
     start, corrected, reasons, found = audit.correction(problem.at(prices), own)
     datasets.record(dataset, audit=found.to_dict())
     for name, reason in reasons.items():
-        _give_reason(dataset, name, reason)
+        dataset[name].attrs["reason"] = reason
+        datasets.warn_in(dataset, f"{reason} So the PINN's {name} means nothing.")
     return _Better(start, corrected, MARGIN)
-
-
-def _anew(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
-    model = recipe.estimated(weights) if isinstance(recipe, Recipe) else recipe.model
-    corrected = audit.solved(model)
-    for name in dataset.data_vars.keys() & corrected.data_vars.keys():
-        if reason := corrected[name].attrs.get("reason"):
-            _give_reason(dataset, str(name), reason)
-    if isinstance(model, Diffusion | Equilibrium):
-        residual = np.nan
-        with suppress(MacropinnError):
-            inquiry = inquiry_into(recipe, weights, recipe.settings.seed)
-            residual = inquiry.residual() if inquiry else residual
-        (gap,) = distances.field_distances(corrected, [dataset])["v"]
-        datasets.record(dataset, audit=audit.audit_from(corrected, {"v": gap}, residual).to_dict())
-    return _Better(dataset, corrected, MARGIN)
 
 
 def _on_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
     try:
         if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
             return _of_a_system(recipe, weights, dataset)
-        if candidate.is_for_the_mesh(recipe.model):
-            return _of_agents(recipe, weights, dataset)
-        return _anew(recipe, weights, dataset)
+        return _of_agents(recipe, weights, dataset)
     except CannotJudge as error:
         datasets.warn_in(dataset, str(error))
         return _Better(dataset, None, np.inf)
+
+
+def _on_fewer_dates(recipe: DatesRecipe, journey: Any, dataset: xr.Dataset) -> _Better:
+    with suppress(MacropinnError, np.linalg.LinAlgError):
+        if (rougher := recipe.rougher(journey)) is not None:
+            return _Better(dataset, rougher, OF_THE_ROUGHER)
+    return _Better(dataset, None, np.inf)
+
+
+def _add_steady_states(recipe: DatesRecipe, journey: Any, dataset: xr.Dataset) -> None:
+    """Both trainings share them, so their errors come from the audit's mesh."""
+    error = 0.0
+    for end, course in recipe.steady_states(journey):
+        state_errors(end, course, steady := end.dataset(course))
+        error = max([error, *_deciding(end, steady).values()])
+    for name in dataset.data_vars.keys() - _without_a_start(recipe, dataset):
+        if "relative_uncertainty" in (stated := dataset[name].attrs):
+            stated["relative_uncertainty"] += error
+        if name in datasets.series_of(dataset):
+            stated["uncertainty"] += error * series.size_of(dataset, str(name))
+
+
+def _without_a_start(recipe: BaseRecipe, dataset: xr.Dataset) -> set[str]:
+    """If a transition needs no distribution: the variables that do not depend on one."""
+    if not (isinstance(recipe, DatesRecipe) and recipe.may_lack_start):
+        return set()
+    thresholds = (x for x in map(str, dataset.data_vars) if x.startswith("exit_threshold"))
+    return {"v", "exits", *recipe.problem.controls, *thresholds}
 
 
 def _among_the_weights(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
@@ -174,29 +184,18 @@ def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: f
         series.add_errors(dataset, name, series.Errors(*moves))
 
 
-def _add_those_of(dataset: xr.Dataset, corrected: xr.Dataset) -> None:
-    """A corrected solution that states errors of its own cannot show much smaller ones."""
-    for name in dataset.data_vars.keys() & corrected.data_vars.keys():
-        stated, theirs = dataset[name].attrs, corrected[name].attrs
-        for kind in (x for x in stated.keys() & theirs.keys() if x.endswith("uncertainty")):
-            stated[kind] = float(np.hypot(stated[kind], theirs[kind] / ON_THE_SAFE_SIDE))
-
-
 def _or_infinite(error: float) -> float:
     return float(np.nan_to_num(error, True, np.inf, np.inf))
-
-
-def decide(recipe: BaseRecipe) -> bool:
-    """Whether the stated errors come from a mesh, and so decide if a result has converged."""
-    return recipe.states_errors and audit.can_solve(recipe.model)
 
 
 def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     """An error that cannot be told is infinite."""
     if not recipe.states_errors:
         return
-    if decide(recipe):
+    if candidate.is_for_the_mesh(recipe.model):
         better, by_paths = _on_a_mesh(recipe, weights, dataset), None
+    elif isinstance(recipe, DatesRecipe):
+        better, by_paths = _on_fewer_dates(recipe, weights, dataset), None
     else:
         assert isinstance(recipe, Recipe)
         better = _among_the_weights(recipe, weights, dataset)
@@ -213,19 +212,32 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, least, unseen)
-    if better.corrected is not None:
-        _add_those_of(dataset, better.corrected)
+    if isinstance(recipe, DatesRecipe):
+        _add_steady_states(recipe, weights, dataset)
+    recipe.add_other_errors(weights, dataset)
+
+
+def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
+    """The stated errors that can fail a result.
+
+    That of a moment that is truly infinite cannot. Nor can that of a control, which may be zero
+    everywhere, or of g, which may be infinite at an end: v and g_c stand for them. Nor can a
+    distribution that a transition did not ask for.
+    """
+    infinite = [x for x in datasets.scalars_of(dataset) if "reason" in dataset[x].attrs]
+    left_out = {*infinite, *lower(recipe.model).controls, "g"}
+    stated = distances.graded(dataset)
+    return {
+        x: stated[x]
+        for x in (_without_a_start(recipe, dataset) or stated.keys()) - left_out
+        if x in stated
+    }
 
 
 def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
-    """A list of the stated errors that fail a result.
-
-    A moment that is truly infinite does not. Nor does a control, which may be zero everywhere, or
-    g, which may be infinite at an end: v and g_c stand for them.
-    """
-    if not decide(recipe):
+    """A list of those that do."""
+    if not (candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, DatesRecipe)):
         return ""
-    is_declared = isinstance(recipe.model, Diffusion | Equilibrium | Transition)
-    controls = lower(recipe.model).controls if is_declared else ()
-    infinite = [x for x in datasets.scalars_of(dataset) if "reason" in dataset[x].attrs]
-    return distances.above(dataset, FAILED, but=[*infinite, *controls, "g"])
+    return distances.above(
+        dataset, FAILED, distances.graded(dataset).keys() - _deciding(recipe, dataset)
+    )

@@ -15,7 +15,7 @@ from ...data import datasets
 from ...models import NoEquilibrium, bank
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
-from ..core.recipe import Recipe, in_chunks, to_numpy, with_derivatives
+from ..core.recipe import Correct, Recipe, in_chunks, to_numpy, with_derivatives
 from ..core.residuals import Residuals, scaled, together
 from ..core.settings import Settings, Size
 from ..core.stages import BENDS, Stage
@@ -176,6 +176,19 @@ class BankRecipe(Recipe):
             density(0.06, 3, 3),
             *spare,
         ]
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        count = 4 * self.size.points
+        weights = correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
+        density = partial(kfe.problem, self.density, count=count, joint=False)
+        weights = self._settle_loans(correct(weights, ["density"], density))
+        return correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
+
+    def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
+        """Mass that the KFE loses moves m, and the correction's own noise can hide that."""
+        lost = kfe.check(self.density, weights, np.random.default_rng(0))["kfe_weak"]
+        stated = dataset["m"].attrs
+        stated["uncertainty"] = max(stated["uncertainty"], lost / 2 * float(dataset["m"]))
 
     def _is_settled(self, weights: Weights) -> bool:
         return self._entry_gap(weights, self._scalars(weights)["m"]) < SETTLED

@@ -22,7 +22,7 @@ from ...models.parameters import Values
 from ...models.quadrature import gauss_rule
 from ..core.jets import Jet
 from ..core.network import Network, Tape, Weights
-from ..core.recipe import Recipe, in_chunks, lattice, root_mean_square, to_numpy
+from ..core.recipe import Correct, Recipe, in_chunks, lattice, root_mean_square, to_numpy
 from ..core.residuals import Residuals, Rows, mean_square_rows, together
 from ..core.settings import Settings, Size
 from ..core.stages import BENDS, Stage
@@ -143,6 +143,10 @@ class BsRecipe(Recipe):
         return relative_residuals(
             gaps, inputs.room.value, at.q_slope.value, at.theta_slope.value, at.dynamics
         )
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        problem = partial(self._problem, count=4 * max(self.size.points, 400))
+        return correct(weights, ["profile", "eta_star"], problem)
 
     def _problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         inputs = self._inputs(weights, collocation_points(count, rng), 1)

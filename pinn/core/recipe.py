@@ -86,6 +86,10 @@ class BaseRecipe(ABC):
         """Along a lone state, the mass that sits on each end, in each regime."""
         return {}
 
+    def add_other_errors(self, weights: Any, dataset: xr.Dataset) -> None:
+        """Add to the stated errors any that no correction can see."""
+        return None
+
     def advice(self, weights: Any) -> str:
         """For a run that ended without converging: where it failed, and what to try."""
         return "Try more steps or another seed. The classical solver shows if it has a solution."
@@ -106,12 +110,10 @@ class BaseRecipe(ABC):
         """The tolerances that have nothing to measure, as `kfe` has where there is no density."""
         return set()
 
-    def unmet(
-        self, weights: Any, residuals: Mapping[str, float], least: float = 0.0
-    ) -> dict[str, float]:
+    def unmet(self, weights: Any, residuals: Mapping[str, float]) -> dict[str, float]:
         """The tolerances that these residuals miss. One that should be there and is not, misses."""
         absent = self.tolerances.keys() - residuals.keys() - self.exempt(weights)
-        limits = {name: max(self.tolerances[name], least) for name in (*residuals, *sorted(absent))}
+        limits = {name: self.tolerances[name] for name in (*residuals, *sorted(absent))}
         return {name: x for name, x in limits.items() if not residuals.get(name, np.nan) <= x}
 
     @abstractmethod

@@ -43,7 +43,7 @@ def level(value):
 
 def corrected(residual, guess, value):
     model = System(states={"x": (0, 1)}, unknowns={"u": guess}, equations={"u": residual})
-    return audit.system_correction(lower(model), level(value), [np.linspace(0, 1, 9)], 0)
+    return audit.system_correction(lower(model), level(value), [np.linspace(0, 1, 9)], 0)[:3]
 
 
 def test_a_root_that_stepping_back_leaves_is_measured_from_the_other():

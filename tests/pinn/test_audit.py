@@ -4,7 +4,6 @@ import numpy as np
 import planted
 import pytest
 import torch
-import xarray as xr
 
 from macropinn import data, models, pinn, suite
 from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
@@ -146,7 +145,7 @@ def test_what_cannot_be_judged_gets_no_number(candidate, model, cause):
         (lambda x: x.repeat(1, 2), WAVE, r"returned shape \(3, 2\)"),
         (lambda x: 1 / 0, WAVE, "ZeroDivisionError"),
         (np.zeros(3), WAVE, "not a ndarray"),
-        (wave, "bs", "eta_star"),
+        (wave, "bs", "a Diffusion or a System"),
         (wave, "huggett", r"agents.replace\(r=...\)"),
     ],
 )
@@ -220,28 +219,3 @@ def test_a_moment_that_is_infinite_is_named_and_fails_nothing():
     with pytest.warns(models.MacropinnWarning, match="m is infinite"):
         solution = pinn.solve(suite.draw("infinite_moment", 0).model, quick=True)
     assert solution.converged and solution["m"].uncertainty == np.inf
-
-
-def test_a_function_of_time_is_audited():
-    known = suite.draw("zero_discount", 1).known
-
-    def candidate(points):
-        t, x = points.numpy().T
-        return torch.as_tensor(known.v(t, x) * (1 + 2e-3 * np.sqrt(2) * np.sin(40 * x)))
-
-    assert_found(pinn.audit(candidate, known.model), 2e-3)
-
-
-def test_candidates_for_the_papers_models_are_audited(bs, bank):
-    def value(points):
-        at = {name: ("k", x) for name, x in zip("ez", points.numpy().T, strict=True)}
-        return torch.as_tensor(0.99 * bank["v"].interp(xr.Dataset(at).data_vars).to_numpy())
-
-    def prices(points):
-        q, theta_hat = (np.interp(points[:, 0], bs["eta"], bs[x]) for x in ("q", "theta_hat"))
-        return torch.as_tensor(np.transpose([q, 1.003 * theta_hat]))
-
-    assert_found(pinn.audit(value, "bank"), 0.01)
-    found = pinn.audit(prices, "bs", scalars={"eta_star": float(bs["eta_star"])})
-    assert found.quantity == "theta_hat"
-    assert_found(found, 0.003)

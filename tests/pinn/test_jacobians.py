@@ -1,4 +1,4 @@
-"""`linearise` takes each pointwise row to depend on one point. Each recipe's rows must do so."""
+"""`linearise` takes each pointwise row to depend on one point. The recipes' rows must do so."""
 
 import runpy
 
@@ -25,7 +25,7 @@ def misfit(problem, weights, names, jacobian):
     return float((jacobian @ direction - change).norm() / (change.norm() + 1e-9))
 
 
-@pytest.mark.parametrize("name", ["bs", "bank", "american_put", *DECLARED])
+@pytest.mark.parametrize("name", ["bs", "bank", *DECLARED])
 def test_a_recipes_jacobians_are_those_of_its_rows(name, root, monkeypatch):
     declared, found = runpy.run_path(str(root / "tests/fixtures/declared.py")), []
 

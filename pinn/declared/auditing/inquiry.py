@@ -73,13 +73,9 @@ class Inquiry:
         self.region = Region(equations, self.warps, self.walk, self.rng)
         self.x, self.weights = self.region.on_focus(SURVEY.get(equations.count, 2000), self.rng)
         self.values = self.given(self.x, 0).value
-
-    def _prepare(self) -> None:
-        """The correction, and the paths that follow it."""
-        equations, rng = self.equations, self.rng
-        limits.require_no_bubble(equations, self.unchecked, self.walk, self.norm(self.values), rng)
+        limits.require_no_bubble(equations, candidate, self.walk, self.norm(self.values), self.rng)
         self._correct()
-        self.tails = Tails(equations, self.exits, self.walk.starts(500, rng)[0], rng)
+        self.tails = Tails(equations, self.exits, self.walk.starts(500, self.rng)[0], self.rng)
         self.walk = self._walk(self.correction.improved)
 
     def norm(self, values: np.ndarray) -> float:
@@ -188,7 +184,7 @@ class Inquiry:
         sums = np.bincount(path, terms, len(x) * paths).reshape(-1, paths)
         return Rest(sums, np.abs(terms).sum() / sums.size, trace.left, len(trace.inside.x))
 
-    def residual(self) -> float:
+    def _residual(self) -> float:
         equations, x, weights = self.equations, self.x[::2], self.weights[::2]
         v, regime = self.given(x, 2), np.arange(len(x)) % len(self.values)
         motion, own = equations.motion(x, regime, v), v.own(regime)[0]
@@ -242,7 +238,6 @@ class Inquiry:
         return self.unchecked(x, order).plus(self.correction(x, order))
 
     def verdict(self) -> Audit:
-        self._prepare()
         known, size = self.norm(self.guess) ** 2, self.norm(self.values + self.guess) ** 2
         rounds, (low, middle, high) = self._rounds(known, size)
         left, sizes = max(x.fine.left for x in rounds), np.hstack([x.sizes for x in rounds])
@@ -261,7 +256,7 @@ class Inquiry:
             (max(high + margin, far) + self.unseen + far) / scale,
         )
         limits.require_finite(np.array([low, high]))
-        return Audit(float(max(middle, far) / scale), (float(low), float(high)), self.residual())
+        return Audit(float(max(middle, far) / scale), (float(low), float(high)), self._residual())
 
 
 def _added_square(guess: np.ndarray, sums: np.ndarray) -> np.ndarray:

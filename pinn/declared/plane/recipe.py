@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....models.quadrature import trapezoid_weights
 from ...core.network import Weights
-from ...core.recipe import in_chunks, to_numpy, with_derivatives
+from ...core.recipe import Correct, in_chunks, to_numpy, with_derivatives
 from ...core.settings import Settings, Size
 from ...core.stages import Stage
 from ...core.unknowns import Unknowns
@@ -66,6 +66,12 @@ class PlaneRecipe(DeclaredRecipe):
             for part in self.parts
             for share, factor, resample in ROUNDS
         ]
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights:
+        for part in self.parts:
+            problem = partial(part.problem, count=3 * self.default_size().points)
+            weights = correct(weights, part.sheet.trainable, problem)
+        return weights
 
     def _is_unsettled(self, part: PlaneValue | PlaneDensity, weights: Weights) -> bool:
         return not sum(part.check(weights, np.random.default_rng(0)).values()) <= self.goal

@@ -11,7 +11,7 @@ from ....problem import lower
 from ....problem.landmarks import landmarks_of
 from ....problem.lowering import as_declared
 from ...core.network import Weights
-from ...core.recipe import to_numpy
+from ...core.recipe import Correct, to_numpy
 from ...core.settings import Settings
 from ...core.stages import Stage
 from ...core.unknowns import Unknowns
@@ -99,6 +99,10 @@ class SteadyState:
     def scalars(self, weights: Weights) -> dict[str, float]:
         totals, prices = self.agents(weights).totals(self.own(weights)), self.prices(weights)
         return prices | self.recipe.market.scaled(prices, totals) if prices else totals
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
+        found = self.recipe.corrected(self.own(weights), correct)
+        return found and weights | self.stored(found)
 
     def start(
         self, weights: Weights, model: Transition, axes: Sequence[np.ndarray] | None = None

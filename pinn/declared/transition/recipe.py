@@ -15,14 +15,15 @@ from ....problem import lower
 from ....problem.landmarks import timeline_of
 from ....problem.prices import Quotes
 from ...core.network import Weights
-from ...core.recipe import Recipe, as_means, in_chunks, to_numpy
+from ...core.recipe import Correct, Recipe, as_means, in_chunks, to_numpy
 from ...core.residuals import nothing
 from ...core.settings import Settings, Size
 from ...core.stages import Stage
 from ...core.unknowns import Unknowns
+from ...recipe.dates.errors import add_horizon
 from .. import levels
 from ..general.recipe import REACHES
-from . import density, output, value
+from . import density, errors, output, value
 from .clearing import Gaps
 from .economy import Economy
 from .ends import AFTER, BEFORE
@@ -30,8 +31,8 @@ from .given import Ends, Given
 from .paths import PricePath
 
 ROUNDS, RETRIES = 12, 2
-CELLS = 12
-"""Of the splines in time."""
+CELLS, FINER = 12, 1.5
+"""Of the splines in time, and the factor by which a correction has more."""
 CLOSE = {1: 5e-3, 2: 2e-2}
 """A move of the prices, over their responses, at which they are left as they are."""
 PHASE = "phase"
@@ -41,7 +42,7 @@ FROM_THE_HORIZON = ("scale", "floor", "size", "log_mass")
 
 class TransitionRecipe(Recipe):
     model: Transition
-    form, trains_unknowns, least_error = "over time", False, 1e-7
+    form, trains_unknowns, finds_prices, least_error = "over time", False, True, 1e-7
 
     def __init__(self, model: Transition, settings: Settings, unknowns: Unknowns) -> None:
         if (count := len(model.agents.box)) > 2:
@@ -239,6 +240,44 @@ class TransitionRecipe(Recipe):
 
     def reopened(self, weights: Weights, rng: np.random.Generator) -> Weights:
         return weights | self.tensors({"move": np.inf if self.model.prices else 0.0})
+
+    def _trained(self, weights: Weights, correct: Correct) -> Weights:
+        economy = self.economy(weights)
+        weights = correct(
+            weights, [value.NAME], partial(economy.hjb.problem, count=2 * self.size.points)
+        )
+        if not economy.given.start:
+            return weights
+        return correct(weights, [density.NAME], partial(economy.density.problem, effort=1.3))
+
+    def corrected(self, weights: Weights, correct: Correct) -> Weights | None:
+        """The steady states, the networks, the prices on more splines, and the networks again."""
+        if weights[PHASE] <= len(self.steady):
+            return None
+        for end in self.ends.in_use(self.given(weights)):
+            if not (found := end.corrected(weights, correct)):
+                return None
+            weights = found
+        old, path = self.economy(weights), PricePath(self.clock, self.quotes, int(FINER * CELLS))
+        dates = self.clock.dates(self.clock.steps(400))
+        dates = (dates[1:] + dates[:-1]) / 2
+        fitted = np.linalg.lstsq(path.basis(dates), old.path.basis(dates) @ old.coefficients)[0]
+        weights = weights | self.tensors({"coefficients": fitted, "cells": FINER * CELLS})
+        weights = self._trained(weights, correct)
+        if not self.model.prices:
+            return weights
+        gaps = Gaps(self.economy(weights), weights, np.random.default_rng(0))
+        if not np.isfinite(gaps.values.sum() + (slopes := gaps.slopes()).sum()):
+            return None
+        step = gaps.step(slopes, caution=0.5)[0]
+        return self._trained(weights | {"coefficients": self.tensor(fitted + step)}, correct)
+
+    def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
+        weights = self._ready(weights)
+        if dataset["exits"].any() and not weights["size"]:
+            errors.add_blur(self.economy(weights), weights, dataset)
+        if self.model.prices:
+            add_horizon(dataset)
 
     def learned(self, weights: Weights) -> dict[str, float]:
         return {}

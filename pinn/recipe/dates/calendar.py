@@ -20,7 +20,7 @@ ORDER, STEADIER_ORDER = 4, 3
 FIRST_STEP, GROWTH = 0.05, 12.0
 """From a date with news, steps begin at this share of their usual length, so that the first ones,
 which are of a lower order, do no harm. Each is longer by `GROWTH` over the number of steps."""
-MOST_GROWTH = 0.25
+MOST_GROWTH = 0.2
 """The formula is unstable if its steps grow much faster (Calvo, Grande and Grigorieff, 1990)."""
 LEAST_SPAN = 2e-3
 """A path's bend counts for at least this share of the horizon, however short the steps are."""
@@ -38,9 +38,11 @@ class Difference(NamedTuple):
 
 
 class Calendar:
-    def __init__(self, clock: Clock, steps: int, order: int, starts_forward: bool) -> None:
+    def __init__(
+        self, clock: Clock, steps: int, order: int, starts_forward: bool, roughness: float = 1.0
+    ) -> None:
         """`starts_forward` tells whether a density has to be followed from each piece of news."""
-        self.order = order
+        self.order, self.roughness = order, roughness
         usual, parts = clock.dates(clock.steps(steps, LEAST_STEPS)), list[np.ndarray]()
         self.periods = list[np.ndarray]()
         """The places of the dates from each piece of news to the next."""
@@ -48,6 +50,8 @@ class Calendar:
             is_abrupt = end < clock.length or clock.timeline.has_terminal
             own = usual[(usual >= start) & (usual <= end)]
             own = _graded(own, starts_forward, is_abrupt, min(GROWTH / steps, MOST_GROWTH))
+            places = np.linspace(0, own.size - 1, round((own.size - 1) / roughness) + 1)
+            own = np.interp(places, np.arange(own.size), own)
             own[0] = clock.sides(start)[1] if start else 0.0
             own[-1] = clock.sides(end)[0] if end < clock.length else end
             first = sum(map(len, parts))
@@ -86,7 +90,7 @@ class Calendar:
         for t in (self.dates[x[1:-1]] for x in self.periods):
             slopes = np.diff(np.eye(t.size), axis=0) / np.diff(t)[:, None]
             steps = (t[2:] - t[:-2])[:, None] / 2
-            spans = np.maximum(steps, LEAST_SPAN * self.dates[-1])
+            spans = np.maximum(steps, LEAST_SPAN * self.roughness * self.dates[-1])
             blocks.append(np.diff(slopes, axis=0) / steps * spans**2)
         return block_diag(*blocks)
 

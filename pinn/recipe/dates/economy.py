@@ -50,9 +50,18 @@ class Path(NamedTuple):
 
 class Economy:
     def __init__(
-        self, problem: Problem, before: Steady | str, after: Steady | None, steps: int
+        self,
+        problem: Problem,
+        before: Steady | str,
+        after: Steady | None,
+        steps: int,
+        roughness: float = 1.0,
     ) -> None:
-        """`before` may be the reason why there is no distribution to start from."""
+        """`before` may be the reason why there is no distribution to start from.
+
+        With a `roughness`, every step is so many times as long, and the cuts are so much nearer.
+        """
+        self._given, self.roughness = (problem, before, after, steps), roughness
         self.before, self.after = before if isinstance(before, Steady) else None, after
         self.start = self.before and self.before.start()
         self.missing = before if isinstance(before, str) else before.solution.missing
@@ -60,7 +69,7 @@ class Economy:
         is_steered = problem.depends_on_control(problem.process.drift[0])
         has_waves = self.start and (is_steered or problem.has_zero_volatility[0])
         order = STEADIER_ORDER if has_waves else ORDER
-        self.calendar = Calendar(self.clock, steps, order, starts_forward=bool(self.start))
+        self.calendar = Calendar(self.clock, steps, order, bool(self.start), roughness)
         known = {**problem.values, **getattr(self.before, "prices", {})}
         known |= after.prices if after else {}
         self.usual = {name: float(known[name]) for name in problem.prices}
@@ -68,10 +77,15 @@ class Economy:
         self.last = Agents(self.problem.at_date(self.clock.length, self.usual))
         """The agents at the horizon, whose landmarks and first pieces serve all dates."""
 
+    def rougher(self, factor: float) -> "Economy":
+        return Economy(*self._given, factor)
+
     def _with_cuts(self, problem: Problem) -> Problem:
         """Where the last steady state has them; or else as far out as any other trial."""
         last = Agents(problem.at_date(self.clock.length, self.usual))
-        found = cuts.cut_at(problem, [cuts.folds_for(last, side, 0) for side in (0, 1)])
+        found = cuts.cut_at(
+            problem, [cuts.folds_for(last, side, 0) / self.roughness for side in (0, 1)]
+        )
         for axis, side, _ in problem.cut_ends:
             if self.after:
                 found = found.with_cut(axis, side, self.after.solution.agents.interval.box[side])

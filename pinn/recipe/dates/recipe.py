@@ -22,9 +22,11 @@ from ..agents.output import Solution
 from ..agents.recipe import AgentsRecipe
 from ..agents.schedule import Course
 from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
+from . import errors
 from .economy import Economy, Path, Steady
 from .output import History
 from .schedule import Journey, Schedule, Sweep
+from .slopes import Shares
 
 STEPS, QUICK_STEPS, MORE_STEPS = 60, 24, 1.6
 """In time, before those that are added after news; and their factor in each further turn."""
@@ -39,7 +41,7 @@ NO_START = "There is no stationary density to start from."
 
 class DatesRecipe(PiecewiseRecipe):
     model: Transition
-    parts = Journey, Path, Sweep, *AgentsRecipe.parts
+    parts = Journey, Path, Sweep, Shares, *AgentsRecipe.parts
     goal_for_errors, least_error = np.inf, 1e-9
     tolerances = AgentsRecipe.tolerances | {
         f"{end}: {name}": x
@@ -159,6 +161,33 @@ class DatesRecipe(PiecewiseRecipe):
             self._history = journey, History(self.economy(journey), self._whole(journey))
         return self._history[1]
 
+    def steady_states(self, journey: Journey) -> list[tuple[AgentsRecipe, Course]]:
+        """Those that the path starts from or ends in."""
+        used = {x for x in self.ends if x == "after" or self.economy(journey).start}
+        return [(recipe, getattr(journey, x)) for x, recipe in self.ends.items() if x in used]
+
+    def rougher(self, journey: Journey) -> xr.Dataset | None:
+        """The result on fewer dates, with looser goals and nearer cuts, if training has ended.
+
+        Its search for prices starts from those of the `journey`, and smooths them more.
+        """
+        if journey.remaining == np.inf:
+            return None
+        own, path = self.economy(journey), self._whole(journey)
+        economy, rng = own.rougher(MORE_STEPS), trainer.stream(self.settings.seed, trainer.CORRECT)
+        dates = economy.calendar.dates[economy.calendar.inner]
+        moves = own.calendar.between(dates) @ (path.quotes - own.quotes.of(own.usual))
+        plan = self.plan._replace(goal=self.plan.goal * MORE_STEPS**2)
+        start = Journey(journey.before, journey.after, journey.ends_done, shares=journey.shares)
+        found = Schedule(economy, start, Training(plan, lambda: rng, lambda *_: None)).run(moves)
+        assert found.path
+        return datasets.assemble(self.model, History(economy, found.path).answer())
+
+    def add_other_errors(self, journey: Journey, dataset: xr.Dataset) -> None:
+        if self.problem.prices:
+            errors.add_horizon(dataset)
+            errors.add_uncleared(dataset, journey.remaining)
+
     def _checked(self, journey: Journey) -> dict[int, Solution]:
         """Some inner dates, with the agents who look forward from each."""
         history, economy = self.history(journey), self.economy(journey)
@@ -200,12 +229,12 @@ class DatesRecipe(PiecewiseRecipe):
             trainer.stream(self.settings.seed, trainer.CHECK),
             self.economy(journey).calendar.dates,
         )
-        errors = {
+        found = {
             f"{name} at t = {dates[k]:.3g}": own
             for k, solution in self._checked(journey).items()
             for name, own in checks.by_equation(solution, rng).items()
         }
-        return where_largest(errors, self.problem.states[0])
+        return where_largest(found, self.problem.states[0])
 
     def box(self, journey: Journey) -> dict[str, tuple[float, float]]:
         return dict(self.model.outline.box) | self.economy(journey).problem.box

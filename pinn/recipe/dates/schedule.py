@@ -17,8 +17,10 @@ LOOSER_FOR_V, LOOSER_FOR_G = 10.0, 1e4
 """Times the goal of a steady state. The steps in time leave larger errors than that."""
 MERGE_EVERY = 3
 """Dates between two searches for pieces that v has ceased to need."""
-CLEARED, MOST_SWEEPS = 2e-4, 12
+CLEARED, MOST_SWEEPS = 2e-4, 9
 """The search for prices ends at a move of this share of their responses."""
+MOST_SWEEPS_AGAIN = 3
+"""On fewer dates, where only the first digit of the prices' move is wanted."""
 SMOOTHING = 1e-3
 """The weight of the prices' second differences, beside that of a lasting move on the conditions."""
 LOST = 1e-2
@@ -43,7 +45,7 @@ class Journey(NamedTuple):
     """The sweep that is under way, or else the last."""
     nearby: Path | None = None
     """The last whole one before it, which a run that is cut short reports."""
-    slopes: np.ndarray | None = None
+    shares: slopes.Shares | None = None
     sweeps: tuple[Sweep, ...] = ()
     remaining: float = np.inf
     """The move that the prices still call for, over their responses."""
@@ -139,15 +141,22 @@ class Schedule(roots.Conditions):
         """A stock hardly responds to prices that zigzag, so the noise in it would make them.
 
         Their second differences are therefore conditions too, of a small weight (Tikhonov, 1963).
+        That is smaller still for a price that acts on some condition at once.
         """
-        return SMOOTHING * np.kron(self.calendar.bends(), np.diag(1 / self._sizes))
+        at_once = np.abs(self._shares.weights[..., 0, 0]) * self._of_conditions[: self._sizes.size]
+        weights = SMOOTHING**2 / (SMOOTHING + at_once.max(axis=1) * self._sizes)
+        return np.kron(self.calendar.bends(), np.diag(weights / self._sizes))
+
+    @property
+    def _shares(self) -> slopes.Shares:
+        if not (found := self.journey.shares):
+            found = slopes.shares(self.economy, self.plan, self.random())
+            self.journey = self.journey._replace(shares=found)
+        return found
 
     @cached_property
     def _jacobian(self) -> np.ndarray:
-        if (found := self.journey.slopes) is None:
-            found = slopes.jacobian(self.economy, self.plan, self.random())
-            self.journey = self.journey._replace(slopes=found)
-        return found
+        return slopes.jacobian(self.economy, self._shares)
 
     @cached_property
     def _of_conditions(self) -> np.ndarray:
@@ -177,10 +186,14 @@ class Schedule(roots.Conditions):
     def weights(self, position: np.ndarray, move: np.ndarray) -> np.ndarray:
         return 1 / self._scales(position, move)
 
-    def run(self) -> Journey:
-        moves, remaining = np.zeros(self.calendar.inner.size * len(self.economy.usual)), 0.0
+    def run(self, start: np.ndarray | float = 0.0) -> Journey:
+        """From these moves of the quotes: (inner dates, prices)."""
+        moves = np.ravel(start + np.zeros((self.calendar.inner.size, len(self.economy.usual))))
+        remaining = 0.0
         if moves.size:
-            root = roots.find_root(self, moves, CLEARED, most=MOST_SWEEPS)
+            is_first = self.economy.roughness == 1
+            most = MOST_SWEEPS if is_first else MOST_SWEEPS_AGAIN
+            root = roots.find_root(self, moves, CLEARED, most=most)
             moves, remaining = root.position, self.length(root.position, root.remaining)
         self._sweep(moves)
-        return self.journey._replace(nearby=None, slopes=None, sweeps=(), remaining=remaining)
+        return self.journey._replace(nearby=None, sweeps=(), remaining=remaining)

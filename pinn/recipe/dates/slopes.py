@@ -6,7 +6,7 @@ A rational function that fits the transform then gives the Jacobian on any dates
 "fake news" matrix of Auclert, Bardóczy, Rognlie and Straub (2021), in continuous time.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,14 @@ MOVE = 1e-3
 """Of a quote, over its size."""
 GOAL = 1e-8
 """The differences need more digits than the path itself."""
+
+
+class Shares(NamedTuple):
+    """The terms of the response. The first along each way acts at once, and has no rate."""
+
+    rates: np.ndarray
+    weights: np.ndarray
+    """(prices, conditions, terms in g, terms in v)."""
 
 
 def _paces(calendar: Calendar) -> np.ndarray:
@@ -57,7 +65,7 @@ def _gaps(
     return found
 
 
-def _resolvents(calendar: Calendar, way: int, rates: Sequence[float]) -> np.ndarray:
+def _resolvents(calendar: Calendar, way: int, rates: np.ndarray) -> np.ndarray:
     """The identity; and for each rate, the matrix that solves (rate + d/dt) u = f along a way."""
     size = calendar.dates.size
     starts, matrix = calendar.lasts if way > 0 else calendar.firsts, np.eye(size)
@@ -72,22 +80,27 @@ def _resolvents(calendar: Calendar, way: int, rates: Sequence[float]) -> np.ndar
     return np.array([np.eye(size), *(np.linalg.solve(matrix + x * steps, steps) for x in rates)])
 
 
-def jacobian(economy: Economy, plan: Plan, rng: np.random.Generator) -> np.ndarray:
-    """Of the conditions at the inner dates, in the quotes there."""
-    steady, calendar, quotes = economy.after or economy.before, economy.calendar, economy.quotes
+def shares(economy: Economy, plan: Plan, rng: np.random.Generator) -> Shares:
+    steady, quotes = economy.after or economy.before, economy.quotes
     assert steady
-    paces, plan, usual = _paces(calendar), plan._replace(goal=GOAL), quotes.of(economy.usual)
+    paces, usual = _paces(economy.calendar), quotes.of(economy.usual)
     rates = np.sqrt(paces[1:] * paces[:-1])
-    terms = np.column_stack([np.ones(paces.size), 1 / np.add.outer(paces, rates)])
-    fit = np.linalg.solve(terms, np.eye(paces.size))
-    forward, backward = (_resolvents(calendar, way, rates) for way in (-1, 1))
-    agents = steady.solution.agents
-    first = prices.gaps(agents.problem.at(economy.usual), steady.scalars)
-    columns = []
+    fit = np.linalg.inv(np.column_stack([np.ones(paces.size), 1 / np.add.outer(paces, rates)]))
+    first = prices.gaps(steady.solution.agents.problem.at(economy.usual), steady.scalars)
+    found = []
     for move in np.diag(MOVE * quotes.sizes(usual)):
-        moved = _gaps(economy, steady, quotes.prices(usual + move), paces, plan, rng)
-        shares = np.einsum("aj,jkc,bk->cab", fit, (moved - first) / move.sum(), fit)
-        ahead = np.einsum("cab,bts->cats", shares, backward @ economy.spread)
+        at = quotes.prices(usual + move)
+        moved = _gaps(economy, steady, at, paces, plan._replace(goal=GOAL), rng)
+        found.append(np.einsum("aj,jkc,bk->cab", fit, (moved - first) / move.sum(), fit))
+    return Shares(rates, np.array(found))
+
+
+def jacobian(economy: Economy, terms: Shares) -> np.ndarray:
+    """Of the conditions at the inner dates, in the quotes there."""
+    calendar, columns = economy.calendar, []
+    forward, backward = (_resolvents(calendar, way, terms.rates) for way in (-1, 1))
+    for own in terms.weights:
+        ahead = np.einsum("cab,bts->cats", own, backward @ economy.spread)
         columns.append((forward[:, calendar.inner] @ ahead).sum(axis=1))
-    size = calendar.inner.size * usual.size
+    size = calendar.inner.size * len(columns)
     return np.transpose(columns, (2, 1, 3, 0)).reshape(size, size)
