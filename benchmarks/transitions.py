@@ -126,9 +126,5 @@ def stated():
     _families("fd", FAMILIES, DRAWS)
 
 
-def networks():
-    _families("pinn", [x for x in FAMILIES if x != "plane"], NETWORK_DRAWS)
-
-
 if __name__ == "__main__":
-    choose([classical, scaling, stated, networks])
+    choose([classical, scaling, stated])

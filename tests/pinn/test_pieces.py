@@ -158,3 +158,11 @@ def test_a_first_order_optimiser_is_less_exact_and_says_so(optimizer):
     solution = pinn.solve(known.model, optimizer=optimizer, steps=4)
     true, stated, *_ = errors_of(solution, known)["v"]
     assert 1e-9 < true < 0.5 and true < 3 * stated
+
+
+def test_a_further_turn_finds_no_density_where_the_mass_wanders_off():
+    run = pinn.Run(suite.draw("gordon", 31).model)
+    for _ in range(2):
+        run.train()
+        assert "g" not in run.dataset(errors=False)
+        run.reopen()

@@ -68,6 +68,9 @@ class AgentsRecipe(PiecewiseRecipe):
         """On the same pieces and cuts, at first, and from the same prices."""
         fit = self._fit(course)
         warm = self.library.carried_over(fit, fit.prices, keeps_splits=True)
+        if fit.density == self.library.escape:
+            # It took two places of the cuts to see this.
+            warm = warm._replace(density=fit.density)
         return Course(
             warm,
             trial=course.trial,
