@@ -1,16 +1,16 @@
-"""Transitions and finite horizons: speed, stated errors against true ones, and the PINN."""
+"""Transitions and finite horizons: the speed of the classical solver, and its stated errors."""
 
 import numpy as np
 from common import best_effort, choose, one_core_each, peak_bytes, publish, timed
 
-from macropinn import data, fd, models, pinn, suite
+from macropinn import data, fd, models, suite
 from macropinn.data.series import RESPONSE
 from macropinn.suite.answers.option_prices import black_scholes
-from macropinn.suite.cases import by_finer_solve, known_from
+from macropinn.suite.cases import by_finer_solve
 from macropinn.suite.grading import errors_of
 from macropinn.suite.known import Known
 
-DRAWS, NETWORK_DRAWS = range(3000, 3006), range(3000, 3001)
+DRAWS = range(3000, 3006)
 FAMILIES = [
     *("european", "american", "turnover", "regimes_transition", "regulator_transition"),
     *("merton_transition", "market", "plane"),
@@ -88,22 +88,20 @@ def scaling():
 
 
 def _drawn(job):
-    method, family, seed = job
+    family, seed = job
     case = suite.draw(family, seed)
     try:
-        solution = best_effort({"fd": fd, "pinn": pinn}[method].solve, case.model)
+        solution = best_effort(fd.solve, case.model)
     except models.SolveError:
         return None
     if not solution.converged:
         return None
     warned = bool(data.summary(solution)["warnings"])
-    is_default_enough = method == "pinn" and not case.family.is_independent
-    known = known_from(fd.solve(case.model)) if is_default_enough else case.known
-    return _errors(solution, known), warned
+    return _errors(solution, case.known), warned
 
 
-def _families(method, families, seeds):
-    found = one_core_each(_drawn, [(method, x, seed) for x in families for seed in seeds])
+def stated(families=FAMILIES, seeds=DRAWS):
+    found = one_core_each(_drawn, [(x, seed) for x in families for seed in seeds])
     rows = []
     for family in families:
         runs = list(filter(None, (next(found) for _ in seeds)))
@@ -119,11 +117,7 @@ def _families(method, families, seeds):
         ratio = f"{np.median(stated / true):.1f}"
         rows.append([*row, inside, ratio, sum(warned)])
     header = ["family", "solved", "worst v", "worst response", "inside", "median stated / true"]
-    publish(f"transitions_{method}", [*header, "warned"], rows)
-
-
-def stated():
-    _families("fd", FAMILIES, DRAWS)
+    publish("transitions_fd", [*header, "warned"], rows)
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def solve(
             shown += f"; stated relative errors above {stating.FAILED:g}: {errors}"
         message = (
             f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). "
-            f"{_ADVICE.get(reason) or run.advice()}"
+            f"{_ADVICE.get(reason) or stating.unjudged(dataset) or run.advice()}"
         )
         datasets.warn_in(dataset, message)
         is_default = settings == Settings(seed, quick=quick, device=device)

@@ -241,3 +241,9 @@ def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
     return distances.above(
         dataset, FAILED, distances.graded(dataset).keys() - _deciding(recipe, dataset)
     )
+
+
+def unjudged(dataset: xr.Dataset) -> str:
+    """Why the audit gave no errors, if it did not."""
+    warnings = datasets.recorded(dataset, "warnings") or []
+    return next((x for x in warnings if x.startswith(audit.OPENING)), "")
