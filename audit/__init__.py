@@ -6,11 +6,12 @@ digit or two, however small it is. For a value function the method is defect cor
 so that the candidate leaves the same residual in it as in the true equations.
 
 It covers a stationary value function with its density and prices in one continuous state, and any
-system of equations.
+system of equations. In two states it finds only large errors.
 """
 
 from .api import Audit, Correction, audit_of, audit_of_system, correction, covers, system_correction
 from .candidate import OPENING, Candidate
+from .coarse import coarse_levels, shown
 from .system import SystemCandidate
 
 __all__ = [
@@ -23,5 +24,7 @@ __all__ = [
     "audit_of_system",
     "correction",
     "covers",
+    "coarse_levels",
+    "shown",
     "system_correction",
 ]

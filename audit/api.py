@@ -64,7 +64,7 @@ def _interval(error: float, gap: float) -> tuple[float, float]:
 
 
 @contextmanager
-def _judging() -> Iterator[None]:
+def judging() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
@@ -78,7 +78,7 @@ def _judging() -> Iterator[None]:
 
 def correction(problem: Problem, candidate: Candidate) -> Correction:
     """Of every quantity, for a problem that is at the candidate's prices, if it has any."""
-    with _judging():
+    with judging():
         corrector = Corrector(meshes := Meshes(problem, candidate), candidate)
         found = _audit_on(meshes, candidate.without_density())
         corrected = corrector.cleared() if problem.prices else corrector.corrected({})
@@ -88,7 +88,7 @@ def correction(problem: Problem, candidate: Candidate) -> Correction:
 
 def audit_of(problem: Problem, candidate: Candidate) -> Audit:
     """Of v alone, at given prices. The corrections on two meshes are extrapolated."""
-    with _judging():
+    with judging():
         return _audit_on(Meshes(problem, candidate), candidate.without_density())
 
 
@@ -119,7 +119,7 @@ def _audit_from(corrector: SystemCorrector) -> Audit:
 
 
 def audit_of_system(problem: Problem, candidate: SystemCandidate) -> Audit:
-    with _judging():
+    with judging():
         return _audit_from(SystemCorrector(problem, candidate))
 
 
@@ -130,7 +130,7 @@ def system_correction(
 
     Last comes the relative error that open ends leave in any solution.
     """
-    with _judging():
+    with judging():
         corrector = SystemCorrector(problem, candidate)
         corrected = corrector.dataset(axes, density_cells)
         return corrected, _audit_from(corrector), corrector.caveats, corrector.left_open

@@ -15,7 +15,7 @@ import xarray as xr
 
 from .. import audit
 from ..data import datasets, distances, error_maps, series
-from ..models import CannotJudge, MacropinnError
+from ..models import CannotJudge, Diffusion, Equilibrium, MacropinnError
 from ..problem import lower
 from .core import trainer
 from .core.correction import Corrector
@@ -34,7 +34,7 @@ MARGIN = 1.2
 OF_THE_ROUGHER = MARGIN / (MORE_STEPS**2 - 1)
 """Richardson's factor, at the second order that a kink or an exit boundary may leave."""
 FAILED = 0.1
-"""A result with a larger stated error has not converged, unless that was sought in the weights."""
+"""A result with a larger stated error has not converged, if `too_far_off` covers its model."""
 
 
 class _Better(NamedTuple):
@@ -137,6 +137,31 @@ def _among_the_weights(recipe: Recipe, weights: Weights, dataset: xr.Dataset) ->
     return _Better(dataset, None, np.inf)
 
 
+def _is_in_a_plane(recipe: BaseRecipe) -> bool:
+    is_stationary = isinstance(recipe.model, Diffusion | Equilibrium)
+    return is_stationary and len(recipe.model.outline.continuous) == 2
+
+
+def _raise_to_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
+    """The correction among the weights is blind where training is, and a coarse mesh is not."""
+    problem = lower(recipe.model)
+    try:
+        levels = audit.coarse_levels(problem.at({x: float(dataset[x]) for x in problem.prices}))
+    except CannotJudge:
+        return
+    *others, finest = (x.dataset for x in levels)
+    for name, gaps in distances.field_distances(finest, [dataset, *others]).items():
+        if name in ("v", "g_c") and name in dataset:
+            stated = dataset[name].attrs
+            shown = MARGIN * audit.shown(*gaps)
+            stated["relative_uncertainty"] = max(stated["relative_uncertainty"], shown)
+    for name, total in datasets.scalars_of(finest).items():
+        if name in dataset and np.isfinite(total):
+            values = [float(x.get(name, np.inf)) for x in (dataset, *others)]
+            shown = MARGIN * audit.shown(*np.abs(np.subtract(values, total)))
+            dataset[name].attrs["uncertainty"] = max(dataset[name].attrs["uncertainty"], shown)
+
+
 def _by_paths(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> float | None:
     """The error of v, or None if the model has no such paths."""
     try:
@@ -214,6 +239,8 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     _state_numbers(dataset, better, least, unseen)
     if isinstance(recipe, DatesRecipe):
         _add_steady_states(recipe, weights, dataset)
+    if _is_in_a_plane(recipe):
+        _raise_to_a_mesh(recipe, weights, dataset)
     recipe.add_other_errors(weights, dataset)
 
 
@@ -235,12 +262,14 @@ def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
 
 
 def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
-    """A list of those that do."""
-    if not (candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, DatesRecipe)):
+    """A list of those that do. In two states, an error that cannot be told only warns."""
+    if candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, DatesRecipe):
+        deciding = set(_deciding(recipe, dataset))
+    elif _is_in_a_plane(recipe):
+        deciding = {name for name, x in _deciding(recipe, dataset).items() if x < np.inf}
+    else:
         return ""
-    return distances.above(
-        dataset, FAILED, distances.graded(dataset).keys() - _deciding(recipe, dataset)
-    )
+    return distances.above(dataset, FAILED, distances.graded(dataset).keys() - deciding)
 
 
 def unjudged(dataset: xr.Dataset) -> str:

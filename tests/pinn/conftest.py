@@ -59,9 +59,9 @@ def equations_alone(monkeypatch):
 
     The audit's meshes may run once training has ended, to state the errors.
     """
-    stating_errors = stating._on_a_mesh
+    on_meshes = {x: getattr(stating, x) for x in ("_on_a_mesh", "_raise_to_a_mesh")}
 
-    def unprofiled(profile, recipe, weights, dataset):
+    def unprofiled(stating_errors, profile, recipe, weights, dataset):
         before = pickle.dumps(weights)
         profile.disable()
         found = stating_errors(recipe, weights, dataset)
@@ -74,7 +74,8 @@ def equations_alone(monkeypatch):
         _logs.append(opened := [])
         try:
             with cProfile.Profile() as profile, monkeypatch.context() as patch:
-                patch.setattr(stating, "_on_a_mesh", partial(unprofiled, profile))
+                for name, function in on_meshes.items():
+                    patch.setattr(stating, name, partial(unprofiled, function, profile))
                 yield
         finally:
             _logs.pop()

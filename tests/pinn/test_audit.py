@@ -5,8 +5,9 @@ import planted
 import pytest
 import torch
 
-from macropinn import data, models, pinn, suite
+from macropinn import data, fd, models, pinn, suite
 from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
+from macropinn.pinn import stating
 from macropinn.suite.grading import errors_of
 
 DISCOUNT, SIGMA = 0.1, 0.3
@@ -219,3 +220,18 @@ def test_a_moment_that_is_infinite_is_named_and_fails_nothing():
     with pytest.warns(models.MacropinnWarning, match="m is infinite"):
         solution = pinn.solve(suite.draw("infinite_moment", 0).model, quick=True)
     assert solution.converged and solution["m"].uncertainty == np.inf
+
+
+@pytest.mark.filterwarnings("ignore::macropinn.models.MacropinnWarning")
+def test_in_two_states_a_wrong_split_of_the_mass_is_stated():
+    """A right result is left alone, and one whose mean is moved fails."""
+    case = suite.draw("wells", 3, spelling="idle_state")
+    run, solution = pinn.Run(case.model), fd.solve(case.model, grid="257x33")
+    before = solution["mean_x"].uncertainty
+    stating._raise_to_a_mesh(run.recipe, run.weights, solution)
+    assert solution["mean_x"].uncertainty == before
+    move = float(solution["x"][-1] - solution["x"][0]) / 2 + abs(float(solution["mean_x"]))
+    solution["mean_x"].values += move
+    stating._raise_to_a_mesh(run.recipe, run.weights, solution)
+    assert move < solution["mean_x"].uncertainty < 1.3 * move
+    assert "mean_x" in stating.too_far_off(run.recipe, solution)

@@ -21,7 +21,7 @@ from .choices import Agents
 from .population import arrivals, entry_of, population_of
 from .value import Value, controls_at, equation
 
-SAME_THRESHOLD = 1e-7
+SAME_THRESHOLD = 1e-5
 """Regimes whose thresholds are within this share of the range have one threshold."""
 NOISE, DATED_NOISE = 1e-8, 1e-4
 """The share of a moment below which the tail of g may be all error; and the same over time."""
