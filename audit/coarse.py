@@ -7,8 +7,6 @@ scheme sees that on any mesh. It is not shifted here, so it says nothing of a sm
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
 from ..fd.core.grid import Grid
 from ..fd.monotone.cutting import with_feasible_cuts
 from ..fd.monotone.grading import priors_of
@@ -20,9 +18,9 @@ from ..problem.marks import marks_for
 from .api import judging
 
 CELLS = (32, 64, 128)
-"""Along each state."""
+"""Along each state. The first mesh is only a start for the others."""
 BEYOND_DOUBT = 4.0
-"""Times the last change between meshes, which at first order is about the finest one's error."""
+"""Times the change between the meshes, which at first order is about the finer one's error."""
 
 
 def _levels(marks: Sequence[Landmarks], problem: Problem) -> list[Level]:
@@ -35,17 +33,16 @@ def _levels(marks: Sequence[Landmarks], problem: Problem) -> list[Level]:
         nodes = Nodes(problem.dimensions, Grid((*axes, *problem.regimes.values())))
         near = found[-1] if found else None
         found.append(solve_on(problem, marks, nodes, near, stands_alone=True))
-    return found
+    return found[1:]
 
 
 def coarse_levels(problem: Problem) -> list[Level]:
-    """At given prices, and within the first cuts of any infinite range. The finest is last."""
+    """At given prices, and within the first cuts of any infinite range. The finer is last."""
     with judging():
         marks = marks_for(problem, thorough=not problem.prices)
         return with_feasible_cuts(problem, partial(_levels, marks))
 
 
-def shown(distance: float, to_coarsest: float, to_middle: float) -> float:
-    """The candidate's distance from the finest level, or zero if the others leave it in doubt."""
-    doubt = np.max([to_middle, to_coarsest / 3])
-    return distance if distance > BEYOND_DOUBT * doubt else 0.0
+def shown(distance: float, change: float) -> float:
+    """A distance from the finer level, or zero if the change between the two leaves it in doubt."""
+    return distance if distance > BEYOND_DOUBT * change else 0.0

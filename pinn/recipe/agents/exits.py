@@ -24,6 +24,8 @@ CONTINUOUS = 1e-6
 """A smaller relative gap between v and the exit value, on a border, is no jump."""
 INDIFFERENT = 1e-13
 """A smaller relative loss from waiting is rounding."""
+SAME_BORDER = 1e-6
+"""A share of the length on which the model varies."""
 CLOSED = 0.02
 """A gap between two intervals is closed if their moves leave this share of it."""
 
@@ -79,6 +81,7 @@ class _Regime:
     def _loss(self) -> np.ndarray:
         """From waiting on a piece, if v is the exit value."""
         hjb, v = self.hjb, self.hjb.v.copy()
+        v[0] = np.fmax(v[0], hjb.exit_value[0])
         v[..., self.regime] = self.exit_value
         return -(hjb.motion.gain(v) * hjb.duration)[..., self.regime]
 
@@ -278,9 +281,22 @@ def forgone(hjb: Hjb) -> float:
     return float(max((staying / hjb.size)[:, 1:-1].max(), waiting.max(initial=0), 0))
 
 
+def _shared(hjb: Hjb, borders: np.ndarray) -> np.ndarray:
+    """Regimes whose borders nearly agree get the same. A piece between would be all rounding."""
+    kept, found = hjb.sample.pieces.edges[hjb.sample.is_corner], borders.copy()
+    for k, x in enumerate(borders.flat):
+        nearest = kept[np.abs(kept - x).argmin()]
+        if abs(nearest - x) < SAME_BORDER * hjb.agents.span(np.array(x)):
+            found.flat[k] = nearest
+        else:
+            kept = np.append(kept, x)
+    return found
+
+
 def improved(hjb: Hjb, noise: float) -> Exits:
     """`noise` is the relative error of v, within which nothing counts as a gain."""
     chances = _Chances(hjb)
     found = [_Regime(hjb, k, noise, chances).improved() for k in range(hjb.agents.count)]
     regimes = np.repeat(np.arange(len(found)), list(map(len, found)))
-    return Exits(regimes, np.reshape([x for own in found for x in own], (-1, 2)))
+    borders = np.reshape([x for own in found for x in own], (-1, 2))
+    return Exits(regimes, _shared(hjb, borders) if hjb.agents.count > 1 else borders)

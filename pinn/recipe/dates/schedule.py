@@ -17,8 +17,10 @@ LOOSER_FOR_V, LOOSER_FOR_G = 10.0, 1e4
 """Times the goal of a steady state. The steps in time leave larger errors than that."""
 MERGE_EVERY = 3
 """Dates between two searches for pieces that v has ceased to need."""
-CLEARED, MOST_SWEEPS = 2e-4, 9
-"""The search for prices ends at a move of this share of their responses."""
+CLEARED, NEAR = 2e-4, 2e-2
+"""The search for prices ends at a move of the first share of their responses."""
+MOST_SWEEPS = (9, 20)
+"""If the move is by then `NEAR`, and otherwise. The last digits come slowly, and cost the most."""
 MOST_SWEEPS_AGAIN = 3
 """On fewer dates, where only the first digit of the prices' move is wanted."""
 SMOOTHING = 1e-3
@@ -191,9 +193,10 @@ class Schedule(roots.Conditions):
         moves = np.ravel(start + np.zeros((self.calendar.inner.size, len(self.economy.usual))))
         remaining = 0.0
         if moves.size:
-            is_first = self.economy.roughness == 1
-            most = MOST_SWEEPS if is_first else MOST_SWEEPS_AGAIN
-            root = roots.find_root(self, moves, CLEARED, most=most)
-            moves, remaining = root.position, self.length(root.position, root.remaining)
+            for most in MOST_SWEEPS if self.economy.roughness == 1 else [MOST_SWEEPS_AGAIN]:
+                root = roots.find_root(self, moves, CLEARED, most=most)
+                if (remaining := self.length(root.position, root.remaining)) < NEAR:
+                    break
+            moves = root.position
         self._sweep(moves)
         return self.journey._replace(nearby=None, sweeps=(), remaining=remaining)
