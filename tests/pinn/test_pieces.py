@@ -5,6 +5,7 @@ import runpy
 
 import numpy as np
 import pytest
+from scipy.special import poch
 
 from macropinn import data, models, pinn, suite
 from macropinn.pinn.recipe import elimination, gauss_newton
@@ -166,3 +167,19 @@ def test_a_further_turn_finds_no_density_where_the_mass_wanders_off():
         run.train()
         assert "g" not in run.dataset(errors=False)
         run.reopen()
+
+
+def test_capital_leaves_zero_under_an_inada_condition():
+    """Merton's (1975) growth model, in which k^(alpha - 1) has a gamma distribution."""
+    saving, alpha, wear, sigma = 0.2, 0.33, 0.06, 0.15
+    model = models.Diffusion(
+        states={"k": (0, np.inf)},
+        focus={"k": (1, 15)},
+        drift={"k": lambda k: saving * k**alpha - wear * k},
+        volatility={"k": lambda k: sigma * k},
+        payoff=lambda k: k**alpha,
+        discount=0.05,
+    )
+    shape, rate = (x / (1 - alpha) for x in (1 + 2 * wear / sigma**2, 2 * saving / sigma**2))
+    mean = poch(shape, -1 / (1 - alpha)) * rate ** (1 / (1 - alpha))
+    assert float(pinn.solve(model)["mean_k"]) == pytest.approx(mean, rel=1e-6)

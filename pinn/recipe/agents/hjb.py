@@ -20,6 +20,8 @@ from .exit_set import Stops
 LOCAL = 1e-6
 """Controls are read from v's slope, so they need it to be right where v is small too: down to this
 share of its median."""
+AT_ONCE = 100.0
+"""Times the discount and the noise: a drift away from an end that outweighs both."""
 FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
 
@@ -163,6 +165,15 @@ class Hjb:
         offset = np.where(is_given, -values, motion.payoff) if prize is None else -prize * is_given
         return Rows(offset, [term]).times(weights / self.size[:, 0])
 
+    def _is_left_at_once(self, side: int) -> np.ndarray:
+        """Whether all motion stops on an end, but paths beside it leave with no delay, as capital
+        leaves zero under an Inada condition. The end's own value is then not the limit of v."""
+        on_end, inner = self.motion.at(-side, -side), (-side, 1 - 3 * side)
+        distance = abs(self.sample.x[inner] - self.sample.x[-side, -side])
+        pace = (1 - 2 * side) * self.motion.drift[inner] / distance
+        others = self.rate[inner] + self.motion.diffusion[inner] / distance**2
+        return (on_end.drift == 0) & (on_end.diffusion == 0) & (pace > AT_ONCE * others)
+
     def end(self, side: int) -> Rows:
         """On an end of the range at which paths go on. If they diffuse onto it, v has the given
         slope. Otherwise the equation holds, and any drift out of the range meets that slope."""
@@ -184,6 +195,7 @@ class Hjb:
         speed = self.backward.speed[here]
         reach = np.where(pushed != 0, speed * time, motion.diffusion / speed)
         weights = np.where(diffuses, reach, time) * ~self.given_values()[0][-side]
+        weights = weights * ~self._is_left_at_once(side)
         return Rows(offset[None], terms).times(weights / self.size[-side])
 
     def rows_of_chance(self, side: int) -> list[Rows]:
