@@ -61,10 +61,10 @@ def _row(name, cases):
 def _beside_the_frozen(plain):
     """By family, the median error and the mean time of the draws without a spelling."""
     frozen = pd.read_csv(FROZEN).query("method == 'pinn'").groupby("family")
-    then = frozen.agg(error=("error", "median"), seconds=("cpu_seconds", "mean"))
+    then = frozen.agg(error_then=("error", "median"), seconds_then=("cpu_seconds", "mean"))
     now = pd.DataFrame(plain, columns=["group", "family", "error", "seconds"])
     now = now.groupby("family").agg({"group": "first", "error": "median", "seconds": "mean"})
-    both, rows = now.join(then, how="inner", rsuffix="_then"), []
+    both, rows = now.join(then, how="inner"), []
     both["is_worse"] = both.error > np.maximum(3 * both.error_then, 1e-6)
     for group, own in both.groupby("group"):
         times = (f"{x.sum():.0f}" for x in (own.seconds_then, own.seconds))
