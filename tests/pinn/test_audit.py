@@ -157,10 +157,10 @@ def test_bad_input_gets_its_cause(candidate, model, cause):
 
 @pytest.mark.slow
 def test_a_tolerance_trains_on_or_raises():
-    known, small = suite.draw("pareto", 1).known, {"quick": True, "width": 4}
+    known, small = suite.draw("wells", 1).known, {"quick": True, "width": 8}
 
     def worst(solution):
-        return max(data.field_uncertainty_of(solution)[x] for x in ("v", "g_c"))
+        return max(data.field_uncertainty_of(solution).values())
 
     run = pinn.Run(known.model, pinn.Settings(**small))
     run.train()
@@ -170,6 +170,9 @@ def test_a_tolerance_trains_on_or_raises():
     with pytest.raises(NotConverged, match="to the tolerance 1e-15") as caught:
         pinn.solve(WAVE, tolerance=1e-15, quick=True)
     assert not caught.value.result.converged
+    # Four units use up all the pieces in the first turn.
+    with pytest.raises(NotConverged, match="try a wider network"):
+        pinn.solve(suite.draw("pareto", 1).model, tolerance=4e-6, quick=True, width=4)
     with pytest.raises(InputError, match="Only the default recipe"):
         pinn.solve(models.Bank(), recipe="paper", tolerance=1e-3)
 
