@@ -5,13 +5,12 @@ digit or two, however small it is. For a value function the method is defect cor
 1976; Stetter, 1978): the monotone scheme is shifted by its own truncation error at the candidate,
 so that the candidate leaves the same residual in it as in the true equations.
 
-It covers a stationary value function with its density and prices in one continuous state, and any
-system of equations. In two states it finds only large errors.
+It covers a stationary value function with its density and prices in one or two continuous states, and
+any system of equations.
 """
 
 from .api import Audit, Correction, audit_of, audit_of_system, correction, covers, system_correction
 from .candidate import OPENING, Candidate
-from .coarse import coarse_levels, shown
 from .system import SystemCandidate
 
 __all__ = [
@@ -24,7 +23,5 @@ __all__ = [
     "audit_of_system",
     "correction",
     "covers",
-    "coarse_levels",
-    "shown",
     "system_correction",
 ]

@@ -54,7 +54,7 @@ class Correction(NamedTuple):
 
 def covers(problem: Problem) -> bool:
     """Whether `correction` and `audit_of` take it."""
-    return bool(problem.objective) and len(problem.states) == 1 and not problem.time
+    return bool(problem.objective) and len(problem.states) <= 2 and not problem.time
 
 
 def _interval(error: float, gap: float) -> tuple[float, float]:
@@ -80,8 +80,9 @@ def correction(problem: Problem, candidate: Candidate) -> Correction:
     """Of every quantity, for a problem that is at the candidate's prices, if it has any."""
     with judging():
         corrector = Corrector(meshes := Meshes(problem, candidate), candidate)
-        found = _audit_on(meshes, candidate.without_density())
-        corrected = corrector.cleared() if problem.prices else corrector.corrected({})
+        corrected = corrector.corrected({})
+        found = _audit_on(meshes, candidate, corrector, corrected.fields["v"])
+        corrected = corrector.cleared(corrected) if problem.prices else corrected
         given, better = map(corrector.dataset, (corrector.given, corrected))
         return Correction(given, better, corrected.reasons, found)
 
@@ -89,22 +90,24 @@ def correction(problem: Problem, candidate: Candidate) -> Correction:
 def audit_of(problem: Problem, candidate: Candidate) -> Audit:
     """Of v alone, at given prices. The corrections on two meshes are extrapolated."""
     with judging():
-        return _audit_on(Meshes(problem, candidate), candidate.without_density())
+        candidate = candidate.without_density()
+        fine = Corrector(meshes := Meshes(problem, candidate), candidate)
+        return _audit_on(meshes, candidate, fine, fine.corrected({}).fields["v"])
 
 
-def _audit_on(meshes: Meshes, candidate: Candidate) -> Audit:
-    coarse, fine = (Corrector(meshes, candidate, stride) for stride in (2, 1))
-    x, *regimes = fine.inner.nodes.grid.axes
-    focus = [np.unique(x.clip(*meshes.problem.intervals[0].focus)), *regimes]
+def _audit_on(meshes: Meshes, candidate: Candidate, fine: Corrector, v: np.ndarray) -> Audit:
+    """`v` is the corrected one on the finer mesh."""
+    coarse = Corrector(meshes, candidate.without_density(), 2)
+    axes, intervals = fine.inner.nodes.grid.axes, meshes.problem.intervals
+    focus = [np.unique(x.clip(*own.focus)) for x, own in zip(axes, intervals, strict=False)]
+    focus += axes[len(focus) :]
 
     def on_the_focus(corrector: Corrector, values: np.ndarray) -> np.ndarray:
         found = resample(values, corrector.inner.nodes.grid.axes, focus)
         return found * np.sqrt(trapezoid_weights(focus))
 
-    first, last = (
-        on_the_focus(each, each.corrected({}).fields["v"] - each.given.fields["v"])
-        for each in (coarse, fine)
-    )
+    first = on_the_focus(coarse, coarse.corrected({}).fields["v"] - coarse.given.fields["v"])
+    last = on_the_focus(fine, v - fine.given.fields["v"])
     change = last + weight_for(fine.order) * (last - first)
     size = np.linalg.norm(on_the_focus(fine, fine.given.fields["v"]) + change) or 1.0
     error, gap = (float(np.linalg.norm(each) / size) for each in (change, last - first))

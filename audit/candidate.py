@@ -17,41 +17,42 @@ from ..problem.landmarks import Landmarks
 Fields = Mapping[str, np.ndarray]
 
 OPENING = "The audit cannot judge this candidate: "
-GAUSS_POINTS = 3
-"""In each cell. They make integrals exact to about twelve digits where the candidate is smooth."""
-END_HALVINGS = 30
+GAUSS_POINTS = {1: 3, 2: 2}
+"""In each cell, by the number of states. Three make integrals exact to about twelve digits where the
+candidate is smooth."""
+END_HALVINGS = {1: 30, 2: 6}
 """The cell on each end is cut in halves so often, since a density may be infinite there."""
 
 
 class Candidate(NamedTuple):
-    """A solution in one continuous state. Arrays have that axis first, and then any regimes."""
+    """A solution in one or two continuous states. Arrays have those axes first, then any regimes."""
 
-    at: Callable[[np.ndarray], Fields]
-    """At increasing values of the state: v and its derivatives; and any of the controls, `exits`
-    and g."""
+    at: Callable[..., Fields]
+    """From increasing values of each state: v and its derivatives; and any of the controls, `exits`
+    and g. In two states, also each atom, as a density along its end."""
     atoms: Mapping[str, np.ndarray] = {}
-    """The mass on each end in each regime, by the name of its scalar. g leaves it out."""
+    """In one state, the mass on each end in each regime, by its scalar's name. g leaves it out."""
     thresholds: Sequence[float] = ()
-    """Where exit begins or ends."""
-    box: tuple[float, float] | None = None
+    """In one state, where exit begins or ends."""
+    box: Sequence[tuple[float, float]] | None = None
     """Where it can be read, if that is beyond the declared cuts of an infinite range."""
+    edges: Sequence[np.ndarray] = ()
+    """Along each state, places at which it may not be smooth. No rule of quadrature crosses one."""
 
     def without_density(self) -> "Candidate":
-        return Candidate(
-            lambda x: {name: each for name, each in self.at(x).items() if name != "g"},
-            thresholds=self.thresholds,
-            box=self.box,
-        )
+        def at(*axes: np.ndarray) -> Fields:
+            return {name: x for name, x in self.at(*axes).items() if name != "g"}
+
+        return self._replace(at=at, atoms={})
 
 
-class Sample:
-    """The candidate at the nodes of a mesh, and at the points of a quadrature between them."""
+class Line:
+    """Along one state: the nodes of a mesh, and the points of a quadrature between them."""
 
-    def __init__(
-        self, problem: Problem, marks: Landmarks, grid: Grid, candidate: Candidate
-    ) -> None:
-        self.nodes = nodes = grid.axes[0]
-        between, weights = gauss_rule(_with_short_ends(nodes, marks), GAUSS_POINTS)
+    def __init__(self, nodes: np.ndarray, marks: Landmarks, edges: np.ndarray, states: int) -> None:
+        self.nodes, self.steps = nodes, np.diff(nodes)
+        borders = np.union1d(_with_short_ends(nodes, marks, END_HALVINGS[states]), edges.clip(*nodes[[0, -1]]))
+        between, weights = gauss_rule(borders, GAUSS_POINTS[states])
         # On a jump, the candidate and the model's functions must be read on the same side.
         beside = nodes.copy()
         for jump in (x for x in marks.breaks() if x.kind == "jump"):
@@ -60,44 +61,72 @@ class Sample:
         self.at_nodes = places[: nodes.size]
         """The nodes' places among the points. They have no weight."""
         self.weights = np.bincount(places[nodes.size :], weights, self.x.size)
-        self.axes = dict(zip(problem.dimensions, (self.x, *grid.axes[1:]), strict=True))
+        self.hats = sharing(nodes, self.x)
+        """Each node's function, which is one there and zero at the other nodes."""
+        self.cells = np.searchsorted(nodes, self.x, "right").clip(1, nodes.size - 1) - 1
+        self.shares = (self.x - nodes[self.cells]) / self.steps[self.cells]
+        """Of the way across its cell, for each point."""
+
+
+class Sample:
+    """The candidate at all the points of its lines."""
+
+    def __init__(
+        self, problem: Problem, marks: Sequence[Landmarks], grid: Grid, candidate: Candidate
+    ) -> None:
+        count, edges = len(marks), candidate.edges or [np.zeros(0)] * len(marks)
+        self.lines = [Line(*own, count) for own in zip(grid.axes, marks, edges, strict=False)]
+        x = [line.x for line in self.lines]
+        self.at_nodes = np.ix_(*(line.at_nodes for line in self.lines))
+        self.axes = dict(zip(problem.dimensions, (*x, *grid.axes[count:]), strict=True))
         self.points: Points = on_nodes(self.axes)
-        self.fields = dict(candidate.at(self.x))
+        self.fields = dict(candidate.at(*x))
+        self.fields |= {name: atom[None] for name, atom in candidate.atoms.items()}
         if not (is_finite := np.isfinite(v := self.fields["v"])).all():
             place = describe_point(self.points, int(is_finite.argmin()))
             raise CannotJudge(f"{OPENING}its value is not finite at {place}.")
         self.fields.setdefault("exits", np.zeros(v.shape, bool))
-        if problem.has_zero_volatility[0]:
-            self.fields[problem.derivative(0, 0)] = np.zeros(v.shape)
+        for name, term in problem.terms.items():
+            # A derivative that the equation does not read may be missing, or infinite.
+            if len(term.axes) > 1 and any(problem.has_zero_volatility[k] for k in term.axes):
+                self.fields[name] = np.zeros(v.shape)
+            self.fields.setdefault(name, np.zeros(v.shape))
 
-    def along(self, values: np.ndarray) -> np.ndarray:
-        """An array along the state, shaped to broadcast over the regimes."""
-        return values.reshape(-1, *[1] * (len(self.axes) - 1))
+    def along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """An array along one state, shaped to broadcast over the others."""
+        return values.reshape([-1 if k == axis else 1 for k in range(len(self.axes))])
 
-    def integrals(self, values: np.ndarray) -> np.ndarray:
-        """What each point adds to the integral of a function."""
-        weights = self.along(self.weights)
-        return np.where(weights > 0, weights * values, 0.0)
+    def integrals(self, values: np.ndarray, *axes: int) -> np.ndarray:
+        """What each point adds to the integral of a function along some states, by default all."""
+        for axis in axes or range(len(self.lines)):
+            weights = self.along(axis, self.lines[axis].weights)
+            values = np.where(weights > 0, weights * values, 0.0)
+        return values
 
-    def around_nodes(self, integrals: np.ndarray) -> np.ndarray:
-        """Their sums under each node's hat function, which is one there and zero at the others."""
-        return along_axes([sharing(self.nodes, self.x)], integrals)
+    def around_nodes(self, integrals: np.ndarray, *axes: int) -> np.ndarray:
+        """Their sums under each node's hat function, likewise."""
+        for axis in axes or range(len(self.lines)):
+            integrals = along_axes([self.lines[axis].hats], integrals.swapaxes(0, axis)).swapaxes(0, axis)
+        return integrals
 
-    def in_cells(self, integrals: np.ndarray) -> np.ndarray:
+    def in_cells(self, integrals: np.ndarray, axis: int) -> np.ndarray:
         """Their sums between each node and the next."""
-        return np.add.reduceat(integrals, self.at_nodes[:-1])
+        return np.add.reduceat(integrals, self.lines[axis].at_nodes[:-1], axis)
 
-    def shared_in_cells(self, integrals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those sums in two parts: under the hats of each cell's lower and upper node."""
-        cells = np.searchsorted(self.nodes, self.x, "right").clip(1, self.nodes.size - 1) - 1
-        shares = self.along((self.x - self.nodes[cells]) / np.diff(self.nodes)[cells])
-        return self.in_cells(integrals * (1 - shares)), self.in_cells(integrals * shares)
+    def others(self, axis: int) -> list[int]:
+        return [k for k in range(len(self.lines)) if k != axis]
+
+    def on_lines(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """On the lines of nodes that run along one state."""
+        for other in self.others(axis):
+            values = values.take(self.lines[other].at_nodes, other)
+        return values
 
 
-def _with_short_ends(nodes: np.ndarray, marks: Landmarks) -> np.ndarray:
+def _with_short_ends(nodes: np.ndarray, marks: Landmarks, halvings: int) -> np.ndarray:
     edges = [nodes]
     for end, beside in zip(marks.ends, nodes[[1, -2]], strict=True):
-        distances = abs(beside - end.at) / 2 ** np.arange(1, END_HALVINGS + 1)
+        distances = abs(beside - end.at) / 2 ** np.arange(1, halvings + 1)
         # The first of Gauss's points is at a ninth of its piece.
         edges.append(end.at + end.inward * distances[distances > 10 * end.closest])
     return np.unique(np.concatenate(edges))

@@ -9,19 +9,21 @@ A source term would do the same in exact arithmetic. But rates stay positive, so
 subtracts nothing, and the ratio of the masses on two sides of a barrier is right at any height.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..fd.monotone.flow import Flow
 from ..fd.monotone.scheme import Scheme
 from ..models.quadrature import gauss_rule
+from ..numerics.projection import edge
 from ..problem import Problem
 from ..problem.form import Formula
 from ..problem.landmarks import Landmarks
-from .candidate import GAUSS_POINTS, Candidate, Sample
+from .candidate import GAUSS_POINTS, Sample
 
 LARGEST_FACTOR = 4.0
 """On a rate, up or down. Where more is called for, the candidate is not smooth on the mesh, and the
@@ -29,39 +31,64 @@ chain is a better guide to the flow."""
 
 
 class Fit(NamedTuple):
-    """The factors on a chain's rates."""
+    """The factors on a chain's rates; and along each state, any rates that are added up and down."""
 
-    up: np.ndarray
-    down: np.ndarray
+    up: list[np.ndarray]
+    down: list[np.ndarray]
     switches: list[np.ndarray]
     death: np.ndarray
+    added: list[np.ndarray]
 
     def applied(self, flow: Flow, padded: Callable[[np.ndarray, float], np.ndarray]) -> Flow:
-        """To the chain of any policy. `padded` extends a factor to that chain's nodes."""
+        """To the chain of any policy. `padded` extends an array to that chain's nodes."""
         chain = flow.generator
-        pairs = zip(chain.switches, self.switches, strict=True)
-        chain = replace(
-            chain,
-            up=(chain.up[0] * padded(self.up, 1.0),),
-            down=(chain.down[0] * padded(self.down, 1.0),),
-            switches=tuple((k, step, rates * padded(x, 1.0)) for (k, step, rates), x in pairs),
+        up, down = (
+            tuple(
+                rates * padded(x, 1.0) + padded(more[way], 0.0)
+                for rates, x, more in zip(own, factors, self.added, strict=True)
+            )
+            for way, own, factors in ((0, chain.up, self.up), (1, chain.down, self.down))
         )
+        pairs = zip(chain.switches, self.switches, strict=True)
+        switches = tuple((k, step, rates * padded(x, 1.0)) for (k, step, rates), x in pairs)
+        chain = replace(chain, up=up, down=down, switches=switches, sweepable=False)
         return flow._replace(generator=chain, death=flow.death * padded(self.death, 1.0))
 
 
-def masses_at_points(
-    problem: Problem, marks: Landmarks, sample: Sample, candidate: Candidate
-) -> np.ndarray:
-    """The candidate's, with each atom on its end."""
-    masses = sample.integrals(sample.fields["g"])
-    points, weights = gauss_rule(np.array([0.0, 1.0]), GAUSS_POINTS)
-    for end in (x for x in marks.ends if 0 < x.mass_power < 1):
-        # g is infinite on this end. The rule on the last piece is made exact for its power.
-        last = masses[:: end.inward][1 : GAUSS_POINTS + 1]
-        last /= end.mass_power * weights @ points ** (end.mass_power - 1)
-    for name, atom in candidate.atoms.items():
-        masses[-problem.outputs.atoms[name][1]] += atom
+def _with_atoms(problem: Problem, sample: Sample, axes: Sequence[int]) -> np.ndarray:
+    """g's integrals along some states, with the atoms on their ends."""
+    masses = sample.integrals(sample.fields["g"], *axes) if axes else sample.fields["g"]
+    for name, (state, side) in problem.outputs.atoms.items():
+        if name in sample.fields and (axis := problem.states.index(state)) in axes:
+            others, atom = [k for k in axes if k != axis], sample.fields[name]
+            masses[edge(axis, side)] += sample.integrals(atom, *others) if others else atom
     return masses
+
+
+def masses_at_points(problem: Problem, marks: Sequence[Landmarks], sample: Sample) -> np.ndarray:
+    """The candidate's, with each atom on its end."""
+    masses = _with_atoms(problem, sample, range(len(marks)))
+    points, weights = gauss_rule(np.array([0.0, 1.0]), count := GAUSS_POINTS[1])
+    for end in (x for x in marks[0].ends if 0 < x.mass_power < 1 and len(marks) == 1):
+        # g is infinite on this end. The rule on the last piece is made exact for its power.
+        last = masses[:: end.inward][1 : count + 1]
+        last /= end.mass_power * weights @ points ** (end.mass_power - 1)
+    return masses
+
+
+def _across_cells(wide: scipy.sparse.csr_array, masses: np.ndarray, axis: int) -> np.ndarray:
+    """The flow of the long jumps along one state. Half of each goes that way first, and half last."""
+    jumps, found = wide.tocoo(), np.zeros(masses.shape)
+    start, end = (np.array(np.unravel_index(k, masses.shape)) for k in jumps.coords)
+    flows = jumps.data * masses.ravel()[jumps.coords[0]] / 2
+    for line in (start, end):
+        for place, sign in ((start, 1), (end, -1)):
+            np.add.at(found, (*line[:axis], place[axis], *line[axis + 1 :]), sign * flows)
+    return found.cumsum(axis).swapaxes(0, axis)[:-1].swapaxes(0, axis)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _factor(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -78,8 +105,7 @@ class Flows:
         """`masses` are at the sample's points."""
         self.scheme, self.sample, self.masses = scheme, sample, masses
         self.given = {**sample.points, **controls}
-        self.g = sample.fields["g"][sample.at_nodes]
-        self.diffusion = self._values(scheme.process.volatility[0])[sample.at_nodes] ** 2 / 2
+        self.volatility = [self._values(x) for x in scheme.process.volatility]
 
     def _values(self, formula: Formula) -> np.ndarray:
         return self.scheme.problem.evaluate(formula, self.given)
@@ -93,17 +119,49 @@ class Flows:
         Where the state diffuses, the flow follows g at the nodes. Elsewhere g may jump or be
         infinite, and only its integrals are of use.
         """
-        integrals = self.sample.around_nodes(self.masses)
-        is_smooth = (self.diffusion > 0) & np.isfinite(self.g)
-        return np.where(
-            stops, 0.0, np.where(is_smooth, self.g * self.scheme.nodes.cells, integrals)
-        )
+        sample, g = self.sample, self.sample.fields["g"][self.sample.at_nodes]
+        is_smooth = np.all([x[sample.at_nodes] != 0 for x in self.volatility], axis=0) & np.isfinite(g)
+        integrals = sample.around_nodes(self.masses)
+        return np.where(stops, 0.0, np.where(is_smooth, g * self.scheme.nodes.cells, integrals))
 
-    def _across_cells(self, stops: np.ndarray) -> np.ndarray:
-        sample = self.sample
-        carried = sample.in_cells(self._weighted(self.scheme.process.drift[0]))
-        spread = np.where(stops | (self.diffusion == 0), 0.0, self.diffusion * self.g)
-        return (carried - np.diff(spread, axis=0)) / sample.along(np.diff(sample.nodes))
+    def _mixed(self, axis: int) -> np.ndarray:
+        """What correlated shocks add to the flow along one state, times the cells' lengths."""
+        sample, other = self.sample, 1 - axis
+        own = self._weighted(self.scheme.process.correlations[0, 1]) * np.prod(self.volatility, axis=0)
+        in_cells = sample.in_cells(sample.in_cells(_finite(own), 0), 1)
+        halves = in_cells / sample.along(other, sample.lines[other].steps) / 2
+        return -np.diff(halves, axis=other, prepend=0, append=0)
+
+    def _across_cells(self, stops: np.ndarray, axis: int) -> np.ndarray:
+        sample, others, line = self.sample, self.sample.others(axis), self.sample.lines[axis]
+        carried = sample.in_cells(self._weighted(self.scheme.process.drift[axis]), axis)
+        diffusion, g = (
+            x.take(line.at_nodes, axis)
+            for x in (self.volatility[axis] ** 2 / 2, _with_atoms(self.scheme.problem, sample, others))
+        )
+        spread = np.where((diffusion > 0) & (g > 0), diffusion * g, 0.0)
+        if others:
+            carried, spread = (sample.around_nodes(x, *others) for x in (carried, spread))
+        moved = carried - np.diff(np.where(stops, 0.0, spread), axis=axis)
+        moved += self._mixed(axis) if self.scheme.process.correlations else 0
+        return moved / sample.along(axis, line.steps)
+
+    def _along(self, flow: Flow, masses: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
+        """The factors up and down one state, and the rates that are added."""
+        generator, missed = flow.generator, self._across_cells(flow.stops, axis)
+        lower, upper = ((slice(None),) * axis + (x,) for x in (np.s_[:-1], np.s_[1:]))
+        rising, falling = (generator.up[axis] * masses)[lower], (generator.down[axis] * masses)[upper]
+        missed -= rising - falling
+        (up, down), added = np.ones((2, *masses.shape)), np.zeros((2, *masses.shape))
+        if generator.wide is None:
+            # The larger of the two flows makes up for it, so a rate of zero stays zero.
+            up[lower] = np.where(rising >= falling, _factor(rising + missed, rising), 1.0)
+            down[upper] = np.where(rising < falling, _factor(falling - missed, falling), 1.0)
+        else:
+            missed -= _across_cells(generator.wide, masses, axis)
+            added[0][lower], added[1][upper] = missed / masses[lower], -missed / masses[upper]
+            added = _finite(added).clip(0, generator.total_rate())
+        return up, down, added
 
     def _switched(self, axis: int, step: int) -> np.ndarray:
         """The mass that leaves each node for the regime so many places on, along one axis."""
@@ -121,17 +179,13 @@ class Flows:
             flow.generator,
             self.scheme.process.death,
         )
-        rising, falling = (generator.up[0] * masses)[:-1], (generator.down[0] * masses)[1:]
-        missed = self._across_cells(flow.stops) - (rising - falling)
-        up, down = np.ones(masses.shape), np.ones(masses.shape)
-        # The larger of the two flows makes up for it, so a rate of zero stays zero.
-        up[:-1] = np.where(rising >= falling, _factor(rising + missed, rising), 1.0)
-        down[1:] = np.where(rising < falling, _factor(falling - missed, falling), 1.0)
+        parts = [self._along(flow, masses, k) for k in range(len(self.sample.lines))]
+        up, down, added = map(list, zip(*parts, strict=True))
         switches = [
             _factor(self._switched(axis, step), rates * masses)
             for axis, step, rates in generator.switches
         ]
         if death is None:
-            return Fit(up, down, switches, np.ones(masses.shape))
+            return Fit(up, down, switches, np.ones(masses.shape), added)
         deaths = self.sample.around_nodes(self._weighted(death))
-        return Fit(up, down, switches, _factor(deaths, flow.death * masses))
+        return Fit(up, down, switches, _factor(deaths, flow.death * masses), added)

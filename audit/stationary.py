@@ -83,8 +83,9 @@ class Corrector:
         axes = start.grid.axes, self.whole.nodes.grid.axes
         v, *chosen = (resample(x, *axes) for x in start.fields.values())
         self.guess = Guess(v, np.array(chosen), is_smooth=False)
-        first = int(np.searchsorted(self.whole.nodes.grid.axes[0], nodes.grid.axes[0][0]))
-        self.own = slice(first, first + nodes.grid.shape[0])
+        pairs = zip(self.whole.nodes.grid.axes, nodes.grid.axes[: len(marks)], strict=False)
+        firsts = [(int(np.searchsorted(whole, x[0])), x.size) for whole, x in pairs]
+        self.own = tuple(slice(first, first + size) for first, size in firsts)
         """The nodes of the whole mesh that are the inner one's."""
         sample = Sample(problem, marks, nodes.grid, candidate)
         scheme = value.MatchedScheme(problem, marks, nodes, sample)
@@ -95,7 +96,7 @@ class Corrector:
         flow = flow_of(scheme, policy, ExitSet(policy.stops, None))
         at_points = masses = in_the_chain = None
         if "g" in sample.fields:
-            at_points = density.masses_at_points(problem, marks, sample, candidate)
+            at_points = density.masses_at_points(problem, marks, sample)
             flows = density.Flows(scheme, sample, controls, at_points)
             self.fit, in_the_chain = flows.fit(flow), flows.at_nodes(flow.stops)
             total = 1.0 if problem.process.entry else at_points.sum()
@@ -127,7 +128,7 @@ class Corrector:
     def _with_tails(self, new: State, flow: Flow, changes: Mapping[str, float]) -> State:
         """With the moments of which the nodes hold only a part summed as series."""
         problem, nodes = new.problem, self.whole.nodes
-        if new.masses is None or not (tails := tails_of(problem, [self.whole.marks])):
+        if new.masses is None or not (tails := tails_of(problem, self.whole.marks)):
             return new
         sums, series = summed(problem, nodes.beside, new.masses, new.fields, tails, flow.held)
         # Beside a pole, the candidate's quadrature is no better than the mesh's.
@@ -156,14 +157,18 @@ class Corrector:
         masses = None if new.masses is None else given.masses + new.masses[own] - image.masses
         return new._replace(problem=self.inner.problem.at(prices), fields=fields, masses=masses)
 
-    def cleared(self) -> State:
-        """At the prices that meet the conditions, by Newton's method with the first slopes."""
+    def cleared(self, first: State) -> State:
+        """At the prices that meet the conditions, by Newton's method with the first slopes.
+
+        `first` is the corrected solution at the candidate's own prices.
+        """
         problem = self.given.problem
         names, spans = list(problem.prices), np.ptp(list(problem.prices.values()), axis=1)
         start = np.array([problem.values[name] for name in names])
 
         def at(move: np.ndarray) -> tuple[State, np.ndarray]:
-            state = self.corrected(dict(zip(names, (start + move * spans).tolist(), strict=True)))
+            moved = dict(zip(names, (start + move * spans).tolist(), strict=True))
+            state = self.corrected(moved) if move.any() else first
             if not state.scalars.keys() >= {*prices.totals_read(problem)}:
                 raise CannotJudge(f"{OPENING}at its prices there is no stationary density.")
             return state, prices.gaps(state.problem, state.scalars)

@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..fd.core import direct
+from ..fd.core.generator import axis_rates
 from ..fd.monotone.policy import Guess, Policy, policy_at
-from ..fd.monotone.scheme import Chain, Nodes, Scheme, edge
+from ..fd.monotone.scheme import Chain, Nodes, Scheme
+from ..models.quadrature import trapezoid_weights
+from ..numerics.projection import edge
 from ..problem import Fields, Problem, linearize
 from ..problem.evaluation import Reader
 from ..problem.landmarks import Landmarks
@@ -23,18 +26,19 @@ from .candidate import Sample
 FAR_OFF = 0.1
 """Where the candidate's residual or error is above this share of the payoff and of v, all for a
 unit of time, it is too far from the solution to tell the truncation error."""
-BROKEN, ROUNDING = 1e-3, 1e-11
+BROKEN, ROUNDING = {1: 1e-3, 2: 1.0}, 1e-11
 """A cell holds a break if quadrature misses the rise of v by these shares of its bend and of v. At
-a kink it misses by a few percent of the bend, and where v is smooth, by nothing."""
+a kink it misses by a few percent of the bend, and where v is smooth, by nothing. In two states the
+cells are long, and only a jump counts."""
 
 
 class ShiftedScheme(Scheme):
     """The scheme with a truncation error taken from its payoff."""
 
     def __init__(
-        self, problem: Problem, marks: Landmarks, nodes: Nodes, truncation: np.ndarray
+        self, problem: Problem, marks: Sequence[Landmarks], nodes: Nodes, truncation: np.ndarray
     ) -> None:
-        super().__init__(problem, [marks], nodes)
+        super().__init__(problem, marks, nodes)
         self.truncation = truncation
 
     def chain(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Chain:
@@ -48,22 +52,24 @@ class MatchedScheme(Scheme):
     The candidate's mismatch with the true slopes is then no part of the truncation error.
     """
 
-    def __init__(self, problem: Problem, marks: Landmarks, nodes: Nodes, sample: Sample) -> None:
-        super().__init__(problem, [marks], nodes)
+    def __init__(self, problem: Problem, marks: Sequence[Landmarks], nodes: Nodes, sample: Sample) -> None:
+        super().__init__(problem, marks, nodes)
         self.sloped = [x for x in problem.ends if x[2].kind == "slope"]
-        self.slopes = _finite(sample.fields[problem.derivative(0)][sample.at_nodes])
+        names = map(problem.derivative, range(len(marks)))
+        self.slopes = [_finite(sample.fields[name][sample.at_nodes]) for name in names]
 
     def slope(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
-        return self.slopes[edge(axis, side)]
+        return self.slopes[axis][edge(axis, side)]
 
 
 def _in_other_regimes(sample: Sample) -> Reader:
     """Reads v at the same points, in the regimes that switches lead to."""
-    v, (_, *regimes) = sample.fields["v"], sample.axes.values()
+    v, count = sample.fields["v"], len(sample.lines)
+    regimes = list(sample.axes.values())[count:]
 
     def read(reading: Any, point: Sequence[Any]) -> np.ndarray:
-        places = (np.searchsorted(values, x) for values, x in zip(regimes, point[1:], strict=True))
-        return v[sample.along(np.arange(len(v))), *places]
+        places = (np.searchsorted(*pair) for pair in zip(regimes, point[count:], strict=True))
+        return v[*(sample.along(k, np.arange(v.shape[k])) for k in range(count)), *places]
 
     return read
 
@@ -88,55 +94,72 @@ def _gain(problem: Problem, sample: Sample, controls: Mapping[str, np.ndarray]) 
     return -linearize(problem, fields, sample.points, staying, with_slopes=False)[hjb.label].value
 
 
-def _around_nodes(sample: Sample, gain: np.ndarray) -> np.ndarray:
-    """Its mean around each node. An end has its own condition, so there it is the end's own."""
-    sizes = sample.around_nodes(sample.integrals(np.ones(gain.shape)))
-    means = sample.around_nodes(sample.integrals(gain)) / sizes
-    means[[0, -1]] = gain[[0, -1]]
-    return means
+def _around_nodes(scheme: Scheme, sample: Sample, gain: np.ndarray) -> np.ndarray:
+    """Its mean around each node. An end with no noise has an equation of its own."""
+    for axis, line in enumerate(sample.lines):
+        sizes = sample.along(axis, line.hats @ line.weights)
+        means = sample.around_nodes(sample.integrals(gain, axis), axis) / sizes
+        for side, end in enumerate(scheme.marks[axis].ends):
+            if end.degenerate or end.constrains or len(sample.lines) == 1:
+                means[edge(axis, side)] = gain[edge(axis, side)]
+        gain = means
+    return gain
 
 
-def _jumps(problem: Problem, sample: Sample) -> np.ndarray:
-    """In each cell, the rise of v less the integral of its slope."""
-    v, slope = (sample.fields[name] for name in ("v", problem.derivative(0)))
-    return np.diff(v[sample.at_nodes], axis=0) - sample.in_cells(sample.integrals(slope))
-
-
-def _is_beside_a_break(problem: Problem, sample: Sample) -> np.ndarray:
-    """At each node, whether v has a jump or a kink inside one of its two cells.
-
-    The truncation error has a spike there, and a control could exploit it by standing still.
-    """
-    v, slope = (sample.fields[name][sample.at_nodes] for name in ("v", problem.derivative(0)))
-    bends = np.abs(np.diff(slope, axis=0)) * sample.along(np.diff(sample.nodes))
-    is_broken = np.abs(_jumps(problem, sample)) > BROKEN * bends + ROUNDING * np.abs(v[1:])
-    found = np.zeros(v.shape, bool)
-    found[1:] |= is_broken
-    found[:-1] |= is_broken
-    return found
-
-
-def _gain_from_breaks(scheme: Scheme, policy: Policy, sample: Sample) -> np.ndarray:
-    """From jumps in v or in its slope, which its derivatives at points do not show.
+class _Breaks:
+    """Jumps in v or in its slope along one state, which its derivatives at points do not show.
 
     They are what is left of Taylor's formula across each cell, with its remainder as an integral.
-    A drift feels only a jump in v, and noise feels a kink too.
+    Arrays have that state's axis first.
     """
-    problem, generator, v = scheme.problem, policy.chain.generator, sample.fields["v"]
-    slope, bend = (sample.fields[problem.derivative(*[0] * order)] for order in (1, 2))
-    steps, rises = sample.along(np.diff(sample.nodes)), np.diff(v[sample.at_nodes], axis=0)
-    jumps = _jumps(problem, sample)
-    toward_lower, toward_upper = sample.shared_in_cells(sample.integrals(bend))
-    from_below = rises - steps * (slope[sample.at_nodes][:-1] + toward_lower)
-    from_above = rises - steps * (slope[sample.at_nodes][1:] - toward_upper)
-    volatility = {**scheme.fixed, **policy.chosen}[scheme.process.volatility[0].label]
-    diffusion = np.broadcast_to(volatility**2 / 2 / scheme.nodes.cells, policy.v.shape)
-    gain = np.zeros(policy.v.shape)
-    gain[:-1] += _finite(generator.up[0][:-1] * jumps)
-    gain[:-1] += _finite(diffusion[:-1] / steps * (from_below - jumps))
-    gain[1:] -= _finite(generator.down[0][1:] * jumps)
-    gain[1:] -= _finite(diffusion[1:] / steps * (from_above - jumps))
-    return gain
+
+    def __init__(self, problem: Problem, sample: Sample, axis: int) -> None:
+        self.axis, line = axis, sample.lines[axis]
+        v, slope, bend = (
+            sample.on_lines(sample.fields[name], axis)
+            for name in ("v", problem.derivative(axis), problem.derivative(axis, axis))
+        )
+
+        def over_cells(values: np.ndarray) -> np.ndarray:
+            return sample.in_cells(sample.integrals(values, axis), axis).swapaxes(0, axis)
+
+        self.v, self.slope = (x.swapaxes(0, axis)[line.at_nodes] for x in (v, slope))
+        self.steps, rises = sample.along(0, line.steps), np.diff(self.v, axis=0)
+        shares = sample.along(axis, line.shares)
+        self.jumps = rises - over_cells(slope)
+        self.from_below = rises - self.steps * (self.slope[:-1] + over_cells(bend * (1 - shares)))
+        self.from_above = rises - self.steps * (self.slope[1:] - over_cells(bend * shares))
+
+    def are_beside(self, share: float) -> np.ndarray:
+        """At each node, whether one of its two cells holds a break.
+
+        The truncation error has a spike there, and a control could exploit it by standing still.
+        """
+        bends = np.abs(np.diff(self.slope, axis=0)) * self.steps
+        is_broken = np.abs(self.jumps) > share * bends + ROUNDING * np.abs(self.v[1:])
+        found = np.zeros(self.v.shape, bool)
+        found[1:] |= is_broken
+        found[:-1] |= is_broken
+        return found.swapaxes(0, self.axis)
+
+    def gain(self, scheme: Scheme, policy: Policy) -> np.ndarray:
+        """A drift feels only a jump in v, and noise feels a kink too."""
+        axis, terms = self.axis, {**scheme.fixed, **policy.chosen}
+        drift, volatility = (terms[x[axis].label] for x in scheme.process[:2])
+        generator, sizes = policy.chain.generator, trapezoid_weights([scheme.grid.axes[axis]])
+        rates = generator.up[axis], generator.down[axis]
+        if scheme.process.correlations:
+            rates = axis_rates(scheme.grid, axis, drift, volatility, "central")
+        up, down, variance = (
+            np.broadcast_to(x, policy.v.shape).swapaxes(0, axis) for x in (*rates, volatility**2)
+        )
+        diffusion = variance / 2 / sizes.reshape(-1, *[1] * (variance.ndim - 1))
+        gain = np.zeros(self.v.shape)
+        gain[:-1] += _finite(up[:-1] * self.jumps)
+        gain[:-1] += _finite(diffusion[:-1] / self.steps * (self.from_below - self.jumps))
+        gain[1:] -= _finite(down[1:] * self.jumps)
+        gain[1:] -= _finite(diffusion[1:] / self.steps * (self.from_above - self.jumps))
+        return gain.swapaxes(0, axis)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -147,10 +170,10 @@ def _finite(values: np.ndarray) -> np.ndarray:
 def on_the_mesh(scheme: Scheme, sample: Sample, controls: Mapping[str, np.ndarray]) -> Policy:
     """The chain's best policy, if v is the candidate's."""
     v, exits = (sample.fields[name][sample.at_nodes] for name in ("v", "exits"))
-    for _, side, end in scheme.problem.ends:
+    for axis, side, end in scheme.problem.ends:
         # Where paths never come, the given value says nothing of the candidate.
-        if end.kind == "value" and not scheme.marks[0].ends[side].reachable:
-            v[-side] = scheme.obstacle[-side]
+        if end.kind == "value" and not scheme.marks[axis].ends[side].reachable:
+            v[edge(axis, side)] = scheme.obstacle[edge(axis, side)]
     near = np.array([x[sample.at_nodes] for x in controls.values()])
     return policy_at(scheme, Guess(v, near, True), exits.astype(bool) | scheme.forced)
 
@@ -165,9 +188,10 @@ class Residual:
         self.scheme, self.policy, self.sample = scheme, policy, sample
         self.at_points = _gain(problem, sample, controls)
         self.payoff = problem.evaluate(scheme.objective.payoff, {**sample.points, **controls})
-        low, high = problem.intervals[0].focus
-        is_in_focus = sample.along((sample.x >= low) & (sample.x <= high))
-        self.focus = sample.integrals(np.broadcast_to(is_in_focus, self.at_points.shape))
+        is_in_focus = np.ones(self.at_points.shape, bool)
+        for name, _, _, (low, high), *_ in problem.intervals:
+            is_in_focus &= (sample.points[name] >= low) & (sample.points[name] <= high)
+        self.focus = sample.integrals(is_in_focus)
         """The weight of each point in a mean over the focus."""
         self.lifetime = self._lifetime()
 
@@ -182,19 +206,22 @@ class Residual:
 
     def truncation_error(self, rough: np.ndarray) -> np.ndarray:
         """gain_h(u) - gain(u), but zero where u is far off. `rough` is a coarse solution's v."""
-        policy, sample = self.policy, self.sample
-        gain = _around_nodes(sample, self.at_points)
-        gain += _gain_from_breaks(self.scheme, policy, sample)
+        scheme, policy, sample = self.scheme, self.policy, self.sample
+        breaks = [_Breaks(scheme.problem, sample, k) for k in range(len(sample.lines))]
+        # A loss from staying is no residual where the candidate exits.
+        is_left = sample.fields["exits"].astype(bool) & (self.at_points < 0)
+        gain = _around_nodes(scheme, sample, np.where(is_left, 0.0, self.at_points))
+        gain += sum(x.gain(scheme, policy) for x in breaks)
         in_the_chain = policy.chain.gain(policy.v)
         gaps = np.abs([gain, in_the_chain, (policy.v - rough) / self.lifetime]).max(axis=0)
-        size = _around_nodes(sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
+        size = _around_nodes(scheme, sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
         is_near = (gaps <= FAR_OFF * size) & ~policy.stops
-        if self.scheme.problem.controls:
-            is_near &= ~_is_beside_a_break(self.scheme.problem, sample)
+        for own in breaks if scheme.problem.controls else ():
+            is_near &= ~own.are_beside(BROKEN[len(breaks)])
         error = np.where(is_near, _finite(in_the_chain - gain), 0.0)
         # On the whole mesh, a cut is a node like the next.
-        for _, side, _ in self.scheme.problem.cut_ends:
-            error[-side] = error[1 - 3 * side]
+        for axis, side, _ in scheme.problem.cut_ends:
+            error[edge(axis, side)] = error[edge(axis, side, 1)]
         return error
 
     def on_the_focus(self) -> float:

@@ -52,6 +52,13 @@ def means(axes: Mapping[str, np.ndarray], masses: np.ndarray) -> dict[str, float
 _unit_rule = cache(np.polynomial.legendre.leggauss)
 
 
+def lobatto_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Lobatto points and weights on (0, 1). The first and the last are its ends."""
+    legendre = np.polynomial.Legendre.basis(order - 1)
+    points = np.array([-1, *legendre.deriv().roots(), 1])
+    return (points + 1) / 2, 1 / (order * (order - 1) * legendre(points) ** 2)
+
+
 def gauss_rule(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre points and weights on each piece between edges (along the last axis)."""
     unit_points, unit_weights = _unit_rule(order)

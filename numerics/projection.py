@@ -1,11 +1,19 @@
 """Masses at points, as masses at the nodes of a grid."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import scipy.sparse
 
 from ..models.quadrature import Discrete, gauss_rule
+
+
+@cache
+def edge(axis: int, side: int, depth: int = 0) -> tuple[slice, ...]:
+    """The index of a grid's nodes on one end, or so many steps from it. It keeps the axis."""
+    start = -1 - depth if side else depth
+    return (slice(None),) * axis + (slice(start, start + 1 or None),)
 
 
 def projection(

@@ -15,7 +15,7 @@ import xarray as xr
 
 from .. import audit
 from ..data import datasets, distances, error_maps, series
-from ..models import CannotJudge, Diffusion, Equilibrium, MacropinnError
+from ..models import CannotJudge, MacropinnError
 from ..problem import lower
 from .core import trainer
 from .core.correction import Corrector
@@ -25,7 +25,7 @@ from .declared import candidate
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 from .declared.system.recipe import OneNetworkRecipe
-from .recipe.agents.recipe import AgentsRecipe
+from .recipe.agents.recipe import BaseAgentsRecipe
 from .recipe.dates.recipe import MORE_STEPS, DatesRecipe
 from .recipe.system.recipe import SystemRecipe
 
@@ -77,7 +77,7 @@ def _of_a_system(
 
 
 def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
-    problem = recipe.problem if isinstance(recipe, AgentsRecipe) else lower(recipe.model)
+    problem = recipe.problem if isinstance(recipe, BaseAgentsRecipe) else lower(recipe.model)
     own = candidate.of_recipe(recipe, weights, dataset)
     prices = {name: float(dataset[name]) for name in problem.prices}
     start, corrected, reasons, found = audit.correction(problem.at(prices), own)
@@ -135,31 +135,6 @@ def _among_the_weights(recipe: Recipe, weights: Weights, dataset: xr.Dataset) ->
             found.update(recipe.sharper_scalars(better, found))
             return _Better(dataset, found, MARGIN / (1 - min(corrector.left, 0.7) ** 2))
     return _Better(dataset, None, np.inf)
-
-
-def _is_in_a_plane(recipe: BaseRecipe) -> bool:
-    is_stationary = isinstance(recipe.model, Diffusion | Equilibrium)
-    return is_stationary and len(recipe.model.outline.continuous) == 2
-
-
-def _raise_to_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
-    """The correction among the weights is blind where training is, and a coarse mesh is not."""
-    problem = lower(recipe.model)
-    try:
-        levels = audit.coarse_levels(problem.at({x: float(dataset[x]) for x in problem.prices}))
-    except CannotJudge:
-        return
-    *others, finest = (x.dataset for x in levels)
-    for name, gaps in distances.field_distances(finest, [dataset, *others]).items():
-        if name in ("v", "g_c") and name in dataset:
-            stated = dataset[name].attrs
-            shown = MARGIN * audit.shown(*gaps)
-            stated["relative_uncertainty"] = max(stated["relative_uncertainty"], shown)
-    for name, total in datasets.scalars_of(finest).items():
-        if name in dataset and np.isfinite(total):
-            values = [float(x.get(name, np.inf)) for x in (dataset, *others)]
-            shown = MARGIN * audit.shown(*np.abs(np.subtract(values, total)))
-            dataset[name].attrs["uncertainty"] = max(dataset[name].attrs["uncertainty"], shown)
 
 
 def _by_paths(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> float | None:
@@ -239,8 +214,6 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     _state_numbers(dataset, better, least, unseen)
     if isinstance(recipe, DatesRecipe):
         _add_steady_states(recipe, weights, dataset)
-    if _is_in_a_plane(recipe):
-        _raise_to_a_mesh(recipe, weights, dataset)
     recipe.add_other_errors(weights, dataset)
 
 
@@ -262,13 +235,10 @@ def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
 
 
 def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
-    """A list of those that do. In two states, an error that cannot be told only warns."""
-    if candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, DatesRecipe):
-        deciding = set(_deciding(recipe, dataset))
-    elif _is_in_a_plane(recipe):
-        deciding = {name for name, x in _deciding(recipe, dataset).items() if x < np.inf}
-    else:
+    """A list of those that do."""
+    if not (candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, DatesRecipe)):
         return ""
+    deciding = set(_deciding(recipe, dataset))
     return distances.above(dataset, FAILED, distances.graded(dataset).keys() - deciding)
 
 

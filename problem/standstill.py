@@ -6,7 +6,7 @@ drift rises with that slope, so it can be bracketed.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..models import InputError
 from .form import Problem
 from .hamiltonian import CLEARLY_BETTER, REACH, Hamiltonian, Local, Terms, part
 
+Built = TypeVar("Built")
 Respond = Callable[[Local, np.ndarray], Terms]
 """The best controls at some points, near given ones."""
 
@@ -68,6 +69,22 @@ def cannot_stay(problem: Problem, axis: int, side: int, where: str, cause: str) 
     )
     error.axis, error.side = axis, side
     return error
+
+
+def with_feasible_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
+    """What `build` makes of the problem, with a reflecting cut wherever one is needed.
+
+    Where controls move a state, they must keep it inside its cuts, since they would exploit the
+    free push of a wall. But a cut reflects if they cannot.
+    """
+    while True:
+        try:
+            return build(problem)
+        except CannotStay as error:
+            end = problem.intervals[error.axis].ends[error.side]
+            if not end.is_cut or end.kind != "constraint":
+                raise
+            problem = problem.with_end(error.axis, error.side, end._replace(kind="slope"))
 
 
 class Standstill:

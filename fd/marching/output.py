@@ -11,7 +11,7 @@ from ...data.answers.dates import over_time, with_steady_states
 from ...models.contract import Answer
 from ..monotone.extrapolation import within_bounds
 from ..monotone.level import density_of
-from ..monotone.moments import with_totals
+from ...data.answers.tilting import with_totals
 from .history import History, Period
 
 SUDDEN = 1e-6
@@ -41,7 +41,7 @@ def _snapshot(
         masses = masses * scalars["mass"] / masses.sum()
         scalars |= {x: min(max(scalars[x], 0.0), scalars["mass"]) for x in problem.outputs.atoms}
         g = density_of(masses, nodes.grid, problem)
-        fields["g"] = with_totals(problem, nodes.grid, g, fields, scalars)
+        fields["g"] = with_totals(problem, nodes.grid.axes, g, fields, scalars)
     return agents.answer(
         problem, nodes.grid.axes, fields | {"exits": exits}, scalars, missing_density
     )

@@ -12,7 +12,7 @@ from ...models.errors import listed
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
 from ...problem.prices import totals_read
-from ...problem.standstill import CannotStay
+from ...problem.standstill import CannotStay, with_feasible_cuts
 from ..core.grid import Grid
 from .grids import Grids
 from .level import Level, solve_on
@@ -30,22 +30,6 @@ ENOUGH = 0.1
 REST_OF_THE_WAY = 2.0
 """The cost of a cut, over its distance from the farthest one. The moves to come sum to less than
 the last, once that is small."""
-
-
-def with_feasible_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:
-    """What `build` makes of the problem, with a reflecting cut wherever one is needed.
-
-    Where controls move a state, they must keep it inside its cuts, since they would exploit the
-    free push of a wall. But a cut reflects if they cannot.
-    """
-    while True:
-        try:
-            return build(problem)
-        except CannotStay as error:
-            end = problem.intervals[error.axis].ends[error.side]
-            if not end.is_cut or end.kind != "constraint":
-                raise
-            problem = problem.with_end(error.axis, error.side, end._replace(kind="slope"))
 
 
 def at_first_cuts(problem: Problem, build: Callable[[Problem], Built]) -> Built:

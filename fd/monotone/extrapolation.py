@@ -19,7 +19,7 @@ from ...problem.hamiltonian import Hamiltonian
 from ...problem.landmarks import Landmarks
 from ..core.grid import Grid
 from .level import Level
-from .moments import by_cohort, with_cohorts_of
+from ...data.answers.tilting import by_cohort, with_cohorts_of
 
 
 def within_bounds(

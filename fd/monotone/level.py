@@ -22,7 +22,7 @@ from ...problem.landmarks import Landmarks
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
 from .flow import Flow, flow_of
-from .moments import with_cohorts_of, with_totals
+from ...data.answers.tilting import with_cohorts_of, with_totals
 from .policy import Guess, Policy, solve_policy
 from .scheme import Nodes, Scheme, edge
 
@@ -84,7 +84,7 @@ class Level:
             g = density_of(self.masses, self.grid, problem)
             own = self.totals.keys() - (self.tails.in_tails() if self.tails else ())
             totals = {name: self.totals[name] for name in own}
-            fields["g"] = with_totals(problem, self.grid, g, fields, totals)
+            fields["g"] = with_totals(problem, self.grid.axes, g, fields, totals)
         return agents.answer(
             problem, self.grid.axes, fields, self.scalars, self.missing_density, body
         )

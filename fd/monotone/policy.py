@@ -131,12 +131,12 @@ class _Howard:
         )
         if guess is None:
             at = upwind.local(v)
-            return upwind.feasible(at, hamiltonian.resting_choice(at))
+            return upwind.feasible(at, hamiltonian.resting_choice(at), self.scheme.forced)
         controls = guess.controls.reshape(self.count, -1).clip(*hamiltonian.bounds(upwind.fixed))
         # Interpolated across a jump, a control is far worse than on either side of it.
         if guess.is_smooth or (hamiltonian.may_jump and not upwind.moves_risk):
             return self.improved(v, controls, careful=False)
-        terms = upwind.feasible(upwind.local(v), controls)
+        terms = upwind.feasible(upwind.local(v), controls, self.scheme.forced)
         return terms if np.isfinite(terms).all() else self.first(v, None)
 
     def improved(self, v: np.ndarray, controls: np.ndarray, careful: bool) -> Terms:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...models.declared.functions import Points, describe_point
 from ...models.moments import Beside
-from ...numerics.projection import along_axes, projection
+from ...numerics.projection import along_axes, edge, projection
 from ...problem import Fields, Problem, linearize
 from ...problem.expressions import terms_without
 from ...problem.far_field import program_for
@@ -33,12 +33,6 @@ ROUNDING = 2e-15
 """Of the terms in a row of the chain: about ten units in the last place."""
 NO_DRIFT, NO_VOLATILITY = 1e-12, 1e-5
 """On a constraint, these shares of the largest are what the search for the controls leaves."""
-
-
-@cache
-def edge(axis: int, side: int, depth: int = 0) -> tuple[slice, ...]:
-    start = -1 - depth if side else depth
-    return (slice(None),) * axis + (slice(start, start + 1 or None),)
 
 
 class Nodes:

@@ -11,29 +11,17 @@ import numpy as np
 
 from ...problem.hamiltonian import Hamiltonian, Local, Terms, part
 from ...problem.maximum import usual_sizes
-from ...problem.standstill import (
-    MULTIPLIER_ROUNDS,
-    Response,
-    Standstill,
-    curvature_forcing_zero_volatility,
-)
+from ...problem.upwinding import Upwinding
 from .scheme import Scheme, edge
 
-OUTER_SLOPE = 4.0
-"""On a constraint the outer side has no slope. The search for the multiplier starts this factor
-from the inner one."""
 STEEP = 0.2
 """A control that changes by this share from node to node may have no finite limit."""
 
 
-class Upwind:
+class Upwind(Upwinding):
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.problem = scheme, (problem := scheme.problem)
-        self.hamiltonian = hamiltonian = Hamiltonian(problem)
-        self.axes = [k for k, is_controlled in enumerate(scheme.is_controlled) if is_controlled]
-        self.rows = [[hamiltonian.row.get(x.label) for x in motion] for motion in scheme.motion]
-        """Along each state, those of the drift and of the volatility, if a control moves them."""
-        self.moves_risk = any(row is not None for _, row in self.rows)
+        super().__init__(problem := scheme.problem)
+        self.scheme, hamiltonian = scheme, self.hamiltonian
         self.careful = True
         self.fixed = hamiltonian.bounded({k: x.ravel() for k, x in scheme.nodes.points.items()})
         count = len(problem.states)
@@ -101,10 +89,7 @@ class Upwind:
                 by_regime = v.swapaxes(0, axis := problem.dimensions.index(state))
                 gain.swapaxes(0, axis)[start] = by_regime[end] - by_regime[start]
         at = self.fixed | {name: x.ravel() for name, x in local.items()}
-        for axis in (k for k in self.axes if self.rows[k][1] is not None):
-            on_end = at[f"inward {axis}"] != 0
-            at |= curvature_forcing_zero_volatility(self.hamiltonian, at, axis, on_end)
-        return at
+        return self.without_risk_on_constraints(at)
 
     def note_sizes(self, controls: np.ndarray) -> None:
         """Those far beyond the first cuts say nothing of the size of a control near the focus."""
@@ -129,62 +114,19 @@ class Upwind:
         return terms[:, self._insides]
 
     def best(self, at: Local, near: np.ndarray, depth: int = 0) -> Terms:
-        """The choice, given the slopes in `at` along the first `depth` of the controlled axes."""
         if depth == len(self.axes):
             return self.hamiltonian.best(at, near, self.careful)
         drift, volatility = self.rows[axis := self.axes[depth]]
         if drift is None:
             return self.best(at, near, depth + 1)
         if self.problem.has_zero_volatility[axis]:
-            return self._one_sided(at, near, depth)
+            return self.one_sided(at, near, depth)
         terms = self.best(at, near, depth + 1)
         variance = (at[f"volatility {axis}"] if volatility is None else terms[volatility]) ** 2
         speed = terms[drift]
         pull = np.maximum(speed * at[f"cell ahead {axis}"], -speed * at[f"cell behind {axis}"])
         if (rest := np.flatnonzero((variance < pull) | (at[f"inward {axis}"] != 0))).size:
-            terms[:, rest] = self._one_sided(part(at, rest), near[:, rest], depth)
-        return terms
-
-    def _one_sided(self, at: Local, near: np.ndarray, depth: int) -> Terms:
-        axis, count = self.axes[depth], near.shape[1]
-        standstill = Standstill(self.hamiltonian, axis, partial(self.best, depth=depth + 1))
-        inward, behind, ahead = (at[f"{name} {axis}"] for name in ("inward", "behind", "ahead"))
-        at = {name: x for name, x in at.items() if not name.endswith(f" {axis}")}
-        both = {name: np.concatenate([x, x]) for name, x in at.items()}
-        slopes = both[standstill.slope] = np.concatenate([behind, ahead])
-        if (walls := np.flatnonzero(inward)).size:
-            outer = walls + count * (inward[walls] < 0)
-            slopes[outer] *= OUTER_SLOPE ** np.sign(inward[walls] * slopes[outer])
-        terms = self.best(both, np.concatenate([near, near], axis=1), depth + 1)
-        down, up = terms[:, :count], terms[:, count:]
-        falls = (down[standstill.row] < 0) & (inward <= 0)
-        rises = (up[standstill.row] > 0) & (inward >= 0)
-        chosen = np.where(rises & ~(falls & (down[-1] > up[-1])), up, down)
-        if (k := np.flatnonzero(~(falls | rises))).size:
-            rounds = MULTIPLIER_ROUNDS if len(near) > 1 and inward[k].any() else 0
-            sides = [Response(slopes[j], terms[:, j]) for j in (k, k + count)]
-            chosen[:, k] = self._still(standstill, part(at, k), sides, rounds)
-            if len(self.axes) == 1 and not self.moves_risk:
-                chosen[:, k] = standstill.or_by_turns(part(at, k), chosen[:, k], *sides)
-        return chosen
-
-    def _still(
-        self, standstill: Standstill, at: Local, sides: list[Response], rounds: int
-    ) -> Terms:
-        """It turns the `sides`, where need be, so that their drifts have opposite signs."""
-        for side, sign in enumerate((1.0, -1.0)):
-            if not (sign * sides[side].terms[standstill.row] >= 0).all():
-                sides[side] = standstill.turned(at, sides[side], np.full(len(at["v"]), sign))
-        return standstill.between(at, sides[0], sides[1], rounds).terms
-
-    def feasible(self, at: Local, controls: np.ndarray) -> Terms:
-        """These controls; but where they would break a constraint, the best that keep to it."""
-        terms, breaks = self.hamiltonian.terms(at, controls), np.zeros(controls.shape[1], bool)
-        for axis in self.axes:
-            if (drift := self.rows[axis][0]) is not None:
-                breaks |= at[f"inward {axis}"] * terms[drift] < 0
-        if (k := np.flatnonzero(breaks & ~self.scheme.forced.ravel())).size:
-            terms[:, k] = self.best(part(at, k), controls[:, k])
+            terms[:, rest] = self.one_sided(part(at, rest), near[:, rest], depth)
         return terms
 
     def central(self, v: np.ndarray, controls: np.ndarray) -> np.ndarray:

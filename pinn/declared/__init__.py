@@ -10,6 +10,7 @@ from ..core.settings import Settings
 from ..core.unknowns import Unknowns
 from ..recipe.agents.recipe import AgentsRecipe
 from ..recipe.dates.recipe import DatesRecipe
+from ..recipe.patches.recipe import PatchRecipe
 from ..recipe.system.recipe import SystemRecipe
 from .base import DeclaredRecipe
 from .box.recipe import BoxRecipe
@@ -56,6 +57,8 @@ def recipe(model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknown
     """The recipe that suits the model."""
     if len(model.outline.continuous) == 1:
         return AgentsRecipe(model, settings, unknowns)
+    if len(model.outline.continuous) == 2 and not model.outline.is_scattered:
+        return PatchRecipe(model, settings, unknowns)
     return _staged(model, settings, unknowns)
 
 

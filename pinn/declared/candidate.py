@@ -1,6 +1,7 @@
 """Networks, as the plain functions that the audit's meshes read."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from ...problem import Problem, lower
 from ...problem.system.equations import Equations
 from ..core.network import Weights
 from ..core.recipe import BaseRecipe, to_numpy
+from ..recipe.patches.recipe import PatchRecipe
 from .auditing.candidates import Columns
-from .scattered.derivatives import Smooth
+from .scattered.derivatives import Pairs, Smooth
 
 
 def is_for_the_mesh(model: Model) -> bool:
     if isinstance(model, Diffusion | Equilibrium):
-        return audit.covers(lower(model))
+        return not model.outline.is_scattered and audit.covers(lower(model))
     return isinstance(model, System)
 
 
@@ -30,28 +32,31 @@ def of_recipe(recipe: BaseRecipe, weights: Weights, dataset: xr.Dataset) -> audi
     """The fields that `Run.evaluate` gives. `dataset` is the result of these weights."""
     problem = lower(recipe.model)
 
-    def at(x: np.ndarray) -> dict[str, np.ndarray]:
-        points = on_nodes({problem.states[0]: x, **problem.regimes})
+    def at(*axes: np.ndarray) -> dict[str, np.ndarray]:
+        points = on_nodes(dict(zip(problem.states, axes, strict=True)) | problem.regimes)
         shape = points[problem.states[0]].shape
         fields = recipe.fields(weights, [points[name].ravel() for name in problem.outline.states])
         return {name: to_numpy(each).reshape(shape) for name, each in fields.items()}
 
-    box = recipe.box(weights)[problem.states[0]]
+    box = [recipe.box(weights)[state] for state in problem.states]
+    if isinstance(recipe, PatchRecipe):
+        edges = [x.edges for x in recipe.solution(weights).networks.pieces]
+        return audit.Candidate(partial(recipe.on_axes, weights), box=box, edges=edges)
     scalars = datasets.scalars_of(dataset)
     thresholds = [x for name, x in scalars.items() if name.startswith("exit_threshold")]
     return audit.Candidate(at, recipe.atoms(weights), thresholds, box)
 
 
-def of_function(function: Smooth, problem: Problem) -> audit.Candidate:
-    """From v alone."""
+def of_function(function: Smooth, problem: Problem, pairs: Pairs) -> audit.Candidate:
+    """From v alone, whose second derivatives are those of these pairs of states."""
     regimes = [x.size for x in problem.regimes.values()]
 
-    def at(x: np.ndarray) -> dict[str, np.ndarray]:
-        value, first, second = function(x[:, None], 2)
-        found = {"v": value, problem.derivative(0): first[..., 0]}
-        if second.size:
-            found[problem.derivative(0, 0)] = second[..., 0]
-        return {name: each.T.reshape(x.size, *regimes) for name, each in found.items()}
+    def at(*axes: np.ndarray) -> dict[str, np.ndarray]:
+        x = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        value, first, second = function(x.reshape(-1, len(axes)), 2)
+        found = {"v": value} | {problem.derivative(k): first[..., k] for k in range(len(axes))}
+        found |= {problem.derivative(*pair): second[..., k] for k, pair in enumerate(pairs)}
+        return {name: each.T.reshape(*x.shape[:-1], *regimes) for name, each in found.items()}
 
     return audit.Candidate(at)
 

@@ -33,13 +33,16 @@ def least_squares(
     blocks: Sequence[Block], count: int, optimizer: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Moves of each piece's weights, and of the numbers, that lower the sum of squares."""
-    whole = _matrix(blocks, count)
-    residuals, norms = whole[:, [-1]].toarray()[:, 0], np.sqrt((whole * whole).sum(axis=0))
+    whole, size = _matrix(blocks, count), blocks[0].slopes.shape[2]
+    found = of_matrix(whole[:, :-1], whole[:, [-1]].toarray()[:, 0], optimizer)
+    return found[: count * size].reshape(count, size), found[count * size :]
+
+
+def of_matrix(jacobian: scipy.sparse.csr_array, residuals: np.ndarray, optimizer: str) -> np.ndarray:
+    """The same for any rows that are linear in the weights."""
+    norms, size = np.sqrt((jacobian * jacobian).sum(axis=0)), np.linalg.norm(residuals) or 1.0
     norms = np.where(norms > 0, norms, 1.0)
-    slopes, residuals = (
-        whole[:, :-1] @ scipy.sparse.diags_array(1 / norms[:-1]),
-        residuals / norms[-1],
-    )
+    slopes, residuals = jacobian @ scipy.sparse.diags_array(1 / norms), residuals / size
     move = torch.zeros(slopes.shape[1], dtype=torch.float64)
 
     def loss() -> float:
@@ -53,5 +56,4 @@ def least_squares(
         adam = torch.optim.Adam([move])
         for adam.param_groups[0]["lr"] in np.geomspace(*RATES, ITERATIONS):
             adam.step(loss)
-    found, size = move.numpy() * norms[-1] / norms[:-1], blocks[0].slopes.shape[2]
-    return found[: count * size].reshape(count, size), found[count * size :]
+    return move.numpy() * size / norms

@@ -6,7 +6,7 @@ from typing import Any
 from ....models import Diffusion, Equilibrium, InputError, Model
 from ...core.network import Weights
 from ...core.recipe import BaseRecipe
-from ...recipe.agents.recipe import AgentsRecipe
+from ...recipe.agents.recipe import BaseAgentsRecipe
 from ..base import DeclaredRecipe
 from ..clearing import ClearingRecipe
 from ..many.recipe import ManyRecipe
@@ -19,7 +19,7 @@ def agents_of(recipe: BaseRecipe, weights: Any, model: Model | None = None) -> D
     """The model that v is to solve: the recipe's own or another, at the prices of these weights."""
     model = model or recipe.model
     if isinstance(model, Equilibrium):
-        assert isinstance(recipe, ClearingRecipe | AgentsRecipe)
+        assert isinstance(recipe, ClearingRecipe | BaseAgentsRecipe)
         return model.agents.at(recipe.trained_at(weights))
     assert isinstance(model, Diffusion)
     return model

@@ -21,7 +21,9 @@ from ....problem.marks import marks_for
 from ....problem.maximum import usual_sizes
 from ....problem.scan import Feature
 from ....problem.standstill import staying
+from .. import scales
 from ..motion import Motion
+from ..start import standing
 
 LONG_REACH = 1e5
 """Times its usual size, the farthest that such a maximum is sought."""
@@ -67,18 +69,11 @@ class Agents:
 
     def length_at(self, side: int) -> float:
         """The distance over which the model's functions change, beside one end."""
-        length = self.marks.ends[side].length
-        if self.interval.ends[side].is_cut:
-            return abs(self.interval.box[side] - self.interval.origin(side))
-        return min(length, np.ptp(self.interval.focus))
+        return scales.length_at(self.interval, self.marks, side)
 
     def span(self, x: np.ndarray) -> np.ndarray:
         """The same at any points."""
-        (low, high), beside = self.interval.focus, []
-        for side, (at, end) in enumerate(zip(self.interval.box, self.interval.ends, strict=True)):
-            if not end.is_infinite:
-                beside.append(np.abs(x - at) + self.length_at(side))
-        return np.min([*beside, high - low + np.abs(x - (low + high) / 2)], axis=0)
+        return scales.span(self.interval, self.marks, x)
 
     def points(self, x: np.ndarray) -> Points:
         arrays = np.broadcast_arrays(x[..., None], *self.regimes.values())
@@ -200,3 +195,16 @@ class Agents:
         """Name any function that is not finite, or is impossible, at one of these points."""
         for formula in self.problem.coefficients():
             self.problem.checked(formula, {**self.points(x), **self.named(controls)})
+
+
+def first_controls(agents: Agents, x: np.ndarray) -> np.ndarray:
+    """Those from which policy iteration starts."""
+    problem = agents.problem
+    if not problem.controls:
+        return np.zeros((0, *x.shape, agents.count))
+    sides = [side for _, side, end in problem.ends if end.kind == "constraint" and not end.is_cut]
+    points = np.append(x, [agents.interval.box[side] for side in sides])
+    limits, shape = {2 * side - 1: k for k, side in enumerate(sides, x.size)}, (points.size, agents.count)
+    at, span = agents.local(points, np.zeros((3, *shape))), agents.span(points)[:, None]
+    found = standing(agents.hamiltonian, at, 0, np.broadcast_to(span, shape), limits)
+    return found.reshape(-1, *shape)[:, : x.size].reshape(-1, *x.shape, agents.count)

@@ -5,14 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from .. import scales
 from ..pieces import Anchor, Pieces
-from ..plan import BESIDE_NO_NOISE, FOLDS, MOST_PIECES
+from ..plan import BESIDE_NO_NOISE, FOLDS
 from .choices import Agents
-from .start import first_controls
+from .choices import first_controls
 
-OF_THE_PAYOFF, STEEP_POWER = 4.0, 2.0
-"""The most factors of e that the payoff spans on a piece beyond the focus,
- where it is steeper than this power."""
 BESIDE_A_CONSTRAINT = {False: 0.05, True: 1e-3}
 """Pieces shrink toward a constraint, to these shares of the model's length, by whether it binds."""
 
@@ -32,18 +30,10 @@ def _anchors(agents: Agents, binds: Sequence[bool]) -> list[Anchor]:
 
 
 def _toward_a_cut(agents: Agents, side: int) -> list[float]:
-    """The edge of the focus, and wherever the payoff has since changed by some factors of e."""
-    interval = agents.interval
-    edge, origin = interval.focus[side], interval.origin(side)
-    x = origin + np.geomspace(edge - origin, interval.box[side] - origin, 1000)[:-20]
-    payoffs = agents.values(agents.objective.payoff, x, **agents.named(first_controls(agents, x)))
-    sizes = np.log(np.abs(payoffs).max(axis=1))
-    changes = np.maximum.accumulate(np.nan_to_num(np.abs(sizes - sizes[0]), posinf=0))
-    # The first pieces already suit a low power.
-    changes -= STEEP_POWER * np.abs(np.log((x - origin) / (edge - origin)))
-    levels = OF_THE_PAYOFF * np.arange(1, MOST_PIECES // 8)
-    places = np.searchsorted(np.maximum.accumulate(changes), levels)
-    return [edge, *x[places[places < x.size]]]
+    def payoffs(x: np.ndarray) -> np.ndarray:
+        return agents.values(agents.objective.payoff, x, **agents.named(first_controls(agents, x)))
+
+    return scales.toward_a_cut(agents.interval, side, payoffs)
 
 
 def first_pieces(

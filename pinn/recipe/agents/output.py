@@ -19,6 +19,7 @@ from ..nodes import QUADRATURE
 from ..sample import Sample
 from .choices import Agents
 from .population import arrivals, entry_of, population_of
+from .totals import BaseSolution
 from .value import Value, controls_at, equation
 
 SAME_THRESHOLD = 1e-5
@@ -31,6 +32,8 @@ POWERS = (0.01, 50.0)
 """The least and the largest that it can be in a cell with no atom."""
 NEAREST = 1e-30
 """On the end itself, g is read at this share of the cell from it, so that it is finite."""
+COMPARED = 40
+"""Points of the focus."""
 CHUNK = 8192
 
 
@@ -62,7 +65,7 @@ def _share_held(
     return stays * np.nan_to_num(1 - width * beside / power / masses[-side].sum(axis=0)).clip(0, 1)
 
 
-class Solution:
+class Solution(BaseSolution):
     """Arrays have an axis for the points, and one for the combinations of regimes."""
 
     def __init__(
@@ -81,7 +84,6 @@ class Solution:
 
     @property
     def error(self) -> float:
-        """The largest that the residuals on any piece could cause, when they were last measured."""
         return max(x.progress.error for x in (self.value, self.density) if x)
 
     @property
@@ -216,14 +218,11 @@ class Solution:
         found |= {name: x.sum() for name, x in self.atoms().items()}
         return {name: float(x) for name, x in found.items()}
 
-    def size_of(self, name: str) -> float:
-        """What a change of a total is relative to. A mean near zero has the size of its spread."""
-        size = abs(self.totals[name])
-        if name in self.problem.outputs.atoms:
-            return self.totals["mass"]
-        if name == f"mean_{self.agents.interval.name}":
-            return max(size, np.ptp(self.agents.interval.focus) / 100)
-        return size or 1.0
+    def on_the_focus(self) -> dict[str, np.ndarray]:
+        return self.fields(np.linspace(*self.agents.interval.focus, COMPARED + 2)[1:-1])
+
+    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.quadrature[:2] if self.density else None
 
     def reasons(self) -> dict[str, str]:
         """Why a moment is infinite, by its name."""
@@ -249,7 +248,6 @@ class Solution:
         return nodes.graded(sample, demands, density.cells if density else None, agents.count)
 
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
-        """At prices that differ from the agents' own at most in the number of entrants."""
         x = self.nodes()
         fields = self.fields(x)
         body: np.ndarray | float = 1.0

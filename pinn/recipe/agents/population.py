@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 
 from ....models import exits as reasons
 from ....models.declared.cuts import escape
@@ -10,6 +10,7 @@ from ....problem.form import Arrival
 from .. import density
 from ..density import CELL, Density, cells_around
 from ..forward import Cells, Flow, Outputs
+from ..graphs import reached
 from ..plan import Plan
 from ..sample import Sample
 from .choices import Agents
@@ -63,14 +64,6 @@ def _moves(hjb: Hjb) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(starts.size), (starts, ends)), (nodes.size,) * 2)
 
 
-def _reached(moves: scipy.sparse.csr_array, starts: np.ndarray) -> np.ndarray:
-    joined = scipy.sparse.vstack([moves, scipy.sparse.csr_array(starts[None] * 1.0)], "csr")
-    joined.resize((starts.size + 1,) * 2)
-    found = np.zeros(starts.size + 1, bool)
-    found[breadth_first_order(joined, starts.size, return_predecessors=False)] = True
-    return found[:-1]
-
-
 def support(hjb: Hjb) -> np.ndarray | str:
     """At the sample's points, whether there is any mass; or why there is no stationary density."""
     agents, process, moves = hjb.agents, hjb.agents.problem.process, _moves(hjb)
@@ -87,10 +80,10 @@ def support(hjb: Hjb) -> np.ndarray | str:
     enters[-1, -1] |= arriving[-1]
     going_on = scipy.sparse.diags_array(1.0 * ~stops.ravel()) @ moves
     going_on.eliminate_zeros()
-    found = _reached(going_on, enters.ravel()) & ~stops.ravel()
+    found = reached(going_on, enters.ravel()) & ~stops.ravel()
     if not found.any():
         return reasons.NOBODY_STAYS
-    if (found & ~_reached(moves.T.tocsr(), leaves)).any():
+    if (found & ~reached(moves.T.tocsr(), leaves)).any():
         return reasons.NEVER_LEAVE
     return found.reshape(stops.shape)
 

@@ -1,7 +1,9 @@
 """What a `Run` asks of the recipe, for agents: to train, and to check, evaluate and report."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from itertools import islice
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -18,17 +20,22 @@ from ...core.settings import Settings
 from ...core.unknowns import Unknowns
 from .. import density
 from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
+from ..pieces import Pieces
 from . import checks
 from .choices import Policy
 from .exit_set import Exits
 from .output import Solution
 from .prices import TRIES
-from .schedule import Course, Fit, Library, Outcome, Schedule
+from .library import Fit, Library, LineLibrary
+from .schedule import Course, Outcome, Schedule
 from .value import Value
 
 
-class AgentsRecipe(PiecewiseRecipe):
-    parts = Course, Fit, Outcome, Root, Value, Policy, Exits
+class BaseAgentsRecipe(PiecewiseRecipe):
+    """In any number of states."""
+
+    parts: ClassVar[tuple[type, ...]] = Course, Fit, Outcome, Root
+    new_library: ClassVar[type[Library]]
     tolerances = dict.fromkeys(("hjb", "boundary", "exit", "kfe", "kfe_boundary", "prices"), FAILED)
 
     def __init__(
@@ -40,8 +47,16 @@ class AgentsRecipe(PiecewiseRecipe):
     ) -> None:
         super().__init__(model, settings, unknowns)
         self.problem = problem or lower(model)
-        self.library = Library(self.problem)
+        self.library = self.new_library(self.problem)
         self.market = Market(self.problem) if self.problem.prices else None
+
+    @abstractmethod
+    def pieces_of(self, fit: Fit) -> Sequence[Pieces]:
+        """Those of v, along each state."""
+
+    @abstractmethod
+    def residuals(self, course: Course, rng: np.random.Generator) -> dict[str, float]:
+        """Of the agents' own equations, on fresh points."""
 
     # Training.
 
@@ -58,8 +73,8 @@ class AgentsRecipe(PiecewiseRecipe):
     def adopted(self, course: Course, rng: np.random.Generator) -> Course | None:
         """v starts from the other run's if their ranges are the same, and prices in any case."""
         fit, found = self._fit(course), Course(start=course.root)
-        edges = fit.value.networks.pieces.edges[[0, -1]]
-        if tuple(edges) != self.library.agents(fit.prices, fit.folds).interval.box:
+        box = self.library.agents(fit.prices, fit.folds).problem.box
+        if [tuple(x.edges[[0, -1]]) for x in self.pieces_of(fit)] != list(box.values()):
             return found
         warm = self.library.carried_over(fit, fit.prices, keeps_splits=False)
         return found._replace(fit=warm, trial=course.trial, is_rough=bool(self.market))
@@ -79,10 +94,6 @@ class AgentsRecipe(PiecewiseRecipe):
             is_near=bool(course.root),
         )
 
-    def fits(self, course: Course) -> bool:
-        count = self.library.agents((fit := self._fit(course)).prices).count
-        return fit.value.networks.has_size(count, self.size.width)
-
     # Results.
 
     def _first_fit(self) -> Fit:
@@ -100,7 +111,7 @@ class AgentsRecipe(PiecewiseRecipe):
         """While the cuts are moved, the last trial that is complete."""
         return course.nearer or course.fit or self._first_fit()
 
-    def solution(self, course: Course) -> Solution:
+    def solution(self, course: Course) -> Any:
         fit = self._fit(course)
         if fit.density is None or (
             isinstance(fit.density, density.Density) and not fit.density.networks.output.any()
@@ -129,45 +140,27 @@ class AgentsRecipe(PiecewiseRecipe):
 
     def check(self, course: Course, rng: np.random.Generator) -> dict[str, float]:
         """`prices` is the relative move that the networks' own totals still call for."""
-        found = checks.residuals(solution := self.solution(course), rng)
+        found = self.residuals(course, rng)
         if self.market:
             found["prices"] = np.inf
             if root := course.root:
-                gaps = self.market.gaps(self.prices(course), solution.totals)
+                gaps = self.market.gaps(self.prices(course), self.solution(course).totals)
                 found["prices"] = self.market.relative(
                     root.position, newton_step(root.slopes, gaps)
                 )
         return found
 
-    def advice(self, course: Course) -> str:
-        rng = trainer.stream(self.settings.seed, trainer.CHECK)
-        return where_largest(checks.by_equation(self.solution(course), rng), self.problem.states[0])
-
     def box(self, course: Course) -> dict[str, tuple[float, float]]:
         return dict(self.problem.outline.box) | self.solution(course).problem.box
 
-    def on_line(self, course: Course, x: np.ndarray) -> dict[str, np.ndarray]:
-        """The fields at these values of the continuous state, in every regime."""
-        solution, ratio = self.solution(course), self.mass_ratio(course)
-        densities = solution.density_names
-        return {k: own * ratio if k in densities else own for k, own in solution.fields(x).items()}
+    def scaled(self, course: Course, fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """With the density at its true mass."""
+        densities, ratio = self.solution(course).density_names, self.mass_ratio(course)
+        return {name: x * ratio if name in densities else x for name, x in fields.items()}
 
-    def fields(self, course: Course, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
-        named, agents = (
-            dict(zip(self.problem.outline.states, points, strict=True)),
-            self.solution(course).agents,
-        )
-        x, back = np.unique(named[agents.interval.name], return_inverse=True)
+    def regime_at(self, course: Course, points: Mapping[str, np.ndarray]) -> np.ndarray:
         own = self.model.agents.at(self.trained_at(course)) if self.market else self.model
-        regime = own.regime_at(named)
-        return {
-            name: torch.as_tensor(each[back, regime])
-            for name, each in self.on_line(course, x).items()
-        }
-
-    def atoms(self, course: Course) -> dict[str, np.ndarray]:
-        ratio = self.mass_ratio(course)
-        return {name: ratio * x for name, x in self.solution(course).atoms().items()}
+        return own.regime_at(points)
 
     def scalars(self, course: Course) -> Totals:
         totals = self.solution(course).totals
@@ -176,3 +169,34 @@ class AgentsRecipe(PiecewiseRecipe):
     def dataset(self, course: Course) -> xr.Dataset:
         own = self.prices(course), self.scalars(course), self.mass_ratio(course)
         return datasets.assemble(self.model, self.solution(course).answer(*own))
+
+
+class AgentsRecipe(BaseAgentsRecipe):
+    """In one continuous state."""
+
+    parts = *BaseAgentsRecipe.parts, Value, Policy, Exits
+    new_library = LineLibrary
+
+    def pieces_of(self, fit: Fit) -> Sequence[Pieces]:
+        return [fit.value.networks.pieces]
+
+    def fits(self, course: Course) -> bool:
+        count = self.library.agents((fit := self._fit(course)).prices).count
+        return fit.value.networks.has_size(count, self.size.width)
+
+    def residuals(self, course: Course, rng: np.random.Generator) -> dict[str, float]:
+        return checks.residuals(self.solution(course), rng)
+
+    def advice(self, course: Course) -> str:
+        rng = trainer.stream(self.settings.seed, trainer.CHECK)
+        return where_largest(checks.by_equation(self.solution(course), rng), self.problem.states[0])
+
+    def fields(self, course: Course, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        named = dict(zip(self.problem.outline.states, points, strict=True))
+        x, back = np.unique(named[self.problem.states[0]], return_inverse=True)
+        found, regime = self.solution(course).fields(x), self.regime_at(course, named)
+        return {k: torch.as_tensor(x[back, regime]) for k, x in self.scaled(course, found).items()}
+
+    def atoms(self, course: Course) -> dict[str, np.ndarray]:
+        ratio = self.mass_ratio(course)
+        return {name: ratio * x for name, x in self.solution(course).atoms().items()}

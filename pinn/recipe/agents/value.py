@@ -16,7 +16,7 @@ from .choices import Agents, Policy
 from .exit_set import Exits
 from .hjb import Hjb
 from .layout import first_pieces
-from .start import first_controls
+from .choices import first_controls
 
 MOST_POLICIES = 12
 """Steps on one set of pieces. The first set has four times as many."""

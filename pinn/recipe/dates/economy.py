@@ -12,6 +12,7 @@ from ....problem.landmarks import timeline_of
 from ....problem.prices import Prices, Quotes
 from ..agents import cuts
 from ..agents.choices import Agents
+from ..agents.library import LineLibrary
 from ..agents.output import Solution
 from ..agents.value import Value, first_value
 from ..density import Density
@@ -83,9 +84,8 @@ class Economy:
     def _with_cuts(self, problem: Problem) -> Problem:
         """Where the last steady state has them; or else as far out as any other trial."""
         last = Agents(problem.at_date(self.clock.length, self.usual))
-        found = cuts.cut_at(
-            problem, [cuts.folds_for(last, side, 0) / self.roughness for side in (0, 1)]
-        )
+        folds = np.array(LineLibrary(last.problem).folds_for({}, 0)) / self.roughness
+        found = cuts.cut_at(problem, folds.tolist())
         for axis, side, _ in problem.cut_ends:
             if self.after:
                 found = found.with_cut(axis, side, self.after.solution.agents.interval.box[side])

@@ -1,17 +1,17 @@
 """A density that has the reported moments."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...data.answers import agents
-from ...data.answers.tails import AGREES
 from ...models.declared.functions import Points
 from ...models.moments import Beside
+from ...models.quadrature import trapezoid_weights
+from ...numerics.projection import edge
 from ...problem import Problem
 from ...problem.prices import inherited
-from ..core.grid import Grid
-from .scheme import edge
+from . import agents
+from .tails import AGREES
 
 MOST_TILTS, COLLINEAR, WIDEST = 8, 1e-6, 4.0
 """Newton's steps; the variance below which a combination of moments counts as a constant; and the
@@ -49,16 +49,16 @@ def _atoms(
 
 
 def with_totals(
-    problem: Problem, grid: Grid, g: np.ndarray, fields: Points, totals: Mapping[str, float]
+    problem: Problem, axes: Sequence[np.ndarray], g: np.ndarray, fields: Points, totals: Mapping[str, float]
 ) -> np.ndarray:
     """The density nearest to g that has these means and atoms.
 
-    Totals are extrapolated as numbers, and g node by node, which is far less accurate where mass
-    gathers on lines. The nearest density in relative entropy is g exp(sum of multiplier * f), over
+    Where mass gathers on lines, a solver's totals are far more accurate than its g at the
+    nodes. The nearest density in relative entropy is g exp(sum of multiplier * f), over
     the functions f behind the totals (Csiszar, 1975). Each f is bounded there, to spare the tails.
     """
-    cells = grid.cell_sizes()
-    shares, beside = g * cells / (g * cells).sum(), Beside(agents.named(problem, grid.axes))
+    cells = trapezoid_weights(axes)
+    shares, beside = g * cells / (g * cells).sum(), Beside(agents.named(problem, axes))
     integrands = agents.integrands(problem, beside, shares, fields)
     # A moment that reads v or a control has that field's error, for which g is not to blame.
     own = totals.keys() & inherited(problem)

@@ -1,0 +1,1 @@
+"""The recipe in two continuous states: a network on each patch, trained in weak form."""

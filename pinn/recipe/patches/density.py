@@ -1,0 +1,205 @@
+"""Training g under a given motion: (A - death)' masses + entrants = 0, with the HJB's own A."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.ndimage import maximum_filter
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
+
+from ....models import exits as reasons
+from ....models.declared.cuts import escape
+from ....numerics.projection import along_axes, edge
+from ....problem.form import Arrival
+from ..graphs import reached
+from .hjb import Hjb, Motion, Rows
+from .linear import Factors
+
+NO_LOSS = 1e-9
+"""Of the usual flow of value. Where staying loses less, v is the exit value only by rounding."""
+LEAK = 1e-9
+"""Of each row's size: a rate of death that lets paths settle in a well, but not cross to another."""
+MOST_WELLS, LEAST_WELL = 12, 1e-5
+"""A well counts if so much of an even spread of paths settles there, beside the largest."""
+
+
+class Flow(NamedTuple):
+    """How a policy moves the mass, and takes it away."""
+
+    motion: Motion
+    generator: csr_array
+    absorbs: np.ndarray
+    entrants: np.ndarray | None
+
+
+class Stationary(NamedTuple):
+    masses: np.ndarray
+    lifetimes: np.ndarray | None = None
+    """With entry: the time for which a path lasts, from each point."""
+    inflow: float = 0.0
+    arrivals: Any = 0.0
+    """The flow into each point where paths stop."""
+    by_wells: np.ndarray | None = None
+    """Without: the masses if each well had as much as any other."""
+
+
+def true_exits(hjb: Hjb, v: np.ndarray, stops: np.ndarray, rows: Rows, motion: Motion) -> np.ndarray:
+    flows = np.abs(motion.payoff) + np.abs((motion.discount + motion.death) * v)
+    usual = np.median(flows[flows > 0]) if flows.any() else 0.0
+    return hjb.is_forced | (stops & (rows.gain(v) < -NO_LOSS * usual))
+
+
+def entrants(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray]) -> np.ndarray | None:
+    """The flow that each point stands for. Those who enter on an edge count where they then go."""
+    problem, grid = hjb.problem, hjb.grid
+    if (entry := problem.process.entry) is None:
+        return None
+    if not isinstance(entry, Arrival):
+        return {**hjb.fixed, **chosen}[entry.label] * grid.weights
+    at, rate = problem.entry_point()
+    regime = [int(np.abs(x - at[name]).argmin()) for name, x in problem.regimes.items()]
+    places = [np.array([at[name]]) for name in problem.states]
+    nearest = *(int(axis.nearest(x)[0]) for axis, x in zip(grid.axes, places, strict=True)), *regime
+    shares = []
+    for axis, x, drift in zip(grid.axes, places, motion.drift, strict=True):
+        k = axis.pieces.locate(x + np.sign(drift[nearest]) * 1e-6 * axis.weights[axis.nearest(x)])
+        shares.append(axis.matrix(k, axis.reading(x, k)[0]).T)
+    found = np.zeros(grid.shape)
+    found[:, :, *regime] = along_axes(shares, np.full((1, 1), rate))
+    return found
+
+
+def flow_of(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray], absorbs: np.ndarray) -> Flow:
+    generator = hjb.generator(motion, np.zeros(absorbs.shape, bool))[0]
+    return Flow(motion, generator, absorbs, entrants(hjb, motion, chosen))
+
+
+def held(hjb: Hjb, motion: Motion) -> dict[str, np.ndarray]:
+    """For each end that may have an atom, the points on it from which the state does not leave."""
+    found = {}
+    for name, (state, side) in hjb.problem.outputs.atoms.items():
+        here = edge(axis := hjb.problem.states.index(state), side)
+        found[name] = np.zeros(hjb.grid.shape, bool)
+        stays = (1 - 2 * side) * motion.drift[axis][here] <= 0
+        found[name][here] = stays & (motion.diffusion[axis][here] == 0)
+    return found
+
+
+def _moves(hjb: Hjb, motion: Motion) -> csr_array:
+    """Between neighbouring points and regimes, whether a path can go from one to the other."""
+    index, pairs = np.arange(hjb.grid.size).reshape(hjb.grid.shape), [hjb.switches(motion).nonzero()]
+    for k, axis in enumerate(hjb.grid.axes):
+        drift, diffusion, own = (x.swapaxes(0, k) for x in (motion.drift[k], motion.diffusion[k], index))
+        rises, falls = (diffusion > 0) | (drift > 0), (diffusion > 0) | (drift < 0)
+        for zero in hjb.agents.marks[k].zeros:
+            on_zero, noise = axis.x == zero, reasons.SAME_PLACE**2 * np.abs(drift).max()
+            rises[on_zero], falls[on_zero] = drift[on_zero] > noise, drift[on_zero] < -noise
+        pairs += [(own[:-1][rises[:-1]], own[1:][rises[:-1]]), (own[1:][falls[1:]], own[:-1][falls[1:]])]
+    starts, ends = map(np.concatenate, zip(*pairs, strict=True))
+    return csr_array((np.ones(starts.size), (starts, ends)), (index.size,) * 2)
+
+
+def _leaves(hjb: Hjb, flow: Flow) -> np.ndarray:
+    found = flow.absorbs | (flow.motion.death > 0)
+    for axis, side, _ in (x for x in hjb.problem.ends if x[2].kind == "value"):
+        found[edge(axis, side)] |= (2 * side - 1) * flow.motion.drift[axis][edge(axis, side)] > 0
+    return found.ravel()
+
+
+def _with_entry(hjb: Hjb, flow: Flow, moves: csr_array, leaves: np.ndarray) -> Stationary | str:
+    assert flow.entrants is not None
+    if not leaves.any():
+        return reasons.ONLY_ENTRY
+    goes_on = ~flow.absorbs.ravel()
+    going_on = diags_array(1.0 * goes_on) @ moves
+    going_on.eliminate_zeros()
+    enters = flow.entrants.ravel() > 1e-12 * flow.entrants.max()
+    if not (has_mass := reached(going_on, enters) & goes_on).any():
+        return reasons.NOBODY_STAYS
+    is_trapped = ~reached(moves.T.tocsr(), leaves)
+    if (has_mass & is_trapped).any():
+        return reasons.NEVER_LEAVE
+    # No entrant comes to these points, but they would make the matrix singular.
+    rates = flow.motion.death.ravel() + is_trapped * (1 + abs(flow.generator).sum(axis=1))
+    factors = Factors(csr_array(diags_array(rates) - flow.generator), flow.absorbs, hjb.grid.order)
+    lives = 1.0 * ~flow.absorbs
+    masses, inflow = factors.masses(flow.entrants), flow.entrants.sum()
+    arrivals = (masses - flow.entrants) * flow.absorbs
+    return Stationary(masses * lives, factors.values(lives), inflow, arrivals)
+
+
+def _closed_class(hjb: Hjb, moves: csr_array) -> np.ndarray | str:
+    """With no entry and no exit, all mass ends up in a set that it never leaves."""
+    count, labels = connected_components(moves, connection="strong")
+    starts, ends = (labels[x] for x in moves.nonzero())
+    closed = np.setdiff1d(np.arange(count), starts[starts != ends])
+    problem, found = hjb.problem, np.isin(labels, closed).reshape(hjb.grid.shape)
+    for axis, (state, marks) in enumerate(zip(problem.states, hjb.agents.marks, strict=True)):
+        places = np.unique(hjb.nodes[state][found])
+        if closed.size > 1 and len(marks.zeros):
+            return reasons.NO_WAY_ACROSS.format(f"{state} = {marks.zeros[0]:g}")
+        for side, (end, own) in enumerate(zip(marks.ends, problem.intervals[axis].ends, strict=True)):
+            if own.is_cut and places.tolist() == [end.at]:
+                return escape(state)
+            sinks = hjb.agents.is_trap(axis, side) and end.mass_power <= 0
+            if sinks and not (own.is_cut or problem.controls or problem.regimes):
+                return reasons.ONE_POINT
+    if closed.size > 1:
+        return reasons.SEVERAL_CLASSES
+    return reasons.ONE_POINT if found.sum() <= 4 and not problem.controls else found
+
+
+def _wells(hjb: Hjb, flow: Flow, is_closed: np.ndarray) -> np.ndarray:
+    """The flat place of one heavy point in each region where paths settle."""
+    grid, count = hjb.grid, len(hjb.grid.axes)
+    leak = diags_array(LEAK * (abs(flow.generator).sum(axis=1) + 1e-200))
+    factors = Factors(csr_array(leak - flow.generator), flow.absorbs, grid.order)
+    masses = factors.masses(1.0 * is_closed) * is_closed
+    heights = np.nan_to_num(grid.over_patches(np.add, masses) / grid.over_patches(np.add, grid.weights))
+    sizes = [2 * x.units.count + 1 for x in grid.axes] + [2 * x for x in grid.regimes]
+    is_top = heights == maximum_filter(heights, sizes, mode="nearest")
+    is_top &= is_closed & (masses == grid.over_patches(np.maximum, masses))
+    places = np.flatnonzero(is_top | (masses == masses.max()))
+    places = places[np.argsort(-masses.flat[places], kind="stable")[: MOST_WELLS * count]]
+    return places[masses.flat[places] > LEAST_WELL * masses.max()]
+
+
+def _shares(rates: np.ndarray) -> np.ndarray:
+    """The stationary law of a small chain, with no subtraction (Grassmann, Taksar and Heyman, 1985)."""
+    rates, found = rates + 1e-300, np.ones(len(rates))
+    for k in range(len(rates) - 1, 0, -1):
+        rates[:k, k] /= rates[k, :k].sum()
+        rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k])
+    for k in range(1, len(rates)):
+        found[k] = found[:k] @ rates[:k, k]
+    return found
+
+
+def _invariant(hjb: Hjb, flow: Flow, is_closed: np.ndarray) -> Stationary:
+    """Rounding would decide how the mass splits across a high barrier. So the paths from each well
+    are followed until they come to any well, and the flows between the wells give their shares."""
+    wells, shape = _wells(hjb, flow, is_closed), hjb.grid.shape
+    is_well = np.isin(np.arange(hjb.grid.size), wells).reshape(shape)
+    factors = Factors(-flow.generator, is_well, hjb.grid.order)
+    visits = np.array([factors.masses(flow.generator[[k]].toarray()).ravel() for k in wells])
+    visits = visits.reshape(wells.size, hjb.grid.size)
+    shares = _shares(visits[:, wells])
+    visits[:, wells] = np.eye(wells.size)
+    masses, by_wells = shares @ visits, 1 / np.abs(visits).sum(axis=1) @ np.abs(visits)
+    return Stationary(masses.reshape(shape) / masses.sum(), by_wells=by_wells.reshape(shape))
+
+
+def stationary(hjb: Hjb, flow: Flow) -> Stationary | str:
+    """Or why there is no density."""
+    moves, leaves = _moves(hjb, flow.motion), _leaves(hjb, flow)
+    if flow.entrants is not None:
+        found = _with_entry(hjb, flow, moves, leaves)
+    elif leaves.any():
+        return reasons.ONLY_EXIT
+    elif isinstance(closed := _closed_class(hjb, moves), str):
+        return closed
+    else:
+        found = _invariant(hjb, flow, closed)
+    is_singular = isinstance(found, Stationary) and not np.isfinite(found.masses).all()
+    return reasons.SEVERAL_CLASSES if is_singular else found

@@ -1,0 +1,23 @@
+"""Means over the focus, to which the errors of v are relative."""
+
+import numpy as np
+
+from .hjb import Hjb
+
+
+def on_the_focus(hjb: Hjb) -> np.ndarray:
+    """The weight of each point."""
+    found = hjb.grid.weights
+    for k, (axis, interval) in enumerate(zip(hjb.grid.axes, hjb.problem.intervals, strict=True)):
+        (edges, _), (low, high) = axis.pieces, interval.focus
+        is_inside = (axis.inner() > low) & (axis.inner() < high)
+        # A focus may be so narrow that it lies between two points.
+        overlaps = ((edges[1:] > low) & (edges[:-1] < high))[axis.piece]
+        found = found * hjb.grid.along(k, is_inside if is_inside.any() else overlaps)
+    return found / found.sum()
+
+
+def size_of(hjb: Hjb, values: np.ndarray) -> float:
+    """The root mean square; or one, if that is zero."""
+    weights = on_the_focus(hjb)
+    return float(np.sqrt(np.sum(weights * values**2, where=weights > 0))) or 1.0

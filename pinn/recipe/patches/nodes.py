@@ -1,0 +1,141 @@
+"""The nodes of a result, and the density on them."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Protocol
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.sparse import csr_array
+
+from ....data.answers.tilting import with_totals
+from ....models.quadrature import trapezoid_weights
+from ....numerics.projection import along_axes, edge
+from ....problem import Problem
+from ..pieces import Pieces
+from .grid import Grid
+from .hjb import Hjb
+from .networks import Patchwork
+from .focus import on_the_focus, size_of
+
+INTERPOLATION = 1e-6
+"""The relative error of straight lines between a result's nodes, as far as their number allows."""
+MOST_NODES, MOST_ALONG, FEWEST_STEPS = 250_000, 4096, 3
+"""In all regimes together; along one state; and on a piece, for each factor of e that it spans."""
+OF_THE_CONTROLS, OF_THE_DENSITY = 0.1, 0.3
+"""Their errors count for so much of one of v."""
+BEYOND_THE_FOCUS = 1e-4
+"""The same for v there, relative to its own size."""
+SMOOTH = 0.1
+"""The share of a node's mass that may be moved to the next, to make up for a slope of g."""
+
+
+class Read(Protocol):
+    """What is read of a solution."""
+
+    hjb: Hjb
+    grid: Grid
+    networks: Patchwork
+    masses: np.ndarray | None
+
+    @property
+    def parts(self) -> tuple[np.ndarray, dict[str, np.ndarray]]: ...
+
+
+def _off_the_chord(grid: Grid, axis: int, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """On each piece, how far a function is from a straight line. The lines have these weights."""
+    own, lines = grid.axes[axis], grid.by_piece(axis, values)
+    x = own.x.reshape(own.pieces.size, -1, 1)
+    chords = lines[:, :1] + (x - x[:, :1]) / (x[:, -1:] - x[:, :1]) * (lines[:, -1:] - lines[:, :1])
+    squares = np.square(np.nan_to_num(lines - chords)).max(axis=1)
+    return np.sqrt((squares * grid.by_piece(axis, weights).sum(axis=1)).sum(axis=1))
+
+
+def _demands(solution: Read, axis: int) -> np.ndarray:
+    """The relative error that one step on each piece would leave."""
+    hjb, grid, networks = solution.hjb, solution.grid, solution.networks
+    focus, own = on_the_focus(hjb), grid.axes[axis]
+    found = [_off_the_chord(grid, axis, networks.v, focus) / size_of(hjb, networks.v)]
+    sizes = grid.over_patches(np.maximum, np.abs(networks.v)) + 1e-300
+    even = np.full(grid.shape, own.pieces.size / grid.size)
+    found.append(BEYOND_THE_FOCUS * _off_the_chord(grid, axis, networks.v / sizes, even))
+    for control in networks.controls:
+        size = size_of(hjb, control)
+        found.append(OF_THE_CONTROLS * _off_the_chord(grid, axis, control, focus) / size)
+    if solution.masses is not None:
+        shares = solution.parts[0] / solution.masses.sum()
+        lines = grid.by_piece(axis, shares / grid.along(axis, own.weights))
+        uneven = np.ptp(lines, axis=1).sum(axis=1) * own.pieces.widths
+        found.append(OF_THE_DENSITY * np.minimum(uneven, np.abs(grid.by_piece(axis, shares)).sum(axis=(1, 2))))
+    return np.max(found, axis=0)
+
+
+def placed(solutions: Sequence[Read], most: int) -> list[np.ndarray]:
+    """For solutions on the same patches. They are even in each piece's coordinate t."""
+    grid, found = solutions[0].grid, []
+    count, most = len(grid.axes), most // prod(grid.regimes)
+    demands = [np.max([_demands(x, k) for x in solutions], axis=0) for k in range(count)]
+    # This power makes the sum of the squared errors least.
+    wanted = [(x / INTERPOLATION) ** 0.4 for x in demands]
+    wanted = [x * min(x.sum() ** 0.25, MOST_ALONG / (x.sum() + 1)) for x in wanted]
+    fewest = [np.ceil(FEWEST_STEPS * np.maximum(np.abs(x.pieces.folds), 1)) for x in grid.axes]
+    while prod(np.maximum(*x).sum() for x in zip(wanted, fewest, strict=True)) > most:
+        if not any((x > least).any() for x, least in zip(wanted, fewest, strict=True)):
+            break
+        wanted = [0.97 * x for x in wanted]
+    for axis, own, least in zip(grid.axes, wanted, fewest, strict=True):
+        (edges, folds), x = axis.pieces, [axis.pieces.edges, axis.beside[axis.beside != axis.x]]
+        for k, steps in enumerate(np.maximum(own, least).astype(int)):
+            x.append(Pieces(edges[k : k + 2], folds[k : k + 1]).place(np.arange(1, steps) / steps)[0])
+        found.append(np.unique(np.concatenate(x)))
+    return found
+
+
+def _for_the_trapezoid_rule(masses: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """From the mass that is nearest to each node, that which the rule then adds up rightly."""
+    shape = (-1, *[1] * (masses.ndim - 1))
+    g = masses / trapezoid_weights([x]).reshape(shape)
+    most = SMOOTH * np.minimum(masses[1:], masses[:-1]).clip(0)
+    moved = (np.diff(g, axis=0) * np.diff(x).reshape(shape) / 8).clip(-most, most)
+    return masses - np.diff(moved, axis=0, prepend=0, append=0)
+
+
+def masses_at(solution: Read, x: Sequence[np.ndarray]) -> np.ndarray:
+    """The mass that each node stands for, with the atoms."""
+    matrices, problem = [], solution.hjb.problem
+    for axis, nodes in zip(solution.grid.axes, x, strict=True):
+        points, moves = axis.quadrature(borders := (nodes[1:] + nodes[:-1]) / 2)
+        places = np.searchsorted(borders, points), np.arange(points.size)
+        matrices.append(csr_array((np.ones(points.size), places), (nodes.size, points.size)) @ moves)
+    spread, atoms = solution.parts
+    found = along_axes(matrices, spread)
+    for k, nodes in enumerate(x):
+        found = _for_the_trapezoid_rule(found.swapaxes(0, k), nodes).swapaxes(0, k)
+    for name, (state, side) in problem.outputs.atoms.items():
+        here, other = edge(k := problem.states.index(state), side), 1 - k
+        found[here] += solution.grid.applied(other, matrices[other], atoms[name][here])
+    return found
+
+
+def _not_negative(masses: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:
+    """Along each line, the nearest increasing distribution function. That keeps the mean too."""
+    lines = masses.swapaxes(0, axis).reshape(x.size, -1).copy()
+    for k in np.flatnonzero((lines.min(axis=0) < 0) & (lines.sum(axis=0) > 0)):
+        sums = lines[:, k].cumsum()
+        rising = isotonic_regression(sums[:-1], weights=np.diff(x)).x.clip(0, sums[-1])
+        lines[:, k] += np.diff(rising - sums[:-1], prepend=0, append=0)
+    return lines.reshape(masses.swapaxes(0, axis).shape).swapaxes(0, axis)
+
+
+def density_of(
+    problem: Problem,
+    axes: Sequence[np.ndarray],
+    masses: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    totals: Mapping[str, float],
+) -> np.ndarray:
+    """Where mass gathers on a line, the networks have waves beside it that add up to nothing."""
+    for axis in range(len(problem.states)):
+        masses = _not_negative(masses, axis, axes[axis])
+    g = masses.clip(0) * totals["mass"] / masses.clip(0).sum() / trapezoid_weights(axes)
+    return with_totals(problem, axes, g, fields, totals)

@@ -1,0 +1,166 @@
+"""The networks, read at any points, under integrals, and on the grid of a result."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ....data.answers import agents as results
+from ....data.answers.tails import Summed, summed, tails_of
+from ....models.contract import Answer
+from ....models.moments import Beside
+from ....numerics.projection import along_axes, edge
+from ....problem.prices import Prices
+from ..agents.totals import BaseSolution
+from . import density, nodes, value
+from .choices import Choices
+from .grid import CHUNK, Places
+from .hjb import Hjb
+from .networks import Patchwork
+
+NOISE = 1e-6
+"""The share of a moment below which the tail of g may be all error."""
+COMPARED = 12
+"""Points of the focus, along each state."""
+
+
+class Solution(BaseSolution):
+    """Arrays have an axis for each state."""
+
+    def __init__(self, hjb: Hjb, networks: Patchwork, missing: str | None) -> None:
+        """`missing` is the reason why its masses are no density."""
+        self.hjb, self.networks, self.agents, self.grid = hjb, networks, hjb.agents, hjb.grid
+        self.problem, self.missing = hjb.problem, missing
+        is_known = missing is None and isinstance(networks.masses, np.ndarray)
+        self.masses = np.asarray(networks.masses) if is_known else None
+
+    @property
+    def error(self) -> float:
+        return self.networks.progress.error
+
+    @cached_property
+    def policy(self) -> value.Policy:
+        return value.policy_of(self.hjb, self.networks)
+
+    @cached_property
+    def held(self) -> dict[str, np.ndarray]:
+        return density.held(self.hjb, self.policy.motion)
+
+    @cached_property
+    def parts(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The masses that are spread over the patches, and those of each atom."""
+        assert self.masses is not None
+        spread, atoms = self.masses.copy(), {}
+        for name, (state, side) in self.problem.outputs.atoms.items():
+            axis = self.problem.states.index(state)
+            here, weights = edge(axis, side), self.grid.axes[axis].weights
+            # The point on the end also stands for some of the density beside it.
+            beside = spread[edge(axis, side, 1)] * weights[-side] / weights[1 - 3 * side]
+            atoms[name] = np.zeros(spread.shape)
+            atoms[name][here] = (spread[here] - beside.clip(0)).clip(0) * self.held[name][here]
+            spread -= atoms[name]
+        return spread, atoms
+
+    def _controls(self, places: Places, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The best for the networks' derivatives; but with viscosity, those of the nearest point."""
+        if not self.problem.controls:
+            return {}
+        points, near = self.agents.points(places.x), np.array([*map(places.nearest, self.policy.controls)])
+        choices = Choices(self.agents, points, points)
+        choices.hamiltonian.climbs_all_peaks = self.networks.has_peaks
+        is_kept = places.nearest(self.networks.viscous | self.hjb.is_forced)
+        terms = choices.improved(choices.local(given), near, is_kept.ravel())
+        return dict(zip(self.problem.controls, terms[: len(near)].reshape(near.shape), strict=True))
+
+    def _fields(self, places: Places) -> dict[str, np.ndarray]:
+        problem, networks = self.problem, self.networks
+        found = {name: places.read(networks.v, *x.axes) for name, x in problem.terms.items()}
+        points, exits = self.agents.points(places.x), np.zeros(found["v"].shape, bool)
+        if self.agents.objective.exit_value:
+            floor = self.agents.exit_value(points)
+            exits = places.all_around(networks.stops & ~self.hjb.is_forced) | (found["v"] <= floor["v"])
+            found = {name: np.where(exits, floor[name], x) for name, x in found.items()}
+        found |= self._controls(places, found)
+        for axis, side, end in (x for x in problem.ends if x[2].kind == "value"):
+            if (here := points[problem.states[axis]] == problem.intervals[axis].box[side]).any():
+                given = problem.evaluate(end.given, {name: x[here] for name, x in points.items()})
+                found["v"][here] = np.where(exits[here], np.fmax(found["v"][here], given), given)
+                exits[here] = True
+        return found | {"exits": exits}
+
+    def _density(self, places: Places) -> dict[str, np.ndarray]:
+        """With its derivatives, and without any atom."""
+        if self.masses is None:
+            return {}
+        g = self.parts[0] / self.grid.weights
+        found = {f"g{name[1:]}": places.read(g, *x.axes) for name, x in self.problem.terms.items()}
+        return {name: np.where(found["g"] > 0, x, 0.0) for name, x in found.items()}
+
+    @property
+    def density_names(self) -> list[str]:
+        return [*(f"g{name[1:]}" for name in self.problem.terms), *self.problem.outputs.atoms]
+
+    def at(self, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """At a list of points: v and g with their derivatives, the controls, and `exits`."""
+        starts = range(0, max(x[0].size, 1), CHUNK)
+        chunks = [Places(self.grid, [own[k : k + CHUNK] for own in x], False) for k in starts]
+        parts = [self._fields(each) | self._density(each) for each in chunks]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def on(self, x: Sequence[np.ndarray], with_density: bool = True) -> dict[str, np.ndarray]:
+        """The same on a product of axes. Each atom comes too, as a density along its end."""
+        places = Places(self.grid, x, True)
+        found = self._fields(places) | (self._density(places) if with_density else {})
+        for name, masses in self.parts[1].items() if "g" in found else ():
+            state, side = self.problem.outputs.atoms[name]
+            other = 1 - (axis := self.problem.states.index(state))
+            matrix = self.grid.axes[other].density_at(x[other])
+            found[name] = self.grid.applied(other, matrix, masses[edge(axis, side)]).clip(0)
+        return found
+
+    def on_the_focus(self) -> dict[str, np.ndarray]:
+        x = [np.linspace(*own.focus, COMPARED + 2)[1:-1] for own in self.problem.intervals]
+        return self.on(x, with_density=False)
+
+    def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.masses is None:
+            return None
+        return self.grid.axes[axis].x, self.masses.swapaxes(0, axis).reshape(self.grid.shape[axis], -1)
+
+    @cached_property
+    def _means(self) -> tuple[dict[str, float], Summed]:
+        assert self.masses is not None
+        networks, axes = self.networks, [_apart(x.x, x.beside, x.inner()) for x in self.grid.axes]
+        fields = self.hjb.derivatives(networks.v, networks.viscous) | self.policy.chosen
+        beside = Beside(results.named(self.problem, [*axes, *self.problem.regimes.values()]))
+        tails = tails_of(self.problem, self.agents.marks)
+        return summed(self.problem, beside, self.masses, fields, tails, self.held, NOISE)
+
+    @cached_property
+    def totals(self) -> dict[str, float]:
+        """By Lobatto's rule. A tail is summed as a series."""
+        entering = density.entrants(self.hjb, self.policy.motion, self.policy.chosen)
+        found = results.entrant_value(entering, self.networks.v)
+        if self.masses is not None:
+            means, series = self._means
+            found |= {"mass": self.masses.sum()} | means | series.infinite()
+            found |= {name: self.masses[x].sum().clip(0) for name, x in self.held.items()}
+        return {name: float(x) for name, x in found.items()}
+
+    def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
+        """At prices that differ from the agents' own at most in the number of entrants."""
+        problem, x = self.problem.at(prices), nodes.placed([self], nodes.MOST_NODES)
+        axes, fields = [*x, *problem.regimes.values()], self.on(x, with_density=False)
+        body: np.ndarray | float = 1.0
+        if self.masses is not None:
+            series = self._means[1]
+            totals = {k: own for k, own in self.totals.items() if k not in series.in_tails()}
+            masses = nodes.masses_at(self, x)
+            fields["g"] = nodes.density_of(self.problem, axes, masses, fields, totals) * mass_ratio
+            body = Places(self.grid, x, True).nearest(series.body)
+        return results.answer(problem, axes, fields, {**prices, **scalars}, self.missing, body)
+
+
+def _apart(x: np.ndarray, beside: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """The points, with the two on each edge moved apart by a hair, since a moment may jump there."""
+    return np.concatenate([x[:1], (beside + 1e-6 * (inner - x))[1:-1], x[-1:]])

@@ -1,0 +1,71 @@
+"""What a `Run` asks of the recipe, for agents in two continuous states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core import trainer
+from ...core.settings import Size
+from ..agents.recipe import BaseAgentsRecipe
+from ..agents.schedule import Course
+from ..agents.library import Fit
+from ..pieces import Pieces
+from ..plan import Plan
+from . import checks, units
+from .library import PatchLibrary
+from .networks import Patchwork
+
+GOAL, QUICK_GOAL = 1e-5, 3e-4
+"""For the error that any one piece causes."""
+MORE_POINTS = 1.6
+"""In each further turn."""
+
+
+def plan_for(size: Size, is_quick: bool, turn: int) -> Plan:
+    """Its `points` are the most in all."""
+    goal = (QUICK_GOAL if is_quick else GOAL) / 10**turn
+    return Plan(size.depth, size.width, round(size.points * MORE_POINTS**turn), size.optimizer, goal)
+
+
+class PatchRecipe(BaseAgentsRecipe):
+    form, goal_for_errors, least_error = "patches", np.inf, 1e-9
+    parts = *BaseAgentsRecipe.parts, Patchwork
+    new_library = PatchLibrary
+
+    def default_size(self) -> Size:
+        return Size(1, 36, 10_000 if self.settings.quick else 40_000, 5000)
+
+    @property
+    def plan(self) -> Plan:
+        return plan_for(self.size, self.settings.quick, self.turn)
+
+    def pieces_of(self, fit: Fit) -> Sequence[Pieces]:
+        return fit.value.pieces
+
+    def fits(self, course: Course) -> bool:
+        networks = (fit := self._fit(course)).value
+        count, regimes = units.count_for(self.size.width), self.library.agents(fit.prices).regimes
+        return networks.v.shape == (*(count * x.size for x in networks.pieces), *regimes)
+
+    def residuals(self, course: Course, rng: np.random.Generator) -> dict[str, float]:
+        _, found = checks.at_fresh_points(self.solution(course), rng)
+        return {name: float(x.sum()) for name, x in found.items()}
+
+    def advice(self, course: Course) -> str:
+        rng = trainer.stream(self.settings.seed, trainer.CHECK)
+        return checks.where_largest(self.solution(course), rng)
+
+    def on_axes(self, course: Course, *axes: np.ndarray) -> dict[str, np.ndarray]:
+        """The fields and the atoms, on a product of values of the continuous states."""
+        return self.scaled(course, self.solution(course).on(axes))
+
+    def fields(self, course: Course, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
+        named = dict(zip(self.problem.outline.states, points, strict=True))
+        found = self.scaled(course, self.solution(course).at([named[x] for x in self.problem.states]))
+        regime = self.regime_at(course, named)
+        return {
+            name: torch.as_tensor(x.reshape(regime.size, -1)[np.arange(regime.size), regime])
+            for name, x in found.items()
+        }

@@ -1,0 +1,54 @@
+"""The policy from which policy iteration starts.
+
+As is usual, the state stands still: a household consumes its income. That has the right size in any
+units, and a value with the curvature of the payoff.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...problem.hamiltonian import Hamiltonian, Local
+
+SIZES, BISECTIONS = 60.0, 48
+"""A control's size is sought among so many factors of e on each side of one."""
+LEAST_PUSH = 0.1
+"""An unbounded control pushes at least as hard as on a constraint, and then by this share of the
+distance from that, in a unit of discounted time. So consumption always rises with wealth."""
+
+
+def standing(
+    hamiltonian: Hamiltonian, at: Local, axis: int, span: np.ndarray, limits: Mapping[int, int]
+) -> np.ndarray:
+    """A control that may go either way is zero. The others share one size at each point.
+
+    `span` has the points' shape, and is the distance over which the model changes along the state
+    that is to stand still. `limits` has the place on that axis of a constraint below (-1) or above (1).
+    """
+    problem, shape = hamiltonian.problem, span.shape
+    assert problem.objective
+    plain, x = hamiltonian.resting_choice(at), at[problem.states[axis]].reshape(shape)
+    if (row := hamiltonian.row.get(problem.process.drift[axis].label)) is None:
+        return plain
+
+    def terms(log_size: np.ndarray) -> np.ndarray:
+        sized = hamiltonian.plain_choice(at, np.exp(log_size.ravel()))
+        return hamiltonian.terms(at, np.where(plain == 0, 0.0, sized))
+
+    low, high = np.full(shape, -SIZES), np.full(shape, SIZES)
+    idle = terms(low)[row].reshape(shape)
+    way = np.sign(hamiltonian.terms(at, plain)[row].reshape(shape) - idle)
+    given = at | dict(zip(hamiltonian.names, plain, strict=True))
+    is_unbounded = (np.isinf(hamiltonian.bounds(at)).any(axis=0) & (plain != 0)).any(axis=0)
+    rate = LEAST_PUSH * problem.evaluate(problem.objective.discount, given) * is_unbounded
+    least = (rate := rate.reshape(shape)) * span
+    for toward, k in limits.items():
+        beyond = rate * np.abs(x - x.take([k], axis))
+        least = np.where(way == toward, (-toward * idle.take([k], axis)).clip(0) + beyond, least)
+    push = np.maximum(-way * idle, least)
+    for _ in range(BISECTIONS):
+        is_short = way * (terms(middle := (low + high) / 2)[row].reshape(shape) - idle) < push
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    sized = terms(low)
+    serves = ((np.abs(low) < SIZES - 1) & (push > 0)).ravel() & np.isfinite(sized[:-1]).all(axis=0)
+    return np.where(serves, sized[: len(plain)], plain)
