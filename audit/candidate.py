@@ -51,7 +51,9 @@ class Line:
 
     def __init__(self, nodes: np.ndarray, marks: Landmarks, edges: np.ndarray, states: int) -> None:
         self.nodes, self.steps = nodes, np.diff(nodes)
-        borders = np.union1d(_with_short_ends(nodes, marks, END_HALVINGS[states]), edges.clip(*nodes[[0, -1]]))
+        borders = np.union1d(
+            _with_short_ends(nodes, marks, END_HALVINGS[states]), edges.clip(*nodes[[0, -1]])
+        )
         between, weights = gauss_rule(borders, GAUSS_POINTS[states])
         # On a jump, the candidate and the model's functions must be read on the same side.
         beside = nodes.copy()
@@ -106,7 +108,9 @@ class Sample:
     def around_nodes(self, integrals: np.ndarray, *axes: int) -> np.ndarray:
         """Their sums under each node's hat function, likewise."""
         for axis in axes or range(len(self.lines)):
-            integrals = along_axes([self.lines[axis].hats], integrals.swapaxes(0, axis)).swapaxes(0, axis)
+            integrals = along_axes([self.lines[axis].hats], integrals.swapaxes(0, axis)).swapaxes(
+                0, axis
+            )
         return integrals
 
     def in_cells(self, integrals: np.ndarray, axis: int) -> np.ndarray:

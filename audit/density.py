@@ -120,14 +120,18 @@ class Flows:
         infinite, and only its integrals are of use.
         """
         sample, g = self.sample, self.sample.fields["g"][self.sample.at_nodes]
-        is_smooth = np.all([x[sample.at_nodes] != 0 for x in self.volatility], axis=0) & np.isfinite(g)
+        is_smooth = np.all(
+            [x[sample.at_nodes] != 0 for x in self.volatility], axis=0
+        ) & np.isfinite(g)
         integrals = sample.around_nodes(self.masses)
         return np.where(stops, 0.0, np.where(is_smooth, g * self.scheme.nodes.cells, integrals))
 
     def _mixed(self, axis: int) -> np.ndarray:
         """What correlated shocks add to the flow along one state, times the cells' lengths."""
         sample, other = self.sample, 1 - axis
-        own = self._weighted(self.scheme.process.correlations[0, 1]) * np.prod(self.volatility, axis=0)
+        own = self._weighted(self.scheme.process.correlations[0, 1]) * np.prod(
+            self.volatility, axis=0
+        )
         in_cells = sample.in_cells(sample.in_cells(_finite(own), 0), 1)
         halves = in_cells / sample.along(other, sample.lines[other].steps) / 2
         return -np.diff(halves, axis=other, prepend=0, append=0)
@@ -137,7 +141,10 @@ class Flows:
         carried = sample.in_cells(self._weighted(self.scheme.process.drift[axis]), axis)
         diffusion, g = (
             x.take(line.at_nodes, axis)
-            for x in (self.volatility[axis] ** 2 / 2, _with_atoms(self.scheme.problem, sample, others))
+            for x in (
+                self.volatility[axis] ** 2 / 2,
+                _with_atoms(self.scheme.problem, sample, others),
+            )
         )
         spread = np.where((diffusion > 0) & (g > 0), diffusion * g, 0.0)
         if others:
@@ -150,7 +157,10 @@ class Flows:
         """The factors up and down one state, and the rates that are added."""
         generator, missed = flow.generator, self._across_cells(flow.stops, axis)
         lower, upper = ((slice(None),) * axis + (x,) for x in (np.s_[:-1], np.s_[1:]))
-        rising, falling = (generator.up[axis] * masses)[lower], (generator.down[axis] * masses)[upper]
+        rising, falling = (
+            (generator.up[axis] * masses)[lower],
+            (generator.down[axis] * masses)[upper],
+        )
         missed -= rising - falling
         (up, down), added = np.ones((2, *masses.shape)), np.zeros((2, *masses.shape))
         if generator.wide is None:

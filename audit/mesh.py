@@ -12,7 +12,6 @@ import numpy as np
 
 from ..fd.core.grid import Grid
 from ..fd.monotone.cutting import steady_trials
-from ..problem.standstill import with_feasible_cuts
 from ..fd.monotone.grading import Axis, demands_of, priors_of, with_pilot
 from ..fd.monotone.level import Level, solve_on
 from ..fd.monotone.moves import placed, without_density
@@ -22,6 +21,7 @@ from ..fd.monotone.scheme import Nodes, Scheme
 from ..problem import Problem
 from ..problem.landmarks import Landmarks
 from ..problem.marks import marks_for
+from ..problem.standstill import with_feasible_cuts
 from .candidate import Candidate, Fields
 
 CELLS = {1: 2048, 2: 192}
@@ -29,12 +29,16 @@ CELLS = {1: 2048, 2: 192}
 gets several cells. Two states share theirs out by what each asks for."""
 ROUGH_CELLS = {1: (64, 512), 2: (16, 48)}
 """Of the first meshes. On the last, the candidate's shape is seen and the cuts are tried."""
+FOR_EXIT = 1.5
+"""More cells in two states, where a curved boundary leaves the density of first order."""
 FEWEST_CELLS = 8
 MOST_STRETCH = 4.0
 """The factor by which one of two states may get more cells, and the other fewer."""
 BESIDE_A_THRESHOLD = 1e-4
 """Nodes crowd toward each of the candidate's thresholds down to this share of the state's size,
 since the corrected threshold is placed by the mesh alone."""
+CROWD, CROWDED = 3, 0.01
+"""Pieces crowd if one that is so many pieces from both ends is this share of its distance from them."""
 COST_OF_A_CUT = {1: 1e-8, 2: 1e-5}
 """The relative error that the mesh's own cuts may leave. Few networks come closer."""
 NOT_WANTED = "The candidate has no density."
@@ -49,11 +53,20 @@ class Mesh(NamedTuple):
 class Meshes:
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
         self.thresholds, self.box = candidate.thresholds, candidate.box
-        self.marks, self.count = _marks(problem, candidate.thresholds), len(problem.states)
-        self.axes, self.problem, self.stretch = priors_of(problem, self.marks), problem, _stretch(candidate, problem)
+        self.marks, self.count = (
+            _with_crowds(_marks(problem, candidate.thresholds), candidate),
+            len(problem.states),
+        )
+        self.axes, self.problem, self.stretch = (
+            priors_of(problem, self.marks),
+            problem,
+            _stretch(candidate, problem),
+        )
         first = self._within_first_cuts(ROUGH_CELLS[self.count][-1]).nodes.grid
         fields = candidate.at(*first.axes[: self.count])
-        self.axes = [_following(x, k, problem, first, fields, candidate) for k, x in enumerate(self.axes)]
+        self.axes = [
+            _following(x, k, problem, first, fields, candidate) for k, x in enumerate(self.axes)
+        ]
         problem = without_density(problem, None if "g" in fields else NOT_WANTED)
         level = with_feasible_cuts(problem, self._roughly_solved)
         self.start, solve = steady_trials(level, self.marks, stands_alone=True)
@@ -79,7 +92,9 @@ class Meshes:
         return level
 
     def _mesh(self, problem: Problem, marks: Sequence[Landmarks], x: Sequence[np.ndarray]) -> Mesh:
-        return Mesh(problem, marks, Nodes(problem.dimensions, Grid((*x, *problem.regimes.values()))))
+        return Mesh(
+            problem, marks, Nodes(problem.dimensions, Grid((*x, *problem.regimes.values())))
+        )
 
     def _within_first_cuts(self, cells: int) -> Mesh:
         x = []
@@ -92,16 +107,24 @@ class Meshes:
     def inner_and_whole(self, stride: int) -> tuple[Mesh, Mesh]:
         """On the range of the candidate, and on all of it. Steps are `stride` times the usual."""
         regimes = prod(x.size for x in self.problem.regimes.values())
-        inner = self._within_first_cuts(round(CELLS[self.count] / stride / regimes ** ((self.count - 1) / 2)))
+        cells = CELLS[self.count] / stride
+        if self.count > 1:
+            has_exit = self.problem.objective and self.problem.objective.exit_value
+            cells *= (FOR_EXIT if has_exit and not self.problem.controls else 1) / regimes**0.5
+        inner = self._within_first_cuts(round(cells))
         if not self.problem.cut_ends:
             return inner, inner
         axes = []
-        for x, outer in zip(inner.nodes.grid.axes[: self.count], self.start.grid.axes, strict=False):
+        for x, outer in zip(
+            inner.nodes.grid.axes[: self.count], self.start.grid.axes, strict=False
+        ):
             below, above = outer[outer < x[0]], outer[outer > x[-1]]
             axes.append(np.concatenate([below[::stride], x, above[::-stride][::-1]]))
         whole = self._mesh(problem := self.start.problem, _marks(problem, ()), axes)
         if self.box:
-            axes = [x[(x >= low) & (x <= high)] for x, (low, high) in zip(axes, self.box, strict=True)]
+            axes = [
+                x[(x >= low) & (x <= high)] for x, (low, high) in zip(axes, self.box, strict=True)
+            ]
             for axis, side, _ in problem.cut_ends:
                 problem = problem.with_cut(axis, side, axes[axis][-side])
             inner = self._mesh(problem, _marks(problem, ()), axes)
@@ -122,6 +145,23 @@ def _marks(problem: Problem, thresholds: Sequence[float]) -> list[Landmarks]:
     marks, *others = marks_for(problem, thorough=not problem.prices)
     layers = [(x, BESIDE_A_THRESHOLD * min(marks.scale, abs(x) or np.inf)) for x in thresholds]
     return [marks._replace(layers=[*marks.layers, *layers]), *others]
+
+
+def _with_crowds(marks: list[Landmarks], candidate: Candidate) -> list[Landmarks]:
+    """With a layer along each state where the candidate's pieces are shortest, if they crowd."""
+    for axis, edges in enumerate(candidate.edges):
+        own, inner = (
+            marks[axis],
+            edges[(edges >= marks[axis].ends[0].at) & (edges <= marks[axis].ends[1].at)],
+        )
+        if inner.size > 2 * CROWD:
+            widths = np.diff(inner)[CROWD - 1 : 1 - CROWD]
+            k = int(widths.argmin()) + CROWD - 1
+            spread = min(inner[k] - inner[0], inner[-1] - inner[k + 1])
+            if widths.min() < CROWDED * spread:
+                layer = inner[k], max(widths.min(), BESIDE_A_THRESHOLD * spread)
+                marks[axis] = own._replace(layers=[*own.layers, layer])
+    return marks
 
 
 def _following(

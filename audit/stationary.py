@@ -31,6 +31,8 @@ from .mesh import Meshes
 
 PRICE_STEP = 1e-5
 """The share of a price's range by which it is moved, for the slopes of the conditions."""
+FAR_ENOUGH = 6.0
+"""Factors of e beyond a declared cut, within which a tail shows its power."""
 MOST_STEPS, SETTLED = 5, 0.01
 """Newton's steps on the prices. They end with one that is this share of the whole move."""
 
@@ -127,10 +129,18 @@ class Corrector:
 
     def _with_tails(self, new: State, flow: Flow, changes: Mapping[str, float]) -> State:
         """With the moments of which the nodes hold only a part summed as series."""
-        problem, nodes = new.problem, self.whole.nodes
-        if new.masses is None or not (tails := tails_of(problem, self.whole.marks)):
+        (problem, marks, nodes), own = self.whole, self.own[:0]
+        # In two states, the steps beyond the candidate's range are too long to give a tail's power.
+        folds = (
+            self.inner.problem.intervals[k].folds_moved(side) for k, side, _ in problem.cut_ends
+        )
+        if len(marks) > 1 and max(folds, default=0) > FAR_ENOUGH:
+            (problem, marks, nodes), own = self.inner, self.own
+        if new.masses is None or not (tails := tails_of(problem, marks)):
             return new
-        sums, series = summed(problem, nodes.beside, new.masses, new.fields, tails, flow.held)
+        problem = problem.at({name: new.problem.values[name] for name in problem.prices})
+        fields, held = ({k: x[own] for k, x in each.items()} for each in (new.fields, flow.held))
+        sums, series = summed(problem, nodes.beside, new.masses[own], fields, tails, held)
         # Beside a pole, the candidate's quadrature is no better than the mesh's.
         is_better = not any(x.is_pole for x in tails)
         found = {x: sums[x] + (changes[x] if is_better else 0) for x in series.in_tails()}

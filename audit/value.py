@@ -52,7 +52,9 @@ class MatchedScheme(Scheme):
     The candidate's mismatch with the true slopes is then no part of the truncation error.
     """
 
-    def __init__(self, problem: Problem, marks: Sequence[Landmarks], nodes: Nodes, sample: Sample) -> None:
+    def __init__(
+        self, problem: Problem, marks: Sequence[Landmarks], nodes: Nodes, sample: Sample
+    ) -> None:
         super().__init__(problem, marks, nodes)
         self.sloped = [x for x in problem.ends if x[2].kind == "slope"]
         names = map(problem.derivative, range(len(marks)))
@@ -211,7 +213,7 @@ class Residual:
         # A loss from staying is no residual where the candidate exits.
         is_left = sample.fields["exits"].astype(bool) & (self.at_points < 0)
         gain = _around_nodes(scheme, sample, np.where(is_left, 0.0, self.at_points))
-        gain += sum(x.gain(scheme, policy) for x in breaks)
+        gain += (from_breaks := sum(x.gain(scheme, policy) for x in breaks))
         in_the_chain = policy.chain.gain(policy.v)
         gaps = np.abs([gain, in_the_chain, (policy.v - rough) / self.lifetime]).max(axis=0)
         size = _around_nodes(scheme, sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
@@ -219,6 +221,11 @@ class Residual:
         for own in breaks if scheme.problem.controls else ():
             is_near &= ~own.are_beside(BROKEN[len(breaks)])
         error = np.where(is_near, _finite(in_the_chain - gain), 0.0)
+        if len(breaks) > 1:
+            # Beside a curved boundary, the chain alone may see a gain from staying.
+            true = _around_nodes(scheme, sample, self.at_points) + from_breaks
+            beyond = _finite(in_the_chain - true).clip(0)
+            error = np.where(policy.stops & ~scheme.forced, beyond, error)
         # On the whole mesh, a cut is a node like the next.
         for axis, side, _ in scheme.problem.cut_ends:
             error[edge(axis, side)] = error[edge(axis, side, 1)]

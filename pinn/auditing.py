@@ -95,7 +95,9 @@ def _of_function(
     equations = Equations(model)
     v = Foreign(function, equations)
     if is_for_the_mesh(model):
-        return audit_of(problem := lower(model), of_function(finite(v, equations), problem, equations.pairs))
+        return audit_of(
+            problem := lower(model), of_function(finite(v, equations), problem, equations.pairs)
+        )
     return Inquiry(equations, v, seed).verdict()
 
 

@@ -26,7 +26,7 @@ from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 from .declared.system.recipe import OneNetworkRecipe
 from .recipe.agents.recipe import BaseAgentsRecipe
-from .recipe.dates.recipe import MORE_STEPS, DatesRecipe
+from .recipe.dates.recipe import MORE_STEPS, BaseDatesRecipe
 from .recipe.system.recipe import SystemRecipe
 
 MARGIN = 1.2
@@ -98,14 +98,14 @@ def _on_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better
         return _Better(dataset, None, np.inf)
 
 
-def _on_fewer_dates(recipe: DatesRecipe, journey: Any, dataset: xr.Dataset) -> _Better:
+def _on_fewer_dates(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Dataset) -> _Better:
     with suppress(MacropinnError, np.linalg.LinAlgError):
         if (rougher := recipe.rougher(journey)) is not None:
             return _Better(dataset, rougher, OF_THE_ROUGHER)
     return _Better(dataset, None, np.inf)
 
 
-def _add_steady_states(recipe: DatesRecipe, journey: Any, dataset: xr.Dataset) -> None:
+def _add_steady_states(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Dataset) -> None:
     """Both trainings share them, so their errors come from the audit's mesh."""
     error = 0.0
     for end, course in recipe.steady_states(journey):
@@ -120,7 +120,7 @@ def _add_steady_states(recipe: DatesRecipe, journey: Any, dataset: xr.Dataset) -
 
 def _without_a_start(recipe: BaseRecipe, dataset: xr.Dataset) -> set[str]:
     """If a transition needs no distribution: the variables that do not depend on one."""
-    if not (isinstance(recipe, DatesRecipe) and recipe.may_lack_start):
+    if not (isinstance(recipe, BaseDatesRecipe) and recipe.may_lack_start):
         return set()
     thresholds = (x for x in map(str, dataset.data_vars) if x.startswith("exit_threshold"))
     return {"v", "exits", *recipe.problem.controls, *thresholds}
@@ -194,7 +194,7 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         return
     if candidate.is_for_the_mesh(recipe.model):
         better, by_paths = _on_a_mesh(recipe, weights, dataset), None
-    elif isinstance(recipe, DatesRecipe):
+    elif isinstance(recipe, BaseDatesRecipe):
         better, by_paths = _on_fewer_dates(recipe, weights, dataset), None
     else:
         assert isinstance(recipe, Recipe)
@@ -212,7 +212,7 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, least, unseen)
-    if isinstance(recipe, DatesRecipe):
+    if isinstance(recipe, BaseDatesRecipe):
         _add_steady_states(recipe, weights, dataset)
     recipe.add_other_errors(weights, dataset)
 
@@ -236,7 +236,7 @@ def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
 
 def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
     """A list of those that do."""
-    if not (candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, DatesRecipe)):
+    if not (candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, BaseDatesRecipe)):
         return ""
     deciding = set(_deciding(recipe, dataset))
     return distances.above(dataset, FAILED, distances.graded(dataset).keys() - deciding)

@@ -83,4 +83,3 @@ class Upwinding(ABC):
         if (k := np.flatnonzero(breaks & ~stops.ravel())).size:
             terms[:, k] = self.best(part(at, k), controls[:, k])
         return terms
-

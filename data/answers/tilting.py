@@ -49,7 +49,11 @@ def _atoms(
 
 
 def with_totals(
-    problem: Problem, axes: Sequence[np.ndarray], g: np.ndarray, fields: Points, totals: Mapping[str, float]
+    problem: Problem,
+    axes: Sequence[np.ndarray],
+    g: np.ndarray,
+    fields: Points,
+    totals: Mapping[str, float],
 ) -> np.ndarray:
     """The density nearest to g that has these means and atoms.
 

@@ -8,10 +8,10 @@ import xarray as xr
 from ...data import datasets
 from ...data.answers import agents
 from ...data.answers.dates import over_time, with_steady_states
+from ...data.answers.tilting import with_totals
 from ...models.contract import Answer
 from ..monotone.extrapolation import within_bounds
 from ..monotone.level import density_of
-from ...data.answers.tilting import with_totals
 from .history import History, Period
 
 SUDDEN = 1e-6

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...data.answers.agents import named
+from ...data.answers.tilting import by_cohort, with_cohorts_of
 from ...data.mesh import resample
 from ...models.moments import on_nodes
 from ...numerics.projection import along_axes, sharing
@@ -19,7 +20,6 @@ from ...problem.hamiltonian import Hamiltonian
 from ...problem.landmarks import Landmarks
 from ..core.grid import Grid
 from .level import Level
-from ...data.answers.tilting import by_cohort, with_cohorts_of
 
 
 def within_bounds(

@@ -14,6 +14,7 @@ import xarray as xr
 from ...data import datasets
 from ...data.answers import agents
 from ...data.answers.tails import Summed, summed, tails_of
+from ...data.answers.tilting import with_cohorts_of, with_totals
 from ...data.mesh import resample
 from ...models.contract import Answer
 from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
@@ -22,7 +23,6 @@ from ...problem.landmarks import Landmarks
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
 from .flow import Flow, flow_of
-from ...data.answers.tilting import with_cohorts_of, with_totals
 from .policy import Guess, Policy, solve_policy
 from .scheme import Nodes, Scheme, edge
 

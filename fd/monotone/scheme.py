@@ -7,7 +7,7 @@ the drift and the variance, and none is negative, so the scheme is monotone.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -5,11 +5,11 @@ toward which the state then drifts, and if neither side agrees with its own drif
 still.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ...problem.hamiltonian import Hamiltonian, Local, Terms, part
+from ...problem.hamiltonian import Local, Terms, part
 from ...problem.maximum import usual_sizes
 from ...problem.upwinding import Upwinding
 from .scheme import Scheme, edge

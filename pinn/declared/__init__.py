@@ -10,6 +10,7 @@ from ..core.settings import Settings
 from ..core.unknowns import Unknowns
 from ..recipe.agents.recipe import AgentsRecipe
 from ..recipe.dates.recipe import DatesRecipe
+from ..recipe.patches.over_time.recipe import PatchDatesRecipe
 from ..recipe.patches.recipe import PatchRecipe
 from ..recipe.system.recipe import SystemRecipe
 from .base import DeclaredRecipe
@@ -67,8 +68,8 @@ def for_a_system(model: System, settings: Settings, unknowns: Unknowns) -> BaseR
 
 
 def for_a_transition(model: Transition, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
-    is_line = len(model.agents.continuous) == 1
-    return (DatesRecipe if is_line else TransitionRecipe)(model, settings, unknowns)
+    make = {1: DatesRecipe, 2: PatchDatesRecipe}.get(len(model.agents.continuous), TransitionRecipe)
+    return make(model, settings, unknowns)
 
 
 def of_form(form: str, present: BaseRecipe) -> BaseRecipe:

@@ -15,7 +15,6 @@ from ...models.errors import listed
 from ...models.moments import on_nodes
 from ...problem import Problem, lower
 from ...problem.system.equations import Equations
-from ..core.network import Weights
 from ..core.recipe import BaseRecipe, to_numpy
 from ..recipe.patches.recipe import PatchRecipe
 from .auditing.candidates import Columns
@@ -28,7 +27,7 @@ def is_for_the_mesh(model: Model) -> bool:
     return isinstance(model, System)
 
 
-def of_recipe(recipe: BaseRecipe, weights: Weights, dataset: xr.Dataset) -> audit.Candidate:
+def of_recipe(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> audit.Candidate:
     """The fields that `Run.evaluate` gives. `dataset` is the result of these weights."""
     problem = lower(recipe.model)
 

@@ -38,7 +38,9 @@ def least_squares(
     return found[: count * size].reshape(count, size), found[count * size :]
 
 
-def of_matrix(jacobian: scipy.sparse.csr_array, residuals: np.ndarray, optimizer: str) -> np.ndarray:
+def of_matrix(
+    jacobian: scipy.sparse.csr_array, residuals: np.ndarray, optimizer: str
+) -> np.ndarray:
     """The same for any rows that are linear in the weights."""
     norms, size = np.sqrt((jacobian * jacobian).sum(axis=0)), np.linalg.norm(residuals) or 1.0
     norms = np.where(norms > 0, norms, 1.0)

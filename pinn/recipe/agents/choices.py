@@ -204,7 +204,10 @@ def first_controls(agents: Agents, x: np.ndarray) -> np.ndarray:
         return np.zeros((0, *x.shape, agents.count))
     sides = [side for _, side, end in problem.ends if end.kind == "constraint" and not end.is_cut]
     points = np.append(x, [agents.interval.box[side] for side in sides])
-    limits, shape = {2 * side - 1: k for k, side in enumerate(sides, x.size)}, (points.size, agents.count)
+    limits, shape = (
+        {2 * side - 1: k for k, side in enumerate(sides, x.size)},
+        (points.size, agents.count),
+    )
     at, span = agents.local(points, np.zeros((3, *shape))), agents.span(points)[:, None]
     found = standing(agents.hamiltonian, at, 0, np.broadcast_to(span, shape), limits)
     return found.reshape(-1, *shape)[:, : x.size].reshape(-1, *x.shape, agents.count)

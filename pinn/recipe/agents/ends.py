@@ -13,8 +13,7 @@ import numpy as np
 from ....models.declared.functions import Term
 from ....problem import Fields, far_field, linearize
 from ....problem.form import Formula
-from .choices import Agents
-from .choices import first_controls
+from .choices import Agents, first_controls
 
 INNER = 0.25
 """The share of a cut's distance from the focus, or from zero, at which v's growth is read."""

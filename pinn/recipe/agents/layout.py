@@ -8,8 +8,7 @@ import numpy as np
 from .. import scales
 from ..pieces import Anchor, Pieces
 from ..plan import BESIDE_NO_NOISE, FOLDS
-from .choices import Agents
-from .choices import first_controls
+from .choices import Agents, first_controls
 
 BESIDE_A_CONSTRAINT = {False: 0.05, True: 1e-3}
 """Pieces shrink toward a constraint, to these shares of the model's length, by whether it binds."""

@@ -14,9 +14,8 @@ from .. import density
 from ..density import Density
 from ..plan import Plan, Progress
 from . import cuts, population, value
-from .choices import Agents
+from .choices import Agents, first_controls
 from .output import Solution
-from .choices import first_controls
 from .value import Value
 
 
@@ -109,7 +108,9 @@ class Library(ABC):
     @abstractmethod
     def first_density(self, fit: Fit, plan: Plan, rng: np.random.Generator) -> Density | str: ...
 
-    def density_step(self, fit: Fit, plan: Plan, rng: np.random.Generator) -> tuple[Density | str, float]:
+    def density_step(
+        self, fit: Fit, plan: Plan, rng: np.random.Generator
+    ) -> tuple[Density | str, float]:
         """For a density that has pieces of its own."""
         assert isinstance(fit.density, Density)
         people = population.population_of(self.agents(fit.prices, fit.folds), fit.value)

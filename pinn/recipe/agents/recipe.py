@@ -24,9 +24,8 @@ from ..pieces import Pieces
 from . import checks
 from .choices import Policy
 from .exit_set import Exits
-from .output import Solution
-from .prices import TRIES
 from .library import Fit, Library, LineLibrary
+from .prices import TRIES
 from .schedule import Course, Outcome, Schedule
 from .value import Value
 

@@ -63,7 +63,9 @@ class Schedule:
 
     @property
     def _plan(self) -> Plan:
-        return self.plan._replace(goal=max(self.plan.goal, self.library.rough_goal * self.course.is_rough))
+        return self.plan._replace(
+            goal=max(self.plan.goal, self.library.rough_goal * self.course.is_rough)
+        )
 
     def _keep(self, fit: Fit, name: str = "", loss: float = np.nan) -> None:
         self.course = self.course._replace(fit=fit)
@@ -116,7 +118,9 @@ class Schedule:
                 fit = fit._replace(density=library.escape)
             changes = cuts.changes(library.solution(course.nearer), library.solution(fit))
         further = fit
-        if max(changes.values()) > library.settled * self.plan.goal and course.trial + 1 < len(library.folds):
+        if max(changes.values()) > library.settled * self.plan.goal and course.trial + 1 < len(
+            library.folds
+        ):
             further = library.first_fit(fit.prices, course.trial + 1, self.plan, self.random())
         if not np.allclose(further.folds, fit.folds, 0.05):
             self.course = course._replace(fit=further, nearer=fit, trial=course.trial + 1)

@@ -10,7 +10,6 @@ from ....problem import Problem
 from ....problem.prices import Prices
 
 
-
 class BaseSolution(ABC):
     problem: Problem
     missing: str | None

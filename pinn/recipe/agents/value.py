@@ -12,11 +12,10 @@ from ..plan import FAR_FROM_DONE, PATIENCE, Plan, Progress, splits_of
 from ..rows import by_piece
 from ..sample import Sample
 from . import exits
-from .choices import Agents, Policy
+from .choices import Agents, Policy, first_controls
 from .exit_set import Exits
 from .hjb import Hjb
 from .layout import first_pieces
-from .choices import first_controls
 
 MOST_POLICIES = 12
 """Steps on one set of pieces. The first set has four times as many."""

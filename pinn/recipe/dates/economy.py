@@ -1,42 +1,31 @@
 """A transition's parts that training does not change: its steady states, its cuts and its dates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ....numerics.clock import Clock
-from ....problem import Problem
+from ....problem import Problem, prices
 from ....problem.landmarks import timeline_of
 from ....problem.prices import Prices, Quotes
 from ..agents import cuts
-from ..agents.choices import Agents
-from ..agents.library import LineLibrary
-from ..agents.output import Solution
-from ..agents.value import Value, first_value
-from ..density import Density
+from ..agents.library import Library
 from ..plan import Plan
 from .calendar import ORDER, STEADIER_ORDER, Calendar
-from .stepping import Dated, Earlier, Later, Step
 
 
 class Steady(NamedTuple):
     """A steady state, as it has been trained."""
 
-    solution: Solution
+    solution: Any
     prices: Prices
     scalars: Mapping[str, float]
     """With the prices."""
     mass_ratio: float
     """The mass, over that which its networks give."""
-
-    def start(self) -> Density | None:
-        """Its density, at the true mass."""
-        if not (found := self.solution.density):
-            return None
-        networks = found.networks
-        return found._replace(networks=networks._replace(output=networks.output * self.mass_ratio))
 
 
 class Path(NamedTuple):
@@ -44,12 +33,16 @@ class Path(NamedTuple):
 
     quotes: np.ndarray
     """(dates, prices)."""
-    values: tuple[Value, ...] = ()
+    values: tuple[Any, ...] = ()
     """The last date's first."""
-    densities: tuple[Density, ...] = ()
+    densities: tuple[Any, ...] = ()
 
 
-class Economy:
+class BaseEconomy(ABC):
+    """In any number of states."""
+
+    new_library: ClassVar[type[Library]]
+
     def __init__(
         self,
         problem: Problem,
@@ -57,39 +50,43 @@ class Economy:
         after: Steady | None,
         steps: int,
         roughness: float = 1.0,
+        cuts_of: "BaseEconomy | None" = None,
     ) -> None:
         """`before` may be the reason why there is no distribution to start from.
 
-        With a `roughness`, every step is so many times as long, and the cuts are so much nearer.
+        With a `roughness`, every step is so many times as long, and the cuts are so much nearer,
+        unless they are those of another economy.
         """
-        self._given, self.roughness = (problem, before, after, steps), roughness
+        self.given, self.roughness = (problem, before, after, steps), roughness
         self.before, self.after = before if isinstance(before, Steady) else None, after
-        self.start = self.before and self.before.start()
         self.missing = before if isinstance(before, str) else before.solution.missing
+        self.has_start = self.missing is None
         self.clock, self.quotes = Clock(timeline_of(problem)), Quotes(problem, is_signed=True)
-        is_steered = problem.depends_on_control(problem.process.drift[0])
-        has_waves = self.start and (is_steered or problem.has_zero_volatility[0])
+        is_steered = any(map(problem.depends_on_control, problem.process.drift))
+        has_waves = self.has_start and (is_steered or any(problem.has_zero_volatility))
         order = STEADIER_ORDER if has_waves else ORDER
-        self.calendar = Calendar(self.clock, steps, order, bool(self.start), roughness)
+        self.calendar = Calendar(self.clock, steps, order, self.has_start, roughness)
         known = {**problem.values, **getattr(self.before, "prices", {})}
         known |= after.prices if after else {}
         self.usual = {name: float(known[name]) for name in problem.prices}
-        self.problem = self._with_cuts(problem)
-        self.last = Agents(self.problem.at_date(self.clock.length, self.usual))
-        """The agents at the horizon, whose landmarks and first pieces serve all dates."""
+        cut = (cuts_of.problem, cuts_of.last) if cuts_of else self._with_cuts(problem)
+        self.problem: Problem = cut[0]
+        self.last: Any = cut[1]
+        """The agents at the horizon, whose landmarks serve all dates."""
 
-    def rougher(self, factor: float) -> "Economy":
-        return Economy(*self._given, factor)
-
-    def _with_cuts(self, problem: Problem) -> Problem:
+    def _with_cuts(self, problem: Problem) -> tuple[Problem, Any]:
         """Where the last steady state has them; or else as far out as any other trial."""
-        last = Agents(problem.at_date(self.clock.length, self.usual))
-        folds = np.array(LineLibrary(last.problem).folds_for({}, 0)) / self.roughness
-        found = cuts.cut_at(problem, folds.tolist())
-        for axis, side, _ in problem.cut_ends:
-            if self.after:
-                found = found.with_cut(axis, side, self.after.solution.agents.interval.box[side])
-        return found
+        library = self.new_library(problem.at_date(self.clock.length, self.usual))
+        found = cuts.cut_at(problem, [x / self.roughness for x in library.folds_for({}, 0)])
+        for axis, side, _ in problem.cut_ends if self.after else ():
+            assert self.after
+            found = found.with_cut(
+                axis, side, self.after.solution.problem.intervals[axis].box[side]
+            )
+        last = library.new_agents(found.at_date(self.clock.length, self.usual))
+        for axis, side, end in last.problem.cut_ends:
+            found = found.with_end(axis, side, end)
+        return found, last
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -100,40 +97,51 @@ class Economy:
         return self.quotes.of(self.usual) + self.spread @ moves.reshape(self.spread.shape[1], -1)
 
     def is_whole(self, path: Path) -> bool:
-        return len(path.densities if self.start else path.values) == self.calendar.dates.size
+        return len(path.densities if self.has_start else path.values) == self.calendar.dates.size
 
-    def last_value(self, plan: Plan, rng: np.random.Generator) -> Value:
-        """The steady state's; or if v is given at the horizon, untrained networks."""
-        return self.after.solution.value if self.after else first_value(self.last, plan, rng)
+    def problem_at(self, path: Path, place: int) -> Problem:
+        return self.problem.at_date(
+            self.calendar.dates[place], self.quotes.prices(path.quotes[place])
+        )
 
-    def agents(self, path: Path, place: int) -> Agents:
-        prices = self.quotes.prices(path.quotes[place])
-        return Agents(self.problem.at_date(self.calendar.dates[place], prices), self.last)
-
-    def value(self, path: Path, place: int) -> Value:
+    def value(self, path: Path, place: int) -> Any:
         """A period's last date has the policy of the date before, which has met the same news."""
         return path.values[self.calendar.dates.size - 1 - place + (place in self.calendar.lasts)]
 
-    def later(self, path: Path, place: int, weight: float = 1.0) -> Later:
-        """v itself does not jump with the news."""
-        if place < self.calendar.dates.size - 1:
-            own = place + (place in self.calendar.lasts)
-            return Later(weight, self.agents(path, own), self.value(path, own))
-        return Later(weight, self.agents(path, place), self.after and self.after.solution.value)
+    def gaps(self, solution: Any) -> np.ndarray:
+        """The conditions' values at one date."""
+        return prices.gaps(solution.problem, solution.totals)
 
-    def dated(self, path: Path, place: int) -> Dated:
-        pace, others, weights = self.calendar.difference(place, 1)
-        later = [self.later(path, k, x) for k, x in zip(others, weights, strict=True)]
-        return Dated(self.agents(path, place).problem, self.last, pace, later)
+    @abstractmethod
+    def rougher(self, factor: float) -> "BaseEconomy": ...
 
-    def step(self, path: Path, place: int) -> Step:
-        pace, others, weights = self.calendar.difference(place, -1)
-        earlier = [Earlier(x, path.densities[k]) for k, x in zip(others, weights, strict=True)]
-        return Step(self.agents(path, place), self.value(path, place), pace, earlier)
+    @property
+    @abstractmethod
+    def start(self) -> Any:
+        """The density of time zero, at its true mass, if it `has_start`."""
 
-    def solution(self, path: Path, place: int) -> Solution:
-        """A period's first date has no step of g, and so no density of its own."""
-        agents, value = self.agents(path, place), self.value(path, place)
-        if not self.start or place in self.calendar.firsts:
-            return Solution(agents, value, self.missing or "")
-        return Solution(agents, value, path.densities[place], self.step(path, place).population())
+    @abstractmethod
+    def last_value(self, plan: Plan, rng: np.random.Generator) -> Any:
+        """The networks of v at the horizon."""
+
+    @abstractmethod
+    def value_step(
+        self, path: Path, place: int, plan: Plan, rng: np.random.Generator
+    ) -> tuple[Any, float]:
+        """Those of one date, with their last loss. The path has all later ones."""
+
+    @abstractmethod
+    def density_step(
+        self, path: Path, place: int, plan: Plan, rng: np.random.Generator
+    ) -> tuple[Any, float]:
+        """The same for g. The path has all earlier ones."""
+
+    @abstractmethod
+    def solution(self, path: Path, place: int) -> Any: ...
+
+    @abstractmethod
+    def gaps_after_steps(
+        self, at: Prices, paces: np.ndarray, plan: Plan, rng: np.random.Generator
+    ) -> np.ndarray:
+        """From a steady state, at other prices: how the conditions have moved after one step of v
+        at each pace, and then one of g at each. The second pace comes first."""

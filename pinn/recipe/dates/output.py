@@ -1,24 +1,18 @@
 """The networks of all dates, read at any times and points, and on the grid of a result."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ....data.answers import agents as results
 from ....data.answers.dates import over_time, with_steady_states
 from ....models.contract import Answer
-from ....models.quadrature import gauss_rule, trapezoid_weights
-from ....numerics.projection import sharing
+from ....models.quadrature import trapezoid_weights
 from ....problem.prices import inherited
-from ..agents.output import Solution
-from .economy import Economy, Path
+from .economy import Path
 
-NODES, SURVEYED = 1600, 12
-"""Along the state, in all regimes together. They are placed for the solutions of so many dates."""
-PARTS = 6
-"""A result has so many steps for each of training's, so that straight lines between them serve."""
 SUDDEN = 1e-6
 """A share of the mass that leaves at once, from which time zero gets a second date."""
 
@@ -30,63 +24,42 @@ class _Date(NamedTuple):
     scalars: dict[str, float]
 
 
-class History:
-    def __init__(self, economy: Economy, path: Path) -> None:
+class BaseHistory(ABC):
+    """In any number of states."""
+
+    parts: ClassVar[int]
+    """A result has so many steps for each of training's, so that straight lines between them serve."""
+
+    def __init__(self, economy: Any, path: Path) -> None:
         self.economy, self.path, self.calendar = economy, path, economy.calendar
         self.solutions = [economy.solution(path, k) for k in range(self.calendar.dates.size)]
 
-    def _fields(self, place: int, x: np.ndarray) -> dict[str, np.ndarray]:
-        """At one of training's dates, without g."""
-        own = self.solutions[place]
-        found = Solution(own.agents, own.value, "").fields(x)
-        if place in self.calendar.lasts:
-            found["v"] = self.economy.later(self.path, place).with_floor(x)[0]
-        return found
+    @property
+    @abstractmethod
+    def axes(self) -> list[np.ndarray]:
+        """The nodes of a result, along each continuous state."""
 
-    def _density(self, place: int, x: np.ndarray) -> np.ndarray:
-        """Without any atom."""
-        before = self.economy.before
-        assert before
-        place -= place in self.calendar.firsts[1:]
-        own = self.solutions[place] if place else before.solution
-        low, high = own.agents.interval.box
-        g = own.fields(x.clip(low, high))["g"] * ((x >= low) & (x <= high))[:, None]
-        return g if place else g * before.mass_ratio
+    @abstractmethod
+    def on_the_nodes(self, place: int) -> dict[str, np.ndarray]:
+        """The fields at one of training's dates, without g."""
 
-    def fields(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
+    @abstractmethod
+    def masses(self, place: int) -> np.ndarray:
+        """Those that the nodes stand for, with the atoms."""
+
+    @abstractmethod
+    def at(self, place: int, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """All fields at a list of points, with a column for each combination of regimes."""
+
+    def fields(self, t: np.ndarray, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """At pairs of a time and a point, in every regime."""
         weights, found = self.calendar.between(t), dict[str, np.ndarray]()
         for place in np.flatnonzero(weights.any(axis=0)).tolist():
             rows = np.flatnonzero(weights[:, place])
-            own = self._fields(place, x[rows])
-            own |= {"g": self._density(place, x[rows])} if self.economy.start else {}
-            for name, values in own.items():
+            for name, values in self.at(place, [own[rows] for own in x]).items():
                 total = found.setdefault(name, np.zeros((t.size, values.shape[1])))
                 total[rows] += weights[rows, place, None] * values
         return found | {"exits": found["exits"] > 0.5}
-
-    @cached_property
-    def _nodes(self) -> np.ndarray:
-        """Every so many of those that some dates would have by themselves, and each break."""
-        economy, last = self.economy, self.economy.last
-        places = np.unique(np.linspace(1, len(self.solutions) - 2, SURVEYED).round()).astype(int)
-        x = np.sort(np.concatenate([self.solutions[k].nodes() for k in places]))
-        x = x[:: max(1, x.size * last.count // NODES)]
-        beside = [each.at + each.width * np.array([-1, 0, 1]) for each in last.breaks]
-        if economy.before:
-            beside.append(np.array(economy.before.solution.agents.interval.box))
-        return np.unique(np.concatenate([x, last.interval.box, *beside]).clip(*last.interval.box))
-
-    def _masses(self, place: int) -> np.ndarray:
-        """Those that the nodes stand for, with the atoms."""
-        networks, count = self.path.densities[place].networks, self.economy.last.count
-        low, high = networks.pieces.edges[[0, -1]]
-        x, weights = gauss_rule(np.union1d(self._nodes.clip(low, high), networks.pieces.edges), 2)
-        points = x.clip(*self._nodes[[0, -1]])
-        return sharing(self._nodes, points, weights) @ networks.at(x)[0, :, :count]
-
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(-1, *(x.size for x in self.economy.problem.regimes.values()))
 
     def _series(self) -> dict[str, np.ndarray]:
         """At training's dates. On the first of a period, they are the limits from after it."""
@@ -112,10 +85,11 @@ class History:
     def _answer(self, date: _Date) -> Answer:
         economy, scalars = self.economy, date.scalars
         problem = economy.problem.at_date(date.t, {name: scalars[name] for name in economy.usual})
-        axes = [self._nodes, *problem.regimes.values()]
-        fields = {name: self._shaped(x) for name, x in date.fields.items()}
+        axes = [*self.axes, *problem.regimes.values()]
+        shape = [x.size for x in axes]
+        fields = {name: x.reshape(shape) for name, x in date.fields.items()}
         if date.masses is not None:
-            masses = self._shaped(date.masses).clip(0)
+            masses = date.masses.reshape(shape).clip(0)
             fields["g"] = masses * (scalars["mass"] / masses.sum()) / trapezoid_weights(axes)
         return results.answer(problem, axes, fields, scalars, economy.missing)
 
@@ -135,14 +109,14 @@ class History:
     def _dates(self) -> Iterator[_Date]:
         """Those of a result."""
         economy, places = self.economy, range(len(self.solutions))
-        weights = self.calendar.between(times := self.calendar.finer(PARTS))
-        trained = [self._fields(k, self._nodes) for k in places]
+        weights = self.calendar.between(times := self.calendar.finer(self.parts))
+        trained = [self.on_the_nodes(k) for k in places]
         fields = {
             name: np.tensordot(weights, [1.0 * own[name] for own in trained], 1)
             for name in ("v", "exits", *economy.problem.controls)
         }
         fields["exits"] = fields["exits"] > 0.5
-        masses = np.array([self._masses(k) for k in places]) if economy.start else None
+        masses = np.array([self.masses(k) for k in places]) if economy.has_start else None
         series = {name: self._in_between(times, x) for name, x in self._series().items()}
         for k, t in enumerate(times):
             yield _Date(

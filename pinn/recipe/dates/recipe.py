@@ -1,7 +1,8 @@
 """What a `Run` asks of the recipe, over time: to train, and to check, evaluate and report."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,12 +20,15 @@ from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from ..agents import checks
 from ..agents.output import Solution
-from ..agents.recipe import AgentsRecipe
+from ..agents.recipe import AgentsRecipe, BaseAgentsRecipe
 from ..agents.schedule import Course
 from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
+from ..plan import Plan
 from . import errors
-from .economy import Economy, Path, Steady
-from .output import History
+from .economy import Path, Steady
+from .line import Economy
+from .line_output import History
+from .output import BaseHistory
 from .schedule import Journey, Schedule, Sweep
 from .slopes import Shares
 
@@ -32,16 +36,22 @@ STEPS, QUICK_STEPS, MORE_STEPS = 60, 24, 1.6
 """In time, before those that are added after news; and their factor in each further turn."""
 FOR_ONE_SWEEP = 1.6
 """A density's moments need this factor more. With prices, each sweep would cost too much."""
-CHECKED = 12
-"""The dates at which residuals are measured."""
+LOOSER = 10.0
+"""Times the goal of a steady state in one state. The steps in time leave larger errors than that."""
 UNSEEN = 1e-7
 """A share of the mass that the networks cannot tell from none."""
 NO_START = "There is no stationary density to start from."
 
 
-class DatesRecipe(PiecewiseRecipe):
+class BaseDatesRecipe(PiecewiseRecipe):
+    """In any number of states."""
+
     model: Transition
-    parts = Journey, Path, Sweep, Shares, *AgentsRecipe.parts
+    parts: ClassVar[tuple[type, ...]] = Journey, Path, Sweep, Shares
+    steady_recipe: ClassVar[type[BaseAgentsRecipe]]
+    new_history: ClassVar[type[BaseHistory]]
+    checked_dates: ClassVar[int]
+    """At which residuals are measured."""
     goal_for_errors, least_error = np.inf, 1e-9
     tolerances = AgentsRecipe.tolerances | {
         f"{end}: {name}": x
@@ -57,25 +67,45 @@ class DatesRecipe(PiecewiseRecipe):
         self.may_lack_start = self.has_terminal and not (
             problem.prices or problem.time.has_own_start
         )
-        self.ends: dict[str, AgentsRecipe] = {}
+        self.ends: dict[str, BaseAgentsRecipe] = {}
         """The steady states that are trained. An economy that ends as it began has only "after"."""
         if not self.has_terminal:
-            self.ends["after"] = AgentsRecipe(model.after, settings, unknowns)
+            self.ends["after"] = self.steady_recipe(model.after, settings, unknowns)
         self.returns = model.returns and not self.has_terminal
         self.no_start = problem.time.no_start if self.has_terminal and not problem.prices else None
         if not (self.returns or self.no_start):
             try:
                 before = with_a_steady_state(problem.time.before)
-                self.ends["before"] = AgentsRecipe(model.before, settings, unknowns, before)
+                self.ends["before"] = self.steady_recipe(model.before, settings, unknowns, before)
             except InputError as error:
                 if not self.may_lack_start:
                     raise
                 self.no_start = f"{NO_START} {error}"
-        self._economy: tuple[tuple[Any, ...], Economy] | None = None
-        self._history: tuple[Journey, History] | None = None
+        self._economy: tuple[tuple[Any, ...], Any] | None = None
+        self._history: tuple[Journey, BaseHistory] | None = None
 
-    def default_size(self) -> Size:
-        return super().default_size()._replace(steps=20_000)
+    @property
+    @abstractmethod
+    def dated_plan(self) -> Plan:
+        """For the networks of the dates."""
+
+    @abstractmethod
+    def new_economy(self, journey: Journey, *given: Any) -> Any: ...
+
+    @abstractmethod
+    def prepared(self, journey: Journey, training: Training) -> Journey:
+        """For the sweeps, once the steady states are trained. It refuses a start out of range."""
+
+    @abstractmethod
+    def residuals_at(
+        self, journey: Journey, path: Path, place: int, rng: np.random.Generator
+    ) -> dict[str, float]: ...
+
+    @abstractmethod
+    def where_largest(
+        self, journey: Journey, path: Path, places: list[int], rng: np.random.Generator
+    ) -> str:
+        """For a failure."""
 
     # Training.
 
@@ -89,7 +119,11 @@ class DatesRecipe(PiecewiseRecipe):
         recipe, found = self.ends[end], getattr(journey, end)
         try:
             found = recipe.schedule(found, training._replace(report=report))
-            if end == "before" and self.may_lack_start and not recipe.solution(found).error < 1e-3:
+            if (
+                end == "before"
+                and self.may_lack_start
+                and not recipe.solution(found).error < recipe.library.lost
+            ):
                 found = f"{NO_START} Its networks did not converge."
         except (InputError, SolveError) as error:
             if end == "after":
@@ -102,13 +136,8 @@ class DatesRecipe(PiecewiseRecipe):
     def schedule(self, journey: Journey, training: Training) -> Journey:
         for end in list(self.ends)[journey.ends_done :]:
             journey = self._with_end(journey, end, training)
-        economy = self.economy(journey)
-        if economy.before and economy.start:
-            x, masses, *_ = economy.before.solution.quadrature
-            is_cut = [own.is_cut for own in economy.last.interval.ends]
-            x = x.clip(*np.where(is_cut, economy.last.interval.box, [-np.inf, np.inf]))
-            require_inside(economy.problem, {self.problem.states[0]: x[:, None]}, masses, UNSEEN)
-        return Schedule(economy, journey, training).run()
+        journey = self.prepared(journey, training := training._replace(plan=self.dated_plan))
+        return Schedule(self.economy(journey), journey, training).run()
 
     def learned(self, journey: Journey) -> dict[str, float]:
         return {}
@@ -130,16 +159,20 @@ class DatesRecipe(PiecewiseRecipe):
         scalars = {**prices, **recipe.scalars(course)}
         return Steady(recipe.solution(course), prices, scalars, recipe.mass_ratio(course))
 
-    def economy(self, journey: Journey) -> Economy:
-        key = id(journey.before), id(journey.after), self.turn, journey.before, journey.after
-        if not (self._economy and self._economy[0][:3] == key[:3]):
+    def economy(self, journey: Journey) -> Any:
+        parts = journey.before, journey.after, journey.layout
+        key = *map(id, parts), self.turn, parts
+        if not (self._economy and self._economy[0][:-1] == key[:-1]):
             after = None if self.has_terminal else self._steady(journey, "after")
             assert not isinstance(after, str)
             before = after if self.returns and after else self._steady(journey, "before")
             steps = (QUICK_STEPS if self.settings.quick else STEPS) * MORE_STEPS**self.turn
-            has_start = isinstance(before, Steady) and before.solution.density
+            has_start = isinstance(before, Steady) and before.solution.missing is None
             steps *= FOR_ONE_SWEEP if has_start and not self.problem.prices else 1
-            self._economy = key, Economy(self.problem, before, after, round(steps))
+            self._economy = (
+                key,
+                self.new_economy(journey, self.problem, before, after, round(steps)),
+            )
         return self._economy[1]
 
     def _whole(self, journey: Journey) -> Path:
@@ -152,18 +185,18 @@ class DatesRecipe(PiecewiseRecipe):
         moves = np.zeros(economy.calendar.inner.size * len(economy.usual))
         quotes, values, densities = journey.path or Path(economy.quotes_at(moves))
         values = values or (economy.last_value(self.plan, rng),)
-        densities = densities or ((economy.start,) if economy.start else ())
+        densities = densities or ((economy.start,) if economy.has_start else ())
         values += values[-1:] * (size - len(values))
         return Path(quotes, values, densities + densities[-1:] * (size - len(densities)))
 
-    def history(self, journey: Journey) -> History:
+    def history(self, journey: Journey) -> BaseHistory:
         if not (self._history and self._history[0] is journey):
-            self._history = journey, History(self.economy(journey), self._whole(journey))
+            self._history = journey, self.new_history(self.economy(journey), self._whole(journey))
         return self._history[1]
 
-    def steady_states(self, journey: Journey) -> list[tuple[AgentsRecipe, Course]]:
+    def steady_states(self, journey: Journey) -> list[tuple[BaseAgentsRecipe, Course]]:
         """Those that the path starts from or ends in."""
-        used = {x for x in self.ends if x == "after" or self.economy(journey).start}
+        used = {x for x in self.ends if x == "after" or self.economy(journey).has_start}
         return [(recipe, getattr(journey, x)) for x, recipe in self.ends.items() if x in used]
 
     def rougher(self, journey: Journey) -> xr.Dataset | None:
@@ -177,26 +210,23 @@ class DatesRecipe(PiecewiseRecipe):
         economy, rng = own.rougher(MORE_STEPS), trainer.stream(self.settings.seed, trainer.CORRECT)
         dates = economy.calendar.dates[economy.calendar.inner]
         moves = own.calendar.between(dates) @ (path.quotes - own.quotes.of(own.usual))
-        plan = self.plan._replace(goal=self.plan.goal * MORE_STEPS**2)
+        plan = self.dated_plan._replace(goal=self.dated_plan.goal * MORE_STEPS**2)
         start = Journey(journey.before, journey.after, journey.ends_done, shares=journey.shares)
         found = Schedule(economy, start, Training(plan, lambda: rng, lambda *_: None)).run(moves)
         assert found.path
-        return datasets.assemble(self.model, History(economy, found.path).answer())
+        return datasets.assemble(self.model, self.new_history(economy, found.path).answer())
 
     def add_other_errors(self, journey: Journey, dataset: xr.Dataset) -> None:
         if self.problem.prices:
             errors.add_horizon(dataset)
             errors.add_uncleared(dataset, journey.remaining)
 
-    def _checked(self, journey: Journey) -> dict[int, Solution]:
-        """Some inner dates, with the agents who look forward from each."""
-        history, economy = self.history(journey), self.economy(journey)
-        inner, found = economy.calendar.inner, {}
-        for k in inner[np.unique(np.linspace(0, inner.size - 1, CHECKED).astype(int))]:
-            own = history.solutions[k]
-            agents = economy.dated(history.path, k)
-            found[k] = Solution(agents, own.value, own.density or "", own.population)
-        return found
+    def _checked(self, journey: Journey) -> list[int]:
+        """The places of some inner dates."""
+        inner = self.economy(journey).calendar.inner
+        return inner[
+            np.unique(np.linspace(0, inner.size - 1, self.checked_dates).astype(int))
+        ].tolist()
 
     def exempt(self, journey: Journey) -> set[str]:
         economy = self.economy(journey)
@@ -204,14 +234,15 @@ class DatesRecipe(PiecewiseRecipe):
         for end, recipe in self.ends.items():
             if not isinstance(course := getattr(journey, end), str):
                 found -= {f"{end}: {x}" for x in recipe.tolerances.keys() - recipe.exempt(course)}
-        has_density = economy.start or economy.missing == UNTRAINED
+        has_density = economy.has_start or economy.missing == UNTRAINED
         found |= set() if has_density else {"kfe", "kfe_boundary"}
         found |= set() if economy.last.objective.exit_value else {"exit"}
         return found if self.problem.prices else found | {"prices"}
 
     def check(self, journey: Journey, rng: np.random.Generator) -> dict[str, float]:
         """The largest over some dates. `prices` is the move that is left, over their responses."""
-        each = [checks.residuals(x, rng) for x in self._checked(journey).values()]
+        path = self.history(journey).path
+        each = [self.residuals_at(journey, path, k, rng) for k in self._checked(journey)]
         found = {name: float(np.max([x[name] for x in each])) for name in each[0]}
         found |= {"prices": journey.remaining} if self.problem.prices else {}
         for end, recipe in self.ends.items():
@@ -225,25 +256,69 @@ class DatesRecipe(PiecewiseRecipe):
                 "No path of prices was found that clears the conditions. Try a smaller or a more "
                 "gradual change. The classical solver tells whether there is one."
             )
-        rng, dates = (
-            trainer.stream(self.settings.seed, trainer.CHECK),
-            self.economy(journey).calendar.dates,
-        )
-        found = {
-            f"{name} at t = {dates[k]:.3g}": own
-            for k, solution in self._checked(journey).items()
-            for name, own in checks.by_equation(solution, rng).items()
-        }
-        return where_largest(found, self.problem.states[0])
+        rng, path = trainer.stream(self.settings.seed, trainer.CHECK), self.history(journey).path
+        return self.where_largest(journey, path, self._checked(journey), rng)
 
     def box(self, journey: Journey) -> dict[str, tuple[float, float]]:
         return dict(self.model.outline.box) | self.economy(journey).problem.box
 
     def fields(self, journey: Journey, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         named = dict(zip(self.model.outline.states, points, strict=True))
-        found = self.history(journey).fields(named[TIME], named[self.problem.states[0]])
+        found = self.history(journey).fields(named[TIME], [named[x] for x in self.problem.states])
         regime = self.model.agents.regime_at(named)
         return {k: torch.as_tensor(x[np.arange(len(x)), regime]) for k, x in found.items()}
 
     def dataset(self, journey: Journey) -> xr.Dataset:
         return datasets.assemble(self.model, self.history(journey).answer())
+
+
+class DatesRecipe(BaseDatesRecipe):
+    """In one continuous state."""
+
+    parts = *BaseDatesRecipe.parts, *AgentsRecipe.parts
+    steady_recipe, new_history = AgentsRecipe, History
+    checked_dates = 12
+
+    def default_size(self) -> Size:
+        return super().default_size()._replace(steps=20_000)
+
+    @property
+    def dated_plan(self) -> Plan:
+        return self.plan._replace(goal=LOOSER * self.plan.goal)
+
+    def new_economy(self, journey: Journey, *given: Any) -> Economy:
+        return Economy(*given)
+
+    def prepared(self, journey: Journey, training: Training) -> Journey:
+        economy = self.economy(journey)
+        if economy.before and economy.has_start:
+            x, masses, *_ = economy.before.solution.quadrature
+            is_cut = [own.is_cut for own in economy.last.interval.ends]
+            x = x.clip(*np.where(is_cut, economy.last.interval.box, [-np.inf, np.inf]))
+            require_inside(economy.problem, {self.problem.states[0]: x[:, None]}, masses, UNSEEN)
+        return journey
+
+    def _looking_forward(self, journey: Journey, path: Path, place: int) -> Solution:
+        own, agents = (
+            self.history(journey).solutions[place],
+            self.economy(journey).dated(path, place),
+        )
+        return Solution(agents, own.value, own.density or "", own.population)
+
+    def residuals_at(
+        self, journey: Journey, path: Path, place: int, rng: np.random.Generator
+    ) -> dict[str, float]:
+        return checks.residuals(self._looking_forward(journey, path, place), rng)
+
+    def where_largest(
+        self, journey: Journey, path: Path, places: list[int], rng: np.random.Generator
+    ) -> str:
+        dates = self.economy(journey).calendar.dates
+        found = {
+            f"{name} at t = {dates[k]:.3g}": own
+            for k in places
+            for name, own in checks.by_equation(
+                self._looking_forward(journey, path, k), rng
+            ).items()
+        }
+        return where_largest(found, self.problem.states[0])

@@ -1,22 +1,17 @@
 """The loops of training over time: the steady states, and then prices around sweeps of v and g."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....models import InputError
 from ....numerics import roots
-from ....problem import prices
 from ..agents.schedule import Course
 from ..base import Training
-from . import slopes, stepping
-from .economy import Economy, Path
+from . import slopes
+from .economy import BaseEconomy, Path
 
-LOOSER_FOR_V, LOOSER_FOR_G = 10.0, 1e4
-"""Times the goal of a steady state. The steps in time leave larger errors than that."""
-MERGE_EVERY = 3
-"""Dates between two searches for pieces that v has ceased to need."""
 CLEARED, NEAR = 2e-4, 2e-2
 """The search for prices ends at a move of the first share of their responses."""
 MOST_SWEEPS = (9, 20)
@@ -51,6 +46,8 @@ class Journey(NamedTuple):
     sweeps: tuple[Sweep, ...] = ()
     remaining: float = np.inf
     """The move that the prices still call for, over their responses."""
+    layout: Any = None
+    """In two states, the patches that all dates share."""
 
     def with_end(self, end: str, course: Course | str) -> "Journey":
         if end == "before":
@@ -64,10 +61,9 @@ class Schedule(roots.Conditions):
 
     first_radius, least_share, norm, roughness = np.inf, 0.05, 2, 10 * CLEARED
 
-    def __init__(self, economy: Economy, journey: Journey, training: Training) -> None:
+    def __init__(self, economy: BaseEconomy, journey: Journey, training: Training) -> None:
         self.economy, self.journey, self.calendar = economy, journey, economy.calendar
-        plan, self.random, self.report = training
-        self.plan = plan._replace(goal=LOOSER_FOR_V * plan.goal)
+        self.plan, self.random, self.report = training
 
     @property
     def path(self) -> Path:
@@ -86,26 +82,20 @@ class Schedule(roots.Conditions):
                 own = values[-1] if done else economy.last_value(self.plan, self.random())
                 self._keep(self.path._replace(values=(*values, own)))
                 continue
-            agents, start = economy.dated(self.path, place), values[-1]
-            if start.is_chosen and place % MERGE_EVERY == 0:
-                start = stepping.with_fewer_splits(agents, start, self.plan, place // MERGE_EVERY)
-            found, loss = stepping.value_at(agents, start, self.plan, self.random())
+            found, loss = economy.value_step(self.path, place, self.plan, self.random())
             self._keep(self.path._replace(values=(*values, found)), "value", loss)
 
     def _forward(self) -> None:
         economy, size = self.economy, self.calendar.dates.size
-        plan = self.plan._replace(goal=self.plan.goal * LOOSER_FOR_G / LOOSER_FOR_V)
-        while economy.start and (place := len(known := self.path.densities)) < size:
+        while economy.has_start and (place := len(known := self.path.densities)) < size:
             if place in self.calendar.firsts:
                 own = known[-1] if known else economy.start
                 self._keep(self.path._replace(densities=(*known, own)))
                 continue
-            step = economy.step(self.path, place)
-            start = stepping.with_fewer_edges(step.agents, known[-1].networks, plan, place)
-            found, loss = step.density(start, plan, self.random())
+            found, loss = economy.density_step(self.path, place, self.plan, self.random())
             self._keep(self.path._replace(densities=(*known, found)), "density", loss)
 
-    def _sweep(self, moves: np.ndarray) -> None:
+    def sweep(self, moves: np.ndarray) -> None:
         quotes, old = self.economy.quotes_at(moves), self.journey.path
         if not (old and np.array_equal(old.quotes, quotes)):
             nearby = old if old and self.economy.is_whole(old) else self.journey.nearby
@@ -115,7 +105,7 @@ class Schedule(roots.Conditions):
 
     def _conditions(self) -> np.ndarray:
         solutions = [self.economy.solution(self.path, k) for k in self.calendar.inner]
-        gaps = np.ravel([prices.gaps(x.problem, x.totals) for x in solutions])
+        gaps = np.ravel(list(map(self.economy.gaps, solutions)))
         return gaps if max(x.error for x in solutions) < LOST else np.nan * gaps
 
     def _gaps(self, position: np.ndarray) -> np.ndarray:
@@ -123,7 +113,7 @@ class Schedule(roots.Conditions):
             if np.array_equal(moves, position):
                 return gaps
         try:
-            self._sweep(position)
+            self.sweep(position)
             gaps = self._conditions()
         except InputError:
             # The model may have no meaning at these prices.
@@ -198,5 +188,5 @@ class Schedule(roots.Conditions):
                 if (remaining := self.length(root.position, root.remaining)) < NEAR:
                     break
             moves = root.position
-        self._sweep(moves)
+        self.sweep(moves)
         return self.journey._replace(nearby=None, sweeps=(), remaining=remaining)

@@ -10,21 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....problem import prices
-from ....problem.prices import Prices
-from ..agents.choices import Agents
-from ..agents.output import Solution
 from ..plan import Plan
-from . import stepping
 from .calendar import Calendar
-from .economy import Economy, Steady
-from .stepping import Dated, Earlier, Later, Step
+from .economy import BaseEconomy
 
 PACES_IN_A_DECADE = 1.6
 MOVE = 1e-3
 """Of a quote, over its size."""
-GOAL = 1e-8
-"""The differences need more digits than the path itself."""
 
 
 class Shares(NamedTuple):
@@ -39,30 +31,6 @@ def _paces(calendar: Calendar) -> np.ndarray:
     steps = np.diff(calendar.dates)
     low, high = 1 / calendar.dates[-1], 3 / steps[steps > 1e-8 * calendar.dates[-1]].min()
     return np.geomspace(low, high, round(PACES_IN_A_DECADE * np.log10(high / low)) + 1)
-
-
-def _gaps(
-    economy: Economy,
-    steady: Steady,
-    at: Prices,
-    paces: np.ndarray,
-    plan: Plan,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The conditions after one step of v at each pace, and then one of g at each."""
-    own, start = steady.solution, steady.start()
-    problem = own.agents.problem.at(at)
-    agents, found = Agents(problem, own.agents), np.zeros((paces.size, paces.size, len(at)))
-    assert start
-    for k, backward in enumerate(paces):
-        dated = Dated(problem, own.agents, backward, [Later(backward, own.agents, own.value)])
-        value, _ = stepping.value_at(dated, own.value, plan, rng)
-        for j, forward in enumerate(paces):
-            step = Step(agents, value, forward, [Earlier(forward, start)])
-            density, _ = step.density(start.networks, plan, rng)
-            totals = Solution(agents, value, density, step.population()).totals
-            found[j, k] = prices.gaps(problem, totals)
-    return found
 
 
 def _resolvents(calendar: Calendar, way: int, rates: np.ndarray) -> np.ndarray:
@@ -80,22 +48,20 @@ def _resolvents(calendar: Calendar, way: int, rates: np.ndarray) -> np.ndarray:
     return np.array([np.eye(size), *(np.linalg.solve(matrix + x * steps, steps) for x in rates)])
 
 
-def shares(economy: Economy, plan: Plan, rng: np.random.Generator) -> Shares:
-    steady, quotes = economy.after or economy.before, economy.quotes
-    assert steady
+def shares(economy: BaseEconomy, plan: Plan, rng: np.random.Generator) -> Shares:
+    quotes = economy.quotes
     paces, usual = _paces(economy.calendar), quotes.of(economy.usual)
     rates = np.sqrt(paces[1:] * paces[:-1])
     fit = np.linalg.inv(np.column_stack([np.ones(paces.size), 1 / np.add.outer(paces, rates)]))
-    first = prices.gaps(steady.solution.agents.problem.at(economy.usual), steady.scalars)
     found = []
     for move in np.diag(MOVE * quotes.sizes(usual)):
         at = quotes.prices(usual + move)
-        moved = _gaps(economy, steady, at, paces, plan._replace(goal=GOAL), rng)
-        found.append(np.einsum("aj,jkc,bk->cab", fit, (moved - first) / move.sum(), fit))
+        moved = economy.gaps_after_steps(at, paces, plan, rng)
+        found.append(np.einsum("aj,jkc,bk->cab", fit, moved / move.sum(), fit))
     return Shares(rates, np.array(found))
 
 
-def jacobian(economy: Economy, terms: Shares) -> np.ndarray:
+def jacobian(economy: BaseEconomy, terms: Shares) -> np.ndarray:
     """Of the conditions at the inner dates, in the quotes there."""
     calendar, columns = economy.calendar, []
     forward, backward = (_resolvents(calendar, way, terms.rates) for way in (-1, 1))

@@ -42,11 +42,16 @@ class Agents:
         self.breaks: list[list[Feature]] = (
             like.breaks if like else [x.breaks()[:MOST_BREAKS] for x in self.marks]
         )
+        self.terms = {k: x.axes for k, x in problem.terms.items() if {*x.axes} <= {0, 1}}
+        """v and its derivatives in the states, by name."""
         self.regimes = [x.size for x in problem.regimes.values()]
         motions = zip(problem.process.drift, problem.process.volatility, strict=True)
         self.is_steered = [any(map(problem.depends_on_control, x)) for x in motions]
-        self.may_be_viscous = [x or bool(self.objective.exit_value) for x in self.is_steered]
-        """Along each state. A linear equation has one solution, and needs no viscosity."""
+        self.may_oscillate = [
+            is_steered or not marks.diffuses
+            for is_steered, marks in zip(self.is_steered, self.marks, strict=True)
+        ]
+        """Along each state. Noise that is not chosen keeps v smooth."""
 
     def is_trap(self, axis: int, side: int) -> bool:
         """Whether all motion stops on an end, whatever is chosen."""
@@ -99,7 +104,9 @@ class Agents:
         """From the continuous states, in shapes that broadcast. Axes for the regimes are added."""
         regimes = on_nodes(self.problem.regimes).values()
         states = (own[(..., *[None] * len(self.regimes))] for own in x)
-        return dict(zip(self.problem.dimensions, np.broadcast_arrays(*states, *regimes), strict=True))
+        return dict(
+            zip(self.problem.dimensions, np.broadcast_arrays(*states, *regimes), strict=True)
+        )
 
     def values(self, formula: Formula | None, points: Points) -> np.ndarray:
         """One of the model's functions; or zeros, if there is no such function."""
@@ -113,14 +120,14 @@ class Agents:
         assert formula
 
         def program() -> Program:
-            found = [formula.expr] * len(problem.terms)
-            for k, term in enumerate(problem.terms.values()):
-                for axis in term.axes:
+            found = [formula.expr] * len(self.terms)
+            for k, axes in enumerate(self.terms.values()):
+                for axis in axes:
                     (found[k],) = gradient(found[k], [symbol(problem.states[axis])])
             return Program(found)
 
         own = problem.remembered("exit value", program)
-        return dict(zip(problem.terms, own(points, problem.values), strict=True))
+        return dict(zip(self.terms, own(points, problem.values), strict=True))
 
     def resting(self, points: Points) -> Points:
         """The points, with any controls at which the model's functions are finite."""

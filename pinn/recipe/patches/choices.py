@@ -21,7 +21,9 @@ class Choices(Upwinding):
         for axis, (name, box, _, focus, ends, *_) in enumerate(problem.intervals):
             x = on_ends[name].ravel()
             self.is_near &= np.abs(x - np.mean(focus)) <= np.ptp(focus)
-            is_held = [(x == at) & (own.kind == "constraint") for at, own in zip(box, ends, strict=True)]
+            is_held = [
+                (x == at) & (own.kind == "constraint") for at, own in zip(box, ends, strict=True)
+            ]
             self.fixed[f"inward {axis}"] = 1.0 * is_held[0] - is_held[1]
 
     def local(self, derivatives: Mapping[str, np.ndarray]) -> Local:
@@ -34,7 +36,9 @@ class Choices(Upwinding):
             if rate.label in self.hamiltonian.row:
                 axis = problem.dimensions.index(state) - len(problem.dimensions)
                 found[rate.label] = gain = np.zeros(v.shape)
-                gain.swapaxes(0, axis)[start] = v.swapaxes(0, axis)[end] - v.swapaxes(0, axis)[start]
+                gain.swapaxes(0, axis)[start] = (
+                    v.swapaxes(0, axis)[end] - v.swapaxes(0, axis)[start]
+                )
         at = self.fixed | {name: x.ravel() for name, x in found.items()}
         return self.without_risk_on_constraints(at)
 

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy.ndimage import maximum_filter
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
@@ -32,19 +31,25 @@ class Flow(NamedTuple):
     absorbs: np.ndarray
     entrants: np.ndarray | None
 
+    def matrix(self, leak: Any = 0.0) -> csr_array:
+        """death + leak - A. Its transpose acts on the masses."""
+        return csr_array(diags_array(self.motion.death.ravel() + leak) - self.generator)
+
 
 class Stationary(NamedTuple):
     masses: np.ndarray
+    by_wells: np.ndarray
+    """The same, if each well had as much as any other."""
     lifetimes: np.ndarray | None = None
     """With entry: the time for which a path lasts, from each point."""
     inflow: float = 0.0
     arrivals: Any = 0.0
     """The flow into each point where paths stop."""
-    by_wells: np.ndarray | None = None
-    """Without: the masses if each well had as much as any other."""
 
 
-def true_exits(hjb: Hjb, v: np.ndarray, stops: np.ndarray, rows: Rows, motion: Motion) -> np.ndarray:
+def true_exits(
+    hjb: Hjb, v: np.ndarray, stops: np.ndarray, rows: Rows, motion: Motion
+) -> np.ndarray:
     flows = np.abs(motion.payoff) + np.abs((motion.discount + motion.death) * v)
     usual = np.median(flows[flows > 0]) if flows.any() else 0.0
     return hjb.is_forced | (stops & (rows.gain(v) < -NO_LOSS * usual))
@@ -71,40 +76,48 @@ def entrants(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray]) -> np.ndar
 
 
 def flow_of(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray], absorbs: np.ndarray) -> Flow:
-    generator = hjb.generator(motion, np.zeros(absorbs.shape, bool))[0]
+    generator = hjb.generator(motion, np.zeros((len(motion.drift), *absorbs.shape), bool))[0]
     return Flow(motion, generator, absorbs, entrants(hjb, motion, chosen))
 
 
-def held(hjb: Hjb, motion: Motion) -> dict[str, np.ndarray]:
-    """For each end that may have an atom, the points on it from which the state does not leave."""
-    found = {}
-    for name, (state, side) in hjb.problem.outputs.atoms.items():
-        here = edge(axis := hjb.problem.states.index(state), side)
-        found[name] = np.zeros(hjb.grid.shape, bool)
+def held(hjb: Hjb, motion: Motion, axis: int, side: int) -> np.ndarray:
+    """The points on one end from which the state does not leave, and which may so have an atom."""
+    found, here = np.zeros(hjb.grid.shape, bool), edge(axis, side)
+    if hjb.problem.intervals[axis].ends[side].kind != "value":
         stays = (1 - 2 * side) * motion.drift[axis][here] <= 0
-        found[name][here] = stays & (motion.diffusion[axis][here] == 0)
+        found[here] = stays & (motion.diffusion[axis][here] == 0)
     return found
 
 
 def _moves(hjb: Hjb, motion: Motion) -> csr_array:
     """Between neighbouring points and regimes, whether a path can go from one to the other."""
-    index, pairs = np.arange(hjb.grid.size).reshape(hjb.grid.shape), [hjb.switches(motion).nonzero()]
+    index, pairs = (
+        np.arange(hjb.grid.size).reshape(hjb.grid.shape),
+        [hjb.switches(motion).nonzero()],
+    )
     for k, axis in enumerate(hjb.grid.axes):
-        drift, diffusion, own = (x.swapaxes(0, k) for x in (motion.drift[k], motion.diffusion[k], index))
+        drift, diffusion, own = (
+            x.swapaxes(0, k) for x in (motion.drift[k], motion.diffusion[k], index)
+        )
         rises, falls = (diffusion > 0) | (drift > 0), (diffusion > 0) | (drift < 0)
         for zero in hjb.agents.marks[k].zeros:
             on_zero, noise = axis.x == zero, reasons.SAME_PLACE**2 * np.abs(drift).max()
             rises[on_zero], falls[on_zero] = drift[on_zero] > noise, drift[on_zero] < -noise
-        pairs += [(own[:-1][rises[:-1]], own[1:][rises[:-1]]), (own[1:][falls[1:]], own[:-1][falls[1:]])]
+        pairs += [
+            (own[:-1][rises[:-1]], own[1:][rises[:-1]]),
+            (own[1:][falls[1:]], own[:-1][falls[1:]]),
+        ]
     starts, ends = map(np.concatenate, zip(*pairs, strict=True))
     return csr_array((np.ones(starts.size), (starts, ends)), (index.size,) * 2)
 
 
-def _leaves(hjb: Hjb, flow: Flow) -> np.ndarray:
-    found = flow.absorbs | (flow.motion.death > 0)
+def _leaving(hjb: Hjb, flow: Flow) -> np.ndarray:
+    """The rate of death, and that at which a drift crosses an end with a value."""
+    found = flow.motion.death.copy()
     for axis, side, _ in (x for x in hjb.problem.ends if x[2].kind == "value"):
-        found[edge(axis, side)] |= (2 * side - 1) * flow.motion.drift[axis][edge(axis, side)] > 0
-    return found.ravel()
+        outward = ((2 * side - 1) * flow.motion.drift[axis][edge(axis, side)]).clip(0)
+        found[edge(axis, side)] += outward / hjb.grid.axes[axis].weights[-side]
+    return found
 
 
 def _with_entry(hjb: Hjb, flow: Flow, moves: csr_array, leaves: np.ndarray) -> Stationary | str:
@@ -120,13 +133,12 @@ def _with_entry(hjb: Hjb, flow: Flow, moves: csr_array, leaves: np.ndarray) -> S
     is_trapped = ~reached(moves.T.tocsr(), leaves)
     if (has_mass & is_trapped).any():
         return reasons.NEVER_LEAVE
-    # No entrant comes to these points, but they would make the matrix singular.
-    rates = flow.motion.death.ravel() + is_trapped * (1 + abs(flow.generator).sum(axis=1))
-    factors = Factors(csr_array(diags_array(rates) - flow.generator), flow.absorbs, hjb.grid.order)
-    lives = 1.0 * ~flow.absorbs
-    masses, inflow = factors.masses(flow.entrants), flow.entrants.sum()
-    arrivals = (masses - flow.entrants) * flow.absorbs
-    return Stationary(masses * lives, factors.values(lives), inflow, arrivals)
+    # No entrant comes to such points, but they would make the matrix singular.
+    flow = flow._replace(absorbs=flow.absorbs | is_trapped.reshape(hjb.grid.shape))
+    found, sizes = _by_wells(hjb, flow, np.zeros(0, int)), abs(flow.generator).sum(axis=1)
+    if np.abs(found.masses.ravel()) @ sizes < found.inflow / LEAK:
+        return found
+    return _by_wells(hjb, flow, _wells(hjb, flow, has_mass.reshape(hjb.grid.shape)))
 
 
 def _closed_class(hjb: Hjb, moves: csr_array) -> np.ndarray | str:
@@ -139,7 +151,9 @@ def _closed_class(hjb: Hjb, moves: csr_array) -> np.ndarray | str:
         places = np.unique(hjb.nodes[state][found])
         if closed.size > 1 and len(marks.zeros):
             return reasons.NO_WAY_ACROSS.format(f"{state} = {marks.zeros[0]:g}")
-        for side, (end, own) in enumerate(zip(marks.ends, problem.intervals[axis].ends, strict=True)):
+        for side, (end, own) in enumerate(
+            zip(marks.ends, problem.intervals[axis].ends, strict=True)
+        ):
             if own.is_cut and places.tolist() == [end.at]:
                 return escape(state)
             sinks = hjb.agents.is_trap(axis, side) and end.mass_power <= 0
@@ -153,12 +167,14 @@ def _closed_class(hjb: Hjb, moves: csr_array) -> np.ndarray | str:
 def _wells(hjb: Hjb, flow: Flow, is_closed: np.ndarray) -> np.ndarray:
     """The flat place of one heavy point in each region where paths settle."""
     grid, count = hjb.grid, len(hjb.grid.axes)
-    leak = diags_array(LEAK * (abs(flow.generator).sum(axis=1) + 1e-200))
-    factors = Factors(csr_array(leak - flow.generator), flow.absorbs, grid.order)
+    leak = LEAK * (abs(flow.generator).sum(axis=1) + 1e-200)
+    factors = Factors(flow.matrix(leak), flow.absorbs, grid.order)
     masses = factors.masses(1.0 * is_closed) * is_closed
-    heights = np.nan_to_num(grid.over_patches(np.add, masses) / grid.over_patches(np.add, grid.weights))
-    sizes = [2 * x.units.count + 1 for x in grid.axes] + [2 * x for x in grid.regimes]
-    is_top = heights == maximum_filter(heights, sizes, mode="nearest")
+    heights = np.nan_to_num(
+        grid.over_patches(np.add, masses) / grid.over_patches(np.add, grid.weights)
+    )
+    reach = [2 * x.units.count + 1 for x in grid.axes] + [2 * x for x in grid.regimes]
+    is_top = heights == maximum_filter(heights, reach, mode="nearest")
     is_top &= is_closed & (masses == grid.over_patches(np.maximum, masses))
     places = np.flatnonzero(is_top | (masses == masses.max()))
     places = places[np.argsort(-masses.flat[places], kind="stable")[: MOST_WELLS * count]]
@@ -176,23 +192,40 @@ def _shares(rates: np.ndarray) -> np.ndarray:
     return found
 
 
-def _invariant(hjb: Hjb, flow: Flow, is_closed: np.ndarray) -> Stationary:
-    """Rounding would decide how the mass splits across a high barrier. So the paths from each well
-    are followed until they come to any well, and the flows between the wells give their shares."""
-    wells, shape = _wells(hjb, flow, is_closed), hjb.grid.shape
+def _by_wells(hjb: Hjb, flow: Flow, wells: np.ndarray) -> Stationary:
+    """Rounding would decide how much mass crosses a high barrier. So the paths from each well are
+    followed until they come to any well, and the flows between the wells give their shares.
+
+    Entrants come from outside, which counts as one more well, and is the first.
+    """
+    shape, count = hjb.grid.shape, wells.size
     is_well = np.isin(np.arange(hjb.grid.size), wells).reshape(shape)
-    factors = Factors(-flow.generator, is_well, hjb.grid.order)
-    visits = np.array([factors.masses(flow.generator[[k]].toarray()).ravel() for k in wells])
-    visits = visits.reshape(wells.size, hjb.grid.size)
-    shares = _shares(visits[:, wells])
-    visits[:, wells] = np.eye(wells.size)
-    masses, by_wells = shares @ visits, 1 / np.abs(visits).sum(axis=1) @ np.abs(visits)
-    return Stationary(masses.reshape(shape) / masses.sum(), by_wells=by_wells.reshape(shape))
+    factors = Factors(flow.matrix(), is_well | flow.absorbs, hjb.grid.order)
+    sources = [] if flow.entrants is None else [flow.entrants]
+    sources += [flow.generator[[k]].toarray() for k in wells]
+    visits = np.array([factors.masses(x).ravel() for x in sources])
+    rates, absorbs = visits[:, wells], flow.absorbs.ravel()
+    visits[:, wells] = np.eye(len(visits))[:, len(visits) - count :]
+    arrivals, visits = visits * absorbs, visits * ~absorbs
+    each = (1 / (np.abs(visits).sum(axis=1) + 1e-300) @ np.abs(visits)).reshape(shape)
+    if flow.entrants is None:
+        masses = _shares(rates) @ visits
+        return Stationary(masses.reshape(shape) / masses.sum(), each)
+    leaving = arrivals.sum(axis=1) + visits @ _leaving(hjb, flow).ravel()
+    shares = _shares(rates := np.column_stack([leaving, rates]))
+    rates = rates[1:] * (1 - np.eye(count + 1)[1:])
+    times = 1.0 * ~absorbs
+    times[wells] = np.linalg.solve(
+        np.diag(rates.sum(axis=1)) - rates[:, 1:], visits[1:].sum(axis=1)
+    )
+    arriving = (shares @ arrivals).reshape(shape) - flow.entrants * flow.absorbs
+    masses = (shares @ visits).reshape(shape)
+    return Stationary(masses, each, factors.values(times), flow.entrants.sum(), arriving)
 
 
 def stationary(hjb: Hjb, flow: Flow) -> Stationary | str:
     """Or why there is no density."""
-    moves, leaves = _moves(hjb, flow.motion), _leaves(hjb, flow)
+    moves, leaves = _moves(hjb, flow.motion), (flow.absorbs | (_leaving(hjb, flow) > 0)).ravel()
     if flow.entrants is not None:
         found = _with_entry(hjb, flow, moves, leaves)
     elif leaves.any():
@@ -200,6 +233,6 @@ def stationary(hjb: Hjb, flow: Flow) -> Stationary | str:
     elif isinstance(closed := _closed_class(hjb, moves), str):
         return closed
     else:
-        found = _invariant(hjb, flow, closed)
+        found = _by_wells(hjb, flow, _wells(hjb, flow, closed))
     is_singular = isinstance(found, Stationary) and not np.isfinite(found.masses).all()
     return reasons.SEVERAL_CLASSES if is_singular else found

@@ -49,7 +49,9 @@ def closed(
     taken = np.zeros((2, 3))
     for side, end in enumerate(ends):
         point, outward, inward = -side % axis.size, 2 * side - 1, matrices[1 - side]
-        share = abs(axis.x[point - outward] - axis.x[point]) / 2 if is_viscous else axis.weights[point]
+        share = (
+            abs(axis.x[point - outward] - axis.x[point]) / 2 if is_viscous else axis.weights[point]
+        )
         own = inward[[point]].toarray()
         if is_viscous:
             matrices[2][[point]] = matrices[2][[point - outward]] * (end.kind != "slope")

@@ -39,7 +39,9 @@ def distance_left(hjb: Hjb, v: np.ndarray, stops: np.ndarray, rows: Rows) -> flo
 
 def _crossing_rate(hjb: Hjb, motion: Motion) -> float:
     rates = np.abs(motion.discount + motion.death)
-    for interval, drift, diffusion in zip(hjb.problem.intervals, motion.drift, motion.diffusion, strict=True):
+    for interval, drift, diffusion in zip(
+        hjb.problem.intervals, motion.drift, motion.diffusion, strict=True
+    ):
         width = np.ptp(interval.focus)
         rates = rates + np.abs(drift) / width + diffusion / width**2
     return float((on_the_focus(hjb) * rates).sum())
@@ -49,7 +51,15 @@ def next_penalty(hjb: Hjb, motion: Motion, old: Patchwork, stops: np.ndarray, le
     """Zero if agents may exit at once. `left` is the distance that is now left to go."""
     if old.penalty:
         has_moved = (stops != old.stops).any() or old.distance_left > 0
-        return GROWTH * old.penalty * (has_moved and old.penalty < STIFFEST * _crossing_rate(hjb, motion))
-    if old.progress.steps and left > max(STALLED * old.distance_left, NEGLIGIBLE) and old.distance_left:
+        return (
+            GROWTH
+            * old.penalty
+            * (has_moved and old.penalty < STIFFEST * _crossing_rate(hjb, motion))
+        )
+    if (
+        old.progress.steps
+        and left > max(STALLED * old.distance_left, NEGLIGIBLE)
+        and old.distance_left
+    ):
         return _crossing_rate(hjb, motion) / (GROWTH * left) ** 2
     return 0.0

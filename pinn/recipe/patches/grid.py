@@ -96,7 +96,9 @@ class Places:
     def __init__(self, grid: Grid, x: Sequence[np.ndarray], is_product: bool) -> None:
         self.grid, self.is_product = grid, is_product
         self._pieces = [axis.pieces.locate(own) for axis, own in zip(grid.axes, x, strict=True)]
-        self._readings = [a.reading(*own) for a, *own in zip(grid.axes, x, self._pieces, strict=True)]
+        self._readings = [
+            a.reading(*own) for a, *own in zip(grid.axes, x, self._pieces, strict=True)
+        ]
         self._around = [axis.around(own) for axis, own in zip(grid.axes, x, strict=True)]
         self.x = list(np.ix_(*x)) if is_product else list(x)
 

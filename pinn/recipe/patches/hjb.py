@@ -76,7 +76,11 @@ class Operators:
 
 
 class Hjb:
-    def __init__(self, agents: Agents, operators: Operators) -> None:
+    def __init__(
+        self, agents: Agents, operators: Operators, pace: float = 0.0, later: Any = 0.0
+    ) -> None:
+        """In an implicit step in time, v changes at the rate `later` - `pace` v."""
+        self.pace, self.later = pace, later
         self.agents, self.problem, self.operators = agents, agents.problem, operators
         self.grid = grid = operators.grid
         self.nodes = agents.points(np.ix_(*(x.x for x in grid.axes)))
@@ -94,6 +98,15 @@ class Hjb:
             self.is_forced[here] |= (is_reached := self._diffuses_onto(axis, side))
             self.floor[here] = np.where(is_reached, given, self.floor[here])
 
+    @cached_property
+    def _later(self) -> Any:
+        """A polynomial through positive surpluses may be negative, which would call for exit."""
+        is_fixed = (
+            self.agents.objective.exit_value
+            and not self.agents.objective.exit_value.reads & self.problem.values.keys()
+        )
+        return np.fmax(self.later, self.pace * self.floor) if self.pace and is_fixed else self.later
+
     def _where_read(self, axis: int) -> np.ndarray:
         """A function may be infinite on an end, or all motion may stop there though no path comes.
         The next point then stands for the end."""
@@ -101,7 +114,9 @@ class Hjb:
         for side in (0, 1):
             wall = self.wall(axis, side)
             own = (x for x in self.problem.coefficients() if not self.problem.depends_on_control(x))
-            is_finite = all(np.isfinite(agents.values(each, _inside(wall, axis))).all() for each in own)
+            is_finite = all(
+                np.isfinite(agents.values(each, _inside(wall, axis))).all() for each in own
+            )
             if agents.is_trap(axis, side) or not is_finite:
                 x[-side] = x[1 - 3 * side]
         return x
@@ -126,7 +141,9 @@ class Hjb:
         if volatility.label not in self.fixed:
             return True
         is_noisy = self.fixed[volatility.label][edge(axis, side, 1)] != 0
-        return is_noisy & (end.reachable or self.agents.is_steered[axis] or not self.agents.marks[axis].diffuses)
+        return is_noisy & (
+            end.reachable or self.agents.is_steered[axis] or not self.agents.marks[axis].diffuses
+        )
 
     @cached_property
     def choices(self) -> Choices:
@@ -145,17 +162,17 @@ class Hjb:
         return found
 
     def derivatives(self, v: np.ndarray, viscous: np.ndarray) -> dict[str, np.ndarray]:
-        """Those that the rows have. `viscous` marks the points whose patches have viscosity."""
+        """Those that the rows have. `viscous` marks where there is viscosity along each state."""
         problem, found = self.problem, {"v": v}
         for axis in range(len(self.grid.axes)):
             own = self._along(axis, v, False)
-            if viscous.any() and self.agents.may_be_viscous[axis]:
-                own = np.where(viscous, self._along(axis, v, True), own)
+            if viscous[axis].any():
+                own = np.where(viscous[axis], self._along(axis, v, True), own)
             found |= {f"behind {axis}": own[0], f"ahead {axis}": own[1]}
             found[problem.derivative(axis)] = (own[0] + own[1]) / 2
             found[problem.derivative(axis, axis)] = own[2]
-        for name, term in problem.terms.items():
-            if name not in found and len(set(term.axes)) > 1:
+        for name, axes in self.agents.terms.items():
+            if len(set(axes)) > 1:
                 found[name] = (self.operators.mixed @ v.ravel()).reshape(v.shape)
         return found
 
@@ -168,7 +185,11 @@ class Hjb:
         return {name: terms[k].reshape(self.grid.shape) for name, k in rows.items()}
 
     def motion(self, chosen: Mapping[str, np.ndarray]) -> Motion:
-        process, objective, known = self.problem.process, self.agents.objective, self.fixed | {**chosen}
+        process, objective, known = (
+            self.problem.process,
+            self.agents.objective,
+            self.fixed | {**chosen},
+        )
 
         def of(formula: Formula | None) -> np.ndarray:
             return known[formula.label] if formula else np.zeros(self.grid.shape)
@@ -182,7 +203,9 @@ class Hjb:
             on_end = drift[axis][edge(axis, side)]
             on_end[(2 * side - 1) * on_end > 0] = volatility[axis][edge(axis, side)] = 0
         return Motion(
-            *map(of, (objective.payoff, objective.discount, process.death)),
+            of(objective.payoff),
+            of(objective.discount),
+            of(process.death),
             drift,
             [x**2 / 2 for x in volatility],
             of(process.correlations.get((0, 1))) * volatility[0] * volatility[1],
@@ -198,7 +221,9 @@ class Hjb:
         for axis, side, end in (x for x in self.problem.ends if x[2].kind == "constraint"):
             drift, volatility = (known[x[axis].label] for x in process[:2])
             leaving = [("drift", (2 * side - 1) * drift, drift, NO_DRIFT)]
-            leaving += [("volatility", abs(volatility), volatility, NO_VOLATILITY)] * (not end.is_cut)
+            leaving += [("volatility", abs(volatility), volatility, NO_VOLATILITY)] * (
+                not end.is_cut
+            )
             for name, outward, values, rounding in leaving:
                 outward = (outward * ~self.is_forced)[edge(axis, side)]
                 if outward.max() > rounding * np.abs(values).max():
@@ -238,8 +263,8 @@ class Hjb:
         matrix = self.switches(motion)
         matrix = matrix - diags_array(matrix.sum(axis=1))
         constant, factor = np.zeros((2, *self.grid.shape))
-        for axis, may_be in enumerate(self.agents.may_be_viscous):
-            for is_viscous, where in enumerate((~(viscous & may_be), viscous & may_be)):
+        for axis, own_viscous in enumerate(viscous):
+            for is_viscous, where in enumerate((~own_viscous, own_viscous)):
                 if not where.any():
                     continue
                 factors = self._factors(motion, axis, bool(is_viscous)) * where
@@ -255,13 +280,17 @@ class Hjb:
             matrix = matrix + diags_array(motion.covariance.ravel()) @ self.operators.mixed
         return csr_array(matrix), constant, factor
 
-    def rows(self, motion: Motion, viscous: np.ndarray, v: np.ndarray, holds_slopes: bool = False) -> Rows:
+    def rows(
+        self, motion: Motion, viscous: np.ndarray, v: np.ndarray, holds_slopes: bool = False
+    ) -> Rows:
         """A slope that reads v is linearised at this one, or else held there."""
         generator, constant, factor = self.generator(motion, viscous, v)
         if holds_slopes:
             constant, factor = constant + factor * v, 0.0
-        rate = motion.discount + motion.death - factor
-        return Rows(csr_array(diags_array(rate.ravel()) - generator), motion.payoff + constant)
+        rate = motion.discount + motion.death + self.pace - factor
+        return Rows(
+            csr_array(diags_array(rate.ravel()) - generator), motion.payoff + constant + self._later
+        )
 
 
 def _inside(wall: Points, axis: int) -> Points:

@@ -14,7 +14,9 @@ class Factors:
         given = is_given.ravel()
         self.scales = np.where(given, 1, 1 / (abs(matrix) @ np.ones(given.size) + 1e-300))
         """One over the size of each row: about the time for which a path stays at its point."""
-        self.matrix = csr_array(diags_array(self.scales * ~given) @ matrix + diags_array(1.0 * given))
+        self.matrix = csr_array(
+            diags_array(self.scales * ~given) @ matrix + diags_array(1.0 * given)
+        )
         self.order, self.shape = order, is_given.shape
         try:
             ordered = self.matrix[order][:, order].tocsc()

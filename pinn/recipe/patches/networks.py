@@ -6,11 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..pieces import Pieces
-from ..plan import Plan, Progress
-
+from ..plan import Progress
 from .agents import Agents
 from .grid import Grid
-from .units import Units, count_for, drawn, units_of
+from .units import Units, units_of
 
 
 class Patchwork(NamedTuple):
@@ -24,13 +23,15 @@ class Patchwork(NamedTuple):
     """As they were last chosen. The next choice is sought near them."""
     stops: np.ndarray
     viscous: np.ndarray
-    """Whether the patch has viscosity."""
+    """Along each state, whether the patch has viscosity."""
     masses: np.ndarray | str | None = None
     """The output layers of g, times the weights of Lobatto's rule; or why there is no density."""
     is_chosen: bool = False
     """Whether v belongs to a policy. If not, the first is still to be evaluated."""
     has_peaks: bool = False
     """Whether the Hamiltonian has several."""
+    sheds_viscosity: bool = False
+    """Whether the next policy is first evaluated without it."""
     penalty: float = 0.0
     """The rate at which agents may exit, while that is limited."""
     distance_left: float = 0.0
@@ -40,16 +41,27 @@ class Patchwork(NamedTuple):
     progress: Progress = Progress()
 
     @classmethod
-    def zero(cls, agents: Agents, plan: Plan, rng: np.random.Generator) -> Self:
-        count, pieces = count_for(plan.width), agents.first_pieces
+    def zero(cls, agents: Agents, pieces: tuple[Pieces, ...], units: Units) -> Self:
+        count = units.count
         shape = (*(x.size * count for x in pieces), *agents.regimes)
         controls = np.zeros((len(agents.problem.controls), *shape))
-        hidden, none = drawn(plan.depth, count, rng), np.zeros(shape, bool)
-        return cls(pieces, hidden, np.zeros(shape), controls, none, none | any(agents.may_be_viscous))
+        hidden, none = units.hidden, np.zeros(shape, bool)
+        viscous = [
+            none | (agents.problem.takes_a_maximum and (x or bool(agents.objective.exit_value)))
+            for x in agents.may_oscillate
+        ]
+        return cls(pieces, hidden, np.zeros(shape), controls, none, np.array(viscous))
 
     @property
     def units(self) -> Units:
         return units_of(self.hidden, len(self.v) // self.pieces[0].size)
+
+    @property
+    def is_first(self) -> bool:
+        """Whether these are still the first policies, with viscosity on every patch."""
+        return not self.rounds and bool(
+            self.viscous.all(axis=tuple(range(1, self.viscous.ndim))).any()
+        )
 
     def grid(self, agents: Agents) -> Grid:
         return agents.grid(self.pieces, self.units)
@@ -68,7 +80,7 @@ class Patchwork(NamedTuple):
             v=old.values_on(new, self.v),
             controls=np.reshape(controls, (-1, *new.shape)),
             stops=old.nearest_on(new, self.stops),
-            viscous=old.nearest_on(new, self.viscous),
+            viscous=np.array([old.nearest_on(new, x) for x in self.viscous]),
             masses=None,
             penalty=0.0,
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -10,13 +10,13 @@ from scipy.sparse import csr_array
 
 from ....data.answers.tilting import with_totals
 from ....models.quadrature import trapezoid_weights
-from ....numerics.projection import along_axes, edge
+from ....numerics.projection import along_axes, sharing
 from ....problem import Problem
 from ..pieces import Pieces
+from .focus import in_layers, on_the_focus, size_of
 from .grid import Grid
 from .hjb import Hjb
 from .networks import Patchwork
-from .focus import on_the_focus, size_of
 
 INTERPOLATION = 1e-6
 """The relative error of straight lines between a result's nodes, as far as their number allows."""
@@ -24,10 +24,31 @@ MOST_NODES, MOST_ALONG, FEWEST_STEPS = 250_000, 4096, 3
 """In all regimes together; along one state; and on a piece, for each factor of e that it spans."""
 OF_THE_CONTROLS, OF_THE_DENSITY = 0.1, 0.3
 """Their errors count for so much of one of v."""
-BEYOND_THE_FOCUS = 1e-4
-"""The same for v there, relative to its own size."""
+BEYOND_THE_FOCUS, IN_A_LAYER = 1e-4, 0.1
+"""The same for v in those places, relative to its own size."""
 SMOOTH = 0.1
 """The share of a node's mass that may be moved to the next, to make up for a slope of g."""
+
+
+class Parts(NamedTuple):
+    """Of the masses at the points."""
+
+    spread: np.ndarray
+    """Over the patches."""
+    atoms: dict[tuple[int, int], np.ndarray]
+    """On each end, by its axis and its side."""
+
+    def atoms_by(self, matrices: Sequence[csr_array], ends: Sequence[csr_array]) -> Any:
+        """On another grid, to which the matrices move the masses along each state.
+
+        Those in `ends` move a mass on the lower end, and one on the upper end.
+        """
+        return sum(
+            along_axes(
+                [ends[k][:, [side]] if k == axis else x for k, x in enumerate(matrices)], own
+            )
+            for (axis, side), own in self.atoms.items()
+        )
 
 
 class Read(Protocol):
@@ -39,7 +60,7 @@ class Read(Protocol):
     masses: np.ndarray | None
 
     @property
-    def parts(self) -> tuple[np.ndarray, dict[str, np.ndarray]]: ...
+    def parts(self) -> Parts: ...
 
 
 def _off_the_chord(grid: Grid, axis: int, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -59,14 +80,20 @@ def _demands(solution: Read, axis: int) -> np.ndarray:
     sizes = grid.over_patches(np.maximum, np.abs(networks.v)) + 1e-300
     even = np.full(grid.shape, own.pieces.size / grid.size)
     found.append(BEYOND_THE_FOCUS * _off_the_chord(grid, axis, networks.v / sizes, even))
+    found.append(
+        IN_A_LAYER * in_layers(hjb, axis) * _off_the_chord(grid, axis, networks.v / sizes, even)
+    )
     for control in networks.controls:
         size = size_of(hjb, control)
         found.append(OF_THE_CONTROLS * _off_the_chord(grid, axis, control, focus) / size)
     if solution.masses is not None:
-        shares = solution.parts[0] / solution.masses.sum()
+        shares = solution.parts.spread / solution.masses.sum()
         lines = grid.by_piece(axis, shares / grid.along(axis, own.weights))
         uneven = np.ptp(lines, axis=1).sum(axis=1) * own.pieces.widths
-        found.append(OF_THE_DENSITY * np.minimum(uneven, np.abs(grid.by_piece(axis, shares)).sum(axis=(1, 2))))
+        found.append(
+            OF_THE_DENSITY
+            * np.minimum(uneven, np.abs(grid.by_piece(axis, shares)).sum(axis=(1, 2)))
+        )
     return np.max(found, axis=0)
 
 
@@ -86,7 +113,9 @@ def placed(solutions: Sequence[Read], most: int) -> list[np.ndarray]:
     for axis, own, least in zip(grid.axes, wanted, fewest, strict=True):
         (edges, folds), x = axis.pieces, [axis.pieces.edges, axis.beside[axis.beside != axis.x]]
         for k, steps in enumerate(np.maximum(own, least).astype(int)):
-            x.append(Pieces(edges[k : k + 2], folds[k : k + 1]).place(np.arange(1, steps) / steps)[0])
+            x.append(
+                Pieces(edges[k : k + 2], folds[k : k + 1]).place(np.arange(1, steps) / steps)[0]
+            )
         found.append(np.unique(np.concatenate(x)))
     return found
 
@@ -100,24 +129,25 @@ def _for_the_trapezoid_rule(masses: np.ndarray, x: np.ndarray) -> np.ndarray:
     return masses - np.diff(moved, axis=0, prepend=0, append=0)
 
 
-def masses_at(solution: Read, x: Sequence[np.ndarray]) -> np.ndarray:
-    """The mass that each node stands for, with the atoms."""
-    matrices, problem = [], solution.hjb.problem
-    for axis, nodes in zip(solution.grid.axes, x, strict=True):
+def gathering(grid: Grid, x: Sequence[np.ndarray]) -> list[csr_array]:
+    """Along each state, the matrix that moves the mass to the nearest of some nodes."""
+    found = []
+    for axis, nodes in zip(grid.axes, x, strict=True):
         points, moves = axis.quadrature(borders := (nodes[1:] + nodes[:-1]) / 2)
         places = np.searchsorted(borders, points), np.arange(points.size)
-        matrices.append(csr_array((np.ones(points.size), places), (nodes.size, points.size)) @ moves)
-    spread, atoms = solution.parts
-    found = along_axes(matrices, spread)
-    for k, nodes in enumerate(x):
-        found = _for_the_trapezoid_rule(found.swapaxes(0, k), nodes).swapaxes(0, k)
-    for name, (state, side) in problem.outputs.atoms.items():
-        here, other = edge(k := problem.states.index(state), side), 1 - k
-        found[here] += solution.grid.applied(other, matrices[other], atoms[name][here])
+        found.append(csr_array((np.ones(points.size), places), (nodes.size, points.size)) @ moves)
     return found
 
 
-def _not_negative(masses: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:
+def masses_at(solution: Read, x: Sequence[np.ndarray], matrices: Sequence[csr_array]) -> np.ndarray:
+    """The mass that each node stands for, with the atoms. The matrices are their `gathering`."""
+    found = along_axes(matrices, solution.parts.spread)
+    for k, nodes in enumerate(x):
+        found = _for_the_trapezoid_rule(found.swapaxes(0, k), nodes).swapaxes(0, k)
+    return found + solution.parts.atoms_by(matrices, [sharing(own, own[[0, -1]]) for own in x])
+
+
+def _rising(masses: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:
     """Along each line, the nearest increasing distribution function. That keeps the mean too."""
     lines = masses.swapaxes(0, axis).reshape(x.size, -1).copy()
     for k in np.flatnonzero((lines.min(axis=0) < 0) & (lines.sum(axis=0) > 0)):
@@ -127,6 +157,13 @@ def _not_negative(masses: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:
     return lines.reshape(masses.swapaxes(0, axis).shape).swapaxes(0, axis)
 
 
+def not_negative(masses: np.ndarray, x: Sequence[np.ndarray]) -> np.ndarray:
+    """Where mass gathers on a line, the networks have waves beside it that add up to nothing."""
+    for axis, nodes in enumerate(x):
+        masses = _rising(masses, axis, nodes)
+    return masses.clip(0)
+
+
 def density_of(
     problem: Problem,
     axes: Sequence[np.ndarray],
@@ -134,8 +171,7 @@ def density_of(
     fields: Mapping[str, np.ndarray],
     totals: Mapping[str, float],
 ) -> np.ndarray:
-    """Where mass gathers on a line, the networks have waves beside it that add up to nothing."""
-    for axis in range(len(problem.states)):
-        masses = _not_negative(masses, axis, axes[axis])
-    g = masses.clip(0) * totals["mass"] / masses.clip(0).sum() / trapezoid_weights(axes)
+    """One that is nowhere negative, and has these totals."""
+    masses = not_negative(masses, axes[: len(problem.states)])
+    g = masses * totals["mass"] / masses.sum() / trapezoid_weights(axes)
     return with_totals(problem, axes, g, fields, totals)

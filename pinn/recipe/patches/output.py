@@ -9,17 +9,20 @@ from ....data.answers import agents as results
 from ....data.answers.tails import Summed, summed, tails_of
 from ....models.contract import Answer
 from ....models.moments import Beside
-from ....numerics.projection import along_axes, edge
+from ....numerics.projection import edge
 from ....problem.prices import Prices
 from ..agents.totals import BaseSolution
 from . import density, nodes, value
 from .choices import Choices
+from .focus import size_of
 from .grid import CHUNK, Places
 from .hjb import Hjb
 from .networks import Patchwork
 
-NOISE = 1e-6
-"""The share of a moment below which the tail of g may be all error."""
+NOISE, DATED_NOISE = 1e-6, 1e-3
+"""The share of a moment below which the tail of g may be all error; and the same over time."""
+JUMP = 0.01
+"""Of the size of v: more than the networks can miss of an exit value between two points."""
 COMPARED = 12
 """Points of the focus, along each state."""
 
@@ -27,10 +30,13 @@ COMPARED = 12
 class Solution(BaseSolution):
     """Arrays have an axis for each state."""
 
-    def __init__(self, hjb: Hjb, networks: Patchwork, missing: str | None) -> None:
+    def __init__(
+        self, hjb: Hjb, networks: Patchwork, missing: str | None, is_stationary: bool = True
+    ) -> None:
         """`missing` is the reason why its masses are no density."""
         self.hjb, self.networks, self.agents, self.grid = hjb, networks, hjb.agents, hjb.grid
         self.problem, self.missing = hjb.problem, missing
+        self.noise = NOISE if is_stationary else DATED_NOISE
         is_known = missing is None and isinstance(networks.masses, np.ndarray)
         self.masses = np.asarray(networks.masses) if is_known else None
 
@@ -44,43 +50,53 @@ class Solution(BaseSolution):
 
     @cached_property
     def held(self) -> dict[str, np.ndarray]:
-        return density.held(self.hjb, self.policy.motion)
+        """By the name of each atom."""
+        atoms, states = self.problem.outputs.atoms.items(), self.problem.states
+        return {
+            name: density.held(self.hjb, self.policy.motion, states.index(state), side)
+            for name, (state, side) in atoms
+        }
 
     @cached_property
-    def parts(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The masses that are spread over the patches, and those of each atom."""
+    def parts(self) -> nodes.Parts:
         assert self.masses is not None
         spread, atoms = self.masses.copy(), {}
-        for name, (state, side) in self.problem.outputs.atoms.items():
-            axis = self.problem.states.index(state)
+        for axis, side, _ in self.problem.ends:
             here, weights = edge(axis, side), self.grid.axes[axis].weights
+            is_held = density.held(self.hjb, self.policy.motion, axis, side)[here]
             # The point on the end also stands for some of the density beside it.
             beside = spread[edge(axis, side, 1)] * weights[-side] / weights[1 - 3 * side]
-            atoms[name] = np.zeros(spread.shape)
-            atoms[name][here] = (spread[here] - beside.clip(0)).clip(0) * self.held[name][here]
-            spread -= atoms[name]
-        return spread, atoms
+            atoms[axis, side] = (spread[here] - beside.clip(0)).clip(0) * is_held
+            spread[here] -= atoms[axis, side]
+        return nodes.Parts(spread, atoms)
 
     def _controls(self, places: Places, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The best for the networks' derivatives; but with viscosity, those of the nearest point."""
         if not self.problem.controls:
             return {}
-        points, near = self.agents.points(places.x), np.array([*map(places.nearest, self.policy.controls)])
+        points, near = (
+            self.agents.points(places.x),
+            np.array([*map(places.nearest, self.policy.controls)]),
+        )
         choices = Choices(self.agents, points, points)
-        choices.hamiltonian.climbs_all_peaks = self.networks.has_peaks
-        is_kept = places.nearest(self.networks.viscous | self.hjb.is_forced)
+        is_kept = places.nearest(self.networks.viscous.any(axis=0) | self.hjb.is_forced)
         terms = choices.improved(choices.local(given), near, is_kept.ravel())
         return dict(zip(self.problem.controls, terms[: len(near)].reshape(near.shape), strict=True))
 
-    def _fields(self, places: Places) -> dict[str, np.ndarray]:
+    def fields(self, places: Places, with_controls: bool = True) -> dict[str, np.ndarray]:
+        """v with its derivatives, the controls, and `exits`."""
         problem, networks = self.problem, self.networks
-        found = {name: places.read(networks.v, *x.axes) for name, x in problem.terms.items()}
+        found = {name: places.read(networks.v, *x) for name, x in self.agents.terms.items()}
         points, exits = self.agents.points(places.x), np.zeros(found["v"].shape, bool)
         if self.agents.objective.exit_value:
             floor = self.agents.exit_value(points)
-            exits = places.all_around(networks.stops & ~self.hjb.is_forced) | (found["v"] <= floor["v"])
+            exits = places.all_around(networks.stops & ~self.hjb.is_forced) | (
+                found["v"] <= floor["v"]
+            )
+            # On a border, an exit value that jumps may be read on its lower side.
+            exits &= floor["v"] > found["v"] - JUMP * size_of(self.hjb, networks.v)
             found = {name: np.where(exits, floor[name], x) for name, x in found.items()}
-        found |= self._controls(places, found)
+        found |= self._controls(places, found) if with_controls else {}
         for axis, side, end in (x for x in problem.ends if x[2].kind == "value"):
             if (here := points[problem.states[axis]] == problem.intervals[axis].box[side]).any():
                 given = problem.evaluate(end.given, {name: x[here] for name, x in points.items()})
@@ -92,30 +108,29 @@ class Solution(BaseSolution):
         """With its derivatives, and without any atom."""
         if self.masses is None:
             return {}
-        g = self.parts[0] / self.grid.weights
-        found = {f"g{name[1:]}": places.read(g, *x.axes) for name, x in self.problem.terms.items()}
+        g = self.parts.spread / self.grid.weights
+        found = {f"g{name[1:]}": places.read(g, *x) for name, x in self.agents.terms.items()}
         return {name: np.where(found["g"] > 0, x, 0.0) for name, x in found.items()}
 
     @property
     def density_names(self) -> list[str]:
-        return [*(f"g{name[1:]}" for name in self.problem.terms), *self.problem.outputs.atoms]
+        return [*(f"g{name[1:]}" for name in self.agents.terms), *self.problem.outputs.atoms]
 
-    def at(self, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    def at(self, x: Sequence[np.ndarray], with_controls: bool = True) -> dict[str, np.ndarray]:
         """At a list of points: v and g with their derivatives, the controls, and `exits`."""
         starts = range(0, max(x[0].size, 1), CHUNK)
         chunks = [Places(self.grid, [own[k : k + CHUNK] for own in x], False) for k in starts]
-        parts = [self._fields(each) | self._density(each) for each in chunks]
+        parts = [self.fields(each, with_controls) | self._density(each) for each in chunks]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def on(self, x: Sequence[np.ndarray], with_density: bool = True) -> dict[str, np.ndarray]:
         """The same on a product of axes. Each atom comes too, as a density along its end."""
         places = Places(self.grid, x, True)
-        found = self._fields(places) | (self._density(places) if with_density else {})
-        for name, masses in self.parts[1].items() if "g" in found else ():
-            state, side = self.problem.outputs.atoms[name]
+        found = self.fields(places) | (self._density(places) if with_density else {})
+        for name, (state, side) in self.problem.outputs.atoms.items() if "g" in found else ():
             other = 1 - (axis := self.problem.states.index(state))
             matrix = self.grid.axes[other].density_at(x[other])
-            found[name] = self.grid.applied(other, matrix, masses[edge(axis, side)]).clip(0)
+            found[name] = self.grid.applied(other, matrix, self.parts.atoms[axis, side]).clip(0)
         return found
 
     def on_the_focus(self) -> dict[str, np.ndarray]:
@@ -125,7 +140,9 @@ class Solution(BaseSolution):
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
         if self.masses is None:
             return None
-        return self.grid.axes[axis].x, self.masses.swapaxes(0, axis).reshape(self.grid.shape[axis], -1)
+        return self.grid.axes[axis].x, self.masses.swapaxes(0, axis).reshape(
+            self.grid.shape[axis], -1
+        )
 
     @cached_property
     def _means(self) -> tuple[dict[str, float], Summed]:
@@ -134,7 +151,7 @@ class Solution(BaseSolution):
         fields = self.hjb.derivatives(networks.v, networks.viscous) | self.policy.chosen
         beside = Beside(results.named(self.problem, [*axes, *self.problem.regimes.values()]))
         tails = tails_of(self.problem, self.agents.marks)
-        return summed(self.problem, beside, self.masses, fields, tails, self.held, NOISE)
+        return summed(self.problem, beside, self.masses, fields, tails, self.held, self.noise)
 
     @cached_property
     def totals(self) -> dict[str, float]:
@@ -155,7 +172,7 @@ class Solution(BaseSolution):
         if self.masses is not None:
             series = self._means[1]
             totals = {k: own for k, own in self.totals.items() if k not in series.in_tails()}
-            masses = nodes.masses_at(self, x)
+            masses = nodes.masses_at(self, x, nodes.gathering(self.grid, x))
             fields["g"] = nodes.density_of(self.problem, axes, masses, fields, totals) * mass_ratio
             body = Places(self.grid, x, True).nearest(series.body)
         return results.answer(problem, axes, fields, {**prices, **scalars}, self.missing, body)

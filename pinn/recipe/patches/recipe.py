@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...core import trainer
 from ...core.settings import Size
+from ..agents.library import Fit
 from ..agents.recipe import BaseAgentsRecipe
 from ..agents.schedule import Course
-from ..agents.library import Fit
 from ..pieces import Pieces
 from ..plan import Plan
 from . import checks, units
@@ -23,10 +23,16 @@ MORE_POINTS = 1.6
 """In each further turn."""
 
 
+def default_size(is_quick: bool) -> Size:
+    return Size(1, 36, 10_000 if is_quick else 64_000, 5000)
+
+
 def plan_for(size: Size, is_quick: bool, turn: int) -> Plan:
     """Its `points` are the most in all."""
     goal = (QUICK_GOAL if is_quick else GOAL) / 10**turn
-    return Plan(size.depth, size.width, round(size.points * MORE_POINTS**turn), size.optimizer, goal)
+    return Plan(
+        size.depth, size.width, round(size.points * MORE_POINTS**turn), size.optimizer, goal
+    )
 
 
 class PatchRecipe(BaseAgentsRecipe):
@@ -35,7 +41,7 @@ class PatchRecipe(BaseAgentsRecipe):
     new_library = PatchLibrary
 
     def default_size(self) -> Size:
-        return Size(1, 36, 10_000 if self.settings.quick else 40_000, 5000)
+        return default_size(self.settings.quick)
 
     @property
     def plan(self) -> Plan:
@@ -50,12 +56,11 @@ class PatchRecipe(BaseAgentsRecipe):
         return networks.v.shape == (*(count * x.size for x in networks.pieces), *regimes)
 
     def residuals(self, course: Course, rng: np.random.Generator) -> dict[str, float]:
-        _, found = checks.at_fresh_points(self.solution(course), rng)
-        return {name: float(x.sum()) for name, x in found.items()}
+        return checks.at_fresh_points(self.solution(course), rng).totals()
 
     def advice(self, course: Course) -> str:
         rng = trainer.stream(self.settings.seed, trainer.CHECK)
-        return checks.where_largest(self.solution(course), rng)
+        return checks.at_fresh_points(self.solution(course), rng).where_largest(self.problem.states)
 
     def on_axes(self, course: Course, *axes: np.ndarray) -> dict[str, np.ndarray]:
         """The fields and the atoms, on a product of values of the continuous states."""
@@ -63,7 +68,9 @@ class PatchRecipe(BaseAgentsRecipe):
 
     def fields(self, course: Course, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         named = dict(zip(self.problem.outline.states, points, strict=True))
-        found = self.scaled(course, self.solution(course).at([named[x] for x in self.problem.states]))
+        found = self.scaled(
+            course, self.solution(course).at([named[x] for x in self.problem.states])
+        )
         regime = self.regime_at(course, named)
         return {
             name: torch.as_tensor(x.reshape(regime.size, -1)[np.arange(regime.size), regime])

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..pieces import DIGITS, Pieces
 from .density import Stationary, held
+from .focus import in_layers, on_the_focus, size_of
 from .grid import Grid
 from .hjb import Hjb, Motion
 from .networks import Patchwork
-from .focus import on_the_focus, size_of
 from .value import FLAT, Policy
 
 NEXT_TO_LAST = 0.1
@@ -22,6 +22,8 @@ OF_THE_SLOPE, OF_THE_DENSITY = 0.05, 0.1
 """A last mode of v's slope, from which controls are read, or of g, counts for so much of one of v."""
 OF_THE_MASS = 0.3
 """Along a curved exit boundary, most of its errors cancel."""
+TO_BLAME = 10.0
+"""Times the last mode of the next piece toward the focus."""
 WORST = 0.03
 """A piece is split if its error is above the goal, and above this share of the largest."""
 AT_A_CORNER, TOWARD_A_CORNER = 5.0, np.array([1 / 25, 1 / 5])
@@ -54,7 +56,7 @@ def _with_moments(hjb: Hjb, value: Patchwork, policy: Policy) -> list[np.ndarray
     assert isinstance(value.masses, np.ndarray)
     given = {**hjb.points, **hjb.derivatives(value.v, value.viscous), **policy.chosen}
     functions = [hjb.problem.evaluate(x, given) for x in hjb.problem.outputs.moments.values()]
-    functions += [1.0, *(hjb.nodes[x] for x in hjb.problem.states)]
+    functions += [np.ones(1), *(hjb.nodes[x] for x in hjb.problem.states)]
     terms = (np.abs(np.nan_to_num(x, posinf=0, neginf=0) * value.masses) for x in functions)
     return [x / x.sum() for x in terms if x.any()]
 
@@ -66,7 +68,15 @@ def _at_stake(grid: Grid, axis: int, terms: Sequence[np.ndarray]) -> np.ndarray:
     return np.minimum(below, above).max(axis=0)
 
 
-def _along_paths(hjb: Hjb, motion: Motion, mode: np.ndarray, times: np.ndarray, stops: np.ndarray, axis: int, most: float) -> np.ndarray:
+def _along_paths(
+    hjb: Hjb,
+    motion: Motion,
+    mode: np.ndarray,
+    times: np.ndarray,
+    stops: np.ndarray,
+    axis: int,
+    most: float,
+) -> np.ndarray:
     """A mode on each piece, times the flow of the paths that pass it. They spend these times at the
     points, but where they stop that is the flow that arrives. The `most` of them can pass."""
     grid = hjb.grid
@@ -77,7 +87,9 @@ def _along_paths(hjb: Hjb, motion: Motion, mode: np.ndarray, times: np.ndarray, 
     return _mean(mode, flows) * flows.sum(axis=1).clip(0, most)
 
 
-def _of_value(hjb: Hjb, value: Patchwork, policy: Policy, visits: np.ndarray, axis: int) -> np.ndarray:
+def _of_value(
+    hjb: Hjb, value: Patchwork, policy: Policy, visits: np.ndarray, axis: int
+) -> np.ndarray:
     """On the focus itself, and where its paths go. `visits` are their discounted times."""
     focus, mode = on_the_focus(hjb), last_mode(hjb.grid, axis, value.v)
     near = np.sqrt((mode**2 * _sums(hjb.grid, axis, focus)).sum(axis=1))
@@ -85,27 +97,54 @@ def _of_value(hjb: Hjb, value: Patchwork, policy: Policy, visits: np.ndarray, ax
     return found / size_of(hjb, value.v)
 
 
+def _in_layers(hjb: Hjb, value: Patchwork, axis: int) -> np.ndarray:
+    """There v's error is relative to its own size."""
+    sizes = np.abs(hjb.grid.by_piece(axis, value.v)).max(axis=(1, 2)) + FLAT * size_of(hjb, value.v)
+    return in_layers(hjb, axis) * last_mode(hjb.grid, axis, value.v).max(axis=1) / sizes
+
+
 def _of_mass(hjb: Hjb, policy: Policy, people: Stationary, axis: int) -> np.ndarray:
     """The mass is the entrants' flow times their lifetimes, which an exit boundary decides."""
     assert people.lifetimes is not None
     mode, stops = last_mode(hjb.grid, axis, people.lifetimes), people.arrivals != 0
+    # A boundary that falls on an edge shows only as a kink there.
+    own = hjb.grid.axes[axis]
+    slopes = hjb.grid.by_piece(axis, hjb.grid.applied(axis, own.slopes, people.lifetimes))
+    kinks = np.abs(slopes[1:, 0] - slopes[:-1, -1]) * ~own.is_corner[1:-1, None]
+    weights = own.weights.reshape(own.pieces.size, -1)
+    mode[1:] = np.maximum(mode[1:], kinks * weights[1:, :1])
+    mode[:-1] = np.maximum(mode[:-1], kinks * weights[:-1, -1:])
     times = people.masses + people.arrivals
     flows = _along_paths(hjb, policy.motion, mode, times, stops, axis, people.inflow)
     return OF_THE_MASS * flows / people.masses.sum()
 
 
-def _of_slope(hjb: Hjb, value: Patchwork, terms: Sequence[np.ndarray], axis: int) -> np.ndarray:
+def _of_slope(
+    hjb: Hjb,
+    value: Patchwork,
+    policy: Policy,
+    visits: np.ndarray,
+    terms: Sequence[np.ndarray],
+    axis: int,
+) -> np.ndarray:
     """On the focus, and where the mass is. A control that moves a volatility reads the curvature."""
     grid, own, focus = hjb.grid, hjb.grid.axes[axis], on_the_focus(hjb)
     span, count = grid.along(axis, hjb.agents.span(axis, own.x)), own.units.count
     lengths = own.lengths.reshape(own.pieces.size, -1).mean(axis=1, keepdims=True)
     derivative, least, errors = value.v, FLAT * np.abs(value.v), last_mode(grid, axis, value.v)
     for _ in range(1 + (hjb.choices.rows[axis][1] is not None)):
-        derivative, errors = grid.applied(axis, own.slopes, derivative), errors * 2 * count / lengths
+        derivative, errors = (
+            grid.applied(axis, own.slopes, derivative),
+            errors * 2 * count / lengths,
+        )
         sizes = _sums(grid, axis, np.abs(derivative) + least / span) / count
         least = np.abs(derivative) / 10 + least / span
     errors = (errors / (sizes + sizes.mean(axis=1, keepdims=True) / 10 + 1e-300)).clip(0, 1)
     found = np.sqrt((errors**2 * _sums(grid, axis, focus)).sum(axis=1))
+    # The curvature on the focus is no better than that where its paths go.
+    if hjb.choices.rows[axis][1] is not None:
+        along = _along_paths(hjb, policy.motion, errors, visits, value.stops, axis, 1.0)
+        found = np.maximum(found, along / 10)
     if terms:
         masses = _sums(grid, axis, np.sum(terms, axis=0))
         found = np.maximum(found, _mean(errors, masses) * _at_stake(grid, axis, terms))
@@ -127,7 +166,22 @@ def of_density(
     local = (last_mode(grid, axis, in_t) / sizes * shares).sum(axis=1)
     before, last = own.units.modes[-2:] @ grid.by_piece(axis, in_t).sum(axis=2).T
     marginal = np.hypot(last, NEXT_TO_LAST * before) / sizes.sum(axis=1)
-    return np.maximum(OF_THE_DENSITY * local, marginal.clip(0, 1) ** 2 * _at_stake(grid, axis, terms))
+    return np.maximum(
+        OF_THE_DENSITY * local, marginal.clip(0, 1) ** 2 * _at_stake(grid, axis, terms)
+    )
+
+
+def _with_neighbours(hjb: Hjb, value: Patchwork, errors: np.ndarray, axis: int) -> np.ndarray:
+    """A piece beyond the focus passes what it cannot fit on to the next, however few paths come."""
+    modes, found = last_mode(hjb.grid, axis, value.v).mean(axis=1), errors.copy()
+    edges, (low, high) = hjb.grid.axes[axis].pieces.edges, hjb.problem.intervals[axis].focus
+    for outer, inner, is_beyond in (
+        (np.s_[:-1], np.s_[1:], edges[1:-1] <= low),
+        (np.s_[1:], np.s_[:-1], edges[1:-1] >= high),
+    ):
+        is_to_blame = is_beyond & (modes[outer] > TO_BLAME * modes[inner])
+        found[outer] = np.maximum(found[outer], is_to_blame * errors[inner])
+    return found
 
 
 def _may_split(hjb: Hjb, axis: int) -> np.ndarray:
@@ -141,23 +195,25 @@ def errors_of(
 ) -> tuple[list[np.ndarray], float]:
     """On each piece of each state, if it may be split; and the largest that is v's own."""
     all_terms, found, largest = _with_moments(hjb, value, policy) if people else [], [], 0.0
-    if people and people.by_wells is not None:
+    if people:
         all_terms.append(people.by_wells / people.by_wells.sum())
     for axis, is_steered in enumerate(hjb.agents.is_steered):
         # An atom needs no piece but its end.
-        is_held = np.zeros(hjb.grid.shape, bool)
-        for name, own in held(hjb, policy.motion).items():
-            is_held |= own & (hjb.problem.outputs.atoms[name][0] == hjb.problem.states[axis])
+        is_held = held(hjb, policy.motion, axis, 0) | held(hjb, policy.motion, axis, 1)
         terms = [x * ~is_held for x in all_terms]
         parts = [_of_value(hjb, value, policy, visits, axis)]
         largest = np.maximum(largest, parts[0].max())
+        parts.append(_in_layers(hjb, value, axis))
         if is_steered:
-            parts.append(_of_slope(hjb, value, terms, axis))
+            slopes = _of_slope(hjb, value, policy, visits, terms, axis)
+            parts.append(_with_neighbours(hjb, value, slopes, axis))
         if people:
             parts.append(of_density(hjb.grid, people.masses, is_held, terms, axis))
         if people and people.lifetimes is not None:
             parts.append(_of_mass(hjb, policy, people, axis))
-        found.append(np.nan_to_num(np.max(parts, axis=0), nan=1.0, posinf=1.0) * _may_split(hjb, axis))
+        found.append(
+            np.nan_to_num(np.max(parts, axis=0), nan=1.0, posinf=1.0) * _may_split(hjb, axis)
+        )
     return found, float(largest)
 
 
@@ -174,8 +230,14 @@ def split(hjb: Hjb, errors: Sequence[np.ndarray], goal: float, most_points: int)
     ]
     places: list[list[float]] = [[] for _ in grid.axes]
     for _, axis, k in sorted(wanted, reverse=True):
-        (pieces, corners), shares = (grid.axes[axis].pieces, grid.axes[axis].is_corner), np.array([0.5])
-        if corners[k] != corners[k + 1] and errors[axis][k] > AT_A_CORNER * errors[axis][k + (1 if corners[k] else -1)]:
+        (pieces, corners), shares = (
+            (grid.axes[axis].pieces, grid.axes[axis].is_corner),
+            np.array([0.5]),
+        )
+        if (
+            corners[k] != corners[k + 1]
+            and errors[axis][k] > AT_A_CORNER * errors[axis][k + (1 if corners[k] else -1)]
+        ):
             shares = TOWARD_A_CORNER if corners[k] else 1 - TOWARD_A_CORNER
         if (counts[axis] + shares.size) * counts.prod() / counts[axis] <= most:
             counts[axis] += shares.size

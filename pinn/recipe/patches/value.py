@@ -7,6 +7,7 @@ start. It is then kept only on the patches where v would oscillate without it, a
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.sparse import diags_array
 
 from ....numerics.projection import edge
@@ -28,10 +29,12 @@ FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
 LOCAL = 1e-3
 """A change of v is relative to its own size, plus this share of that on the focus."""
-STALLED, PATIENCE = 0.7, 5
-"""After so many policies, the patches that still change by this share of the last change get
-viscosity too."""
-MOST_POLICIES, MOST_FIRST_POLICIES = 16, 80
+STALLED, PATIENCE = 0.7, 4
+"""After so many policies, iteration has stalled if it leaves this share of the last change."""
+UNRESOLVED, WORST = 0.3, 0.3
+"""It then ends, if that is under the first share of what the networks cannot fit. Otherwise the
+patches with the second share of the largest residual get viscosity too, as do their neighbours."""
+MOST_POLICIES, MOST_FIRST_POLICIES = 24, 80
 """On one set of patches. An exit boundary may have to cross the first set, a point at a time."""
 CHECKS = 200
 """Points at which the controls are checked against a search of all their values."""
@@ -49,8 +52,8 @@ class Policy(NamedTuple):
 class Step(NamedTuple):
     value: Patchwork
     factors: Factors
-    loss: float
-    """Of the networks before the step, under the new policy."""
+    residuals: np.ndarray
+    """Of the networks before the step, under the new policy: the change that each row called for."""
 
 
 def _first_controls(hjb: Hjb, at: Local) -> np.ndarray:
@@ -58,7 +61,9 @@ def _first_controls(hjb: Hjb, at: Local) -> np.ndarray:
     axis = next((k for k, (drift, _) in enumerate(hjb.choices.rows) if drift is not None), 0)
     interval, ends = hjb.problem.intervals[axis], hjb.problem.intervals[axis].ends
     span = hjb.agents.span(axis, hjb.nodes[interval.name])
-    limits = {2 * k - 1: -k for k, end in enumerate(ends) if end.kind == "constraint" and not end.is_cut}
+    limits = {
+        2 * k - 1: -k for k, end in enumerate(ends) if end.kind == "constraint" and not end.is_cut
+    }
     return standing(hjb.choices.hamiltonian, at, axis, span, limits)
 
 
@@ -83,17 +88,19 @@ def policy_of(hjb: Hjb, value: Patchwork) -> Policy:
 
 
 def _oscillates(hjb: Hjb, v: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    grid, found = hjb.grid, np.zeros(v.shape, bool)
-    for k in np.flatnonzero(hjb.agents.is_steered).tolist():
+    grid, found = hjb.grid, np.zeros((len(hjb.grid.axes), *v.shape), bool)
+    for k in np.flatnonzero(hjb.agents.may_oscillate).tolist():
         axis, derivative = grid.axes[k], v
         span = grid.along(k, hjb.agents.span(k, axis.x))
         least = FLAT * np.abs(v) / span
-        for order in range(1, 2 + (hjb.choices.rows[k][1] is not None)):
+        for order in range(
+            1, 2 + hjb.problem.depends_on_control(hjb.problem.process.volatility[k])
+        ):
             derivative = grid.applied(k, axis.slopes, derivative)
             mode = np.abs(axis.units.modes[-1 - order] @ grid.by_piece(k, derivative))
             mode = mode[axis.piece].reshape(v.swapaxes(0, k).shape).swapaxes(0, k)
             size = grid.over_patches(np.add, np.abs(derivative) + least)
-            found |= ~(grid.over_patches(np.add, mode) <= OSCILLATES[order - 1] * size)
+            found[k] |= ~(grid.over_patches(np.add, mode) <= OSCILLATES[order - 1] * size)
             least = OSCILLATES[0] * (np.abs(derivative) + least) / span
     return found & ~grid.over_patches(np.logical_and, stops)
 
@@ -127,7 +134,7 @@ def _evaluated(hjb: Hjb, value: Patchwork, rows: Rows, stops: np.ndarray, optimi
         v = factors.values(right)
     else:
         v = value.v + descent.of_matrix(factors.matrix, -left, optimizer).reshape(right.shape)
-    return Step(value._replace(v=v), factors, float(np.mean(left**2) / size_of(hjb, v) ** 2))
+    return Step(value._replace(v=v), factors, left.reshape(v.shape))
 
 
 def _is_linear(problem: Problem) -> bool:
@@ -138,15 +145,14 @@ def step(hjb: Hjb, value: Patchwork, plan: Plan) -> Step:
     """One policy, and its value."""
     policy, progress, holds_slopes = policy_of(hjb, value), value.progress, False
     hjb.require_valid(policy.chosen)
-    is_new = bool(value.rounds) and not progress.steps and value.masses is None
-    viscous = value.viscous & (not is_new)
+    viscous = value.viscous & (not value.sheds_viscosity)
     while True:
         rows = hjb.rows(policy.motion, viscous, value.v, holds_slopes)
         stops = exits.improved(hjb, value, rows)
-        found, factors, loss = _evaluated(hjb, value, rows, stops, plan.optimizer)
+        found, factors, residuals = _evaluated(hjb, value, rows, stops, plan.optimizer)
         if not holds_slopes and (holds_slopes := _overshoots(hjb, value.v, found.v)):
             continue
-        if not value.rounds or not (more := _oscillates(hjb, found.v, stops) & ~viscous).any():
+        if value.is_first or not (more := _oscillates(hjb, found.v, stops) & ~viscous).any():
             break
         viscous = viscous | more
     changes, left = _changes(hjb, value.v, found.v), exits.distance_left(hjb, found.v, stops, rows)
@@ -155,18 +161,29 @@ def step(hjb: Hjb, value: Patchwork, plan: Plan) -> Step:
         change = 0.0
     elif value.penalty or not progress.steps:
         change = max(change, 1.0)
-    elif progress.steps >= PATIENCE and change > STALLED * progress.change and hjb.problem.controls:
-        viscous = viscous | hjb.grid.over_patches(np.logical_or, changes > change / 10)
+    elif progress.steps >= PATIENCE and change > STALLED * progress.change:
+        if change < UNRESOLVED * progress.error < np.inf:
+            change = 0.0
+        else:
+            errors = _changes(hjb, found.v + residuals, found.v)
+            is_worst = hjb.grid.over_patches(np.logical_or, errors > WORST * errors.max())
+            is_worst = hjb.grid.over_patches(np.logical_or, maximum_filter(is_worst, 3))
+            viscous = viscous | np.multiply.outer(hjb.agents.may_oscillate, is_worst)
     found = found._replace(
         controls=policy.controls,
         stops=stops,
         viscous=viscous,
         is_chosen=True,
+        sheds_viscosity=False,
         penalty=exits.next_penalty(hjb, policy.motion, value, stops, left),
         distance_left=left,
         progress=progress._replace(steps=progress.steps + 1, change=change),
     )
-    return Step(found, factors, loss)
+    return Step(found, factors, residuals)
+
+
+def loss_of(hjb: Hjb, value: Patchwork, residuals: np.ndarray) -> float:
+    return float(np.mean(residuals**2)) / size_of(hjb, value.v) ** 2
 
 
 def is_settled(value: Patchwork, tolerance: float) -> bool:
@@ -183,9 +200,10 @@ def _some_points(hjb: Hjb, value: Patchwork) -> np.ndarray:
     is_plain = (on_the_focus(hjb) > 0) & ~value.stops
     for k, axis in enumerate(hjb.grid.axes):
         is_plain &= hjb.grid.along(k, ~np.isin(axis.x, axis.pieces.edges))
-    k = np.flatnonzero(is_plain)
+    places = np.flatnonzero(is_plain)
     # Steps by the golden ratio meet every regime and every line of points.
-    return k[np.unique((np.arange(min(k.size, CHECKS)) * 0.618034 % 1 * k.size).astype(int))]
+    shares = np.arange(min(places.size, CHECKS)) * 0.618034 % 1
+    return places[np.unique((shares * places.size).astype(int))]
 
 
 def has_several_peaks(hjb: Hjb, value: Patchwork) -> bool:

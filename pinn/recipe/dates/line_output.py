@@ -1,0 +1,68 @@
+"""The networks of all dates in one continuous state, at any points and on the grid of a result."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ....models.quadrature import gauss_rule
+from ....numerics.projection import sharing
+from ..agents.output import Solution
+from .line import Economy
+from .output import BaseHistory
+
+NODES, SURVEYED = 1600, 12
+"""Along the state, in all regimes together. They are placed for the solutions of so many dates."""
+
+
+class History(BaseHistory):
+    economy: Economy
+    parts = 6
+
+    def _fields(self, place: int, x: np.ndarray) -> dict[str, np.ndarray]:
+        """At one of training's dates, without g."""
+        own = self.solutions[place]
+        found = Solution(own.agents, own.value, "").fields(x)
+        if place in self.calendar.lasts:
+            found["v"] = self.economy.later(self.path, place).with_floor(x)[0]
+        return found
+
+    def _density(self, place: int, x: np.ndarray) -> np.ndarray:
+        """Without any atom."""
+        before = self.economy.before
+        assert before
+        place -= place in self.calendar.firsts[1:]
+        own = self.solutions[place] if place else before.solution
+        low, high = own.agents.interval.box
+        g = own.fields(x.clip(low, high))["g"] * ((x >= low) & (x <= high))[:, None]
+        return g if place else g * before.mass_ratio
+
+    def at(self, place: int, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        found = self._fields(place, *x)
+        return found | ({"g": self._density(place, *x)} if self.economy.has_start else {})
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        return [self._nodes]
+
+    def on_the_nodes(self, place: int) -> dict[str, np.ndarray]:
+        return self._fields(place, self._nodes)
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        """Every so many of those that some dates would have by themselves, and each break."""
+        economy, last = self.economy, self.economy.last
+        places = np.unique(np.linspace(1, len(self.solutions) - 2, SURVEYED).round()).astype(int)
+        x = np.sort(np.concatenate([self.solutions[k].nodes() for k in places]))
+        x = x[:: max(1, x.size * last.count // NODES)]
+        beside = [each.at + each.width * np.array([-1, 0, 1]) for each in last.breaks]
+        if economy.before:
+            beside.append(np.array(economy.before.solution.agents.interval.box))
+        return np.unique(np.concatenate([x, last.interval.box, *beside]).clip(*last.interval.box))
+
+    def masses(self, place: int) -> np.ndarray:
+        networks, count = self.path.densities[place].networks, self.economy.last.count
+        low, high = networks.pieces.edges[[0, -1]]
+        x, weights = gauss_rule(np.union1d(self._nodes.clip(low, high), networks.pieces.edges), 2)
+        points = x.clip(*self._nodes[[0, -1]])
+        return sharing(self._nodes, points, weights) @ networks.at(x)[0, :, :count]

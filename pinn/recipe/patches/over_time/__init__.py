@@ -1,0 +1,1 @@
+"""A transition in two continuous states. All its dates share one set of patches."""
