@@ -5,12 +5,22 @@ digit or two, however small it is. For a value function the method is defect cor
 1976; Stetter, 1978): the monotone scheme is shifted by its own truncation error at the candidate,
 so that the candidate leaves the same residual in it as in the true equations.
 
-It covers a stationary value function with its density and prices in one or two continuous states, and
-any system of equations.
+In one or two continuous states it covers a stationary value function with its density and prices,
+a value function over time, and any system of equations.
 """
 
-from .api import Audit, Correction, audit_of, audit_of_system, correction, covers, system_correction
+from .api import (
+    Audit,
+    Correction,
+    audit_of,
+    audit_of_system,
+    audit_over_time,
+    correction,
+    covers,
+    system_correction,
+)
 from .candidate import OPENING, Candidate
+from .over_time import Dated
 from .system import SystemCandidate
 
 __all__ = [
@@ -18,9 +28,11 @@ __all__ = [
     "Audit",
     "Candidate",
     "Correction",
+    "Dated",
     "SystemCandidate",
     "audit_of",
     "audit_of_system",
+    "audit_over_time",
     "correction",
     "covers",
     "system_correction",

@@ -15,6 +15,7 @@ from ..numerics.refinement import SAFETY, weight_for
 from ..problem import Problem
 from .candidate import OPENING, Candidate
 from .mesh import Meshes
+from .over_time import Dated, March
 from .stationary import Corrector
 from .system import SystemCandidate, SystemCorrector
 
@@ -90,8 +91,7 @@ def correction(problem: Problem, candidate: Candidate) -> Correction:
 def audit_of(problem: Problem, candidate: Candidate) -> Audit:
     """Of v alone, at given prices. The corrections on two meshes are extrapolated."""
     with judging():
-        candidate = candidate.without_density()
-        fine = Corrector(meshes := Meshes(problem, candidate), candidate)
+        fine = Corrector(meshes := Meshes(problem, candidate), candidate.without_density())
         return _audit_on(meshes, candidate, fine, fine.corrected({}).fields["v"])
 
 
@@ -112,6 +112,19 @@ def _audit_on(meshes: Meshes, candidate: Candidate, fine: Corrector, v: np.ndarr
     size = np.linalg.norm(on_the_focus(fine, fine.given.fields["v"]) + change) or 1.0
     error, gap = (float(np.linalg.norm(each) / size) for each in (change, last - first))
     return Audit(error, _interval(error, gap), fine.residual.on_the_focus())
+
+
+def audit_over_time(problem: Problem, dated: Dated) -> Audit:
+    """Of v, at all dates together, and at a given path of any prices."""
+    with judging():
+        coarse, fine = (March(problem, dated, stride).run() for stride in (2, 1))
+    first, weights = resample(coarse.change, coarse.axes, fine.axes), trapezoid_weights(fine.axes)
+    change = fine.change + weight_for(1) * (fine.change - first)
+    size, error, gap = (
+        np.sqrt((weights * x**2).sum()) for x in (fine.given + change, change, fine.change - first)
+    )
+    error, gap = (float(x / (size or 1.0)) for x in (error, gap))
+    return Audit(error, _interval(error, gap), fine.residual)
 
 
 def _audit_from(corrector: SystemCorrector) -> Audit:

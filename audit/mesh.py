@@ -50,7 +50,9 @@ class Mesh(NamedTuple):
     nodes: Nodes
 
 
-class Meshes:
+class Gradings:
+    """Along each state, within the declared cuts."""
+
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
         self.thresholds, self.box = candidate.thresholds, candidate.box
         self.marks, self.count = (
@@ -62,12 +64,33 @@ class Meshes:
             problem,
             _stretch(candidate, problem),
         )
-        first = self._within_first_cuts(ROUGH_CELLS[self.count][-1]).nodes.grid
+        first = self.within_first_cuts(ROUGH_CELLS[self.count][-1]).nodes.grid
         fields = candidate.at(*first.axes[: self.count])
+        self.has_density = "g" in fields
         self.axes = [
             _following(x, k, problem, first, fields, candidate) for k, x in enumerate(self.axes)
         ]
-        problem = without_density(problem, None if "g" in fields else NOT_WANTED)
+
+    def _mesh(self, problem: Problem, marks: Sequence[Landmarks], x: Sequence[np.ndarray]) -> Mesh:
+        return Mesh(
+            problem, marks, Nodes(problem.dimensions, Grid((*x, *problem.regimes.values())))
+        )
+
+    def within_first_cuts(self, cells: int) -> Mesh:
+        x = []
+        for axis, stretch in zip(self.axes, self.stretch, strict=True):
+            own = max(round(cells * stretch), FEWEST_CELLS)
+            pins = axis.pins(own, self.count, self.thresholds, apart=1e-9)
+            x.append(axis.nodes(axis.share_out(own, pins), pins))
+        return self._mesh(self.problem, self.marks, x)
+
+
+class Meshes(Gradings):
+    """For a stationary problem."""
+
+    def __init__(self, problem: Problem, candidate: Candidate) -> None:
+        super().__init__(problem, candidate)
+        problem = without_density(problem, None if self.has_density else NOT_WANTED)
         level = with_feasible_cuts(problem, self._roughly_solved)
         self.start, solve = steady_trials(level, self.marks, stands_alone=True)
         """A coarse solution, with any cuts far enough out. Policy iteration starts from it, since
@@ -82,7 +105,7 @@ class Meshes:
             level = solve_on(
                 problem,
                 marks,
-                nodes := self._within_first_cuts(cells).nodes,
+                nodes := self.within_first_cuts(cells).nodes,
                 level,
                 stands_alone=True,
             )
@@ -91,19 +114,6 @@ class Meshes:
             require_rules(Scheme(problem, marks, nodes), level.v, level.controls)
         return level
 
-    def _mesh(self, problem: Problem, marks: Sequence[Landmarks], x: Sequence[np.ndarray]) -> Mesh:
-        return Mesh(
-            problem, marks, Nodes(problem.dimensions, Grid((*x, *problem.regimes.values())))
-        )
-
-    def _within_first_cuts(self, cells: int) -> Mesh:
-        x = []
-        for axis, stretch in zip(self.axes, self.stretch, strict=True):
-            own = max(round(cells * stretch), FEWEST_CELLS)
-            pins = axis.pins(own, self.count, self.thresholds, apart=1e-9)
-            x.append(axis.nodes(axis.share_out(own, pins), pins))
-        return self._mesh(self.problem, self.marks, x)
-
     def inner_and_whole(self, stride: int) -> tuple[Mesh, Mesh]:
         """On the range of the candidate, and on all of it. Steps are `stride` times the usual."""
         regimes = prod(x.size for x in self.problem.regimes.values())
@@ -111,7 +121,7 @@ class Meshes:
         if self.count > 1:
             has_exit = self.problem.objective and self.problem.objective.exit_value
             cells *= (FOR_EXIT if has_exit and not self.problem.controls else 1) / regimes**0.5
-        inner = self._within_first_cuts(round(cells))
+        inner = self.within_first_cuts(round(cells))
         if not self.problem.cut_ends:
             return inner, inner
         axes = []

@@ -7,6 +7,7 @@ the linearised equation (discount - A)(v - u) = gain(u), whose source is u's res
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ def _gain(problem: Problem, sample: Sample, controls: Mapping[str, np.ndarray]) 
     return -linearize(problem, fields, sample.points, staying, with_slopes=False)[hjb.label].value
 
 
-def _around_nodes(scheme: Scheme, sample: Sample, gain: np.ndarray) -> np.ndarray:
+def around_nodes(scheme: Scheme, sample: Sample, gain: np.ndarray) -> np.ndarray:
     """Its mean around each node. An end with no noise has an equation of its own."""
     for axis, line in enumerate(sample.lines):
         sizes = sample.along(axis, line.hats @ line.weights)
@@ -195,9 +196,19 @@ class Residual:
             is_in_focus &= (sample.points[name] >= low) & (sample.points[name] <= high)
         self.focus = sample.integrals(is_in_focus)
         """The weight of each point in a mean over the focus."""
-        self.lifetime = self._lifetime()
 
-    def _lifetime(self) -> float:
+    @cached_property
+    def breaks(self) -> list[_Breaks]:
+        return [_Breaks(self.scheme.problem, self.sample, k) for k in range(len(self.sample.lines))]
+
+    def true_gain(self, at_points: np.ndarray | None = None) -> np.ndarray:
+        """Its mean around each node, with that from any breaks."""
+        smooth = self.at_points if at_points is None else at_points
+        from_breaks = sum(x.gain(self.scheme, self.policy) for x in self.breaks)
+        return around_nodes(self.scheme, self.sample, smooth) + from_breaks
+
+    @cached_property
+    def lifetime(self) -> float:
         """The discounted time for which a path from the focus lasts."""
         chain, stops = self.policy.chain, self.policy.stops
         factors = direct.factors(chain.generator, chain.discount, stops)
@@ -209,22 +220,22 @@ class Residual:
     def truncation_error(self, rough: np.ndarray) -> np.ndarray:
         """gain_h(u) - gain(u), but zero where u is far off. `rough` is a coarse solution's v."""
         scheme, policy, sample = self.scheme, self.policy, self.sample
-        breaks = [_Breaks(scheme.problem, sample, k) for k in range(len(sample.lines))]
         # A loss from staying is no residual where the candidate exits.
         is_left = sample.fields["exits"].astype(bool) & (self.at_points < 0)
-        gain = _around_nodes(scheme, sample, np.where(is_left, 0.0, self.at_points))
-        gain += (from_breaks := sum(x.gain(scheme, policy) for x in breaks))
+        gain, breaks = self.true_gain(np.where(is_left, 0.0, self.at_points)), self.breaks
         in_the_chain = policy.chain.gain(policy.v)
         gaps = np.abs([gain, in_the_chain, (policy.v - rough) / self.lifetime]).max(axis=0)
-        size = _around_nodes(scheme, sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
+        # In two states the cells are long, so a right v may seem far off where it is steep. Only a
+        # control could exploit a truncation error that is wrong.
+        gaps *= len(breaks) == 1 or bool(scheme.problem.controls)
+        size = around_nodes(scheme, sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
         is_near = (gaps <= FAR_OFF * size) & ~policy.stops
         for own in breaks if scheme.problem.controls else ():
             is_near &= ~own.are_beside(BROKEN[len(breaks)])
         error = np.where(is_near, _finite(in_the_chain - gain), 0.0)
         if len(breaks) > 1:
             # Beside a curved boundary, the chain alone may see a gain from staying.
-            true = _around_nodes(scheme, sample, self.at_points) + from_breaks
-            beyond = _finite(in_the_chain - true).clip(0)
+            beyond = _finite(in_the_chain - self.true_gain()).clip(0)
             error = np.where(policy.stops & ~scheme.forced, beyond, error)
         # On the whole mesh, a cut is a node like the next.
         for axis, side, _ in scheme.problem.cut_ends:

@@ -11,10 +11,11 @@ from ..data import datasets, distances, files
 from ..models import InputError, Model, NotConverged
 from ..models.errors import require_positive
 from . import further, nested, stating
+from .choosing import recipe_for
 from .core.checkpoint import is_begun
 from .core.settings import Settings
 from .core.unknowns import Unknowns
-from .run import Run, recipe_for
+from .run import Run
 
 WEAK, WEAK_RESPONSE = 1e-2, 5e-2
 """A stated error above these is worth a warning."""

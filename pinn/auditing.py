@@ -1,45 +1,55 @@
 """The error of anybody's solution, from the equations alone."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor, as_tensor, float64
 
-from ..audit import Audit, audit_of, audit_of_system
+from ..audit import Audit, Dated, audit_of, audit_of_system, audit_over_time
+from ..audit import Candidate as OnAMesh
 from ..data.files import PathLike
-from ..models import Diffusion, Equilibrium, InputError, Model, System, catalog
+from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition, catalog
 from ..models.contract import require_model
 from ..models.errors import require_seed
-from ..problem import lower, lowering
+from ..problem import Problem, lower, lowering
+from ..problem.prices import Market
 from .core import environment
-from .declared.auditing.candidates import Foreign, finite
+from .declared.auditing.candidates import Columns, Foreign, finite
 from .declared.auditing.inquiry import Inquiry
-from .declared.auditing.trained import agents_of, inquiry_into
-from .declared.candidate import is_for_the_mesh, of_columns, of_function, of_recipe
+from .declared.auditing.trained import inquiry_into
+from .declared.candidate import (
+    as_declared,
+    is_for_the_mesh,
+    of_a_transition,
+    of_columns,
+    of_function,
+    of_recipe,
+    of_unknowns,
+)
+from .declared.many.recipe import ManyRecipe
 from .declared.scattered.equations import Equations
 from .declared.system.recipe import OneNetworkRecipe
 from .recipe.system.recipe import SystemRecipe
 from .run import Run
 
-Candidate: TypeAlias = Run | PathLike | Callable[[Tensor], Any]
-
-
-def _not_covered(model: Model) -> InputError:
-    return InputError(
-        f"The audit takes a Diffusion or a System, and {model.name} is neither. Our own PINN "
-        "results state their errors for every model: see the table that `macropinn solve --method "
-        "pinn` prints, or `data.field_uncertainty_of`."
-    )
+Function: TypeAlias = Callable[[Tensor], Any]
+Candidate: TypeAlias = Run | PathLike | Function
 
 
 def _needs_prices(model: Equilibrium) -> InputError:
     prices = ", ".join(f"{name}=..." for name in model.prices)
     return InputError(
         f"v depends on the prices, which this candidate does not give. Audit it against the agents "
-        f"at its own: model.agents.replace({prices})."
+        f"at its own: model.agents.replace({prices}); or give a function's prices as scalars."
     )
+
+
+def _require_a_mesh(model: Transition) -> None:
+    if len(model.agents.continuous) > 2:
+        raise InputError("The audit follows a Transition in at most two continuous states.")
 
 
 def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
@@ -52,29 +62,32 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
         if (problem := lower(model or own)).fields.keys() != lower(own).fields.keys():
             raise InputError(f"This run solves {own.name}, whose unknowns are others.")
         return audit_of_system(problem, recipe.candidate(weights))
-    if isinstance(model, Equilibrium) and not isinstance(own, Equilibrium):
-        raise _needs_prices(model)
-    for each in (own, model or own):
-        if not isinstance(each, Diffusion | Equilibrium):
-            raise _not_covered(each)
+    declared = as_declared(model or own)
+    if isinstance(declared, System):
+        return audit_of_system(problem := lower(declared), of_unknowns(recipe, weights, problem))
+    if isinstance(declared, Transition):
+        _require_a_mesh(declared)
+        dated = of_a_transition(recipe, weights, recipe.dataset(weights))
+        return audit_over_time(lower(declared), dated)
+    if isinstance(declared, Equilibrium) and not isinstance(as_declared(own), Equilibrium):
+        raise _needs_prices(declared)
     if is_for_the_mesh(own):
-        problem = lower(agents_of(recipe, weights, model))
-        return audit_of(problem, of_recipe(recipe, weights, recipe.dataset(weights)))
-    inquiry = inquiry_into(recipe, weights, seed, model)
-    assert inquiry
-    return inquiry.verdict()
+        dataset = recipe.dataset(weights)
+        if isinstance(declared, Equilibrium):
+            declared = declared.agents.at({x: float(dataset[x]) for x in declared.prices})
+        return audit_of(lower(declared), of_recipe(recipe, weights, dataset))
+    assert isinstance(recipe, ManyRecipe)
+    return inquiry_into(recipe, weights, seed, model).verdict()
 
 
-def _numbers_of(model: System, scalars: Mapping[str, Any]) -> dict[str, float]:
-    if scalars.keys() != model.scalars.keys():
-        wanted = ", ".join(f"'{name}': ..." for name in model.scalars)
+def _numbers(wanted: Collection[str], scalars: Mapping[str, Any]) -> dict[str, float]:
+    if scalars.keys() != {*wanted}:
+        names = ", ".join(f"'{name}': ..." for name in wanted)
         raise InputError(
-            f"Give the candidate's unknown numbers, and no other: scalars={{{wanted}}}."
+            f"Give the candidate's unknown numbers, and no other: scalars={{{names}}}."
         )
     try:
-        numbers = {
-            name: float(as_tensor(scalars[name], dtype=float64).item()) for name in model.scalars
-        }
+        numbers = {name: float(as_tensor(scalars[name], dtype=float64).item()) for name in wanted}
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"Each of the scalars must be one number, unlike {scalars}.") from None
     if not np.isfinite(list(numbers.values())).all():
@@ -82,23 +95,51 @@ def _numbers_of(model: System, scalars: Mapping[str, Any]) -> dict[str, float]:
     return numbers
 
 
-def _of_function(
-    function: Callable[[Tensor], Any], model: Model, seed: int, scalars: Mapping[str, Any]
-) -> Audit:
-    if isinstance(model, System):
-        problem, numbers = lower(model), _numbers_of(model, scalars)
-        return audit_of_system(problem, of_columns(function, problem, numbers))
-    if isinstance(model, Equilibrium):
+def _at_its_prices(model: Equilibrium, scalars: Mapping[str, Any]) -> Diffusion:
+    """A price that only scales the mass may be left out, since v does not depend on it."""
+    if not scalars:
         raise _needs_prices(model)
-    if not isinstance(model, Diffusion):
-        raise _not_covered(model)
+    scaling = {x: model.central_prices[x] for x in Market(lower(model)).scaling}
+    return model.agents.at(_numbers(model.prices, scaling | {**scalars}))
+
+
+def _as_a_candidate(function: Function, model: Diffusion, problem: Problem) -> OnAMesh:
     equations = Equations(model)
-    v = Foreign(function, equations)
+    return of_function(finite(Foreign(function, equations), equations), problem, equations.pairs)
+
+
+def _over_time(function: Function, model: Transition, scalars: Mapping[str, Any]) -> Audit:
+    _require_a_mesh(model)
+    problem, probe = lower(model), np.tile([x[0] for x in model.outline.box.values()], (3, 1))
+    if scalars.keys() != problem.prices.keys() or not all(map(callable, scalars.values())):
+        paths = ", ".join(f"'{name}': lambda t: ..." for name in problem.prices)
+        raise InputError(f"Give the path of each price, and nothing else: scalars={{{paths}}}.")
+    columns = Columns(function, probe.astype(float), 1)
+
+    def at(t: float) -> OnAMesh:
+        def now(x: Tensor) -> Tensor:
+            return columns(torch.cat([x.new_full((len(x), 1), t), x], dim=1))
+
+        return _as_a_candidate(now, model.agents, problem)
+
+    def prices(t: float) -> dict[str, float]:
+        return _numbers(problem.prices, {name: path(t) for name, path in scalars.items()})
+
+    return audit_over_time(problem, Dated(at, prices))
+
+
+def _of_function(function: Function, given: Model, seed: int, scalars: Mapping[str, Any]) -> Audit:
+    if isinstance(model := as_declared(given), System):
+        problem, numbers = lower(model), _numbers(model.scalars, scalars)
+        return audit_of_system(problem, of_columns(function, problem, numbers))
+    if isinstance(model, Transition):
+        return _over_time(function, model, scalars)
+    if isinstance(model, Equilibrium):
+        model = _at_its_prices(model, scalars)
     if is_for_the_mesh(model):
-        return audit_of(
-            problem := lower(model), of_function(finite(v, equations), problem, equations.pairs)
-        )
-    return Inquiry(equations, v, seed).verdict()
+        return audit_of(problem := lower(model), _as_a_candidate(function, model, problem))
+    equations = Equations(model)
+    return Inquiry(equations, Foreign(function, equations), seed).verdict()
 
 
 def audit(
@@ -111,11 +152,14 @@ def audit(
     """Estimate the relative error of v, or of a `System`'s unknowns, from the equations alone.
 
     The candidate is a `Run`, the path of a checkpoint, or a torch module or function. That gets a
-    float64 tensor of shape (points, states), with the states in their declared order. It returns
-    v, as (points,) or (points, 1); or for a `System`, a column for each unknown function, whose
-    unknown numbers are given as `scalars`. A run of an `Equilibrium` is audited at its own prices.
+    float64 tensor of shape (points, states), with the states in their declared order, and before
+    them the time of a `Transition`. It returns v, as (points,) or (points, 1); or for a `System`, a
+    column for each unknown function. For `bs` these are q and theta_hat.
 
-    The seed is for the paths that are drawn for a `Diffusion` of two continuous states or more.
+    A function's unknown numbers and prices are given as `scalars`; over time, each price is a
+    function of t. A run is audited at its own prices.
+
+    The seed is for the paths that are drawn for a `Diffusion` of three continuous states or more.
     Where no number could be believed, this raises `CannotJudge`.
     """
     require_seed(seed)
@@ -126,8 +170,8 @@ def audit(
         named.require_solvable()
     if isinstance(candidate, str | os.PathLike):
         candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
-    if scalars and (isinstance(candidate, Run) or not isinstance(named, System | Equilibrium)):
-        raise InputError("scalars are the unknown numbers of a System, for a module or a function.")
+    if scalars and (isinstance(candidate, Run) or isinstance(named, Diffusion)):
+        raise InputError("scalars are unknown numbers or prices, for a module or a function.")
     with environment.torch_state(1), np.errstate(all="ignore"):
         if isinstance(candidate, Run):
             return _of_run(candidate, named, seed)

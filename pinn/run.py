@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -12,45 +11,15 @@ import xarray as xr
 from ..data import datasets
 from ..data.files import PathLike
 from ..models import InputError, Model, catalog
-from ..models.contract import require_model
-from ..models.errors import require_choice
 from ..problem import fingerprint, lowering
-from . import declared, stating
-from .bank.paper import BankPaperRecipe
-from .bank.recipe import BankRecipe
-from .bs.paper import BsPaperRecipe
-from .bs.recipe import BsRecipe
+from . import choosing, legacy, stating
+from .choosing import recipe_for
 from .core import checkpoint, environment, trainer
 from .core.recipe import BaseRecipe, to_numpy
 from .core.settings import Settings
 from .core.unknowns import Unknowns
 
 CHECKPOINT_INTERVAL = 10.0
-
-Maker = Callable[[Any, Settings, Unknowns], BaseRecipe]
-
-RECIPES: dict[str, dict[str, Maker]] = {
-    "bank": {"default": BankRecipe, "paper": BankPaperRecipe},
-    "bs": {"default": BsRecipe, "paper": BsPaperRecipe},
-    "diffusion": {"default": declared.recipe},
-    "equilibrium": {"default": declared.recipe},
-    "system": {"default": declared.for_a_system},
-    "transition": {"default": declared.for_a_transition},
-}
-"""By the kind of model, and then by name."""
-
-
-def recipe_for(model: Model, settings: Settings) -> Maker:
-    require_model(model)
-    require_choice("kind of model", model.kind, RECIPES)
-    model.require_solvable()
-    environment.require_device(settings.device)
-    if settings.recipe not in RECIPES[model.kind]:
-        kinds = " and ".join(kind for kind, named in RECIPES.items() if settings.recipe in named)
-        raise InputError(
-            f"The {settings.recipe} has recipes for {kinds} only. Use the default recipe."
-        )
-    return RECIPES[model.kind][settings.recipe]
 
 
 def _stored_model(stored: dict[str, Any], path: PathLike) -> Model:
@@ -113,8 +82,18 @@ class Run:
             self.state = trainer.State(weights)
         return bool(weights)
 
+    def _hand_over(self) -> None:
+        """From a retired recipe to the present one, which starts anew. The history goes on."""
+        old, state = self.recipe, self.state
+        new = Run(old.model, old.settings, old.unknowns)
+        self.recipe, self.state = new.recipe, new.state
+        self.state.total_steps, self.state.seconds = state.total_steps, state.seconds
+        self.state.history, self.state.history_stride = state.history, state.history_stride
+
     def reopen(self) -> None:
         """Take a finished schedule up again, with lower goals."""
+        if isinstance(self.recipe, legacy.Retired):
+            return self._hand_over()
         state, seed = self.state, self.recipe.settings.seed
         with environment.torch_state(1), np.errstate(all="ignore"):
             state.weights = self.recipe.reopened(self.weights, trainer.stream(seed, trainer.ADOPT))
@@ -129,7 +108,7 @@ class Run:
         recipe, form = self.recipe, stored.get("form", BaseRecipe.form)
         if form != recipe.form and stored.get("model") == recipe.model.kind:
             with environment.torch_state(1):
-                recipe = declared.of_form(form, recipe)
+                recipe = choosing.of_form(form, recipe)
         for part, ours in self._identity(recipe).items():
             if (theirs := stored.get(part)) != ours:
                 if isinstance(theirs, dict):
@@ -190,6 +169,8 @@ class Run:
         progress: bool | None = None,
     ) -> str:
         """Train until the schedule or `time_limit` more seconds end, and return the reason."""
+        if isinstance(self.recipe, legacy.Retired) and not self.state.stop_reason:
+            self._hand_over()
         state, began = self.state, time.perf_counter()
         saved = began
         # Only the large batches of Adam's recipes gain from torch's own threads.

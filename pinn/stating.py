@@ -1,9 +1,9 @@
 """A PINN's own errors, in the attributes that a reference uses.
 
 Each is the distance to a corrected solution. The audit's mesh gives that for a System, and for a
-Diffusion or an Equilibrium of one continuous state. A Transition of one is trained again on fewer
-dates. Otherwise it is sought among the changes of the weights, and the audit's paths give the error
-of a Diffusion's v.
+Diffusion or an Equilibrium of one or two continuous states. A Transition is trained again on fewer
+dates. Otherwise it is sought among the changes of the weights, and in three states or more the
+audit's paths give the error of v.
 """
 
 from collections.abc import Mapping
@@ -16,7 +16,9 @@ import xarray as xr
 from .. import audit
 from ..data import datasets, distances, error_maps, series
 from ..models import CannotJudge, MacropinnError
+from ..models.bank_equilibrium import as_equilibrium
 from ..problem import lower
+from .bank.recipe import BankRecipe
 from .core import trainer
 from .core.correction import Corrector
 from .core.network import Weights
@@ -24,6 +26,7 @@ from .core.recipe import BaseRecipe, Recipe
 from .declared import candidate
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
+from .declared.many.recipe import ManyRecipe
 from .declared.system.recipe import OneNetworkRecipe
 from .recipe.agents.recipe import BaseAgentsRecipe
 from .recipe.dates.recipe import MORE_STEPS, BaseDatesRecipe
@@ -77,10 +80,18 @@ def _of_a_system(
 
 
 def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
-    problem = recipe.problem if isinstance(recipe, BaseAgentsRecipe) else lower(recipe.model)
+    is_bank = isinstance(recipe, BankRecipe)
+    model = (
+        as_equilibrium(recipe.estimated(weights))
+        if isinstance(recipe, BankRecipe)
+        else recipe.model
+    )
+    problem = recipe.problem if isinstance(recipe, BaseAgentsRecipe) else lower(model)
     own = candidate.of_recipe(recipe, weights, dataset)
     prices = {name: float(dataset[name]) for name in problem.prices}
     start, corrected, reasons, found = audit.correction(problem.at(prices), own)
+    if is_bank and "mean_loans" in corrected:
+        corrected["loans"] = corrected["mass"] * corrected["mean_loans"]
     datasets.record(dataset, audit=found.to_dict())
     for name, reason in reasons.items():
         dataset[name].attrs["reason"] = reason
@@ -137,11 +148,10 @@ def _among_the_weights(recipe: Recipe, weights: Weights, dataset: xr.Dataset) ->
     return _Better(dataset, None, np.inf)
 
 
-def _by_paths(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> float | None:
-    """The error of v, or None if the model has no such paths."""
+def _by_paths(recipe: ManyRecipe, weights: Weights, dataset: xr.Dataset) -> float:
+    """The error of v."""
     try:
-        if not (inquiry := inquiry_into(recipe, weights, recipe.settings.seed)):
-            return None
+        inquiry = inquiry_into(recipe, weights, recipe.settings.seed)
         found = inquiry.verdict()
         pictures.attach(dataset, inquiry, found)
     except MacropinnError as error:
@@ -199,7 +209,7 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     else:
         assert isinstance(recipe, Recipe)
         better = _among_the_weights(recipe, weights, dataset)
-        by_paths = _by_paths(recipe, weights, dataset)
+        by_paths = _by_paths(recipe, weights, dataset) if isinstance(recipe, ManyRecipe) else None
     least = recipe.least_error + better.left_open
     errors, unseen = better.field_errors(dataset, least), 0.0
     if by_paths is None:
@@ -209,7 +219,7 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         # What the paths alone see, as the cut of a range, moves all the rest too.
         unseen = max(by_paths - 3 * own, 0) if is_known else 0.0
         errors = {name: max(x, unseen) for name, x in errors.items()}
-        errors["v"] = max(by_paths, own / better.factor if recipe.finds_prices and is_known else 0)
+        errors["v"] = by_paths
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, least, unseen)
     if isinstance(recipe, BaseDatesRecipe):
@@ -225,7 +235,7 @@ def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
     distribution that a transition did not ask for.
     """
     infinite = [x for x in datasets.scalars_of(dataset) if "reason" in dataset[x].attrs]
-    left_out = {*infinite, *lower(recipe.model).controls, "g"}
+    left_out = {*infinite, *lower(candidate.as_declared(recipe.model)).controls, "g"}
     stated = distances.graded(dataset)
     return {
         x: stated[x]

@@ -125,7 +125,7 @@ def test_the_classical_schemes_read_the_problem_and_no_declaration(root):
 
 
 def test_both_families_solve_the_same_kinds():
-    assert fd.api.SOLVERS.keys() == pinn.run.RECIPES.keys()
+    assert fd.api.SOLVERS.keys() == pinn.choosing.RECIPES.keys()
 
 
 def test_a_pinn_imports_no_reader_of_solutions(root):

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...models.declared.functions import Points
 from ...models.moments import Beside
 from ...models.quadrature import trapezoid_weights
 from ...numerics.projection import edge
@@ -52,7 +51,7 @@ def with_totals(
     problem: Problem,
     axes: Sequence[np.ndarray],
     g: np.ndarray,
-    fields: Points,
+    fields: agents.Arrays,
     totals: Mapping[str, float],
 ) -> np.ndarray:
     """The density nearest to g that has these means and atoms.

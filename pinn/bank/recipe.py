@@ -15,7 +15,7 @@ from ...data import datasets
 from ...models import NoEquilibrium, bank
 from ...models.quadrature import trapezoid_weights
 from ..core.network import Weights
-from ..core.recipe import Correct, Recipe, in_chunks, to_numpy, with_derivatives
+from ..core.recipe import Recipe, in_chunks, to_numpy, with_derivatives
 from ..core.residuals import Residuals, scaled, together
 from ..core.settings import Settings, Size
 from ..core.stages import BENDS, Stage
@@ -177,19 +177,6 @@ class BankRecipe(Recipe):
             *spare,
         ]
 
-    def corrected(self, weights: Weights, correct: Correct) -> Weights:
-        count = 4 * self.size.points
-        weights = correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
-        density = partial(kfe.problem, self.density, count=count, joint=False)
-        weights = self._settle_loans(correct(weights, ["density"], density))
-        return correct(weights, ["level", "r_l"], partial(self._value_problem, count=count))
-
-    def add_other_errors(self, weights: Weights, dataset: xr.Dataset) -> None:
-        """Mass that the KFE loses moves m, and the correction's own noise can hide that."""
-        lost = kfe.check(self.density, weights, np.random.default_rng(0))["kfe_weak"]
-        stated = dataset["m"].attrs
-        stated["uncertainty"] = max(stated["uncertainty"], lost / 2 * float(dataset["m"]))
-
     def _is_settled(self, weights: Weights) -> bool:
         return self._entry_gap(weights, self._scalars(weights)["m"]) < SETTLED
 
@@ -272,6 +259,11 @@ class BankRecipe(Recipe):
             self._scalars(weights)["m"],
         )
         return {name: m * x if name[0] == "g" else x for name, x in found.items() if name != "wall"}
+
+    def on_the_wall(self, weights: Weights, z: np.ndarray) -> np.ndarray:
+        """The density in z of the mass that is pressed against e_max."""
+        wall = self._unit_fields(weights, [np.full(z.size, self.model.e_max), z], 0)["wall"]
+        return to_numpy(self._scalars(weights)["m"] * wall)
 
     def dataset(self, weights: Weights) -> xr.Dataset:
         (e, z), scalars = self.value.geometry(weights).output_axes(), self._scalars(weights)

@@ -39,8 +39,6 @@ class BaseRecipe(ABC):
     states_errors: ClassVar[bool] = True
     least_error: ClassVar[float] = 1e-12
     """What rounding, or differences of the model's functions, may leave in a relative error."""
-    finds_prices: ClassVar[bool] = False
-    """Whether the equation for v is itself only as good as some prices that training has found."""
     goal_for_errors: ClassVar[float] = np.inf
     """The schedule is taken up again while a stated error is above this, and still falls."""
     turn: int = 0

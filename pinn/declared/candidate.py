@@ -9,38 +9,92 @@ import xarray as xr
 from torch import Tensor
 
 from ... import audit
-from ...data import datasets
-from ...models import Diffusion, Equilibrium, InputError, Model, System
+from ...data import datasets, series
+from ...models import (
+    Bank,
+    BrunnermeierSannikov,
+    Diffusion,
+    Equilibrium,
+    InputError,
+    Model,
+    System,
+    catalog,
+)
+from ...models.bank_equilibrium import as_equilibrium
+from ...models.contract import TIME
 from ...models.errors import listed
 from ...models.moments import on_nodes
 from ...problem import Problem, lower
 from ...problem.system.equations import Equations
+from ..bank.recipe import BankRecipe
 from ..core.recipe import BaseRecipe, to_numpy
 from ..recipe.patches.recipe import PatchRecipe
 from .auditing.candidates import Columns
 from .scattered.derivatives import Pairs, Smooth
 
 
+def as_declared(model: Model) -> Any:
+    """The same model as a declaration, if it is one of the two that have solvers of their own."""
+    if isinstance(model, BrunnermeierSannikov):
+        return catalog.by_name("bs_declared").replace(**model.to_dict())
+    return as_equilibrium(model) if isinstance(model, Bank) else model
+
+
 def is_for_the_mesh(model: Model) -> bool:
     if isinstance(model, Diffusion | Equilibrium):
         return not model.outline.is_scattered and audit.covers(lower(model))
-    return isinstance(model, System)
+    return isinstance(model, System | Bank)
+
+
+def _on_axes(
+    recipe: BaseRecipe, weights: Any, problem: Problem, more: Mapping[str, float], *axes: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The fields that `Run.evaluate` gives. `more` has any time."""
+    points = on_nodes(dict(zip(problem.states, axes, strict=True)) | problem.regimes)
+    shape = points[problem.states[0]].shape
+    points = {**points, **{name: np.full(shape, x) for name, x in more.items()}}
+    fields = recipe.fields(weights, [points[name].ravel() for name in problem.outline.states])
+    return {name: to_numpy(each).reshape(shape) for name, each in fields.items()}
+
+
+def of_a_transition(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> audit.Dated:
+    """`dataset` is the result of these weights."""
+    problem = lower(recipe.model)
+
+    def prices(t: float) -> dict[str, float]:
+        return {x: float(series.at(dataset, x, np.array([t]))[0]) for x in problem.prices}
+
+    def at(t: float) -> audit.Candidate:
+        fields = partial(_on_axes, recipe, weights, problem, {TIME: t})
+        return audit.Candidate(fields).without_density()
+
+    return audit.Dated(at, prices)
+
+
+def of_unknowns(recipe: BaseRecipe, weights: Any, problem: Problem) -> audit.SystemCandidate:
+    """From a recipe of its own that gives a system's unknowns by name, in one state."""
+    equations, learned = Equations(problem), recipe.learned(weights)
+    numbers = {name: learned[name] for name, x in problem.fields.items() if not x.axes}
+
+    def values_on(axes: Sequence[np.ndarray]) -> np.ndarray:
+        x = equations.points(axes, {}, numbers)[state := problem.states[0]]
+        fields = recipe.fields(weights, [x.clip(*recipe.box(weights)[state])])
+        return np.array([to_numpy(fields[name]) for name in equations.unknowns])
+
+    return audit.SystemCandidate(values_on, numbers)
 
 
 def of_recipe(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> audit.Candidate:
-    """The fields that `Run.evaluate` gives. `dataset` is the result of these weights."""
-    problem = lower(recipe.model)
-
-    def at(*axes: np.ndarray) -> dict[str, np.ndarray]:
-        points = on_nodes(dict(zip(problem.states, axes, strict=True)) | problem.regimes)
-        shape = points[problem.states[0]].shape
-        fields = recipe.fields(weights, [points[name].ravel() for name in problem.outline.states])
-        return {name: to_numpy(each).reshape(shape) for name, each in fields.items()}
-
+    """`dataset` is the result of these weights."""
+    problem = lower(as_declared(recipe.model))
+    at = partial(_on_axes, recipe, weights, problem, {})
     box = [recipe.box(weights)[state] for state in problem.states]
     if isinstance(recipe, PatchRecipe):
         edges = [x.edges for x in recipe.solution(weights).networks.pieces]
         return audit.Candidate(partial(recipe.on_axes, weights), box=box, edges=edges)
+    if isinstance(recipe, BankRecipe):
+        wall = partial(recipe.on_the_wall, weights)
+        return audit.Candidate(lambda e, z: at(e, z) | {"mass_at_e_max": wall(z)[None]}, box=box)
     scalars = datasets.scalars_of(dataset)
     thresholds = [x for name, x in scalars.items() if name.startswith("exit_threshold")]
     return audit.Candidate(at, recipe.atoms(weights), thresholds, box)

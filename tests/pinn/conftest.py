@@ -59,7 +59,6 @@ def equations_alone(monkeypatch):
 
     The audit's meshes may run once training has ended, to state the errors.
     """
-    on_meshes = {x: getattr(stating, x) for x in ("_on_a_mesh", "_raise_to_a_mesh")}
 
     def unprofiled(stating_errors, profile, recipe, weights, dataset):
         before = pickle.dumps(weights)
@@ -74,8 +73,8 @@ def equations_alone(monkeypatch):
         _logs.append(opened := [])
         try:
             with cProfile.Profile() as profile, monkeypatch.context() as patch:
-                for name, function in on_meshes.items():
-                    patch.setattr(stating, name, partial(unprofiled, function, profile))
+                on_a_mesh = partial(unprofiled, stating._on_a_mesh, profile)
+                patch.setattr(stating, "_on_a_mesh", on_a_mesh)
                 yield
         finally:
             _logs.pop()

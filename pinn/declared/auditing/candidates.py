@@ -1,6 +1,6 @@
 """Anybody's torch module or function, as v with its derivatives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import deepcopy
 from itertools import product
 from typing import Any
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ....models import CannotJudge, InputError
-from ....models.contract import Box
 from ....models.declared.functions import describe_point
 from ..scattered.derivatives import Derivatives, Smooth, by_differences, in_parts
 from ..scattered.equations import DIFFERENCE, Equations
@@ -119,24 +118,6 @@ class Foreign:
 
     def __call__(self, x: np.ndarray, order: int) -> Derivatives:
         return in_parts(self._part, x, order, CHUNK)
-
-
-def from_fields(
-    fields: Callable[[list[np.ndarray]], Mapping[str, np.ndarray]], box: Box, equations: Equations
-) -> Smooth:
-    """From v and its derivatives by name. Beyond a cut of a range, it runs straight on."""
-    (low, high), names = np.transpose(list(box.values())), list(box)
-
-    def part(x: np.ndarray, order: int) -> Derivatives:
-        inside = x.clip(low, high)
-        found = fields(list(inside.T.copy()))
-        first = np.stack([found[f"v_{state}"] for state in names], axis=-1)
-        second = np.zeros((*found["v"].shape, len(equations.pairs)))
-        for k, (i, j) in enumerate(equations.pairs):
-            second[..., k] = found.get(f"v_{names[i]}{names[j]}", 0) * (inside == x)[:, i]
-        return Derivatives(found["v"] + (first * (x - inside)).sum(axis=-1), first, second)
-
-    return lambda x, order: in_parts(part, x, order, 4 * CHUNK)
 
 
 def finite(candidate: Smooth, equations: Equations) -> Smooth:

@@ -25,8 +25,6 @@ from .opening import plain_policy
 from .pool import Pool, walked
 from .value import ManyValue
 
-MOST_STATES = 2
-"""For the other recipes, which also find a density."""
 OPENING = ((10.0, 0.3), (10.0, 3.0), (3.0, 3.0), (1.0, 10.0), (0.3, 30.0), (0.1, 100.0))
 """With controls: the pace of false time, over the discount, and the reach of the controls."""
 ROUNDS = ((0.2, 0.6, 0.01), (0.25, 1, 0.03), (0.25, 1, 0.1), (0.2, 1.5, 0.3), (0.1, 2, 1.0))

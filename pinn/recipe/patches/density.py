@@ -63,15 +63,16 @@ def entrants(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray]) -> np.ndar
     if not isinstance(entry, Arrival):
         return {**hjb.fixed, **chosen}[entry.label] * grid.weights
     at, rate = problem.entry_point()
-    regime = [int(np.abs(x - at[name]).argmin()) for name, x in problem.regimes.items()]
+    regime: list[int] = [int(np.abs(x - at[name]).argmin()) for name, x in problem.regimes.items()]
     places = [np.array([at[name]]) for name in problem.states]
-    nearest = *(int(axis.nearest(x)[0]) for axis, x in zip(grid.axes, places, strict=True)), *regime
+    near = [int(axis.nearest(x)[0]) for axis, x in zip(grid.axes, places, strict=True)]
+    nearest = tuple(near + regime)
     shares = []
     for axis, x, drift in zip(grid.axes, places, motion.drift, strict=True):
         k = axis.pieces.locate(x + np.sign(drift[nearest]) * 1e-6 * axis.weights[axis.nearest(x)])
         shares.append(axis.matrix(k, axis.reading(x, k)[0]).T)
     found = np.zeros(grid.shape)
-    found[:, :, *regime] = along_axes(shares, np.full((1, 1), rate))
+    found.T[tuple(regime[::-1])] = along_axes(shares, np.full((1, 1), rate)).T
     return found
 
 

@@ -13,6 +13,7 @@ from ....models.quadrature import trapezoid_weights
 from ....numerics.projection import along_axes, sharing
 from ....problem import Problem
 from ..pieces import Pieces
+from .axis import Axis
 from .focus import in_layers, on_the_focus, size_of
 from .grid import Grid
 from .hjb import Hjb
@@ -129,14 +130,28 @@ def _for_the_trapezoid_rule(masses: np.ndarray, x: np.ndarray) -> np.ndarray:
     return masses - np.diff(moved, axis=0, prepend=0, append=0)
 
 
+def _into_cells(axis: Axis, borders: np.ndarray, count: int) -> csr_array:
+    """The matrix that sums the mass below the first border, between each two, and so on."""
+    points, moves = axis.quadrature(borders)
+    places = np.searchsorted(borders, points), np.arange(points.size)
+    return csr_array((np.ones(points.size), places), (count, points.size)) @ moves
+
+
 def gathering(grid: Grid, x: Sequence[np.ndarray]) -> list[csr_array]:
     """Along each state, the matrix that moves the mass to the nearest of some nodes."""
-    found = []
-    for axis, nodes in zip(grid.axes, x, strict=True):
-        points, moves = axis.quadrature(borders := (nodes[1:] + nodes[:-1]) / 2)
-        places = np.searchsorted(borders, points), np.arange(points.size)
-        found.append(csr_array((np.ones(points.size), places), (nodes.size, points.size)) @ moves)
-    return found
+    pairs = zip(grid.axes, x, strict=True)
+    return [_into_cells(axis, (own[1:] + own[:-1]) / 2, own.size) for axis, own in pairs]
+
+
+def distribution(solution: Read, x: Sequence[np.ndarray]) -> np.ndarray:
+    """The networks' own distribution function at some nodes, in any regimes too."""
+    pairs = zip(solution.grid.axes, x, strict=True)
+    matrices = [_into_cells(axis, own, own.size) for axis, own in pairs]
+    found = along_axes(matrices, solution.parts.spread)
+    found += solution.parts.atoms_by(matrices, [sharing(own, own[[0, -1]]) for own in x])
+    for k in range(found.ndim):
+        found = found.cumsum(axis=k)
+    return found / found.flat[-1]
 
 
 def masses_at(solution: Read, x: Sequence[np.ndarray], matrices: Sequence[csr_array]) -> np.ndarray:

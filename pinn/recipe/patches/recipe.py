@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
+from ....data import distances
 from ...core import trainer
 from ...core.settings import Size
 from ..agents.library import Fit
@@ -13,7 +15,7 @@ from ..agents.recipe import BaseAgentsRecipe
 from ..agents.schedule import Course
 from ..pieces import Pieces
 from ..plan import Plan
-from . import checks, units
+from . import checks, nodes, units
 from .library import PatchLibrary
 from .networks import Patchwork
 
@@ -57,6 +59,14 @@ class PatchRecipe(BaseAgentsRecipe):
 
     def residuals(self, course: Course, rng: np.random.Generator) -> dict[str, float]:
         return checks.at_fresh_points(self.solution(course), rng).totals()
+
+    def add_other_errors(self, course: Course, dataset: xr.Dataset) -> None:
+        """The audit reads the networks. A result's g_c is summed from its nodes, and differs."""
+        if "g_c" in dataset:
+            x = [dataset[name].to_numpy() for name in self.problem.states]
+            own = self.problem.dimensions, nodes.distribution(self.solution(course), x)
+            (gap,) = distances.field_distances(dataset, [dataset.assign(g_c=own)])["g_c"]
+            dataset["g_c"].attrs["relative_uncertainty"] += gap
 
     def advice(self, course: Course) -> str:
         rng = trainer.stream(self.settings.seed, trainer.CHECK)

@@ -114,7 +114,8 @@ def damped(
     is_tested = functions.is_careful and move.size > max(SMALL, noise)
     for halvings in range(HALVINGS if move.size < np.inf else 0):
         networks, numbers = _moved(at, move, share := longest / 2**halvings)
-        if not (trial := Residuals(at.line, at.sample, networks, numbers)).is_finite():
+        trial = Residuals(at.line, at.sample, networks, numbers)
+        if not trial.is_finite(functions.holds_numbers):
             continue
         shrinking = 0.0
         if is_tested:

@@ -138,9 +138,9 @@ class Residuals:
         shape, holds = self.sample.x.shape, ~self.straight.any(axis=1)
         return np.sign([x[holds, 1:-1] for x in self.found.divisors if np.shape(x) == shape])
 
-    def is_finite(self) -> bool:
-        """Wherever they have to hold."""
+    def is_finite(self, holds_numbers: bool = False) -> bool:
+        """Wherever they have to hold. While the numbers are held, the conditions need not."""
         inside = np.isfinite(self.inside.values[:, 1:-1]) | self.straight[:, None]
         given = np.array([x.values for x in self.on_ends])[self.line.is_given]
-        gaps = [x.value for x in self.conditions.gaps]
+        gaps = [x.value for x in self.conditions.gaps if not holds_numbers]
         return bool(inside.all() and np.isfinite([*given, *gaps]).all())

@@ -140,7 +140,7 @@ class Schedule:
         functions, _, progress, *_ = self.search
         self.search = self.search._replace(progress=progress._replace(steps=progress.steps + 1))
         jacobian = newton.linearised(self.line, functions, self.plan.points)
-        if not (at := jacobian.at).is_finite():
+        if not (at := jacobian.at).is_finite(functions.holds_numbers):
             return self._lost(), np.inf
         loss = float(np.square(by_piece(rows := jacobian.rows(at), at.networks)).sum())
         move = newton.move_from(at, jacobian, functions.holds_numbers, self.plan.optimizer)
