@@ -119,9 +119,9 @@ def audit_over_time(problem: Problem, dated: Dated) -> Audit:
     with judging():
         coarse, fine = (March(problem, dated, stride).run() for stride in (2, 1))
     first, weights = resample(coarse.change, coarse.axes, fine.axes), trapezoid_weights(fine.axes)
-    change = fine.change + weight_for(1) * (fine.change - first)
     size, error, gap = (
-        np.sqrt((weights * x**2).sum()) for x in (fine.given + change, change, fine.change - first)
+        np.sqrt((weights * x**2).sum())
+        for x in (fine.given + fine.change, fine.change, fine.change - first)
     )
     error, gap = (float(x / (size or 1.0)) for x in (error, gap))
     return Audit(error, _interval(error, gap), fine.residual)

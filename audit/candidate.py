@@ -18,14 +18,14 @@ Fields = Mapping[str, np.ndarray]
 
 OPENING = "The audit cannot judge this candidate: "
 GAUSS_POINTS = {1: 3, 2: 2}
-"""In each cell, by the number of states. Three make integrals exact to about twelve digits where the
-candidate is smooth."""
+"""In each cell, by the number of states. Three make integrals exact to about twelve digits where
+the candidate is smooth."""
 END_HALVINGS = {1: 30, 2: 6}
 """The cell on each end is cut in halves so often, since a density may be infinite there."""
 
 
 class Candidate(NamedTuple):
-    """A solution in one or two continuous states. Arrays have those axes first, then any regimes."""
+    """A solution in one or two continuous states. Arrays have their axes, and then any regimes."""
 
     at: Callable[..., Fields]
     """From increasing values of each state: v and its derivatives; and any of the controls, `exits`

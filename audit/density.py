@@ -31,7 +31,7 @@ chain is a better guide to the flow."""
 
 
 class Fit(NamedTuple):
-    """The factors on a chain's rates; and along each state, any rates that are added up and down."""
+    """The factors on a chain's rates; and any rates that are added, up and down each state."""
 
     up: list[np.ndarray]
     down: list[np.ndarray]
@@ -77,7 +77,7 @@ def masses_at_points(problem: Problem, marks: Sequence[Landmarks], sample: Sampl
 
 
 def _across_cells(wide: scipy.sparse.csr_array, masses: np.ndarray, axis: int) -> np.ndarray:
-    """The flow of the long jumps along one state. Half of each goes that way first, and half last."""
+    """The long jumps' flow along one state. Half of each goes that way first, and half last."""
     jumps, found = wide.tocoo(), np.zeros(masses.shape)
     start, end = (np.array(np.unravel_index(k, masses.shape)) for k in jumps.coords)
     flows = jumps.data * masses.ravel()[jumps.coords[0]] / 2

@@ -38,7 +38,8 @@ BESIDE_A_THRESHOLD = 1e-4
 """Nodes crowd toward each of the candidate's thresholds down to this share of the state's size,
 since the corrected threshold is placed by the mesh alone."""
 CROWD, CROWDED = 3, 0.01
-"""Pieces crowd if one that is so many pieces from both ends is this share of its distance from them."""
+"""Pieces crowd if one of them, at least so many from both ends, is shorter than this share of its
+distance from the nearer end."""
 COST_OF_A_CUT = {1: 1e-8, 2: 1e-5}
 """The relative error that the mesh's own cuts may leave. Few networks come closer."""
 NOT_WANTED = "The candidate has no density."

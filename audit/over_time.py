@@ -27,7 +27,7 @@ from .stationary import Corrector
 CELLS, STEPS = {1: 512, 2: 64}, {1: 64, 2: 32}
 """Along each state, and in time, by the number of states."""
 FAR_OFF = 0.5
-"""A residual above this share of v's change in time, and of v over the horizon, is too large for
+"""A residual above this share of v's change in time, and of v's flow, is too large for
 the candidate to tell the truncation error."""
 
 
@@ -102,7 +102,8 @@ class March:
         gains = [_Date(self, t, t).residual.true_gain() for t in times]
         residual = slope + np.tensordot(weights / length, gains, 1)
         in_the_chain = now.policy.chain.gain(now.v) + (later.v - now.v) / length
-        size = np.abs(slope) + np.abs(now.v) / self.clock.length
+        rate = np.abs(now.policy.chain.discount) + 1 / self.clock.length
+        size = np.abs(slope) + rate * np.abs(now.v)
         is_near = (np.abs(residual) <= FAR_OFF * size) & ~now.policy.stops
         errors = np.array([np.where(is_near, in_the_chain - residual, 0.0), residual])
         return np.nan_to_num(errors, posinf=0, neginf=0)

@@ -16,11 +16,7 @@ from ..models.contract import require_model
 from ..models.errors import require_seed
 from ..problem import Problem, lower, lowering
 from ..problem.prices import Market
-from .core import environment
-from .declared.auditing.candidates import Columns, Foreign, finite
-from .declared.auditing.inquiry import Inquiry
-from .declared.auditing.trained import inquiry_into
-from .declared.candidate import (
+from .candidate import (
     as_declared,
     is_for_the_mesh,
     of_a_transition,
@@ -29,6 +25,10 @@ from .declared.candidate import (
     of_recipe,
     of_unknowns,
 )
+from .core import environment
+from .declared.auditing.candidates import Columns, Foreign, finite
+from .declared.auditing.inquiry import Inquiry
+from .declared.auditing.trained import inquiry_into
 from .declared.many.recipe import ManyRecipe
 from .declared.scattered.equations import Equations
 from .declared.system.recipe import OneNetworkRecipe

@@ -18,12 +18,12 @@ from ..data import datasets, distances, error_maps, series
 from ..models import CannotJudge, MacropinnError
 from ..models.bank_equilibrium import as_equilibrium
 from ..problem import lower
+from . import candidate
 from .bank.recipe import BankRecipe
 from .core import trainer
 from .core.correction import Corrector
 from .core.network import Weights
 from .core.recipe import BaseRecipe, Recipe
-from .declared import candidate
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 from .declared.many.recipe import ManyRecipe

@@ -1,1 +1,1 @@
-"""The recipes that train all the weights of one network: for many states, and for a System of two."""
+"""The recipes that train a whole network: for three states or more, and for a System of two."""

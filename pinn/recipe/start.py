@@ -23,7 +23,8 @@ def standing(
     """A control that may go either way is zero. The others share one size at each point.
 
     `span` has the points' shape, and is the distance over which the model changes along the state
-    that is to stand still. `limits` has the place on that axis of a constraint below (-1) or above (1).
+    that is to stand still. `limits` has the place on that axis of any constraint below (-1)
+    and above (1).
     """
     problem, shape = hamiltonian.problem, span.shape
     assert problem.objective

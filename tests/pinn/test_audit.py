@@ -4,10 +4,10 @@ import numpy as np
 import planted
 import pytest
 import torch
+from scipy.interpolate import RectBivariateSpline
 
-from macropinn import data, fd, models, pinn, suite
+from macropinn import compare, data, fd, models, pinn, suite
 from macropinn.models import CannotJudge, Diffusion, InputError, NotConverged, Slope
-from macropinn.pinn import stating
 from macropinn.suite.grading import errors_of
 
 DISCOUNT, SIGMA = 0.1, 0.3
@@ -94,34 +94,37 @@ def test_a_module_is_audited_as_it_is_and_the_seed_decides():
         def forward(self, x):
             return self.factor * wave(x[:, 0])
 
-    plane = WAVE.copy_with(
-        states={"x": (0, 1), "y": (0, 1)}, volatility={"x": SIGMA, "y": SIGMA}, boundaries={}
+    space = WAVE.copy_with(
+        states=dict.fromkeys("xyz", (0, 1)), volatility=dict.fromkeys("xyz", SIGMA), boundaries={}
     )
     state = torch.get_rng_state()
-    first, again, other = (pinn.audit(module := Scaled(), plane, seed) for seed in (0, 0, 1))
+    first, again, other = (pinn.audit(module := Scaled(), space, seed) for seed in (0, 0, 1))
     assert_found(first, 0.01)
     assert first == again != other and torch.equal(state, torch.get_rng_state())
     assert module.training and module.factor.grad is None and module.factor.dtype == torch.float32
 
 
 ENDLESS = Diffusion(
-    states={"x": (0, np.inf), "y": (0, 1)},
+    states={"x": (0, np.inf), "y": (0, 1), "z": (0, 1)},
     focus={"x": (0, 1)},
     drift={"x": 0.1},
-    volatility={"x": 0.1, "y": 0.1},
+    volatility=dict.fromkeys("xyz", 0.1),
     discount=0.0,
     payoff=lambda x: np.exp(-x),
     boundaries={"x": ("absorb", "reflect")},
 )
 RISING = Diffusion(
-    states={"x": (-np.inf, np.inf), "y": (0, 1)},
+    states={"x": (-np.inf, np.inf), "y": (0, 1), "z": (0, 1)},
     focus={"x": (-1, 1)},
-    volatility={"x": 0.2, "y": 0.2},
+    volatility=dict.fromkeys("xyz", 0.2),
     discount=0.02,
     payoff=1.0,
 )
 SHEET = Diffusion(
-    states={"x": (0, 1), "y": (0, 1)}, volatility={"x": 0.3, "y": 0.3}, discount=0.1, payoff=0.1
+    states=dict.fromkeys("xyz", (0, 1)),
+    volatility=dict.fromkeys("xyz", 0.3),
+    discount=0.1,
+    payoff=0.1,
 )
 
 
@@ -146,7 +149,8 @@ def test_what_cannot_be_judged_gets_no_number(candidate, model, cause):
         (lambda x: x.repeat(1, 2), WAVE, r"returned shape \(3, 2\)"),
         (lambda x: 1 / 0, WAVE, "ZeroDivisionError"),
         (np.zeros(3), WAVE, "not a ndarray"),
-        (wave, "bs", "a Diffusion or a System"),
+        (wave, "bs", "scalars={'eta_star': ...}"),
+        (wave, "aiyagari_shock", "the path of each price"),
         (wave, "huggett", r"agents.replace\(r=...\)"),
     ],
 )
@@ -226,15 +230,60 @@ def test_a_moment_that_is_infinite_is_named_and_fails_nothing():
 
 
 @pytest.mark.filterwarnings("ignore::macropinn.models.MacropinnWarning")
-def test_in_two_states_a_wrong_split_of_the_mass_is_stated():
-    """A right result is left alone, and one whose mean is moved fails."""
+def test_in_two_states_a_wrong_split_of_the_mass_is_found():
+    """It leaves no residual but in the valley, where there is hardly any mass."""
     case = suite.draw("wells", 3, spelling="idle_state")
-    run, solution = pinn.Run(case.model), fd.solve(case.model, grid="257x33")
-    before = solution["mean_x"].uncertainty
-    stating._raise_to_a_mesh(run.recipe, run.weights, solution)
-    assert solution["mean_x"].uncertainty == before
-    move = float(solution["x"][-1] - solution["x"][0]) / 2 + abs(float(solution["mean_x"]))
-    solution["mean_x"].values += move
-    stating._raise_to_a_mesh(run.recipe, run.weights, solution)
-    assert move < solution["mean_x"].uncertainty < 1.3 * move
-    assert "mean_x" in stating.too_far_off(run.recipe, solution)
+    (run := pinn.Run(case.model)).train()
+    networks, x = run.weights.fit.value, run.recipe.solution(run.weights).hjb.nodes["x"]
+    masses = networks.masses * np.where(x > np.ptp(x) / 2 + x.min(), 1.3, 1.0)
+    fit = run.weights.fit._replace(value=networks._replace(masses=masses / masses.sum()))
+    run.state.weights = run.weights._replace(fit=fit)
+    true, stated, *_ = errors_of(run.dataset(), case.known)["mean_x"]
+    assert true > 1e-3 and true / 1.5 < stated < 1.5 * true
+
+
+def from_numpy(function):
+    return lambda x: torch.as_tensor(function(*x.detach().numpy().T))
+
+
+@pytest.mark.parametrize("family", ["european", "merton_transition", "turnover"])
+def test_an_error_that_is_planted_over_time_is_found(family):
+    known = suite.draw(family, 1).known
+    (_, horizon), (low, high) = known.model.outline.box.values()
+
+    def share(t, x):
+        return 3e-3 * (1 + np.sin(3 * (x - low) / (high - low)) * np.cos(2 * t / horizon))
+
+    points = np.meshgrid(np.linspace(0, horizon, 101), np.linspace(low, high, 101))
+    error = np.linalg.norm(known.v(*points) * share(*points)) / np.linalg.norm(known.v(*points))
+    candidate = from_numpy(lambda t, x: known.v(t, x) * (1 + share(t, x)))
+    assert_found(pinn.audit(candidate, known.model), error)
+
+
+def test_a_function_is_audited_at_the_prices_that_come_with_it():
+    agents = WAVE.copy_with(parameters={"p": 1.0}, payoff=lambda x, p: p * (1 + np.cos(np.pi * x)))
+    market = models.Equilibrium(
+        agents, {"p": (0.5, 2.0)}, {"clears": lambda p, mean_x: p - 2 * mean_x}
+    )
+    assert pinn.audit(wave, market, scalars={"p": 1.0}).error < 1e-6
+    assert_found(pinn.audit(wave, market, scalars={"p": torch.tensor(1.02)}), 0.02 / 1.02)
+
+
+def test_a_function_is_audited_for_the_bank():
+    """It is a spline through the reference, with a surplus that is 5% too large."""
+    reference = data.reference("bank")
+    e, z, v = (reference[x].to_numpy() for x in ("e", "z", "v"))
+    surplus = RectBivariateSpline(e[::8], z[::4], (v - e[:, None])[::8, ::4])
+    points = np.meshgrid(np.linspace(*e[[0, -1]], 200), np.linspace(*z[[0, -1]], 200))
+    error = 0.05 * np.linalg.norm(own := surplus.ev(*points)) / np.linalg.norm(own + points[0])
+    candidate = from_numpy(lambda e, z: e + 1.05 * surplus.ev(e, z))
+    assert_found(pinn.audit(candidate, "bank", scalars={"r_l": float(reference["r_l"])}), error)
+
+
+def test_a_run_of_bs_is_audited():
+    (run := pinn.Run(models.BrunnermeierSannikov(), pinn.Settings(quick=True))).train()
+    assert pinn.audit(run).error < 1e-5
+    other = models.BrunnermeierSannikov(a=0.1102)
+    errors = compare.errors(fd.solve(run.recipe.model), fd.solve(other))
+    found = pinn.audit(run, other)
+    assert_found(found, errors[found.quantity])

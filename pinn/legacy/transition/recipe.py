@@ -1,4 +1,4 @@
-"""The networks of a `Transition`: those of its steady states, of v and g over time, and the prices."""
+"""The networks of a `Transition`: its steady states, v and g over time, and the prices."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -28,7 +28,7 @@ class BaseHistory(ABC):
     """In any number of states."""
 
     parts: ClassVar[int]
-    """A result has so many steps for each of training's, so that straight lines between them serve."""
+    """A result's steps for each of training's, so that straight lines between them serve."""
 
     def __init__(self, economy: Any, path: Path) -> None:
         self.economy, self.path, self.calendar = economy, path, economy.calendar

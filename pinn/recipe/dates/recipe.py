@@ -37,7 +37,7 @@ STEPS, QUICK_STEPS, MORE_STEPS = 60, 24, 1.6
 FOR_ONE_SWEEP = 1.6
 """A density's moments need this factor more. With prices, each sweep would cost too much."""
 LOOSER = 10.0
-"""Times the goal of a steady state in one state. The steps in time leave larger errors than that."""
+"""Times the goal of a steady state in one state. The steps in time leave larger errors."""
 UNSEEN = 1e-7
 """A share of the mass that the networks cannot tell from none."""
 NO_START = "There is no stationary density to start from."

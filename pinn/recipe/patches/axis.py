@@ -3,7 +3,8 @@
 The networks of two pieces need not meet. A residual is tested against the units themselves, by
 Lobatto's rule, so inside a piece the rows are the plain residuals at its points. The point on an
 edge also feels the gap to the piece that its paths go to. This is the local discontinuous Galerkin
-form (Cockburn and Shu, 1998; Yan and Osher, 2011), which Sun, Dong and Wang (2024) use for networks.
+form (Cockburn and Shu, 1998; Yan and Osher, 2011), as in the networks of Sun, Dong and Wang
+(2024).
 """
 
 from collections.abc import Sequence

@@ -48,8 +48,9 @@ class Fresh(NamedTuple):
             for state, axis, k in zip(states, grid.axes, point, strict=False)
         )
         return (
-            f"The residuals of the {'forward' if 'kfe' in name else 'HJB'} equation are largest for "
-            f"{', and '.join(ranges)}. Try more points, and compare with the classical solver there."
+            f"The residuals of the {'forward' if 'kfe' in name else 'HJB'} equation are largest "
+            f"for {', and '.join(ranges)}. Try more points, and compare with the classical solver "
+            "there."
         )
 
 

@@ -13,7 +13,7 @@ from .agents import Agents
 
 class Choices(Upwinding):
     def __init__(self, agents: Agents, points: Points, on_ends: Mapping[str, np.ndarray]) -> None:
-        """`on_ends` has the states at which the ends are recognised, if `points` are beside them."""
+        """The `points` may lie just beside an end. `on_ends` has their true states."""
         super().__init__(problem := agents.problem)
         self.fixed = self.hamiltonian.bounded({name: x.ravel() for name, x in points.items()})
         self.is_near = np.ones(self.fixed[problem.states[0]].size, bool)

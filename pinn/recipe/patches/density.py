@@ -18,7 +18,7 @@ from .linear import Factors
 NO_LOSS = 1e-9
 """Of the usual flow of value. Where staying loses less, v is the exit value only by rounding."""
 LEAK = 1e-9
-"""Of each row's size: a rate of death that lets paths settle in a well, but not cross to another."""
+"""Of each row's size: a rate of death at which paths settle in a well, and reach no other."""
 MOST_WELLS, LEAST_WELL = 12, 1e-5
 """A well counts if so much of an even spread of paths settles there, beside the largest."""
 
@@ -183,7 +183,7 @@ def _wells(hjb: Hjb, flow: Flow, is_closed: np.ndarray) -> np.ndarray:
 
 
 def _shares(rates: np.ndarray) -> np.ndarray:
-    """The stationary law of a small chain, with no subtraction (Grassmann, Taksar and Heyman, 1985)."""
+    """A small chain's stationary law, with no subtraction (Grassmann, Taksar and Heyman, 1985)."""
     rates, found = rates + 1e-300, np.ones(len(rates))
     for k in range(len(rates) - 1, 0, -1):
         rates[:k, k] /= rates[k, :k].sum()

@@ -113,7 +113,7 @@ class Places:
         return np.all([self._at(holds, corner) for corner in product(*self._around)], axis=0)
 
     def read(self, values: np.ndarray, *along: int) -> np.ndarray:
-        """The networks that have these values at their points, or a derivative along some states."""
+        """The networks with these values at their points, or a derivative along some states."""
         entries = [x[along.count(k)] for k, x in enumerate(self._readings)]
         parts = list(zip(self.grid.axes, self._pieces, entries, strict=True))
         if self.is_product:

@@ -21,17 +21,18 @@ MOST_ROUNDS = 24
 NEAR_THE_GOAL = 5.0
 """Times the goal: an error that ends the splitting, if it has ceased to fall."""
 FIRST_CHANGE, OF_THE_GOAL = 1e-3, 0.1
-"""Policy iteration ends at the first change of v while all patches have viscosity, and later at this
-share of the goal."""
+"""Policy iteration ends at the first change of v while all patches have viscosity, and later at
+this share of the goal."""
 EASILY, FREE_ROUNDS = 14, 4
-"""Finer patches try to do without viscosity if so many policies were enough, or in the first rounds."""
+"""Finer patches try to do without viscosity if so many policies were enough for the last ones, and
+in any case in so many first rounds."""
 ROUGH_SHARE = 0.15
 """Of the most points, while prices are still sought across their ranges."""
 
 
 class PatchLibrary(Library):
     rough_goal, lost, settled, cleared = 2e-4, 0.05, 10.0, 0.1
-    folds = (2.0, 5.0, 9.0, 14.0, 22.0, 32.0)
+    folds = (2.0, 5.0, 9.0, 15.0, 28.0, 60.0)
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

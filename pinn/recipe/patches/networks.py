@@ -46,11 +46,8 @@ class Patchwork(NamedTuple):
         shape = (*(x.size * count for x in pieces), *agents.regimes)
         controls = np.zeros((len(agents.problem.controls), *shape))
         hidden, none = units.hidden, np.zeros(shape, bool)
-        viscous = [
-            none | (agents.problem.takes_a_maximum and (x or bool(agents.objective.exit_value)))
-            for x in agents.may_oscillate
-        ]
-        return cls(pieces, hidden, np.zeros(shape), controls, none, np.array(viscous))
+        viscous = np.full((len(pieces), *shape), agents.problem.takes_a_maximum)
+        return cls(pieces, hidden, np.zeros(shape), controls, none, viscous)
 
     @property
     def units(self) -> Units:
@@ -59,9 +56,7 @@ class Patchwork(NamedTuple):
     @property
     def is_first(self) -> bool:
         """Whether these are still the first policies, with viscosity on every patch."""
-        return not self.rounds and bool(
-            self.viscous.all(axis=tuple(range(1, self.viscous.ndim))).any()
-        )
+        return not self.rounds and bool(self.viscous.all())
 
     def grid(self, agents: Agents) -> Grid:
         return agents.grid(self.pieces, self.units)

@@ -71,7 +71,7 @@ class Solution(BaseSolution):
         return nodes.Parts(spread, atoms)
 
     def _controls(self, places: Places, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The best for the networks' derivatives; but with viscosity, those of the nearest point."""
+        """The best for the networks' derivatives; or with viscosity, the nearest point's."""
         if not self.problem.controls:
             return {}
         points, near = (
@@ -179,5 +179,5 @@ class Solution(BaseSolution):
 
 
 def _apart(x: np.ndarray, beside: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """The points, with the two on each edge moved apart by a hair, since a moment may jump there."""
+    """The points, with the two on each edge a little apart, since a moment may jump there."""
     return np.concatenate([x[:1], (beside + 1e-6 * (inner - x))[1:-1], x[-1:]])

@@ -19,7 +19,7 @@ from .value import FLAT, Policy
 NEXT_TO_LAST = 0.1
 """The weight of the mode before the last, which alone is seen in a symmetric function."""
 OF_THE_SLOPE, OF_THE_DENSITY = 0.05, 0.1
-"""A last mode of v's slope, from which controls are read, or of g, counts for so much of one of v."""
+"""The weights of the last modes of v's slope, from which controls are read, and of g."""
 OF_THE_MASS = 0.3
 """Along a curved exit boundary, most of its errors cancel."""
 TO_BLAME = 10.0
@@ -27,7 +27,7 @@ TO_BLAME = 10.0
 WORST = 0.03
 """A piece is split if its error is above the goal, and above this share of the largest."""
 AT_A_CORNER, TOWARD_A_CORNER = 5.0, np.array([1 / 25, 1 / 5])
-"""A piece on an end or a break that makes so many times its neighbour's error is split toward it."""
+"""A piece on an end or a break that has so many times its neighbour's error is split toward it."""
 SHORTEST = {False: 1e-8, True: 1e-5}
 """Of a piece that is split, over the length on which the model varies there. It is longer if
 controls are read from the slope, which rounding would spoil."""
@@ -127,7 +127,7 @@ def _of_slope(
     terms: Sequence[np.ndarray],
     axis: int,
 ) -> np.ndarray:
-    """On the focus, and where the mass is. A control that moves a volatility reads the curvature."""
+    """On the focus, and where the mass is. A control of a volatility reads the curvature."""
     grid, own, focus = hjb.grid, hjb.grid.axes[axis], on_the_focus(hjb)
     span, count = grid.along(axis, hjb.agents.span(axis, own.x)), own.units.count
     lengths = own.lengths.reshape(own.pieces.size, -1).mean(axis=1, keepdims=True)
@@ -155,7 +155,10 @@ def of_density(
     grid: Grid, masses: np.ndarray, is_held: np.ndarray, terms: Sequence[np.ndarray], axis: int
 ) -> np.ndarray:
     """The mass that is out of place on each piece; and that which an error in the marginal density
-    would move from one side of the piece to the other, as across a barrier. That is of second order."""
+    would move from one side of the piece to the other, as across a barrier.
+
+    That is of second order in the last mode.
+    """
     own = grid.axes[axis]
     in_t = (masses / grid.along(axis, own.weights / own.lengths)).swapaxes(0, axis)
     for side in (0, 1):

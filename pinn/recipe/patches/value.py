@@ -23,8 +23,8 @@ from .linear import Factors
 from .networks import Patchwork
 
 OSCILLATES = 0.1, 0.5
-"""A patch gets viscosity if its last mode is the first share of v's slope, or the second of a curvature that a
-control reads."""
+"""A patch gets viscosity if its last mode is the first share of v's slope, or the second of a
+curvature that a control reads."""
 FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
 LOCAL = 1e-3
@@ -53,7 +53,7 @@ class Step(NamedTuple):
     value: Patchwork
     factors: Factors
     residuals: np.ndarray
-    """Of the networks before the step, under the new policy: the change that each row called for."""
+    """Of the networks before the step, under the new policy: the change that each row asks for."""
 
 
 def _first_controls(hjb: Hjb, at: Local) -> np.ndarray:

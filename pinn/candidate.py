@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
-from ... import audit
-from ...data import datasets, series
-from ...models import (
+from .. import audit
+from ..data import datasets, series
+from ..models import (
     Bank,
     BrunnermeierSannikov,
     Diffusion,
@@ -20,17 +20,17 @@ from ...models import (
     System,
     catalog,
 )
-from ...models.bank_equilibrium import as_equilibrium
-from ...models.contract import TIME
-from ...models.errors import listed
-from ...models.moments import on_nodes
-from ...problem import Problem, lower
-from ...problem.system.equations import Equations
-from ..bank.recipe import BankRecipe
-from ..core.recipe import BaseRecipe, to_numpy
-from ..recipe.patches.recipe import PatchRecipe
-from .auditing.candidates import Columns
-from .scattered.derivatives import Pairs, Smooth
+from ..models.bank_equilibrium import as_equilibrium
+from ..models.contract import TIME
+from ..models.errors import listed
+from ..models.moments import on_nodes
+from ..problem import Problem, lower
+from ..problem.system.equations import Equations
+from .bank.recipe import BankRecipe
+from .core.recipe import BaseRecipe, to_numpy
+from .declared.auditing.candidates import Columns
+from .declared.scattered.derivatives import Pairs, Smooth
+from .recipe.patches.recipe import PatchRecipe
 
 
 def as_declared(model: Model) -> Any:
