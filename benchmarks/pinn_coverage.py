@@ -23,8 +23,8 @@ from macropinn.suite.store import Store
 
 FIRST_SEED = 2700
 """The recipe was tuned on other seeds."""
-SEEDS = {"one state": 3, "one state, over time": 1, "two states": 1}
-"""The slower groups get fewer."""
+SEEDS = {"one state": 3, "one state, over time": 1, "two states": 3}
+"""The slowest group gets fewer."""
 TIME_LIMIT = 300
 OVERSTATED, TOO_SMALL_TO_MATTER = 10, 1e-8
 FOLDER, FROZEN = OUT / "pinn_coverage", Path(__file__).with_name("scoreboard_f1d9174.csv")

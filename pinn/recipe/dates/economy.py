@@ -108,7 +108,7 @@ class BaseEconomy(ABC):
         """A period's last date has the policy of the date before, which has met the same news."""
         return path.values[self.calendar.dates.size - 1 - place + (place in self.calendar.lasts)]
 
-    def gaps(self, solution: Any) -> np.ndarray:
+    def gaps(self, solution: Any, t: float = 0.0) -> np.ndarray:
         """The conditions' values at one date."""
         return prices.gaps(solution.problem, solution.totals)
 

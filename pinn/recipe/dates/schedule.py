@@ -105,7 +105,9 @@ class Schedule(roots.Conditions):
 
     def _conditions(self) -> np.ndarray:
         solutions = [self.economy.solution(self.path, k) for k in self.calendar.inner]
-        gaps = np.ravel(list(map(self.economy.gaps, solutions)))
+        gaps = np.ravel(
+            list(map(self.economy.gaps, solutions, self.calendar.dates[self.calendar.inner]))
+        )
         return gaps if max(x.error for x in solutions) < LOST else np.nan * gaps
 
     def _gaps(self, position: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ OF_THE_GOAL = 0.1
 """Policy iteration at one date ends at a change of this share of the goal."""
 STEADY_GOAL = 1e-7
 """A steady state, and a step away from it, need more digits than the path itself."""
+FADING = 0.1
+"""Of the horizon."""
 SHED_EVERY = 4
 """Dates between two attempts to do without viscosity."""
 
@@ -136,11 +138,15 @@ class PatchEconomy(BaseEconomy):
         return self._on_these_patches(steady)
 
     @cached_property
-    def start(self) -> np.ndarray:
+    def _first(self) -> Solution:
         assert self.before
         is_same = self.before is (self.after or self.before)
-        own = self.steady if is_same else self._on_these_patches(self.before)
-        return np.asarray(own.masses) * self.before.mass_ratio
+        return self.steady if is_same else self._on_these_patches(self.before)
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        assert self.before
+        return np.asarray(self._first.masses) * self.before.mass_ratio
 
     def _steady_masses(self) -> np.ndarray:
         steady = self.after or self.before
@@ -157,9 +163,26 @@ class PatchEconomy(BaseEconomy):
         hjb = self.hjb(self.steady.problem.at(self.usual))
         return self._gaps(hjb, self.steady.networks, self._steady_masses())
 
-    def gaps(self, solution: Solution) -> np.ndarray:
-        """Less what these patches leave of the conditions in the last steady state."""
-        return super().gaps(solution) - (self.steady_gaps if self.after else 0)
+    @cached_property
+    def _first_gaps(self) -> np.ndarray:
+        """Those of the first steady state, with the totals of its density on these patches."""
+        assert self.before
+        own = Solution(self._first.hjb, self._first.networks._replace(masses=self.start), None)
+        names = own.totals.keys() & prices.inherited(self.problem)
+        totals = {**self.before.scalars, **{name: own.totals[name] for name in names}}
+        return prices.gaps(self.before.solution.problem.at(self.before.prices), totals)
+
+    def gaps(self, solution: Solution, t: float = 0.0) -> np.ndarray:
+        """Less what these patches leave of the conditions in the two steady states.
+
+        That of the first fades out. If a stock had to make up for it, prices would need a spike.
+        """
+        last = self.steady_gaps if self.after else 0.0
+        is_alike = self.before and self.before.prices.keys() == self.usual.keys()
+        first = self._first_gaps if is_alike else last
+        return (
+            super().gaps(solution) - last - (first - last) * np.exp(-t / FADING / self.clock.length)
+        )
 
     def gaps_after_steps(
         self, at: Prices, paces: np.ndarray, plan: Plan, rng: np.random.Generator
