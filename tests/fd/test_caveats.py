@@ -11,6 +11,7 @@ import pytest
 from macropinn import compare, data, fd, pinn
 from macropinn.compare import resolution
 from macropinn.models import Bank, Diffusion, MacropinnWarning, Slope
+from macropinn.pinn.legacy.box import limits
 
 MEANT = {"x": (Slope(0), Slope(0))}
 
@@ -63,6 +64,7 @@ def test_a_jump_across_both_states_is_weak():
 
 
 def test_one_network_over_the_box_names_what_it_is_not_built_for():
+    """Only a checkpoint of an earlier release has such a network."""
     model = Diffusion(
         states={"x": (0.01, 100), "y": (0, 1)},
         drift={"x": lambda x: 1 - x},
@@ -70,7 +72,7 @@ def test_one_network_over_the_box_names_what_it_is_not_built_for():
         payoff=lambda x: (x > 2) - 1 / x,
         discount=0.05,
     )
-    said = caveats(pinn.solve, model, steps=2)
+    said = limits.caveat(model, has_density=False)
     assert "a jump in payoff at x = 2" in said and "several decades in x" in said
 
 

@@ -19,7 +19,7 @@ from . import checks, nodes, units
 from .library import PatchLibrary
 from .networks import Patchwork
 
-GOAL, QUICK_GOAL = 1e-5, 3e-4
+GOAL, QUICK_GOAL = 1e-5, 1e-4
 """For the error that any one piece causes."""
 MORE_POINTS = 1.6
 """In each further turn."""
