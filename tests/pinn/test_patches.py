@@ -145,7 +145,9 @@ def test_a_run_that_is_resumed_again_and_again_is_the_unbroken_run(
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_a_stored_checkpoint_gives_the_same_values_and_goes_on(name, declared, root):
+def test_a_stored_checkpoint_gives_the_same_values_and_goes_on(name, declared, root, monkeypatch):
+    # The goal under which the fixtures were stored, so that training ends at the same values.
+    monkeypatch.setattr("macropinn.pinn.recipe.patches.recipe.QUICK_GOAL", 3e-4)
     folder = root / "tests/fixtures/format_3"
     stored = json.loads((folder / "patches_evaluations.json").read_text())[name]
     found = pinn.load(folder / f"patches_{name}.npz", declared[name]).evaluate(**stored["at"])
@@ -153,8 +155,4 @@ def test_a_stored_checkpoint_gives_the_same_values_and_goes_on(name, declared, r
         assert found[field] == pytest.approx(expected, rel=1e-6, abs=1e-8), field
     run = pinn.load(folder / f"patches_{name}_unfinished.npz", declared[name])
     assert run.stop_reason == "interrupted" and run.train() == "stalled"
-    # A later release may refine further than the one that stored the values.
-    anew = pinn.Run(declared[name], run.recipe.settings)
-    anew.train()
-    ours, theirs = (x.evaluate(**stored["at"])["v"] for x in (run, anew))
-    assert ours == pytest.approx(theirs, rel=1e-3)
+    assert run.evaluate(**stored["at"])["v"] == pytest.approx(stored["fields"]["v"], rel=1e-3)
