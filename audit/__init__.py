@@ -19,11 +19,12 @@ from .api import (
     covers,
     system_correction,
 )
-from .candidate import OPENING, Candidate
+from .candidate import ON_BREAKS, OPENING, Candidate
 from .over_time import Dated
 from .system import SystemCandidate
 
 __all__ = [
+    "ON_BREAKS",
     "OPENING",
     "Audit",
     "Candidate",

@@ -17,6 +17,8 @@ from ..problem.landmarks import Landmarks
 Fields = Mapping[str, np.ndarray]
 
 OPENING = "The audit cannot judge this candidate: "
+ON_BREAKS = "atoms on breaks of the first state", "atoms on breaks of the second state"
+"""The names of two fields. Each is a density along the other state, and zero off the breaks."""
 GAUSS_POINTS = {1: 3, 2: 2}
 """In each cell, by the number of states. Three make integrals exact to about twelve digits where
 the candidate is smooth."""
@@ -29,7 +31,7 @@ class Candidate(NamedTuple):
 
     at: Callable[..., Fields]
     """From increasing values of each state: v and its derivatives; and any of the controls, `exits`
-    and g. In two states, also each atom, as a density along its end."""
+    and g. In two states, also each atom, as a density along its end, and any `ON_BREAKS`."""
     atoms: Mapping[str, np.ndarray] = {}
     """In one state, the mass on each end in each regime, by its scalar's name. g leaves it out."""
     thresholds: Sequence[float] = ()
@@ -44,6 +46,11 @@ class Candidate(NamedTuple):
             return {name: x for name, x in self.at(*axes).items() if name != "g"}
 
         return self._replace(at=at, atoms={})
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """With zero for the rest. On a singular end, a right v may have no finite derivative."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 class Line:

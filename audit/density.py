@@ -23,7 +23,7 @@ from ..numerics.projection import edge
 from ..problem import Problem
 from ..problem.form import Formula
 from ..problem.landmarks import Landmarks
-from .candidate import GAUSS_POINTS, Sample
+from .candidate import GAUSS_POINTS, ON_BREAKS, Sample, finite
 
 LARGEST_FACTOR = 4.0
 """On a rate, up or down. Where more is called for, the candidate is not smooth on the mesh, and the
@@ -62,6 +62,9 @@ def _with_atoms(problem: Problem, sample: Sample, axes: Sequence[int]) -> np.nda
         if name in sample.fields and (axis := problem.states.index(state)) in axes:
             others, atom = [k for k in axes if k != axis], sample.fields[name]
             masses[edge(axis, side)] += sample.integrals(atom, *others) if others else atom
+    for axis in (k for k in axes if ON_BREAKS[k] in sample.fields):
+        others, atoms = [k for k in axes if k != axis], sample.fields[ON_BREAKS[axis]]
+        masses += sample.integrals(atoms, *others) if others else atoms
     return masses
 
 
@@ -85,10 +88,6 @@ def _across_cells(wide: scipy.sparse.csr_array, masses: np.ndarray, axis: int) -
         for place, sign in ((start, 1), (end, -1)):
             np.add.at(found, (*line[:axis], place[axis], *line[axis + 1 :]), sign * flows)
     return found.cumsum(axis).swapaxes(0, axis)[:-1].swapaxes(0, axis)
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _factor(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -132,7 +131,7 @@ class Flows:
         own = self._weighted(self.scheme.process.correlations[0, 1]) * np.prod(
             self.volatility, axis=0
         )
-        in_cells = sample.in_cells(sample.in_cells(_finite(own), 0), 1)
+        in_cells = sample.in_cells(sample.in_cells(finite(own), 0), 1)
         halves = in_cells / sample.along(other, sample.lines[other].steps) / 2
         return -np.diff(halves, axis=other, prepend=0, append=0)
 
@@ -170,7 +169,7 @@ class Flows:
         else:
             missed -= _across_cells(generator.wide, masses, axis)
             added[0][lower], added[1][upper] = missed / masses[lower], -missed / masses[upper]
-            added = _finite(added).clip(0, generator.total_rate())
+            added = finite(added).clip(0, generator.total_rate())
         return up, down, added
 
     def _switched(self, axis: int, step: int) -> np.ndarray:

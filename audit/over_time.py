@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..problem.form import Boundary
 from ..problem.landmarks import timeline_of
 from . import value
-from .candidate import Candidate, Sample
+from .candidate import Candidate, Sample, finite
 from .mesh import Gradings, Meshes
 from .stationary import Corrector
 
@@ -56,9 +56,8 @@ class _Date:
         self.problem = march.problem.at_date(read_at, march.dated.prices(read_at))
         self.sample = Sample(self.problem, march.marks, march.nodes.grid, march.dated.at(t))
         self.v = self.sample.fields["v"][self.sample.at_nodes]
-        self.scheme = march.with_cuts_at(
-            value.MatchedScheme(self.problem, march.marks, march.nodes, self.sample), self.v
-        )
+        self.scheme = value.MatchedScheme(self.problem, march.marks, march.nodes, self.sample)
+        march.with_cuts_at(self.scheme, self.v)
         controls = value.controls_of(self.problem, self.sample)
         self.policy: Policy = value.on_the_mesh(self.scheme, self.sample, controls)
         self.residual = value.Residual(self.scheme, self.policy, self.sample, controls)
@@ -106,7 +105,7 @@ class March:
         size = np.abs(slope) + rate * np.abs(now.v)
         is_near = (np.abs(residual) <= FAR_OFF * size) & ~now.policy.stops
         errors = np.array([np.where(is_near, in_the_chain - residual, 0.0), residual])
-        return np.nan_to_num(errors, posinf=0, neginf=0)
+        return finite(errors)
 
     def run(self) -> Marched:
         later = _Date(self, *[self.clock.length] * 2)
@@ -115,7 +114,9 @@ class March:
         for end, start in pairwise(self.dates[::-1]):
             now = _Date(self, start, start + 1e-6 * (end - start))
             truncation, residual = self._errors(now, later, (start, end))
-            scheme = value.ShiftedScheme(now.problem, self.marks, self.nodes, truncation)
+            scheme = value.ShiftedScheme(
+                now.problem, self.marks, self.nodes, truncation, now.scheme.slope_errors
+            )
             self.with_cuts_at(scheme, now.v).step = end - start, v
             guess = Guess(v, np.array(list(now.policy.controls.values())), is_smooth=True)
             v, stops = (policy := solve_policy(scheme, guess, TOLERANCE)).v, policy.stops

@@ -23,6 +23,7 @@ from ..models import CannotJudge
 from ..models.exits import named_thresholds
 from ..models.moments import Beside, moments_of
 from ..models.quadrature import means
+from ..numerics.projection import edge
 from ..numerics.roots import newton_step
 from ..problem import Problem, prices
 from . import density, value
@@ -63,7 +64,8 @@ def _totals(
         problem.integrands(), Beside(sample.axes), masses, given, atoms.values(), strict=False
     )
     totals |= {name: x.mean for name, x in moments.items()} | means(sample.axes, masses)
-    totals |= {name: masses[-side].sum() for name, (_, side) in atoms.items()}
+    for name, (state, side) in atoms.items():
+        totals[name] = masses[edge(problem.states.index(state), side)].sum()
     return totals | {"mass": masses.sum()}
 
 
@@ -92,6 +94,10 @@ class Corrector:
         sample = Sample(problem, marks, nodes.grid, candidate)
         scheme = value.MatchedScheme(problem, marks, nodes, sample)
         controls = value.controls_of(problem, sample)
+        self.slope_errors = {
+            k: np.array([self._padded(x, 0.0) for x in own])
+            for k, own in scheme.slope_errors.items()
+        }
         policy = value.on_the_mesh(scheme, sample, controls)
         self.residual = value.Residual(scheme, policy, sample, controls)
         self.truncation = self._padded(self.residual.truncation_error(v[self.own]), 0.0)
@@ -150,7 +156,9 @@ class Corrector:
     def corrected(self, prices: Mapping[str, float]) -> State:
         """At these prices. Any that is left out stays the candidate's."""
         problem, marks, nodes = self.whole
-        scheme = value.ShiftedScheme(problem.at(prices), marks, nodes, self.truncation)
+        scheme = value.ShiftedScheme(
+            problem.at(prices), marks, nodes, self.truncation, self.slope_errors
+        )
         policy = with_true_exits(scheme, solve_policy(scheme, self.guess, TOLERANCE))
         self.guess = Guess(policy.v, np.array(list(policy.controls.values())), is_smooth=True)
         flow, given, image, own = flow_of(scheme, policy), self.given, self.image, self.own

@@ -22,7 +22,7 @@ from ..problem import Fields, Problem, linearize
 from ..problem.evaluation import Reader
 from ..problem.landmarks import Landmarks
 from ..problem.linearization import best_controls
-from .candidate import Sample
+from .candidate import ON_BREAKS, Sample, finite
 
 FAR_OFF = 0.1
 """Where the candidate's residual or error is above this share of the payoff and of v, all for a
@@ -31,23 +31,76 @@ BROKEN, ROUNDING = {1: 1e-3, 2: 1.0}, 1e-11
 """A cell holds a break if quadrature misses the rise of v by these shares of its bend and of v. At
 a kink it misses by a few percent of the bend, and where v is smooth, by nothing. In two states the
 cells are long, and only a jump counts."""
+SMOOTH = 0.3
+"""The most by which a chord to the next node may miss the slope, as a share of it."""
+
+SlopeErrors = Mapping[int, np.ndarray]
+"""By axis: those of the differences behind each node, and of those ahead."""
 
 
-class ShiftedScheme(Scheme):
+class _WithTrueSlopes(Scheme):
+    """A scheme whose one-sided differences are less their errors at the candidate.
+
+    With two chosen drifts, the error along one state would move the other's drift, and may turn it
+    around. The chain would then carry both a correction and the mass the wrong way.
+    """
+
+    slope_errors: SlopeErrors
+
+    def to_choose_by(
+        self, axis: int, behind: np.ndarray, ahead: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        errors = self.slope_errors.get(axis, np.zeros(2))
+        return behind - errors[0], ahead - errors[1]
+
+    def chain(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Chain:
+        chain = super().chain(chosen, v)
+        for axis, (behind, ahead) in self.slope_errors.items():
+            drift = chosen[self.process.drift[axis].label]
+            chain = chain._replace(payoff=chain.payoff - drift * np.where(drift < 0, behind, ahead))
+        return chain
+
+
+def _is_on_a_break(scheme: Scheme, sample: Sample, axis: int) -> np.ndarray:
+    places = [x.at for x in scheme.marks[axis].breaks()]
+    return sample.along(axis, np.isin(sample.lines[axis].nodes, places))
+
+
+def _slope_errors(scheme: Scheme, sample: Sample, axis: int) -> np.ndarray:
+    """Zero beside a break, and wherever else the candidate is not smooth on the mesh."""
+    line, slope = (
+        sample.lines[axis],
+        sample.fields[scheme.problem.derivative(axis)][sample.at_nodes],
+    )
+    chords = np.diff(sample.fields["v"][sample.at_nodes], axis=axis) / sample.along(
+        axis, line.steps
+    )
+    sides = [chords[edge(axis, 0)], chords], [chords, chords[edge(axis, 1)]]
+    errors = np.array([np.concatenate(x, axis) for x in sides]) - slope
+    is_smooth = (np.abs(errors) < SMOOTH * np.abs(slope)).all(axis=0)
+    return np.where(is_smooth & ~_is_on_a_break(scheme, sample, axis), errors, 0.0)
+
+
+class ShiftedScheme(_WithTrueSlopes):
     """The scheme with a truncation error taken from its payoff."""
 
     def __init__(
-        self, problem: Problem, marks: Sequence[Landmarks], nodes: Nodes, truncation: np.ndarray
+        self,
+        problem: Problem,
+        marks: Sequence[Landmarks],
+        nodes: Nodes,
+        truncation: np.ndarray,
+        slope_errors: SlopeErrors,
     ) -> None:
         super().__init__(problem, marks, nodes)
-        self.truncation = truncation
+        self.truncation, self.slope_errors = truncation, slope_errors
 
     def chain(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Chain:
         chain = super().chain(chosen, v)
         return chain._replace(payoff=chain.payoff - self.truncation)
 
 
-class MatchedScheme(Scheme):
+class MatchedScheme(_WithTrueSlopes):
     """The scheme for a problem whose ends give the slopes that the candidate has there.
 
     The candidate's mismatch with the true slopes is then no part of the truncation error.
@@ -59,7 +112,10 @@ class MatchedScheme(Scheme):
         super().__init__(problem, marks, nodes)
         self.sloped = [x for x in problem.ends if x[2].kind == "slope"]
         names = map(problem.derivative, range(len(marks)))
-        self.slopes = [_finite(sample.fields[name][sample.at_nodes]) for name in names]
+        self.slopes = [finite(sample.fields[name][sample.at_nodes]) for name in names]
+        steered = [k for k, x in enumerate(self.process.drift) if problem.depends_on_control(x)]
+        calm = [k for k in steered if problem.has_zero_volatility[k] and len(steered) > 1]
+        self.slope_errors = {k: _slope_errors(self, sample, k) for k in calm}
 
     def slope(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
         return self.slopes[axis][edge(axis, side)]
@@ -85,7 +141,11 @@ def controls_of(problem: Problem, sample: Sample) -> dict[str, np.ndarray]:
     near = None
     if problem.controls.keys() <= sample.fields.keys():
         near = np.array([sample.fields[name].ravel() for name in problem.controls])
-    return best_controls(problem, given, _in_other_regimes(sample), near, must_exist=False)
+    best = best_controls(problem, given, _in_other_regimes(sample), near, must_exist=False)
+    for name in (x for x in ON_BREAKS if x in sample.fields):
+        # v may have a kink under such an atom, so its slope does not tell that the state stays.
+        best = {k: np.where(sample.fields[name] > 0, sample.fields[k], x) for k, x in best.items()}
+    return best
 
 
 def _gain(problem: Problem, sample: Sample, controls: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -158,16 +218,11 @@ class _Breaks:
         )
         diffusion = variance / 2 / sizes.reshape(-1, *[1] * (variance.ndim - 1))
         gain = np.zeros(self.v.shape)
-        gain[:-1] += _finite(up[:-1] * self.jumps)
-        gain[:-1] += _finite(diffusion[:-1] / self.steps * (self.from_below - self.jumps))
-        gain[1:] -= _finite(down[1:] * self.jumps)
-        gain[1:] -= _finite(diffusion[1:] / self.steps * (self.from_above - self.jumps))
+        gain[:-1] += finite(up[:-1] * self.jumps)
+        gain[:-1] += finite(diffusion[:-1] / self.steps * (self.from_below - self.jumps))
+        gain[1:] -= finite(down[1:] * self.jumps)
+        gain[1:] -= finite(diffusion[1:] / self.steps * (self.from_above - self.jumps))
         return gain.swapaxes(0, axis)
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    """On a singular end, a right v may have no finite derivative."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def on_the_mesh(scheme: Scheme, sample: Sample, controls: Mapping[str, np.ndarray]) -> Policy:
@@ -185,7 +240,11 @@ class Residual:
     """What the candidate leaves in the true HJB equation, for the policy of `on_the_mesh`."""
 
     def __init__(
-        self, scheme: Scheme, policy: Policy, sample: Sample, controls: Mapping[str, np.ndarray]
+        self,
+        scheme: MatchedScheme,
+        policy: Policy,
+        sample: Sample,
+        controls: Mapping[str, np.ndarray],
     ) -> None:
         problem = scheme.problem
         self.scheme, self.policy, self.sample = scheme, policy, sample
@@ -232,10 +291,13 @@ class Residual:
         is_near = (gaps <= FAR_OFF * size) & ~policy.stops
         for own in breaks if scheme.problem.controls else ():
             is_near &= ~own.are_beside(BROKEN[len(breaks)])
-        error = np.where(is_near, _finite(in_the_chain - gain), 0.0)
+        for axis in scheme.slope_errors:
+            # Those who stand there would be paid the residual of both sides.
+            is_near &= ~_is_on_a_break(scheme, sample, axis)
+        error = np.where(is_near, finite(in_the_chain - gain), 0.0)
         if len(breaks) > 1:
             # Beside a curved boundary, the chain alone may see a gain from staying.
-            beyond = _finite(in_the_chain - self.true_gain()).clip(0)
+            beyond = finite(in_the_chain - self.true_gain()).clip(0)
             error = np.where(policy.stops & ~scheme.forced, beyond, error)
         # On the whole mesh, a cut is a node like the next.
         for axis, side, _ in scheme.problem.cut_ends:

@@ -186,6 +186,12 @@ class Scheme:
                     np.maximum(values, self.problem.checked(formula, points), out=values)
         return values
 
+    def to_choose_by(
+        self, axis: int, behind: np.ndarray, ahead: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes on the two sides of each node, from the differences. An audit shifts them."""
+        return behind, ahead
+
     def slope(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
         """The derivative that an end gives, where v on that end is as given."""
         end = self.problem.intervals[axis].ends[side]

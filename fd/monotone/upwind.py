@@ -57,6 +57,7 @@ class Upwind(Upwinding):
     def _differences(self, v: np.ndarray, axis: int, is_central: bool) -> Local:
         scheme, problem = self.scheme, self.problem
         behind, ahead = self._beside(np.diff(v, axis=axis) / self.steps[axis], axis)
+        behind, ahead = scheme.to_choose_by(axis, behind, ahead)
         given = [k for k, end in enumerate(problem.intervals[axis].ends) if end.kind == "slope"]
         for side in given:
             (behind, ahead)[side][edge(axis, side)] = scheme.slope(axis, side, v[edge(axis, side)])

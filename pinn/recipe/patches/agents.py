@@ -20,7 +20,7 @@ from ....problem.scan import Feature
 from .. import scales
 from ..pieces import Anchor, Pieces
 from ..plan import FOLDS
-from .axis import Axis
+from .axis import Axis, Form
 from .grid import Grid
 from .units import Units
 
@@ -52,6 +52,13 @@ class Agents:
             for is_steered, marks in zip(self.is_steered, self.marks, strict=True)
         ]
         """Along each state. Noise that is not chosen keeps v smooth."""
+        self.forms: list[Form] = [
+            "joined" if is_steered and is_calm else "weak"
+            for is_steered, is_calm in zip(
+                self.is_steered, problem.has_zero_volatility, strict=True
+            )
+        ]
+        """Of the derivatives of v."""
 
     def is_trap(self, axis: int, side: int) -> bool:
         """Whether all motion stops on an end, whatever is chosen."""

@@ -5,11 +5,13 @@ Lobatto's rule, so inside a piece the rows are the plain residuals at its points
 edge also feels the gap to the piece that its paths go to. This is the local discontinuous Galerkin
 form (Cockburn and Shu, 1998; Yan and Osher, 2011), as in the networks of Sun, Dong and Wang
 (2024).
+
+Where a drift is chosen and there is no noise, the networks of v do meet on each edge instead.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,6 +21,9 @@ from ....models.quadrature import gauss_rule
 from ....problem.scan import Feature
 from ..pieces import Pieces
 from .units import Units
+
+Form = Literal["weak", "joined", "viscous"]
+"""The names of an axis's derivatives."""
 
 
 class Derivatives(NamedTuple):
@@ -42,14 +47,20 @@ class Axis:
         self.weights = np.tile(units.shares, pieces.size) * self.lengths
         self.firsts = np.arange(units.count, self.size, units.count)
         """The first point of each piece but the lowest."""
+        lowest = np.append(0, self.firsts)
+        highest = lowest + units.count - 1
+        self.on_edges = np.append(lowest, highest), np.append(lowest + 1, highest - 1)
+        """The points on the edges of each piece, and the next one inward from each."""
         self.beside = self.x.copy()
         """Where the model's functions are read. On a jump, that is just inside each piece."""
         self.is_corner = np.isin(np.arange(pieces.size + 1), [0, pieces.size])
         """For each edge, whether it is a break or an end."""
-        for at, width, _ in breaks:
+        self.is_jump = np.zeros(pieces.size + 1, bool)
+        for at, width, kind in breaks:
             edge = int(pieces.nearest_edge(np.array(at)))
             if abs(pieces.edges[edge] - at) <= width:
                 self.is_corner[edge] = True
+                self.is_jump[edge] |= kind == "jump"
                 for point, way in ((edge * units.count, 1), (edge * units.count - 1, -1)):
                     if 0 <= point < self.size:
                         self.beside[point] += way * min(width, self.weights[point])
@@ -76,6 +87,24 @@ class Axis:
 
         behind, ahead = with_gaps(above), with_gaps(below)
         return Derivatives(behind, ahead, (behind @ ahead + ahead @ behind) / 2)
+
+    @cached_property
+    def joined(self) -> Derivatives:
+        """The two points on an edge get the same row, with the slope of each piece on its side.
+
+        A choice there is then Godunov's. In the weak form, both points may choose to cross, and no
+        row fixes the level of v. On a jump they have different functions, and keep that form.
+        """
+        (behind, ahead, bend), above = self.weak, self.firsts[~self.is_jump[1:-1]]
+
+        def across(matrix: csr_array, own: np.ndarray, other: np.ndarray) -> csr_array:
+            rows, on_edge = np.arange(self.size), self.slopes.diagonal()[other]
+            rows[own] = other
+            theirs = self.slopes[rows] + self._matrix(own, (own, on_edge), (other, -on_edge))
+            is_own = 1.0 * (rows != np.arange(self.size))
+            return csr_array(diags_array(is_own) @ theirs + diags_array(1 - is_own) @ matrix)
+
+        return Derivatives(across(behind, above, above - 1), across(ahead, above - 1, above), bend)
 
     @cached_property
     def viscous(self) -> Derivatives:

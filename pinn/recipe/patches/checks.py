@@ -17,9 +17,9 @@ from .output import Solution
 def masses_on(solution: Solution, grid: Grid) -> np.ndarray:
     """On other patches, which may reach further."""
     pairs = list(zip(solution.grid.axes, grid.axes, strict=True))
-    ends = [csr_array(x.values_at(own.x[[0, -1]]).T) for own, x in pairs]
     matrices, parts = [own.masses_on(x) for own, x in pairs], solution.parts
-    return along_axes(matrices, parts.spread) + parts.atoms_by(matrices, ends)
+    atoms = parts.atoms_by(matrices, lambda k, at: csr_array(grid.axes[k].values_at(at).T))
+    return along_axes(matrices, parts.spread) + atoms
 
 
 class Fresh(NamedTuple):
@@ -65,7 +65,7 @@ def at_fresh_points(
     later = dated.grid.values_on(grid, dated.later) if dated.pace else 0.0
     hjb = Hjb(agents, Operators(agents, grid), dated.pace, later)
     policy, v = value.policy_of(hjb, fresh), fresh.v
-    rows, weights = hjb.rows(policy.motion, fresh.viscous, v), on_the_focus(hjb)
+    rows, weights = hjb.rows(policy.motion, fresh.viscosity, v), on_the_focus(hjb)
     times = 1 / (abs(rows.matrix).sum(axis=1).reshape(v.shape) + 1e-300)
     gaps = np.where(hjb.is_forced, hjb.floor - v, np.maximum(rows.gain(v) * times, hjb.floor - v))
     weights = weights / size_of(hjb, v)

@@ -77,17 +77,19 @@ def entrants(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray]) -> np.ndar
 
 
 def flow_of(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray], absorbs: np.ndarray) -> Flow:
-    generator = hjb.generator(motion, np.zeros((len(motion.drift), *absorbs.shape), bool))[0]
+    generator = hjb.generator(motion, np.zeros((len(motion.drift), *absorbs.shape)))[0]
     return Flow(motion, generator, absorbs, entrants(hjb, motion, chosen))
 
 
-def held(hjb: Hjb, motion: Motion, axis: int, side: int) -> np.ndarray:
-    """The points on one end from which the state does not leave, and which may so have an atom."""
-    found, here = np.zeros(hjb.grid.shape, bool), edge(axis, side)
-    if hjb.problem.intervals[axis].ends[side].kind != "value":
-        stays = (1 - 2 * side) * motion.drift[axis][here] <= 0
-        found[here] = stays & (motion.diffusion[axis][here] == 0)
-    return found
+def held(hjb: Hjb, motion: Motion, axis: int) -> np.ndarray:
+    """The points on an end or a break that the state does not leave. They may have an atom."""
+    own, drift = hjb.grid.axes[axis], motion.drift[axis]
+    on_a_break = np.isin(own.x, own.pieces.edges[own.is_corner][1:-1])
+    stays = hjb.grid.along(axis, on_a_break) & (drift == 0)
+    for side, end in enumerate(hjb.problem.intervals[axis].ends):
+        here = edge(axis, side)
+        stays[here] = ((1 - 2 * side) * drift[here] <= 0) & (end.kind != "value")
+    return stays & (motion.diffusion[axis] == 0)
 
 
 def _moves(hjb: Hjb, motion: Motion) -> csr_array:

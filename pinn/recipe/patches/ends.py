@@ -9,7 +9,7 @@ from ....models.declared.functions import Points, Term
 from ....problem import Fields, far_field, linearize
 from ....problem.form import Boundary
 from .agents import Agents
-from .axis import Axis, Derivatives
+from .axis import Axis, Derivatives, Form
 
 
 class Outside(NamedTuple):
@@ -38,14 +38,14 @@ def given_on(agents: Agents, axis: int, side: int, wall: Points, v: np.ndarray) 
 
 
 def closed(
-    axis: Axis, ends: tuple[Boundary, Boundary], is_viscous: bool
+    axis: Axis, ends: tuple[Boundary, Boundary], form: Form
 ) -> tuple[Derivatives, np.ndarray]:
     """The derivatives with the ends' conditions, and what each takes of what the end gives.
 
     That is (sides, derivatives). A drift out of the range meets the given slope, or the gap to the
     given value. Noise feels the gap between v's slope and the given one.
     """
-    matrices = [x.tolil() for x in (axis.viscous if is_viscous else axis.weak)]
+    matrices, is_viscous = [x.tolil() for x in getattr(axis, form)], form == "viscous"
     taken = np.zeros((2, 3))
     for side, end in enumerate(ends):
         point, outward, inward = -side % axis.size, 2 * side - 1, matrices[1 - side]

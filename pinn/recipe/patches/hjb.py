@@ -19,7 +19,7 @@ from ....problem.hamiltonian import Local, Terms
 from ....problem.standstill import cannot_stay
 from . import ends
 from .agents import Agents
-from .axis import Derivatives
+from .axis import Derivatives, Form
 from .choices import Choices
 from .grid import Grid
 
@@ -56,15 +56,15 @@ class Operators:
 
     def __init__(self, agents: Agents, grid: Grid) -> None:
         self.grid, self.ends = grid, [x.ends for x in agents.problem.intervals]
-        self._kept: dict[tuple[int, bool], tuple[Derivatives, np.ndarray]] = {}
+        self._kept: dict[tuple[int, Form], tuple[Derivatives, np.ndarray]] = {}
 
-    def along(self, axis: int, is_viscous: bool) -> tuple[Derivatives, np.ndarray]:
+    def along(self, axis: int, form: Form) -> tuple[Derivatives, np.ndarray]:
         """As `ends.closed`."""
-        if (axis, is_viscous) not in self._kept:
-            own, taken = ends.closed(self.grid.axes[axis], self.ends[axis], is_viscous)
+        if (axis, form) not in self._kept:
+            own, taken = ends.closed(self.grid.axes[axis], self.ends[axis], form)
             whole = Derivatives(*(self.grid.whole(axis, x) for x in own))
-            self._kept[axis, is_viscous] = whole, taken
-        return self._kept[axis, is_viscous]
+            self._kept[axis, form] = whole, taken
+        return self._kept[axis, form]
 
     @cached_property
     def mixed(self) -> csr_array:
@@ -152,8 +152,8 @@ class Hjb:
     def _given(self, axis: int, side: int, v: np.ndarray) -> ends.Outside:
         return ends.given_on(self.agents, axis, side, self.wall(axis, side), v[edge(axis, side)])
 
-    def _along(self, axis: int, v: np.ndarray, is_viscous: bool) -> np.ndarray:
-        matrices, taken = self.operators.along(axis, is_viscous)
+    def _along(self, axis: int, v: np.ndarray, form: Form) -> np.ndarray:
+        matrices, taken = self.operators.along(axis, form)
         found = np.array([x @ v.ravel() for x in matrices]).reshape(3, *v.shape)
         for side in (0, 1):
             constant, factor = self._given(axis, side, v)
@@ -161,13 +161,13 @@ class Hjb:
             found[:, *edge(axis, side)] += np.multiply.outer(taken[side], given)
         return found
 
-    def derivatives(self, v: np.ndarray, viscous: np.ndarray) -> dict[str, np.ndarray]:
-        """Those that the rows have. `viscous` marks where there is viscosity along each state."""
+    def derivatives(self, v: np.ndarray, viscosity: np.ndarray) -> dict[str, np.ndarray]:
+        """Those that the rows have, with these shares of viscosity along each state."""
         problem, found = self.problem, {"v": v}
         for axis in range(len(self.grid.axes)):
-            own = self._along(axis, v, False)
-            if viscous[axis].any():
-                own = np.where(viscous[axis], self._along(axis, v, True), own)
+            own = self._along(axis, v, self.agents.forms[axis])
+            if (shares := viscosity[axis]).any():
+                own = (1 - shares) * own + shares * self._along(axis, v, "viscous")
             found |= {f"behind {axis}": own[0], f"ahead {axis}": own[1]}
             found[problem.derivative(axis)] = (own[0] + own[1]) / 2
             found[problem.derivative(axis, axis)] = own[2]
@@ -176,8 +176,8 @@ class Hjb:
                 found[name] = (self.operators.mixed @ v.ravel()).reshape(v.shape)
         return found
 
-    def local(self, v: np.ndarray, viscous: np.ndarray) -> Local:
-        return self.choices.local(self.derivatives(v, viscous))
+    def local(self, v: np.ndarray, viscosity: np.ndarray) -> Local:
+        return self.choices.local(self.derivatives(v, viscosity))
 
     def named(self, terms: Terms) -> dict[str, np.ndarray]:
         """The controls, and the functions that they move."""
@@ -257,18 +257,22 @@ class Hjb:
         return found
 
     def generator(
-        self, motion: Motion, viscous: np.ndarray, v: np.ndarray | None = None
+        self, motion: Motion, viscosity: np.ndarray, v: np.ndarray | None = None
     ) -> tuple[csr_array, Any, Any]:
-        """A; and if v is given, what the ends add to A v, as constant + factor v."""
+        """A; and if v is given, what the ends add to A v, as constant + factor v.
+
+        Without v it is for the masses, and so in the weak form along every state.
+        """
         matrix = self.switches(motion)
         matrix = matrix - diags_array(matrix.sum(axis=1))
         constant, factor = np.zeros((2, *self.grid.shape))
-        for axis, own_viscous in enumerate(viscous):
-            for is_viscous, where in enumerate((~own_viscous, own_viscous)):
-                if not where.any():
+        for axis, own_viscosity in enumerate(viscosity):
+            forms: list[Form] = ["weak" if v is None else self.agents.forms[axis], "viscous"]
+            for form, shares in zip(forms, (1 - own_viscosity, own_viscosity), strict=True):
+                if not shares.any():
                     continue
-                factors = self._factors(motion, axis, bool(is_viscous)) * where
-                derivatives, taken = self.operators.along(axis, bool(is_viscous))
+                factors = self._factors(motion, axis, form == "viscous") * shares
+                derivatives, taken = self.operators.along(axis, form)
                 for own, derivative in zip(factors, derivatives, strict=True):
                     matrix = matrix + diags_array(own.ravel()) @ derivative if own.any() else matrix
                 for side in (0, 1) if v is not None else ():
@@ -281,10 +285,10 @@ class Hjb:
         return csr_array(matrix), constant, factor
 
     def rows(
-        self, motion: Motion, viscous: np.ndarray, v: np.ndarray, holds_slopes: bool = False
+        self, motion: Motion, viscosity: np.ndarray, v: np.ndarray, holds_slopes: bool = False
     ) -> Rows:
         """A slope that reads v is linearised at this one, or else held there."""
-        generator, constant, factor = self.generator(motion, viscous, v)
+        generator, constant, factor = self.generator(motion, viscosity, v)
         if holds_slopes:
             constant, factor = constant + factor * v, 0.0
         rate = motion.discount + motion.death + self.pace - factor

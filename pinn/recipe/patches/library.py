@@ -9,7 +9,7 @@ from ..agents import cuts
 from ..agents.library import Fit, Library
 from ..agents.prices import UNSOLVED
 from ..plan import PATIENCE, Plan, Progress
-from . import density, refinement, value
+from . import density, refinement, thinning, value
 from .agents import Agents
 from .focus import on_the_focus
 from .hjb import Hjb, Operators
@@ -85,7 +85,8 @@ class PatchLibrary(Library):
             and old.v.size > 2 * agents.grid(pieces, old.units).size
         ):
             old = old.on(agents, pieces)._replace(sheds_viscosity=True)
-        return Fit(at, fit.folds, old._replace(rounds=1, progress=Progress()), is_warm=True)
+        old = thinning.anew(thinning.best(old)._replace(rounds=1, progress=Progress()))
+        return Fit(at, fit.folds, old, is_warm=True)
 
     def value_step(self, fit: Fit, plan: Plan, rng: np.random.Generator) -> tuple[Patchwork, float]:
         hjb = self.hjb(agents := self.agents(fit.prices, fit.folds), fit.value)
@@ -93,19 +94,27 @@ class PatchLibrary(Library):
         loss = value.loss_of(hjb, found, residuals)
         if not np.isfinite(found.v).all():
             return fit.value._replace(progress=Progress(is_done=True)), loss
+        if thinning.has_failed(hjb, found):
+            return thinning.after_a_failure(found), loss
         is_first = fit.value.is_first
-        if not value.is_settled(found, FIRST_CHANGE if is_first else OF_THE_GOAL * plan.goal):
+        tolerance = thinning.OF_A_STAGE if found.thinning.is_gradual else OF_THE_GOAL * plan.goal
+        if not value.is_settled(found, FIRST_CHANGE if is_first else tolerance):
             return found, loss
+        if thinning.is_under_way(found):
+            return thinning.next_stage(found), loss
         value.require_best_controls(hjb, found, with_rules=False)
         rounds = found.rounds + 1
         if is_first:
-            return found._replace(rounds=rounds, sheds_viscosity=True, progress=Progress()), loss
+            return thinning.after_the_first(
+                found._replace(rounds=rounds, progress=Progress())
+            ), loss
         policy = value.policy_of(hjb, found)
-        rows = hjb.rows(policy.motion, found.viscous, found.v)
+        rows = hjb.rows(policy.motion, found.viscosity, found.v)
         absorbs = density.true_exits(hjb, found.v, found.stops, rows, policy.motion)
         flow = density.flow_of(hjb, policy.motion, policy.chosen, absorbs)
         people = density.stationary(hjb, flow)
         found = found._replace(masses=people if isinstance(people, str) else people.masses)
+        found = thinning.after_a_round(found)
         visits = factors.masses(on_the_focus(hjb))
         errors, error = refinement.errors_of(
             hjb, found, policy, visits, None if isinstance(people, str) else people
@@ -117,10 +126,12 @@ class PatchLibrary(Library):
         if found.has_pieces(pieces) or rounds >= MOST_ROUNDS or has_stalled:
             if not found.has_peaks and value.has_several_peaks(hjb, found):
                 return found._replace(has_peaks=True, rounds=1, progress=Progress()), loss
-            return found._replace(rounds=rounds, progress=progress._replace(is_done=True)), loss
+            return thinning.best(found)._replace(
+                rounds=rounds, progress=progress._replace(is_done=True)
+            ), loss
         sheds = found.progress.steps <= EASILY or rounds <= FREE_ROUNDS
         found = found._replace(rounds=rounds, sheds_viscosity=sheds, progress=progress)
-        return found.on(agents, pieces), loss
+        return thinning.anew(found.on(agents, pieces)), loss
 
     def require_best_controls(self, fit: Fit, plan: Plan) -> None:
         hjb = self.hjb(self.agents(fit.prices, fit.folds), fit.value)

@@ -1,7 +1,7 @@
 """The networks of all patches, with the choices that go with them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,24 @@ from ..plan import Progress
 from .agents import Agents
 from .grid import Grid
 from .units import Units, units_of
+
+STAGES = 1.0, 0.65, 0.4, 0.15, 0.04, 0.0
+"""The share of the viscosity that every patch has."""
+LAST_STAGE = len(STAGES) - 1
+
+
+class Thinning(NamedTuple):
+    """Where the continuation of `thinning.py` stands."""
+
+    stage: int = LAST_STAGE
+    last: int = LAST_STAGE
+    """The furthest stage that is still to be tried on these patches."""
+    is_gradual: bool = False
+    """Whether the attempt to do without viscosity at once has failed."""
+    start: Any = None
+    """The networks to go back to, if this stage fails."""
+    coarser: Any = None
+    """The finest networks of those that came furthest in earlier rounds."""
 
 
 class Patchwork(NamedTuple):
@@ -23,7 +41,7 @@ class Patchwork(NamedTuple):
     """As they were last chosen. The next choice is sought near them."""
     stops: np.ndarray
     viscous: np.ndarray
-    """Along each state, whether the patch has viscosity."""
+    """Along each state, whether the patch has the whole viscosity, which makes it monotone."""
     masses: np.ndarray | str | None = None
     """The output layers of g, times the weights of Lobatto's rule; or why there is no density."""
     is_chosen: bool = False
@@ -39,6 +57,7 @@ class Patchwork(NamedTuple):
     rounds: int = 0
     """Of splitting."""
     progress: Progress = Progress()
+    thinning: Thinning = Thinning()
 
     @classmethod
     def zero(cls, agents: Agents, pieces: tuple[Pieces, ...], units: Units) -> Self:
@@ -52,6 +71,11 @@ class Patchwork(NamedTuple):
     @property
     def units(self) -> Units:
         return units_of(self.hidden, len(self.v) // self.pieces[0].size)
+
+    @property
+    def viscosity(self) -> np.ndarray:
+        """Along each state, the share of it at each point."""
+        return np.maximum(self.viscous, STAGES[self.thinning.stage])
 
     @property
     def is_first(self) -> bool:
@@ -78,4 +102,5 @@ class Patchwork(NamedTuple):
             viscous=np.array([old.nearest_on(new, x) for x in self.viscous]),
             masses=None,
             penalty=0.0,
+            thinning=self.thinning._replace(start=None),
         )

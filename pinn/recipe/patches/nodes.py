@@ -1,6 +1,6 @@
 """The nodes of a result, and the density on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
 from typing import Any, NamedTuple, Protocol
 
@@ -36,20 +36,26 @@ class Parts(NamedTuple):
 
     spread: np.ndarray
     """Over the patches."""
-    atoms: dict[tuple[int, int], np.ndarray]
-    """On each end, by its axis and its side."""
+    atoms: dict[tuple[int, float], np.ndarray]
+    """On each end and each break, by its axis and its place."""
 
-    def atoms_by(self, matrices: Sequence[csr_array], ends: Sequence[csr_array]) -> Any:
+    def atoms_by(
+        self, matrices: Sequence[csr_array], onto: Callable[[int, np.ndarray], csr_array]
+    ) -> Any:
         """On another grid, to which the matrices move the masses along each state.
 
-        Those in `ends` move a mass on the lower end, and one on the upper end.
+        `onto` gives the matrix that moves masses from some places along one state.
         """
         return sum(
             along_axes(
-                [ends[k][:, [side]] if k == axis else x for k, x in enumerate(matrices)], own
+                [onto(k, np.array([at])) if k == axis else x for k, x in enumerate(matrices)], own
             )
-            for (axis, side), own in self.atoms.items()
+            for (axis, at), own in self.atoms.items()
         )
+
+
+def _onto_nodes(x: Sequence[np.ndarray]) -> Callable[[int, np.ndarray], csr_array]:
+    return lambda axis, places: sharing(x[axis], places.clip(*x[axis][[0, -1]]))
 
 
 class Read(Protocol):
@@ -80,10 +86,8 @@ def _demands(solution: Read, axis: int) -> np.ndarray:
     found = [_off_the_chord(grid, axis, networks.v, focus) / size_of(hjb, networks.v)]
     sizes = grid.over_patches(np.maximum, np.abs(networks.v)) + 1e-300
     even = np.full(grid.shape, own.pieces.size / grid.size)
-    found.append(BEYOND_THE_FOCUS * _off_the_chord(grid, axis, networks.v / sizes, even))
-    found.append(
-        IN_A_LAYER * in_layers(hjb, axis) * _off_the_chord(grid, axis, networks.v / sizes, even)
-    )
+    relative = _off_the_chord(grid, axis, networks.v / sizes, even)
+    found += [BEYOND_THE_FOCUS * relative, IN_A_LAYER * in_layers(hjb, axis) * relative]
     for control in networks.controls:
         size = size_of(hjb, control)
         found.append(OF_THE_CONTROLS * _off_the_chord(grid, axis, control, focus) / size)
@@ -148,7 +152,7 @@ def distribution(solution: Read, x: Sequence[np.ndarray]) -> np.ndarray:
     pairs = zip(solution.grid.axes, x, strict=True)
     matrices = [_into_cells(axis, own, own.size) for axis, own in pairs]
     found = along_axes(matrices, solution.parts.spread)
-    found += solution.parts.atoms_by(matrices, [sharing(own, own[[0, -1]]) for own in x])
+    found += solution.parts.atoms_by(matrices, _onto_nodes(x))
     for k in range(found.ndim):
         found = found.cumsum(axis=k)
     return found / found.flat[-1]
@@ -159,7 +163,7 @@ def masses_at(solution: Read, x: Sequence[np.ndarray], matrices: Sequence[csr_ar
     found = along_axes(matrices, solution.parts.spread)
     for k, nodes in enumerate(x):
         found = _for_the_trapezoid_rule(found.swapaxes(0, k), nodes).swapaxes(0, k)
-    return found + solution.parts.atoms_by(matrices, [sharing(own, own[[0, -1]]) for own in x])
+    return found + solution.parts.atoms_by(matrices, _onto_nodes(x))
 
 
 def _rising(masses: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:

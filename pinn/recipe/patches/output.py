@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ....audit import ON_BREAKS
 from ....data.answers import agents as results
 from ....data.answers.tails import Summed, summed, tails_of
 from ....models.contract import Answer
@@ -23,6 +24,8 @@ NOISE, DATED_NOISE = 1e-6, 1e-3
 """The share of a moment below which the tail of g may be all error; and the same over time."""
 JUMP = 0.01
 """Of the size of v: more than the networks can miss of an exit value between two points."""
+ON_IT = 1e-12
+"""Of a range: the rounding within which a place is on a break."""
 COMPARED = 12
 """Points of the focus, along each state."""
 
@@ -49,25 +52,35 @@ class Solution(BaseSolution):
         return value.policy_of(self.hjb, self.networks)
 
     @cached_property
+    def _held(self) -> list[np.ndarray]:
+        """Along each state."""
+        return [density.held(self.hjb, self.policy.motion, k) for k in range(len(self.grid.axes))]
+
+    @cached_property
     def held(self) -> dict[str, np.ndarray]:
-        """By the name of each atom."""
-        atoms, states = self.problem.outputs.atoms.items(), self.problem.states
-        return {
-            name: density.held(self.hjb, self.policy.motion, states.index(state), side)
-            for name, (state, side) in atoms
-        }
+        """By the name of each atom on an end."""
+        found = {}
+        for name, (state, side) in self.problem.outputs.atoms.items():
+            axis = self.problem.states.index(state)
+            found[name] = np.zeros(self.grid.shape, bool)
+            found[name][edge(axis, side)] = self._held[axis][edge(axis, side)]
+        return found
 
     @cached_property
     def parts(self) -> nodes.Parts:
         assert self.masses is not None
-        spread, atoms = self.masses.copy(), {}
-        for axis, side, _ in self.problem.ends:
-            here, weights = edge(axis, side), self.grid.axes[axis].weights
-            is_held = density.held(self.hjb, self.policy.motion, axis, side)[here]
-            # The point on the end also stands for some of the density beside it.
-            beside = spread[edge(axis, side, 1)] * weights[-side] / weights[1 - 3 * side]
-            atoms[axis, side] = (spread[here] - beside.clip(0)).clip(0) * is_held
-            spread[here] -= atoms[axis, side]
+        spread, atoms = self.masses.copy(), dict[tuple[int, float], np.ndarray]()
+        for k, axis in enumerate(self.grid.axes):
+            lines, is_held = spread.swapaxes(0, k), self._held[k].swapaxes(0, k)
+            for point, inner in zip(*axis.on_edges, strict=True):
+                if not (point in (0, axis.size - 1) or is_held[point].any()):
+                    continue
+                # The point on the edge also stands for some of the density beside it.
+                beside = lines[inner] * axis.weights[point] / axis.weights[inner]
+                atom = (lines[point] - beside.clip(0)).clip(0) * is_held[point]
+                lines[point] -= atom
+                place = k, float(axis.x[point])
+                atoms[place] = atoms.get(place, 0) + np.expand_dims(atom, 0).swapaxes(0, k)
         return nodes.Parts(spread, atoms)
 
     def _controls(self, places: Places, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -79,6 +92,13 @@ class Solution(BaseSolution):
             np.array([*map(places.nearest, self.policy.controls)]),
         )
         choices = Choices(self.agents, points, points)
+        for k, axis in enumerate(self.grid.axes):
+            # Where an atom sits on a break, neither side's slope gives its controls.
+            x, breaks = points[self.problem.states[k]], axis.pieces.edges[axis.is_corner][1:-1]
+            sides = sum(
+                np.where(x < at, -1, 1) * (abs(x - at) <= ON_IT * np.ptp(axis.x)) for at in breaks
+            )
+            choices.fixed[f"inward {k}"] += (sides * places.nearest(self._held[k])).ravel()
         is_kept = places.nearest(self.networks.viscous.any(axis=0) | self.hjb.is_forced)
         terms = choices.improved(choices.local(given), near, is_kept.ravel())
         return dict(zip(self.problem.controls, terms[: len(near)].reshape(near.shape), strict=True))
@@ -114,7 +134,11 @@ class Solution(BaseSolution):
 
     @property
     def density_names(self) -> list[str]:
-        return [*(f"g{name[1:]}" for name in self.agents.terms), *self.problem.outputs.atoms]
+        return [
+            *(f"g{name[1:]}" for name in self.agents.terms),
+            *self.problem.outputs.atoms,
+            *ON_BREAKS,
+        ]
 
     def at(self, x: Sequence[np.ndarray], with_controls: bool = True) -> dict[str, np.ndarray]:
         """At a list of points: v and g with their derivatives, the controls, and `exits`."""
@@ -130,7 +154,19 @@ class Solution(BaseSolution):
         for name, (state, side) in self.problem.outputs.atoms.items() if "g" in found else ():
             other = 1 - (axis := self.problem.states.index(state))
             matrix = self.grid.axes[other].density_at(x[other])
-            found[name] = self.grid.applied(other, matrix, self.parts.atoms[axis, side]).clip(0)
+            atom = self.parts.atoms[axis, float(self.grid.axes[axis].x[-side])]
+            found[name] = self.grid.applied(other, matrix, atom).clip(0)
+        return found | (self._on_breaks(x) if "g" in found else {})
+
+    def _on_breaks(self, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """Any atoms between the ends, each at the nearest of these places."""
+        found = dict[str, np.ndarray]()
+        for (axis, at), atom in self.parts.atoms.items():
+            if self.grid.axes[axis].x[0] < at < self.grid.axes[axis].x[-1]:
+                other, nearest = 1 - axis, np.abs(x[axis] - at).argmin()
+                along = self.grid.applied(other, self.grid.axes[other].density_at(x[other]), atom)
+                is_there = self.grid.along(axis, np.arange(x[axis].size) == nearest)
+                found[ON_BREAKS[axis]] = found.get(ON_BREAKS[axis], 0) + is_there * along.clip(0)
         return found
 
     def on_the_focus(self) -> dict[str, np.ndarray]:
@@ -148,7 +184,7 @@ class Solution(BaseSolution):
     def _means(self) -> tuple[dict[str, float], Summed]:
         assert self.masses is not None
         networks, axes = self.networks, [_apart(x.x, x.beside, x.inner()) for x in self.grid.axes]
-        fields = self.hjb.derivatives(networks.v, networks.viscous) | self.policy.chosen
+        fields = self.hjb.derivatives(networks.v, networks.viscosity) | self.policy.chosen
         beside = Beside(results.named(self.problem, [*axes, *self.problem.regimes.values()]))
         tails = tails_of(self.problem, self.agents.marks)
         return summed(self.problem, beside, self.masses, fields, tails, self.held, self.noise)

@@ -17,7 +17,7 @@ from ..pieces import Pieces
 from ..plan import Plan
 from . import checks, nodes, units
 from .library import PatchLibrary
-from .networks import Patchwork
+from .networks import Patchwork, Thinning
 
 GOAL, QUICK_GOAL = 1e-5, 1e-4
 """For the error that any one piece causes."""
@@ -39,7 +39,7 @@ def plan_for(size: Size, is_quick: bool, turn: int) -> Plan:
 
 class PatchRecipe(BaseAgentsRecipe):
     form, goal_for_errors, least_error = "patches", np.inf, 1e-9
-    parts = *BaseAgentsRecipe.parts, Patchwork
+    parts = *BaseAgentsRecipe.parts, Patchwork, Thinning
     new_library = PatchLibrary
 
     def default_size(self) -> Size:

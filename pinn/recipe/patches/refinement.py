@@ -54,7 +54,7 @@ def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _with_moments(hjb: Hjb, value: Patchwork, policy: Policy) -> list[np.ndarray]:
     """The sizes of the masses, and of their terms in each moment. Each adds up to one."""
     assert isinstance(value.masses, np.ndarray)
-    given = {**hjb.points, **hjb.derivatives(value.v, value.viscous), **policy.chosen}
+    given = {**hjb.points, **hjb.derivatives(value.v, value.viscosity), **policy.chosen}
     functions = [hjb.problem.evaluate(x, given) for x in hjb.problem.outputs.moments.values()]
     functions += [np.ones(1), *(hjb.nodes[x] for x in hjb.problem.states)]
     terms = (np.abs(np.nan_to_num(x, posinf=0, neginf=0) * value.masses) for x in functions)
@@ -161,8 +161,8 @@ def of_density(
     """
     own = grid.axes[axis]
     in_t = (masses / grid.along(axis, own.weights / own.lengths)).swapaxes(0, axis)
-    for side in (0, 1):
-        in_t[-side] = np.where(is_held.swapaxes(0, axis)[-side], in_t[1 - 3 * side], in_t[-side])
+    outer, inner = own.on_edges
+    in_t[outer] = np.where(is_held.swapaxes(0, axis)[outer], in_t[inner], in_t[outer])
     in_t = in_t.swapaxes(0, axis)
     sizes = _sums(grid, axis, np.abs(masses)) + 1e-300
     shares = np.max([_sums(grid, axis, x) for x in terms], axis=0)
@@ -201,8 +201,8 @@ def errors_of(
     if people:
         all_terms.append(people.by_wells / people.by_wells.sum())
     for axis, is_steered in enumerate(hjb.agents.is_steered):
-        # An atom needs no piece but its end.
-        is_held = held(hjb, policy.motion, axis, 0) | held(hjb, policy.motion, axis, 1)
+        # An atom needs no piece but its edge.
+        is_held = held(hjb, policy.motion, axis)
         terms = [x * ~is_held for x in all_terms]
         parts = [_of_value(hjb, value, policy, visits, axis)]
         largest = np.maximum(largest, parts[0].max())

@@ -68,7 +68,7 @@ def _first_controls(hjb: Hjb, at: Local) -> np.ndarray:
 
 
 def _terms(hjb: Hjb, value: Patchwork) -> Terms:
-    choices, at = hjb.choices, hjb.local(value.v, value.viscous)
+    choices, at = hjb.choices, hjb.local(value.v, value.viscosity)
     choices.hamiltonian.climbs_all_peaks = value.has_peaks
     if not value.is_chosen:
         return choices.feasible(at, _first_controls(hjb, at), hjb.is_forced)
@@ -147,12 +147,18 @@ def step(hjb: Hjb, value: Patchwork, plan: Plan) -> Step:
     hjb.require_valid(policy.chosen)
     viscous = value.viscous & (not value.sheds_viscosity)
     while True:
-        rows = hjb.rows(policy.motion, viscous, value.v, holds_slopes)
+        rows = hjb.rows(
+            policy.motion, value._replace(viscous=viscous).viscosity, value.v, holds_slopes
+        )
         stops = exits.improved(hjb, value, rows)
         found, factors, residuals = _evaluated(hjb, value, rows, stops, plan.optimizer)
         if not holds_slopes and (holds_slopes := _overshoots(hjb, value.v, found.v)):
             continue
-        if value.is_first or not (more := _oscillates(hjb, found.v, stops) & ~viscous).any():
+        if (
+            value.is_first
+            or value.thinning.is_gradual
+            or not (more := _oscillates(hjb, found.v, stops) & ~viscous).any()
+        ):
             break
         viscous = viscous | more
     changes, left = _changes(hjb, value.v, found.v), exits.distance_left(hjb, found.v, stops, rows)
@@ -164,7 +170,7 @@ def step(hjb: Hjb, value: Patchwork, plan: Plan) -> Step:
     elif progress.steps >= PATIENCE and change > STALLED * progress.change:
         if change < UNRESOLVED * progress.error < np.inf:
             change = 0.0
-        else:
+        elif not value.thinning.is_gradual:
             errors = _changes(hjb, found.v + residuals, found.v)
             is_worst = hjb.grid.over_patches(np.logical_or, errors > WORST * errors.max())
             is_worst = hjb.grid.over_patches(np.logical_or, maximum_filter(is_worst, 3))
@@ -210,7 +216,7 @@ def has_several_peaks(hjb: Hjb, value: Patchwork) -> bool:
     if not (hjb.problem.controls and hjb.choices.hamiltonian.may_jump):
         return False
     k, controls = _some_points(hjb, value), value.controls.reshape(len(value.controls), -1)
-    at = part(hjb.local(value.v, value.viscous), k)
+    at = part(hjb.local(value.v, value.viscosity), k)
     return bool(k.size) and hjb.choices.hamiltonian.has_several_peaks(at, controls[:, k])
 
 
@@ -219,7 +225,7 @@ def require_best_controls(hjb: Hjb, value: Patchwork, with_rules: bool) -> None:
     maximise, which only a v that solves the HJB equation can show."""
     if not (hjb.problem.controls and (k := _some_points(hjb, value)).size):
         return
-    hamiltonian, at = hjb.choices.hamiltonian, part(hjb.local(value.v, value.viscous), k)
+    hamiltonian, at = hjb.choices.hamiltonian, part(hjb.local(value.v, value.viscosity), k)
     controls = value.controls.reshape(len(value.controls), -1)[:, k]
     for row, is_away in enumerate(np.abs(controls) > RUNAWAY * hamiltonian.farthest):
         if is_away.mean() > GOOD_PART:

@@ -54,7 +54,7 @@ def trained(hjb: Hjb, start: Patchwork, plan: Plan) -> tuple[Patchwork, float]:
             break
     if hjb.agents.objective.exit_value:
         motion = value.policy_of(hjb, found).motion
-        rows = hjb.rows(motion, found.viscous, found.v)
+        rows = hjb.rows(motion, found.viscosity, found.v)
         found = found._replace(stops=density.true_exits(hjb, found.v, found.stops, rows, motion))
     error = 0.0 if np.isfinite(found.v).all() else np.inf
     return found._replace(progress=Progress(error=error)), value.loss_of(hjb, found, residuals)
