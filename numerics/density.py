@@ -100,22 +100,42 @@ def _generator(motion: Motion, axes: Sequence[np.ndarray]) -> Any:
     return sum(parts, times(np.pad(shared[1:-1, 1:-1], 1)) @ firsts[0] @ firsts[1])
 
 
+def settled(
+    step: Callable[[np.ndarray], np.ndarray], axes: Sequence[np.ndarray], cells: np.ndarray
+) -> np.ndarray:
+    """The masses of two states, after some very long implicit steps from two different starts."""
+    tilt = np.add.outer(axes[0], 0.618 * axes[1])
+    found = []
+    for masses in (cells, cells * tilt**2):
+        for _ in range(3):
+            masses = step(masses)
+            masses = masses / masses.sum()
+        found.append(masses)
+    if not np.abs(found[0] - found[1]).sum() < 1e-6:
+        raise NoDensity(SEVERAL)
+    return found[0]
+
+
+def off_the_ends(x: np.ndarray) -> np.ndarray:
+    """Where to read the motion, which may have no meaning on an end. Any further inside, a
+    volatility that vanishes there would seem to be large beside the first step."""
+    low, high = np.clip(1e-6 * np.array([x[1], 1 - x[-2]]), 1e-15, 1e-9)
+    return x.clip(low, 1 - high)
+
+
+def leak_for(motion: Motion) -> float:
+    """One over the length of such a step."""
+    return 1e-9 * (sum(np.median(abs(b) + s**2) for b, s in zip(*motion[:2], strict=True)) or 1.0)
+
+
 def _on_plane(motion_on: MotionOn, axes: Sequence[np.ndarray]) -> np.ndarray:
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import splu
 
-    motion, cells = motion_on([x.clip(1e-9, 1 - 1e-9) for x in axes]), trapezoid_weights(axes)
-    rate = sum(np.median(abs(b) + s**2) for b, s in zip(*motion[:2], strict=True)) or 1.0
-    shifted = 1e-9 * rate * eye_array(cells.size) - _generator(motion, axes).T
+    motion, cells = motion_on(list(map(off_the_ends, axes))), trapezoid_weights(axes)
+    shifted = leak_for(motion) * eye_array(cells.size) - _generator(motion, axes).T
     factors = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.01)
-    tilt = np.add.outer(axes[0], 0.618 * axes[1]).ravel()
-    masses = cells.reshape(-1, 1) * np.transpose([1 + 0 * tilt, tilt**2])
-    for _ in range(3):
-        masses = factors.solve(masses)
-        masses /= masses.sum(axis=0)
-    if not np.abs(masses[:, 0] - masses[:, 1]).sum() < 1e-6:
-        raise NoDensity(SEVERAL)
-    return masses[:, 0].reshape(cells.shape)
+    return settled(lambda masses: factors.solve(masses.ravel()).reshape(cells.shape), axes, cells)
 
 
 def _joined(*parts: np.ndarray) -> np.ndarray:

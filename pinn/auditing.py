@@ -31,8 +31,8 @@ from .declared.auditing.inquiry import Inquiry
 from .declared.auditing.trained import inquiry_into
 from .declared.many.recipe import ManyRecipe
 from .declared.scattered.equations import Equations
-from .declared.system.recipe import OneNetworkRecipe
-from .recipe.system.recipe import SystemRecipe
+from .legacy import OneNetworkRecipe
+from .recipe.system.recipe import BaseSystemRecipe
 from .run import Run
 
 Function: TypeAlias = Callable[[Tensor], Any]
@@ -58,7 +58,7 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
         model.outline.states != own.outline.states or model.outline.box != own.outline.box
     ):
         raise InputError(f"This run solves {own.name}, whose states or their ranges are others.")
-    if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
+    if isinstance(recipe, BaseSystemRecipe | OneNetworkRecipe):
         if (problem := lower(model or own)).fields.keys() != lower(own).fields.keys():
             raise InputError(f"This run solves {own.name}, whose unknowns are others.")
         return audit_of_system(problem, recipe.candidate(weights))

@@ -16,12 +16,12 @@ from .core.recipe import BaseRecipe
 from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .declared.many.recipe import ManyRecipe
-from .declared.system.recipe import OneNetworkRecipe
 from .recipe.agents.recipe import AgentsRecipe
 from .recipe.dates.recipe import DatesRecipe
 from .recipe.patches.over_time.recipe import PatchDatesRecipe
 from .recipe.patches.recipe import PatchRecipe
-from .recipe.system.recipe import SystemRecipe
+from .recipe.patches.system.recipe import PlaneRecipe
+from .recipe.system.line_recipe import SystemRecipe
 
 Maker = Callable[[Any, Settings, Unknowns], BaseRecipe]
 
@@ -40,7 +40,7 @@ def _for_agents(
 
 
 def _for_a_system(model: System, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
-    return (SystemRecipe if len(model.states) == 1 else OneNetworkRecipe)(model, settings, unknowns)
+    return (SystemRecipe if len(model.states) == 1 else PlaneRecipe)(model, settings, unknowns)
 
 
 def _for_a_transition(model: Transition, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
@@ -79,10 +79,8 @@ def recipe_for(model: Model, settings: Settings) -> Maker:
 def of_form(form: str, present: BaseRecipe) -> BaseRecipe:
     """The recipe for the same run that a checkpoint of another form belongs to."""
     given = (model := present.model), present.settings, present.unknowns
-    if isinstance(model, System):
-        return OneNetworkRecipe(*given)
     if isinstance(model, Diffusion) and form == ManyRecipe.form:
         return ManyRecipe(*given)
-    if isinstance(model, Diffusion | Equilibrium | Transition):
+    if isinstance(model, Diffusion | Equilibrium | System | Transition):
         return legacy.of_form(form, *given)
     return present.in_form(form)

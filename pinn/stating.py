@@ -27,10 +27,10 @@ from .core.recipe import BaseRecipe, Recipe
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 from .declared.many.recipe import ManyRecipe
-from .declared.system.recipe import OneNetworkRecipe
+from .legacy import OneNetworkRecipe
 from .recipe.agents.recipe import BaseAgentsRecipe
 from .recipe.dates.recipe import MORE_STEPS, BaseDatesRecipe
-from .recipe.system.recipe import SystemRecipe
+from .recipe.system.recipe import BaseSystemRecipe
 
 MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
@@ -68,7 +68,7 @@ class _Better(NamedTuple):
 
 
 def _of_a_system(
-    recipe: SystemRecipe | OneNetworkRecipe, weights: Any, dataset: xr.Dataset
+    recipe: BaseSystemRecipe | OneNetworkRecipe, weights: Any, dataset: xr.Dataset
 ) -> _Better:
     corrected, found, caveats, left_open = audit.system_correction(
         lower(recipe.model), recipe.candidate(weights), *recipe.finer_output(weights)
@@ -101,7 +101,7 @@ def _of_agents(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better
 
 def _on_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better:
     try:
-        if isinstance(recipe, SystemRecipe | OneNetworkRecipe):
+        if isinstance(recipe, BaseSystemRecipe | OneNetworkRecipe):
             return _of_a_system(recipe, weights, dataset)
         return _of_agents(recipe, weights, dataset)
     except CannotJudge as error:

@@ -79,17 +79,22 @@ class _Population:
 
 
 def moments_at(
-    equations: Equations, shares: np.ndarray, terms: Terms, numbers: Numbers, masses: np.ndarray
+    equations: Equations,
+    shares: Sequence[np.ndarray],
+    terms: Terms,
+    numbers: Numbers,
+    masses: np.ndarray,
 ) -> dict[str, Moment]:
-    """Along one state, from the masses at the points of a quadrature."""
-    formulas, (state,) = equations.problem.outputs.moments, equations.states
-    values = equations.values(list(formulas.values()), [shares], terms, numbers)
+    """From the masses at the points of a quadrature."""
+    formulas, points = equations.problem.outputs.moments, equations.points(shares, {}, numbers)
+    values = equations.values(list(formulas.values()), shares, terms, numbers)
     integrands = dict(zip(formulas, values, strict=True))
-    integrands[f"mean_{state}"] = equations.points([shares], {}, numbers)[state]
+    integrands |= {f"mean_{state}": points[state] for state in equations.states}
     found = {}
     for name, x in integrands.items():
         x = np.where(np.isfinite(x) | (masses > NO_MASS), x, 0)
-        found[name] = Moment(mean := float(masses @ x), float(masses @ np.abs(x - mean)))
+        mean = float(np.vdot(masses, x))
+        found[name] = Moment(mean, float(np.vdot(masses, np.abs(x - mean))))
     return found
 
 

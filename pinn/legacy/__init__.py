@@ -5,7 +5,7 @@ Nothing here trains. A run that is to go on is handed to the present recipe, and
 
 from functools import partial
 
-from ...models import Diffusion, Equilibrium, Transition
+from ...models import Diffusion, Equilibrium, System, Transition
 from ...problem.landmarks import landmarks_of
 from ...problem.lowering import as_declared
 from ..core.settings import Settings
@@ -17,9 +17,10 @@ from .general.recipe import GeneralRecipe
 from .line.process import Process
 from .line.recipe import LineRecipe
 from .plane.recipe import PlaneRecipe
+from .system.recipe import OneNetworkRecipe
 from .transition.recipe import TransitionRecipe
 
-__all__ = ["Retired", "of_form"]
+__all__ = ["OneNetworkRecipe", "Retired", "of_form"]
 
 
 def _for_agents(
@@ -43,10 +44,15 @@ def _for_agents(
 
 
 def of_form(
-    form: str, model: Diffusion | Equilibrium | Transition, settings: Settings, unknowns: Unknowns
+    form: str,
+    model: Diffusion | Equilibrium | System | Transition,
+    settings: Settings,
+    unknowns: Unknowns,
 ) -> Retired:
     """The recipe that wrote a checkpoint of this form."""
     make = partial(_for_agents, settings=settings, unknowns=unknowns)
+    if isinstance(model, System):
+        return OneNetworkRecipe(model, settings, unknowns)
     if isinstance(model, Transition):
         return TransitionRecipe(model, settings, unknowns)
     if isinstance(model, Equilibrium):

@@ -44,6 +44,7 @@ class Agents:
         )
         self.terms = {k: x.axes for k, x in problem.terms.items() if {*x.axes} <= {0, 1}}
         """v and its derivatives in the states, by name."""
+        self.ends = [x.ends for x in problem.intervals]
         self.regimes = [x.size for x in problem.regimes.values()]
         motions = zip(problem.process.drift, problem.process.volatility, strict=True)
         self.is_steered = [any(map(problem.depends_on_control, x)) for x in motions]

@@ -1,7 +1,7 @@
 """The residuals on fresh points: those of Lobatto's rule of the next order, on the same patches."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,7 +10,8 @@ from ....numerics.projection import along_axes
 from . import density, units, value
 from .focus import on_the_focus, size_of
 from .grid import Grid
-from .hjb import Hjb, Operators
+from .hjb import Hjb
+from .operators import Operators
 from .output import Solution
 
 
@@ -34,44 +35,55 @@ class Fresh(NamedTuple):
     def totals(self) -> dict[str, float]:
         return {name: float(x.sum()) for name, x in self.residuals.items()}
 
-    def where_largest(self, states: Sequence[str]) -> str:
-        """For a failure."""
-        grid = self.grid
+    def where_largest(self, states: Sequence[str], box: Sequence[tuple[float, float]] = ()) -> str:
+        """For a failure. With a `box`, the grid is on the unit box that stands for it."""
+        grid, ranges = self.grid, []
         sums = {
             k: np.nan_to_num(grid.over_patches(np.add, x), nan=np.inf)
             for k, x in self.residuals.items()
         }
         name = max(sums, key=lambda x: sums[x].max())
         point = np.unravel_index(sums[name].argmax(), grid.shape)
-        ranges = (
-            "{} between {:.6g} and {:.6g}".format(state, *axis.pieces.edges[axis.piece[k] :][:2])
-            for state, axis, k in zip(states, grid.axes, point, strict=False)
-        )
+        for k, (state, axis) in enumerate(zip(states, grid.axes, strict=True)):
+            edges = axis.pieces.edges[axis.piece[point[k]] :][:2]
+            low, high = np.interp(edges, (0, 1), box[k]) if box else edges
+            ranges.append(f"{state} between {low:.6g} and {high:.6g}")
+        equation = "forward equation" if "kfe" in name else "equations" if box else "HJB equation"
         return (
-            f"The residuals of the {'forward' if 'kfe' in name else 'HJB'} equation are largest "
-            f"for {', and '.join(ranges)}. Try more points, and compare with the classical solver "
-            "there."
+            f"The residuals of the {equation} are largest for {', and '.join(ranges)}. Try more "
+            "points, and compare with the classical solver there."
         )
+
+
+def misplaced(
+    grid: Grid, generator: csr_array, masses: np.ndarray, inflow: np.ndarray, leaving: Any = 0.0
+) -> np.ndarray:
+    """The share of the mass that the net `inflow` at each point stands for."""
+    gross = (abs(generator).T @ np.abs(masses).ravel()).reshape(masses.shape)
+    gross += np.abs(inflow) + leaving * np.abs(masses)
+    shares = grid.over_patches(np.add, np.abs(masses)) / np.abs(masses).sum()
+    return np.abs(inflow) / (grid.over_patches(np.add, gross) + 1e-300) * shares
+
+
+def fresh_units(trained: units.Units, rng: np.random.Generator) -> units.Units:
+    return units.Units(units.drawn(1, trained.count + 1, rng), trained.count + 1)
 
 
 def at_fresh_points(
     solution: Solution, rng: np.random.Generator, step: tuple[float, np.ndarray] | None = None
 ) -> Fresh:
     """A `step` of g in time has its pace, and the earlier masses with their weights."""
-    agents, count = solution.agents, solution.networks.units.count + 1
-    own = units.Units(units.drawn(1, count, rng), count)
+    agents, own = solution.agents, fresh_units(solution.networks.units, rng)
     fresh = solution.networks.on(agents, solution.networks.pieces, own)
     grid, dated = fresh.grid(agents), solution.hjb
     later = dated.grid.values_on(grid, dated.later) if dated.pace else 0.0
-    hjb = Hjb(agents, Operators(agents, grid), dated.pace, later)
+    hjb = Hjb(agents, Operators(grid, agents.ends), dated.pace, later)
     policy, v = value.policy_of(hjb, fresh), fresh.v
     rows, weights = hjb.rows(policy.motion, fresh.viscosity, v), on_the_focus(hjb)
     times = 1 / (abs(rows.matrix).sum(axis=1).reshape(v.shape) + 1e-300)
     gaps = np.where(hjb.is_forced, hjb.floor - v, np.maximum(rows.gain(v) * times, hjb.floor - v))
     weights = weights / size_of(hjb, v)
-    is_edge = np.zeros(v.shape, bool)
-    for k, axis in enumerate(grid.axes):
-        is_edge |= grid.along(k, np.isin(axis.x, axis.pieces.edges))
+    is_edge = grid.is_edge
     errors = np.where(weights > 0, weights * np.abs(gaps), 0)
     found = {"hjb": errors * ~is_edge, "boundary": errors * is_edge}
     if agents.objective.exit_value:
@@ -84,11 +96,7 @@ def at_fresh_points(
         if step:
             earlier = Solution(dated, solution.networks._replace(masses=step[1]), None)
             inflow += masses_on(earlier, grid) - step[0] * masses
-        gross = (abs(flow.generator).T @ np.abs(masses).ravel()).reshape(v.shape) + np.abs(inflow)
-        gross += (flow.motion.death + (step[0] if step else 0)) * np.abs(masses)
-        shares = grid.over_patches(np.add, np.abs(masses)) / np.abs(masses).sum()
-        errors = (
-            np.abs(inflow) / (grid.over_patches(np.add, gross) + 1e-300) * shares * ~fresh.stops
-        )
+        leaving = flow.motion.death + (step[0] if step else 0)
+        errors = misplaced(grid, flow.generator, masses, inflow, leaving) * ~fresh.stops
         found |= {"kfe": errors * ~is_edge, "kfe_boundary": errors * is_edge}
     return Fresh(grid, found)

@@ -12,8 +12,9 @@ from ....models.declared.cuts import escape
 from ....numerics.projection import along_axes, edge
 from ....problem.form import Arrival
 from ..graphs import reached
-from .hjb import Hjb, Motion, Rows
+from .hjb import Hjb, Rows
 from .linear import Factors
+from .operators import Motion
 
 NO_LOSS = 1e-9
 """Of the usual flow of value. Where staying loses less, v is the exit value only by rounding."""

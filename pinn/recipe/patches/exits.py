@@ -8,8 +8,9 @@ A step so moves the boundary as far as paths go in that time, whatever the piece
 import numpy as np
 
 from .focus import on_the_focus
-from .hjb import Hjb, Motion, Rows
+from .hjb import Hjb, Rows
 from .networks import Patchwork
+from .operators import Motion
 
 STALLED = 0.7
 """The share of its distance that a boundary has left to go, after a step of too little use."""

@@ -33,6 +33,12 @@ class Grid:
         own = (self.along(k, x.weights) for k, x in enumerate(self.axes))
         return reduce(np.multiply, own, np.ones(self.shape))
 
+    @cached_property
+    def is_edge(self) -> np.ndarray:
+        """Whether each point lies on an edge of its patch."""
+        own = (self.along(k, np.isin(x.x, x.pieces.edges)) for k, x in enumerate(self.axes))
+        return reduce(np.logical_or, own, np.zeros(self.shape, bool))
+
     def whole(self, axis: int, matrix: csr_array) -> csr_array:
         """A matrix along one state, as one on all the points."""
         before, after = (prod(x) for x in (self.shape[:axis], self.shape[axis + 1 :]))

@@ -19,26 +19,12 @@ from ....problem.hamiltonian import Local, Terms
 from ....problem.standstill import cannot_stay
 from . import ends
 from .agents import Agents
-from .axis import Derivatives, Form
+from .axis import Form
 from .choices import Choices
-from .grid import Grid
+from .operators import Motion, Operators
 
 NO_DRIFT, NO_VOLATILITY = 1e-9, 1e-5
 """On a constraint, these shares of the largest are what the search for the controls leaves."""
-
-
-class Motion(NamedTuple):
-    """The model's functions under a policy."""
-
-    payoff: np.ndarray
-    discount: np.ndarray
-    death: np.ndarray
-    drift: list[np.ndarray]
-    diffusion: list[np.ndarray]
-    """Half the variance."""
-    covariance: np.ndarray
-    switches: list[np.ndarray]
-    """The rate of each."""
 
 
 class Rows(NamedTuple):
@@ -49,30 +35,6 @@ class Rows(NamedTuple):
 
     def gain(self, v: np.ndarray) -> np.ndarray:
         return self.flow - (self.matrix @ v.ravel()).reshape(v.shape)
-
-
-class Operators:
-    """The derivatives on all the points. They are the same at all prices and dates."""
-
-    def __init__(self, agents: Agents, grid: Grid) -> None:
-        self.grid, self.ends = grid, [x.ends for x in agents.problem.intervals]
-        self._kept: dict[tuple[int, Form], tuple[Derivatives, np.ndarray]] = {}
-
-    def along(self, axis: int, form: Form) -> tuple[Derivatives, np.ndarray]:
-        """As `ends.closed`."""
-        if (axis, form) not in self._kept:
-            own, taken = ends.closed(self.grid.axes[axis], self.ends[axis], form)
-            whole = Derivatives(*(self.grid.whole(axis, x) for x in own))
-            self._kept[axis, form] = whole, taken
-        return self._kept[axis, form]
-
-    @cached_property
-    def mixed(self) -> csr_array:
-        first, second = (
-            self.grid.whole(k, (x.weak.behind + x.weak.ahead) / 2)
-            for k, x in enumerate(self.grid.axes)
-        )
-        return csr_array(first @ second)
 
 
 class Hjb:
@@ -231,19 +193,6 @@ class Hjb:
                     cause = f"its {name} is {values[edge(axis, side)].flat[worst]:.3g}"
                     raise cannot_stay(self.problem, axis, side, where, cause)
 
-    def _factors(self, motion: Motion, axis: int, is_viscous: bool) -> np.ndarray:
-        """On the three derivatives along one state."""
-        drift, diffusion = motion.drift[axis], motion.diffusion[axis]
-        found = np.array([np.minimum(drift, 0), np.maximum(drift, 0), diffusion])
-        for side, end in enumerate(self.problem.intervals[axis].ends):
-            if end.kind == "slope" and not is_viscous:
-                # Where noise dominates, it alone meets the given slope. Only then is g right there.
-                own = found[:, *edge(axis, side)]
-                moved = own[side] * (abs(own[side]) * self.grid.axes[axis].weights[-side] <= own[2])
-                own[side] -= moved
-                own[1 - side] += moved
-        return found
-
     def switches(self, motion: Motion) -> csr_array:
         """Their rates, from row to column."""
         shape, size = self.grid.shape, self.grid.size
@@ -263,26 +212,17 @@ class Hjb:
 
         Without v it is for the masses, and so in the weak form along every state.
         """
-        matrix = self.switches(motion)
-        matrix = matrix - diags_array(matrix.sum(axis=1))
-        constant, factor = np.zeros((2, *self.grid.shape))
-        for axis, own_viscosity in enumerate(viscosity):
-            forms: list[Form] = ["weak" if v is None else self.agents.forms[axis], "viscous"]
-            for form, shares in zip(forms, (1 - own_viscosity, own_viscosity), strict=True):
-                if not shares.any():
-                    continue
-                factors = self._factors(motion, axis, form == "viscous") * shares
-                derivatives, taken = self.operators.along(axis, form)
-                for own, derivative in zip(factors, derivatives, strict=True):
-                    matrix = matrix + diags_array(own.ravel()) @ derivative if own.any() else matrix
-                for side in (0, 1) if v is not None else ():
-                    here, given = edge(axis, side), self._given(axis, side, v)  # type: ignore[arg-type]
-                    weight = np.tensordot(taken[side], factors[:, *here], 1)
-                    constant[here] += weight * given.constant
-                    factor[here] += weight * given.factor
-        if motion.covariance.any():
-            matrix = matrix + diags_array(motion.covariance.ravel()) @ self.operators.mixed
-        return csr_array(matrix), constant, factor
+        switches, (constant, factor) = self.switches(motion), np.zeros((2, *self.grid.shape))
+        forms: list[Form] = ["weak"] * len(viscosity) if v is None else self.agents.forms
+        parts = self.operators.parts(motion, forms, viscosity)
+        for axis, form, factors in parts if v is not None else ():
+            for side, taken in enumerate(self.operators.along(axis, form)[1]):
+                here, given = edge(axis, side), self._given(axis, side, v)  # type: ignore[arg-type]
+                weight = np.tensordot(taken, factors[:, *here], 1)
+                constant[here] += weight * given.constant
+                factor[here] += weight * given.factor
+        matrix = self.operators.generator(motion, parts) + switches
+        return csr_array(matrix - diags_array(switches.sum(axis=1))), constant, factor
 
     def rows(
         self, motion: Motion, viscosity: np.ndarray, v: np.ndarray, holds_slopes: bool = False

@@ -12,8 +12,9 @@ from ..plan import PATIENCE, Plan, Progress
 from . import density, refinement, thinning, value
 from .agents import Agents
 from .focus import on_the_focus
-from .hjb import Hjb, Operators
+from .hjb import Hjb
 from .networks import Patchwork
+from .operators import Operators
 from .output import Solution
 from .units import COUNTS, count_for, drawn, units_of
 
@@ -47,11 +48,11 @@ class PatchLibrary(Library):
         if not (
             last and hjb and last.has_pieces(networks.pieces) and last.hidden is networks.hidden
         ):
-            hjb = Hjb(agents, Operators(agents, networks.grid(agents)))
+            hjb = Hjb(agents, Operators(networks.grid(agents), agents.ends))
         elif hjb.agents is not agents:
             is_alike = hjb.agents.breaks == agents.breaks
             hjb = Hjb(
-                agents, hjb.operators if is_alike else Operators(agents, networks.grid(agents))
+                agents, hjb.operators if is_alike else Operators(networks.grid(agents), agents.ends)
             )
         self._hjb = networks, hjb
         return hjb
@@ -120,7 +121,7 @@ class PatchLibrary(Library):
             hjb, found, policy, visits, None if isinstance(people, str) else people
         )
         most = plan.points * (ROUGH_SHARE if plan.goal >= self.rough_goal else 1)
-        pieces = refinement.split(hjb, errors, plan.goal, int(most))
+        pieces = refinement.split(hjb.grid, errors, plan.goal, int(most))
         progress = found.progress.after(max(x.max() for x in errors))._replace(error=error)
         has_stalled = progress.idle >= PATIENCE and progress.least < NEAR_THE_GOAL * plan.goal
         if found.has_pieces(pieces) or rounds >= MOST_ROUNDS or has_stalled:
@@ -151,6 +152,6 @@ def _that_can_stay(problem: Problem) -> Agents:
     """It raises `CannotStay` if the first policy finds no controls that keep inside."""
     agents = Agents(problem)
     networks = _untrained(agents, 1, COUNTS[0], np.random.default_rng(0))
-    hjb = Hjb(agents, Operators(agents, networks.grid(agents)))
+    hjb = Hjb(agents, Operators(networks.grid(agents), agents.ends))
     hjb.require_valid(value.policy_of(hjb, networks).chosen)
     return agents

@@ -70,7 +70,7 @@ class Read(Protocol):
     def parts(self) -> Parts: ...
 
 
-def _off_the_chord(grid: Grid, axis: int, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def off_the_chord(grid: Grid, axis: int, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """On each piece, how far a function is from a straight line. The lines have these weights."""
     own, lines = grid.axes[axis], grid.by_piece(axis, values)
     x = own.x.reshape(own.pieces.size, -1, 1)
@@ -79,34 +79,41 @@ def _off_the_chord(grid: Grid, axis: int, values: np.ndarray, weights: np.ndarra
     return np.sqrt((squares * grid.by_piece(axis, weights).sum(axis=1)).sum(axis=1))
 
 
+def of_masses(grid: Grid, axis: int, shares: np.ndarray) -> np.ndarray:
+    """The same for the share of the mass that one step would misplace."""
+    own = grid.axes[axis]
+    lines = grid.by_piece(axis, shares / grid.along(axis, own.weights))
+    uneven = np.ptp(lines, axis=1).sum(axis=1) * own.pieces.widths
+    return OF_THE_DENSITY * np.minimum(uneven, np.abs(grid.by_piece(axis, shares)).sum(axis=(1, 2)))
+
+
 def _demands(solution: Read, axis: int) -> np.ndarray:
     """The relative error that one step on each piece would leave."""
     hjb, grid, networks = solution.hjb, solution.grid, solution.networks
     focus, own = on_the_focus(hjb), grid.axes[axis]
-    found = [_off_the_chord(grid, axis, networks.v, focus) / size_of(hjb, networks.v)]
+    found = [off_the_chord(grid, axis, networks.v, focus) / size_of(hjb, networks.v)]
     sizes = grid.over_patches(np.maximum, np.abs(networks.v)) + 1e-300
     even = np.full(grid.shape, own.pieces.size / grid.size)
-    relative = _off_the_chord(grid, axis, networks.v / sizes, even)
+    relative = off_the_chord(grid, axis, networks.v / sizes, even)
     found += [BEYOND_THE_FOCUS * relative, IN_A_LAYER * in_layers(hjb, axis) * relative]
     for control in networks.controls:
         size = size_of(hjb, control)
-        found.append(OF_THE_CONTROLS * _off_the_chord(grid, axis, control, focus) / size)
+        found.append(OF_THE_CONTROLS * off_the_chord(grid, axis, control, focus) / size)
     if solution.masses is not None:
-        shares = solution.parts.spread / solution.masses.sum()
-        lines = grid.by_piece(axis, shares / grid.along(axis, own.weights))
-        uneven = np.ptp(lines, axis=1).sum(axis=1) * own.pieces.widths
-        found.append(
-            OF_THE_DENSITY
-            * np.minimum(uneven, np.abs(grid.by_piece(axis, shares)).sum(axis=(1, 2)))
-        )
+        found.append(of_masses(grid, axis, solution.parts.spread / solution.masses.sum()))
     return np.max(found, axis=0)
 
 
 def placed(solutions: Sequence[Read], most: int) -> list[np.ndarray]:
-    """For solutions on the same patches. They are even in each piece's coordinate t."""
-    grid, found = solutions[0].grid, []
-    count, most = len(grid.axes), most // prod(grid.regimes)
-    demands = [np.max([_demands(x, k) for x in solutions], axis=0) for k in range(count)]
+    """For solutions on the same patches."""
+    grid = solutions[0].grid
+    axes = range(len(grid.axes))
+    return graded(grid, [np.max([_demands(x, k) for x in solutions], axis=0) for k in axes], most)
+
+
+def graded(grid: Grid, demands: Sequence[np.ndarray], most: int) -> list[np.ndarray]:
+    """For the error that one step on each piece would leave. They are even in each one's t."""
+    most, found = most // prod(grid.regimes), []
     # This power makes the sum of the squared errors least.
     wanted = [(x / INTERPOLATION) ** 0.4 for x in demands]
     wanted = [x * min(x.sum() ** 0.25, MOST_ALONG / (x.sum() + 1)) for x in wanted]
@@ -158,12 +165,20 @@ def distribution(solution: Read, x: Sequence[np.ndarray]) -> np.ndarray:
     return found / found.flat[-1]
 
 
-def masses_at(solution: Read, x: Sequence[np.ndarray], matrices: Sequence[csr_array]) -> np.ndarray:
-    """The mass that each node stands for, with the atoms. The matrices are their `gathering`."""
-    found = along_axes(matrices, solution.parts.spread)
+def gathered(
+    masses: np.ndarray, x: Sequence[np.ndarray], matrices: Sequence[csr_array]
+) -> np.ndarray:
+    """The mass that each node stands for. The matrices are their `gathering`."""
+    found = along_axes(matrices, masses)
     for k, nodes in enumerate(x):
         found = _for_the_trapezoid_rule(found.swapaxes(0, k), nodes).swapaxes(0, k)
-    return found + solution.parts.atoms_by(matrices, _onto_nodes(x))
+    return found
+
+
+def masses_at(solution: Read, x: Sequence[np.ndarray], matrices: Sequence[csr_array]) -> np.ndarray:
+    """The same for a solution, with its atoms."""
+    parts = solution.parts
+    return gathered(parts.spread, x, matrices) + parts.atoms_by(matrices, _onto_nodes(x))
 
 
 def _rising(masses: np.ndarray, axis: int, x: np.ndarray) -> np.ndarray:

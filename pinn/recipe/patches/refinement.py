@@ -12,8 +12,9 @@ from ..pieces import DIGITS, Pieces
 from .density import Stationary, held
 from .focus import in_layers, on_the_focus, size_of
 from .grid import Grid
-from .hjb import Hjb, Motion
+from .hjb import Hjb
 from .networks import Patchwork
+from .operators import Motion
 from .value import FLAT, Policy
 
 NEXT_TO_LAST = 0.1
@@ -220,9 +221,9 @@ def errors_of(
     return found, float(largest)
 
 
-def split(hjb: Hjb, errors: Sequence[np.ndarray], goal: float, most_points: int) -> list[Pieces]:
+def split(grid: Grid, errors: Sequence[np.ndarray], goal: float, most_points: int) -> list[Pieces]:
     """The pieces that make the most error for their points are split first, as far as those go."""
-    grid, least = hjb.grid, max(goal, WORST * max(x.max() for x in errors))
+    least = max(goal, WORST * max(x.max() for x in errors))
     counts = np.array([x.pieces.size for x in grid.axes])
     most = most_points / grid.size * counts.prod()
     wanted = [

@@ -18,9 +18,10 @@ from ..plan import Plan
 from ..start import standing
 from . import exits
 from .focus import on_the_focus, size_of
-from .hjb import Hjb, Motion, Rows
+from .hjb import Hjb, Rows
 from .linear import Factors
 from .networks import Patchwork
+from .operators import Motion
 
 OSCILLATES = 0.1, 0.5
 """A patch gets viscosity if its last mode is the first share of v's slope, or the second of a
@@ -203,10 +204,7 @@ def is_settled(value: Patchwork, tolerance: float) -> bool:
 
 def _some_points(hjb: Hjb, value: Patchwork) -> np.ndarray:
     """Their flat places: inside the focus, where paths go on, and on no edge."""
-    is_plain = (on_the_focus(hjb) > 0) & ~value.stops
-    for k, axis in enumerate(hjb.grid.axes):
-        is_plain &= hjb.grid.along(k, ~np.isin(axis.x, axis.pieces.edges))
-    places = np.flatnonzero(is_plain)
+    places = np.flatnonzero((on_the_focus(hjb) > 0) & ~value.stops & ~hjb.grid.is_edge)
     # Steps by the golden ratio meet every regime and every line of points.
     shares = np.arange(min(places.size, CHECKS)) * 0.618034 % 1
     return places[np.unique((shares * places.size).astype(int))]

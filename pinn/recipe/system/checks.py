@@ -1,4 +1,4 @@
-"""What fresh points say about a system's networks: their residuals, and what those cannot show."""
+"""What small residuals cannot show, and why a search may have found none."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,17 +7,10 @@ import numpy as np
 from ....models import NotConverged
 from ....models.errors import listed
 from ....problem.system import faults
-from .. import gauss_newton
 from ..base import FAILED
-from ..plan import Plan
-from ..rows import Rows, by_piece
 from . import newton
-from .layout import Line
-from .linearised import Linearised
-from .newton import Functions
+from .newton import Jacobian
 
-POINTS = 64
-"""On each piece."""
 SINGULAR = 1e9
 """The change of the unknowns, for each unit of the residuals, at which the Jacobian is singular."""
 TAKES_PART = 1e-3
@@ -26,51 +19,23 @@ CLOSED = 0.02
 """A range that has shrunk to this share of its guess, with no solution on the way, has closed."""
 
 
-def residuals(line: Line, functions: Functions, rng: np.random.Generator) -> dict[str, float]:
-    """Each is the relative error that it could cause. `correction` is Newton's next step."""
-    fresh = newton.linearised(line, functions, POINTS, rng)
-    inside, *edges = fresh.rows(at := fresh.at)
-    parts = {"equations": [inside], "boundary": edges, "conditions": fresh.conditions(at)}
-    found = {name: float(by_piece(x, at.networks).sum()) for name, x in parts.items() if x}
-    return found | {"correction": _correction(fresh)}
-
-
-def _correction(fresh: Linearised) -> float:
-    networks, moves, _ = newton.move_from(fresh.at, fresh)
-    numbers = {k: x + move for (k, x), move in zip(fresh.at.numbers.items(), moves, strict=True)}
-    return float(np.nan_to_num(newton.distance(fresh, Functions(networks, numbers)), nan=np.inf))
-
-
-def _require_regular(jacobian: Linearised) -> None:
+def _require_regular(jacobian: Jacobian) -> None:
     """A singular Jacobian turns a residual of one into a change without bound."""
-    at = jacobian.at
-    start = at.networks._replace(output=0 * at.networks.output)
-
-    def of_one(rows: Sequence[Rows]) -> list[Rows]:
-        return [
-            x._replace(offset=np.cos(k + np.zeros(x.offset.shape)) / x.offset.size)
-            for k, x in enumerate(rows)
-        ]
-
-    rows, conditions = of_one(jacobian.rows(at)), of_one(jacobian.conditions(at))
-    networks, numbers = gauss_newton.step(rows, start, True, conditions)
-    values = np.abs(at.sample.values(networks)[0]) / jacobian.usual
-    functions = np.einsum("pq,pqk->k", at.sample.weights, values)
-    changes = np.nan_to_num([*functions, *np.abs(numbers) / at.equations.number_sizes], nan=np.inf)
+    jacobian.first_closures(strict=True)
+    changes, at = np.nan_to_num(jacobian.gains(), nan=np.inf), jacobian.at
     if changes.max() > SINGULAR:
-        names = np.array([*at.line.unknowns, *at.numbers])
+        names = np.array([*at.equations.unknowns, *at.numbers])
         raise faults.singular(names[changes >= TAKES_PART * changes.max()].tolist())
 
 
-def require_sound(line: Line, functions: Functions, plan: Plan, rng: np.random.Generator) -> None:
+def require_sound(fresh: Jacobian) -> None:
     """Refuse networks whose small residuals are no solution."""
-    fresh = newton.linearised(line, functions, plan.points, rng)
-    faults.require_ordered(line.equations, functions.numbers)
-    faults.require_inside(line.equations, functions.numbers, fresh.at.conditions.calls)
-    fresh.first_closures(strict=True)
+    equations, numbers = fresh.at.equations, fresh.at.numbers
+    faults.require_ordered(equations, numbers)
+    faults.require_inside(equations, numbers, fresh.at.conditions.calls)
     _require_regular(fresh)
-    if line.equations.widths(functions.numbers)[0] > faults.FAR and _correction(fresh) > FAILED:
-        raise _runs_away(functions.numbers)
+    if equations.widths(numbers).max() > faults.FAR and newton.correction(fresh) > FAILED:
+        raise _runs_away(numbers)
 
 
 def _runs_away(numbers: Mapping[str, float]) -> NotConverged:
@@ -80,14 +45,12 @@ def _runs_away(numbers: Mapping[str, float]) -> NotConverged:
     )
 
 
-def require_no_dead_end(line: Line, ends: Sequence[Mapping[str, float]], plan: Plan) -> None:
+def require_no_dead_end(at_the_guess: Jacobian, ends: Sequence[Mapping[str, float]]) -> None:
     """Say why no route has led to a solution, if the numbers at their ends or the guess show it."""
-    equations, rng = line.equations, np.random.default_rng(0)
-    guess = Functions(line.guess(equations.guessed_numbers, plan, rng), equations.guessed_numbers)
+    equations = at_the_guess.at.equations
     for numbers in ends:
         faults.require_ordered(equations, numbers, CLOSED)
-    if (fresh := newton.linearised(line, guess, plan.points, rng)).at.is_finite():
-        fresh.first_closures(strict=True)
-        _require_regular(fresh)
-    if equations.widths(ends[-1])[0] > faults.FAR:
+    if at_the_guess.at.is_finite():
+        _require_regular(at_the_guess)
+    if equations.widths(ends[-1]).max() > faults.FAR:
         raise _runs_away(ends[-1])

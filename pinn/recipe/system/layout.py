@@ -21,8 +21,6 @@ may take that down by the second share, as far as the third."""
 LAYER, HAIR = 1e3, 1e-8
 """Definitions are read so many times the last piece away from a singular end, and this share of the
 range from any other end with a given residual, where rounding would decide a divisor's sign."""
-ZERO = 1e-6
-"""A function this small beside its guess has its errors measured as if it were no smaller."""
 
 
 class Line:
@@ -38,7 +36,6 @@ class Line:
         self.is_straight = self.is_given & np.array(self.marks.singular)[:, None]
         """From a value that is given on a singular end, a function may rise like any power. It is
         taken to be straight on the last piece, which is too short for that to matter."""
-        self.least_sizes = ZERO * equations.guessed_sizes
 
     def terms(self, u: np.ndarray) -> dict[functions.Term, np.ndarray]:
         """From the networks' outputs, with their derivatives along the first axis."""

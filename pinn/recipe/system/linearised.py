@@ -4,14 +4,20 @@ Each unknown's own equation is read as a backward equation. That gives its rows 
 are the relative errors that they would cause, and says which way its joints lean.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 
 from ....problem.system import ends
 from ....problem.system.equations import Place
-from .. import backward
+from .. import backward, gauss_newton
 from ..backward import Backward
-from ..rows import Rows, Term, plain
-from ..sample import weighted_median
+from ..rows import Rows, Term, by_piece, plain
+from ..sample import Sample
+from . import newton
+from .layout import Line
+from .newton import Functions, Move
 from .residuals import Residuals
 
 LOCAL = 1e-3
@@ -31,33 +37,19 @@ class Linearised:
         self.at, self.line, self.sample, self.pace = at, at.line, at.sample, pace
         self.count, values = len(at.line.unknowns), np.abs(at.u[0])
         mean = np.einsum("pq,pqk->k", at.sample.weights, values)
-        self.usual = np.where(mean > 0, mean.clip(at.line.least_sizes), at.equations.guessed_sizes)
+        self.usual = newton.usual_sizes(at.equations, mean)
         self.size = values[:, 1:-1].max(axis=1) + LOCAL * self.usual * self.line.depths(
             at.sample.pieces
         )
         """Of each function on each piece."""
         self.signs = np.array([x.sign for x in at.operators])
-        self.inertia = pace * self._clocks()
+        self.inertia = pace * newton.clocks(at.equations, at.operators, at.sample.weights)
         self.backward = self._backward()
         self.duration = self.backward.duration(at.sample)
         slopes = np.abs(at.u[1, :, 1:-1]).max(axis=1) + FLAT * self.size
         speeds = np.nan_to_num(at.inside.values) / slopes[:, None]
         self.viscosity = backward.viscosity(at.sample, self.backward, speeds) * is_viscous
         self.closures = {} if pace else ends.raised(self.first_closures(), closure)
-
-    def _clocks(self) -> np.ndarray:
-        """What multiplies the time derivative in each equation; zero, in an algebraic one.
-
-        The state is taken to move equally fast in all, however each was scaled. In a unit of time,
-        the fastest equation then acts on a change that is as wide as the range.
-        """
-        operators, weights = self.at.operators, self.sample.weights
-        whole = np.array([weighted_median(x.rate(), weights) for x in operators])
-        moving = np.array(
-            [weighted_median(x.rate() - np.abs(x.discount), weights) for x in operators]
-        )
-        moving = np.where(moving > 0, moving, whole) * (self.line.orders > 0)
-        return moving * np.max(whole / moving, where=moving > 0, initial=1)
 
     def _backward(self) -> Backward:
         at, lengths = self.at, self.sample.lengths[..., None]
@@ -74,11 +66,10 @@ class Linearised:
             np.where(is_straight, 1, rate),
         )
 
-    def cost_of_viscosity(self) -> float:
-        return backward.cost_of(self.viscosity, self.at.u[2], self.duration / self.size[:, None])
+    def closed_at(self, closure: int) -> "Linearised":
+        return Linearised(self.at, 0.0, closure, is_viscous=False)
 
     def first_closures(self, strict: bool = False) -> dict[Place, ends.Closure]:
-        """Only if `strict` is an open end refused, since rough networks say little about it."""
         x, first = np.unique(self.sample.x, return_index=True)
         operators = {
             name: ends.Operator(sign, discount.flat[first], [b.flat[first]], [a.flat[first]])
@@ -165,6 +156,13 @@ class Linearised:
         return found
 
     def rows(self, at: Residuals) -> list[Rows]:
+        return self._own_rows if at is self.at else self._rows(at)
+
+    @cached_property
+    def _own_rows(self) -> list[Rows]:
+        return self._rows(self.at)
+
+    def _rows(self, at: Residuals) -> list[Rows]:
         return [
             self.inside(at),
             *self.joints(),
@@ -194,3 +192,54 @@ class Linearised:
             weight = np.full((1, 1), 1 / (size or 1.0))
             found.append(Rows(offset, terms, of_numbers[None, None]).times(weight))
         return found
+
+    def loss(self) -> float:
+        return float(np.square(by_piece(self.rows(self.at), self.at.networks)).sum())
+
+    def move_from(self, at: Residuals, holds_numbers: bool = False, optimizer: str = "lm") -> Move:
+        rows, conditions = self.rows(at), []
+        if holds_numbers:
+            rows = [x._replace(of_numbers=np.zeros(1)) for x in rows]
+        else:
+            conditions = self.conditions(at)
+        networks, numbers = gauss_newton.step(rows, at.networks, True, conditions, optimizer)
+        numbers = np.zeros(len(at.numbers)) if holds_numbers else numbers
+        changes = (at.sample.values(networks)[0] - at.u[0]) / (self.size + self.usual / 10)[:, None]
+        return Move(networks, numbers, np.append(changes, numbers / newton.number_sizes(self.at)))
+
+    def noise(self, move: Move) -> float:
+        left = by_piece([x.moved(move.numbers) for x in self.rows(self.at)], move.networks).max()
+        times = self.duration / self.size[:, None]
+        return max(left, backward.cost_of(self.viscosity, self.at.u[2], times))
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("pq,pqk->k", self.sample.weights, np.abs(values) / self.usual)
+
+    def gains(self) -> np.ndarray:
+        def of_one(rows: Sequence[Rows]) -> list[Rows]:
+            return [
+                x._replace(offset=np.cos(k + np.zeros(x.offset.shape)) / x.offset.size)
+                for k, x in enumerate(rows)
+            ]
+
+        at = self.at
+        start = at.networks._replace(output=0 * at.networks.output)
+        rows, conditions = of_one(self.rows(at)), of_one(self.conditions(at))
+        networks, numbers = gauss_newton.step(rows, start, True, conditions)
+        functions = self._means(at.sample.values(networks)[0])
+        return np.append(functions, np.abs(numbers) / at.equations.number_sizes)
+
+    def distance(self, other: Functions) -> float:
+        functions = self._means(self.sample.values(other.networks)[0] - self.at.u[0])
+        return float(np.append(functions, newton.number_gaps(self.at, other)).max())
+
+
+def linearised(
+    line: Line, functions: Functions, points: int, rng: np.random.Generator | None = None
+) -> Linearised:
+    """At so many Gauss points on each piece; or with `rng`, as they are at fresh ones."""
+    sample = Sample(functions.networks, line.breaks, points, rng)
+    at = Residuals(line, sample, functions.networks, functions.numbers)
+    if rng:
+        return Linearised(at, 0.0, functions.closure, is_viscous=False)
+    return Linearised(at, 1 / functions.time, functions.closure, is_viscous=True)

@@ -1,18 +1,16 @@
-"""One step on a system's unknowns: back in time, or Newton's.
+"""One step on a system's unknowns, in any number of states: back in time, or Newton's.
 
 A step is halved until the next one, with the same Jacobian, would be shorter (Deuflhard, 2004).
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .. import gauss_newton
-from ..networks import Networks
-from ..sample import Sample
-from .layout import Line
-from .linearised import Linearised
-from .residuals import Residuals
+from ....problem.system.ends import Closure, Operator
+from ....problem.system.equations import Conditions, Equations, Place
+from ..sample import weighted_median
 
 LONGEST_TIME = 1e4
 """In the equations' own units. A longer step back in time is as good as Newton's."""
@@ -20,15 +18,18 @@ LARGEST = 1.0
 """The relative change that one such step should make."""
 HALVINGS = 7
 STRIDE = 0.3
-"""The most that one step changes the length of the range."""
+"""The most that one step changes the length of a range."""
 SMALL = 1e-5
 """A step this small is taken whole."""
+ZERO = 1e-6
+"""A function this small beside its guess has its errors measured as if it were no smaller."""
 
 
 class Functions(NamedTuple):
     """The unknowns, and how the next step is taken."""
 
-    networks: Networks
+    networks: Any
+    """They are linear in their `output`."""
     numbers: dict[str, float]
     holds_numbers: bool = False
     is_careful: bool = True
@@ -40,7 +41,7 @@ class Functions(NamedTuple):
 
 
 class Move(NamedTuple):
-    networks: Networks
+    networks: Any
     """Where a whole step leads."""
     numbers: np.ndarray
     """Their change."""
@@ -55,73 +56,112 @@ class Move(NamedTuple):
         return self._replace(changes=self.changes - other.changes).size
 
 
-def linearised(
-    line: Line, functions: Functions, points: int, rng: np.random.Generator | None = None
-) -> Linearised:
-    """At so many Gauss points on each piece; or with `rng`, as they are at fresh ones."""
-    sample = Sample(functions.networks, line.breaks, points, rng)
-    at = Residuals(line, sample, functions.networks, functions.numbers)
-    if rng:
-        return Linearised(at, 0.0, functions.closure, is_viscous=False)
-    return Linearised(at, 1 / functions.time, functions.closure, is_viscous=True)
+class Evaluated(Protocol):
+    """The equations at some networks and numbers."""
+
+    equations: Equations
+    networks: Any
+    numbers: Mapping[str, float]
+
+    @property
+    def conditions(self) -> Conditions: ...
+
+    def moved_to(self, networks: Any, numbers: Mapping[str, float]) -> "Evaluated":
+        """At the same points."""
+
+    def divisor_signs(self) -> np.ndarray:
+        """Of whatever the equations divide by."""
+
+    def is_finite(self, holds_numbers: bool = False) -> bool:
+        """Wherever they have to hold. While the numbers are held, the conditions need not."""
 
 
-def move_from(
-    at: Residuals, jacobian: Linearised, holds_numbers: bool = False, optimizer: str = "lm"
-) -> Move:
-    rows, conditions = jacobian.rows(at), []
-    if holds_numbers:
-        rows = [x._replace(of_numbers=np.zeros(1)) for x in rows]
-    else:
-        conditions = jacobian.conditions(at)
-    networks, moves = gauss_newton.step(rows, at.networks, True, conditions, optimizer)
-    return measured(at, jacobian, networks, np.zeros(len(at.numbers)) if holds_numbers else moves)
+class Jacobian(Protocol):
+    """The rows at one place. They can take the residuals of another."""
+
+    @property
+    def at(self) -> Evaluated: ...
+
+    def loss(self) -> float: ...
+
+    def move_from(self, at: Any, holds_numbers: bool = False, optimizer: str = "lm") -> Move: ...
+
+    def noise(self, move: Move) -> float:
+        """The relative error that the networks would still have after the move."""
+
+    def first_closures(self, strict: bool = False) -> dict[Place, Closure]:
+        """Only if `strict` is an open end refused, since rough networks say little about it."""
+
+    def closed_at(self, closure: int) -> "Jacobian":
+        """For Newton's step, with this added to the order of the differences on open ends."""
+
+    def gains(self) -> np.ndarray:
+        """The relative change of each function and each number that residuals of one call for."""
+
+    def distance(self, other: Functions) -> float:
+        """The largest relative gap of a number, or of a function on average over the box."""
 
 
-def measured(at: Residuals, jacobian: Linearised, networks: Networks, numbers: np.ndarray) -> Move:
-    sizes = np.abs(list(jacobian.at.numbers.values())) + at.equations.number_sizes / 10
-    changes = (at.sample.values(networks)[0] - at.u[0]) / (jacobian.size + jacobian.usual / 10)[
-        :, None
-    ]
-    return Move(networks, numbers, np.append(changes, numbers / sizes))
+def clocks(equations: Equations, operators: Sequence[Operator], weights: np.ndarray) -> np.ndarray:
+    """What multiplies the time derivative in each equation; zero, in an algebraic one.
+
+    The states are taken to move equally fast in all, however each was scaled. In a unit of time,
+    the fastest equation then acts on a change that is as wide as the box.
+    """
+    whole = np.array([weighted_median(x.rate(), weights) for x in operators])
+    moving = np.array([weighted_median(x.rate() - np.abs(x.discount), weights) for x in operators])
+    is_differential = list(map(equations.is_differential, equations.unknowns))
+    moving = np.where(moving > 0, moving, whole) * is_differential
+    return moving * np.max(whole / moving, where=moving > 0, initial=1)
 
 
-def distance(jacobian: Linearised, other: Functions) -> float:
-    """The largest relative gap of a number, or of a function on average over the range."""
-    at = jacobian.at
-    gaps = np.abs(at.sample.values(other.networks)[0] - at.u[0]) / jacobian.usual
-    numbers = np.subtract(list(other.numbers.values()), list(at.numbers.values()))
-    means = np.einsum("pq,pqk->k", at.sample.weights, gaps)
-    return float(max([*means, *np.abs(numbers) / at.equations.number_sizes]))
+def usual_sizes(equations: Equations, means: np.ndarray) -> np.ndarray:
+    """Of the functions, from the means of their absolute values."""
+    guessed = equations.guessed_sizes
+    return np.where(means > 0, means.clip(ZERO * guessed), guessed)
 
 
-def _moved(at: Residuals, move: Move, share: float) -> tuple[Networks, dict[str, float]]:
+def number_sizes(at: Evaluated) -> np.ndarray:
+    """What a change of each is relative to."""
+    return np.abs(list(at.numbers.values())) + at.equations.number_sizes / 10
+
+
+def number_gaps(at: Evaluated, other: Functions) -> np.ndarray:
+    gaps = np.subtract(list(other.numbers.values()), list(at.numbers.values()))
+    return np.abs(gaps) / at.equations.number_sizes
+
+
+def moved(at: Evaluated, move: Move, share: float = 1.0) -> tuple[Any, dict[str, float]]:
     output = at.networks.output + share * (move.networks.output - at.networks.output)
     numbers = zip(at.numbers.items(), move.numbers, strict=True)
     return at.networks._replace(output=output), {k: float(x + share * y) for (k, x), y in numbers}
 
 
-def _longest(at: Residuals, move: Move) -> float:
-    now, then = (at.equations.widths(_moved(at, move, x)[1]) for x in (0, 1e-3))
+def correction(jacobian: Jacobian) -> float:
+    """How far Newton's next step would go."""
+    further = Functions(*moved(jacobian.at, jacobian.move_from(jacobian.at)))
+    return float(np.nan_to_num(jacobian.distance(further), nan=np.inf))
+
+
+def _longest(at: Evaluated, move: Move) -> float:
+    now, then = (at.equations.widths(moved(at, move, x)[1]) for x in (0, 1e-3))
     return min(1.0, STRIDE / (1e3 * np.abs(then / now - 1).max() + 1e-300))
 
 
-def damped(
-    functions: Functions, jacobian: Linearised, move: Move, noise: float
-) -> Functions | None:
+def damped(functions: Functions, jacobian: Jacobian, move: Move, noise: float) -> Functions | None:
     """After the longest share of the move that serves. Whole steps make the next one longer."""
     at, longest = jacobian.at, _longest(jacobian.at, move)
     is_tested = functions.is_careful and move.size > max(SMALL, noise)
     for halvings in range(HALVINGS if move.size < np.inf else 0):
-        networks, numbers = _moved(at, move, share := longest / 2**halvings)
-        trial = Residuals(at.line, at.sample, networks, numbers)
+        networks, numbers = moved(at, move, share := longest / 2**halvings)
+        trial = at.moved_to(networks, numbers)
         if not trial.is_finite(functions.holds_numbers):
             continue
         shrinking = 0.0
         if is_tested:
             if (at.divisor_signs() * trial.divisor_signs() < 0).any():
                 continue
-            shrinking = move_from(trial, jacobian, functions.holds_numbers).size / move.size
+            shrinking = jacobian.move_from(trial, functions.holds_numbers).size / move.size
         if shrinking <= 1 - share / 4:
             growth = (8 if shrinking < 0.1 else 3) if not halvings else 1 if halvings == 1 else 0.5
             time = functions.time * min(growth, max(LARGEST / (move.size + 1e-300), 1))

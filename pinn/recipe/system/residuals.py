@@ -59,6 +59,9 @@ class Residuals:
         self.is_pushed = [self._is_pushed(side) for side in (0, 1)]
         self.on_ends = [self._on_end(side) for side in (0, 1)]
 
+    def moved_to(self, networks: Networks, numbers: Mapping[str, float]) -> "Residuals":
+        return Residuals(self.line, self.sample, networks, numbers)
+
     def _linearised(self, u: np.ndarray, x: np.ndarray) -> Linearization:
         """Where an equation is a max or a min, the branch that would move its unknown most holds.
 
@@ -134,12 +137,10 @@ class Residuals:
         return self.equations.conditions(read, self.numbers) if self.numbers else Conditions([], [])
 
     def divisor_signs(self) -> np.ndarray:
-        """Of whatever the equations divide by."""
         shape, holds = self.sample.x.shape, ~self.straight.any(axis=1)
         return np.sign([x[holds, 1:-1] for x in self.found.divisors if np.shape(x) == shape])
 
     def is_finite(self, holds_numbers: bool = False) -> bool:
-        """Wherever they have to hold. While the numbers are held, the conditions need not."""
         inside = np.isfinite(self.inside.values[:, 1:-1]) | self.straight[:, None]
         given = np.array([x.values for x in self.on_ends])[self.line.is_given]
         gaps = [x.value for x in self.conditions.gaps if not holds_numbers]

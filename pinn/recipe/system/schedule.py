@@ -1,19 +1,17 @@
 """The loops of training for a system: routes from the guess, finer pieces, and then the density."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ....problem.system.ends import FAR_ORDER, HIGHEST_ORDER
-from .. import density
+from ....problem.system.equations import Equations
 from ..base import Training
-from ..density import Density
-from ..plan import PATIENCE, Plan, Progress, splits_of
-from ..rows import by_piece
-from . import checks, newton, population
-from .layout import DEEPER, Line
-from .linearised import Linearised
-from .newton import Functions
+from ..plan import PATIENCE, Plan, Progress
+from . import checks, newton
+from .newton import Functions, Jacobian
 
 FIRST_TIME, SHORTEST_TIME = 0.3, 1e-6
 """Of a step back in time. The first moves the guess by about a quarter of the way."""
@@ -27,10 +25,17 @@ UNRESOLVED = 0.3
 """Steps pause at a change under this share of what the networks cannot fit."""
 STALLED = 0.8
 """They also pause at a small change that is above this share of the one before."""
-LEAST_POWER = 0.5
-"""The error that a straight piece causes is taken to fall at least like this power of its width."""
 NEAR = 1e-2
 """Steps that stay below this, and do not end, are those of pieces that are too long."""
+
+
+class Layout(Protocol):
+    """A system's first pieces."""
+
+    equations: Equations
+
+    def guess(self, numbers: Mapping[str, float], plan: Plan, rng: np.random.Generator) -> Any:
+        """The networks that start from the model's guess."""
 
 
 class Route(NamedTuple):
@@ -56,29 +61,52 @@ class Search(NamedTuple):
     """Those with the least error so far, on this route."""
     ends_of_routes: tuple[dict[str, float], ...] = ()
     """The numbers at which each earlier route was lost."""
-    density: Density | str | None = None
+    density: Any = None
+    """Its networks, or why there is none."""
 
 
-def routes(line: Line) -> list[Route]:
+def routes(equations: Equations) -> list[Route]:
     """Those that keep near the guess come first, since far from it there may be other roots."""
-    equations, plainly = line.equations, Route(line.equations.guessed_numbers)
+    plainly = Route(equations.guessed_numbers)
     starts = [plainly.numbers, *equations.other_numbers()] if plainly.numbers else []
-    starts.sort(key=lambda x: equations.widths(x)[0] > 1)
-    held = [Route(x, True, reach=REACH * equations.widths(x)[0]) for x in starts]
+    starts.sort(key=lambda x: equations.widths(x).max() > 1)
+    held = [Route(x, True, reach=REACH * equations.widths(x).max()) for x in starts]
     bold = plainly._replace(is_careful=False)
     return [*held, plainly, bold, plainly._replace(time=np.inf), bold._replace(time=np.inf)]
 
 
-def begun(line: Line, route: int, plan: Plan, rng: np.random.Generator) -> Search:
-    numbers, holds_numbers, is_careful, time, _ = routes(line)[route]
-    networks = line.guess(numbers, plan, rng)
+def begun(layout: Layout, route: int, plan: Plan, rng: np.random.Generator) -> Search:
+    numbers, holds_numbers, is_careful, time, _ = routes(layout.equations)[route]
+    networks = layout.guess(numbers, plan, rng)
     return Search(Functions(networks, numbers, holds_numbers, is_careful, time), route)
 
 
-class Schedule:
-    def __init__(self, line: Line, search: Search, training: Training) -> None:
-        self.line, self.search, self.routes = line, search, routes(line)
+class Schedule(ABC):
+    """In any number of states."""
+
+    highest_closure = HIGHEST_ORDER
+    rough_goal = np.inf
+    """Held numbers are set free once the pieces meet this. A condition may misread coarser ones."""
+
+    def __init__(self, layout: Layout, search: Search, training: Training) -> None:
+        self.layout, self.search, self.routes = layout, search, routes(layout.equations)
         self.plan, self.random, self.report = training
+
+    @abstractmethod
+    def linearised(self, functions: Functions, rng: np.random.Generator | None = None) -> Any:
+        """The `Jacobian` of the next step; or with `rng`, that of Newton's for a check."""
+
+    @abstractmethod
+    def refined(self, fresh: Any, with_conditions: bool = True) -> tuple[float, Any]:
+        """The largest error of any piece; and the networks on finer pieces, if any are split."""
+
+    @abstractmethod
+    def first_density(self) -> Any:
+        """Or the reason why there is none."""
+
+    @abstractmethod
+    def density_step(self, g: Any) -> tuple[Any, float]:
+        """With its loss."""
 
     def _lost(self) -> Search:
         """On to the next route, unless this one has already come near a solution."""
@@ -87,10 +115,10 @@ class Schedule:
             return self._done(search.progress)
         ends = (*search.ends_of_routes, search.functions.numbers)
         if search.route + 1 == len(self.routes):
-            checks.require_no_dead_end(self.line, ends, self.plan)
-            first = begun(self.line, 0, self.plan, self.random())
+            first = begun(self.layout, 0, self.plan, self.random())
+            checks.require_no_dead_end(self.linearised(first.functions, self.random()), ends)
             return first._replace(progress=Progress(is_done=True))
-        found = begun(self.line, search.route + 1, self.plan, self.random())
+        found = begun(self.layout, search.route + 1, self.plan, self.random())
         return found._replace(ends_of_routes=ends)
 
     def _done(self, progress: Progress) -> Search:
@@ -98,13 +126,13 @@ class Schedule:
         progress = progress._replace(error=progress.least, is_done=True)
         return self.search._replace(functions=functions, best=None, progress=progress)
 
-    def _back_in_time(self, jacobian: Linearised, move: newton.Move, noise: float) -> Search:
+    def _back_in_time(self, jacobian: Jacobian, move: newton.Move, noise: float) -> Search:
         functions, progress, found = self.search.functions, self.search.progress, None
         # The first step must also make the guess meet the ends, however short it is.
         if move.size < TOO_FAR or progress.change == np.inf or not functions.is_careful:
             found = newton.damped(functions, jacobian, move, noise)
         if found and found.time == np.inf:
-            found = found._replace(holds_numbers=False)
+            found = found._replace(holds_numbers=found.holds_numbers and self.rough_goal < np.inf)
             return self.search._replace(functions=found, progress=Progress())
         if functions.time < SHORTEST_TIME or progress.steps >= MOST_TIME_STEPS:
             return self._lost()
@@ -114,7 +142,7 @@ class Schedule:
             )
         return self.search._replace(functions=functions._replace(time=functions.time / 4))
 
-    def _by_newton(self, jacobian: Linearised, move: newton.Move, noise: float) -> Search:
+    def _by_newton(self, jacobian: Jacobian, move: newton.Move, noise: float) -> Search:
         functions, route, progress, *_ = self.search
         if not (found := newton.damped(functions, jacobian, move, noise)):
             if functions.is_careful and (move.size < NEAR or progress.error < np.inf):
@@ -123,7 +151,7 @@ class Schedule:
         self.search = self.search._replace(
             functions=found, progress=progress._replace(change=move.size)
         )
-        if self.line.equations.widths(found.numbers)[0] > self.routes[route].reach:
+        if self.layout.equations.widths(found.numbers).max() > self.routes[route].reach:
             return self._lost()
         is_late = progress.steps >= MOST_STEPS
         has_stalled = (
@@ -139,46 +167,41 @@ class Schedule:
         """With the loss before it."""
         functions, _, progress, *_ = self.search
         self.search = self.search._replace(progress=progress._replace(steps=progress.steps + 1))
-        jacobian = newton.linearised(self.line, functions, self.plan.points)
-        if not (at := jacobian.at).is_finite(functions.holds_numbers):
+        jacobian = self.linearised(functions)
+        if not jacobian.at.is_finite(functions.holds_numbers):
             return self._lost(), np.inf
-        loss = float(np.square(by_piece(rows := jacobian.rows(at), at.networks)).sum())
-        move = newton.move_from(at, jacobian, functions.holds_numbers, self.plan.optimizer)
-        left = by_piece([x.moved(move.numbers) for x in rows], move.networks).max()
+        move = jacobian.move_from(jacobian.at, functions.holds_numbers, self.plan.optimizer)
         taken = self._back_in_time if functions.time < np.inf else self._by_newton
-        return taken(jacobian, move, max(left, jacobian.cost_of_viscosity())), loss
+        return taken(jacobian, move, jacobian.noise(move)), jacobian.loss()
 
-    def _has_better_closure(self, jacobian: Linearised) -> bool:
+    def _has_better_closure(self, jacobian: Jacobian) -> bool:
         """The orders on a far end make an asymptotic series, to follow while it shrinks fast."""
-        closure, at = self.search.functions.closure, jacobian.at
-        orders = {x.order for x in jacobian.first_closures().values()}
-        if FAR_ORDER not in orders or FAR_ORDER + closure >= HIGHEST_ORDER:
+        closure, orders = self.search.functions.closure, jacobian.first_closures().values()
+        if (
+            FAR_ORDER not in {x.order for x in orders}
+            or FAR_ORDER + closure >= self.highest_closure
+        ):
             return False
         own, higher, highest = (
-            newton.move_from(at, Linearised(at, 0.0, closure + k, False)) for k in range(3)
+            jacobian.closed_at(closure + k).move_from(jacobian.at) for k in range(3)
         )
         return max(highest.distance(higher), self.plan.goal) < higher.distance(own) / 3
 
     def _next_round(self) -> Search:
-        """The residuals on fresh points decide where to split."""
-        search, line, functions = self.search, self.line, self.search.functions
-        fresh = newton.linearised(line, functions, self.plan.points, self.random())
+        search, functions = self.search, self.search.functions
+        fresh = self.linearised(functions, self.random())
+        if functions.holds_numbers:
+            error, finer = self.refined(fresh, with_conditions=False)
+            change = {"networks": finer} if finer and error > self.rough_goal else {"holds_numbers": False}
+            return search._replace(functions=functions._replace(**change), progress=Progress())
         is_first = search.progress.least == np.inf and search.route + 1 < len(self.routes)
         if is_first and not fresh.at.conditions.is_inside:
             return self._lost()
-        errors = np.nan_to_num(by_piece(fresh.rows(fresh.at), functions.networks), nan=1, posinf=1)
-        rises = line.rises(fresh.at.u[0] / fresh.usual)
-        if before := search.best:
-            rises = rises.clip(None, newton.distance(fresh, before) * DEEPER**LEAST_POWER)
-        progress = search.progress.after(float(max(errors.max(), *rises)))
-        if progress.error <= progress.least:
+        error, finer = self.refined(fresh)
+        if (progress := search.progress.after(error)).error <= progress.least:
             self.search = search = search._replace(best=functions)
-        pieces, goal = fresh.sample.pieces, self.plan.goal
-        splits = splits_of(pieces, errors * ~fresh.at.straight.any(1), fresh.sample.is_corner, goal)
-        finer = line.deepened(pieces.with_edges(splits), rises > max(goal, errors.max()))
-        if finer.size > pieces.size and progress.idle < PATIENCE:
-            functions = functions._replace(networks=functions.networks.on(finer))
-            return search._replace(functions=functions, progress=progress)
+        if finer and progress.idle < PATIENCE:
+            return search._replace(functions=functions._replace(networks=finer), progress=progress)
         if progress.error < NEAR and self._has_better_closure(fresh):
             functions = functions._replace(closure=functions.closure + 1)
             return search._replace(functions=functions, progress=Progress(error=progress.error))
@@ -189,17 +212,13 @@ class Schedule:
         self.report(search, name, loss)
 
     def run(self) -> Search:
-        line, plan = self.line, self.plan
         while not self.search.progress.is_done:
             search, loss = self._step()
             self._keep(search, "equations", loss)
-        functions = self.search.functions
         if self.search.density is None and self.search.progress.error < np.inf:
-            checks.require_sound(line, functions, plan, self.random())
-            first = population.first_density(line, functions, plan, self.random())
-            self.search = self.search._replace(density=first)
-        while isinstance(g := self.search.density, Density) and not g.progress.is_done:
-            own = population.population_of(line, functions)
-            found, loss = density.step(own, g, plan, self.random())
+            checks.require_sound(self.linearised(self.search.functions, self.random()))
+            self.search = self.search._replace(density=self.first_density())
+        while (g := self.search.density) and not (isinstance(g, str) or g.progress.is_done):
+            found, loss = self.density_step(g)
             self._keep(self.search._replace(density=found), "density", loss)
         return self.search

@@ -17,10 +17,11 @@ from ...pieces import Pieces
 from ...plan import Plan, Progress
 from .. import checks, density, value
 from ..agents import Agents
-from ..hjb import Hjb, Operators
+from ..hjb import Hjb
 from ..library import PatchLibrary
 from ..linear import Factors
 from ..networks import Patchwork
+from ..operators import Operators
 from ..output import Solution
 from ..units import Units, drawn, units_of
 
@@ -103,7 +104,7 @@ class PatchEconomy(BaseEconomy):
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self.last, self.last.grid(self.layout.pieces, self.units))
+        return Operators(self.last.grid(self.layout.pieces, self.units), self.last.ends)
 
     def hjb(self, problem: Problem, pace: float = 0.0, later: np.ndarray | float = 0.0) -> Hjb:
         return Hjb(Agents(problem, self.last), self.operators, pace, later)

@@ -37,7 +37,7 @@ def improved(economy: PatchEconomy, layout: Layout, training: Training) -> tuple
         visits = _visits(own, pilot.calendar.dates[-1])
         each.append(refinement.errors_of(own.hjb, own.networks, own.policy, visits, people)[0])
     errors = [np.sqrt(np.mean(np.square(x), axis=0)) for x in zip(*each, strict=True)]
-    pieces = refinement.split(own.hjb, errors, plan.goal, plan.points)
+    pieces = refinement.split(own.grid, errors, plan.goal, plan.points)
     is_done = own.networks.has_pieces(pieces) or layout.rounds >= MOST_ROUNDS
     found = layout._replace(pieces=tuple(pieces), rounds=layout.rounds + 1, is_done=is_done)
     return found, float(max(x.max() for x in errors))

@@ -2,39 +2,26 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ....models.declared.functions import Term
-from ....problem.linearization import Linear, Linearization
+from ....problem.linearization import Linear
 from ....problem.system import ends
 from ....problem.system.equations import Conditions, Place, Terms
 from ...core.network import Tape, Weights
 from ...core.recipe import to_numpy
 from ...core.residuals import Rows
-from ..sites import mesh
+from ...declared.sites import mesh
 from .functions import Functions
 from .space import Points
 
 END_WEIGHT, READ_WEIGHT, CLOSURE_WEIGHT = 0.3, 30.0, 1e-3
 THINNEST_CLOSURE = 2e-3
-STRIDE = 1.3
-"""The factor by which a range may change on one set of points."""
 STEP = 1e-5
-
-
-class Limits(NamedTuple):
-    """What a stage holds back."""
-
-    pace: float = 0.0
-    """One over the step of false time."""
-    conditions: float = 1.0
-    """Their weight."""
-    guarded: bool = False
-    """Whether no step may cross a pole, nor call a function outside the box."""
 
 
 def _attached(
@@ -100,19 +87,14 @@ class Problem:
         weights: Weights,
         inside: Points,
         rng: np.random.Generator,
-        limits: Limits,
-        shares: np.ndarray | None = None,
     ) -> None:
-        """`shares` says how much of the box each point stands for."""
-        self.functions, self.limits, self.equations = functions, limits, functions.equations
+        self.functions, self.equations = functions, functions.equations
         equations, space, count = self.equations, functions.space, inside[0].size
         self.parts = equations.parts
         walls = [
             space.wall(k, side, count // 20 + 2, rng) for k, side in np.ndindex(space.count, 2)
         ]
-        conditions = (
-            read_conditions(functions, weights)[0] if limits.conditions else Conditions([], [])
-        )
+        conditions = read_conditions(functions, weights)[0]
         # A derivative that a condition reads is only as good as the equations just there.
         read = [
             x.shares.clip(1e-9, 1 - 1e-9)[:, None]
@@ -123,7 +105,7 @@ class Problem:
             [np.concatenate(x) for x in zip(inside, *read, *walls, strict=True)]
         )
         self.is_inside = np.arange(self.place.points[0].size) < count
-        shares = np.full(count, 1 / count) if shares is None else shares / shares.sum()
+        shares = np.full(count, 1 / count)
         on_ends = np.full((~self.is_inside).sum(), END_WEIGHT / walls[0][0].size)
         on_ends[: len(read)] = READ_WEIGHT
         self.roots = functions.recipe.tensor(np.append(shares, on_ends) ** 0.5)
@@ -131,15 +113,9 @@ class Problem:
         self.before = {k: to_numpy(x) for k, x in functions.terms(weights, self.place).items()}
         self.numbers = functions.floats(weights)
         found = equations.linearised(self.parts, self.place.points, self.before, self.numbers)
-        self.signs = self._signs(found)
         self._weigh(found)
         self._close(weights, rng)
-        self.is_confined = limits.guarded and conditions.is_inside
         self.condition_sizes = [self._size_of_condition(gap) for gap in conditions.gaps]
-
-    def _signs(self, found: Linearization) -> np.ndarray:
-        divisors = (x for x in found.divisors if np.shape(x) == self.is_inside.shape)
-        return np.sign([x[self.is_inside] for x in divisors])
 
     def _size_of_condition(self, gap: Linear) -> float:
         guesses = self.functions.guesses
@@ -163,10 +139,8 @@ class Problem:
             return np.nan_to_num(sum(parts, 0 * lengths[0]), posinf=0)
 
         self.owners: dict[str, dict[str, np.ndarray]] = {}
-        self.walls: dict[str, list[tuple[Term, np.ndarray, np.ndarray]]] = {
-            x: [] for x in equations.unknowns
-        }
-        self.sizes, self.rates = {}, {}
+        self.walls: dict[str, list[tuple[Term, np.ndarray]]] = {x: [] for x in equations.unknowns}
+        self.sizes = {}
         for unknown in equations.unknowns:
             free, owners = np.ones(self.is_inside.size, bool), {}
             for axis, side, _ in (x for x in equations.on_ends if x[2] == unknown):
@@ -176,27 +150,20 @@ class Problem:
             self.owners[unknown] = owners = owners | {equations.inside[unknown].label: free}
             size = sum(np.where(own, size_of(found[role]), 0) for role, own in owners.items())
             operator = ends.operator_of(equations, unknown, found, free.shape)
-            props = ends.open_ends(equations) if self.limits.pace else []
-            for place in (x for x in (*ends.reflecting_ends(equations), *props) if x[2] == unknown):
-                axis, side, term = *place[:2], Term(unknown, place[:1])
+            for axis, side, _ in (x for x in ends.reflecting_ends(equations) if x[2] == unknown):
                 firmness = ends.reflection(operator, axis, side, lengths[axis] / 4)
-                firmness, slope = firmness * (free & (points[axis] == side)), np.nan * free
-                if self.limits.pace and firmness.any():
-                    slope = ends.holding_slope(equations, term, points, self.before, self.numbers)
-                firmness *= ~np.isnan(slope) | (place not in props)
+                firmness = firmness * (free & (points[axis] == side))
                 pull = operator.sign * (1 - 2 * side) * firmness
-                self.walls[unknown].append((term, pull, np.nan_to_num(slope)))
+                self.walls[unknown].append((Term(unknown, (axis,)), pull))
                 size = size + firmness * local[unknown] / lengths[axis]
             self.sizes[unknown] = size + 1e-9 * (np.median(size) or 1e9)
-            moves = equations.is_differential(unknown)
-            self.rates[unknown] = operator.sign * np.median(operator.rate()) * free * moves
 
     def _close(self, weights: Weights, rng: np.random.Generator) -> None:
         """Lines into the box from each open end, and the matrix that takes differences on them."""
         from scipy.linalg import block_diag
 
         space, parts, layers, blocks = self.functions.space, [], [], []
-        closures = {} if self.limits.pace > 1 else closures_at(self.functions, weights)
+        closures = closures_at(self.functions, weights)
         for (axis, side, unknown), (order, spacing, depth) in closures.items():
             depths, starts = spacing * np.arange(order + 1), space.wall(axis, side, 12, rng)
             lines = mesh([starts[1 - axis if space.count > 1 else 0], abs(side - depths)])
@@ -221,47 +188,27 @@ class Problem:
         )
         inputs: dict[Any, Tensor] = {**terms}
         inputs |= functions.numbers(weights)
-        rows, bar = {}, tensor(np.inf if self._is_barred(found, numbers) else 0.0)
+        rows = {}
         for unknown, owners in self.owners.items():
             parts = [
                 _attached(found[role], inputs, self.roots, own) for role, own in owners.items()
             ]
-            parts += [tensor(x) * (terms[k] - tensor(slope)) for k, x, slope in self.walls[unknown]]
-            if self.limits.pace:
-                move = terms[Term(unknown)] - tensor(self.before[Term(unknown)])
-                parts.append(-self.limits.pace * tensor(self.rates[unknown]) * move)
-            rows[unknown] = sum(parts, bar) / tensor(self.sizes[unknown])
+            parts += [tensor(x) * terms[k] for k, x in self.walls[unknown]]
+            rows[unknown] = sum(parts, tensor(0.0)) / tensor(self.sizes[unknown])
         return rows
-
-    def _is_barred(self, found: Linearization, numbers: Mapping[str, float]) -> bool:
-        changes = self.equations.widths(numbers) / self.equations.widths(self.numbers)
-        if not ((changes > 1 / STRIDE) & (changes < STRIDE)).all():
-            return True
-        signs = self._signs(found) if self.limits.guarded else self.signs
-        return signs.shape == self.signs.shape and bool((signs * self.signs < 0).any())
 
     def conditions(self, weights: Weights, tape: Tape = None) -> dict[str, Tensor]:
         if not self.condition_sizes:
             return {}
         found, inputs = read_conditions(self.functions, weights, tape)
-        is_barred = self.is_confined and not found.is_inside
         labels = (x.label for x in self.equations.problem.conditions)
         gaps = zip(labels, found.gaps, self.condition_sizes, strict=True)
-        return {
-            name: _attached(gap, inputs, self.roots) / size + (np.inf if is_barred else 0)
-            for name, gap, size in gaps
-        }
-
-    def softened(self, weights: Weights) -> "Problem":
-        """With a loss of at most one, which the optimiser's damping is made for."""
-        size = float(self(weights, None).vector().norm())
-        self.roots = self.roots / (size if 1 < size < np.inf else 1)
-        return self
+        return {name: _attached(gap, inputs, self.roots) / size for name, gap, size in gaps}
 
     def __call__(self, weights: Weights, tape: Tape) -> Rows:
         rows = Rows(
             {name: x * self.roots for name, x in self.relative(weights, tape).items()},
-            {k: x * self.limits.conditions**0.5 for k, x in self.conditions(weights, tape).items()},
+            self.conditions(weights, tape),
         )
         if self.closing:
             place, layers, matrix = self.closing

@@ -14,7 +14,7 @@ from ...core.jets import Jet
 from ...core.network import Network, Tape, Weights
 from ...core.recipe import CHUNK, to_numpy
 from ...core.residuals import Residuals, Rows, mean_square_rows
-from ..sites import mesh
+from ...declared.sites import mesh
 from .space import Points, Space
 
 FIRST_POWER = 0.6
@@ -136,18 +136,6 @@ class Functions:
         floors = zip(self.unknowns, ZERO * self.equations.guessed_sizes, strict=True)
         return {x: max(float(terms[Term(x)].abs().max()), floor) for x, floor in floors}
 
-    def rescaled(self, weights: Weights, misfit: float = 0.0) -> Weights:
-        """The same functions, from outputs of about one, also after a relative move of `misfit`."""
-        outputs = torch.stack([x.value for x in self.network(weights, self.survey.inputs)])
-        factors, flat = outputs.abs().amax(1).clamp(min=1), weights["network"].clone()
-        if 1 < misfit < np.inf:
-            moves = self.recipe.tensor(list(self.largest(weights).values())) * misfit
-            factors = factors.maximum(moves / weights["scales"])
-        width, count = self.network.layers[-1]
-        flat[-count:] /= factors
-        flat[-count * (width + 1) : -count] /= factors.repeat_interleave(width)
-        return weights | {"network": flat, "scales": weights["scales"] * factors}
-
     def toward(
         self, targets: Mapping[Term, Any], sizes: Mapping[Term, Any], place: Place
     ) -> Residuals:
@@ -160,13 +148,3 @@ class Functions:
             return Rows({str(term): mean_square_rows(x) for term, x in gaps.items()})
 
         return rows
-
-    def guess_problem(self, weights: Weights, rng: np.random.Generator) -> Residuals:
-        """The guess with its derivatives, on whose signs an equation's meaning may rest."""
-        inside = self.space.draw(self.recipe.size.points // 2, rng)
-        walls = [self.space.wall(k, side, 10, rng) for k, side in np.ndindex(self.space.count, 2)]
-        points = [np.concatenate(x).clip(2e-4, 1 - 2e-4) for x in zip(inside, *walls, strict=True)]
-        targets = guessed_terms(self.equations, points, self.floats(weights))
-        scales = dict(zip(self.unknowns, weights["scales"].tolist(), strict=True))
-        sizes = {k: 10 ** len(k.axes) * (scales[k.unknown] + abs(x)) for k, x in targets.items()}
-        return self.toward(targets, sizes, self.place(points))

@@ -3,21 +3,16 @@
 import numpy as np
 import torch
 
-from ....models import NotConverged
-from ....models.errors import listed
 from ....problem.system import faults
 from ....problem.system.ends import FAR_ORDER
 from ....problem.system.survey import guessed_terms
 from ...core.network import Weights
 from ...core.recipe import root_mean_square
 from .functions import ZERO, Functions
-from .rows import Limits, Problem, closures_at, read_conditions
+from .rows import Problem, closures_at
 from .sensitivity import Sensitivity, sensitivity
 
-SOLVED, RUNAWAY = 1e-3, 0.1
-SINGULAR = 3e5
-CLOSED = 0.02
-"""A range that has shrunk to this share of its guess, with no solution on the way, has closed."""
+SOLVED = 1e-3
 
 
 class Checks:
@@ -27,7 +22,7 @@ class Checks:
     def fresh(self, weights: Weights, rng: np.random.Generator, times: int) -> Problem:
         """On so many times the points of training."""
         points = self.functions.space.draw(times * self.functions.recipe.size.points, rng)
-        return Problem(self.functions, weights, points, rng, Limits())
+        return Problem(self.functions, weights, points, rng)
 
     @staticmethod
     def _residuals(problem: Problem, weights: Weights) -> dict[str, float]:
@@ -50,15 +45,6 @@ class Checks:
         found["boundary"] /= 5
         return float(np.nan_to_num(np.max(list(found.values())), nan=np.inf))
 
-    def widths(self, weights: Weights) -> np.ndarray:
-        return self.equations.widths(self.functions.floats(weights))
-
-    def is_lost(self, weights: Weights) -> bool:
-        """Whether the residuals are large, or small only because some number is running away."""
-        if self.misfit(weights) > SOLVED:
-            return True
-        return bool(self.functions.guesses) and not self.step(weights).distance() < RUNAWAY
-
     def step(self, weights: Weights, change: int = 0) -> Sensitivity:
         """Toward the solution; with a `change`, with open ends closed at another order."""
         weights = weights | {"closure": weights["closure"] + change}
@@ -70,12 +56,6 @@ class Checks:
         closures = closures_at(self.functions, weights | {"closure": 0 * weights["closure"]})
         axes = {axis for (axis, _, _), x in closures.items() if x.order == FAR_ORDER}
         return [self.equations.states[axis] for axis in sorted(axes)]
-
-    def with_best_closure(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        """The orders make an asymptotic series, which is followed while its terms shrink fast."""
-        steps = [self.step(weights, change) for change in range(3)]
-        is_better = steps[2].distance(steps[1]) < steps[1].distance(steps[0]) / 3
-        return weights | {"closure": weights["closure"] + is_better}
 
     def open_end_caveat(self, weights: Weights) -> str | None:
         if not (states := self.far_states(weights)) or not self.misfit(weights) < SOLVED:
@@ -110,24 +90,3 @@ class Checks:
             f"{' and '.join(small)} came out under {ZERO:g} of the guess, and may be right only to "
             "that scale. Unless zero is meant, give a guess of the right size."
         )
-
-    def verified(self, weights: Weights, rng: np.random.Generator) -> Weights:
-        """Refuse weights whose small residual is no solution, or that stopped at a dead end."""
-        functions, numbers = self.functions, self.functions.floats(weights)
-        faults.require_ordered(self.equations, numbers)
-        if is_lost := self.is_lost(weights):
-            narrowest = dict(zip(numbers, weights["narrowest"].tolist(), strict=True))
-            for each in (numbers, narrowest):
-                faults.require_ordered(self.equations, each, CLOSED)
-        faults.require_inside(self.equations, numbers, read_conditions(functions, weights)[0].calls)
-        if self.misfit(weights) < SOLVED:
-            if is_lost and self.widths(weights).max() > faults.FAR:
-                raise NotConverged(
-                    f"A range runs away: the residuals shrink only as it grows, and at "
-                    f"{listed(numbers)} it has not stopped. "
-                    "fd tells whether there is a solution."
-                )
-            closures_at(functions, weights, strict=True)
-            if (found := self.step(weights)).gain > SINGULAR:
-                raise faults.singular(found.moved)
-        return weights

@@ -21,10 +21,6 @@ class Sensitivity(NamedTuple):
 
     steps: list[Tensor]
     """Each unknown's change in a step of Gauss and Newton's."""
-    gain: float
-    """The largest change of the unknowns for each unit of the residuals."""
-    moved: list[str]
-    """The unknowns that take part in that."""
 
     def distance(self, other: "Sensitivity | None" = None) -> float:
         """The largest change of an unknown; or how far that is from another's."""
@@ -37,7 +33,7 @@ def sensitivity(functions: Functions, problem: Problem, weights: Weights) -> Sen
     names = ["network", *functions.powers, *functions.number_weights]
     rows, jacobian = linearise(problem, weights, names)
     if not (rows.isfinite().all() and jacobian.isfinite().all()):
-        return Sensitivity([], 0.0, [])
+        return Sensitivity([])
     even = functions.place(list(np.random.default_rng(0).random((functions.space.count, 300))))
     sizes = {Term(name): x for name, x in problem.largest.items()}
     values = linearise(functions.toward(dict.fromkeys(sizes, 0.0), sizes, even), weights, names)[1]
@@ -46,14 +42,5 @@ def sensitivity(functions: Functions, problem: Problem, weights: Weights) -> Sen
     padded = torch.cat([rows, 0 * unit[0]])[:, None]
     triangle = torch.linalg.qr(torch.cat([torch.cat([jacobian, RIDGE * unit]), padded], 1), "r")[1]
     gains = torch.linalg.solve_triangular(triangle[:-1, :-1], moves, upper=True, left=False)
-    directions, amounts, _ = torch.linalg.svd(gains, full_matrices=False)
     heights = [300] * len(sizes) + [1] * len(functions.guesses)
-    steps = (gains @ triangle[:-1, -1]).split(heights)
-    parts = zip(
-        [*functions.unknowns, *functions.guesses], directions[:, 0].split(heights), strict=True
-    )
-    return Sensitivity(
-        list(steps),
-        float(amounts[0]),
-        [name for name, x in parts if x.norm() > 1e-2],
-    )
+    return Sensitivity(list((gains @ triangle[:-1, -1]).split(heights)))

@@ -1,0 +1,1 @@
+"""One network for all the unknown functions of a `System`."""

@@ -1,0 +1,1 @@
+"""A `System` of two states, on the patches of its unit box."""
