@@ -10,7 +10,7 @@ from ..models import CannotJudge
 from ..models.declared.functions import Points, describe_point
 from ..models.moments import on_nodes
 from ..models.quadrature import gauss_rule
-from ..numerics.projection import along_axes, sharing
+from ..numerics.projection import along_axis, sharing
 from ..problem import Problem
 from ..problem.landmarks import Landmarks
 
@@ -115,9 +115,7 @@ class Sample:
     def around_nodes(self, integrals: np.ndarray, *axes: int) -> np.ndarray:
         """Their sums under each node's hat function, likewise."""
         for axis in axes or range(len(self.lines)):
-            integrals = along_axes([self.lines[axis].hats], integrals.swapaxes(0, axis)).swapaxes(
-                0, axis
-            )
+            integrals = along_axis(axis, self.lines[axis].hats, integrals)
         return integrals
 
     def in_cells(self, integrals: np.ndarray, axis: int) -> np.ndarray:

@@ -52,6 +52,10 @@ def sharing(
     return scipy.sparse.csc_array((entries, *index), shape=(nodes.size, points.size))
 
 
+def along_axis(axis: int, matrix: scipy.sparse.sparray, values: np.ndarray) -> np.ndarray:
+    return along_axes([matrix], values.swapaxes(0, axis)).swapaxes(0, axis)
+
+
 def along_axes(matrices: Sequence[scipy.sparse.csc_array], values: np.ndarray) -> np.ndarray:
     """Apply one matrix along each of the first axes."""
     for axis, matrix in enumerate(matrices):

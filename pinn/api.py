@@ -13,6 +13,7 @@ from ..models.errors import require_positive
 from . import further, nested, stating
 from .choosing import recipe_for
 from .core.checkpoint import is_begun
+from .core.recipe import FAILED
 from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .run import Run
@@ -100,7 +101,7 @@ def solve(
         ]
         shown = f"; residuals on fresh points: {', '.join(misses)}" if misses else ""
         if errors := stating.too_far_off(run.recipe, dataset):
-            shown += f"; stated relative errors above {stating.FAILED:g}: {errors}"
+            shown += f"; stated relative errors above {FAILED:g}: {errors}"
         message = (
             f"The PINN did not converge ({reason.replace('_', ' ')}{shown}). "
             f"{_ADVICE.get(reason) or stating.unjudged(dataset) or run.advice()}"

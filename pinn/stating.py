@@ -15,7 +15,7 @@ import xarray as xr
 
 from .. import audit
 from ..data import datasets, distances, error_maps, series
-from ..models import CannotJudge, MacropinnError
+from ..models import CannotJudge, MacropinnError, Transition
 from ..models.bank_equilibrium import as_equilibrium
 from ..problem import lower
 from . import candidate
@@ -23,11 +23,11 @@ from .bank.recipe import BankRecipe
 from .core import trainer
 from .core.correction import Corrector
 from .core.network import Weights
-from .core.recipe import BaseRecipe, Recipe
+from .core.recipe import FAILED, BaseRecipe, Recipe
 from .declared.auditing import pictures
 from .declared.auditing.trained import inquiry_into
 from .declared.many.recipe import ManyRecipe
-from .legacy import OneNetworkRecipe
+from .legacy import OneNetworkRecipe, Retired
 from .recipe.agents.recipe import BaseAgentsRecipe
 from .recipe.dates.recipe import MORE_STEPS, BaseDatesRecipe
 from .recipe.system.recipe import BaseSystemRecipe
@@ -36,8 +36,6 @@ MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
 OF_THE_ROUGHER = MARGIN / (MORE_STEPS**2 - 1)
 """Richardson's factor, at the second order that a kink or an exit boundary may leave."""
-FAILED = 0.1
-"""A result with a larger stated error has not converged, if `too_far_off` covers its model."""
 
 
 class _Better(NamedTuple):
@@ -245,8 +243,8 @@ def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
 
 
 def too_far_off(recipe: BaseRecipe, dataset: xr.Dataset) -> str:
-    """A list of those that do."""
-    if not (candidate.is_for_the_mesh(recipe.model) or isinstance(recipe, BaseDatesRecipe)):
+    """A list of those that do. An earlier recipe's transition keeps the test that it passed."""
+    if isinstance(recipe, Retired) and isinstance(recipe.model, Transition):
         return ""
     deciding = set(_deciding(recipe, dataset))
     return distances.above(dataset, FAILED, distances.graded(dataset).keys() - deciding)

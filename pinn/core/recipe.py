@@ -17,6 +17,9 @@ from .stages import Problem, Stage
 from .unknowns import Unknowns
 
 CHUNK = 16_384
+FAILED = 0.1
+"""A result has not converged with a larger stated error; nor with a larger residual, if that is
+scaled to the relative error that it could cause."""
 
 Correct: TypeAlias = Callable[[Weights, Sequence[str], Problem], Weights]
 """Adds the change of the named weights that a problem calls for, when it is linearised."""

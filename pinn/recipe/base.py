@@ -19,8 +19,6 @@ from .plan import Plan, Progress
 
 GOAL, QUICK_GOAL, LEAST_GOAL = 1e-9, 1e-6, 1e-11
 """For the error that any one piece causes. Controls and prices lose some digits of it."""
-FAILED = 0.1
-"""The tolerance of every residual, each of which is the relative error that it could cause."""
 SPARE_POINTS = 12
 """On each piece, beyond one for each unit."""
 USUAL_PIECES, USUAL_STEPS = 16, 60

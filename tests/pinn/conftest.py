@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import macropinn
+from macropinn import pinn
 from macropinn.pinn import stating
 
 PACKAGE = Path(macropinn.__file__).parent
@@ -86,3 +87,24 @@ def equations_alone(monkeypatch):
         assert not (seen := sorted({*ran, *filter(_is_data, opened)})), f"The PINN used {seen}"
 
     return watched
+
+
+@pytest.fixture
+def resumes_exactly(tmp_path, steady_clock):
+    """Checks that a run which is resumed again and again is the unbroken run."""
+
+    def check(model, settings, least_legs):
+        whole = pinn.Run(model, settings)
+        whole.save(path := tmp_path / "run.npz")
+        whole.train()
+        # Each leg ends a few steps further, and so in another part of the schedule.
+        seconds, legs = whole.state.total_steps * 0.02 / 6, 1
+        while (resumed := pinn.load(path, model)).train(seconds, path) == "time_limit":
+            legs += 1
+        assert legs >= least_legs and resumed.state.history["loss"] == whole.state.history["loss"]
+        ours, theirs = (x.dataset(errors=False) for x in (resumed, whole))
+        names = (x for x in theirs.data_vars if "step" not in theirs[x].dims)
+        assert all(ours[x].equals(theirs[x]) for x in names)
+        return whole
+
+    return check

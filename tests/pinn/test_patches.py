@@ -13,7 +13,12 @@ from macropinn.pinn.recipe.pieces import Pieces
 from macropinn.suite.grading import errors_of
 
 SMALL = pinn.Settings(quick=True, width=16, points=1200)
-STORED = ["general_in_two_states", "box_with_exit", "transition_in_two_states"]
+STORED = [
+    "general_in_two_states",
+    "box_with_exit",
+    "transition_in_two_states",
+    "system_with_a_density",
+]
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +45,18 @@ def test_the_weak_derivatives_are_right_and_integrate_by_parts(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
+def test_joined_networks_give_both_points_of_an_edge_the_slope_of_each_side(seed):
+    axis = random_axis(seed)
+    slopes = np.random.default_rng(seed).normal(size=4)
+    f = np.interp(axis.x, axis.pieces.edges, np.append(0, (slopes * axis.pieces.widths).cumsum()))
+    kinked = f + np.sin(axis.x)
+    for points in (axis.firsts - 1, axis.firsts):
+        behind, ahead = ((x @ kinked - np.cos(axis.x))[points] for x in axis.joined[:2])
+        assert behind == pytest.approx(slopes[:-1], abs=1e-3)
+        assert ahead == pytest.approx(slopes[1:], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
 def test_masses_keep_their_moments_on_other_pieces(seed):
     one, other = random_axis(seed), random_axis(seed + 9, 7)
     stretched = other.pieces._replace(edges=other.pieces.edges * 1.1 * one.x[-1] / other.x[-1])
@@ -57,7 +74,7 @@ def test_the_matrix_is_the_jacobian_of_the_rows_with_their_controls(family, spel
     hjb, networks = solution.hjb, solution.networks
 
     def rows_at(v):
-        return hjb.rows(value.policy_of(hjb, networks._replace(v=v)).motion, networks.viscous, v)
+        return hjb.rows(value.policy_of(hjb, networks._replace(v=v)).motion, networks.viscosity, v)
 
     first, second = hjb.nodes.values()
     move = 1e-6 * networks.v * np.cos(first / np.ptp(first) + second)
@@ -100,6 +117,45 @@ def test_an_atom_on_a_borrowing_limit_is_that_of_the_reference():
         assert abs(ours - theirs) < 2 * (ours.uncertainty + theirs.uncertainty) < 0.15 * theirs
 
 
+@pytest.mark.filterwarnings("ignore:The PINN is weak")
+def test_two_assets_have_their_known_means_and_an_atom_where_the_rate_changes():
+    """The means are extrapolated from fine upwind grids, to 0.007 and 0.0003."""
+    drawn = suite.draw("two_assets", 0).model
+    model = drawn.copy_with(
+        states=drawn.states | {"z": models.Regimes([0.8, 1.3], [[0, 1 / 3], [1 / 3, 0]])},
+        controls=drawn.controls | {"d": models.Control(rule=deposit)},
+        define={"cost": lambda d, a: 0.03 * np.abs(d) + d**2 / np.maximum(a, 0.1)},
+        drift=drawn.drift | {"a": lambda a, z, d: 0.05 * (1 - (a / 93.1) ** 9) * a + 0.4 * z + d},
+    )
+    solution = pinn.solve(model, quick=True)
+    for name, known, within in (("mean_a", 19.903, 0.01), ("mean_b", 0.3267, 1e-3)):
+        assert float(solution[name]) == pytest.approx(known, abs=within)
+        assert solution[name].uncertainty < 0.05 * known
+    below, above = solution["g_c"].isel(a=-1, z=-1).interp(b=[-0.01, 0.01])
+    assert above - below > 0.2
+
+
+def deposit(a, v_a, v_b):
+    gain = v_a / v_b - 1
+    return (np.minimum(gain + 0.03, 0) + np.maximum(gain - 0.03, 0)) * np.maximum(a, 0.1) / 2
+
+
+@pytest.mark.filterwarnings("ignore::macropinn.models.MacropinnWarning")
+def test_the_audit_sums_an_atom_of_the_second_state_along_its_own_end():
+    # x drifts into its lower end and stays there. No path stays on an end of y.
+    model = models.Diffusion(
+        states={"x": (0.0, 1.0), "y": (0.0, 1.0), "z": models.Regimes([0, 1], [[0, 1], [1, 0]])},
+        drift={"x": lambda z, x: z * (1 - x) - (1 - z), "y": lambda y: 0.5 - y},
+        volatility={"y": lambda y: 0.3 * y * (1 - y) ** 0.5},
+        payoff=lambda x, y: x + y,
+        discount=0.1,
+    )
+    swapped = model.copy_with(states={x: model.states[x] for x in "yxz"})
+    first, second = (pinn.solve(x, quick=True)["mass_at_x_min"] for x in (model, swapped))
+    assert first > 0.1 and float(second) == pytest.approx(float(first), abs=1e-3)
+    assert max(first.uncertainty, second.uncertainty) < 1e-2
+
+
 def test_a_start_with_an_atom_keeps_it_in_place_when_the_limit_moves():
     households = models.by_name("aiyagari_diffusion").agents.replace(r=0.0, sigma=0.1, a_max=6)
     looser = households.copy_with(states=households.states | {"a": (-0.3, 6.0)})
@@ -130,18 +186,14 @@ def test_other_optimisers_lower_the_same_loss(optimizer, declared):
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_a_run_that_is_resumed_again_and_again_is_the_unbroken_run(
-    name, declared, tmp_path, steady_clock
-):
-    whole = pinn.Run(model := declared[name], SMALL)
-    whole.save(path := tmp_path / "run.npz")
-    whole.train()
-    seconds, legs = whole.state.total_steps * 0.02 / 6, 1
-    while (resumed := pinn.load(path, model)).train(seconds, path) == "time_limit":
-        legs += 1
-    assert legs > 2 and resumed.state.history["loss"] == whole.state.history["loss"]
-    ours, theirs = (x.dataset(errors=False) for x in (resumed, whole))
-    assert all(ours[x].equals(theirs[x]) for x in ("v", "g"))
+def test_a_run_that_is_resumed_again_and_again_is_the_unbroken_run(name, declared, resumes_exactly):
+    resumes_exactly(declared[name], SMALL, least_legs=3)
+
+
+def test_a_run_resumes_exactly_while_its_viscosity_is_thinned(resumes_exactly):
+    model = suite.draw("two_assets", 1).model
+    run = resumes_exactly(model, pinn.Settings(quick=True, points=2000), least_legs=3)
+    assert run.weights.fit.value.thinning.is_gradual
 
 
 @pytest.mark.parametrize("name", STORED)
@@ -155,4 +207,5 @@ def test_a_stored_checkpoint_gives_the_same_values_and_goes_on(name, declared, r
         assert found[field] == pytest.approx(expected, rel=1e-6, abs=1e-8), field
     run = pinn.load(folder / f"patches_{name}_unfinished.npz", declared[name])
     assert run.stop_reason == "interrupted" and run.train() == "stalled"
-    assert run.evaluate(**stored["at"])["v"] == pytest.approx(stored["fields"]["v"], rel=1e-3)
+    field = "v" if "v" in stored["fields"] else "p"
+    assert run.evaluate(**stored["at"])[field] == pytest.approx(stored["fields"][field], rel=1e-3)

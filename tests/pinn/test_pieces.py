@@ -79,20 +79,9 @@ STORED = ["general_with_exit", "line_with_prices", "contract", "transition_with_
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_a_run_that_is_resumed_again_and_again_is_the_unbroken_run(
-    name, declared, tmp_path, steady_clock
-):
+def test_a_run_that_is_resumed_again_and_again_is_the_unbroken_run(name, declared, resumes_exactly):
     model = declared.get(name) or models.by_name(name)
-    whole = pinn.Run(model, pinn.Settings(quick=True, width=12))
-    whole.save(path := tmp_path / "run.npz")
-    whole.train()
-    # Each leg ends a few steps further, and so in another part of the schedule.
-    seconds, legs = whole.state.total_steps * 0.02 / 6, 1
-    while (resumed := pinn.load(path, model)).train(seconds, path) == "time_limit":
-        legs += 1
-    assert legs > 3 and resumed.state.history["loss"] == whole.state.history["loss"]
-    ours, theirs = (x.dataset(errors=False) for x in (resumed, whole))
-    assert all(ours[x].equals(theirs[x]) for x in theirs.data_vars if "step" not in theirs[x].dims)
+    resumes_exactly(model, pinn.Settings(quick=True, width=12), least_legs=4)
 
 
 @pytest.mark.parametrize("name", STORED)

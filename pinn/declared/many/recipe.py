@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ....models import Diffusion
 from ...core.network import Weights
-from ...core.recipe import Correct, Recipe, as_means
+from ...core.recipe import FAILED, Correct, Recipe, as_means
 from ...core.residuals import Residuals
 from ...core.settings import Settings, Size
 from ...core.stages import Stage
@@ -33,6 +33,8 @@ FARTHEST = 10.0
 """The reach of the controls from a plain policy. Where paths seldom go, they would run away."""
 POOL = 16
 """Its size, over the points of a step."""
+ADOPTED = 0.05
+"""Another run's network is a start if its residual is below this."""
 WALKED = "walked "
 STEERING = (*LAYERS, *MULTIPLE, "scale")
 
@@ -40,7 +42,7 @@ STEERING = (*LAYERS, *MULTIPLE, "scale")
 class ManyRecipe(Recipe):
     model: Diffusion
     form, trains_unknowns = "many", False
-    tolerances = {"hjb": 5e-2, "boundary": 5e-2}
+    tolerances = dict.fromkeys(("hjb", "boundary"), FAILED)
     least_error = DIFFERENCE**2
 
     def __init__(self, model: Diffusion, settings: Settings, unknowns: Unknowns) -> None:
@@ -83,7 +85,7 @@ class ManyRecipe(Recipe):
         return frame._asdict() | own | network | {WALKED + k: x for k, x in network.items()}
 
     def adopted(self, weights: Weights, rng: np.random.Generator) -> Weights | None:
-        return weights if self.check(weights, rng)["hjb"] < self.tolerances["hjb"] else None
+        return weights if self.check(weights, rng)["hjb"] < ADOPTED else None
 
     def fits(self, weights: Weights, initial: Weights) -> bool:
         fresh = self.value.network.initial(len(weights["moves"]), np.random.default_rng(0))

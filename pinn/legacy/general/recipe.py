@@ -23,8 +23,6 @@ from .hjb import Hjb
 from .space import Space
 from .value import GeneralValue
 
-ROUNDS = 8
-
 
 class GeneralRecipe(DeclaredRecipe):
     form = "general"

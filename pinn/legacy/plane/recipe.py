@@ -18,8 +18,6 @@ from .density import PlaneDensity
 from .value import PlaneValue
 
 OUTPUT_NODES = 400
-ROUNDS = ((0.15, 1, 5), (0.15, 1, 5), (0.1, 2, 8), (0.1, 2, 8))
-"""The share of the steps, the multiple of the points, and the steps between new points."""
 
 
 class PlaneRecipe(DeclaredRecipe):

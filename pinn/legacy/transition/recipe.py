@@ -28,7 +28,6 @@ from .ends import AFTER, BEFORE
 from .given import Ends, Given
 from .paths import PricePath
 
-ROUNDS, RETRIES = 12, 2
 CELLS, FINER = 12, 1.5
 """Of the splines in time, and the factor by which a correction has more."""
 PHASE = "phase"

@@ -16,10 +16,11 @@ from ....numerics.roots import Root, newton_step, spread_out
 from ....problem import Problem, lower
 from ....problem.prices import Market, Prices, Totals
 from ...core import trainer
+from ...core.recipe import FAILED
 from ...core.settings import Settings
 from ...core.unknowns import Unknowns
 from .. import density
-from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
+from ..base import UNTRAINED, PiecewiseRecipe, Training, where_largest
 from ..pieces import Pieces
 from . import checks
 from .choices import Policy

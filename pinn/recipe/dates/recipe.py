@@ -1,7 +1,7 @@
 """What a `Run` asks of the recipe, over time: to train, and to check, evaluate and report."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,13 +16,14 @@ from ....models.contract import TIME
 from ....problem import lower
 from ....problem.passes import with_a_steady_state
 from ...core import trainer
+from ...core.recipe import FAILED
 from ...core.settings import Settings, Size
 from ...core.unknowns import Unknowns
 from ..agents import checks
 from ..agents.output import Solution
 from ..agents.recipe import AgentsRecipe, BaseAgentsRecipe
 from ..agents.schedule import Course
-from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training, where_largest
+from ..base import UNTRAINED, PiecewiseRecipe, Training, where_largest
 from ..plan import Plan
 from . import errors
 from .economy import Path, Steady
@@ -93,8 +94,19 @@ class BaseDatesRecipe(PiecewiseRecipe):
     def new_economy(self, journey: Journey, *given: Any) -> Any: ...
 
     @abstractmethod
+    def masses_of(self, steady: Any) -> tuple[Mapping[str, np.ndarray], np.ndarray]:
+        """The states at the points of a solution's quadrature, and the mass at each."""
+
     def prepared(self, journey: Journey, training: Training) -> Journey:
         """For the sweeps, once the steady states are trained. It refuses a start out of range."""
+        economy = self.economy(journey)
+        if economy.before and economy.has_start:
+            (given, masses), points = self.masses_of(economy.before.solution), {}
+            for name, box, _, _, ends, *_ in economy.problem.intervals:
+                limits = np.where([x.is_cut for x in ends], box, [-np.inf, np.inf])
+                points[name] = given[name].clip(*limits)
+            require_inside(economy.problem, points, masses, UNSEEN)
+        return journey
 
     @abstractmethod
     def residuals_at(
@@ -289,14 +301,9 @@ class DatesRecipe(BaseDatesRecipe):
     def new_economy(self, journey: Journey, *given: Any) -> Economy:
         return Economy(*given)
 
-    def prepared(self, journey: Journey, training: Training) -> Journey:
-        economy = self.economy(journey)
-        if economy.before and economy.has_start:
-            x, masses, *_ = economy.before.solution.quadrature
-            is_cut = [own.is_cut for own in economy.last.interval.ends]
-            x = x.clip(*np.where(is_cut, economy.last.interval.box, [-np.inf, np.inf]))
-            require_inside(economy.problem, {self.problem.states[0]: x[:, None]}, masses, UNSEEN)
-        return journey
+    def masses_of(self, steady: Solution) -> tuple[Mapping[str, np.ndarray], np.ndarray]:
+        x, masses, *_ = steady.quadrature
+        return {self.problem.states[0]: x[:, None]}, masses
 
     def _looking_forward(self, journey: Journey, path: Path, place: int) -> Solution:
         own, agents = (

@@ -45,9 +45,6 @@ class Grid:
         inner = scipy.sparse.kron(matrix, scipy.sparse.eye_array(after), "csr")
         return csr_array(scipy.sparse.kron(scipy.sparse.eye_array(before), inner, "csr"))
 
-    def applied(self, axis: int, matrix: csr_array, values: np.ndarray) -> np.ndarray:
-        return along_axes([matrix], values.swapaxes(0, axis)).swapaxes(0, axis)
-
     def by_piece(self, axis: int, values: np.ndarray) -> np.ndarray:
         """(pieces, their points along this state, lines through them)."""
         own = self.axes[axis]

@@ -10,7 +10,7 @@ from ....data.answers import agents as results
 from ....data.answers.tails import Summed, summed, tails_of
 from ....models.contract import Answer
 from ....models.moments import Beside
-from ....numerics.projection import edge
+from ....numerics.projection import along_axis, edge
 from ....problem.prices import Prices
 from ..agents.totals import BaseSolution
 from . import density, nodes, value
@@ -155,7 +155,7 @@ class Solution(BaseSolution):
             other = 1 - (axis := self.problem.states.index(state))
             matrix = self.grid.axes[other].density_at(x[other])
             atom = self.parts.atoms[axis, float(self.grid.axes[axis].x[-side])]
-            found[name] = self.grid.applied(other, matrix, atom).clip(0)
+            found[name] = along_axis(other, matrix, atom).clip(0)
         return found | (self._on_breaks(x) if "g" in found else {})
 
     def _on_breaks(self, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
@@ -164,7 +164,7 @@ class Solution(BaseSolution):
         for (axis, at), atom in self.parts.atoms.items():
             if self.grid.axes[axis].x[0] < at < self.grid.axes[axis].x[-1]:
                 other, nearest = 1 - axis, np.abs(x[axis] - at).argmin()
-                along = self.grid.applied(other, self.grid.axes[other].density_at(x[other]), atom)
+                along = along_axis(other, self.grid.axes[other].density_at(x[other]), atom)
                 is_there = self.grid.along(axis, np.arange(x[axis].size) == nearest)
                 found[ON_BREAKS[axis]] = found.get(ON_BREAKS[axis], 0) + is_there * along.clip(0)
         return found

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ....numerics.projection import along_axis
 from ..pieces import DIGITS, Pieces
 from .density import Stationary, held
 from .focus import in_layers, on_the_focus, size_of
@@ -110,7 +111,7 @@ def _of_mass(hjb: Hjb, policy: Policy, people: Stationary, axis: int) -> np.ndar
     mode, stops = last_mode(hjb.grid, axis, people.lifetimes), people.arrivals != 0
     # A boundary that falls on an edge shows only as a kink there.
     own = hjb.grid.axes[axis]
-    slopes = hjb.grid.by_piece(axis, hjb.grid.applied(axis, own.slopes, people.lifetimes))
+    slopes = hjb.grid.by_piece(axis, along_axis(axis, own.slopes, people.lifetimes))
     kinks = np.abs(slopes[1:, 0] - slopes[:-1, -1]) * ~own.is_corner[1:-1, None]
     weights = own.weights.reshape(own.pieces.size, -1)
     mode[1:] = np.maximum(mode[1:], kinks * weights[1:, :1])
@@ -135,7 +136,7 @@ def _of_slope(
     derivative, least, errors = value.v, FLAT * np.abs(value.v), last_mode(grid, axis, value.v)
     for _ in range(1 + (hjb.choices.rows[axis][1] is not None)):
         derivative, errors = (
-            grid.applied(axis, own.slopes, derivative),
+            along_axis(axis, own.slopes, derivative),
             errors * 2 * count / lengths,
         )
         sizes = _sums(grid, axis, np.abs(derivative) + least / span) / count

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.sparse import diags_array
 
-from ....numerics.projection import edge
+from ....numerics.projection import along_axis, edge
 from ....problem import Problem
 from ....problem.hamiltonian import Local, Terms, part
 from .. import descent
@@ -97,7 +97,7 @@ def _oscillates(hjb: Hjb, v: np.ndarray, stops: np.ndarray) -> np.ndarray:
         for order in range(
             1, 2 + hjb.problem.depends_on_control(hjb.problem.process.volatility[k])
         ):
-            derivative = grid.applied(k, axis.slopes, derivative)
+            derivative = along_axis(k, axis.slopes, derivative)
             mode = np.abs(axis.units.modes[-1 - order] @ grid.by_piece(k, derivative))
             mode = mode[axis.piece].reshape(v.swapaxes(0, k).shape).swapaxes(0, k)
             size = grid.over_patches(np.add, np.abs(derivative) + least)

@@ -7,7 +7,7 @@ import numpy as np
 from ....models import NotConverged
 from ....models.errors import listed
 from ....problem.system import faults
-from ..base import FAILED
+from ...core.recipe import FAILED
 from . import newton
 from .newton import Jacobian
 

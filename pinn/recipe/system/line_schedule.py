@@ -25,7 +25,9 @@ class LineSchedule(Schedule):
     ) -> Linearised:
         return linearised(self.layout, functions, self.plan.points, rng)
 
-    def refined(self, fresh: Linearised, with_conditions: bool = True) -> tuple[float, Networks | None]:
+    def refined(
+        self, fresh: Linearised, with_conditions: bool = True
+    ) -> tuple[float, Networks | None]:
         search, line, functions = self.search, self.layout, self.search.functions
         errors = np.nan_to_num(by_piece(fresh.rows(fresh.at), functions.networks), nan=1, posinf=1)
         rises = line.rises(fresh.at.u[0] / fresh.usual)

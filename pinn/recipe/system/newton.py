@@ -112,7 +112,7 @@ def clocks(equations: Equations, operators: Sequence[Operator], weights: np.ndar
     moving = np.array([weighted_median(x.rate() - np.abs(x.discount), weights) for x in operators])
     is_differential = list(map(equations.is_differential, equations.unknowns))
     moving = np.where(moving > 0, moving, whole) * is_differential
-    return moving * np.max(whole / moving, where=moving > 0, initial=1)
+    return moving * np.max(whole[moving > 0] / moving[moving > 0], initial=1)
 
 
 def usual_sizes(equations: Equations, means: np.ndarray) -> np.ndarray:

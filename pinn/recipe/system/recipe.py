@@ -20,9 +20,10 @@ from ....numerics.density import NoDensity
 from ....problem import lower
 from ....problem.system.equations import Terms
 from ...core import trainer
+from ...core.recipe import FAILED
 from ...core.settings import Settings
 from ...core.unknowns import Unknowns
-from ..base import FAILED, UNTRAINED, PiecewiseRecipe, Training
+from ..base import UNTRAINED, PiecewiseRecipe, Training
 from . import newton
 from .newton import Functions, Jacobian
 from .schedule import Schedule, Search, begun

@@ -192,7 +192,11 @@ class Schedule(ABC):
         fresh = self.linearised(functions, self.random())
         if functions.holds_numbers:
             error, finer = self.refined(fresh, with_conditions=False)
-            change = {"networks": finer} if finer and error > self.rough_goal else {"holds_numbers": False}
+            change = (
+                {"networks": finer}
+                if finer and error > self.rough_goal
+                else {"holds_numbers": False}
+            )
             return search._replace(functions=functions._replace(**change), progress=Progress())
         is_first = search.progress.least == np.inf and search.route + 1 < len(self.routes)
         if is_first and not fresh.at.conditions.is_inside:

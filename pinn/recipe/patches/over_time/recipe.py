@@ -1,15 +1,15 @@
 """What a `Run` asks of the recipe, over time in two continuous states."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .....data.answers.dates import require_inside
 from ....core import trainer
 from ....core.settings import Size
 from ...base import Training
 from ...dates.economy import Path
-from ...dates.recipe import UNSEEN, BaseDatesRecipe
+from ...dates.recipe import BaseDatesRecipe
 from ...dates.schedule import Journey
 from ...plan import Plan
 from .. import checks
@@ -47,14 +47,11 @@ class PatchDatesRecipe(BaseDatesRecipe):
         found, rng = PatchEconomy(*given), trainer.stream(self.settings.seed, trainer.INITIAL)
         return found.on(journey.layout or layout.first(found, self.plan, rng))
 
+    def masses_of(self, steady: Solution) -> tuple[Mapping[str, np.ndarray], np.ndarray]:
+        return steady.hjb.nodes, np.asarray(steady.masses)
+
     def prepared(self, journey: Journey, training: Training) -> Journey:
-        economy = self.economy(journey)
-        if economy.before and economy.has_start:
-            own, points = economy.before.solution, {}
-            for name, box, _, _, ends, *_ in economy.problem.intervals:
-                limits = np.where([x.is_cut for x in ends], box, [-np.inf, np.inf])
-                points[name] = own.hjb.nodes[name].clip(*limits)
-            require_inside(economy.problem, points, own.masses, UNSEEN)
+        economy = self.economy(journey := super().prepared(journey, training))
         while not (journey.layout and journey.layout.is_done):
             found, error = layout.improved(economy, journey.layout or economy.layout, training)
             training.report(journey := journey._replace(layout=found), "patches", error**2)

@@ -222,21 +222,22 @@ class Linearised:
         return np.append(functions, [gap.slopes.get(name, 0.0) for name in self.at.numbers])
 
     @cached_property
-    def _scales(self) -> np.ndarray:
+    def scales(self) -> np.ndarray:
+        """What a change of each weight, and of each number, is relative to."""
         return np.append(self.size, newton.number_sizes(self.at))
 
     def matrix(self, holds_numbers: bool = False) -> csr_array:
         """In relative changes of the unknowns."""
-        count, size = len(self.at.numbers), self._scales.size
+        count, size = len(self.at.numbers), self.scales.size
         last = scipy.sparse.eye_array(count, size, k=size - count)
         if count and not holds_numbers:
             last = csr_array(np.array(list(map(self._of_a_condition, self.at.conditions.gaps))))
         rows = [scipy.sparse.hstack(self._of_functions(k)) for k in range(len(self.unknowns))]
-        return csr_array(scipy.sparse.vstack([*rows, last]) @ diags_array(self._scales))
+        return csr_array(scipy.sparse.vstack([*rows, last]) @ diags_array(self.scales))
 
     def factors(self, holds_numbers: bool = False) -> Factors:
         if holds_numbers not in self._factors:
-            count, size = self.size.size, self._scales.size
+            count, size = self.size.size, self.scales.size
             order = np.add.outer(self.grid.order, np.arange(0, count, self.grid.size))
             order, none = np.append(order, np.arange(count, size)), np.zeros(size, bool)
             self._factors[holds_numbers] = Factors(self.matrix(holds_numbers), none, order)
@@ -256,7 +257,7 @@ class Linearised:
             changes = factors.values(-rows)
         else:
             changes = descent.of_matrix(factors.matrix, factors.scales * rows, optimizer)
-        functions, numbers = np.split(changes * self._scales, [self.size.size])
+        functions, numbers = np.split(changes * self.scales, [self.size.size])
         output = at.networks.output + functions.reshape(self.size.shape)
         return Move(at.networks._replace(output=output), numbers * (not holds_numbers), changes)
 
@@ -265,14 +266,14 @@ class Linearised:
         return 0.0
 
     def gains(self) -> np.ndarray:
-        factors, size = self.factors(), self._scales.size
+        factors, size = self.factors(), self.scales.size
         changes = factors.values(np.cos(np.arange(size)) / size / factors.scales)
         functions, numbers = np.split(changes, [self.size.size])
         return np.append(self._means(functions.reshape(self.size.shape)), np.abs(numbers))
 
     def gain_of_condition(self, k: int) -> float:
         """The largest relative change that a gap of one in it calls for."""
-        rows = 1.0 * (np.arange(self._scales.size) == self.size.size + k)
+        rows = 1.0 * (np.arange(self.scales.size) == self.size.size + k)
         return float(np.abs(self.factors().values(rows)).max())
 
     def distance(self, other: Functions) -> float:

@@ -99,7 +99,9 @@ class PlaneRecipe(BaseSystemRecipe):
             sized = (x / (np.sqrt(np.vdot(grid.weights, x**2)) or 1.0) for x in networks.output)
             found = [nodes.off_the_chord(grid, axis, x, grid.weights) for x in sized]
             if has_density:
-                found.append(OF_THE_DENSITY * nodes.of_masses(grid, axis, search.density.networks.output[0]))
+                found.append(
+                    OF_THE_DENSITY * nodes.of_masses(grid, axis, search.density.networks.output[0])
+                )
             demands.append(np.max(found, axis=0))
         return nodes.graded(grid, demands, MOST_NODES)
 

@@ -7,6 +7,7 @@ import numpy as np
 from .....data.answers.unknowns import NO_MOMENTS
 from .....models.declared.functions import Term
 from .....numerics.density import NoDensity
+from .....numerics.projection import along_axis
 from ...system.newton import Functions
 from ...system.schedule import Schedule
 from .. import refinement
@@ -29,7 +30,7 @@ def _of_a_reading(grid: Grid, u: np.ndarray, term: Term, pieces: list[int], axis
     """The error in a derivative on one patch that its piece of one state causes."""
     own, other = grid.axes[axis], grid.axes[1 - axis]
     for _ in range(term.axes.count(1 - axis)):
-        u = grid.applied(1 - axis, other.slopes, u)
+        u = along_axis(1 - axis, other.slopes, u)
     modes = refinement.last_mode(grid, axis, u)[pieces[axis], other.piece == pieces[1 - axis]]
     factor = (own.units.count / own.pieces.widths[pieces[axis]]) ** term.axes.count(axis)
     return factor * max(modes.max() - ROUNDING * np.abs(u).max(), 0)
@@ -63,7 +64,9 @@ class PlaneSchedule(Schedule):
         at = Residuals(self.layout, functions.networks, functions.numbers)
         return Linearised(at, 0.0 if rng else 1 / functions.time, functions.closure)
 
-    def refined(self, fresh: Linearised, with_conditions: bool = True) -> tuple[float, Layers | None]:
+    def refined(
+        self, fresh: Linearised, with_conditions: bool = True
+    ) -> tuple[float, Layers | None]:
         grid, networks, errors = fresh.grid, fresh.at.networks, []
         for axis in range(len(grid.axes)):
             weights = grid.by_piece(axis, grid.weights).sum(axis=1)
