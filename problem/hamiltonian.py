@@ -322,9 +322,20 @@ class Hamiltonian:
             end.named == "reflect" and at[intervals[axis].name][first] == intervals[axis].box[side]
             for axis, side, end in self.problem.ends
         )
-        return InputError(
+        fact = (
             f"The Hamiltonian has no maximum at {self.where(at, first)}: it still rises at {name} "
-            f"= {terms[k, first]:.3g}. Bound {name}, or make the payoff concave in it."
+            f"= {terms[k, first]:.3g}."
+        )
+        for axis, side, end in self.problem.cut_ends:
+            if end.kind == "slope" and name in self.problem.process.drift[axis].reads:
+                return InputError(
+                    f"{fact} No control keeps {intervals[axis].name} inside the "
+                    f"{('lower', 'upper')[side]} cut of its range at all values of the states, so "
+                    f"that cut reflects, and {name} may exploit its push. Keep the other states "
+                    f"from where that is so; or bound {name}, or make the payoff concave in it."
+                )
+        return InputError(
+            f"{fact} Bound {name}, or make the payoff concave in it."
             + ' An end that reflects gives its push for free: "constrain" may be meant.'
             * on_wall
         )

@@ -10,7 +10,7 @@ import numpy as np
 from .hjb import Hjb
 from .networks import LAST_STAGE, Patchwork
 
-SPREAD = 0.25
+SPREAD = 0.05
 """The attempt has failed if this share of the patches has come to need the whole viscosity."""
 OF_A_STAGE, DIVERGED = 1e-4, 3e-3
 """Policy iteration ends a stage at the first change of v, and has failed at the second."""
@@ -79,4 +79,4 @@ def best(value: Patchwork) -> Patchwork:
 
 
 def after_a_round(value: Patchwork) -> Patchwork:
-    return _with(value, coarser=best(value) if value.thinning.is_gradual else None, start=None)
+    return _with(value, coarser=None if value.viscous.any() else best(value), start=None)

@@ -35,6 +35,8 @@ STALLED, PATIENCE = 0.7, 4
 UNRESOLVED, WORST = 0.3, 0.3
 """It then ends, if that is under the first share of what the networks cannot fit. Otherwise the
 patches with the second share of the largest residual get viscosity too, as do their neighbours."""
+NEGLIGIBLE = 5e-5
+"""It also ends at this change of v, since viscosity would cost more."""
 MOST_POLICIES, MOST_FIRST_POLICIES = 24, 80
 """On one set of patches. An exit boundary may have to cross the first set, a point at a time."""
 CHECKS = 200
@@ -169,7 +171,7 @@ def step(hjb: Hjb, value: Patchwork, plan: Plan) -> Step:
     elif value.penalty or not progress.steps:
         change = max(change, 1.0)
     elif progress.steps >= PATIENCE and change > STALLED * progress.change:
-        if change < UNRESOLVED * progress.error < np.inf:
+        if change < UNRESOLVED * progress.error < np.inf or change < NEGLIGIBLE:
             change = 0.0
         elif not value.thinning.is_gradual:
             errors = _changes(hjb, found.v + residuals, found.v)
