@@ -21,12 +21,10 @@ from .....problem.system.equations import Conditions, Place, Terms
 from ... import descent
 from ...system import newton
 from ...system.newton import Functions, Move
-from ..grid import Grid
+from ..grid import Grid, Places
 from ..linear import Factors
 from .layout import Layers, Plane
 
-STEP = 1e-6
-"""The share of a range over which the slope of a second derivative is read."""
 TOO_THIN = 0.2
 """Of the first step: a layer on an open end that the networks cannot see, so it needs no row."""
 
@@ -69,12 +67,12 @@ class Residuals:
 
     @cached_property
     def conditions(self) -> Conditions:
+        """They read the derivatives that the rows have. A network's own differ by its gaps."""
+
         def read(at: np.ndarray) -> tuple[Terms, Terms]:
-            steps = np.where(at < 0.5, STEP, -STEP)
-            places = list(np.vstack([at, at + np.diag(steps)]).T)
-            terms = self.plane.terms(self.networks, places, is_product=False)
-            slopes = {term: (x[1:] - x[0]) / steps for term, x in terms.items()}
-            return {term: x[0] for term, x in terms.items()}, slopes
+            places, terms = Places(self.grid, list(at[:, None]), False), self.terms.items()
+            slopes = {term: np.append(places.read(x, 0), places.read(x, 1)) for term, x in terms}
+            return {term: places.read(x)[0] for term, x in terms}, slopes
 
         return self.equations.conditions(read, self.numbers) if self.numbers else Conditions([], [])
 
@@ -213,12 +211,11 @@ class Linearised:
         functions, calls = np.zeros(self.size.shape), self.at.conditions.calls
         for key, slope in gap.slopes.items():
             if key not in self.at.numbers:
-                (call, term), weights = key, []
-                for k, (axis, x) in enumerate(zip(self.grid.axes, calls[call].shares, strict=True)):
-                    piece = axis.pieces.locate(at := np.nan_to_num([x]).clip(0, 1))
-                    entries = axis.reading(at, piece)[term.axes.count(k)]
-                    weights.append(axis.matrix(piece, entries).toarray()[0])
-                functions[self.unknowns.index(term.unknown)] += slope * reduce(np.outer, weights)
+                (call, term), stencils = key, self.at.stencils
+                pairs = zip(self.grid.axes, np.nan_to_num(calls[call].shares), strict=True)
+                weights = reduce(np.outer, (a.values_at(np.array([x])).toarray() for a, x in pairs))
+                row = (weights.ravel() @ stencils.of[term.axes]).reshape(weights.shape)
+                functions[self.unknowns.index(term.unknown)] += slope * row
         return np.append(functions, [gap.slopes.get(name, 0.0) for name in self.at.numbers])
 
     @cached_property

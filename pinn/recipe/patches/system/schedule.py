@@ -20,24 +20,29 @@ from .population import Masses
 OF_THE_LARGEST = 0.1
 """The weight of a piece's largest last mode, beside their root mean square over the box. An error
 in a thin piece spreads to the others."""
-ROUNDING = 1e-13
+ROUNDING = 1e-12
 """Of a function: a last mode that a shorter piece would not lower."""
 COST = 1.5
 """With n unknown functions there are fewer points, by this power of n. Their cost grows so."""
 
 
-def _of_a_reading(grid: Grid, u: np.ndarray, term: Term, pieces: list[int], axis: int) -> float:
-    """The error in a derivative on one patch that its piece of one state causes."""
+def _of_a_reading(grid: Grid, u: np.ndarray, term: Term, pieces: list[int], axis: int) -> np.ndarray:
+    """The error in a derivative on one patch that each piece of one state causes.
+
+    The gaps to its two neighbours count too, so all three are split together.
+    """
     own, other = grid.axes[axis], grid.axes[1 - axis]
+    steep = [x.units.count / x.pieces.widths[k] for x, k in zip(grid.axes, pieces, strict=True)]
+    rounding = ROUNDING * np.abs(u).max()
     for _ in range(term.axes.count(1 - axis)):
-        u = along_axis(1 - axis, other.slopes, u)
-    modes = refinement.last_mode(grid, axis, u)[pieces[axis], other.piece == pieces[1 - axis]]
-    factor = (own.units.count / own.pieces.widths[pieces[axis]]) ** term.axes.count(axis)
-    return factor * max(modes.max() - ROUNDING * np.abs(u).max(), 0)
+        u, rounding = along_axis(1 - axis, other.slopes, u), rounding * steep[1 - axis]
+    modes = refinement.last_mode(grid, axis, u)[:, other.piece == pieces[1 - axis]].max(axis=1)
+    is_near = np.abs(np.arange(own.pieces.size) - pieces[axis]) <= 1
+    return is_near * max(modes[is_near].max() - rounding, 0) * steep[axis] ** term.axes.count(axis)
 
 
-def _of_conditions(fresh: Linearised) -> Iterator[tuple[int, int, float]]:
-    """The axis, the piece and the error that it causes, for each value that a condition reads.
+def _of_conditions(fresh: Linearised) -> Iterator[tuple[int, np.ndarray]]:
+    """An axis and the error that each of its pieces causes, for each value that a condition reads.
 
     A derivative at one point is much less accurate than the function, and may decide a number.
     """
@@ -48,9 +53,9 @@ def _of_conditions(fresh: Linearised) -> Iterator[tuple[int, int, float]]:
         for (call, term), slope in (x for x in gap.slopes.items() if x[0] not in fresh.at.numbers):
             pairs = zip(grid.axes, calls[call].shares, strict=True)
             pieces = [int(axis.pieces.locate(np.array(x))) for axis, x in pairs]
-            for axis, piece in enumerate(pieces):
-                error = _of_a_reading(grid, u[term.unknown], term, pieces, axis)
-                yield axis, piece, gain * abs(slope) * error
+            for axis in range(len(pieces)):
+                errors = _of_a_reading(grid, u[term.unknown], term, pieces, axis)
+                yield axis, gain * abs(slope) * errors
 
 
 class PlaneSchedule(Schedule):
@@ -74,8 +79,8 @@ class PlaneSchedule(Schedule):
             modes = np.max([refinement.last_mode(grid, axis, x) for x in relative], axis=0)
             mean = np.sqrt((weights * modes**2).sum(axis=1))
             errors.append(np.maximum(mean, OF_THE_LARGEST * modes.max(axis=1)))
-        for axis, piece, error in _of_conditions(fresh) if with_conditions else ():
-            errors[axis][piece] = max(errors[axis][piece], error)
+        for axis, own in _of_conditions(fresh) if with_conditions else ():
+            errors[axis] = np.maximum(errors[axis], own)
         errors, most = may_split(grid, errors), self.plan.points / len(relative) ** COST
         pieces = refinement.split(grid, errors, self.plan.goal, int(most))
         is_finer = any(x.size > y.size for x, y in zip(pieces, networks.pieces, strict=True))
