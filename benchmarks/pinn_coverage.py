@@ -21,7 +21,7 @@ from macropinn.suite.attempts import Task
 from macropinn.suite.outcomes import KNOWN_TO, STATUSES, UNDERSTATED, Rules, verdict_on
 from macropinn.suite.store import Store
 
-FIRST_SEED = 2700
+FIRST_SEED = 2900
 """The recipe was tuned on other seeds."""
 SEEDS = {"one state": 3, "one state, over time": 1, "two states": 3}
 """The slowest group gets fewer."""
