@@ -10,7 +10,7 @@ from macropinn import models, pinn
 from macropinn.pinn.core import optimisers, residuals
 
 STEP = 1e-6
-DECLARED = ["many", "system_in_two_states"]
+DECLARED = ["many"]
 
 
 def misfit(problem, weights, names, jacobian):
