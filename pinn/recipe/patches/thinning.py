@@ -1,8 +1,8 @@
 """Taking the viscosity away by stages, where policy iteration does not settle without it at once.
 
 Without viscosity the rows are not monotone, so policy iteration converges only from nearby. Where
-both states may need it, the attempt can spread it from patch to patch. All patches then get an
-equal share of it instead, which is lowered by continuation (Allgower and Georg, 1990).
+both states are steered and may need it, the attempt can spread it from patch to patch. All patches
+then get an equal share of it instead, which is lowered by continuation (Allgower and Georg, 1990).
 """
 
 import numpy as np
@@ -55,7 +55,8 @@ def has_failed(hjb: Hjb, value: Patchwork) -> bool:
     if not (thinning.stage and thinning.start):
         return False
     if not thinning.is_gradual:
-        return all(hjb.agents.may_oscillate) and bool(value.viscous.mean() > SPREAD)
+        both_need_it = all(hjb.agents.is_steered) and all(hjb.agents.may_oscillate)
+        return both_need_it and bool(value.viscous.mean() > SPREAD)
     return steps > FIRST_POLICIES and change > (DIVERGED if steps < MOST_POLICIES else OF_A_STAGE)
 
 
