@@ -1,6 +1,7 @@
 """What the audit is given, and the points at which it reads that."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,10 @@ from ..models.moments import on_nodes
 from ..models.quadrature import gauss_rule
 from ..numerics.projection import along_axis, sharing
 from ..problem import Problem
+from ..problem.evaluation import Program
 from ..problem.landmarks import Landmarks
+from ..problem.operators import action_gains
+from . import jumps
 
 Fields = Mapping[str, np.ndarray]
 
@@ -35,7 +39,7 @@ class Candidate(NamedTuple):
     atoms: Mapping[str, np.ndarray] = {}
     """In one state, the mass on each end in each regime, by its scalar's name. g leaves it out."""
     thresholds: Sequence[float] = ()
-    """In one state, where exit begins or ends."""
+    """In one state, where exit, an impulse or a push begins or ends."""
     box: Sequence[tuple[float, float]] | None = None
     """Where it can be read, if that is beyond the declared cuts of an infinite range."""
     edges: Sequence[np.ndarray] = ()
@@ -94,12 +98,38 @@ class Sample:
         if not (is_finite := np.isfinite(v := self.fields["v"])).all():
             place = describe_point(self.points, int(is_finite.argmin()))
             raise CannotJudge(f"{OPENING}its value is not finite at {place}.")
-        self.fields.setdefault("exits", np.zeros(v.shape, bool))
+        self.problem = problem
+        for name in ("exits", *(x.name for x in problem.process.actions)):
+            self.fields.setdefault(name, np.zeros(v.shape, bool))
         for name, term in problem.terms.items():
             # A derivative that the equation does not read may be missing, or infinite.
             if len(term.axes) > 1 and any(problem.has_zero_volatility[k] for k in term.axes):
                 self.fields[name] = np.zeros(v.shape)
             self.fields.setdefault(name, np.zeros(v.shape))
+
+    @cached_property
+    def jump_gains(self) -> dict[str, np.ndarray]:
+        """What each jump adds to v, by its symbol."""
+        return {
+            x.gain: jumps.gain(self.problem, x, self.axes, self.fields)
+            for x in self.problem.process.jumps
+        }
+
+    @property
+    def action_gains(self) -> list[np.ndarray]:
+        """The same for each impulse, and for a push across the focus."""
+        problem, impulses = self.problem, self.problem.process.impulses
+        given = {x.gain: jumps.gain(problem, x, self.axes, self.fields) for x in impulses}
+        gains = Program(action_gains(problem))(
+            {**self.points, **self.fields, **given}, problem.values
+        )
+        width = min(np.ptp(x.focus) for x in problem.intervals)
+        return [x * (1.0 if k < len(impulses) else width) for k, x in enumerate(gains)]
+
+    @property
+    def does_not_wait(self) -> np.ndarray:
+        names = ("exits", *(x.name for x in self.problem.process.actions))
+        return np.any([self.fields[name] for name in names], axis=0)
 
     def along(self, axis: int, values: np.ndarray) -> np.ndarray:
         """An array along one state, shaped to broadcast over the others."""

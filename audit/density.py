@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.ndimage import maximum_filter
 
 from ..fd.monotone.flow import Flow
 from ..fd.monotone.scheme import Scheme
 from ..models.quadrature import gauss_rule
 from ..numerics.projection import edge
 from ..problem import Problem
-from ..problem.form import Formula
+from ..problem.form import Formula, Jump, Push
 from ..problem.landmarks import Landmarks
 from .candidate import GAUSS_POINTS, ON_BREAKS, Sample, finite
 
@@ -112,7 +113,7 @@ class Flows:
     def _weighted(self, formula: Formula) -> np.ndarray:
         return np.where(self.masses > 0, self.masses * self._values(formula), 0.0)
 
-    def at_nodes(self, stops: np.ndarray) -> np.ndarray:
+    def at_nodes(self, flow: Flow) -> np.ndarray:
         """The masses that stand for the candidate in the chain.
 
         Where the state diffuses, the flow follows g at the nodes. Elsewhere g may jump or be
@@ -123,7 +124,14 @@ class Flows:
             [x[sample.at_nodes] != 0 for x in self.volatility], axis=0
         ) & np.isfinite(g)
         integrals = sample.around_nodes(self.masses)
-        return np.where(stops, 0.0, np.where(is_smooth, g * self.scheme.nodes.cells, integrals))
+        is_smooth &= ~self._is_beside(flow, self.scheme.process.pushes, 1)
+        is_empty = flow.stops | self._is_beside(flow, self.scheme.process.actions, 0)
+        return np.where(is_empty, 0.0, np.where(is_smooth, g * self.scheme.nodes.cells, integrals))
+
+    def _is_beside(self, flow: Flow, actions: Sequence[Jump | Push], reach: int) -> np.ndarray:
+        """The nodes within so many steps of one that takes any of these actions."""
+        used = sum((flow.jumps.fields[x.name] for x in actions), np.zeros(flow.stops.shape, bool))
+        return maximum_filter(used, 1 + 2 * reach, axes=range(len(self.sample.lines)))
 
     def _mixed(self, axis: int) -> np.ndarray:
         """What correlated shocks add to the flow along one state, times the cells' lengths."""
@@ -170,7 +178,10 @@ class Flows:
             missed -= _across_cells(generator.wide, masses, axis)
             added[0][lower], added[1][upper] = missed / masses[lower], -missed / masses[upper]
             added = finite(added).clip(0, generator.total_rate())
-        return up, down, added
+        # Mass passes through an action at once, and a barrier lies inside a cell.
+        is_plain = ~self._is_beside(flow, self.scheme.process.pushes, 2)
+        is_plain &= ~self._is_beside(flow, self.scheme.process.impulses, 1)
+        return np.where(is_plain, up, 1.0), np.where(is_plain, down, 1.0), added * is_plain
 
     def _switched(self, axis: int, step: int) -> np.ndarray:
         """The mass that leaves each node for the regime so many places on, along one axis."""
@@ -184,7 +195,7 @@ class Flows:
     def fit(self, flow: Flow) -> Fit:
         """For the chain of the candidate's own policy."""
         masses, generator, death = (
-            self.at_nodes(flow.stops),
+            self.at_nodes(flow),
             flow.generator,
             self.scheme.process.death,
         )

@@ -29,6 +29,8 @@ CELLS = {1: 2048, 2: 192}
 gets several cells. Two states share theirs out by what each asks for."""
 ROUGH_CELLS = {1: (64, 512), 2: (16, 48)}
 """Of the first meshes. On the last, the candidate's shape is seen and the cuts are tried."""
+PIECES = {1: 96, 2: 48}
+"""Of a continuous draw. They are more than a solver's, so that the error of those shows."""
 FOR_EXIT = 1.5
 """More cells in two states, where a curved boundary leaves the density of first order."""
 FEWEST_CELLS = 8
@@ -55,7 +57,7 @@ class Gradings:
     """Along each state, within the declared cuts."""
 
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
-        self.thresholds, self.box = candidate.thresholds, candidate.box
+        self.thresholds, self.box = list(candidate.thresholds), candidate.box
         self.marks, self.count = (
             _with_crowds(_marks(problem, candidate.thresholds), candidate),
             len(problem.states),
@@ -90,6 +92,8 @@ class Meshes(Gradings):
     """For a stationary problem."""
 
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
+        if any(x.draws for x in problem.process.landing):
+            problem = problem.with_pieces(PIECES[len(problem.states)])
         super().__init__(problem, candidate)
         problem = without_density(problem, None if self.has_density else NOT_WANTED)
         level = with_feasible_cuts(problem, self._roughly_solved)

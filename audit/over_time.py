@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.mesh import resample
+from ..fd.monotone.actions import WAITS
 from ..fd.monotone.level import TOLERANCE
 from ..fd.monotone.policy import Guess, Policy, solve_policy
 from ..models.quadrature import gauss_rule, trapezoid_weights
@@ -100,16 +101,18 @@ class March:
         slope = value.around_nodes(now.scheme, now.sample, rise) / length
         gains = [_Date(self, t, t).residual.true_gain() for t in times]
         residual = slope + np.tensordot(weights / length, gains, 1)
-        in_the_chain = now.policy.chain.gain(now.v) + (later.v - now.v) / length
-        rate = np.abs(now.policy.chain.discount) + 1 / self.clock.length
+        in_the_chain = now.policy.waiting.gain(now.v) + (later.v - now.v) / length
+        rate = np.abs(now.policy.waiting.discount) + 1 / self.clock.length
         size = np.abs(slope) + rate * np.abs(now.v)
-        is_near = (np.abs(residual) <= FAR_OFF * size) & ~now.policy.stops
+        is_near = (
+            (np.abs(residual) <= FAR_OFF * size) & ~now.policy.stops & (now.policy.acts == WAITS)
+        )
         errors = np.array([np.where(is_near, in_the_chain - residual, 0.0), residual])
         return finite(errors)
 
     def run(self) -> Marched:
         later = _Date(self, *[self.clock.length] * 2)
-        v = self._last(later)
+        v, acts = self._last(later), None
         found = [(later.v, v - later.v, 0 * v)]
         for end, start in pairwise(self.dates[::-1]):
             now = _Date(self, start, start + 1e-6 * (end - start))
@@ -118,9 +121,10 @@ class March:
                 now.problem, self.marks, self.nodes, truncation, now.scheme.slope_errors
             )
             self.with_cuts_at(scheme, now.v).step = end - start, v
-            guess = Guess(v, np.array(list(now.policy.controls.values())), is_smooth=True)
+            guess = Guess(v, np.array(list(now.policy.controls.values())), True, acts)
             v, stops = (policy := solve_policy(scheme, guess, TOLERANCE)).v, policy.stops
-            found.append((now.v, v - now.v, residual * ~stops))
+            acts = policy.acts
+            found.append((now.v, v - now.v, residual * (~stops & (acts == WAITS))))
             later = now
         axes = [self.dates, *self.nodes.grid.axes]
         focus = [

@@ -15,6 +15,7 @@ from ..data.answers import agents
 from ..data.answers.tails import summed, tails_of
 from ..data.mesh import resample
 from ..fd.core.density import NoStationaryDensity
+from ..fd.monotone.actions import acts_of
 from ..fd.monotone.flow import ExitSet, Flow, flow_of
 from ..fd.monotone.level import TOLERANCE, masses_of, with_true_exits
 from ..fd.monotone.policy import Guess, Policy, central_controls, solve_policy
@@ -74,7 +75,7 @@ def _state(scheme: Scheme, policy: Policy, flow: Flow, masses: np.ndarray | None
     totals = flow.totals(problem, scheme.nodes, masses, fields)
     if policy.controls:
         fields |= central_controls(scheme, policy.v, policy.controls)
-    return State(problem, fields | {"exits": flow.exits}, masses, totals)
+    return State(problem, fields | flow.jumps.fields | {"exits": flow.exits}, masses, totals)
 
 
 class Corrector:
@@ -86,7 +87,9 @@ class Corrector:
         (problem, marks, nodes), start = self.inner, meshes.start
         axes = start.grid.axes, self.whole.nodes.grid.axes
         v, *chosen = (resample(x, *axes) for x in start.fields.values())
-        self.guess = Guess(v, np.array(chosen), is_smooth=False)
+        assert start.level
+        used = {k: resample(x, *axes) > 0.999 for k, x in start.level.at_jumps.items()}
+        self.guess = Guess(v, np.array(chosen), False, acts_of(problem, used, v.shape))
         pairs = zip(self.whole.nodes.grid.axes, nodes.grid.axes[: len(marks)], strict=False)
         firsts = [(int(np.searchsorted(whole, x[0])), x.size) for whole, x in pairs]
         self.own = tuple(slice(first, first + size) for first, size in firsts)
@@ -106,17 +109,21 @@ class Corrector:
         if "g" in sample.fields:
             at_points = density.masses_at_points(problem, marks, sample)
             flows = density.Flows(scheme, sample, controls, at_points)
-            self.fit, in_the_chain = flows.fit(flow), flows.at_nodes(flow.stops)
+            self.fit, in_the_chain = flows.fit(flow), flows.at_nodes(flow)
             total = 1.0 if problem.process.entry else at_points.sum()
             at_points, in_the_chain = at_points / total, in_the_chain / total
             masses = sample.around_nodes(at_points)
         self.best = {name: x[sample.at_nodes] for name, x in controls.items()}
         """The controls that the candidate's v calls for."""
-        fields = self.best | {
-            name: sample.fields[name][sample.at_nodes]
-            for name in ("v", "exits", *controls)
-            if name in sample.fields
-        }
+        fields = (
+            self.best
+            | flow.jumps.fields
+            | {
+                name: sample.fields[name][sample.at_nodes]
+                for name in ("v", "exits", *controls, *flow.jumps.fields)
+                if name in sample.fields
+            }
+        )
         self.given = State(problem, fields, masses, _totals(problem, sample, controls, at_points))
         self.order = 1 + all(flow.diffuses)
         self.image = _state(scheme, policy, flow, in_the_chain)
@@ -160,7 +167,7 @@ class Corrector:
             problem.at(prices), marks, nodes, self.truncation, self.slope_errors
         )
         policy = with_true_exits(scheme, solve_policy(scheme, self.guess, TOLERANCE))
-        self.guess = Guess(policy.v, np.array(list(policy.controls.values())), is_smooth=True)
+        self.guess = Guess(policy.v, np.array(list(policy.controls.values())), True, policy.acts)
         flow, given, image, own = flow_of(scheme, policy), self.given, self.image, self.own
         try:
             new = _state(scheme, policy, flow, self._masses(scheme, policy, flow))
@@ -168,10 +175,11 @@ class Corrector:
             new = _state(scheme, policy, flow, None)._replace(reasons={"g": str(error)})
         changes = {k: x - image.scalars[k] for k, x in given.scalars.items() if k in new.scalars}
         scalars = {k: new.scalars[k] + x for k, x in changes.items()}
-        scalars |= named_thresholds(flow.thresholds)
+        scalars |= named_thresholds(flow.thresholds) | flow.jumps.scalars(new.masses)
         new = self._with_tails(new._replace(scalars=scalars), flow, changes)
         fields = {k: x + new.fields[k][own] - image.fields[k] for k, x in self.best.items()}
         fields |= {"v": policy.v[own], "exits": flow.exits[own]}
+        fields |= {name: x[own] for name, x in flow.jumps.fields.items()}
         masses = None if new.masses is None else given.masses + new.masses[own] - image.masses
         return new._replace(problem=self.inner.problem.at(prices), fields=fields, masses=masses)
 

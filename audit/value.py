@@ -14,6 +14,7 @@ import numpy as np
 
 from ..fd.core import direct
 from ..fd.core.generator import axis_rates
+from ..fd.monotone.actions import WAITS, acts_of
 from ..fd.monotone.policy import Guess, Policy, policy_at
 from ..fd.monotone.scheme import Chain, Nodes, Scheme
 from ..models.quadrature import trapezoid_weights
@@ -138,6 +139,7 @@ def controls_of(problem: Problem, sample: Sample) -> dict[str, np.ndarray]:
     if not problem.controls:
         return {}
     given = {**sample.points, **{name: sample.fields[name] for name in problem.terms}}
+    given |= sample.jump_gains
     near = None
     if problem.controls.keys() <= sample.fields.keys():
         near = np.array([sample.fields[name].ravel() for name in problem.controls])
@@ -152,6 +154,7 @@ def _gain(problem: Problem, sample: Sample, controls: Mapping[str, np.ndarray]) 
     """At the sample's points."""
     (hjb,) = (x for x in problem.equations if x.field == "v" and not x.end)
     here = {name: sample.fields[name] for name in problem.terms} | dict(controls)
+    here |= sample.jump_gains
     fields = Fields(here, _in_other_regimes(sample))
     staying = [replace(hjb, branches=hjb.branches[:1])]
     return -linearize(problem, fields, sample.points, staying, with_slopes=False)[hjb.label].value
@@ -209,7 +212,7 @@ class _Breaks:
         """A drift feels only a jump in v, and noise feels a kink too."""
         axis, terms = self.axis, {**scheme.fixed, **policy.chosen}
         drift, volatility = (terms[x[axis].label] for x in scheme.process[:2])
-        generator, sizes = policy.chain.generator, trapezoid_weights([scheme.grid.axes[axis]])
+        generator, sizes = policy.waiting.generator, trapezoid_weights([scheme.grid.axes[axis]])
         rates = generator.up[axis], generator.down[axis]
         if scheme.process.correlations:
             rates = axis_rates(scheme.grid, axis, drift, volatility, "central")
@@ -233,7 +236,9 @@ def on_the_mesh(scheme: Scheme, sample: Sample, controls: Mapping[str, np.ndarra
         if end.kind == "value" and not scheme.marks[axis].ends[side].reachable:
             v[edge(axis, side)] = scheme.obstacle[edge(axis, side)]
     near = np.array([x[sample.at_nodes] for x in controls.values()])
-    return policy_at(scheme, Guess(v, near, True), exits.astype(bool) | scheme.forced)
+    used = {x.name: sample.fields[x.name][sample.at_nodes] for x in scheme.process.actions}
+    guess = Guess(v, near, True, acts_of(scheme.problem, used, v.shape))
+    return policy_at(scheme, guess, exits.astype(bool) | (scheme.forced & (guess.acts == WAITS)))
 
 
 class Residual:
@@ -270,25 +275,25 @@ class Residual:
     def lifetime(self) -> float:
         """The discounted time for which a path from the focus lasts."""
         chain, stops = self.policy.chain, self.policy.stops
-        factors = direct.factors(chain.generator, chain.discount, stops)
+        factors = direct.solver(chain.generator, chain.discount, stops)
         if factors.closed_classes:
             return np.inf
-        times = factors.values(np.ones(stops.shape), np.zeros(stops.shape))
+        times = factors.values(1.0 * (self.policy.acts == WAITS), np.zeros(stops.shape))
         return float(np.average(times, weights=self.sample.around_nodes(self.focus))) or 1.0
 
     def truncation_error(self, rough: np.ndarray) -> np.ndarray:
         """gain_h(u) - gain(u), but zero where u is far off. `rough` is a coarse solution's v."""
         scheme, policy, sample = self.scheme, self.policy, self.sample
-        # A loss from staying is no residual where the candidate exits.
-        is_left = sample.fields["exits"].astype(bool) & (self.at_points < 0)
+        # A loss from staying is no residual where the candidate exits, or acts.
+        is_left = sample.does_not_wait & (self.at_points < 0)
         gain, breaks = self.true_gain(np.where(is_left, 0.0, self.at_points)), self.breaks
-        in_the_chain = policy.chain.gain(policy.v)
+        in_the_chain = policy.waiting.gain(policy.v)
         gaps = np.abs([gain, in_the_chain, (policy.v - rough) / self.lifetime]).max(axis=0)
         # In two states the cells are long, so a right v may seem far off where it is steep. Only a
         # control could exploit a truncation error that is wrong.
         gaps *= len(breaks) == 1 or bool(scheme.problem.controls)
         size = around_nodes(scheme, sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
-        is_near = (gaps <= FAR_OFF * size) & ~policy.stops
+        is_near = (gaps <= FAR_OFF * size) & ~policy.stops & (policy.acts == WAITS)
         for own in breaks if scheme.problem.controls else ():
             is_near &= ~own.are_beside(BROKEN[len(breaks)])
         for axis in scheme.slope_errors:
@@ -310,6 +315,8 @@ class Residual:
         if exit_value := self.scheme.objective.exit_value:
             surplus = v - self.scheme.problem.evaluate(exit_value, self.sample.points)
             gaps = np.minimum(gaps, surplus / self.lifetime)
+        for gain in self.sample.action_gains:
+            gaps = np.minimum(gaps, -gain / self.lifetime)
         gap, *sizes = (
             np.sqrt(np.sum(self.focus * x**2, where=self.focus > 0))
             for x in (gaps, self.payoff, v / self.lifetime)

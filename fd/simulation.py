@@ -16,11 +16,11 @@ from ..data import datasets
 from ..data.mesh import resample
 from ..models import Model
 from ..models.moments import on_nodes
-from ..models.quadrature import Discrete, trapezoid_weights
+from ..models.quadrature import trapezoid_weights
 from ..numerics import paths
 from ..problem import Problem, lower
 from ..problem.expressions import rewritten, symbol
-from ..problem.form import Arrival, Formula
+from ..problem.form import Formula
 from ..problem.landmarks import End, Landmarks, landmarks_of
 from .core.batches import Batch, Simulator, weighted_means
 
@@ -137,8 +137,8 @@ class _Walk:
         self.walls, self.stops = (
             np.stack([np.stack([x[part] for x in own], -1) for own in walls], -1) for part in (0, 1)
         )
-        self.entrants = self._entrants()
-        self.entered = self.entrants.cumsum()
+        flows, *self.corners = self._entrants()
+        self.entered = np.append(0, flows.cumsum())
 
     def _rates(self, masses: np.ndarray, marks: list[Landmarks]) -> np.ndarray:
         """How fast things happen at each node."""
@@ -170,29 +170,38 @@ class _Walk:
         reflecting = -end.inward * np.inf if end.degenerate and not end.trap else end.at
         return np.where(np.isnan(stopping), reflecting, stopping), ~np.isnan(stopping)
 
-    def _entrants(self) -> np.ndarray:
-        """The flow of entrants who stay, into each cell between nodes and each regime."""
+    def _entrants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The flows of entrants who stay, and the lower and the upper corners of where they enter.
+
+        That is a point, or a cell between nodes in one regime.
+        """
         problem, exits, count = self.problem, 1.0 * self.exits, len(self.problem.states)
-        if (entry := problem.process.entry) is None:
-            return np.zeros(1)
-        if isinstance(entry, Arrival):
-            at, rate = problem.entry_point()
-            return rate * (resample(exits, self.axes, [np.array([x]) for x in at.values()]) < 1)
-        places = [*self.solved.middles[:count], *self.axes[count:]]
-        sizes = [np.ones(x.size) if isinstance(x, Discrete) else np.diff(x) for x in self.axes]
-        cells = np.prod(np.broadcast_arrays(*np.ix_(*sizes)), axis=0)
-        return problem.on_grid(entry, places) * cells * (resample(exits, self.axes, places) < 1)
+        flows: list[np.ndarray] = [np.zeros(0)]
+        lows, highs = ([np.zeros((0, len(self.axes)))] for _ in range(2))
+        for at, rate in problem.entry_points():
+            place = np.array([list(at.values())])
+            flows.append(rate * (resample(exits, self.axes, list(place.T)) < 1).ravel())
+            lows, highs = [*lows, place], [*highs, place]
+        if density := problem.entry_density:
+            places = [*self.solved.middles[:count], *self.axes[count:]]
+            low, high = (
+                np.stack(np.meshgrid(*own, *self.axes[count:], indexing="ij"), axis=-1)
+                for own in (
+                    [x[part] for x in self.axes[:count]] for part in (np.s_[:-1], np.s_[1:])
+                )
+            )
+            cells = (high - low)[..., :count].prod(axis=-1)
+            stays = resample(exits, self.axes, places) < 1
+            flows.append((problem.on_grid(density, places) * cells * stays).ravel())
+            lows.append(low.reshape(cells.size, -1))
+            highs.append(high.reshape(cells.size, -1))
+        return np.concatenate(flows), np.concatenate(lows), np.concatenate(highs)
 
     def entering(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
         if not self.entered[-1]:
             return None
-        if isinstance(self.problem.process.entry, Arrival):
-            return np.array(list(self.problem.entry_point()[0].values()))
-        drawn = np.searchsorted(self.entered, rng.random(count) * self.entered[-1], "right")
-        cells = zip(self.axes, np.unravel_index(drawn, self.entrants.shape), strict=True)
-        return np.transpose(
-            [x[k] if isinstance(x, Discrete) else rng.uniform(x[k], x[k + 1]) for x, k in cells]
-        )
+        drawn = np.searchsorted(self.entered[1:], rng.random(count) * self.entered[-1], "right")
+        return rng.uniform(*(x[drawn] for x in self.corners))
 
     def motion(self, points: np.ndarray) -> paths.Motion:
         problem, process, solved = self.problem, self.problem.process, self.solved

@@ -6,7 +6,7 @@ from .catalog import Shipped, by_name
 from .contract import Model
 from .declared.diffusion import Diffusion
 from .declared.equilibrium import Equilibrium
-from .declared.parts import Control, Point, Regimes, Slope, Value, Vector
+from .declared.parts import Control, Impulse, Jump, Point, Push, Regimes, Slope, Value, Vector
 from .declared.system.declaration import System
 from .declared.transition.declaration import Transition
 from .errors import (
@@ -27,7 +27,9 @@ __all__ = [
     "Control",
     "Diffusion",
     "Equilibrium",
+    "Impulse",
     "InputError",
+    "Jump",
     "MacropinnError",
     "MacropinnWarning",
     "Model",
@@ -35,6 +37,7 @@ __all__ = [
     "NotConverged",
     "Parameter",
     "Point",
+    "Push",
     "Regimes",
     "Shipped",
     "Slope",

@@ -23,11 +23,16 @@ SAME_PLACE = 1e-4
 """Regimes whose thresholds are within this share of a cell have one threshold."""
 
 
-def named_thresholds(places: Sequence[float]) -> dict[str, float]:
+def named_thresholds(places: Sequence[float], of: str = "exit") -> dict[str, float]:
     """`exit_threshold` if there is one, and `exit_threshold_1` upward if there are several."""
     if len(places) == 1:
-        return {"exit_threshold": places[0]}
-    return {f"exit_threshold_{k}": x for k, x in enumerate(places, 1)}
+        return {f"{of}_threshold": places[0]}
+    return {f"{of}_threshold_{k}": x for k, x in enumerate(places, 1)}
+
+
+def threshold_names(of: str) -> tuple[str, ...]:
+    """Those that a condition or a target may name."""
+    return f"{of}_threshold", *(f"{of}_threshold_{k}" for k in range(1, 5))
 
 
 def pasting_point(x: Sequence[np.ndarray], surplus: Sequence[np.ndarray]) -> np.ndarray:
@@ -35,6 +40,13 @@ def pasting_point(x: Sequence[np.ndarray], surplus: Sequence[np.ndarray]) -> np.
     slopes = [(surplus[k + 1] - surplus[k]) / (x[k + 1] - x[k]) for k in (0, 1)]
     with np.errstate(all="ignore"):
         return (x[0] + x[1]) / 2 - (x[2] - x[0]) / 2 * slopes[0] / (slopes[1] - slopes[0])
+
+
+def distinct_places(x: np.ndarray, thresholds: Sequence[float]) -> list[float]:
+    """In increasing order, from those of all regimes. x are the nodes."""
+    places = np.sort(thresholds)
+    cells = np.diff(x)[np.searchsorted(x, places).clip(1, x.size - 1) - 1]
+    return places[np.diff(places, prepend=-np.inf) > SAME_PLACE * cells].tolist()
 
 
 def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> list[float]:
@@ -45,9 +57,7 @@ def exit_thresholds(x: np.ndarray, surplus: np.ndarray, exits: np.ndarray) -> li
     """
     if surplus.ndim > 1:
         lines = zip(surplus.reshape(x.size, -1).T, exits.reshape(x.size, -1).T, strict=True)
-        places = np.sort([place for line in lines for place in exit_thresholds(x, *line)])
-        cells = np.diff(x)[np.searchsorted(x, places).clip(1, x.size - 1) - 1]
-        return places[np.diff(places, prepend=-np.inf) > SAME_PLACE * cells].tolist()
+        return distinct_places(x, [place for line in lines for place in exit_thresholds(x, *line)])
     found = []
     for k in np.flatnonzero(np.diff(exits[2:-2].astype(int))) + 2:
         near = k + np.arange(3) if exits[k] else k + 1 - np.arange(3)

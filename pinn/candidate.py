@@ -30,6 +30,7 @@ from .bank.recipe import BankRecipe
 from .core.recipe import BaseRecipe, to_numpy
 from .declared.auditing.candidates import Columns
 from .declared.scattered.derivatives import Pairs, Smooth
+from .recipe.agents.recipe import AgentsRecipe
 from .recipe.patches.recipe import PatchRecipe
 
 
@@ -96,7 +97,13 @@ def of_recipe(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> audit.Ca
         wall = partial(recipe.on_the_wall, weights)
         return audit.Candidate(lambda e, z: at(e, z) | {"mass_at_e_max": wall(z)[None]}, box=box)
     scalars = datasets.scalars_of(dataset)
-    thresholds = [x for name, x in scalars.items() if name.startswith("exit_threshold")]
+    kinds = tuple(
+        f"{x}_threshold" for x in ("exit", *(each.name for each in problem.process.actions))
+    )
+    thresholds = [x for name, x in scalars.items() if name.startswith(kinds)]
+    if problem.process.landing:
+        assert isinstance(recipe, AgentsRecipe)
+        thresholds += recipe.solution(weights).points_of_return()
     return audit.Candidate(at, recipe.atoms(weights), thresholds, box)
 
 

@@ -6,6 +6,7 @@ dates. Otherwise it is sought among the changes of the weights, and in three sta
 audit's paths give the error of v.
 """
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -131,8 +132,8 @@ def _without_a_start(recipe: BaseRecipe, dataset: xr.Dataset) -> set[str]:
     """If a transition needs no distribution: the variables that do not depend on one."""
     if not (isinstance(recipe, BaseDatesRecipe) and recipe.may_lack_start):
         return set()
-    thresholds = (x for x in map(str, dataset.data_vars) if x.startswith("exit_threshold"))
-    return {"v", "exits", *recipe.problem.controls, *thresholds}
+    thresholds = (x for x in map(str, dataset.data_vars) if "_threshold" in x)
+    return {"v", "exits", *recipe.problem.choices, *thresholds}
 
 
 def _among_the_weights(recipe: Recipe, weights: Weights, dataset: xr.Dataset) -> _Better:
@@ -175,10 +176,11 @@ def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: f
     """The scalars and the paths. `least` and `unseen` are relative errors that all of them have."""
     _, corrected, factor, _ = better
     theirs = {} if corrected is None else datasets.scalars_of(corrected)
-    thresholds = [x for name, x in theirs.items() if name.startswith("exit_threshold")]
     for name, value in datasets.scalars_of(dataset).items():
         # A threshold that is added or removed renames the others.
-        rivals = thresholds if name.startswith("exit_threshold") else [theirs.get(name, np.inf)]
+        kind = re.sub(r"_threshold_\d+$", "_threshold", name)
+        own = [x for other, x in theirs.items() if other.startswith(kind)]
+        rivals = own if kind.endswith("_threshold") else [theirs.get(name, np.inf)]
         size = datasets.size_of(dataset, name, value)
         gap = min((abs(x - value) for x in rivals), default=np.inf)
         total = max(factor * gap, unseen * size * bool(gap)) + least * size
@@ -233,7 +235,7 @@ def _deciding(recipe: BaseRecipe, dataset: xr.Dataset) -> dict[str, float]:
     distribution that a transition did not ask for.
     """
     infinite = [x for x in datasets.scalars_of(dataset) if "reason" in dataset[x].attrs]
-    left_out = {*infinite, *lower(candidate.as_declared(recipe.model)).controls, "g"}
+    left_out = {*infinite, *lower(candidate.as_declared(recipe.model)).choices, "g"}
     stated = distances.graded(dataset)
     return {
         x: stated[x]

@@ -167,6 +167,10 @@ def _digests(problem: Problem) -> dict[str, dict[str, str]]:
         # What holds on a cut is the solvers' choice, and no part of the model.
         digests[f"{problem.states[axis]}'s end {side}"] = {} if end.is_cut else {"kind": end.kind}
         digests |= {end.given.label: {}} if end.is_cut else {}
+    for jump in problem.process.landing:
+        digests[f"jumps['{jump.name}']"] = {"optional": str(jump.is_optional)}
+        for law in jump.draws.values():
+            digests[law.role] = {"law": f"{law.signature(problem.values):.{DIGITS - 2}g}"}
     for name, (low, high) in problem.prices.items():
         digests[f"prices['{name}']"] = {"range": f"{low:.{DIGITS}g}, {high:.{DIGITS}g}"}
     if problem.time and problem.time.has_own_start:

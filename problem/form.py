@@ -11,6 +11,8 @@ from ..models.arrays import Array
 from ..models.contract import TIME, Box, Outline
 from ..models.declared.declaration import Declaration
 from ..models.declared.functions import Points, Term, require_everywhere
+from ..models.declared.jumps import Law
+from ..models.declared.regimes import stationary_law
 from ..models.declared.structure import placed
 from ..models.moments import Integrand
 from ..models.parameters import FINITE, Range
@@ -18,6 +20,9 @@ from ..models.quadrature import Discrete
 from .evaluation import Program
 from .expressions import ZERO, Expr, degree_of, symbols_of
 from .tracing import Trace
+
+FIRST_PIECES = 16
+"""Enough for about five digits of a mean over a bell-shaped law. A solver may ask for more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,10 @@ class Boundary(NamedTuple):
     is_cut: bool = False
     """Whether it stands for an end that is infinitely far."""
     is_infinite: bool = False
+    push: str | None = None
+    """The name of a push that keeps the state inside. The slope is then its cost."""
+    or_stop: Formula | None = None
+    """What agents may stop with on such an end, in the place of that push."""
 
 
 class Interval(NamedTuple):
@@ -125,26 +134,99 @@ class Arrival(NamedTuple):
     """Entry at one point."""
 
     at: Mapping[str, Formula]
+    """It may leave out regimes."""
     rate: Formula
 
 
+class Entry(NamedTuple):
+    density: Formula | None
+    points: tuple[Arrival, ...] = ()
+
+
+class Control(NamedTuple):
+    low: Formula | None
+    high: Formula | None
+    rule: Formula | None = None
+
+
+class Jump(NamedTuple):
+    """It adds E[max over the choices of v(to) - cost] - v to the value, at a rate.
+
+    An impulse has no rate: it is made at once, wherever that gain would not be negative.
+    """
+
+    name: str
+    rate: Formula | None
+    to: Mapping[str, Formula]
+    cost: Formula
+    draws: Mapping[str, Law]
+    choices: Mapping[str, Control]
+    fields: Mapping[str, str]
+    """The name under which a result reports each choice."""
+    is_optional: bool
+
+    @property
+    def gain(self) -> str:
+        """The symbol for that gain. A rate's own label stands for it, as with a switch."""
+        return self.rate.label if self.rate else f"gain from {self.name}"
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether its outcomes depend on v."""
+        return self.is_optional or bool(self.choices)
+
+
+class Push(NamedTuple):
+    """It is used wherever direction . gradient of v would exceed its cost."""
+
+    name: str
+    direction: Mapping[str, Formula]
+    cost: Formula
+
+
 class Process(NamedTuple):
-    """dx = drift dt + volatility dW along each interval, with switches, death and entry."""
+    """dx = drift dt + volatility dW along each interval, with jumps, death and entry."""
 
     drift: tuple[Formula, ...]
     volatility: tuple[Formula, ...]
     correlations: Mapping[tuple[int, int], Formula]
     switches: tuple[Switch, ...] = ()
     death: Formula | None = None
-    entry: Formula | Arrival | None = None
+    entry: Entry | None = None
     no_density: str | None = None
     """Why there is no stationary density, if that is known before solving."""
+    jumps: tuple[Jump, ...] = ()
+    impulses: tuple[Jump, ...] = ()
+    pushes: tuple[Push, ...] = ()
+    pieces: int = FIRST_PIECES
+    """Into which the range of a continuous draw is cut, for its integrals."""
 
+    @property
+    def landing(self) -> tuple[Jump, ...]:
+        """All that send the states to another point."""
+        return *self.jumps, *self.impulses
 
-class Control(NamedTuple):
-    low: Formula | None
-    high: Formula | None
-    rule: Formula | None
+    @property
+    def actions(self) -> tuple[Jump | Push, ...]:
+        """All that an agent may do at once, in the place of waiting."""
+        return *self.impulses, *self.pushes
+
+    @property
+    def has_jumps(self) -> bool:
+        """Of any kind, but for switches."""
+        return bool(self.jumps or self.actions)
+
+    def rates(self) -> list[Formula]:
+        """Of the switches and the jumps. Each label is also the symbol of what v then gains."""
+        return [*(x.rate for x in self.switches), *(x.rate for x in self.jumps if x.rate)]
+
+    def of_jumps(self) -> Iterator[Formula]:
+        """The functions that say where jumps and pushes lead, and what they cost."""
+        for jump in self.landing:
+            bounds = (x for choice in jump.choices.values() for x in choice if x)
+            yield from (*jump.to.values(), jump.cost, *bounds)
+        for push in self.pushes:
+            yield from (*push.direction.values(), push.cost)
 
 
 class Objective(NamedTuple):
@@ -276,6 +358,9 @@ class Problem:
         intervals = (x._replace(box=x.first_box, declared_box=None) for x in self.intervals)
         return replace(self, intervals=tuple(intervals))
 
+    def with_pieces(self, count: int) -> Self:
+        return replace(self, process=self.process._replace(pieces=count))
+
     def remembered(self, key: Any, make: Callable[[], Any]) -> Any:
         """Something that follows from the expressions alone, and so is made only once."""
         if key not in self.derived:
@@ -360,13 +445,26 @@ class Problem:
 
     @property
     def takes_a_maximum(self) -> bool:
-        """Over controls, or over exit and staying."""
-        return bool(self.controls or (self.objective and self.objective.exit_value))
+        """Over controls, over exit and staying, or at a jump."""
+        chooses = self.process.actions or any(x.is_chosen for x in self.process.jumps)
+        return bool(self.controls or chooses or (self.objective and self.objective.exit_value))
+
+    @property
+    def choices(self) -> list[str]:
+        """The fields of a result that hold the controls, and the choices at jumps."""
+        return [*self.controls, *(x for jump in self.process.landing for x in jump.fields.values())]
+
+    def jumps_along(self, state: str) -> bool:
+        """Whether any jump, impulse or push changes a state."""
+        moves = [*(x.to for x in self.process.landing), *(x.direction for x in self.process.pushes)]
+        return any(state in x for x in moves)
 
     @cached_property
     def age(self) -> int | None:
         """An axis with a constant drift and no noise, at whose last end all paths stop."""
         for axis, drift in enumerate(self.process.drift):
+            if self.jumps_along(self.states[axis]):
+                continue
             is_steady = (
                 drift.expr.is_number() and not drift.is_zero and self.has_zero_volatility[axis]
             )
@@ -378,8 +476,8 @@ class Problem:
         """The functions in the equations inside the box, but for those of the entry at a point."""
         process = self.process
         parts = [*(self.objective or ()), process.death, *process.correlations.values()]
-        parts += [*process.drift, *process.volatility, *(x.rate for x in process.switches)]
-        yield from (x for x in (*parts, process.entry) if isinstance(x, Formula))
+        parts += [*process.drift, *process.volatility, *process.rates()]
+        yield from (x for x in (*parts, self.entry_density) if x)
 
     # Evaluation.
 
@@ -410,12 +508,27 @@ class Problem:
         points = np.meshgrid(*axes, indexing="ij")
         return self.checked(formula, dict(zip(self.dimensions, points, strict=True)))
 
-    def entry_point(self) -> tuple[dict[str, float], float]:
-        """The place and the rate of an entry at one point."""
-        entry = self.process.entry
-        assert isinstance(entry, Arrival)
-        place = {state: self.number(entry.at[state]) for state in self.dimensions}
-        return placed(place, self.box, self.regimes), self.number(entry.rate)
+    @property
+    def entry_density(self) -> Formula | None:
+        return self.process.entry.density if self.process.entry else None
+
+    def entry_points(self) -> list[tuple[dict[str, float], float]]:
+        """The place and the rate of each entry at a point, with all regimes given."""
+        found = []
+        for at, rate in self.process.entry.points if self.process.entry else ():
+            place = placed({k: self.number(x) for k, x in at.items()}, self.box, self.regimes)
+            own = [(place, self.number(rate))]
+            for state in (x for x in self.regimes if x not in at):
+                law = list(zip(self.regimes[state], self._stationary_law(state), strict=True))
+                own = [(x | {state: z}, flow * share) for x, flow in own for z, share in law]
+            found += [({state: x[state] for state in self.dimensions}, flow) for x, flow in own]
+        return found
+
+    def _stationary_law(self, state: str) -> np.ndarray:
+        rates = np.zeros((self.regimes[state].size,) * 2)
+        for switch in (x for x in self.process.switches if x.state == state):
+            rates[switch.start, switch.end] = self.number(switch.rate)
+        return stationary_law(rates)
 
     def path(self, name: str, dates: np.ndarray) -> np.ndarray:
         """A parameter at some dates. Beyond the horizon it keeps its last value."""

@@ -336,8 +336,7 @@ class Hamiltonian:
                 )
         return InputError(
             f"{fact} Bound {name}, or make the payoff concave in it."
-            + ' An end that reflects gives its push for free: "constrain" may be meant.'
-            * on_wall
+            + ' An end that reflects gives its push for free: "constrain" may be meant.' * on_wall
         )
 
     def _wrong_rule(

@@ -12,7 +12,7 @@ import numpy as np
 from ..models.arrays import Array
 from ..models.contract import Box
 from . import scan
-from .form import Arrival, Formula, Problem
+from .form import Formula, Problem
 from .scan import Feature
 from .sketch import Sketch
 
@@ -229,19 +229,28 @@ def _surveys(
     return surveys
 
 
-def _entry_point(problem: Problem, state: str) -> dict[str, list[Feature]]:
-    """The density has a kink, or a jump, where all entrants arrive."""
-    if not isinstance(problem.process.entry, Arrival):
-        return {}
-    at, (low, high) = problem.entry_point()[0][state], problem.box[state]
-    return {"entry": [Feature(at, 1e-12 * (high - low), "kink")] if low < at < high else []}
+def _with_arrivals(
+    problem: Problem, state: str, features: dict[str, list[Feature]]
+) -> dict[str, list[Feature]]:
+    """The density has a kink, or a jump, where entrants arrive or a jump lands at a fixed point."""
+    landings = (x.to[state] for x in problem.process.landing if state in x.to)
+    places = {
+        "entry": {at[state] for at, _ in problem.entry_points()},
+        "jumps": {problem.number(x) for x in landings if x.reads <= problem.values.keys()},
+    }
+    low, high = problem.box[state]
+    for label, own in places.items():
+        if kinks := [Feature(x, 1e-12 * (high - low), "kink") for x in own if low < x < high]:
+            features = features | {label: sorted([*features.get(label, []), *kinks])}
+    return features
 
 
 def _scanned(sketch: Sketch) -> list[Formula]:
     """Nodes sit on a moment's jumps too, where those can be found before v is."""
     problem = sketch.problem
-    unknowns, moments = {*problem.terms, *problem.controls}, problem.outputs.moments.values()
-    return [*sketch.coefficients, *(x for x in moments if x.reads.isdisjoint(unknowns))]
+    known = {*problem.dimensions, *problem.values}
+    others = [*problem.outputs.moments.values(), *problem.process.of_jumps()]
+    return [*sketch.coefficients, *(x for x in others if x.reads <= known)]
 
 
 @np.errstate(all="ignore")
@@ -270,8 +279,7 @@ def landmarks_of(
         marks.append(
             Landmarks(
                 (first, last),
-                {label: shared for label, (shared, _) in parted.items()}
-                | _entry_point(problem, state),
+                _with_arrivals(problem, state, {k: shared for k, (shared, _) in parted.items()}),
                 [label for label, (_, lone) in parted.items() if lone],
                 sketch.is_never_zero(problem.process.volatility[axis], samples),
                 None if interval.focus == interval.box else ((low + high) / 2, high - low),

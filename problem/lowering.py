@@ -48,6 +48,7 @@ def _lowered(model: Model, free: Collection[str]) -> Problem:
     problem = passes.fix_parameters(problem, free)
     problem = passes.simplify(problem)
     problem = passes.drop_idle_parts(problem)
+    problem = passes.push_on_ends(problem)
     return passes.state_equations(problem)
 
 

@@ -25,10 +25,10 @@ def switch_gain(problem: Problem, switch: Switch) -> Expr:
 
 
 def generator_terms(problem: Problem) -> list[Expr]:
-    """A v = sum_i drift_i v_i + sum_ij covariance_ij v_ij / 2 + sum of rate * gain over switches.
+    """A v = sum_i drift_i v_i + sum_ij covariance_ij v_ij / 2 + sum of rate * gain over jumps.
 
-    A switch's gain is left as a symbol, named by the label of its rate, since a grid reads it off
-    directly. `switch_gain` spells it out.
+    The gain from a switch or a jump is left as a symbol, named by the label of its rate, since each
+    method reads it in its own way. `switch_gain` spells out a switch's, and `outcomes.py` a jump's.
     """
     process, terms = problem.process, []
 
@@ -40,7 +40,7 @@ def generator_terms(problem: Problem) -> list[Expr]:
     for (i, j), correlation in process.correlations.items():
         one, other = process.volatility[i].expr, process.volatility[j].expr
         terms.append(correlation.expr * one * other * v(i, j))
-    terms += [x.rate.expr * symbol(x.rate.label) for x in process.switches]
+    terms += [x.expr * symbol(x.label) for x in process.rates()]
     return [x for x in simplified(terms) if not x.is_number(0)]
 
 
@@ -50,6 +50,15 @@ def bellman_terms(problem: Problem, motion: list[Expr]) -> list[Expr]:
     rates = filter(None, (problem.objective.discount, problem.process.death))
     terms = [problem.objective.payoff.expr, *motion, *(-(x.expr * symbol("v")) for x in rates)]
     return [x for x in simplified(terms) if not x.is_number(0)]
+
+
+def action_gains(problem: Problem) -> list[Expr]:
+    """What each impulse would add to v, and each push for a unit of distance."""
+    gains = [symbol(x.gain) for x in problem.process.impulses]
+    for _, direction, cost in problem.process.pushes:
+        slopes = {x: symbol(problem.derivative(problem.states.index(x))) for x in direction}
+        gains.append(total(direction[x].expr * slopes[x] for x in direction) - cost.expr)
+    return simplified(gains)
 
 
 def expanded(problem: Problem, expr: Expr) -> Expr:
@@ -66,6 +75,8 @@ def expanded(problem: Problem, expr: Expr) -> Expr:
 
 def leads(problem: Problem, state: str) -> np.ndarray:
     """Whether the row's regime can lead to the column's. A rate that varies may be positive."""
+    if problem.jumps_along(state):
+        return np.ones((problem.regimes[state].size,) * 2, bool)
     own = (x for x in problem.process.switches if x.state == state)
     possible = [x for x in own if problem.varies(x.rate) or problem.number(x.rate)]
     return reachable(problem.regimes[state].size, [(x.start, x.end) for x in possible])

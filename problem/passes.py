@@ -10,8 +10,8 @@ from ..models.contract import TIME
 from ..models.declared.functions import Term
 from . import expressions
 from .expressions import ONE, Expr, Reading, number, rewritten, substituted, symbol, total
-from .form import Equation, Formula, Problem
-from .operators import bellman_terms
+from .form import Boundary, Equation, Formula, Problem
+from .operators import action_gains, bellman_terms
 from .simplification import simpler
 
 _HOLDING_NO_EXPRESSIONS = ("model", "terms", "values", "allowed", "sources", "derived")
@@ -101,10 +101,33 @@ def drop_idle_parts(problem: Problem) -> Problem:
     return replace(problem, process=process)
 
 
+def push_on_ends(problem: Problem) -> Problem:
+    """A push straight into the range makes an end reflect, at its cost for each unit.
+
+    That is how it meets a constraint. On an end with a value, agents may still choose to stop.
+    """
+    for name, direction, cost in problem.process.pushes:
+        ((state, speed), *others) = [x for x in direction.items() if not x[1].is_zero] or [
+            ("", cost)
+        ]
+        if others or not state or not speed.expr.is_number():
+            continue
+        axis, side = problem.states.index(state), int(speed.expr.data < 0)
+        end = problem.intervals[axis].ends[side]
+        if end.kind != "slope" and not end.is_cut:
+            slope = Formula(cost.label, simpler(cost.expr / speed.expr))
+            or_stop = end.given if end.kind == "value" else None
+            problem = problem.with_end(
+                axis, side, Boundary("slope", slope, push=name, or_stop=or_stop)
+            )
+    return problem
+
+
 def state_equations(problem: Problem) -> Problem:
     """An objective gives the HJB equation with its boundary conditions, and the forward equation.
 
     min(rate v - v_t - max(payoff + A v), v - exit_value) = 0,  and  A* g - death g + entry = g_t.
+    Each impulse and push adds a branch to the minimum.
     """
     if (objective := problem.objective) is None:
         return problem
@@ -114,17 +137,18 @@ def state_equations(problem: Problem) -> Problem:
         gain = expressions.maximum_over(list(problem.controls), gain)
     inflow = expressions.adjoint("g")
     inflow = inflow - process.death.expr * g if process.death else inflow
-    inflow = inflow + process.entry.expr if isinstance(process.entry, Formula) else inflow
+    inflow = inflow + problem.entry_density.expr if problem.entry_density else inflow
     terms = dict(problem.terms)
     if problem.time:
         terms[f"v_{TIME}"] = Term("v", (len(problem.states),))
         gain, inflow = gain + symbol(f"v_{TIME}"), inflow - symbol(f"g_{TIME}")
     surplus = [v - objective.exit_value.expr] if objective.exit_value else []
-    equations = [Equation("hjb", "v", (-gain, *surplus))]
+    equations = [Equation("hjb", "v", (-gain, *surplus, *(-x for x in action_gains(problem))))]
     for axis, side, end in (x for x in problem.ends if x[2].kind != "constraint"):
         own = v if end.kind == "value" else symbol(problem.derivative(axis))
         gap = simpler(own - end.given.expr)
-        equations.append(Equation(end.given.label, "v", (gap,), (problem.states[axis], side)))
+        branches = (gap if side else -gap, v - end.or_stop.expr) if end.or_stop else (gap,)
+        equations.append(Equation(end.given.label, "v", branches, (problem.states[axis], side)))
     if terminal := objective.terminal:
         equations.append(Equation(terminal.label, "v", (v - terminal.expr,), (TIME, 1)))
     equations.append(Equation("kfe", "g", (inflow,)))

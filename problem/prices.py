@@ -7,7 +7,7 @@ import numpy as np
 from ..models.declared.structure import probe_of
 from ..models.errors import InputError, NoEquilibrium, listed
 from .evaluation import Program
-from .form import Arrival, Formula, Problem
+from .form import Entry, Formula, Problem
 from .linearization import Fields, linearize
 
 Prices = dict[str, float]
@@ -89,17 +89,21 @@ class Market:
         return float((np.abs(step) * spans / np.where(self.in_logs, 1, sizes)).max())
 
     def _entrants(self, prices: Prices) -> np.ndarray:
-        entry = self.problem.process.entry
-        flow = entry.rate if isinstance(entry, Arrival) else entry
-        return self.problem.at(prices).evaluate(flow, self._probe) if flow else np.ones(1)
+        """The flows at the points of entry, and the density of the rest at some fixed points."""
+        problem = self.problem.at(prices)
+        if not (entry := problem.process.entry):
+            return np.ones(1)
+        flows = filter(None, [entry.density, *(x.rate for x in entry.points)])
+        return np.concatenate([problem.evaluate(x, self._probe) for x in flows])
 
     def _only_scales(self, name: str) -> bool:
-        problem, entry = self.problem, self.problem.process.entry
-        others: list[Formula | None] = [x for x in problem.coefficients() if x is not entry]
+        problem, entry = self.problem, self.problem.process.entry or Entry(None)
+        others: list[Formula | None] = [x for x in problem.coefficients() if x is not entry.density]
         others += [*problem.outputs.moments.values(), *(end.given for _, _, end in problem.ends)]
         others += [part for control in problem.controls.values() for part in control]
-        others += entry.at.values() if isinstance(entry, Arrival) else ()
-        if any(x and name in x.reads for x in others):
+        others += [x for point in entry.points for x in point.at.values()]
+        laws = [x for jump in problem.process.landing for x in jump.draws.values()]
+        if any(x and name in x.reads for x in (*others, *problem.process.of_jumps(), *laws)):
             return False
         for share in (0.2, 0.9):
             prices = self.prices(np.full(len(self.names), share))

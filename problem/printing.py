@@ -6,7 +6,7 @@ from ..models import Model
 from ..models.contract import TIME
 from . import passes
 from .expressions import Expr, in_order, total
-from .form import Arrival, Equation, Problem
+from .form import Control, Equation, Jump, Problem
 from .lowering import traced
 from .operators import generator_terms
 
@@ -135,16 +135,34 @@ class _Page:
                     kind = "is open" if end.kind == "open" else "reflects"
                     yield f"The end {self._end(state, side)} {kind} for {', '.join(others)}."
 
+    def _jump(self, jump: Jump) -> str:
+        when = f"At the rate {self(jump.rate.expr)}" if jump.rate else "At any time"
+        steps = [
+            f"draws {k} from {x.described(self.problem.values)}" for k, x in jump.draws.items()
+        ]
+        steps += [f"chooses {name} in {self._limits(x)}" for name, x in jump.choices.items()]
+        steps += [f"sets {state} to {self(x.expr)}" for state, x in jump.to.items()]
+        steps += [] if jump.cost.is_zero else [f"costs {self(jump.cost.expr)}"]
+        return (
+            f"{when}, {jump.name} {', '.join(steps)}."
+            + " It may be turned down." * jump.is_optional
+        )
+
+    def _limits(self, control: Control) -> str:
+        low, high, _ = control
+        return f"[{self(low.expr) if low else '-inf'}, {self(high.expr) if high else 'inf'}]"
+
     def process(self) -> Iterator[str]:
         problem, process = self.problem, self.problem.process
         if problem.objective:
-            switches = {x.rate.label for x in process.switches}
+            switches = {x.label for x in process.rates()}
             terms = [
                 x
                 for x in generator_terms(problem)
                 if switches.isdisjoint(y.data for y in (x, *x.args) if y.op == "symbol")
             ]
-            yield f"A v = {self(total(terms))}" + " + the switches' terms" * bool(switches)
+            kinds = ["switches'"] * bool(process.switches) + ["jumps'"] * bool(process.jumps)
+            yield f"A v = {self(total(terms))}" + "".join(f" + the {x} terms" for x in kinds)
         for state, drift, volatility in zip(problem.states, *process[:2], strict=True):
             if not (problem.objective or (drift.is_zero and volatility.is_zero)):
                 yield f"d{state} = ({self(drift.expr)}) dt + ({self(volatility.expr)}) dW_{state}"
@@ -152,15 +170,19 @@ class _Page:
         for state, start, end, rate in process.switches:
             old, new = values[state][start], values[state][end]
             yield f"{state} switches from {old} to {new} at the rate {self(rate.expr)}."
-        if isinstance(entry := process.entry, Arrival):
+        yield from map(self._jump, process.landing)
+        for name, direction, cost in process.pushes:
+            moves = ", ".join(f"{state} by {self(x.expr)}" for state, x in direction.items())
+            yield f"Each unit of {name} moves {moves}, at the cost {self(cost.expr)}."
+        for entry in process.entry.points if process.entry else ():
             place = ", ".join(f"{state} = {self(x.expr)}" for state, x in entry.at.items())
             yield f"Entrants arrive at {place}, at the rate {self(entry.rate.expr)}."
 
     def quantities(self) -> Iterator[str]:
         problem = self.problem
-        for name, (low, high, rule) in problem.controls.items():
-            limits = f"[{self(low.expr) if low else '-inf'}, {self(high.expr) if high else 'inf'}]"
-            yield f"{name} in {limits}" + (f", by the rule {self(rule.expr)}" if rule else "")
+        for name, control in problem.controls.items():
+            rule = f", by the rule {self(control.rule.expr)}" if control.rule else ""
+            yield f"{name} in {self._limits(control)}{rule}"
         for name, path in problem.time.paths.items() if problem.time else ():
             yield f"{name}({TIME}) = {self(path.expr)}"
         for name, expr in self.definitions.items():
@@ -175,5 +197,5 @@ def equations_of(model: Model) -> list[str]:
     problem = traced(model)
     for step in (passes.name_derivatives_once, passes.simplify, passes.drop_idle_parts):
         problem = step(problem)
-    page = _Page(passes.state_equations(problem))
+    page = _Page(passes.state_equations(passes.push_on_ends(problem)))
     return [*page.equations(), *page.process(), *page.quantities()]

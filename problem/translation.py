@@ -5,12 +5,14 @@ This is the only module that knows the kinds of declaration.
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..models import Diffusion, Equilibrium, Point, System, Transition, Value
+from ..models import Diffusion, Equilibrium, System, Transition, Value
 from ..models.contract import TIME
+from ..models.declared import jumps, parts
 from ..models.declared.diffusion import control_role
 from ..models.declared.equilibrium import condition_role
 from ..models.declared.functions import Points, Term
@@ -21,19 +23,22 @@ from ..models.declared.transition.declaration import path_role
 from ..models.moments import moment_role
 from ..models.parameters import FINITE, NON_NEGATIVE, Range
 from . import calls
-from .expressions import number, numeric, substituted
+from .expressions import number, numeric, substituted, total
 from .form import (
     Arrival,
     Boundary,
     Control,
+    Entry,
     Equation,
     Field,
     Formula,
     Interval,
+    Jump,
     Objective,
     Outputs,
     Problem,
     Process,
+    Push,
     Regimes,
     Source,
     Switch,
@@ -44,6 +49,7 @@ from .tracing import Tracer
 RATE = NON_NEGATIVE, "A rate cannot be negative."
 CORRELATION = Range(-1, 1, True, True), CORRELATION_LIMITS
 PROBE_DATES = 64
+BOUNDS = "low", "high"
 
 
 class _Formulas(Tracer):
@@ -89,19 +95,59 @@ def _boundary(model: Diffusion, formulas: _Formulas, state: str, side: int) -> B
     )
 
 
+def _entry(model: Diffusion, formulas: _Formulas) -> Entry | None:
+    if model.entry is None:
+        return None
+    densities, points = list(map(formulas.expression, model.entry_densities)), []
+    for role in model.entry_points:
+        roles = {state: f"{role}.at['{state}']" for state in model.states}
+        place = formulas.each({k: x for k, x in roles.items() if x in model.scope.bound})
+        points.append(Arrival(place, formulas(f"{role}.rate", *RATE)))
+    density = Formula("entry", total(densities), NON_NEGATIVE) if densities else None
+    return Entry(density, tuple(points))
+
+
+def _jump(
+    model: Diffusion, formulas: _Formulas, name: str, jump: parts.Jump | parts.Impulse
+) -> Jump:
+    role = partial(jumps.role, name)
+    return Jump(
+        name,
+        formulas.optional(role("rate"), *RATE),
+        formulas.each({state: role("to", state) for state in jump.to}),
+        formulas(role("cost")),
+        jumps.laws(model, name),
+        {
+            choice: Control(*(formulas.optional(f"{role('choose', choice)}.{x}") for x in BOUNDS))
+            for choice in jump.choose
+        },
+        jumps.choice_fields(model.jumps)[name],
+        isinstance(jump, parts.Jump) and jump.optional,
+    )
+
+
+def _push(formulas: _Formulas, name: str, push: parts.Push) -> Push:
+    direction = formulas.each({x: jumps.role(name, "direction", x) for x in push.direction})
+    return Push(name, direction, formulas(jumps.role(name, "cost")))
+
+
 def _process(model: Diffusion, formulas: _Formulas) -> Process:
-    entry: Formula | Arrival | None = formulas.optional("entry", NON_NEGATIVE)
-    if isinstance(model.entry, Point):
-        place = formulas.each({state: f"entry.at['{state}']" for state in model.states})
-        entry = Arrival(place, formulas("entry.rate", *RATE))
+    landing = [
+        _jump(model, formulas, k, x)
+        for k, x in model.jumps.items()
+        if not isinstance(x, parts.Push)
+    ]
     return Process(
         tuple(formulas(f"drift['{state}']") for state in model.continuous),
         tuple(formulas(f"volatility['{state}']") for state in model.continuous),
         {pair: formulas(role, *CORRELATION) for pair, role in model.pairs.items()},
         tuple(Switch(*x[:3], formulas(x.role, *RATE)) for x in model.switches),
         formulas.optional("death", *RATE),
-        entry,
+        _entry(model, formulas),
         model.escapes,
+        tuple(x for x in landing if x.rate),
+        tuple(x for x in landing if not x.rate),
+        tuple(_push(formulas, k, x) for k, x in model.jumps.items() if isinstance(x, parts.Push)),
     )
 
 

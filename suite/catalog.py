@@ -12,6 +12,7 @@ from .answers import (
     diffusions,
     economies,
     ill_posed,
+    jumps,
     many,
     options,
     systems,
@@ -23,7 +24,7 @@ from .known import Family
 
 _MODULES = (
     *(diffusions, choices, controls, densities, unbounded, tails, many),
-    *(systems, economies, options, transitions, ill_posed),
+    *(systems, economies, options, transitions, jumps, ill_posed),
 )
 
 QUICK = (

@@ -49,23 +49,24 @@ def _with_state(
     `size` is its length, or its number of regimes, over which entrants are spread.
     """
 
-    def change(agents: Diffusion) -> Diffusion:
-        entry = agents.entry
+    def spread(entry: Any) -> Any:
         if isinstance(entry, Point):
-            entry = replace(entry, at={**entry.at, IDLE: 0.0})
-        elif entry is not None:
-            entry = combined(lambda density: density / size, entry)
+            return replace(entry, at={**entry.at, IDLE: 0.0})
+        return combined(lambda density: density / size, entry)
+
+    def change(agents: Diffusion) -> Diffusion:
+        entry = [*map(spread, agents.entries.values())]
         return agents.copy_with(
             states={**agents.states, IDLE: state},
             volatility={**agents.volatility, **volatility},
-            entry=entry,
+            entry=entry[0] if len(entry) == 1 else entry or None,
         )
 
     def ignoring(exact: Exact) -> Callable[..., Array]:
         return lambda *at: exact(*at[:-1])
 
     # Entrants at a point are not spread evenly over the new state.
-    g_c = None if isinstance(agents_in(known.model).entry, Point) else known.g_c
+    g_c = None if agents_in(known.model).entry_points else known.g_c
     return replace(
         known,
         model=_with_agents(known.model, change),
@@ -73,7 +74,7 @@ def _with_state(
         g_c=g_c and (lambda *at: g_c(*at[:-1]) * uniform(at[-1])),
         fields={name: ignoring(x) for name, x in known.fields.items()},
         # A result has thresholds only in one state.
-        scalars={k: x for k, x in known.scalars.items() if not k.startswith("exit_threshold")},
+        scalars={k: x for k, x in known.scalars.items() if "_threshold" not in k},
     )
 
 

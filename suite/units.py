@@ -20,7 +20,10 @@ from ..models import (
     Control,
     Diffusion,
     Equilibrium,
+    Impulse,
+    Jump,
     Point,
+    Push,
     Regimes,
     Slope,
     System,
@@ -29,6 +32,7 @@ from ..models import (
 )
 from ..models.arrays import Array
 from ..models.contract import TIME
+from ..models.declared import jumps
 from ..models.declared.parts import Component, End
 from ..models.declared.structure import atom_name
 from .known import AtPoint, Exact, Known
@@ -169,12 +173,15 @@ class _OfAgents(_Change):
             k: self.affine[x[0]] for k, x in agents.stacks.items() if x[0] in self.affine
         }
         self.affine |= dict.fromkeys(agents.outline.scalars, (units.scale, 0.0))
+        self.affine |= {f"{name}_rate": (units.period, 0.0) for name in agents.jumps}
         self.affine["entrant_value"] = units.factor, units.shift
         for state in units.states if units.scale < 0 else ():
             self.renamed |= {atom_name(state, side): atom_name(state, 1 - side) for side in (0, 1)}
 
     def _state(self, name: str, state: Any) -> Any:
         if isinstance(state, Regimes):
+            if state.rates is None:
+                return state
             rates = [[self.function(x, self.units.period) for x in row] for row in state.rates]
             return Regimes(state.values, rates)
         if isinstance(state, Component):
@@ -191,10 +198,24 @@ class _OfAgents(_Change):
 
     def _entry(self, entry: Any) -> Any:
         units = self.units
+        if isinstance(entry, list | tuple):
+            return list(map(self._entry, entry))
         if isinstance(entry, Point):
             at = {x: self.function(f, self.scale_of(x)) for x, f in entry.at.items()}
             return Point(at, self.function(entry.rate, units.period))
         return self.function(entry, units.period / abs(units.scale) ** len(units.states))
+
+    def _jump(self, jump: Jump | Impulse | Push) -> Jump | Impulse | Push:
+        """Draws, choices and the unit of a push stay as they are."""
+        cost = self.function(jump.cost, self.units.factor)
+        moves = {x: self.function(f, self.scale_of(x)) for x, f in jumps.moves(jump).items()}
+        if isinstance(jump, Push):
+            return Push(moves, cost)
+        choose = {k: Control(*map(self.function, (x.low, x.high))) for k, x in jump.choose.items()}
+        jump = replace(jump, to=moves, cost=cost, choose=choose)
+        if isinstance(jump, Jump):
+            return replace(jump, rate=self.function(jump.rate, self.units.period))
+        return jump
 
     def _payoff(self, agents: Diffusion) -> Any:
         units = self.units
@@ -215,6 +236,7 @@ class _OfAgents(_Change):
             death=self.function(agents.death, self.units.period),
             exit_value=self.worth(agents.exit_value),
             entry=self._entry(agents.entry),
+            jumps={name: self._jump(x) for name, x in agents.jumps.items()},
             controls={
                 name: Control(*map(self.function, (x.low, x.high, x.rule)))
                 for name, x in agents.controls.items()
@@ -257,9 +279,12 @@ def _mirrored_distribution(g_c: Exact, known: Known, state: str) -> Exact | None
 
 
 def _in_reverse(names: list[str]) -> dict[str, str]:
-    """Exit thresholds are numbered from the lowest."""
-    numbered = sorted(x for x in names if re.fullmatch(r"exit_threshold_\d", x))
-    return dict(zip(numbered, numbered[::-1], strict=True))
+    """Thresholds are numbered from the lowest."""
+    found = dict[str, str]()
+    for kind in {x[:-2] for x in names if re.fullmatch(r"\w+_threshold_\d", x)}:
+        numbered = sorted(x for x in names if x[:-2] == kind)
+        found |= zip(numbered, numbered[::-1], strict=True)
+    return found
 
 
 def converted(known: Known, units: Units) -> Known:

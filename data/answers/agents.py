@@ -10,7 +10,7 @@ from ...models.contract import Answer
 from ...models.moments import Beside, moments_of, on_nodes, values_of
 from ...models.quadrature import cumulative, means, trapezoid_weights
 from ...numerics.projection import along_axes, projection, sharing
-from ...problem.form import Arrival, Problem
+from ...problem.form import Problem
 from ...problem.operators import leads
 
 Arrays: TypeAlias = Mapping[str, np.ndarray]
@@ -41,14 +41,16 @@ def entrants(
     problem: Problem, axes: Sequence[np.ndarray], projections: Sequence[Any] | None = None
 ) -> np.ndarray | None:
     """The flow of entrants that each node stands for."""
-    if (entry := problem.process.entry) is None:
+    if problem.process.entry is None:
         return None
-    if isinstance(entry, Arrival):
-        at, rate = problem.entry_point()
+    found = np.zeros([x.size for x in axes])
+    for at, rate in problem.entry_points():
         shares = [sharing(x, np.array([at[state]])) for state, x in named(problem, axes).items()]
-        return along_axes(shares, np.full([1] * len(axes), rate))
-    points, matrices = zip(*(projections or map(projection, axes)), strict=True)
-    return along_axes(matrices, problem.on_grid(entry, points))
+        found += along_axes(shares, np.full([1] * len(axes), rate))
+    if density := problem.entry_density:
+        points, matrices = zip(*(projections or map(projection, axes)), strict=True)
+        found += along_axes(matrices, problem.on_grid(density, points))
+    return found
 
 
 def entrant_value(entering: np.ndarray | None, v: np.ndarray) -> dict[str, float]:
@@ -131,6 +133,8 @@ def answer(
         caveats = [*pile_ups(problem, axes, masses, fields).values(), *_deserted(problem)]
         caveats += _beside_cuts(problem, axes, masses)
     own |= {name: given[name] for name in problem.controls} | _definitions(problem, beside, given)
+    own |= {x: fields[x] for jump in problem.process.landing for x in jump.fields.values()}
+    own |= {x.name: fields[x.name].astype(np.int8) for x in problem.process.actions}
     declared = [x for x in problem.outline.states if x in problem.dimensions]
     order = [problem.dimensions.index(state) for state in declared]
     return Answer(

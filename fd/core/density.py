@@ -10,9 +10,20 @@ import numpy as np
 
 from ...models import SolveError
 from ...models.arrays import Array
-from ...models.exits import NEVER_LEAVE, ONE_POINT, ONLY_ENTRY, ONLY_EXIT, pasting_point
+from ...models.exits import (
+    NEVER_LEAVE,
+    ONE_POINT,
+    ONLY_ENTRY,
+    ONLY_EXIT,
+    SEVERAL_CLASSES,
+    pasting_point,
+)
 from . import direct, lines
 from .generator import Generator
+from .jumping import WithJumps
+
+ALL = 1 - 1e-8
+"""Of the mass, where it is found by iteration."""
 
 
 class NoStationaryDensity(SolveError):
@@ -38,7 +49,7 @@ def stationary_masses(
     if entrants is None:
         if stops.any() or np.any(death):
             raise NoStationaryDensity(ONLY_EXIT)
-        return _invariant_masses(generator, atoms)
+        return _invariant_masses(generator, atoms, guess)
     if not (stops.any() or np.any(death)):
         raise NoStationaryDensity(ONLY_ENTRY)
     return discounted_masses(generator, death, stops, entrants, guess, tolerance)
@@ -62,7 +73,7 @@ def discounted_masses(
         arguments = (rates, source, pivots, masses)
         if lines.iterate(lambda: lines.sweep_transpose(*arguments), masses, np.zeros(1), tolerance):
             return masses.reshape(shape)
-    masses = direct.factors(generator, discount, stops).masses(source.astype(float))
+    masses = direct.solver(generator, discount, stops, guess).masses(source.astype(float))
     if not np.isfinite(masses.sum()):
         raise NoStationaryDensity(NEVER_LEAVE)
     return masses
@@ -107,7 +118,15 @@ def balance_residuals(
     }
 
 
-def _invariant_masses(generator: Generator, atoms: bool) -> np.ndarray:
+def _invariant_masses(generator: Generator, atoms: bool, guess: np.ndarray | None) -> np.ndarray:
+    if generator.far:
+        none = np.zeros(generator.grid.shape, bool)
+        found = WithJumps(generator, 0.0, none, direct.factors, guess).invariant_masses()
+        if found is None:
+            raise NoStationaryDensity(SEVERAL_CLASSES)
+        if found.ndim == 1 and found.max() > ALL and not atoms:
+            raise NoStationaryDensity(ONE_POINT)
+        return found
     shape, up, down = generator.grid.shape, generator.up[0][:-1], generator.down[0][1:]
     if len(shape) == 1 and up.all() and down.all():
         # Detailed balance, in logs, holds across a barrier of any height.

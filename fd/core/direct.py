@@ -9,6 +9,7 @@ from .banded import Banded
 from .elimination import Elimination, separable_axes
 from .generator import Generator
 from .grid import Grid
+from .jumping import WithJumps
 from .multigrid import Multigrid
 
 WIDEST_BAND = 50
@@ -148,7 +149,21 @@ class Marched:
 Factors: TypeAlias = Banded | Elimination | SparseLU | Marched
 
 
+def solver(
+    generator: Generator,
+    discount: float | np.ndarray,
+    stops: np.ndarray,
+    guess: np.ndarray | None = None,
+) -> Factors | WithJumps:
+    """For any chain. Only one with far jumps has a use for a `guess` at the solution."""
+    if generator.far:
+        return WithJumps(generator, discount, stops, factors, guess)
+    return factors(generator, discount, stops)
+
+
 def factors(generator: Generator, discount: float | np.ndarray, stops: np.ndarray) -> Factors:
+    """For a chain with no far jumps."""
+    assert not generator.far
     is_large = len(generator.up) > 1 and Banded.width(generator) > WIDEST_BAND
     for axis in range(len(generator.up) if is_large and generator.wide is None else 0):
         if not (generator.up[axis].any() and generator.down[axis].any()):

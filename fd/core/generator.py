@@ -1,7 +1,7 @@
 """The generator of a diffusion, as the jump rates of a Markov chain on a grid."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +10,7 @@ from scipy.special import exprel
 from ...models.arrays import Array
 from ...models.errors import require_choice
 from .grid import Grid
+from .landing import Landing
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,10 @@ class Generator:
     """Jumps between regimes, whose axes come last: the axis, the step along it, and the rates."""
     wide: scipy.sparse.csr_array | None = None
     """The rates of any other jumps, over the nodes in C order."""
+    far: tuple[tuple[np.ndarray, Landing], ...] = ()
+    """The model's own jumps: the rates at which each comes, and where it lands."""
+    has_tails: bool = False
+    """Whether masses many decades below the largest are wanted to their own digits."""
 
     @classmethod
     def build(
@@ -68,26 +73,53 @@ class Generator:
         steps = [x for axis, (up, down) in ways for x in ((axis, 1, up), (axis, -1, down))]
         return [*steps, *self.switches]
 
+    def far_rate(self) -> np.ndarray | float:
+        return sum((rates * landing.chance for rates, landing in self.far), 0.0)
+
+    def landed(self, values: np.ndarray) -> np.ndarray:
+        """The rate of each of the model's own jumps times the mean of v after it, summed."""
+        return sum((x * to.mean(values) for x, to in self.far), np.zeros(self.grid.shape))
+
+    def arrivals(self, masses: np.ndarray) -> np.ndarray:
+        """The flow that those jumps bring to each node."""
+        return sum((to.arrivals(x * masses) for x, to in self.far), np.zeros(self.grid.shape))
+
     def total_rate(self) -> np.ndarray:
-        total = np.zeros(self.grid.shape)
+        total = np.zeros(self.grid.shape) + self.far_rate()
         for _, _, rates in self.jumps():
             total += rates
         return total if self.wide is None else total + self.wide.sum(axis=1).reshape(total.shape)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """A v."""
-        result = np.zeros(self.grid.shape)
+        result = self.landed(values)
+        if self.far:
+            result -= self.far_rate() * values
         for starts, ends, rates in self._links():
             result[starts] += rates * (values[ends] - values[starts])
         return result if self.wide is None else result + self._by_wide(self.wide, values)
 
     def apply_transpose(self, masses: np.ndarray) -> np.ndarray:
         """The net inflow to each node."""
-        result = np.zeros(self.grid.shape)
+        result = self.arrivals(masses)
+        if self.far:
+            result -= self.far_rate() * masses
         for starts, ends, rates in self._links():
             result[starts] -= (flow := rates * masses[starts])
             result[ends] += flow
         return result if self.wide is None else result + self._by_wide(self.wide.T, masses)
+
+    def times(self, factors: np.ndarray) -> "Generator":
+        """With all rates out of each node multiplied by its factor."""
+        return replace(
+            self,
+            up=tuple(x * factors for x in self.up),
+            down=tuple(x * factors for x in self.down),
+            sweepable=False,
+            switches=tuple((axis, step, x * factors) for axis, step, x in self.switches),
+            wide=None if self.wide is None else self.wide.multiply(factors.reshape(-1, 1)).tocsr(),
+            far=tuple((x * factors, landing) for x, landing in self.far),
+        )
 
     def _by_wide(self, rates: scipy.sparse.sparray, values: np.ndarray) -> np.ndarray:
         assert self.wide is not None
@@ -95,7 +127,7 @@ class Generator:
         return (rates @ flat - self.wide.sum(axis=1) * flat).reshape(values.shape)
 
     def matrix(self) -> scipy.sparse.csr_array:
-        """A as a sparse matrix over the nodes in C order."""
+        """A as a sparse matrix over the nodes in C order. Far jumps may make it dense."""
         shape, diagonals = self.grid.shape, {0: -self.total_rate().ravel()}
         for axis, step, rates in self.jumps():
             offset, flat = (
@@ -108,6 +140,8 @@ class Generator:
         found = scipy.sparse.diags_array(
             list(diagonals.values()), offsets=list(diagonals), format="csr"
         )
+        for rates, landing in self.far:
+            found += scipy.sparse.diags_array(rates.ravel()) @ landing.formed()
         return found if self.wide is None else found + self.wide
 
     def _links(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], np.ndarray]]:

@@ -10,6 +10,8 @@ from . import direct, lines
 from .generator import Generator
 
 MAX_POLICY_ITERATIONS = 500
+FAR_ROUNDING = 1e-12
+"""Of the terms of far jumps, which are solved by iteration."""
 
 
 class Unbounded(SolveError):
@@ -54,7 +56,7 @@ def solve_stopping(
         if lines.iterate(lambda: lines.sweep_stopping(*arguments), values, obstacle, tolerance):
             return Stopping(values.reshape(shape), stops.reshape(shape))
     on_grid = (array.reshape(shape) for array in (payoff, obstacle, forced, stops))
-    return _howard(generator, discount, *on_grid)
+    return _howard(generator, discount, guess, *on_grid)
 
 
 def complementarity_residual(
@@ -79,10 +81,12 @@ def _as_lines(array: Array, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return full.reshape(-1, shape[-1])
 
 
-def _howard(generator: Generator, discount: Array, *on_grid: np.ndarray) -> Stopping:
+def _howard(
+    generator: Generator, discount: Array, values: np.ndarray | None, *on_grid: np.ndarray
+) -> Stopping:
     payoff, obstacle, forced, stops = on_grid
     for _ in range(MAX_POLICY_ITERATIONS):
-        if (chain := direct.factors(generator, discount, stops)).closed_classes:
+        if (chain := direct.solver(generator, discount, stops, values)).closed_classes:
             raise Unbounded(
                 "The value is not finite: some paths never stop, and are not discounted."
             )
@@ -90,6 +94,7 @@ def _howard(generator: Generator, discount: Array, *on_grid: np.ndarray) -> Stop
         if (forced | (obstacle == -np.inf)).all():
             return Stopping(values, stops)
         rounding = 4e-15 * (np.abs(discount) + generator.total_rate())
+        rounding += FAR_ROUNDING * generator.far_rate()
         loss = discount * values - payoff - generator.apply(values)
         no_gain = loss >= -rounding * np.abs(values)
         improved = forced | np.where(stops, no_gain, values < obstacle)

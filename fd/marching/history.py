@@ -23,8 +23,10 @@ class Period(NamedTuple):
 
     dates: np.ndarray
     fields: Arrays
-    """v and the controls."""
+    """v, the controls and the choices at jumps."""
     exits: np.ndarray
+    used: Arrays
+    """Where each impulse and push is."""
     masses: np.ndarray | None
     series: Arrays
     """With the prices as quotes. On the first date they are the limits from after it."""
@@ -52,9 +54,11 @@ def _continued(values: np.ndarray, side: int, reach: float = 1.0) -> np.ndarray:
 
 
 def _controls(mesh: Mesh, step: Step) -> Arrays:
+    names = [x for jump in mesh.problem.process.landing for x in jump.fields.values()]
+    choices = {name: step.flow.jumps.fields[name] for name in names}
     if not step.controls:
-        return {}
-    return central_controls(mesh.scheme(step.problem), step.v, step.controls)
+        return choices
+    return choices | central_controls(mesh.scheme(step.problem), step.v, step.controls)
 
 
 def _opening(
@@ -82,10 +86,9 @@ def _period(mesh: Mesh, path: Path, first: int, last: int) -> Period:
         series[name] = np.array([x.get(name, np.nan) for x in scalars])
     # A threshold follows from v, which belongs to the start of its step.
     reach = mesh.lengths[first] / mesh.lengths[first + 1]
+    thresholds = {name for step in steps for name in step.flow.named_thresholds()}
     for name, x in series.items():
-        series[name] = (
-            _continued(x, 1) if name.startswith("exit_threshold") else _continued(x, 0, reach)
-        )
+        series[name] = _continued(x, 1) if name in thresholds else _continued(x, 0, reach)
     masses, start = None, path.masses[first]
     if start is not None:
         masses = np.stack(path.masses[first : last + 1], -1)  # type: ignore[arg-type]
@@ -94,7 +97,11 @@ def _period(mesh: Mesh, path: Path, first: int, last: int) -> Period:
     for name, x in _opening(mesh, t, steps[0], start, limits).items():
         series[name][0] = x
     exits = np.stack([x.flow.exits for x in (*steps, steps[-1])], -1)
-    return Period(mesh.dates[first : last + 1], fields, exits, masses, series)
+    used = {
+        action.name: np.stack([x.flow.jumps.fields[action.name] for x in (*steps, steps[-1])], -1)
+        for action in mesh.problem.process.actions
+    }
+    return Period(mesh.dates[first : last + 1], fields, exits, used, masses, series)
 
 
 def _arrays(scalars: Mapping[str, float]) -> Arrays:
@@ -143,7 +150,7 @@ def _extrapolated(histories: Sequence[History], k: int, weight: float) -> Period
     both = (grids[0], coarse.masses), (grids[1], fine.masses[..., ::2])
     growth = _between(mass_growth(*both, marks, histories[1].diffuses))
     series["mass"] = np.maximum(series["mass"], fine.series["mass"] / 2)
-    return Period(fine.dates, fields, fine.exits, fine.masses * np.exp(weight * growth), series)
+    return fine._replace(fields=fields, masses=fine.masses * np.exp(weight * growth), series=series)
 
 
 def extrapolated(coarse: History, fine: History, order: int) -> History:

@@ -34,6 +34,7 @@ def _snapshot(
         floor = problem.checked(problem.objective.exit_value, nodes.points)
         fields["v"] = np.where(exits, floor, np.maximum(fields["v"], floor))
     fields |= within_bounds(problem, nodes.grid.axes, {x: fields[x] for x in problem.controls})
+    fields |= {name: x[..., k] for name, x in period.used.items()}
     if period.masses is not None:
         masses = period.masses[..., k]
         if t > 0 and not k and masses[~exits].any():

@@ -39,9 +39,9 @@ class Plan(NamedTuple):
 
 
 ONE_SWEEP = Plan(8, (256,), 2.2e6, Goals(5e-6, 2e-4, 2e-3))
-"""In one state, with neither controls nor prices: each step is one linear solve."""
+"""In one state, with no controls, jumps or prices: each step is one linear solve."""
 MANY_SWEEPS = Plan(10, (256,), 7e5, Goals(1e-4, 1e-3, 8e-3))
-"""In one state, with either. Both budgets take some seconds."""
+"""In one state, with any of those. Both budgets take some seconds."""
 FIRST_ORDER_CELLS = 64
 """With many sweeps, a state with no volatility starts coarser. Like time, it is of first order."""
 SEVERAL_STATES = Goals(1e-4, 1e-3, 1e-2)
@@ -73,7 +73,7 @@ def plan_of(problem: Problem, shape: Shape | None, tolerance: float | None) -> P
         steady = plan_for(problem)
         cells = 2 * round(steady.least / COARSER / 2)
         plan = Plan(STEPS[count], tuple(cells * x for x in steady.stretch), 0, SEVERAL_STATES)
-    elif not (problem.prices or problem.controls):
+    elif not (problem.prices or problem.controls or problem.process.has_jumps):
         plan = ONE_SWEEP
     elif problem.has_zero_volatility[0]:
         plan = MANY_SWEEPS._replace(cells=(FIRST_ORDER_CELLS,))

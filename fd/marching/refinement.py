@@ -17,6 +17,7 @@ from ..core import uncertainty
 from ..core.solver import Request
 from ..monotone import cutting, moves
 from ..monotone.grading import MOST_PINS
+from ..monotone.jumps import lands_anywhere
 from ..monotone.refinement import RESIDUAL_LIMITS, floor_of
 from ..refinement import Refinement, Trend
 from . import sources
@@ -39,30 +40,35 @@ LATER_ERRORS = 1.2
 def _grids(
     problem: Problem, plan: Plan, tolerance: float | None, is_signed: bool
 ) -> tuple[Grids, float]:
-    """With what its cuts cost v."""
+    """With what its cuts, and the pieces of its draws, cost v."""
 
     def piloted(problem: Problem) -> Grids:
         return Grids(Setting(problem, tolerance, is_signed=is_signed), plan.cells)
 
     grids = cutting.at_first_cuts(problem, piloted)
-    if not grids.problem.cut_ends:
+    if not (grids.problem.cut_ends or problem.process.landing):
         return grids, 0.0
-    enough = cutting.ENOUGH * (tolerance or plan.goals.v)
-    trial, costs = next(moves.placed(*sources.trials(grids), enough))
-    if trial.problem.box != grids.problem.box:
-        grids = piloted(trial.problem)
-    return grids, costs["v"]
+    enough, (trial, solve) = cutting.ENOUGH * (tolerance or plan.goals.v), sources.trials(grids)
+    pieces, changes = cutting.enough_pieces(trial, solve, enough)
+    problem, costs = grids.problem, {"v": 0.0}
+    if problem.cut_ends:
+        (problem, *_), costs = next(moves.placed(trial, solve, enough))
+    if problem.box != grids.problem.box or pieces != problem.process.pieces:
+        grids = piloted(problem.with_pieces(pieces))
+    return grids, costs["v"] + changes.get("v", 0.0)
 
 
 def _is_rough(grids: Grids) -> bool:
     setting, problem, marks = grids.setting, grids.problem, grids.setting.marks
     exits = any(step.flow.exits.any() for step in grids.pilot.path.steps)
+    exits |= bool(problem.process.actions)
     # Paths and prices may move a break away from its node.
     moving = problem.values.keys() - set(prices.Market(problem).scaling if problem.prices else ())
     formulas = [*problem.coefficients(), *problem.outputs.moments.values()]
     labels = [x.label for x in formulas if x.reads & moving]
     return (
         setting.clock.is_rough
+        or any(lands_anywhere(problem, x) for x in problem.process.landing)
         or (exits and (len(marks) > 1 or not marks[0].diffuses))
         or any(x.oblique or len(x.breaks()) > MOST_PINS[len(marks)] for x in marks)
         or any(each.breaks(label) for each in marks for label in labels)
@@ -72,7 +78,8 @@ def _is_rough(grids: Grids) -> bool:
 def _is_smooth(grids: Grids) -> bool:
     """With exit or a jump, interpolation is no guide to the nodes that a lone state needs."""
     objective, jumps = grids.problem.objective, grids.setting.marks[0].breaks()
-    return not (objective and objective.exit_value) and all(x.kind != "jump" for x in jumps)
+    stops = grids.problem.process.actions or (objective and objective.exit_value)
+    return not stops and all(x.kind != "jump" for x in jumps)
 
 
 class _OverTime(Refinement[History]):

@@ -100,6 +100,9 @@ class Setting:
         if isinstance(start, Cuts):
             self.missing_density = start.grids.pilot.missing_density
             self.before = None if self.missing_density else start
+        for cuts in filter(None, (self.after, self.before)) if problem.process.landing else ():
+            pieces = cuts.grids.problem.process.pieces
+            problem = problem.with_pieces(max(pieces, problem.process.pieces))
         self.problem, self.plan = problem, plan_for(problem)
         self.clock, self.quotes = Clock(timeline_of(problem)), Quotes(problem, is_signed)
         self.steady = {k: x for k, x in (("before", self.before), ("after", self.after)) if x}
@@ -152,8 +155,8 @@ class Setting:
             self.axes[k] = self._blended(k, [density])
 
     def nodes(self, cells: Shape, halvings: int) -> Nodes:
-        """They sit on the breaks, and on the last steady state's exit thresholds."""
-        axes, thresholds = [], self.after.grids.pilot.thresholds if self.after else ()
+        """They sit on the breaks, and on the last steady state's thresholds."""
+        axes, thresholds = [], self.after.grids.pilot.places if self.after else ()
         for count, axis in zip(cells, self.axes, strict=True):
             pins = axis.pins(count, len(cells), thresholds, apart=1e-6)
             axes.append(axis.nodes(axis.share_out(count, pins) << halvings, pins))
@@ -193,7 +196,7 @@ class Setting:
         if agents.controls:
             hamiltonian = Hamiltonian(agents)
             at = hamiltonian.bounded({name: x.ravel() for name, x in nodes.points.items()})
-            names = [*agents.terms, *(x.rate.label for x in agents.process.switches)]
+            names = [*agents.terms, *(x.label for x in agents.process.rates())]
             controls = hamiltonian.first_choice(at | dict.fromkeys(names, np.zeros(v.size)))
         return Guess(np.array(v), controls, False)
 
@@ -203,7 +206,7 @@ class Setting:
         solved = {grids: self._steady_state(cuts, nodes) for grids, cuts in found.items()}
         levels = {end: solved[cuts.grids] for end, cuts in self.steady.items()}
         if after := levels.get("after"):
-            last = Guess(after.v, np.array(list(after.controls.values())), True)
+            last = after.guess()
         else:
             last = self.terminal(self._at_the_horizon, nodes)
         first = self._first_masses(levels["before"], nodes) if self.before else None

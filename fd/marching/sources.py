@@ -16,7 +16,6 @@ from ..monotone import walls
 from ..monotone.cutting import REST_OF_THE_WAY
 from ..monotone.level import solve_on
 from ..monotone.moves import Solve, Trial
-from ..monotone.policy import Guess
 from ..monotone.scheme import Nodes
 from .grids import Grids, Solved
 from .output import dataset_of
@@ -80,7 +79,7 @@ def _values(grids: Grids, problem: Problem, nodes: Nodes) -> np.ndarray:
         after = solve_on(
             replace(after.problem, intervals=problem.intervals), mesh.marks, nodes, after
         )
-        last = Guess(after.v, np.array(list(after.controls.values())), True)
+        last = after.guess()
     else:
         last = setting.terminal(path.steps[-1].problem, nodes)
     return _weighted(mesh, replace(mesh, last=last).backward(path.quotes, None, False))

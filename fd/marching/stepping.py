@@ -39,13 +39,14 @@ class Step(NamedTuple):
     stops: np.ndarray
     flow: Flow
     residuals: dict[str, float]
+    acts: np.ndarray
 
     @property
     def fields(self) -> dict[str, np.ndarray]:
         return {"v": self.v, **self.controls}
 
     def guess(self, v: np.ndarray) -> Guess:
-        return Guess(v, np.array(list(self.controls.values())), True)
+        return Guess(v, np.array(list(self.controls.values())), True, self.acts)
 
 
 class Path(NamedTuple):
@@ -97,7 +98,8 @@ class Mesh:
         if scheme.objective.exit_value:
             policy = policy._replace(stops=policy.stops & policy.chain.loses(policy.v))
         flow = flow_of(scheme, policy, boundary)
-        return Step(scheme.problem, policy.v, policy.controls, policy.stops, flow, policy.residuals)
+        own = policy.v, policy.controls, policy.stops, flow, policy.residuals, policy.acts
+        return Step(scheme.problem, *own)
 
     def backward(self, quotes: np.ndarray, near: Path | None, frozen: bool) -> list[Step]:
         """With `frozen`, mass leaves where it did on the path `near`, whatever is best now."""

@@ -1,6 +1,6 @@
 """One step's equations, linearised in v, the masses and the prices."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from scipy.sparse.linalg import splu
 from ...data.answers import agents
 from ...data.answers.dates import PRICE_STEP
 from ...models.arrays import Array
-from ...models.exits import named_thresholds
 from ...problem import Problem
+from ..monotone.actions import WAITS
 from ..monotone.flow import Flow, flow_of
 from ..monotone.policy import Policy, policy_at
 from ..monotone.scheme import Scheme
@@ -28,11 +28,14 @@ NUDGE = 1e-3
 class Operator:
     """rates - matrix where the process goes on, and the identity where it stops."""
 
-    def __init__(self, rates: Array, matrix: scipy.sparse.sparray, stops: np.ndarray) -> None:
-        self.inside = ~stops.ravel()
-        rows = scipy.sparse.diags_array(1.0 * self.inside)
+    def __init__(
+        self, rates: Array, matrix: scipy.sparse.sparray, stops: np.ndarray, waits: Array = True
+    ) -> None:
+        """Time passes only where the agent `waits`."""
+        self.inside = (~stops & waits).ravel()
+        rows = scipy.sparse.diags_array(1.0 * ~stops.ravel())
         # With one on it, the whole diagonal is stored.
-        diagonal = scipy.sparse.diags_array(np.where(stops, 1.0, rates + 1.0).ravel())
+        diagonal = scipy.sparse.diags_array(np.where(stops, 1.0, rates + 1.0 * waits).ravel())
         self.matrix = (diagonal - rows @ matrix).tocsc()
         self.matrix.sum_duplicates()
         columns = np.repeat(np.arange(stops.size), np.diff(self.matrix.indptr))
@@ -84,6 +87,8 @@ class _Linearised:
         nodes = self.mesh.nodes_for(problem)
         if name == "mass" or name in flow.held:
             return np.ones(self.shape) * flow.held.get(name, 1)
+        if name.endswith("_rate") and name not in problem.outputs.moments:
+            return flow.jumps.rates[name.removesuffix("_rate")]
         if name not in problem.outputs.moments:
             return nodes.points[name.removeprefix("mean_")]
         given = agents.given_fields(problem, nodes.grid.axes, {"v": policy.v, **policy.controls})
@@ -95,10 +100,10 @@ class _Linearised:
         if name == "entrant_value":
             assert flow.entrants is not None
             return flow.entrants * policy.v / flow.entrants.sum()
-        if name.startswith("exit_threshold"):
-            found, usual = np.zeros(self.shape), named_thresholds(self.step.flow.thresholds)[name]
+        if name in (thresholds := self.step.flow.named_thresholds()):
+            found, usual = np.zeros(self.shape), thresholds[name]
             nearest = np.abs(self.mesh.nodes.grid.axes[0] - usual).argmin()
-            found[nearest] = named_thresholds(flow.thresholds).get(name, usual) / found[0].size
+            found[nearest] = flow.named_thresholds().get(name, usual) / found[0].size
             return found
         is_sum = name == "mass" or name in flow.held
         shares = self.masses / (1 if is_sum else self.masses.sum())
@@ -123,18 +128,31 @@ class _Linearised:
         found = np.minimum(found, np.abs(v).max() / 100)
         return np.where(self.step.stops, 0, NUDGE * found + 1e-12 * np.abs(v) + 1e-100)
 
-    def by_v(self, scheme: Scheme) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """Nodes that are too far apart to share a neighbour are nudged together."""
+    def _causes(self, scheme: Scheme) -> Iterator[np.ndarray]:
+        """For each set of nodes that are nudged together, the one that each node feels, or -1.
+
+        They are too far apart to share a neighbour. But where v decides how much mass jumps, any
+        node may feel any other.
+        """
         count, size, period = len(self.mesh.marks), self.step.v.size, 2 * REACH + 1
-        places, nudges = np.indices(self.shape).reshape(-1, size), self._nudges().ravel()
-        inflows, totals = scipy.sparse.csr_array((size, size)), np.zeros((len(self.names), size))
+        if any(x.is_optional or x.gain not in scheme.fixed for x in scheme.process.jumps):
+            yield from (np.full(size, k) for k in range(size))
+            return
+        places = np.indices(self.shape).reshape(-1, size)
         for colour in product(*[range(period)] * count, *map(range, self.shape[count:])):
             own = np.array(colour)[:, None] + 0 * places
             own[:count] = places[:count] + (own[:count] - places[:count] + REACH) % period - REACH
-            nudge = (nudges * (own == places).all(axis=0)).reshape(self.shape)
-            above, below = (self.local(scheme, self.step.v + x) for x in (nudge, -nudge))
+            is_inside = ((own >= 0) & (own < np.array(self.shape)[:, None])).all(axis=0)
             causes = np.ravel_multi_index(tuple(own), self.shape, "clip")
-            rows = np.flatnonzero(nudge.ravel()[causes])
+            yield np.where(is_inside, causes, -1)
+
+    def by_v(self, scheme: Scheme) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        size, nudges = self.step.v.size, self._nudges().ravel()
+        inflows, totals = scipy.sparse.csr_array((size, size)), np.zeros((len(self.names), size))
+        for causes in self._causes(scheme):
+            nudge = (nudges * (causes == np.arange(size))).reshape(self.shape)
+            above, below = (self.local(scheme, self.step.v + x) for x in (nudge, -nudge))
+            rows = np.flatnonzero((causes >= 0) & (nudge.ravel()[causes] > 0))
             changes = (above - below)[1:, rows] / (2 * nudges[causes[rows]])
             inflows += scipy.sparse.csr_array((changes[0], (rows, causes[rows])), (size, size))
             for total, change in zip(totals, changes[1:], strict=True):
@@ -147,7 +165,10 @@ class _Linearised:
         for k, name in enumerate(self.names):
             if name == "mass" or name in flow.held:
                 found[k] = self.integrand(scheme.problem, name, policy, flow)
-            elif name in scheme.problem.outline.moments:
+            elif name in (
+                *scheme.problem.outline.moments,
+                *(f"{x}_rate" for x in flow.jumps.rates),
+            ):
                 found[k] = self.integrand(scheme.problem, name, policy, flow) - scalars[name]
                 found[k] /= self.masses.sum()
         return found.reshape(len(found), self.masses.size)
@@ -178,7 +199,9 @@ def tangent(
     )
     (policy, flow), (inflow_by_v, totals_by_v) = around.at(scheme, step.v), around.by_v(scheme)
     return Tangent(
-        Operator(policy.chain.discount, policy.chain.generator.matrix(), step.stops),
+        Operator(
+            policy.chain.discount, policy.chain.generator.matrix(), step.stops, policy.acts == WAITS
+        ),
         by_prices[0],
         Operator(flow.death, flow.generator.matrix().T, flow.stops),
         inflow_by_v,

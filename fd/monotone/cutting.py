@@ -11,12 +11,13 @@ from ...models import InputError, NoEquilibrium, SolveError
 from ...models.errors import listed
 from ...problem import Problem
 from ...problem.landmarks import Landmarks
+from ...problem.outcomes import laws_of
 from ...problem.prices import totals_read
 from ...problem.standstill import CannotStay, with_feasible_cuts
 from ..core.grid import Grid
 from .grids import Grids
 from .level import Level, solve_on
-from .moves import Costs, Solve, Trial, placed, without_density
+from .moves import Costs, Solve, Trial, changes_between, placed, without_density
 from .scheme import Nodes
 
 Built = TypeVar("Built")
@@ -27,6 +28,8 @@ HELD_BACK = 0.01
 """Of the mass, on the cuts themselves."""
 ENOUGH = 0.1
 """The share of the tolerance that a cut may cost."""
+MOST_PIECES = {1: 256, 2: 64, 3: 32}
+"""Of a draw, by the number of states."""
 REST_OF_THE_WAY = 2.0
 """The cost of a cut, over its distance from the farthest one. The moves to come sum to less than
 the last, once that is small."""
@@ -102,10 +105,38 @@ def _is_held_back(level: Level) -> bool:
     return on_cuts > HELD_BACK * level.masses.sum()
 
 
+def enough_pieces(first: Trial, solve: Solve, enough: float) -> tuple[int, Costs]:
+    """The pieces of continuous draws are doubled, until a coarse solution no longer feels it.
+
+    With their number comes what the next doubling changes.
+    """
+    trial, problem = first, first.problem
+    if all(
+        x.are_atoms for jump in problem.process.landing for x in laws_of(problem, jump).values()
+    ):
+        return problem.process.pieces, {}
+    while True:
+        pieces = trial.problem.process.pieces
+        finer = solve(trial.problem.with_pieces(2 * pieces), trial.grid, trial)
+        changes = changes_between(trial, finer, with_density=True)
+        if max(changes.values()) <= enough or pieces >= MOST_PIECES[len(problem.states)]:
+            return pieces, changes
+        trial = finer
+
+
 def cuts_for(
     problem: Problem, tolerance: float | None, stands_alone: bool = True
 ) -> Iterator[Cuts]:
     """For a steady state: first the cuts that are far enough, and then nearer ones."""
+    for grids, costs in _cuts_for(problem, tolerance, stands_alone):
+        trials = steady_trials(grids.pilot, grids.marks, stands_alone)
+        pieces, changes = enough_pieces(*trials, ENOUGH * (tolerance or grids.plan.tolerance))
+        if changes:
+            grids.take_pieces(pieces)
+        yield Cuts(grids, costs | {name: x + costs.get(name, 0) for name, x in changes.items()})
+
+
+def _cuts_for(problem: Problem, tolerance: float | None, stands_alone: bool) -> Iterator[Cuts]:
     if not problem.cut_ends:
         yield Cuts(Grids(problem, stands_alone), {})
         return

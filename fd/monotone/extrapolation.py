@@ -70,6 +70,8 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
     problem, v = fine.problem.at(prices), np.maximum(field(coarse.v, fine.v), fine.obstacle)
     controls = {name: field(coarse.controls[name], x) for name, x in fine.controls.items()}
     totals = moved_on(coarse.totals, fine.totals, weight)
+    choices = [x for jump in problem.process.landing for x in jump.fields.values()]
+    chosen = {name: field(coarse.at_jumps[name], fine.at_jumps[name]) for name in choices}
     combined = replace(
         fine,
         problem=problem,
@@ -77,6 +79,7 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
         controls=within_bounds(problem, fine.grid.axes, controls),
         prices=prices,
         totals=totals,
+        at_jumps=fine.at_jumps | chosen,
     )
     if len(coarse.thresholds) == len(fine.thresholds):
         pairs = zip(fine.thresholds, coarse.thresholds, strict=True)

@@ -6,10 +6,11 @@ import numpy as np
 
 from ...data.answers import agents
 from ...models.declared.functions import Points
-from ...models.exits import exit_thresholds
+from ...models.exits import exit_thresholds, named_thresholds
 from ...problem import Problem
 from ..core.density import pasted
 from ..core.generator import Generator
+from .jump_flows import JumpFlows, with_actions
 from .policy import Policy, unstuck
 from .scheme import Nodes, Scheme, edge
 
@@ -37,6 +38,11 @@ class Flow(NamedTuple):
     thresholds: list[float]
     diffuses: list[bool]
     """Along each continuous state, whether the scheme is of second order."""
+    jumps: JumpFlows
+
+    def named_thresholds(self) -> dict[str, float]:
+        """Of exit, impulses and pushes."""
+        return named_thresholds(self.thresholds) | self.jumps.named_thresholds()
 
     def totals(
         self,
@@ -47,12 +53,12 @@ class Flow(NamedTuple):
         means: dict[str, float] | None = None,
     ) -> dict[str, float]:
         """`fields` are v and the controls. The `means` are plain sums, unless they are given."""
-        totals = {}
+        totals = self.jumps.scalars(masses)
         if masses is not None:
             if means:
-                totals = {"mass": masses.sum(), **means}
+                totals |= {"mass": masses.sum(), **means}
             else:
-                totals = agents.totals(problem, nodes.beside, masses, fields)
+                totals |= agents.totals(problem, nodes.beside, masses, fields)
             totals |= {name: float(masses[x].sum()) for name, x in self.held.items()}
         return totals | agents.entrant_value(self.entrants, fields["v"])
 
@@ -74,14 +80,14 @@ def _diffuses(scheme: Scheme, chosen: dict[str, np.ndarray]) -> list[bool]:
 
 
 def entrants_on(problem: Problem, nodes: Nodes) -> np.ndarray | None:
-    projections = nodes.projections if problem.process.entry else None
+    projections = nodes.projections if problem.entry_density else None
     return agents.entrants(problem, nodes.grid.axes, projections)
 
 
 def flow_of(scheme: Scheme, policy: Policy, boundary: ExitSet | None = None) -> Flow:
     """Mass leaves where the policy stops, unless another `boundary` is given."""
     problem, v, forced = scheme.problem, policy.v, scheme.forced
-    generator = unstuck(scheme, policy) or scheme.for_mass(policy.chain.generator)
+    generator = unstuck(scheme, policy) or scheme.for_mass(policy.waiting.generator)
     exits, thresholds = policy.stops & (~forced | (v == scheme.exit_value)), []
     diffuses = _diffuses(scheme, policy.chosen)
     surplus = v - scheme.exit_value if scheme.objective.exit_value else None
@@ -94,4 +100,13 @@ def flow_of(scheme: Scheme, policy: Policy, boundary: ExitSet | None = None) -> 
     generator, stops = scheme.for_density(generator, boundary.stops)
     death, entrants = scheme.death(policy.chosen), entrants_on(problem, scheme.nodes)
     held = _held(problem, generator)
-    return Flow(generator, stops, death, entrants, held, boundary, exits, thresholds, diffuses)
+    generator, jumps = with_actions(scheme, policy, generator, stops, diffuses)
+    if len(diffuses) > 1:
+        # A push moves along each state in turn, which is of first order.
+        pushed = {state for x in problem.process.pushes for state in x.direction}
+        diffuses = [
+            x and state not in pushed for state, x in zip(problem.states, diffuses, strict=True)
+        ]
+    return Flow(
+        generator, stops, death, entrants, held, boundary, exits, thresholds, diffuses, jumps
+    )

@@ -10,10 +10,12 @@ from ...models import InputError, NotConverged
 from ...numerics.roots import spread_out
 from ...problem import Problem
 from ...problem.marks import marks_for
+from ...problem.prices import Market
 from ..core.grid import Grid
 from ..core.solver import Shape
 from .clearing import Clearing
 from .grading import MOST_PINS, Axis, demands_of, priors_of, with_pilot
+from .jumps import lands_anywhere
 from .level import Level, solve_on
 from .plans import plan_for
 from .policy import central_controls, require_rules
@@ -41,6 +43,12 @@ class Grids:
         if problem.controls:
             self._require_rules(self.pilot)
         self.counts = []
+
+    def take_pieces(self, count: int) -> None:
+        """Cut continuous draws into so many from now on."""
+        self.problem = self.problem.with_pieces(count)
+        if self.clearing:
+            self.clearing.market = Market(self.problem)
 
     def _mark_out(self, problem: Problem) -> None:
         """The landmarks, and the grading that follows from them."""
@@ -95,7 +103,7 @@ class Grids:
         return level
 
     def _nodes(self, shape: Shape, halving: bool) -> Nodes:
-        thresholds = self.latest.thresholds if self.latest else ()
+        thresholds = self.latest.places if self.latest else ()
         pins = [
             axis.pins(nodes - 1, self.count, thresholds, apart=1e-9)
             for axis, nodes in zip(self.axes, shape, strict=True)
@@ -168,8 +176,9 @@ class Grids:
         """Whether something falls between the nodes, so that the error jumps about."""
         return (
             any(each.oblique or len(each.breaks()) > MOST_PINS[self.count] for each in self.marks)
-            or (self.count > 1 and bool(level.exits.any()))
-            or (bool(level.thresholds) and not level.diffuses[0])
+            or (self.count > 1 and bool(level.exits.any() or self.problem.process.actions))
+            or (bool(level.places) and not level.diffuses[0])
+            or any(lands_anywhere(level.problem, x) for x in level.problem.process.landing)
         )
 
     @property

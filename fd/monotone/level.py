@@ -22,6 +22,7 @@ from ...problem import Problem
 from ...problem.landmarks import Landmarks
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
+from .actions import acts_of
 from .flow import Flow, flow_of
 from .policy import Guess, Policy, solve_policy
 from .scheme import Nodes, Scheme, edge
@@ -67,6 +68,10 @@ class Level:
     prices: dict[str, float] = field(default_factory=dict)
     tails: Summed | None = None
     """If some part of the moments is summed as a series."""
+    at_jumps: dict[str, np.ndarray] = field(default_factory=dict)
+    """The choices at jumps, and for each impulse and push, where it is used."""
+    pins: Sequence[float] = ()
+    """In one state: the edges of those regions, and the points of return."""
 
     @property
     def infinite(self) -> dict[str, float]:
@@ -74,11 +79,21 @@ class Level:
         return self.tails.infinite() if self.tails else {}
 
     @property
+    def places(self) -> list[float]:
+        """On which a finer grid should have nodes."""
+        return [*self.thresholds, *self.pins]
+
+    @property
     def scalars(self) -> dict[str, float]:
         return self.prices | named_thresholds(self.thresholds) | self.totals | self.infinite
 
+    def guess(self) -> Guess:
+        """For another solve on the same grid."""
+        acts = acts_of(self.problem, self.at_jumps, self.v.shape)
+        return Guess(self.v, np.array(list(self.controls.values())), True, acts)
+
     def answer(self) -> Answer:
-        fields = {"v": self.v, "exits": self.exits, **self.controls}
+        fields = {"v": self.v, "exits": self.exits, **self.controls, **self.at_jumps}
         problem, body = self.problem, self.tails.body if self.tails else 1.0
         if self.masses is not None:
             g = density_of(self.masses, self.grid, problem)
@@ -136,7 +151,20 @@ def _guess(near: Level, scheme: Scheme) -> Guess:
         exits = resample(exits, *axes) == 1 if exits.any() else np.zeros(1, bool)
     if scheme.objective.exit_value:
         v = above_obstacle(v, exits, scheme.obstacle)
-    return Guess(v, np.array(controls), same)
+    axes = near.grid.axes, scheme.grid.axes
+    used = {x.name: resample(near.at_jumps[x.name], *axes) > 0.999 for x in scheme.process.actions}
+    acts = acts_of(scheme.problem, used, v.shape)
+    return Guess(v, np.array(controls), same, acts)
+
+
+def _masses_near(near: Level, grid: Grid) -> np.ndarray | None:
+    """A start for the solvers that iterate. Those of jumps gain even from another grid's."""
+    if near.grid is grid or near.masses is None:
+        return near.masses
+    if near.problem.process.jumps and not near.problem.process.actions:
+        g = near.masses / near.grid.cell_sizes()
+        return resample(g, near.grid.axes, grid.axes) * grid.cell_sizes()
+    return None
 
 
 def _centred_in_age(problem: Problem, masses: np.ndarray) -> np.ndarray:
@@ -169,7 +197,7 @@ def solve_on(
     policy = with_true_exits(scheme, solve_policy(scheme, guess, residual_for(problem, tolerance)))
     v, obstacle, residuals = policy.v, scheme.obstacle, policy.residuals
     flow, missing = flow_of(scheme, policy), None
-    same = near.masses if near and near.grid is grid else None
+    same = _masses_near(near, grid) if near else None
     try:
         masses = masses_of(scheme, policy, flow, same)
         if flow.entrants is not None:
@@ -200,4 +228,6 @@ def solve_on(
         flow.diffuses,
         [problem.outputs.atoms[name] for name, x in flow.held.items() if x.any()],
         tails=tails,
+        at_jumps=flow.jumps.fields,
+        pins=flow.jumps.pins,
     )

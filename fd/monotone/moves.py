@@ -87,7 +87,7 @@ def _on_focus(trial: Trial, name: str) -> np.ndarray:
     return trial.fields[name][sizes > 0].T * sizes[sizes > 0] ** 0.5
 
 
-def _changes(near: Trial, far: Trial, with_density: bool) -> Costs:
+def changes_between(near: Trial, far: Trial, with_density: bool) -> Costs:
     found = {name: relative_l2(_on_focus(near, name), _on_focus(far, name)) for name in far.fields}
     if not (near.level and far.level):
         return found
@@ -143,7 +143,7 @@ class _Moves:
         for done, folds in pairwise((0, *self.reach.moves)):
             if not (trial := self._next(folds - done)):
                 break
-            self.moves.append(_changes(self.trials[-1], trial, self.has_density))
+            self.moves.append(changes_between(self.trials[-1], trial, self.has_density))
             self.trials.append(trial)
             if folds >= self.reach.least and self._is_done(folds):
                 break
@@ -200,7 +200,7 @@ class _Moves:
         may_give_up = is_far or (problem.controls and last["v"] <= self.enough)
         if last.get("g", 0) > 1 and may_give_up and not problem.prices:
             self.has_density = False
-            last = _changes(self.trials[-2], self.trials[-1], False)
+            last = changes_between(self.trials[-2], self.trials[-1], False)
         # A tail that seems to diverge may yet turn.
         if self.has_density and level and level.infinite and not is_far:
             return False
@@ -223,7 +223,7 @@ class _Moves:
         """From the first cut to the one that is far enough, each with its cost."""
         self.require_settled()
         *nearer, farthest = self.trials
-        costs = [_changes(x, farthest, self.has_density) for x in nearer]
+        costs = [changes_between(x, farthest, self.has_density) for x in nearer]
         allowed = {name: max(self.enough, AS_GOOD * x) for name, x in costs[-1].items()}
         # While the changes fall fast, each further move is worth having.
         before = costs[-2] if len(costs) > 1 else {}

@@ -113,7 +113,7 @@ class Plan(NamedTuple):
 def _work(problem: Problem) -> int:
     process, is_first_order = problem.process, problem.has_zero_volatility
     has_policy = bool(problem.controls) or any("v" in end.given.reads for *_, end in problem.ends)
-    work = POLICY_WORK if has_policy or problem.regime_axes else 1
+    work = POLICY_WORK if has_policy or problem.regime_axes or process.has_jumps else 1
     if len(problem.states) > 1:
         # The work of an elimination grows with the cube of the regimes. Two are allowed for.
         work *= max(prod(x.size for x in problem.regimes.values()) ** 3 // 8, 1)

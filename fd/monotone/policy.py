@@ -16,6 +16,7 @@ from ...models.parameters import FINITE
 from ...problem.hamiltonian import Terms, part
 from ..core.generator import Generator
 from ..core.stopping import Stopping, Unbounded, solve_stopping
+from .actions import WAITS, Actions
 from .scheme import Chain, Scheme
 from .upwind import Upwind
 
@@ -51,6 +52,7 @@ class Guess(NamedTuple):
     controls: np.ndarray
     is_smooth: bool
     """Whether v was solved on this grid. If not, its differences say little."""
+    acts: np.ndarray | None = None
 
 
 class Policy(NamedTuple):
@@ -61,13 +63,17 @@ class Policy(NamedTuple):
     chosen: dict[str, np.ndarray]
     """The functions that the controls move."""
     residuals: dict[str, float]
+    waiting: Chain
+    """The chain, if the agent made no impulse or push anywhere."""
+    acts: np.ndarray
+    """At each node, the place of the action that is taken, or WAITS."""
 
 
 def _residuals(chain: Chain, v: np.ndarray, is_near: np.ndarray) -> dict[str, float]:
     """The HJB's largest: over its largest terms, and over those at its node with some rounding."""
     generator, discount, payoff, obstacle, forced = chain
     rates, size, flow = generator.total_rate(), np.abs(v), np.abs(payoff)
-    scale = flow + (np.abs(discount) + ROUNDING_OF_RATES * rates) * size
+    scale = flow + (np.abs(discount) + ROUNDING_OF_RATES * rates + generator.far_rate()) * size
     usual = scale.mean(where=is_near)
     if not is_near.all():
         usual = np.where(is_near, usual, np.minimum(usual, maximum_filter(scale, 5)))
@@ -206,29 +212,37 @@ class _Howard:
     def solve(self, guess: Guess | None, tolerance: float) -> Policy:
         scheme, v = self.scheme, guess.v if guess else np.zeros(self.shape)
         terms = self.first(v, guess)
-        chain = scheme.chain(self.named(terms), v)
+        waiting = scheme.chain(self.named(terms), v)
+        acts = (actions := Actions(scheme, waiting, v)).first(guess.acts if guess else None)
+        chain = actions.chain(acts)
         if self.count and not guess:
             # A step in false time starts here, and its level says which way a `Slope` end points.
             v = v + _usual_value(chain)
         for iteration in range(MAX_ITERATIONS):
-            before, controls = terms, terms[: self.count]
+            before, controls, acted = terms, terms[: self.count], acts
             v, stops = self.evaluated(chain, v, v if guess or iteration else None)
             if not scheme.is_linear:
                 terms = self.improved(v, controls, not guess or iteration > TRUSTING_ITERATIONS)
-                chain = scheme.chain(self.named(terms), v)
-            if self.count and (iteration > TRUSTING_ITERATIONS or self.is_large(controls).any()):
-                terms = self.best_of(v, terms, before)
-                chain = scheme.chain(self.named(terms), v)
+                if self.count and (
+                    iteration > TRUSTING_ITERATIONS or self.is_large(controls).any()
+                ):
+                    terms = self.best_of(v, terms, before)
+                waiting = scheme.chain(self.named(terms), v)
+                acts = (actions := Actions(scheme, waiting, v)).improved(acts, self.named(terms))
+                chain = actions.chain(acts)
             residual = (residuals := _residuals(chain, v, scheme.is_near))[AT_A_NODE]
             if iteration == 2 * TRUSTING_ITERATIONS:
                 tolerance = max(tolerance, ROUNDING)
             if scheme.is_linear or (
                 residual <= tolerance
                 and not self.pseudo_rate
+                and (np.array_equal(acts, acted) or iteration > 2 * TRUSTING_ITERATIONS)
                 and not self.is_held_back(terms, controls)
                 and not self.finds_other_peaks(v, terms)
             ):
-                return self._policy(chain, v, stops, terms, residuals)
+                best, chosen = self._checked(terms, acts == WAITS)
+                acts = np.where(stops, WAITS, acts)
+                return Policy(chain, v, stops, best, chosen, residuals, waiting, acts)
         if self.pseudo_rate:
             raise InputError(INFINITE)
         if self.upwind and (away := self.is_large(terms[: self.count])).any():
@@ -236,25 +250,19 @@ class _Howard:
                 self.upwind.fixed, terms, *np.argwhere(away)[0]
             )
         raise NotConverged(
-            f"The controls were still moving after {MAX_ITERATIONS} policy iterations, with a "
+            f"The choices were still moving after {MAX_ITERATIONS} policy iterations, with a "
             f"residual of {residual:.2g}. Check their rules and bounds."
         )
 
-    def _policy(
-        self,
-        chain: Chain,
-        v: np.ndarray,
-        stops: np.ndarray,
-        terms: Terms,
-        residuals: dict[str, float],
-    ) -> Policy:
+    def _checked(self, terms: Terms, waits: np.ndarray) -> tuple[dict[str, np.ndarray], ...]:
+        """The controls, and the functions that they move."""
         chosen, scheme = self.named(terms), self.scheme
         controls = {name: chosen.pop(name) for name in scheme.problem.controls}
         for formula in self.upwind.hamiltonian.moved if self.upwind else ():
             if formula.allowed is not FINITE:
                 formula.checked(chosen[formula.label], scheme.nodes.points)
-        scheme.require_constraints(chosen)
-        return Policy(chain, v, stops, controls, chosen, residuals)
+        scheme.require_constraints(chosen, waits)
+        return controls, chosen
 
 
 def solve_policy(scheme: Scheme, guess: Guess | None, tolerance: float) -> Policy:
@@ -265,9 +273,10 @@ def policy_at(scheme: Scheme, guess: Guess, stops: np.ndarray) -> Policy:
     """The best controls for a v that is taken as it is, with these stops."""
     howard = _Howard(scheme)
     chosen = howard.named(howard.first(guess.v, guess))
-    chain = scheme.chain(chosen, guess.v)
+    waiting = scheme.chain(chosen, guess.v)
+    acts = (actions := Actions(scheme, waiting, guess.v)).first(guess.acts)
     controls = {name: chosen.pop(name) for name in scheme.problem.controls}
-    return Policy(chain, guess.v, stops, controls, chosen, {})
+    return Policy(actions.chain(acts), guess.v, stops, controls, chosen, {}, waiting, acts)
 
 
 def central_controls(

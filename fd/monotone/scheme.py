@@ -5,7 +5,7 @@ stopping problem, in which A is a matrix of jump rates between neighbouring node
 the drift and the variance, and none is negative, so the scheme is monotone.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from ..core.correlated import correlated, crossed
 from ..core.generator import Generator, axis_rates
 from ..core.grid import Grid
 from .far_field import lasting_slope
+from .jumps import Jumps, Move
 
 Switches = tuple[tuple[int, int, np.ndarray], ...]
 
@@ -41,6 +42,8 @@ class Nodes:
     def __init__(self, names: Sequence[str], grid: Grid) -> None:
         self.grid, self.beside = grid, Beside(dict(zip(names, grid.axes, strict=True)))
         self.points, self.cells = self.beside.nodes, grid.cell_sizes()
+        self.kept: dict[Any, Any] = {}
+        """What schemes at other prices or dates may use again."""
 
     @cached_property
     def projections(self) -> list[Any]:
@@ -82,7 +85,7 @@ class Scheme:
         self.is_controlled = [any(map(problem.depends_on_control, x)) for x in self.motion]
         self.fixed: dict[str, Any] = {}
         """The functions that no control moves, by their labels."""
-        rates = (objective.discount, process.death, *(x.rate for x in process.switches))
+        rates = (objective.discount, process.death, *process.rates())
         for formula in filter(None, (objective.payoff, *rates)):
             if not problem.depends_on_control(formula):
                 self.fixed[formula.label] = self._around_nodes(formula)
@@ -109,8 +112,14 @@ class Scheme:
         for axis, side, end in (x for x in problem.ends if x[2].kind == "value"):
             self.obstacle[edge(axis, side)] = problem.checked(end.given, nodes.wall(axis, side))
             self.forced[edge(axis, side)] = True
+        for axis, side, end in problem.ends:
+            if end.or_stop:
+                given = problem.checked(end.or_stop, nodes.wall(axis, side))
+                self.obstacle[edge(axis, side)] = np.fmax(self.obstacle[edge(axis, side)], given)
+        self.jumps = Jumps(problem, self.grid, nodes.kept)
         self.sloped = [x for x in problem.ends if self._has_slope(x[0], x[2])]
-        self.is_linear = not (problem.controls or any("v" in x[2].given.reads for x in self.sloped))
+        chooses = problem.controls or process.actions or any(x.is_chosen for x in process.jumps)
+        self.is_linear = not (chooses or any("v" in x[2].given.reads for x in self.sloped))
         """Whether the chain and its payoff are the same whatever v is."""
         self.step: tuple[float, np.ndarray] | None = None
         """For an implicit step in time: its length, and v at its end."""
@@ -119,7 +128,9 @@ class Scheme:
         """Other than zero."""
         if end.kind != "slope":
             return False
-        return bool(program_for(self.problem, axis)) if end.is_cut else not end.given.is_zero
+        if end.is_cut:
+            return bool(program_for(self.problem, axis))
+        return bool(end.push) or not end.given.is_zero
 
     def _sides(self, formulas: Sequence[Formula], axis: int) -> list[Points]:
         """The points twice: with each node on a jump moved just below it, and just above."""
@@ -150,7 +161,10 @@ class Scheme:
         points, matrices = zip(*self.nodes.projections, strict=True)
         means = along_axes(matrices, problem.on_grid(formula, points)) / self.nodes.cells
         for axis, side, end in problem.ends:
-            if self.marks[axis].ends[side].degenerate or end.kind == "constraint":
+            only_jumps = problem.has_zero_volatility[axis] and problem.jumps_along(
+                problem.states[axis]
+            )
+            if self.marks[axis].ends[side].degenerate or end.kind == "constraint" or only_jumps:
                 means[edge(axis, side)] = problem.checked(formula, self.nodes.wall(axis, side))
         return means
 
@@ -306,7 +320,12 @@ class Scheme:
         ]
         up, down = zip(*rates, strict=True)
         is_flat = len(drift) < 3 and not self.problem.regime_axes
-        sweepable = self.is_linear and is_flat and not any(map(np.any, volatility[:-1]))
+        sweepable = (
+            self.is_linear
+            and is_flat
+            and not self.process.jumps
+            and not any(map(np.any, volatility[:-1]))
+        )
         pushes = [np.zeros((1, *self.grid.shape)) for _ in self.sloped]
         for (push,), (axis, side, _) in zip(pushes, self.sloped, strict=True):
             end, step = edge(axis, side), np.diff(self.grid.axes[axis])[-side]
@@ -318,17 +337,42 @@ class Scheme:
         """v's generator; or if that has mixed differences, one in which no rate is negative."""
         if self.problem.takes_a_maximum or len(self.motion) != 2 or not self.process.correlations:
             return generator
-        return self._jumps
+        return replace(self._monotone, far=generator.far, has_tails=generator.has_tails)
 
     @cached_property
-    def _jumps(self) -> Generator:
+    def _monotone(self) -> Generator:
         return self._generator(self.fixed, is_monotone=True)[0]
 
     def death(self, chosen: Mapping[str, np.ndarray]) -> Any:
         return {**self.fixed, **chosen}[self.process.death.label] if self.process.death else 0.0
 
+    def paid(self, move: Move, v: np.ndarray) -> np.ndarray:
+        """The mean payment at a jump. The way back from beyond an end is paid at its slope."""
+        found = -move.outcomes.cost
+        for axis, side, _ in self.sloped:
+            if beyond := move.beyond(axis, side):
+                slope = np.broadcast_to(self.slope(axis, side, v[edge(axis, side)]), v.shape)
+                found = found + (2 * side - 1) * beyond.mean(slope)
+        return found
+
+    def gains(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        """What each jump whose rate is controlled adds to v, by the label of that rate."""
+        found = {}
+        for jump in (x for x in self.process.jumps if x.gain not in self.fixed):
+            move = self.jumps.move(jump, v)
+            found[jump.gain] = move.landing.mean(v) - move.landing.chance * v + self.paid(move, v)
+        return found
+
+    def taken_back(self, chosen: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """For each end that has a slope, the speed at which the motion would leave through it."""
+        return [x[0] for x in self._generator({**self.fixed, **chosen}, True)[1]]
+
     def chain(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Chain:
-        """Under the `chosen` values of what the controls move, and with slopes linearised at v."""
+        """Of an agent who waits, and makes no impulse or push.
+
+        It has the `chosen` values of what the controls move, slopes that are linearised at v, and
+        at each jump the choices that are best for v.
+        """
         terms, axes = {**self.fixed, **chosen}, self.grid.axes
         generator, pushes = self._generator(terms, self.problem.takes_a_maximum)
         payoff = np.full(v.shape, terms[self.objective.payoff.label] + self._payoff_between_nodes)
@@ -347,13 +391,22 @@ class Scheme:
             if "v" in end.given.reads:
                 gain = push * self._slope_by_v(axis, side, on_end)
                 payoff, discount = payoff - gain * v, discount - gain
+        if self.process.jumps:
+            rates = [terms[x.gain] + np.zeros(v.shape) for x in self.process.jumps]
+            own = [self.jumps.move(x, v) for x in self.process.jumps]
+            payoff += sum(x * self.paid(move, v) for x, move in zip(rates, own, strict=True))
+            far = tuple((x, move.landing) for x, move in zip(rates, own, strict=True))
+            generator = replace(generator, far=far, has_tails=bool(self.problem.cut_ends))
         if self.step:
             length, later = self.step
             payoff, discount = payoff + later / length, discount + 1 / length
         return Chain(generator, discount, payoff, self.obstacle, self.forced)
 
-    def require_constraints(self, chosen: Mapping[str, np.ndarray]) -> None:
-        """Refuse a drift or a volatility that would take a state across an end that constrains."""
+    def crossings(
+        self, chosen: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[int, int, str, np.ndarray, np.ndarray]]:
+        """A drift or a volatility that would take a state across an end that constrains: the axis,
+        the side, which of the two it is, its values on that end, and where it crosses."""
         terms = {**self.fixed, **chosen}
         for axis, side, end in (x for x in self.problem.ends if x[2].kind == "constraint"):
             drift, volatility = (terms[x.label] for x in self.motion[axis])
@@ -363,17 +416,24 @@ class Scheme:
                     ("volatility", abs(volatility[edge(axis, side)]), volatility, NO_VOLATILITY)
                 ]
             for name, outward, values, rounding in leaving:
-                outward = outward * ~self.forced[edge(axis, side)]
-                if outward.max() > 0 and outward.max() > rounding * np.abs(values).max():
-                    where = describe_point(
-                        self.nodes.wall(axis, side), worst := int(outward.argmax())
-                    )
-                    cause = f"its {name} is {values[edge(axis, side)].flat[worst]:.3g}"
-                    raise cannot_stay(self.problem, axis, side, where, cause)
+                is_out = (outward > rounding * np.abs(values).max()) & ~self.forced[
+                    edge(axis, side)
+                ]
+                yield axis, side, name, values[edge(axis, side)], is_out
+
+    def require_constraints(self, chosen: Mapping[str, np.ndarray], waits: np.ndarray) -> None:
+        """Refuse such a crossing where the agent `waits`."""
+        for axis, side, name, values, is_out in self.crossings(chosen):
+            if (sizes := np.abs(values) * (is_out & waits[edge(axis, side)])).any():
+                where = describe_point(self.nodes.wall(axis, side), worst := int(sizes.argmax()))
+                cause = f"its {name} is {values.flat[worst]:.3g}"
+                raise cannot_stay(self.problem, axis, side, where, cause)
 
     def trap(self, chosen: Mapping[str, np.ndarray]) -> str | None:
         """A place inside a range at which the drift and the volatility both vanish, if any."""
         for axis, marks in enumerate(self.marks):
+            if self.problem.jumps_along(self.problem.states[axis]):
+                continue
             for k in np.flatnonzero(np.isin(x := self.grid.axes[axis], marks.zeros)):
                 drift = np.abs({**self.fixed, **chosen}[self.motion[axis][0].label])
                 if drift.take(k, axis).max() <= NO_DRIFT * drift.max():
@@ -387,7 +447,11 @@ class Scheme:
             if self.is_controlled[axis] or boundary.kind == "constraint":
                 continue
             end, on_end, beside = self.marks[axis].ends[side], edge(axis, side), edge(axis, side, 1)
-            if not end.reachable:
+            if not end.reachable and self.problem.jumps_along(self.problem.states[axis]):
+                # Only a jump gets there.
+                rates[1 - side][axis] = np.broadcast_to(rates[1 - side][axis], stops.shape).copy()
+                rates[1 - side][axis][beside] *= ~stops[on_end]
+            elif not end.reachable:
                 stops[on_end] = stops[beside]
             if end.trap and end.mass_power > 0:
                 rates[side][axis] = rates[side][axis].copy()

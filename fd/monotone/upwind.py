@@ -89,6 +89,7 @@ class Upwind(Upwinding):
                 local[rate.label] = gain = np.zeros(v.shape)
                 by_regime = v.swapaxes(0, axis := problem.dimensions.index(state))
                 gain.swapaxes(0, axis)[start] = by_regime[end] - by_regime[start]
+        local |= self.scheme.gains(v)
         at = self.fixed | {name: x.ravel() for name, x in local.items()}
         return self.without_risk_on_constraints(at)
 

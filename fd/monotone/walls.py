@@ -75,7 +75,10 @@ def changes_of_scalars(level: Level, other: Level, answer: xr.Dataset) -> dict[s
             continue
         size = datasets.size_of(answer, name, own[name])
         # A threshold that the move adds or removes renames the others.
-        thresholds = other.thresholds if name.startswith("exit_threshold") else []
+        kind, is_threshold, _ = name.partition("_threshold")
+        thresholds = [
+            x for k, x in others.items() if is_threshold and k.startswith(kind + is_threshold)
+        ]
         moved = [*thresholds, others.get(name, own[name] + size)]
         found[name] = min(abs(x - own[name]) for x in moved) / size
     return found
@@ -87,7 +90,12 @@ def _changes(level: Level, wider: Level, inner: tuple[slice, ...], answer: xr.Da
     if _has_focus(level.problem) or weights is None:
         weights = off_the_walls(level.problem, level.grid)
     change = relative_l2(wider.v[inner] * weights**0.5, level.v * weights**0.5)
-    return {"v": change} | changes_of_scalars(level, wider, answer)
+    found = {"v": change} | changes_of_scalars(level, wider, answer)
+    # On a state that only jumps, a coarse grid's end holds half a cell of mass that is no atom.
+    for name, (state, _) in level.problem.outputs.atoms.items():
+        if level.problem.process.drift[level.problem.states.index(state)].is_zero:
+            found.pop(name, None)
+    return found
 
 
 def with_moved_walls(

@@ -9,13 +9,14 @@ may be cut short of zero too.
 from collections.abc import Collection, Mapping
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..contract import Box
-from ..quadrature import Discrete, running_integral
+from ..quadrature import running_integral
 from .functions import Scope
+from .jumps import Jumping, as_motion
 from .parts import End, Slope
 
 FOLDS = {1: 18.0, 2: 14.0, 3: 10.0}
@@ -39,19 +40,13 @@ class Cut(NamedTuple):
     """Whether the state is steered, and v may span many decades on the way."""
 
 
-class Unbounded(Protocol):
+class Unbounded(Jumping, Protocol):
     """What a cut is worked out from."""
 
-    @property
-    def scope(self) -> Scope: ...
     @property
     def focus_box(self) -> Box: ...
     @property
     def extent(self) -> Box: ...
-    @property
-    def regimes(self) -> Mapping[str, Discrete]: ...
-    @property
-    def controls(self) -> Mapping[str, Any]: ...
     @property
     def cut_depth(self) -> float: ...
     @property
@@ -126,6 +121,8 @@ def _distances(
         diffusion, death = values(f"volatility['{state}']") ** 2 / 2, values("death")
         # In the coordinate in which the volatility is constant.
         drift = outward * values(f"drift['{state}']") - np.gradient(diffusion, d) / 2
+        mean, variance = as_motion(model, state, points, outward)
+        drift, diffusion = drift + mean, diffusion + variance / 2
         size = np.abs(values("payoff")) + np.abs(values("exit_value"))
 
         def folds(rate: np.ndarray) -> np.ndarray:
@@ -159,9 +156,13 @@ def _moves_alone(model: Unbounded, state: str) -> bool:
     return not np.ptp(model.scope.evaluate(f"drift['{state}']", points))
 
 
+def _has_entrants(scope: Scope) -> bool:
+    return any(role == "entry" or role.startswith("entry[") for role in scope.needs)
+
+
 def _sinks(model: Unbounded, state: str, side: int) -> bool:
     """Whether a state tends to zero on the other side, as a share with much volatility does."""
-    if model.extent[state][1 - side] or "entry" in model.scope.needs:
+    if model.extent[state][1 - side] or _has_entrants(model.scope):
         return False
     near = model.focus_box[state][side] * np.array([1e-9, 1e-8])
     at = _line(model, state, near, 0.0)
@@ -170,6 +171,7 @@ def _sinks(model: Unbounded, state: str, side: int) -> bool:
             model.scope.evaluate(f"{role}['{state}']", at) / near
             for role in ("drift", "volatility")
         )
+        drift = drift + as_motion(model, state, at, 1)[0] / near
     is_geometric = all(np.isclose(x[0], x[1], 1e-3, 1e-12) for x in (drift, volatility))
     return bool(is_geometric and drift[0] < volatility[0] ** 2 / 2)
 
@@ -212,7 +214,7 @@ def cut_of(model: Unbounded, state: str, side: int) -> Cut:
         reach = float(min(np.nanmax([*for_v, *for_g, 0.9 * edge]), finite.min()))
         reach = (edge - reach) / model.cut_depth**TOWARD_ZERO
         at = -outward * reach
-    may_leave = any(role in scope.needs for role in ("entry", "exit_value")) or "death" in known
+    may_leave = _has_entrants(scope) or "exit_value" in scope.needs or "death" in known
     escapes = bool(np.isnan(for_g).all()) and not may_leave and _moves_alone(model, state)
     rates = {"payoff", "discount", "death"} & scope.needs.keys()
     if any(map(model.is_steered, rates)) or state not in scope.needs["payoff"]:

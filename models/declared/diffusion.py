@@ -11,17 +11,19 @@ import numpy as np
 
 from ..contract import LABELS, POINT, Answer, Box, Outline
 from ..errors import InputError, require_choice, require_count
+from ..exits import threshold_names
 from ..moments import Beside, integrands_in, moment_role, moments_of
 from ..parameters import FINITE, NON_NEGATIVE, POSITIVE
 from ..quadrature import means
+from . import jumps
 from .declaration import by_name, require_distinct
 from .functions import Function
-from .parts import Component, Control, Point, Regimes, Slope, Value, Vector
+from .parts import Component, Control, Point, Push, Regimes, Slope, Value, Vector
 from .regimes import require_connected, require_few
 from .structure import Structure, atom_name
 
 MAX_STATES = 200
-THRESHOLDS = ("exit_threshold", *(f"exit_threshold_{k}" for k in range(1, 5)))
+THRESHOLDS = threshold_names("exit")
 BY_STATE = ("drift", "volatility", "boundaries")
 NAMED_ENDS = ("reflect", "absorb", "constrain")
 
@@ -53,9 +55,11 @@ class Diffusion(Structure):
     state is a range, a `Vector` or `Regimes`; one left out of `drift` or `volatility` has none.
     `boundaries` maps a state to its (lower, upper) ends: "reflect" (the default), "absorb" (v is
     the exit value, or zero), "constrain" (the controls must keep the state inside), `Value(...)` or
-    `Slope(...)`. `entry` is the density of entrants per unit of time, or a `Point`. Agents vanish,
-    with nothing, at the rate `death`. `focus` gives the part of a range where answers are wanted;
-    with it, the range may be infinite.
+    `Slope(...)`. `entry` is the density of entrants per unit of time, a `Point`, or a list of
+    them. Agents vanish, with nothing, at the rate `death`. `focus` gives the part of a range where
+    answers are wanted; with it, the range may be infinite.
+
+    `jumps` names any `Jump`, `Impulse` and `Push`. A jump past an end meets that end.
 
     Each function takes what it needs by name: states, `parameters`, controls, and the quantities in
     `define`. `moments` are means under the stationary density, and may use v too.
@@ -73,9 +77,11 @@ class Diffusion(Structure):
             "moments",
             "controls",
             "focus",
+            "jumps",
         ):
             self._set(**{role: by_name(role, getattr(self, role))})
         self._set(states=by_name("states", self._single_states()))
+        self._set(jumps=by_name("jumps", {k: jumps.settled(k, x) for k, x in self.jumps.items()}))
         self._check_names()
         for state in self.focus_box:
             self._check_ends(state)
@@ -86,17 +92,25 @@ class Diffusion(Structure):
         scope.add("discount", self.discount, chosen)
         for switch in self.switches:
             scope.add(switch.role, switch.rate, chosen)
+        for name, jump in self.jumps.items():
+            jumps.add_functions(self, name, jump)
         # Where an infinite range is cut follows from the functions above.
         for end in self.ends:
             slope = ["v"] * isinstance(self.end(*end), Slope)
             self._add(self.end_role(*end), self.end_function(*end), [*self.states, *slope])
-        if isinstance(self.entry, Point):
-            self._check_point(self.entry)
+        if isinstance(self.entry, Sequence) and not self.entry:
+            raise InputError("entry is an empty list. Leave it out if nobody enters.")
+        for role, point in self.entry_points.items():
+            self._check_point(role, point)
         for name, control in self.controls.items():
             self._add_control(name, control)
         for name, function in self.moments.items():
-            scope.add(moment_role(name), function, scope.variables)
+            scope.add(moment_role(name), function, self._at_all_times)
         self._check_rates()
+
+    @property
+    def _at_all_times(self) -> list[str]:
+        return [x for x in self.scope.variables if x not in self.at_jumps]
 
     def _single_states(self) -> dict[str, object]:
         """The states, with those of each vector in its place."""
@@ -147,7 +161,9 @@ class Diffusion(Structure):
         # A state may be called v_x, and then hides that derivative.
         taken += [*self.derivatives, *(self.stacks.keys() - self.vectors.keys())]
         taken += [] if self.fits_a_grid else [POINT, *(f"{x}_index" for x in self.vectors)]
-        require_distinct(names | {"control": self.controls, "moment": self.moments}, taken)
+        names |= {"control": self.controls, "moment": self.moments}
+        names |= {"draw or choice": self.at_jumps, "jump": self.jumps}
+        require_distinct(names, [*taken, *jumps.scalars(self.jumps, with_thresholds=True)])
 
     def _check_ends(self, state: str) -> None:
         ends = self.boundaries.get(key := self.key_of(state, self.boundaries), ("reflect",) * 2)
@@ -165,21 +181,32 @@ class Diffusion(Structure):
     def _add_control(self, name: str, control: Control) -> None:
         if not isinstance(control, Control):
             raise InputError(f"controls['{name}'] must be a models.Control, not {control!r}.")
-        others = [x for x in self.scope.variables if x != name]
+        others = [x for x in self._at_all_times if x != name]
         for part, allowed in (("low", self.states), ("high", self.states), ("rule", others)):
             if (function := getattr(control, part)) is not None:
                 self.scope.add(control_role(name, part), function, allowed)
 
-    def _check_point(self, point: Point) -> None:
+    def _check_point(self, role: str, point: Point) -> None:
         at = by_name("A Point's place", point.at)
-        for state in at:
-            require_choice("state in entry", state, self.states)
-        for state in self.states:
-            if state not in at:
-                raise InputError(f"A Point gives every state, and this entry lacks {state}.")
-            self.scope.add(f"entry.at['{state}']", at[state], ())
-        self.scope.add("entry.rate", point.rate, ())
-        self.entry_point()
+        for state, function in at.items():
+            require_choice(f"state in {role}", state, self.states)
+            self.scope.add(f"{role}.at['{state}']", function, ())
+        for state in (x for x in self.states if x not in at):
+            if state in self.continuous:
+                raise InputError(f"A Point gives every continuous state, and {role} lacks {state}.")
+            self._require_stationary_law(role, state)
+        self.scope.add(f"{role}.rate", point.rate, ())
+        self.entry_point(role)
+
+    def _require_stationary_law(self, role: str, state: str) -> None:
+        """Entrants draw a regime from it, if their `Point` gives none."""
+        own = (x for x in self.switches if x.state == state)
+        if self.jumps_along(state) or any(self.scope.needs[x.role] for x in own):
+            raise InputError(
+                f"{role} lacks {state}, whose moves depend on more than the parameters. So it has "
+                "no stationary law of its own. Give a list of Points, with one for each regime."
+            )
+        require_connected(state, self.regimes[state], self.leads(state))
 
     def _check_rates(self) -> None:
         scope = self.scope
@@ -234,9 +261,14 @@ class Diffusion(Structure):
 
     @cached_property
     def narrow_definitions(self) -> dict[str, str]:
-        """The roles of those that give one value at a point. A vector is no part of the result."""
+        """The roles of those that give one value at a point. A vector is no part of the result,
+        nor is what has a value only at a jump."""
         scope = self.scope
-        return {name: role for name, role in scope.definitions.items() if not scope.is_wide(role)}
+        return {
+            name: role
+            for name, role in scope.definitions.items()
+            if scope.needs[role].isdisjoint(self.at_jumps) and not scope.is_wide(role)
+        }
 
     @property
     def constants(self) -> list[str]:
@@ -248,14 +280,21 @@ class Diffusion(Structure):
         values = {state: x.tolist() for state, x in self.regimes.items()}
         box = self.focus_box | {state: (x[0], x[-1]) for state, x in values.items()}
         fields = [*self.controls, *(x for x in self.narrow_definitions if x not in self.constants)]
+        choices = [x for own in jumps.choice_fields(self.jumps).values() for x in own.values()]
+        fields += [*choices, *jumps.actions(self.jumps)]
         plain = outline_of({x: box[x] for x in self.states}, fields, list(self.moments))
-        # Beside an atom the density is infinite, so g_c is the one to grade.
-        density = ("g_c",) if self.atoms and not self.is_plain else ("g", "g_c")
+        # Beside an atom the density is infinite, and beside a push it jumps, so g_c is graded.
+        is_pushed = any(isinstance(x, Push) for x in self.jumps.values())
+        is_rough = is_pushed or any(self.jumps_along(x) and self.is_still(x) for x in self.box)
+        density = ("g_c",) if is_rough or (self.atoms and not self.is_plain) else ("g", "g_c")
+        is_line = len(self.box) == 1
         found = plain.but(
-            graded=("v", *self.controls, *density),
-            optional=(*self.controls, *density),
+            graded=("v", *self.controls, *choices, *density),
+            optional=(*self.controls, *choices, *density),
             shown=("v", *self.controls, "g"),
-            scalars=THRESHOLDS if self.exit_value is not None and len(self.box) == 1 else (),
+            scalars=THRESHOLDS * (self.exit_value is not None and is_line)
+            + jumps.scalars(self.jumps, with_thresholds=is_line),
+            labels=jumps.labels(self.jumps),
             regimes=values,
             atoms=self.atoms,
             vectors=self.vectors,
@@ -314,4 +353,5 @@ class Diffusion(Structure):
             places[self.end_role(state, side)] = on_end | {state: np.array([self.box[state][side]])}
             kind = isinstance(self.end(state, side), Value) - self.constrains(state, side)
             found[f"{state} stops at end {side}"] = float(kind)
+        found |= jumps.signatures(self)
         return found | {role: self.scope.signature(role, at) for role, at in places.items()}

@@ -1,8 +1,8 @@
 """The parts from which a declaration is put together, beside plain functions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeAlias
 
 from .functions import Function
 
@@ -42,10 +42,13 @@ class Control:
 
 @dataclass(frozen=True)
 class Regimes:
-    """A state that jumps between a few values, from the i-th to the j-th at `rates[i][j]`."""
+    """A state that jumps between a few values, from the i-th to the j-th at `rates[i][j]`.
+
+    One that only moves by the model's `jumps` needs no rates.
+    """
 
     values: Sequence[Function]
-    rates: Sequence[Sequence[Function]]
+    rates: Sequence[Sequence[Function]] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,51 @@ class Component:
 
 @dataclass(frozen=True)
 class Point:
-    """Entry at one place, which gives every state, of `rate` entrants per unit of time."""
+    """Entry at one place, of `rate` entrants per unit of time.
+
+    The place gives every continuous state. Entrants draw any other from its stationary law.
+    """
 
     at: Mapping[str, Function]
     rate: Function = 1.0
+
+
+@dataclass(frozen=True)
+class Jump:
+    """At a `rate`, each state in `to` takes a new value, and the agent pays `cost`.
+
+    The rate may read states and controls. `draws` are random numbers, each with a frozen law of
+    `scipy.stats`, or a function of the parameters that returns one. Having seen them, the agent
+    makes the choices in `choose`, and may turn the jump down if it is `optional`. `to` and `cost`
+    may read the states, the draws and the choices.
+    """
+
+    rate: Function
+    to: Mapping[str, Function] = field(default_factory=dict)
+    _: KW_ONLY
+    draws: Mapping[str, Any] = field(default_factory=dict)
+    choose: Mapping[str, Control] = field(default_factory=dict)
+    cost: Function = 0.0
+    optional: bool = False
+
+
+@dataclass(frozen=True)
+class Impulse:
+    """A jump that the agent may make at any time. Its parts are those of a `Jump`."""
+
+    to: Mapping[str, Function] = field(default_factory=dict)
+    _: KW_ONLY
+    draws: Mapping[str, Any] = field(default_factory=dict)
+    choose: Mapping[str, Control] = field(default_factory=dict)
+    cost: Function = 0.0
+
+
+@dataclass(frozen=True)
+class Push:
+    """The agent may move the states along a `direction`, at any speed, at a `cost` for each unit.
+
+    Both may read the states. A negative cost is a payment, such as a dividend.
+    """
+
+    direction: Mapping[str, Function]
+    cost: Function = 0.0

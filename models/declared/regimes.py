@@ -54,6 +54,7 @@ def resolved(scope: Scope, state: str, regimes: Regimes) -> tuple[Discrete, list
     if not _is_list(regimes.values) or (count := len(regimes.values)) < 2:
         raise InputError(f"The Regimes of {name} need a list of two values or more.")
     require_few(count)
+    rates = [[0.0] * count] * count if rates is None else rates
     if not (_is_list(rates, count) and all(_is_list(row, count) for row in rates)):
         raise InputError(
             f"{name} has {count} regimes, so its rates must be {count} rows of {count}: "
@@ -99,6 +100,13 @@ def reachable(count: int, links: list[tuple[int, int]]) -> np.ndarray:
     for _ in range(count.bit_length()):
         leads = leads.astype(np.float32) @ leads > 0
     return leads
+
+
+def stationary_law(rates: np.ndarray) -> np.ndarray:
+    """The long-run shares of regimes, from the rates between them, which go from row to column."""
+    generator = rates - np.diag(rates.sum(axis=1))
+    shares = np.linalg.solve(generator.T / rates.max() + 1, np.ones(len(rates)))
+    return np.where(shares > 1e-14, shares, 0.0)
 
 
 def require_connected(state: str, values: np.ndarray, leads: np.ndarray) -> None:

@@ -14,10 +14,22 @@ from ..contract import MOST_ON_A_GRID, Box
 from ..errors import InputError
 from ..parameters import NON_NEGATIVE
 from ..quadrature import Discrete
-from . import cuts
+from . import cuts, jumps
 from .declaration import Declaration
 from .functions import Function, Points, Scope, derivative_names, require_everywhere
-from .parts import Component, Control, End, Point, Regimes, Slope, Value, Vector
+from .parts import (
+    Component,
+    Control,
+    End,
+    Impulse,
+    Jump,
+    Point,
+    Push,
+    Regimes,
+    Slope,
+    Value,
+    Vector,
+)
 from .ranges import CORRELATION_LIMITS, correlations_of, interval_of, range_of
 from .regimes import Switch, reachable, resolved
 
@@ -50,7 +62,7 @@ def placed(at: Mapping[str, float], box: Box, regimes: Mapping[str, Discrete]) -
                 f"The entry at {state} = {at[state]:g} is outside [{low:g}, {high:g}]."
             )
     exact = dict(at)
-    for state, values in regimes.items():
+    for state, values in ((k, x) for k, x in regimes.items() if k in at):
         if not (same := np.abs(values - at[state]) <= 1e-9 * abs(at[state])).any():
             raise InputError(f"The entry at {state} = {at[state]:g} is in none of its regimes.")
         exact[state] = float(values[same][0])
@@ -65,7 +77,7 @@ class Structure(Declaration):
     drift: Mapping[str, Function] = field(default_factory=dict)
     volatility: Mapping[str, Function] = field(default_factory=dict)
     exit_value: Function | None = None
-    entry: Function | Point | None = None
+    entry: Function | Point | Sequence[Function | Point] | None = None
     boundaries: Mapping[str, tuple[End, End]] = field(default_factory=dict)
     define: Mapping[str, Function] = field(default_factory=dict)
     moments: Mapping[str, Function] = field(default_factory=dict)
@@ -74,6 +86,7 @@ class Structure(Declaration):
     correlation: Mapping[tuple[str, str], Function] = field(default_factory=dict)
     death: Function | None = None
     focus: Mapping[str, tuple[Function, Function]] = field(default_factory=dict)
+    jumps: Mapping[str, Jump | Impulse | Push] = field(default_factory=dict)
     cut_depth: float = field(default=1.0, repr=False)
     """How far out an infinite range is cut, over the usual."""
     cut_horizon: float = field(default=math.inf, repr=False)
@@ -139,8 +152,17 @@ class Structure(Declaration):
         }
 
     @cached_property
+    def at_jumps(self) -> list[str]:
+        """The draws and the choices, which have values only at the moment of a jump."""
+        return list(dict.fromkeys(x for own in self.jumps.values() for x in jumps.variables(own)))
+
+    def jumps_along(self, state: str) -> bool:
+        """Whether any of the `jumps` changes a state."""
+        return any(state in jumps.moves(x) for x in self.jumps.values())
+
+    @cached_property
     def scope(self) -> Scope:
-        unknowns = ["v", *self.controls, *self.derivatives]
+        unknowns = ["v", *self.controls, *self.derivatives, *self.at_jumps]
         return Scope(Declaration.to_dict(self), self.states, unknowns, self.define, self.stacks)
 
     @cached_property
@@ -196,17 +218,20 @@ class Structure(Declaration):
     @cached_property
     def _cuts(self) -> dict[tuple[str, int], cuts.Cut]:
         found = {end: cuts.cut_of(self, *end) for end in self.cut_ends if self.fits_a_grid}
-        entry = self.entry.at if isinstance(self.entry, Point) else None
-        for (state, side), cut in found.items():
-            if isinstance(entry, Mapping) and state in entry:
-                at = self.scope.once(f"entry.at['{state}']", entry[state])
-                found[state, side] = cuts.beyond_entry(self, state, side, cut, at)
+        for (role, point), (state, side) in product(self.entry_points.items(), found):
+            if isinstance(point.at, Mapping) and state in point.at:
+                at = self.scope.once(f"{role}.at['{state}']", point.at[state])
+                found[state, side] = cuts.beyond_entry(self, state, side, found[state, side], at)
         return found
 
     @property
     def escapes(self) -> str | None:
         """Why there is no stationary density, if a state is seen to wander off for good."""
-        lost = [state for (state, _), cut in self._cuts.items() if cut.escapes]
+        chosen = [x for x in self.jumps.values() if not jumps.is_given(x)]
+        held = {state for x in chosen for state in jumps.moves(x)}
+        lost = [
+            state for (state, _), cut in self._cuts.items() if cut.escapes and state not in held
+        ]
         return cuts.escape(lost[0]) if lost else None
 
     @property
@@ -255,6 +280,8 @@ class Structure(Declaration):
 
     def leads(self, state: str) -> np.ndarray:
         """Whether the row's regime can lead to the column's. A rate that varies may be positive."""
+        if self.jumps_along(state):
+            return np.ones((self.regimes[state].size,) * 2, bool)
         own = (x for x in self.switches if x.state == state)
         possible = [x for x in own if self.scope.needs[x.role] or self.evaluate(x.role, {})]
         return reachable(self.regimes[state].size, [(x.start, x.end) for x in possible])
@@ -299,12 +326,28 @@ class Structure(Declaration):
     def end_role(state: str, side: int) -> str:
         return f"boundaries['{state}'][{side}]"
 
+    @cached_property
+    def entries(self) -> dict[str, Function | Point]:
+        if isinstance(self.entry, Sequence) and not isinstance(self.entry, str):
+            return {f"entry[{k}]": x for k, x in enumerate(self.entry)}
+        return {} if self.entry is None else {"entry": self.entry}
+
+    @property
+    def entry_points(self) -> dict[str, Point]:
+        """By role."""
+        return {role: x for role, x in self.entries.items() if isinstance(x, Point)}
+
+    @property
+    def entry_densities(self) -> dict[str, Function]:
+        """By role."""
+        return {role: x for role, x in self.entries.items() if not isinstance(x, Point)}
+
     def inner_functions(self) -> dict[str, Function]:
         """Those that hold inside the box, but for the discount, by the role that errors name."""
         roles = {"exit_value": self.exit_value, "death": self.death}
         pairs = correlations_of(self.correlation, self.continuous)
         roles |= {self.pairs[pair]: function for pair, function in pairs.items()}
-        roles |= {} if isinstance(self.entry, Point) else {"entry": self.entry}
+        roles |= self.entry_densities
         found = {"payoff": self.payoff} | {k: f for k, f in roles.items() if f is not None}
         for state, kind in product(self.continuous, ("drift", "volatility")):
             given = getattr(self, kind)
@@ -319,11 +362,12 @@ class Structure(Declaration):
         ends = {self.end_role(*end): self.end_function(*end) for end in self.ends}
         return self.inner_functions() | ends | {x.role: x.rate for x in self.switches}
 
-    def entry_point(self) -> tuple[dict[str, float], float]:
-        """The place and the rate of an entry that is a `Point`."""
-        at = {x: float(self.scope.finite(f"entry.at['{x}']", {})) for x in self.dimensions}
-        rate = NON_NEGATIVE.checked("entry.rate", float(self.scope.evaluate("entry.rate", {})))
-        return placed(at, self.box, self.regimes), rate
+    def entry_point(self, role: str = "entry") -> tuple[dict[str, float], float]:
+        """The place and the rate of one `Point`. The place may leave out regimes."""
+        roles = {x: f"{role}.at['{x}']" for x in self.dimensions}
+        at = {k: float(self.scope.finite(x, {})) for k, x in roles.items() if x in self.scope.bound}
+        rate = float(self.scope.evaluate(f"{role}.rate", {}))
+        return placed(at, self.box, self.regimes), NON_NEGATIVE.checked(f"{role}.rate", rate)
 
     def arguments(self, role: str) -> list[str]:
         """The continuous states on which one of the functions depends."""
@@ -345,9 +389,10 @@ class Structure(Declaration):
         return not (
             self.controls
             or self.regimes
+            or self.jumps
             or self.correlation
             or self.death is not None
-            or isinstance(self.entry, Point)
+            or self.entry_points
             or needs["discount"]
             or not self.discount_rate
             or any(self.constrains(*x) or "v" in needs[self.end_role(*x)] for x in self.ends)
@@ -384,7 +429,7 @@ class Structure(Declaration):
 
     def checked(self, role: str, values: np.ndarray, points: Points) -> np.ndarray:
         """A function's values, unless they are impossible for its role."""
-        if role == "entry":
+        if role in self.entry_densities:
             require_everywhere(values >= 0, role, values, points)
         elif role == "death" or ".rates[" in role:
             require_everywhere(values >= 0, role, values, points, "A rate cannot be negative.")

@@ -8,6 +8,7 @@ import numpy as np
 from ...models.exits import ONE_POINT
 from ...problem.scan import Feature
 from . import gauss_newton
+from .arrivals import Arrivals
 from .forward import Cells, Flow, Forward, Outputs
 from .networks import Networks
 from .pieces import DIGITS, Pieces
@@ -34,6 +35,8 @@ class Population(NamedTuple):
     outputs: Outputs
     sinks: Sequence[int]
     """The ends that no path reaches, and to which all mass may still sink."""
+    focus: tuple[float, float] | None = None
+    """It is given if mass jumps and nobody enters. The outputs are then those of entry."""
 
 
 class Density(NamedTuple):
@@ -81,36 +84,51 @@ def first(
     return found
 
 
+def arrivals_of(population: Population, density: Density) -> Arrivals:
+    flow_at, breaks, _, outputs, _, focus = population
+    return Arrivals(flow_at, breaks, outputs, density.networks, density.cells, focus)
+
+
 def forward_equation(
-    population: Population, density: Density, points: int, rng: np.random.Generator | None = None
+    population: Population,
+    density: Density,
+    points: int,
+    rng: np.random.Generator | None = None,
+    arrivals: Arrivals | None = None,
 ) -> Forward:
-    """At so many Gauss points on each piece; or with `rng`, at fresh ones."""
+    """At so many Gauss points on each piece; or with `rng`, at fresh ones.
+
+    The `arrivals` of jumps are worked out, unless they are given.
+    """
     sample = Sample(density.networks, population.breaks, points, rng)
     low, high = population.pieces.locate(sample.pieces.place(np.array([1e-9, 1 - 1e-9]))).T
     counts = np.pad(density.supported.cumsum(axis=0), ((1, 0), (0, 0)))
     outputs, has_mass = population.outputs, counts[high + 1] > counts[low]
     g = sample.values(density.networks)[0] @ outputs.g.T
-    return Forward(population.flow_at(sample), outputs, density.cells, has_mass, g)
+    if (flow := population.flow_at(sample)).sent:
+        flow = (arrivals or arrivals_of(population, density)).added_to(flow)
+    return Forward(flow, outputs, density.cells, has_mass, g)
 
 
 def step(
     population: Population, density: Density, plan: Plan, rng: np.random.Generator
 ) -> tuple[Density | str, float]:
     """One step, and its loss. Fresh points then show where to split."""
-    rows = forward_equation(population, density, plan.points).rows()
+    arrivals = arrivals_of(population, density)
+    rows = forward_equation(population, density, plan.points, None, arrivals).rows()
     # An exact step keeps more digits if it starts from nothing.
     start = density.networks._replace(output=density.networks.output * (plan.optimizer != "lm"))
     networks, _ = gauss_newton.step(rows, start, is_local=False, optimizer=plan.optimizer)
     left, density = by_piece(rows, networks), density._replace(networks=networks)
-    forward = forward_equation(population, density, plan.points, rng)
+    forward = forward_equation(population, density, plan.points, rng, arrivals)
     errors = np.nan_to_num(by_piece(forward.rows(), networks), nan=1.0, posinf=1.0)
     progress, loss = density.progress.after(float(errors.max())), float(left @ left)
     pieces, corners = networks.pieces, forward.sample.is_corner
     corners[pieces.nearest_edge(density.cells.borders)] = True
-    splits = splits_of(pieces, errors * ~forward.is_cell, corners, plan.goal)
-    if splits.size and progress.idle < PATIENCE:
-        networks = networks.on(pieces.with_edges(splits))
-        return density._replace(networks=networks, progress=progress), loss
+    goal = max(plan.goal, arrivals.roughness) if forward.flow.sent else plan.goal
+    splits = splits_of(pieces, errors * ~forward.is_cell, corners, goal)
+    if (finer := pieces.with_edges(splits)).size > pieces.size and progress.idle < PATIENCE:
+        return density._replace(networks=networks.on(finer), progress=progress), loss
     masses = (forward.weights * forward.g).sum(axis=(1, 2))
     if any(masses[-side] > ALL for side in population.sinks):
         return ONE_POINT, loss

@@ -17,7 +17,7 @@ RATES = (1e-2, 1e-4)
 def _matrix(blocks: Sequence[Block], count: int) -> scipy.sparse.csr_array:
     """With a column for each weight, then for each number, and last the residuals."""
     size, parts = blocks[0].slopes.shape[2], []
-    for pieces, slopes, border in blocks:
+    for pieces, slopes, border, _ in blocks:
         own = (np.array(pieces)[:, None] * size + np.arange(size)).ravel()
         columns = np.append(own, count * size + np.arange(border.shape[1]))
         entries = np.hstack([slopes.reshape(len(slopes), -1), border])

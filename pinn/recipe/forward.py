@@ -9,14 +9,16 @@ With no entry that sum is zero. The output is then the distribution function, wh
 In a cell, g is constant, and only the balance of its mass is imposed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
+from .landings import Landings
 from .motion import Motion
+from .pieces import Pieces
 from .rows import Rows, Term
 from .sample import Sample
 
@@ -24,6 +26,20 @@ DEEPEST = 330.0
 """In factors of e. A deeper valley of g is weighted as if it were this deep."""
 NEGLIGIBLE = 1e-12
 """A share of the mass that no valley need be resolved for."""
+
+
+Returning = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Sent(NamedTuple):
+    """For each jump, and then each impulse."""
+
+    outcomes: Sequence[Callable[[Pieces], Landings]]
+    """Where it lands, on any pieces."""
+    rates: Sequence[np.ndarray]
+    """Of each jump."""
+    impulses: Sequence[np.ndarray]
+    """For each impulse, the points at which those who stop make it."""
 
 
 class Flow(NamedTuple):
@@ -44,6 +60,12 @@ class Flow(NamedTuple):
     """By piece, whether all exit there."""
     absorbs: Sequence[np.ndarray]
     """For each side of the pieces, whether paths reach it and stop."""
+    pushed: np.ndarray | bool = False
+    """By piece, whether all are pushed across it at once."""
+    sent: Sent | None = None
+    """The mass that jumps, and the impulses among the `exits`."""
+    returning: Returning | None = None
+    """What comes back of that mass, for any output layers: more of `entry`, and of `arrivals`."""
 
 
 class Cells(NamedTuple):
@@ -217,9 +239,15 @@ class Forward:
         factors, offset, weights = (np.concatenate(x, axis=2) for x in zip(*found, strict=True))
         weights = weights * np.sqrt(self.sample.shares)[:, None]
         term = Term(self.sample.reading, factors.reshape(-1, *factors.shape[2:]))
-        return Rows(offset.reshape(-1, offset.shape[2]), [term]).times(
-            weights.reshape(-1, offset.shape[2])
-        )
+
+        def far(output: np.ndarray) -> np.ndarray:
+            assert self.flow.returning
+            entry, own = self.flow.returning(output)[0], np.zeros(offset.shape)
+            own[..., shape[2] : 2 * shape[2]] = self._summed(np.where(is_empty, 0, -entry), is_kept)
+            return own.reshape(-1, offset.shape[2])
+
+        rows = Rows(offset.reshape(-1, offset.shape[2]), [term], far=self.flow.returning and far)
+        return rows.times(weights.reshape(-1, offset.shape[2]))
 
     def _closure(self, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What ties each cell to the piece on one side: factors on the two, and weights.
@@ -276,9 +304,16 @@ class Forward:
         arriving = np.where(takes[0] | takes[1], 0, self.flow.arrivals)
         balance = jump(flux, -arriving, feeds)
         is_kept = (feeds[0] == has_below[:, None]) & (feeds[1] == has_above[:, None])
+
+        def far(output: np.ndarray) -> np.ndarray:
+            assert self.flow.returning
+            arrivals = self.flow.returning(output)[1]
+            return self._summed(np.where(takes[0] | takes[1], 0, -arrivals), is_kept)
+
         balance = Rows(
             self._summed(balance.offset, is_kept),
             [Term(at, self._summed(x, is_kept)) for at, x in balance.terms],
+            far=self.flow.returning and far,
         )
         of_flux = 1 / np.minimum(self.flux[below, 0], self.flux[above, 0])
         weights = 1 / np.minimum(self._of_balance[below, 0], self._of_balance[above, 0])
@@ -293,7 +328,9 @@ class Forward:
             is_plain = (has_below & has_above & ~self.is_cell[below] & ~self.is_cell[above])[
                 :, None
             ]
-            is_joined = is_plain & feeds[0] & feeds[1]
+            # On a barrier, u is the speed of the push, which the flux leaves free.
+            is_pushed = self.flow.pushed + np.zeros(self.is_stopped.shape, bool)
+            is_joined = is_plain & feeds[0] & feeds[1] & (is_pushed[below] == is_pushed[above])
             zero, none = np.zeros(is_kept.shape), np.zeros(is_kept.shape, bool)
             found.append(jump(u, zero, (is_joined | takes[0], is_joined)).times(of_u))
             found.append(jump(u, zero, (none, takes[1])).times(of_u))

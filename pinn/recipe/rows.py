@@ -1,6 +1,6 @@
 """The rows of a loss: residuals that are linear in the networks' values and derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +23,15 @@ class Rows(NamedTuple):
     terms: Sequence[Term]
     of_numbers: np.ndarray = np.zeros(1)
     """The slopes in any unknown numbers: (points, equations, numbers)."""
+    far: Callable[[np.ndarray], np.ndarray] | None = None
+    """One more term, for what a jump reads on any piece. It is linear in the output layers."""
+
+    def of_far(self, output: np.ndarray) -> np.ndarray:
+        return self.far(output) if self.far else np.zeros(self.offset.shape)
 
     def __call__(self, networks: Networks) -> np.ndarray:
         parts = (np.einsum("peoc,opc->pe", x.factors, networks(x.at)) for x in self.terms)
-        return sum(parts, self.offset)
+        return sum(parts, self.offset + self.far(networks.output) if self.far else self.offset)
 
     def moved(self, numbers: np.ndarray) -> "Rows":
         """After this change of the unknown numbers."""
@@ -40,7 +45,8 @@ class Rows(NamedTuple):
 
         terms = [Term(at, weighted(x, weights[..., None, None])) for at, x in self.terms]
         of_numbers = weighted(self.of_numbers, weights[..., None])
-        return Rows(weighted(self.offset, weights), terms, of_numbers)
+        far = (lambda output: weighted(self.of_far(output), weights)) if self.far else None
+        return Rows(weighted(self.offset, weights), terms, of_numbers, far)
 
 
 def plain(order: int, shape: tuple[int, ...]) -> np.ndarray:

@@ -182,7 +182,11 @@ BAD = {
     "empty range": lambda: saver(controls={"c": Control(low=1, high=lambda a: a)}),
     "control d moves nothing": lambda: saver(controls={"c": CONSUMPTION, "d": Control()}),
     "payoff depends on v_a": lambda: saver(payoff=lambda v_a: v_a),
-    "lacks z": lambda: saver(entry=Point({"a": 0})),
+    "continuous state, and entry lacks a": lambda: saver(entry=Point({"z": 0.5})),
+    "lacks z, whose moves depend": lambda: with_rates([[0, lambda a: a**2], [1, 0]]).copy_with(
+        entry=Point({"a": 0})
+    ),
+    "entry is an empty list": lambda: saver(entry=[]),
     "none of its regimes": lambda: saver(entry=Point({"a": 0, "z": 1})),
     "discount = 0.0 is out of range": lambda: saver(discount=0),
     "v is not finite": lambda: Diffusion(

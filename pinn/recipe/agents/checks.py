@@ -28,7 +28,7 @@ def residuals(solution: Solution, rng: np.random.Generator) -> dict[str, float]:
     hjb = equation(agents, value, Sample(value.networks, agents.breaks, POINTS, rng))
     inside, *edges = hjb.rows()
     found = {"hjb": total([inside], value.networks), "boundary": total(edges, value.networks)}
-    if agents.objective.exit_value:
+    if agents.may_stop:
         found["exit"] = exits.forgone(hjb)
     if density:
         inside, *edges = forward_equation(solution.population, density, POINTS, rng).rows()

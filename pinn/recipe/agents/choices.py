@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,8 @@ class Agents:
         self.count = int(np.prod([x.size for x in problem.regimes.values()]))
         """Of the combinations of regimes."""
         self._kept: dict[Any, Any] = like._kept if like else {}
+        self.may_stop = bool(self.objective.exit_value or problem.process.impulses)
+        """Whether there is a set on which agents exit, or make an impulse."""
         self.slope, self.bend = problem.derivative(0), problem.derivative(0, 0)
 
     @cached_property
@@ -104,7 +107,7 @@ class Agents:
     def derivatives(self, v: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(("v", self.slope, self.bend), v, strict=True))
 
-    def _regime(self, point: Sequence[np.ndarray]) -> np.ndarray:
+    def regime(self, point: Sequence[np.ndarray]) -> np.ndarray:
         axes = self.problem.regimes.values()
         places = [np.searchsorted(axis, x) for axis, x in zip(axes, point[1:], strict=True)]
         return np.ravel_multi_index(np.broadcast_arrays(*places), [x.size for x in axes])
@@ -112,11 +115,14 @@ class Agents:
     def _reader(self, v: np.ndarray) -> Reader:
         """Reads v at the same points, in the regimes that switches lead to."""
         return lambda _, point: np.take_along_axis(
-            v, np.broadcast_to(self._regime(point), v.shape), -1
+            v, np.broadcast_to(self.regime(point), v.shape), -1
         )
 
     def local(self, x: np.ndarray, v: np.ndarray) -> Local:
-        given = {**self.points(x), **self.derivatives(v)}
+        """After v and its derivatives, `v` may have the gain from each jump, or else that is 0."""
+        gains = chain(v[3:], repeat(0 * v[0]))
+        given = {**self.points(x), **self.derivatives(v[:3])}
+        given |= zip((each.gain for each in self.problem.process.jumps), gains, strict=False)
         return local_of(self.hamiltonian, given, self._reader(v[0]))
 
     def _best(self, at: Local, near: np.ndarray) -> np.ndarray:
@@ -166,9 +172,13 @@ class Agents:
         )
 
     def motion(self, x: np.ndarray, controls: np.ndarray) -> Motion:
-        """The HJB equation is linear once the controls are held, so it is linearised at v = 0."""
+        """The HJB equation is linear once the controls are held, so it is linearised at v = 0.
+
+        The terms of jumps are left out.
+        """
         problem, zero = self.problem, np.zeros((*x.shape, self.count))
-        here = dict.fromkeys(problem.terms, zero) | self.named(controls)
+        here = dict.fromkeys([*problem.terms, *(x.gain for x in problem.process.jumps)], zero)
+        here |= self.named(controls)
         fields = Fields(here, lambda *_: zero)
         (residual,) = linearize(problem, fields, self.points(x), self._staying).values()
         drift, diffusion = (
@@ -176,7 +186,7 @@ class Agents:
         )
         switches, identity = np.zeros((*zero.shape, self.count)), np.eye(self.count)
         for _, point, slope in residual.elsewhere:
-            switches -= (slope + zero)[..., None] * identity[self._regime(point)]
+            switches -= (slope + zero)[..., None] * identity[self.regime(point)]
         leaving = switches.sum(axis=-1)
         switches -= leaving[..., None] * identity
         # The rate is read by itself: as a difference, it would be lost beside fast switches.

@@ -30,7 +30,7 @@ CLOSED = 0.02
 """A gap between two intervals is closed if their moves leave this share of it."""
 
 
-def _runs(holds: np.ndarray) -> Iterator[tuple[int, int]]:
+def runs(holds: np.ndarray) -> Iterator[tuple[int, int]]:
     """The first and the last place of each unbroken run."""
     changes = np.flatnonzero(np.diff(holds, prepend=False, append=False))
     return zip(changes[::2], changes[1::2] - 1, strict=True)
@@ -111,7 +111,7 @@ class _Regime:
         is_short = (shortfall > self.noise) | (self._loses & (shortfall > self._loss / 2))
         is_short = self._like_the_next(is_short & ~self.inside[:, None])
         found, count = is_short.ravel().copy(), self.x.shape[1]
-        for first, last in _runs(is_short.ravel()):
+        for first, last in runs(is_short.ravel()):
             own = np.arange(first, last + 1)
             if not self._may_exit.flat[own].any():
                 found[own] = False
@@ -186,7 +186,7 @@ class _Regime:
         x, count = self.x.ravel(), self.x.shape[1]
         middles = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
         is_side = np.isin(np.arange(x.size) % count, (0, count - 1))
-        for first, last in _runs(self._wanted().ravel()):
+        for first, last in runs(self._wanted().ravel()):
             low = x[first] if is_side[first] else middles[first]
             yield low, x[last] if is_side[last] else middles[last + 1]
 

@@ -4,7 +4,9 @@ Each row is weighted by the relative error in v that it would cause. A residual 
 as a path stays on its piece, and a kink for as far as diffusion carries it.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from ..sample import SIDES, Sample, weighted_median
 from . import ends
 from .choices import Agents
 from .exit_set import Stops
+from .jumps import Jumps
+from .pushing import with_pushes
 
 LOCAL = 1e-6
 """Controls are read from v's slope, so they need it to be right where v is small too: down to this
@@ -24,6 +28,8 @@ AT_ONCE = 100.0
 """Times the discount and the noise: a drift away from an end that outweighs both."""
 FLAT = 1e-6
 """Times v over the range: a slope that is as good as none."""
+SAME = 1e-6
+"""Times v: a value on an edge that is no further above that of an impulse is the impulse's."""
 
 
 class Hjb:
@@ -34,17 +40,27 @@ class Hjb:
         v: np.ndarray,
         controls: np.ndarray,
         stops: Stops,
+        jumps: Jumps,
+        pushed: np.ndarray,
         halts: np.ndarray | None = None,
     ) -> None:
         """`v` holds the present values and derivatives, from which the weights are taken.
 
-        `halts` tells for each side of each piece whether agents stay there, and do not exit.
+        `stops` are where agents exit or make an impulse. `pushed` has the number of the push that
+        is used on each piece, or -1. `halts` tells for each side of each piece whether agents stay
+        there, and do not stop.
         """
         self.halts = np.zeros((2, *stops.inside.shape), bool) if halts is None else halts
         self.agents, self.sample, self.v, self.stops = agents, sample, v, stops
-        self.controls, self.motion = controls, _finite_on_the_ends(agents, sample, controls)
+        self.controls, self.jumps, self.pushed = controls, jumps, pushed
+        self.jump_rates = [self.value_of(x.rate) for x in agents.problem.process.jumps]
+        self.before_jumps = _finite_on_the_ends(agents, sample, controls)
+        self.waiting = jumps.added_to(self.before_jumps, self.jump_rates)
+        """The motion of one who does not push. Its payoff includes v where jumps now land."""
+        self.motion = with_pushes(agents, sample, self.waiting, pushed)
         self.lengths = sample.lengths[..., None]
-        self.exit_value = agents.exit_value(sample.beside)
+        self.exit_value = jumps.on_stopping
+        """The best of exit and the impulses, with its two derivatives."""
         self.identity = np.eye(agents.count)
         _, drift, diffusion, rate, _ = self.motion
         self.span = span = agents.span(sample.x)[..., None]
@@ -56,6 +72,11 @@ class Hjb:
         self.is_steered = agents.problem.depends_on_control(agents.problem.process.drift[0])
         self.holds_slopes = False
         """Whether a given slope that reads v is held at the present v, and not linearised."""
+
+    @property
+    def with_gains(self) -> np.ndarray:
+        """v, its derivatives, and the gain from each jump: all that a control may depend on."""
+        return self.jumps.after(self.v)
 
     def value_of(self, formula: Formula | None) -> np.ndarray:
         """One of the model's functions at the sample's points, under these controls."""
@@ -85,7 +106,8 @@ class Hjb:
         problem = self.agents.problem
         if not (self.is_steered or problem.depends_on_control(problem.process.volatility[0])):
             return np.zeros(self.gain.shape)
-        moving = self.backward._replace(drift=self.motion.drift * ~self.stops.inside[:, None])
+        waits = ~self.stops.inside & (self.pushed < 0)
+        moving = self.backward._replace(drift=self.motion.drift * waits[:, None])
         return viscosity(self.sample, moving, self.gain / self.slope_size(self.v))
 
     def cost_of(self, viscosity: np.ndarray) -> float:
@@ -97,6 +119,23 @@ class Hjb:
         own = [x[..., None] * self.identity for x in (-motion.rate, motion.drift, motion.diffusion)]
         return np.stack([own[0] + motion.switches, *own[1:]], axis=-2)
 
+    @cached_property
+    def _landed(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.jumps.landed(self.jump_rates)
+
+    def _with_far(self, rows: Rows, here: Any, of_jumps: Any, of_impulses: Any = 0.0) -> Rows:
+        """Rows at some of the points, whose offsets hold these multiples of the present v after a
+        jump, times its rate, and after an impulse. Those terms now follow the networks."""
+        if not self.agents.problem.process.landing:
+            return rows
+
+        def far(output: np.ndarray) -> np.ndarray:
+            after_jumps, after_impulses = self._landed(output)
+            found = of_jumps * after_jumps[here] + of_impulses * after_impulses[here]
+            return found.reshape(rows.offset.shape)
+
+        return rows._replace(offset=rows.offset - far(self.jumps.networks.output), far=far)
+
     def inside(self, viscosity: np.ndarray | float = 0.0) -> Rows:
         """The gain is zero; or where agents exit, v is the exit value."""
         motion, stops = self.motion, self.stops.inside[:, None]
@@ -106,9 +145,8 @@ class Hjb:
         weights = np.where(stops, 1, self.duration) * np.sqrt(self.sample.shares)[:, None]
         term = Term(self.sample.reading, factors.reshape(-1, *factors.shape[2:]))
         count = self.agents.count
-        return Rows(offset.reshape(-1, count), [term]).times(
-            (weights / self.size).reshape(-1, count)
-        )
+        rows = self._with_far(Rows(offset.reshape(-1, count), [term]), ..., ~stops, -1.0 * stops)
+        return rows.times((weights / self.size).reshape(-1, count))
 
     def joints(self, viscosity: np.ndarray | float) -> list[Rows]:
         equation = self.backward._replace(diffusion=self.motion.diffusion + viscosity)
@@ -129,6 +167,9 @@ class Hjb:
             np.concatenate([sides[:, 0], sides[-1:, 1]]),
         )
         for _, side, end in self.agents.problem.ends:
+            if end.or_stop:
+                given = self.agents.values(end.or_stop, self.sample.x[-side, -side])
+                values[-side] = np.fmax(values[-side], given) if self.agents.may_stop else given
             if end.kind == "value":
                 points = self.agents.points(self.sample.x[-side, -side])
                 given = self.agents.problem.checked(end.given, points)
@@ -163,7 +204,11 @@ class Hjb:
         term = Term(self.sample.on_side(side), factors)
         weights = np.where(is_given, 1, self.duration[here] * is_bare) * ~self.stops.inside
         offset = np.where(is_given, -values, motion.payoff) if prize is None else -prize * is_given
-        return Rows(offset, [term]).times(weights / self.size[:, 0])
+        rows = Rows(offset, [term])
+        if prize is None:
+            is_impulse = is_given & (values <= self.exit_value[0][here] + SAME * self.size[:, 0])
+            rows = self._with_far(rows, here, ~is_given, -1.0 * is_impulse)
+        return rows.times(weights / self.size[:, 0])
 
     def _is_left_at_once(self, side: int) -> np.ndarray:
         """Whether all motion stops on an end, but paths beside it leave with no delay, as capital
@@ -196,13 +241,17 @@ class Hjb:
         reach = np.where(pushed != 0, speed * time, motion.diffusion / speed)
         weights = np.where(diffuses, reach, time) * ~self.given_values()[0][-side]
         weights = weights * ~self._is_left_at_once(side)
-        return Rows(offset[None], terms).times(weights / self.size[-side])
+        return self._with_far(Rows(offset[None], terms), here, ~diffuses).times(
+            weights / self.size[-side]
+        )
 
     def rows_of_chance(self, side: int) -> list[Rows]:
         """For the discounted chance of exit at the nearest border below (0) or above (1)."""
         inside, *joints, _, _, lower, upper = self.rows(self.viscosity())
         borders = 1.0 * self.stops.on_edges[side : self.sample.pieces.size + side]
-        others = [x._replace(offset=0 * x.offset) for x in (inside, *joints, lower, upper)]
+        others = [
+            x._replace(offset=0 * x.offset, far=None) for x in (inside, *joints, lower, upper)
+        ]
         return [*others, self.side(side, borders), self.side(1 - side, 0 * borders)]
 
     def rows(self, viscosity: np.ndarray | float = 0.0) -> list[Rows]:

@@ -13,11 +13,14 @@ from ....models.exits import named_thresholds
 from ....models.moments import Beside
 from ....problem.prices import Prices
 from .. import nodes
-from ..density import Density, Population, forward_equation
+from ..arrivals import Arrivals
+from ..density import Density, Population, arrivals_of, forward_equation
 from ..forward import Forward
 from ..nodes import QUADRATURE
 from ..sample import Sample
 from .choices import Agents
+from .jump_flows import jump_flows
+from .jumps import Jumps
 from .population import arrivals, entry_of, population_of
 from .totals import BaseSolution
 from .value import Value, controls_at, equation
@@ -32,6 +35,8 @@ POWERS = (0.01, 50.0)
 """The least and the largest that it can be in a cell with no atom."""
 NEAREST = 1e-30
 """On the end itself, g is read at this share of the cell from it, so that it is finite."""
+BESIDE = 1e-9
+"""Of the focus."""
 COMPARED = 40
 """Points of the focus."""
 CHUNK = 8192
@@ -98,7 +103,11 @@ class Solution(BaseSolution):
     def _fields(self, x: np.ndarray) -> dict[str, np.ndarray]:
         agents, value = self.agents, self.value
         v, exits = value.networks.at(x), value.exits.holds(x, agents.count)
-        found = agents.derivatives(v) | agents.named(controls_at(agents, value, x, v))
+        jumps, stops = Jumps(agents, value.networks, x), exits.copy()
+        found = agents.derivatives(v) | agents.named(controls_at(agents, value, x, jumps.after(v)))
+        found |= jumps.fields(stops, [each.holds(x, agents.count) for each in value.pushes])
+        for impulse in self.problem.process.impulses:
+            exits &= ~found[impulse.name]
         if exit_value := agents.objective.exit_value:
             floor = agents.values(exit_value, x)
             # On a border, an exit value that jumps may be read on its lower side.
@@ -107,12 +116,12 @@ class Solution(BaseSolution):
         for _, side, end in self.problem.ends:
             if end.kind == "value" and (here := x == agents.interval.box[side]).any():
                 given = agents.values(end.given, x[here])
-                exits[here] &= found["v"][here] > given
-                found["v"][here] = np.where(exits[here], found["v"][here], given)
-                exits[here] = True
+                is_better = stops[here] & (found["v"][here] > given)
+                found["v"][here] = np.where(is_better, found["v"][here], given)
+                exits[here], stops[here] = exits[here] | ~is_better, True
         if self.density:
             g = self.density.networks.at(x) @ self.population.outputs.g.T
-            g = np.where(exits & ~self._is_border(x) | (g[0] < 0), 0.0, g)
+            g = np.where(stops & ~self._is_border(x) | (g[0] < 0), 0.0, g)
             for side in (0, 1):
                 self._fill_cell(g, x, side)
             found |= dict(zip(self.density_names, g, strict=True))
@@ -146,17 +155,46 @@ class Solution(BaseSolution):
         parts = [self._fields(x[k : k + CHUNK]) for k in range(0, max(x.size, 1), CHUNK)]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def thresholds(self) -> list[float]:
+    def _distinct(self, borders: np.ndarray) -> list[float]:
         low, high = self.agents.interval.box
-        places = np.sort([x for x in self.value.exits.borders.ravel() if low < x < high])
+        places = np.sort([x for x in borders.ravel() if low < x < high])
         is_apart = np.diff(places, prepend=-np.inf) > SAME_THRESHOLD * self.agents.span(places)
         return places[is_apart].tolist()
+
+    @cached_property
+    def _thresholds(self) -> dict[str, list[float]]:
+        """Of "exit", and of each impulse and push."""
+        process, exits = self.problem.process, self.value.exits
+        found = Jumps.borders_by_kind(self.agents, self.value.networks, exits)
+        found |= zip(
+            (x.name for x in process.pushes), (x.borders for x in self.value.pushes), strict=False
+        )
+        return {name: self._distinct(x) for name, x in found.items()}
+
+    def points_of_return(self) -> list[float]:
+        """On which jumps from many places land."""
+        x = nodes.survey(self.value.networks, self.agents.breaks).beside
+        return Jumps(self.agents, self.value.networks, x).fixed_places(with_fronts=False)
+
+    def thresholds(self) -> list[float]:
+        """Of exit."""
+        return self._thresholds["exit"]
+
+    @cached_property
+    def _arrivals(self) -> Arrivals:
+        assert self.density
+        return arrivals_of(self.population, self.density)
+
+    @cached_property
+    def _forward(self) -> Forward:
+        assert self.density
+        return forward_equation(self.population, self.density, QUADRATURE, None, self._arrivals)
 
     @cached_property
     def quadrature(self) -> Masses:
         agents, density = self.agents, self.density
         assert density
-        forward = forward_equation(self.population, density, QUADRATURE)
+        forward = self._forward
         hjb = equation(agents, self.value, sample := forward.sample)
         g = sample.values(density.networks) @ forward.outputs.g.T
         masses = forward.weights * np.where(forward.is_empty[:, None], 0, g[0])
@@ -210,12 +248,18 @@ class Solution(BaseSolution):
     @cached_property
     def totals(self) -> dict[str, float]:
         """The scalars, by Gauss's rule on the pieces. A tail is summed as a series."""
-        found = named_thresholds(self.thresholds()) | self._entrant_value()
+        found = self._entrant_value()
+        for name, places in self._thresholds.items():
+            found |= named_thresholds(places, name)
         if not self.density:
             return found
         means, series = self._means
         found |= {"mass": self.quadrature.masses.sum()} | means | series.infinite()
         found |= {name: x.sum() for name, x in self.atoms().items()}
+        if self.problem.process.has_jumps:
+            hjb = equation(self.agents, self.value, self._forward.sample)
+            flows = jump_flows(hjb, self._forward, self._arrivals, self.density.networks)
+            found |= {f"{name}_rate": x / found["mass"] for name, x in flows.items()}
         return {name: float(x) for name, x in found.items()}
 
     def on_the_focus(self) -> dict[str, np.ndarray]:
@@ -245,7 +289,12 @@ class Solution(BaseSolution):
             demands = np.maximum(
                 demands, nodes.of_density(sample, g / self.quadrature.masses.sum())
             )
-        return nodes.graded(sample, demands, density.cells if density else None, agents.count)
+        found = nodes.graded(sample, demands, density.cells if density else None, agents.count)
+        # g falls to zero on a barrier, which takes a node on each side of it.
+        barriers = [
+            x for each in self.problem.process.pushes for x in self._thresholds.get(each.name, ())
+        ]
+        return np.union1d(found, np.add.outer(barriers, (high - low) * np.array([-BESIDE, BESIDE])))
 
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
         x = self.nodes()

@@ -1,20 +1,22 @@
 """Where the mass goes in the long run, and the points on which it may gather."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ....models import exits as reasons
 from ....models.declared.cuts import escape
-from ....problem.form import Arrival
 from .. import density
 from ..density import CELL, Density, cells_around
-from ..forward import Cells, Flow, Outputs
+from ..forward import Cells, Flow, Outputs, Sent
 from ..graphs import reached
+from ..nodes import SURVEY
 from ..plan import Plan
 from ..sample import Sample
 from .choices import Agents
-from .hjb import Hjb
+from .hjb import SAME, Hjb
 from .value import Value, equation, motion_at
 
 MOST_CELLS = 12
@@ -25,19 +27,17 @@ SMOOTH = 3.0
 
 
 def arrivals(agents: Agents, edges: np.ndarray) -> np.ndarray:
-    """The flow of entrants at each edge, in each regime, if they all enter at one point."""
+    """The flow of entrants at each edge, in each regime, of those who enter at a point."""
     found = np.zeros((edges.size, agents.count))
-    if isinstance(agents.problem.process.entry, Arrival):
-        at, rate = agents.problem.entry_point()
+    for at, rate in agents.problem.entry_points():
         is_own = np.all([x == at[name] for name, x in agents.regimes.items()], axis=0)
-        found[np.abs(edges - at[agents.interval.name]).argmin()] = rate * is_own
+        found[np.abs(edges - at[agents.interval.name]).argmin()] += rate * is_own
     return found
 
 
 def entry_of(hjb: Hjb) -> np.ndarray:
     """The density of the flow of entrants, at the sample's points."""
-    entry = hjb.agents.problem.process.entry
-    return hjb.value_of(None if isinstance(entry, Arrival) else entry)
+    return hjb.value_of(hjb.agents.problem.entry_density)
 
 
 def absorbs(hjb: Hjb, side: int) -> np.ndarray:
@@ -70,6 +70,8 @@ def support(hjb: Hjb) -> np.ndarray | str:
     stops = hjb.stops.inside[:, None].repeat(hjb.sample.x.shape[1], axis=1)
     for side in (0, 1):
         stops[:, -side] |= absorbs(hjb, side)
+    if process.landing:
+        return _with_jumps(hjb, stops)
     leaves = (stops | (hjb.value_of(process.death) > 0)).ravel()
     if process.entry is None:
         return reasons.ONLY_EXIT if leaves.any() else _closed_class(hjb, moves)
@@ -86,6 +88,25 @@ def support(hjb: Hjb) -> np.ndarray | str:
     if (found & ~reached(moves.T.tocsr(), leaves)).any():
         return reasons.NEVER_LEAVE
     return found.reshape(stops.shape)
+
+
+def _with_jumps(hjb: Hjb, stops: np.ndarray) -> np.ndarray | str:
+    """Mass may then be anywhere. Whether it has one stationary law is left to the audit."""
+    process, exits = hjb.agents.problem.process, stops & ~np.any(_impulses(hjb), axis=0)
+    leaves = exits.any() or hjb.value_of(process.death).any() or hjb.jumps.may_pass_a_stop()
+    if leaves != bool(process.entry):
+        return reasons.ONLY_EXIT if leaves else reasons.ONLY_ENTRY
+    return np.broadcast_to(~hjb.stops.inside[:, None], stops.shape)
+
+
+def _impulses(hjb: Hjb) -> list[np.ndarray]:
+    """For each, the points at which it is the best way to stop."""
+    best = hjb.jumps.best.copy()
+    for side in (0, 1) if hjb.agents.problem.process.impulses else ():
+        given = hjb.given_values()[1][-side]
+        is_worse = hjb.exit_value[0, -side, -side] + SAME * hjb.size[-side, 0] < given
+        best[-side, -side, is_worse] = -1
+    return [best == k for k in range(len(hjb.agents.problem.process.impulses))]
 
 
 def _closed_class(hjb: Hjb, moves: scipy.sparse.csr_array) -> np.ndarray | str:
@@ -141,7 +162,12 @@ def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray, pace: float = 0.0) ->
         if end.degenerate or (hjb.motion.diffusion[-side, -side] == 0).any():
             nearest = [x.nearest for x in agents.marks.poles if x.at == end.at]
             cells.append((end.at, min([CELL * agents.length_at(side), *nearest])))
-    for at in (*agents.marks.zeros, *_zeros_of_the_drift(hjb, value, has_mass, pace)):
+    # Mass that lands where nothing moves is an atom.
+    landings = np.array(hjb.jumps.fixed_places(with_fronts=False))
+    k = np.abs(hjb.sample.x.ravel() - landings[:, None]).argmin(axis=1)
+    drift, diffusion = (x.reshape(-1, agents.count)[k] for x in hjb.motion[1:3])
+    atoms = landings[((drift == 0) & (diffusion == 0)).any(axis=1)]
+    for at in (*agents.marks.zeros, *atoms, *_zeros_of_the_drift(hjb, value, has_mass, pace)):
         width = CELL * float(agents.span(np.array(at)))
         if len(cells) < MOST_CELLS and all(abs(at - x) > 2 * (width + own) for x, own in cells):
             cells.append((at, width))
@@ -150,6 +176,11 @@ def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray, pace: float = 0.0) ->
 
 def flow_of(hjb: Hjb) -> Flow:
     agents, problem = hjb.agents, hjb.agents.problem
+    sent = None
+    if problem.process.landing:
+        landings = [partial(hjb.jumps.landings, x) for x in problem.process.landing]
+        rates = [x * (hjb.pushed < 0)[:, None] for x in hjb.jump_rates]
+        sent = Sent(landings, rates, _impulses(hjb))
     return Flow(
         hjb.sample,
         hjb.motion,
@@ -160,19 +191,28 @@ def flow_of(hjb: Hjb) -> Flow:
         arrivals(agents, hjb.sample.pieces.edges),
         hjb.stops.inside,
         [absorbs(hjb, side) for side in (0, 1)],
+        hjb.pushed >= 0,
+        sent,
     )
 
 
 def population_of(agents: Agents, value: Value) -> density.Population:
     """Under the policy of a given v."""
     problem, ends = agents.problem, agents.marks.ends
-    has_entry = problem.process.entry is not None
+    has_entry, has_jumps = problem.process.entry is not None, bool(problem.process.landing)
+    pieces = value.networks.pieces
+    if has_jumps:
+        # g has a kink or a jump where mass lands from everywhere alike.
+        hjb = equation(agents, value, Sample(value.networks, agents.breaks, SURVEY))
+        pieces = pieces.with_edges(hjb.jumps.fixed_places(with_fronts=True))
+    may_sink = not (has_entry or problem.controls or problem.process.has_jumps)
     return density.Population(
         lambda sample: flow_of(equation(agents, value, sample)),
         agents.breaks,
-        value.networks.pieces,
-        Outputs.of(agents.count, not problem.has_zero_volatility[0], has_entry),
-        [k for k in (0, 1) if ends[k].degenerate and not (has_entry or problem.controls)],
+        pieces,
+        Outputs.of(agents.count, not problem.has_zero_volatility[0], has_entry or has_jumps),
+        [k for k in (0, 1) if ends[k].degenerate and may_sink],
+        None if has_entry else agents.interval.focus,
     )
 
 
@@ -184,5 +224,6 @@ def first_density(
     if isinstance(has_mass := support(hjb), str):
         return has_mass
     cells = cells_of(hjb, value, has_mass)
-    supported = np.asarray(has_mass.any(axis=1))
-    return density.first(population_of(agents, value), cells, supported, plan, rng)
+    people = population_of(agents, value)
+    own = value.networks.pieces.locate(people.pieces.place(np.array([0.5]))[:, 0])
+    return density.first(people, cells, np.asarray(has_mass.any(axis=1))[own], plan, rng)

@@ -25,6 +25,7 @@ from ..pieces import Pieces
 from . import checks
 from .choices import Policy
 from .exit_set import Exits
+from .jumps import with_enough_pieces
 from .library import Fit, Library, LineLibrary
 from .prices import TRIES
 from .schedule import Course, Outcome, Schedule
@@ -46,7 +47,7 @@ class BaseAgentsRecipe(PiecewiseRecipe):
         problem: Problem | None = None,
     ) -> None:
         super().__init__(model, settings, unknowns)
-        self.problem = problem or lower(model)
+        self.problem = with_enough_pieces(problem or lower(model))
         self.library = self.new_library(self.problem)
         self.market = Market(self.problem) if self.problem.prices else None
 
@@ -133,7 +134,11 @@ class BaseAgentsRecipe(PiecewiseRecipe):
     def exempt(self, course: Course) -> set[str]:
         solution = self.solution(course)
         found = {"prices"} - {"prices" if self.market else ""}
-        found |= set() if solution.agents.objective.exit_value else {"exit"}
+        found |= (
+            set()
+            if self.problem.process.impulses or solution.agents.objective.exit_value
+            else {"exit"}
+        )
         return found | (
             {"kfe", "kfe_boundary"} if solution.missing not in (None, UNTRAINED) else set()
         )

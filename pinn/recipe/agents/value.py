@@ -8,13 +8,15 @@ from ....problem.hamiltonian import part
 from .. import gauss_newton
 from ..motion import Motion
 from ..networks import Networks
+from ..pieces import Pieces
 from ..plan import FAR_FROM_DONE, PATIENCE, Plan, Progress, splits_of
 from ..rows import by_piece
 from ..sample import Sample
-from . import exits
+from . import barriers, exits
 from .choices import Agents, Policy, first_controls
 from .exit_set import Exits
 from .hjb import Hjb
+from .jumps import Jumps
 from .layout import first_pieces
 
 MOST_POLICIES = 12
@@ -53,6 +55,15 @@ class Value(NamedTuple):
     moves: int = 0
     """Of the exit set."""
     progress: Progress = Progress()
+    pushes: tuple[Exits, ...] = ()
+    """Where each push is used. It is empty until that is first decided."""
+
+    def pushed(self, pieces: Pieces, count: int) -> np.ndarray:
+        """The number of the push on each piece, or -1."""
+        found = np.full((pieces.size, count), -1)
+        for k, own in enumerate(self.pushes):
+            found[own.stops(pieces, count).inside] = k
+        return found
 
 
 def first_value(agents: Agents, plan: Plan, rng: np.random.Generator) -> Value:
@@ -70,14 +81,21 @@ def laid_out(
 ) -> Value:
     """On the pieces that these splits and exits call for, and the constraints that bind."""
     binds = binds or value.networks.roots
-    pieces = first_pieces(agents, splits, binds).with_edges(own.borders.ravel())
-    own = own._replace(borders=pieces.edges[pieces.nearest_edge(own.borders)])
-    return value._replace(networks=value.networks.on(pieces, binds), splits=splits, exits=own)
+    borders = np.concatenate([x.borders.ravel() for x in (own, *value.pushes)])
+    pieces = first_pieces(agents, splits, binds).with_edges(borders)
+    own, *pushes = (
+        x._replace(borders=pieces.edges[pieces.nearest_edge(x.borders)])
+        for x in (own, *value.pushes)
+    )
+    networks = value.networks.on(pieces, binds)
+    return value._replace(networks=networks, splits=splits, exits=own, pushes=tuple(pushes))
 
 
 def controls_at(agents: Agents, value: Value, x: np.ndarray, v: np.ndarray) -> np.ndarray:
     if agents.problem.controls:
         agents.hamiltonian.climbs_all_peaks = value.has_peaks
+    if len(v) == 3:
+        v = Jumps(agents, value.networks, x).after(v)
     near = value.policy.at(x) if value.is_chosen else first_controls(agents, x)
     return agents.controls(x, v, near, value.is_chosen)
 
@@ -89,11 +107,24 @@ def motion_at(agents: Agents, value: Value, x: np.ndarray) -> Motion:
 
 def equation(agents: Agents, value: Value, sample: Sample) -> Hjb:
     v, stops = sample.values(value.networks), value.exits.stops(sample.pieces, agents.count)
+    jumps = Jumps(agents, value.networks, sample.beside)
     if stops.inside.any():
-        exit_value = agents.exit_value(sample.beside)
-        v = np.where(stops.inside[:, None] & np.isfinite(exit_value), exit_value, v)
-    hjb = Hjb(agents, sample, v, controls_at(agents, value, sample.beside, v), stops)
+        v = np.where(stops.inside[:, None] & np.isfinite(jumps.on_stopping), jumps.on_stopping, v)
+    controls = controls_at(agents, value, sample.beside, jumps.after(v))
+    hjb = Hjb(agents, sample, v, controls, stops, jumps, value.pushed(sample.pieces, agents.count))
+    if (crossing := _must_stop(hjb)).any():
+        stops.on_edges[[0, -1]] |= crossing
     return _short_of_exit(hjb) if hjb.is_steered and stops.on_edges.any() else hjb
+
+
+def _must_stop(hjb: Hjb) -> np.ndarray:
+    """On each end, whether only an impulse can keep the state within a constraint."""
+    found, problem = np.zeros((2, hjb.agents.count), bool), hjb.agents.problem
+    for _, side, end in problem.ends if problem.process.impulses else ():
+        motion = hjb.motion.at(-side, -side)
+        is_out = (motion.diffusion > 0) | ((2 * side - 1) * motion.drift > 0) & (not hjb.is_steered)
+        found[side] = is_out & (end.kind == "constraint" and not end.is_cut)
+    return found
 
 
 def _short_of_exit(hjb: Hjb) -> Hjb:
@@ -105,12 +136,15 @@ def _short_of_exit(hjb: Hjb) -> Hjb:
         edges, motion = np.s_[side : sample.pieces.size + side], hjb.motion.at(slice(None), -side)
         at_risk = hjb.stops.on_edges[edges] & ~hjb.stops.inside & (motion.diffusion == 0)
         if (k := np.flatnonzero(at_risk.any(axis=1))).size:
-            x, v = sample.beside[k, -side], hjb.v[:, k, -side].copy()
+            x, v = sample.beside[k, -side], hjb.with_gains[:, k, -side].copy()
             v[0] = np.where(at_risk[k], hjb.given_values()[1][edges][k], v[0])
             own = agents.kept_inside(x, v, controls[:, k, -side], side)
-            halts[side, k] = at_risk[k] & (agents.motion(x, own).gain(v) > 0)
+            of_jumps = (hjb.waiting.gain(hjb.v) - hjb.before_jumps.gain(hjb.v))[k, -side]
+            halts[side, k] = at_risk[k] & (agents.motion(x, own).gain(v) + of_jumps > 0)
             controls[:, k, -side] = np.where(halts[side, k], own, controls[:, k, -side])
-    return Hjb(agents, sample, hjb.v, controls, hjb.stops, halts) if halts.any() else hjb
+    if not halts.any():
+        return hjb
+    return Hjb(agents, sample, hjb.v, controls, hjb.stops, hjb.jumps, hjb.pushed, halts)
 
 
 def _change(hjb: Hjb, networks: Networks, with_slope: bool) -> float:
@@ -158,6 +192,7 @@ def step(
         plan.optimizer == "lm"
         and value.is_chosen
         and not (agents.problem.controls or viscosity.any())
+        and not any(x.is_chosen for x in agents.problem.process.landing)
     )
     is_last = bool(agents.problem.controls) and left.max() < plan.goal
     change = 0.0 if is_linear else _change(hjb, networks, is_last) if value.is_chosen else np.inf
@@ -185,7 +220,9 @@ def require_best_controls(agents: Agents, value: Value, plan: Plan) -> None:
     """Refuse a rule that does not maximise. Only a v that solves the HJB equation can show that."""
     if agents.problem.controls and agents.hamiltonian.ruled:
         x = np.linspace(*agents.interval.focus, RULE_POINTS + 2)[1:-1]
-        v, stays = value.networks.at(x), np.flatnonzero(~value.exits.holds(x, agents.count))
+        v = Jumps(agents, value.networks, x).after(value.networks.at(x))
+        acts = [each.holds(x, agents.count) for each in (value.exits, *value.pushes)]
+        stays = np.flatnonzero(~np.any(acts, axis=0))
         controls = controls_at(agents, value, x, v).reshape(len(agents.problem.controls), -1)
         if stays.size:
             agents.hamiltonian.require_rules(part(agents.local(x, v), stays), controls[:, stays])
@@ -200,7 +237,7 @@ def _require_a_maximum(hjb: Hjb) -> None:
         is_away = counts * (np.abs(control) > RUNAWAY * agents.hamiltonian.farthest)
         if is_away.sum() > GOOD_PART * (high - low):
             at, terms = (
-                agents.local(hjb.sample.beside, hjb.v),
+                agents.local(hjb.sample.beside, hjb.with_gains),
                 hjb.controls.reshape(len(hjb.controls), -1),
             )
             raise agents.hamiltonian.no_maximum(at, terms, k, int(is_away.argmax()))
@@ -232,19 +269,25 @@ def _binding(hjb: Hjb, before: tuple[bool, bool]) -> tuple[bool, bool]:
 def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generator) -> Value:
     """The residuals on fresh points decide where to split. The exit set is improved too."""
     hjb = equation(agents, value, sample := Sample(value.networks, agents.breaks, plan.points, rng))
-    if not value.has_peaks and agents.has_several_peaks(sample.beside, hjb.v, hjb.controls):
+    if not value.has_peaks and agents.has_several_peaks(
+        sample.beside, hjb.with_gains, hjb.controls
+    ):
         return value._replace(has_peaks=True, progress=Progress())
     if (binds := _binding(hjb, value.networks.roots)) != value.networks.roots:
         return laid_out(
             agents, value._replace(progress=Progress()), value.splits, value.exits, binds
         )
     errors = np.nan_to_num(by_piece(hjb.rows(), value.networks), nan=1.0, posinf=1.0)
-    own, move, error = value.exits, 0.0, float(errors.max())
+    own, pushes, move, error = value.exits, value.pushes, 0.0, float(errors.max())
     # A v that is far from its policy's value would lead the exit set astray.
     is_rough = error > FAR_FROM_DONE and value.progress.rough_rounds < PATIENCE
-    if agents.objective.exit_value and value.moves < MOST_MOVES and not is_rough:
-        own = exits.improved(hjb, NOISE * max(min(error, 1e-3), plan.goal))
-        move = exits.distance(value.exits, own, agents)
+    if value.moves < MOST_MOVES and not is_rough:
+        noise = NOISE * max(min(error, 1e-3), plan.goal)
+        own = exits.improved(hjb, noise) if agents.may_stop else own
+        own, pushes = barriers.improved(hjb, own, noise)
+        before = value.exits, *(value.pushes or [Exits.none()] * len(pushes))
+        move = max(exits.distance(*x, agents) for x in zip(before, (own, *pushes), strict=True))
+        hjb.jumps.require_an_end(own, pushes)
     progress, splits = value.progress.after(error), np.zeros(0)
     if move > max(10 * plan.goal, 10 * error):
         progress = Progress(error=error)
@@ -252,7 +295,9 @@ def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generat
     elif progress.idle < PATIENCE:
         splits = splits_of(sample.pieces, errors, sample.is_corner, plan.goal)
     if splits.size or not progress.least < np.inf:
-        found = laid_out(agents, value, np.append(value.splits, splits), own)
+        found = laid_out(
+            agents, value._replace(pushes=pushes), np.append(value.splits, splits), own
+        )
         if not np.array_equal(found.networks.pieces.edges, sample.pieces.edges) or move:
             return found._replace(progress=progress, moves=value.moves + (move > 0))
     return value._replace(progress=progress._replace(is_done=True))

@@ -41,6 +41,9 @@ class Later(NamedTuple):
             v = agents.values(objective.terminal, x)
             return np.fmax(v, floor) if objective.exit_value else v, floor
         v = self.value.networks.at(x.ravel())[0].reshape(floor.shape)
+        if agents.problem.process.impulses:
+            # Some of those who stop do not exit.
+            return np.fmax(v, floor) if objective.exit_value else v, floor
         return np.where(self.value.exits.holds(x, agents.count), floor, v), floor
 
 
@@ -83,7 +86,8 @@ def with_fewer_splits(agents: Agents, start: Value, plan: Plan, turn: int) -> Va
     sizes = np.abs(networks.at(np.linspace(*agents.interval.focus, 9))[0])
     # Controls need v to be right where it is small too.
     usual = sizes.min() if agents.problem.controls else sizes.mean()
-    may_go = np.isin(edges, start.splits) & ~np.isin(edges, start.exits.borders)
+    borders = np.concatenate([x.borders for x in (start.exits, *start.pushes)])
+    may_go = np.isin(edges, start.splits) & ~np.isin(edges, borders)
     needless = networks.needless(may_go, turn, lambda _, v: SPARE * plan.goal * (np.abs(v) + usual))
     return value.laid_out(agents, start, np.setdiff1d(start.splits, needless), start.exits)
 
@@ -116,7 +120,7 @@ class Step(NamedTuple):
             return flow._replace(death=flow.death + self.pace, entry=flow.entry + staying)
 
         outputs = Outputs.of(count, bool(plain.outputs.u.any()), has_entry=True)
-        return plain._replace(flow_at=flow_at, outputs=outputs, sinks=())
+        return plain._replace(flow_at=flow_at, outputs=outputs, sinks=(), focus=None)
 
     def density(
         self, start: Networks, plan: Plan, rng: np.random.Generator
@@ -126,7 +130,7 @@ class Step(NamedTuple):
         hjb = value.equation(agents, own, Sample(own.networks, agents.breaks, plan.points))
         cells = population.cells_of(hjb, own, np.ones(hjb.gain.shape, bool), self.pace)
         edges, (low, high) = start.pieces.edges, agents.interval.box
-        pieces = own.networks.pieces.with_edges(edges[(edges > low) & (edges < high)])
+        pieces = people.pieces.with_edges(edges[(edges > low) & (edges < high)])
         supported = np.ones((people.pieces.size, agents.count), bool)
         found = Density(start.on(density.with_whole_cells(pieces, cells)), cells, supported)
         while True:

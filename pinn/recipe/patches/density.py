@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import connected_components
 from ....models import exits as reasons
 from ....models.declared.cuts import escape
 from ....numerics.projection import along_axes, edge
-from ....problem.form import Arrival
 from ..graphs import reached
 from .hjb import Hjb, Rows
 from .linear import Factors
@@ -57,13 +56,21 @@ def true_exits(
 
 
 def entrants(hjb: Hjb, motion: Motion, chosen: dict[str, np.ndarray]) -> np.ndarray | None:
-    """The flow that each point stands for. Those who enter on an edge count where they then go."""
+    """The flow that each point stands for."""
     problem, grid = hjb.problem, hjb.grid
-    if (entry := problem.process.entry) is None:
+    if problem.process.entry is None:
         return None
-    if not isinstance(entry, Arrival):
-        return {**hjb.fixed, **chosen}[entry.label] * grid.weights
-    at, rate = problem.entry_point()
+    found = np.zeros(grid.shape)
+    for at, rate in problem.entry_points():
+        found += _arriving(hjb, motion, at, rate)
+    if density := problem.entry_density:
+        found += {**hjb.fixed, **chosen}[density.label] * grid.weights
+    return found
+
+
+def _arriving(hjb: Hjb, motion: Motion, at: dict[str, float], rate: float) -> np.ndarray:
+    """At one place. Those who enter on an edge count where they then go."""
+    problem, grid = hjb.problem, hjb.grid
     regime: list[int] = [int(np.abs(x - at[name]).argmin()) for name, x in problem.regimes.items()]
     places = [np.array([at[name]]) for name in problem.states]
     near = [int(axis.nearest(x)[0]) for axis, x in zip(grid.axes, places, strict=True)]

@@ -26,7 +26,9 @@ COST = 1.5
 """With n unknown functions there are fewer points, by this power of n. Their cost grows so."""
 
 
-def _of_a_reading(grid: Grid, u: np.ndarray, term: Term, pieces: list[int], axis: int) -> np.ndarray:
+def _of_a_reading(
+    grid: Grid, u: np.ndarray, term: Term, pieces: list[int], axis: int
+) -> np.ndarray:
     """The error in a derivative on one patch that each piece of one state causes.
 
     The gaps to its two neighbours count too, so all three are split together.

@@ -1,0 +1,90 @@
+"""Policy iteration on the sets where agents push.
+
+A step adds the points at which a push gains, and drops those at which waiting does. A barrier that
+does not retreat moves by Newton's method instead, to where those who push would gain nothing by
+waiting. That is super contact (Dumas, 1991).
+"""
+
+import numpy as np
+from scipy.ndimage import label
+
+from .exit_set import Exits
+from .exits import runs
+from .hjb import Hjb
+from .pushing import direction_and_cost
+
+OF_A_PIECE = 0.01
+"""The error of v's slope is that of v over this share of a piece."""
+LONGEST_STEP = 0.3
+"""Of a barrier into the waiting region, over the length on which the model varies."""
+
+
+def _wanted(hjb: Hjb, noise: float) -> np.ndarray:
+    """The number of the push that is to be used at each point, or -1."""
+    gains = []
+    for number in range(len(hjb.agents.problem.process.pushes)):
+        direction, cost = direction_and_cost(hjb.agents, number, hjb.sample.beside)
+        gains.append(np.nan_to_num((direction * hjb.v[1] - cost) / np.abs(direction), nan=-np.inf))
+    gain = np.max(gains, axis=0) * OF_A_PIECE * np.minimum(hjb.lengths, hjb.span) / hjb.size
+    gain = np.where(hjb.stops.inside[:, None], -np.inf, gain).reshape(-1, hjb.agents.count)
+    # Beside a barrier the gain is lost in the error, so it is followed as far as it is no loss.
+    stretches, _ = label(gain > -noise, [[0, 1, 0]] * 3)
+    is_better = np.isin(stretches, stretches[gain > noise]).reshape(hjb.gain.shape)
+    would_wait = hjb.waiting.gain(hjb.v) / hjb.rate > noise * hjb.size
+    pushed, best = hjb.pushed[:, None], np.argmax(gains, axis=0)
+    found = np.where(is_better & (pushed != best), best, np.where(would_wait, -1, pushed))
+    found[:, 0], found[:, -1] = found[:, 1], found[:, -2]
+    return found
+
+
+def _after_newton(hjb: Hjb, regime: int, piece: int, side: int) -> float | None:
+    """The barrier on one side of a piece that is pushed, if there is one with a step to take."""
+    sample, way, here = hjb.sample, 2 * side - 1, (piece, [-side, 1 - 3 * side], regime)
+    at, beyond = sample.pieces.edges[piece + side], piece + way
+    if not 0 <= beyond < sample.pieces.size or way * hjb.motion.drift[piece, -side, regime] <= 0:
+        return None
+    (gain, inner), (_, x) = hjb.waiting.gain(hjb.v)[here], sample.x[here[:2]]
+    if not gain > inner or hjb.pushed[beyond, regime] >= 0 or hjb.stops.inside[beyond, regime]:
+        return None
+    room = abs(sample.pieces.edges[-side] - at)
+    longest = min(LONGEST_STEP * hjb.span[piece, -side, 0], room / 2)
+    return float(at + way * np.clip(-gain * abs(x - at) / (gain - inner), -abs(x - at), longest))
+
+
+def _set_of(hjb: Hjb, wanted: np.ndarray, number: int) -> Exits:
+    x, count, found = hjb.sample.x.ravel(), hjb.sample.x.shape[1], []
+    middles = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    for regime in range(hjb.agents.count):
+        for first, last in runs(wanted[..., regime].ravel() == number):
+            borders = [middles[first], middles[last + 1]]
+            old = np.flatnonzero(hjb.pushed[:, regime] == number)
+            old = old[((old + 1) * count > first) & (old * count <= last)]
+            for side in (0, 1) if old.size else ():
+                is_kept = first <= (old[-side] + side) * count - side <= last
+                if is_kept and (place := _after_newton(hjb, regime, old[-side], side)) is not None:
+                    borders[side] = place
+            found.append((regime, *borders))
+    table = np.reshape(found, (-1, 3))
+    return Exits(table[:, 0].astype(int), table[:, 1:])
+
+
+def improved(hjb: Hjb, stops: Exits, noise: float) -> tuple[Exits, tuple[Exits, ...]]:
+    """Where agents stop, and where they push. `noise` is the relative error of v.
+
+    `stops` is the improved set without the ends on which agents may stop in the place of a push.
+    """
+    problem = hjb.agents.problem
+    if not problem.process.pushes:
+        return stops, ()
+    wanted = _wanted(hjb, noise)
+    for side in (k for _, k, end in problem.ends if end.or_stop):
+        here, at = (-side, -side), hjb.agents.interval.box[side]
+        gain = hjb.given_values()[1][-side] - hjb.v[0][here]
+        slope = (1 - 2 * side) * (hjb.v[1][here] - hjb.slope_on(side).constant)
+        is_stopped = np.where(
+            hjb.stops.on_edges[-side], slope <= 0, gain > noise * hjb.size[-side, 0]
+        )
+        is_other = ~(stops.borders == at).all(axis=1)
+        regimes = np.append(stops.regimes[is_other], own := np.flatnonzero(is_stopped))
+        stops = Exits(regimes, np.vstack([stops.borders[is_other], np.full((own.size, 2), at)]))
+    return stops, tuple(_set_of(hjb, wanted, k) for k in range(len(problem.process.pushes)))
