@@ -68,14 +68,6 @@ def recipe_for(model: Model, settings: Settings) -> Maker:
     require_choice("kind of model", model.kind, RECIPES)
     model.require_solvable()
     environment.require_device(settings.device)
-    if (
-        getattr(getattr(model, "agents", model), "jumps", None)
-        and len(model.outline.continuous) > 1
-    ):
-        raise InputError(
-            "The PINN takes jumps, impulses and pushes in one continuous state only. Solve this "
-            "model classically."
-        )
     if settings.recipe not in RECIPES[model.kind]:
         kinds = " and ".join(kind for kind, named in RECIPES.items() if settings.recipe in named)
         raise InputError(

@@ -64,6 +64,19 @@ class Pieces(NamedTuple):
         tilt = self.tilt * share / (height + 1e-300)
         return Pieces(self.chances * share * height, self.place(first), self.place(last), tilt)
 
+    def with_variances(self, variances: np.ndarray, support: np.ndarray) -> "Pieces":
+        """Each is stretched about its mean. If it would leave the support, its outer end stays."""
+        means, third = self.place(self.tilt / 3), self.tilt / 3
+        half = np.sqrt(variances / (1 / 3 - third**2))
+        for way, end in zip((1, -1), support, strict=True):
+            distance = way * (means - end)
+            ratio = (variances / (distance**2 + 1e-300)).clip(0.125, 0.5)
+            own = (np.sqrt((1 - 2 * ratio) / 3) - ratio) / (1 + ratio)
+            is_out = half * (1 + way * third) > distance
+            half, third = np.where(is_out, [distance / (1 + own), way * own], [half, third])
+        low, high = (means + half * (side - third) for side in (-1, 1))
+        return Pieces(self.chances, low.clip(*support), high.clip(*support), 3 * third)
+
     def gauss(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Two points in each, with their shares of its chance. They are exact for a parabola."""
         return [(self.place(s), (1 + self.tilt * s) / 2) for s in GAUSS]
@@ -134,8 +147,11 @@ class Table:
                     "thinner tail, or give the state a finite range."
                 )
 
-    def pieces(self, count: int, size_at: Callable[[np.ndarray], np.ndarray]) -> Pieces:
+    def pieces(
+        self, count: int, size_at: Callable[[np.ndarray], np.ndarray], may_overlap: bool
+    ) -> Pieces:
         """At most so many. `size_at` tells how large the integrands are, at any values of the draw.
+        If they `may_overlap` a little, each gets the law's variance too, which gains two orders.
 
         A piece's error is its weight in the integral times the fifth power of its length, on the
         scale on which the density and the integrand change. These errors are made equal.
@@ -154,4 +170,11 @@ class Table:
         chances = np.add.reduceat(self.chances, starts)
         means = np.add.reduceat(self.chances * self.means, starts) / chances
         edges = self.edges[[*starts, -1]]
-        return Pieces.with_means(chances / chances.sum(), edges[:-1], edges[1:], means)
+        found = Pieces.with_means(chances / chances.sum(), edges[:-1], edges[1:], means)
+        if not may_overlap:
+            return found
+        gaps = self.means - means.repeat(np.diff(starts, append=widths.size))
+        variances = np.add.reduceat(self.chances * (gaps**2 + widths**2 / 12), starts) / chances
+        # In a fat tail, a piece of that variance would reach back over all the others.
+        variances = np.fmin(variances, (found.high - found.low) ** 2 / 6)
+        return found.with_variances(variances, self.edges[[0, -1]])

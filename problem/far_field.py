@@ -21,6 +21,7 @@ from .evaluation import Program
 from .expressions import symbol, symbols_of
 from .form import Problem
 from .hamiltonian import Hamiltonian
+from .outcomes import outcomes_of
 
 SECANT = 0.02
 """The share of the way to the focus over which the growth is read."""
@@ -42,6 +43,21 @@ def program_for(problem: Problem, axis: int) -> Program | None:
     return problem.remembered(("far field", axis), lambda: _program(problem, axis))
 
 
+def _of_jumps(problem: Problem, state: str, at: Points) -> np.ndarray | float:
+    """What the jumps of one state add to A f, if the agent has no say in them."""
+    assert problem.objective
+    payoff, found = problem.objective.payoff.program, 0.0
+    for jump in (x for x in problem.process.jumps if state in x.to and not x.is_chosen):
+        assert jump.rate
+        start = {name: x[..., None] for name, x in at.items()}
+        (before,) = payoff(start, problem.values)
+        for chances, places in outcomes_of(problem, jump, at, None).as_points():
+            (after,) = payoff(start | {state: places[state]}, problem.values)
+            rise = (chances * (after - before)).sum(axis=-1)
+            found = found + problem.evaluate(jump.rate, at) * rise
+    return found
+
+
 def margin_and_slope(
     problem: Problem, axis: int, side: int, wall: Points
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -60,6 +76,8 @@ def margin_and_slope(
         program(at, problem.values) for at in (wall, inside)
     )
     with np.errstate(all="ignore"):
+        change = change + _of_jumps(problem, interval.name, wall)
+        near_change = near_change + _of_jumps(problem, interval.name, inside)
         growth = np.nan_to_num((change - near_change) / (payoff - near), posinf=0, neginf=0)
     rates = filter(None, (problem.objective.discount, problem.process.death))
     margin = sum(problem.evaluate(rate, wall) for rate in rates) - growth

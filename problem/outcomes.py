@@ -49,6 +49,13 @@ class Outcomes(NamedTuple):
     choices: Mapping[str, np.ndarray]
     """These two are means over the draws. A jump that is turned down costs nothing."""
 
+    def as_points(self) -> list[tuple[np.ndarray, Mapping[str, np.ndarray]]]:
+        """Chances and places, with two of Gauss's points for each stretch."""
+        if not self.spread:
+            return [(self.chances, self.places)]
+        state, pieces = self.spread
+        return [(self.chances * share, {**self.places, state: x}) for x, share in pieces.gauss()]
+
     def beyond(self, state: str, end: float, side: int) -> np.ndarray:
         """Each outcome's chance times its mean distance past the lower (0) or the upper (1) end."""
         way = 2 * side - 1
@@ -135,12 +142,15 @@ def _laws(problem: Problem, jump: Jump) -> dict[str, Pieces]:
         k: np.array(x.atoms.low[0] if x.atoms else x.edges[x.middle]) for k, x in tables.items()
     }
     found, count = {}, problem.process.pieces
-    is_alike = not jump.is_chosen and moves.isdisjoint(x for x in problem.states if x in jump.to)
+    # If the landing follows the start, different starts blur any overlap of the pieces.
+    is_blurred = not moves.isdisjoint(x for x in problem.states if x in jump.to)
+    is_alike = not (jump.is_chosen or is_blurred)
     for name in order:
         own = count * FOR_ONE_LAW**is_alike if name == order[-1] else count // FOR_OTHER_DRAWS
         found[name] = tables[name].pieces(
             own,
             lambda x, name=name: _sizes(problem, jump, medians | {name: x}),  # type: ignore
+            is_blurred,
         )
     for name, pieces in found.items():
         for state in (x for x in problem.regimes if x in jump.to and name in jump.to[x].reads):

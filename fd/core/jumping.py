@@ -31,7 +31,7 @@ KRYLOV, MOST_ROUNDS = 100, 24
 MOST_JUMPS = 2000
 """In a row, on the way from one node to any other."""
 REST = 1e-10
-"""Times the rate of jumping, that of a jump which goes nowhere. With it, L is never singular."""
+"""Times the least rate of any node, that of a jump which goes nowhere. With it, L is never singular."""
 
 
 def _fixed_point(
@@ -88,7 +88,8 @@ class WithJumps:
     @cached_property
     def resting(self) -> tuple[np.ndarray, Any]:
         """The rate of a jump that goes nowhere, and the factors of L with it."""
-        rates = self.leaving[self.leaving > 0]
+        rates = self.generator.total_rate() + self.zero
+        rates = rates[rates > 0]
         rest = self.zero + REST * (rates.min() if rates.size else 1.0)
         return rest, self.factors(
             self.near, np.abs(self.discount) + self.leaving + rest, self.stops

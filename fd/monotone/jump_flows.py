@@ -23,6 +23,8 @@ LEAST_CELL = 0.25
 BASE, NEAR = 256, 4.0
 """A barrier is placed by two nodes that are about this fraction of the grid apart, and lies within
 so many cells of the last node that pushes."""
+ROUNDING_REACH = 1e-4
+"""Or within this share of the range. That near, the gain from a push may be lost in rounding."""
 SHARED_BY, SAME_RETURN, MOST_RETURNS = 3, 1e-3, 8
 """A point of return is one on which so many nodes land, to this share of a cell."""
 
@@ -81,7 +83,8 @@ def _barriers(x: np.ndarray, gain: np.ndarray, row: Row, is_used: np.ndarray) ->
             place = x[first]
             if length > 3 and is_upward[first] == (way < 0) and gains[far] < gains[near]:
                 zero = x[near] - gains[near] * (x[far] - x[near]) / (gains[far] - gains[near])
-                place = zero if abs(zero - place) < NEAR * (x[k + 1] - x[k]) else place
+                reach = max(NEAR * (x[k + 1] - x[k]), ROUNDING_REACH * (x[-1] - x[0]))
+                place = zero if abs(zero - place) < reach else place
             found.append(float(place))
     return distinct_places(x, found)
 

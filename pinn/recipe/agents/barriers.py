@@ -2,7 +2,7 @@
 
 A step adds the points at which a push gains, and drops those at which waiting does. A barrier that
 does not retreat moves by Newton's method instead, to where those who push would gain nothing by
-waiting. That is super contact (Dumas, 1991).
+waiting. That is super contact (Dumas, 1991). It goes at least as far as where a push gains most.
 """
 
 import numpy as np
@@ -17,14 +17,21 @@ OF_A_PIECE = 0.01
 """The error of v's slope is that of v over this share of a piece."""
 LONGEST_STEP = 0.3
 """Of a barrier into the waiting region, over the length on which the model varies."""
+NEAR = 3
+"""Points of the sample."""
 
 
-def _wanted(hjb: Hjb, noise: float) -> np.ndarray:
-    """The number of the push that is to be used at each point, or -1."""
+def _gains(hjb: Hjb) -> np.ndarray:
+    """From each push, over a unit of distance."""
     gains = []
     for number in range(len(hjb.agents.problem.process.pushes)):
         direction, cost = direction_and_cost(hjb.agents, number, hjb.sample.beside)
         gains.append(np.nan_to_num((direction * hjb.v[1] - cost) / np.abs(direction), nan=-np.inf))
+    return np.array(gains)
+
+
+def _wanted(hjb: Hjb, gains: np.ndarray, noise: float) -> np.ndarray:
+    """The number of the push that is to be used at each point, or -1."""
     gain = np.max(gains, axis=0) * OF_A_PIECE * np.minimum(hjb.lengths, hjb.span) / hjb.size
     gain = np.where(hjb.stops.inside[:, None], -np.inf, gain).reshape(-1, hjb.agents.count)
     # Beside a barrier the gain is lost in the error, so it is followed as far as it is no loss.
@@ -51,7 +58,7 @@ def _after_newton(hjb: Hjb, regime: int, piece: int, side: int) -> float | None:
     return float(at + way * np.clip(-gain * abs(x - at) / (gain - inner), -abs(x - at), longest))
 
 
-def _set_of(hjb: Hjb, wanted: np.ndarray, number: int) -> Exits:
+def _set_of(hjb: Hjb, gains: np.ndarray, wanted: np.ndarray, number: int) -> Exits:
     x, count, found = hjb.sample.x.ravel(), hjb.sample.x.shape[1], []
     middles = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
     for regime in range(hjb.agents.count):
@@ -60,9 +67,15 @@ def _set_of(hjb: Hjb, wanted: np.ndarray, number: int) -> Exits:
             old = np.flatnonzero(hjb.pushed[:, regime] == number)
             old = old[((old + 1) * count > first) & (old * count <= last)]
             for side in (0, 1) if old.size else ():
-                is_kept = first <= (old[-side] + side) * count - side <= last
-                if is_kept and (place := _after_newton(hjb, regime, old[-side], side)) is not None:
+                if not first <= (border := (old[-side] + side) * count - side) <= last:
+                    continue
+                if (place := _after_newton(hjb, regime, old[-side], side)) is not None:
                     borders[side] = place
+                    # Far from the best barrier, Newton's steps are short.
+                    added = np.arange(border, last + 1) if side else np.arange(first, border + 1)
+                    best = added[gains[number, ..., regime].flat[added].argmax()]
+                    if abs(best - border) > NEAR:
+                        borders[side] = (min, max)[side](place, x[best])
             found.append((regime, *borders))
     table = np.reshape(found, (-1, 3))
     return Exits(table[:, 0].astype(int), table[:, 1:])
@@ -76,7 +89,7 @@ def improved(hjb: Hjb, stops: Exits, noise: float) -> tuple[Exits, tuple[Exits, 
     problem = hjb.agents.problem
     if not problem.process.pushes:
         return stops, ()
-    wanted = _wanted(hjb, noise)
+    wanted = _wanted(hjb, gains := _gains(hjb), noise)
     for side in (k for _, k, end in problem.ends if end.or_stop):
         here, at = (-side, -side), hjb.agents.interval.box[side]
         gain = hjb.given_values()[1][-side] - hjb.v[0][here]
@@ -87,4 +100,4 @@ def improved(hjb: Hjb, stops: Exits, noise: float) -> tuple[Exits, tuple[Exits, 
         is_other = ~(stops.borders == at).all(axis=1)
         regimes = np.append(stops.regimes[is_other], own := np.flatnonzero(is_stopped))
         stops = Exits(regimes, np.vstack([stops.borders[is_other], np.full((own.size, 2), at)]))
-    return stops, tuple(_set_of(hjb, wanted, k) for k in range(len(problem.process.pushes)))
+    return stops, tuple(_set_of(hjb, gains, wanted, k) for k in range(len(problem.process.pushes)))

@@ -19,7 +19,7 @@ from ..pieces import Pieces
 from .choices import Agents
 from .exit_set import Exits
 
-PIECES = 48
+PIECES = 32
 """Of a continuous draw. They leave about 1e-7 of a mean, which the audit then measures."""
 TABLE = 64
 """Steps on each piece, of the cubic from which choices read v."""
@@ -64,15 +64,18 @@ def _regimes(agents: Agents, points: Points) -> np.ndarray:
 class Jumps:
     """Arrays have the shape of the points, and then an axis for the regimes."""
 
-    def __init__(self, agents: Agents, networks: Networks, x: np.ndarray) -> None:
-        self.agents, self.networks, self.x = agents, networks, x
+    def __init__(
+        self, agents: Agents, networks: Networks, x: np.ndarray, earlier: Networks | None = None
+    ) -> None:
+        """The choices are the best for the `earlier` networks, if those are given."""
+        self.agents, self.networks, self.x, self.earlier = agents, networks, x, earlier
         self.process, self.zero = agents.problem.process, np.zeros((*x.shape, agents.count))
         self._outcomes: dict[str, Outcomes] = {}
         self._landings: dict[tuple[str, int], tuple[Pieces, Landings]] = {}
 
     @cached_property
     def _table(self) -> _Table:
-        return _Table(self.agents, self.networks)
+        return _Table(self.agents, self.earlier or self.networks)
 
     @cached_property
     def _points(self) -> Points:

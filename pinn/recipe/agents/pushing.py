@@ -8,6 +8,7 @@ import numpy as np
 from ..motion import Motion
 from ..sample import Sample
 from .choices import Agents
+from .jumps import DIFFERENCE
 
 AT_ONCE = 1e13
 """The speed of a push, over that of any other motion. It leaves a relative error of its inverse."""
@@ -16,6 +17,20 @@ AT_ONCE = 1e13
 def direction_and_cost(agents: Agents, number: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     _, direction, cost = agents.problem.process.pushes[number]
     return agents.values(direction[agents.interval.name], x), agents.values(cost, x)
+
+
+def with_given_slopes(
+    agents: Agents, sample: Sample, v: np.ndarray, pushed: np.ndarray
+) -> np.ndarray:
+    """v and its derivatives. Where agents push, those are known better than a network has them."""
+    step = DIFFERENCE * agents.span(sample.x)
+    for number in np.unique(pushed[pushed >= 0]):
+        x = (sample.beside + np.multiply.outer([-1, 0, 1], step)).clip(*agents.interval.box)
+        direction, cost = direction_and_cost(agents, number, x)
+        below, slope, above = cost / direction
+        given = np.array([v[0], slope, (above - below) / (x[2] - x[0])[..., None]])
+        v = np.where((pushed == number)[:, None] & np.isfinite(given), given, v)
+    return v
 
 
 def with_pushes(agents: Agents, sample: Sample, waiting: Motion, pushed: np.ndarray) -> Motion:

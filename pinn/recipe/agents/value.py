@@ -12,7 +12,7 @@ from ..pieces import Pieces
 from ..plan import FAR_FROM_DONE, PATIENCE, Plan, Progress, splits_of
 from ..rows import by_piece
 from ..sample import Sample
-from . import barriers, exits
+from . import barriers, exits, pushing
 from .choices import Agents, Policy, first_controls
 from .exit_set import Exits
 from .hjb import Hjb
@@ -57,6 +57,9 @@ class Value(NamedTuple):
     progress: Progress = Progress()
     pushes: tuple[Exits, ...] = ()
     """Where each push is used. It is empty until that is first decided."""
+    earlier: Networks | None = None
+    """The networks on the pieces before, until a step is taken on these. Choices at jumps read
+    them, since a new piece that is fitted across an old kink may have a false peak."""
 
     def pushed(self, pieces: Pieces, count: int) -> np.ndarray:
         """The number of the push on each piece, or -1."""
@@ -88,6 +91,8 @@ def laid_out(
         for x in (own, *value.pushes)
     )
     networks = value.networks.on(pieces, binds)
+    if any(x.is_chosen for x in agents.problem.process.landing):
+        value = value._replace(earlier=value.earlier or value.networks)
     return value._replace(networks=networks, splits=splits, exits=own, pushes=tuple(pushes))
 
 
@@ -107,11 +112,14 @@ def motion_at(agents: Agents, value: Value, x: np.ndarray) -> Motion:
 
 def equation(agents: Agents, value: Value, sample: Sample) -> Hjb:
     v, stops = sample.values(value.networks), value.exits.stops(sample.pieces, agents.count)
-    jumps = Jumps(agents, value.networks, sample.beside)
+    jumps = Jumps(agents, value.networks, sample.beside, value.earlier)
+    v = pushing.with_given_slopes(
+        agents, sample, v, pushed := value.pushed(sample.pieces, agents.count)
+    )
     if stops.inside.any():
         v = np.where(stops.inside[:, None] & np.isfinite(jumps.on_stopping), jumps.on_stopping, v)
     controls = controls_at(agents, value, sample.beside, jumps.after(v))
-    hjb = Hjb(agents, sample, v, controls, stops, jumps, value.pushed(sample.pieces, agents.count))
+    hjb = Hjb(agents, sample, v, controls, stops, jumps, pushed)
     if (crossing := _must_stop(hjb)).any():
         stops.on_edges[[0, -1]] |= crossing
     return _short_of_exit(hjb) if hjb.is_steered and stops.on_edges.any() else hjb
@@ -199,6 +207,7 @@ def step(
     controls = hjb.controls.reshape(len(hjb.controls), sample.x.size, agents.count)
     value = value._replace(
         networks=networks,
+        earlier=None,
         policy=Policy(sample.beside.ravel(), controls),
         progress=progress._replace(steps=progress.steps + 1, change=change),
     )

@@ -18,6 +18,7 @@ from ....problem.landmarks import Landmarks
 from ....problem.marks import marks_for
 from ....problem.scan import Feature
 from .. import scales
+from ..agents.jumps import with_enough_pieces
 from ..pieces import Anchor, Pieces
 from ..plan import FOLDS
 from .axis import Axis, Form
@@ -35,7 +36,7 @@ class Agents:
     def __init__(self, problem: Problem, like: "Agents | None" = None) -> None:
         """The landmarks may come from agents who are `like`."""
         assert problem.objective
-        self.problem, self.objective = problem, problem.objective
+        self.problem, self.objective = with_enough_pieces(problem), problem.objective
         self.marks: Sequence[Landmarks] = (
             like.marks if like else marks_for(problem, not problem.prices)
         )

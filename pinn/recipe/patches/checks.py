@@ -86,12 +86,12 @@ def at_fresh_points(
     is_edge = grid.is_edge
     errors = np.where(weights > 0, weights * np.abs(gaps), 0)
     found = {"hjb": errors * ~is_edge, "boundary": errors * is_edge}
-    if agents.objective.exit_value:
-        found["exit"] = errors * fresh.stops
+    if agents.objective.exit_value or agents.problem.process.impulses:
+        found["exit"] = errors * (fresh.stops | fresh.acts.any(axis=0))
     if solution.masses is not None:
         masses = masses_on(solution, grid) * ~hjb.is_forced
         flow = density.flow_of(hjb, policy.motion, policy.chosen, fresh.stops)
-        inflow = (flow.generator.T @ masses.ravel()).reshape(v.shape) - flow.motion.death * masses
+        inflow = flow.inflow(masses) - flow.motion.death * masses
         inflow += 0 if flow.entrants is None else flow.entrants
         if step:
             earlier = Solution(dated, solution.networks._replace(masses=step[1]), None)

@@ -31,9 +31,15 @@ class Flow(NamedTuple):
     absorbs: np.ndarray
     entrants: np.ndarray | None
 
-    def matrix(self, leak: Any = 0.0) -> csr_array:
-        """death + leak - A. Its transpose acts on the masses."""
-        return csr_array(diags_array(self.motion.death.ravel() + leak) - self.generator)
+    def factors(self, hjb: Hjb, is_given: np.ndarray, leak: Any = 0.0) -> Factors:
+        """Of death + leak - A. Its transpose acts on the masses."""
+        matrix = csr_array(diags_array(self.motion.death.ravel() + leak) - self.generator)
+        return Factors(matrix, is_given, hjb.grid.order, self.motion.far)
+
+    def inflow(self, masses: np.ndarray) -> np.ndarray:
+        """A' masses."""
+        near = (self.generator.T @ masses.ravel()).reshape(masses.shape)
+        return near + self.motion.far.arrivals(masses)
 
 
 class Stationary(NamedTuple):
@@ -111,6 +117,12 @@ def _moves(hjb: Hjb, motion: Motion) -> csr_array:
             x.swapaxes(0, k) for x in (motion.drift[k], motion.diffusion[k], index)
         )
         rises, falls = (diffusion > 0) | (drift > 0), (diffusion > 0) | (drift < 0)
+        for rate, landing in motion.far.jumps.values():
+            # A draw also reaches the places between its first and its last.
+            if landing.outcomes.spread and landing.outcomes.spread[0] == hjb.problem.states[k]:
+                first, last = landing.farthest()
+                rises |= ((rate > 0) & (np.maximum(first, last) > index)).swapaxes(0, k)
+                falls |= ((rate > 0) & (np.minimum(first, last) < index)).swapaxes(0, k)
         for zero in hjb.agents.marks[k].zeros:
             on_zero, noise = axis.x == zero, reasons.SAME_PLACE**2 * np.abs(drift).max()
             rises[on_zero], falls[on_zero] = drift[on_zero] > noise, drift[on_zero] < -noise
@@ -118,13 +130,15 @@ def _moves(hjb: Hjb, motion: Motion) -> csr_array:
             (own[:-1][rises[:-1]], own[1:][rises[:-1]]),
             (own[1:][falls[1:]], own[:-1][falls[1:]]),
         ]
+    for rate, landing in motion.far.jumps.values():
+        pairs += [(index[rate > 0], x[rate > 0]) for x in landing.farthest()]
     starts, ends = map(np.concatenate, zip(*pairs, strict=True))
     return csr_array((np.ones(starts.size), (starts, ends)), (index.size,) * 2)
 
 
 def _leaving(hjb: Hjb, flow: Flow) -> np.ndarray:
-    """The rate of death, and that at which a drift crosses an end with a value."""
-    found = flow.motion.death.copy()
+    """The rate of death, and that at which a drift or a jump crosses an end with a value."""
+    found = flow.motion.death + flow.motion.far.stopping()
     for axis, side, _ in (x for x in hjb.problem.ends if x[2].kind == "value"):
         outward = ((2 * side - 1) * flow.motion.drift[axis][edge(axis, side)]).clip(0)
         found[edge(axis, side)] += outward / hjb.grid.axes[axis].weights[-side]
@@ -168,7 +182,9 @@ def _closed_class(hjb: Hjb, moves: csr_array) -> np.ndarray | str:
             if own.is_cut and places.tolist() == [end.at]:
                 return escape(state)
             sinks = hjb.agents.is_trap(axis, side) and end.mass_power <= 0
-            if sinks and not (own.is_cut or problem.controls or problem.regimes):
+            if sinks and not (
+                own.is_cut or problem.controls or problem.regimes or problem.process.has_jumps
+            ):
                 return reasons.ONE_POINT
     if closed.size > 1:
         return reasons.SEVERAL_CLASSES
@@ -179,7 +195,7 @@ def _wells(hjb: Hjb, flow: Flow, is_closed: np.ndarray) -> np.ndarray:
     """The flat place of one heavy point in each region where paths settle."""
     grid, count = hjb.grid, len(hjb.grid.axes)
     leak = LEAK * (abs(flow.generator).sum(axis=1) + 1e-200)
-    factors = Factors(flow.matrix(leak), flow.absorbs, grid.order)
+    factors = flow.factors(hjb, flow.absorbs, leak)
     masses = factors.masses(1.0 * is_closed) * is_closed
     heights = np.nan_to_num(
         grid.over_patches(np.add, masses) / grid.over_patches(np.add, grid.weights)
@@ -211,9 +227,9 @@ def _by_wells(hjb: Hjb, flow: Flow, wells: np.ndarray) -> Stationary:
     """
     shape, count = hjb.grid.shape, wells.size
     is_well = np.isin(np.arange(hjb.grid.size), wells).reshape(shape)
-    factors = Factors(flow.matrix(), is_well | flow.absorbs, hjb.grid.order)
+    factors = flow.factors(hjb, is_well | flow.absorbs)
     sources = [] if flow.entrants is None else [flow.entrants]
-    sources += [flow.generator[[k]].toarray() for k in wells]
+    sources += [flow.inflow(1.0 * (np.arange(hjb.grid.size) == k).reshape(shape)) for k in wells]
     visits = np.array([factors.masses(x).ravel() for x in sources])
     rates, absorbs = visits[:, wells], flow.absorbs.ravel()
     visits[:, wells] = np.eye(len(visits))[:, len(visits) - count :]

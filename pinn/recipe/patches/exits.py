@@ -22,7 +22,7 @@ NEGLIGIBLE = 1e-7
 
 def improved(hjb: Hjb, value: Patchwork, rows: Rows) -> np.ndarray:
     """Where exit is worth more than staying. On new patches, v's own gain is too rough to tell."""
-    if not (hjb.agents.objective.exit_value and value.progress.steps):
+    if not (hjb.may_exit and value.progress.steps):
         return hjb.is_forced | (value.stops & np.isfinite(hjb.floor))
     loses = rows.gain(value.v) < 0
     return hjb.is_forced | np.where(value.stops, loses, value.v < hjb.floor)

@@ -4,7 +4,7 @@ They are (discount + death) v - A v - payoff, where the matrix A is the generato
 transpose gives the rows of the forward equation, which so keep the mass on every patch.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,20 +21,23 @@ from . import ends
 from .agents import Agents
 from .axis import Form
 from .choices import Choices
-from .operators import Motion, Operators
+from .jumps import Jumps
+from .landings import Far
+from .operators import Motion, Operators, Part
 
 NO_DRIFT, NO_VOLATILITY = 1e-9, 1e-5
 """On a constraint, these shares of the largest are what the search for the controls leaves."""
 
 
 class Rows(NamedTuple):
-    """The gain from staying a moment longer is flow - matrix v."""
+    """The gain from staying a moment longer is flow - matrix v, plus the far terms."""
 
     matrix: csr_array
     flow: np.ndarray
+    far: Far
 
     def gain(self, v: np.ndarray) -> np.ndarray:
-        return self.flow - (self.matrix @ v.ravel()).reshape(v.shape)
+        return self.flow - (self.matrix @ v.ravel()).reshape(v.shape) + self.far.landed(v)
 
 
 class Hjb:
@@ -46,8 +49,9 @@ class Hjb:
         self.agents, self.problem, self.operators = agents, agents.problem, operators
         self.grid = grid = operators.grid
         self.nodes = agents.points(np.ix_(*(x.x for x in grid.axes)))
-        self.points = agents.points(np.ix_(*map(self._where_read, range(len(grid.axes)))))
+        self.points = agents.points(np.ix_(*(x := [*map(self._where_read, range(len(grid.axes)))])))
         """Where the model's functions are read."""
+        self.jumps = Jumps(self.problem, grid, x, self._given_at)
         self.fixed = {
             x.label: self.problem.checked(x, self.points)
             for x in self.problem.coefficients()
@@ -59,6 +63,11 @@ class Hjb:
             here, given = edge(axis, side), self.problem.checked(end.given, self.wall(axis, side))
             self.is_forced[here] |= (is_reached := self._diffuses_onto(axis, side))
             self.floor[here] = np.where(is_reached, given, self.floor[here])
+        for axis, side, end in self.problem.ends:
+            if end.or_stop:
+                given = self.problem.checked(end.or_stop, self.wall(axis, side))
+                self.floor[edge(axis, side)] = np.fmax(self.floor[edge(axis, side)], given)
+        self.may_exit = bool((np.isfinite(self.floor) & ~self.is_forced).any())
 
     @cached_property
     def _later(self) -> Any:
@@ -114,12 +123,15 @@ class Hjb:
     def _given(self, axis: int, side: int, v: np.ndarray) -> ends.Outside:
         return ends.given_on(self.agents, axis, side, self.wall(axis, side), v[edge(axis, side)])
 
+    def _given_at(self, axis: int, side: int, v: np.ndarray) -> np.ndarray:
+        constant, factor = self._given(axis, side, v)
+        return constant + factor * v[edge(axis, side)]
+
     def _along(self, axis: int, v: np.ndarray, form: Form) -> np.ndarray:
         matrices, taken = self.operators.along(axis, form)
         found = np.array([x @ v.ravel() for x in matrices]).reshape(3, *v.shape)
         for side in (0, 1):
-            constant, factor = self._given(axis, side, v)
-            given = constant + factor * v[edge(axis, side)]
+            given = self._given_at(axis, side, v)
             found[:, *edge(axis, side)] += np.multiply.outer(taken[side], given)
         return found
 
@@ -136,7 +148,12 @@ class Hjb:
         for name, axes in self.agents.terms.items():
             if len(set(axes)) > 1:
                 found[name] = (self.operators.mixed @ v.ravel()).reshape(v.shape)
-        return found
+        return found | self.jump_gains(v)
+
+    def jump_gains(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        """What each jump whose rate is controlled adds to v, by the label of that rate."""
+        jumps = (x for x in self.problem.process.jumps if x.gain not in self.fixed)
+        return {x.gain: self.jumps.gain(x, v) for x in jumps}
 
     def local(self, v: np.ndarray, viscosity: np.ndarray) -> Local:
         return self.choices.local(self.derivatives(v, viscosity))
@@ -146,7 +163,8 @@ class Hjb:
         rows = self.choices.hamiltonian.row if self.problem.controls else {}
         return {name: terms[k].reshape(self.grid.shape) for name, k in rows.items()}
 
-    def motion(self, chosen: Mapping[str, np.ndarray]) -> Motion:
+    def motion(self, chosen: Mapping[str, np.ndarray], v: np.ndarray) -> Motion:
+        """Of an agent who waits. The choices at jumps are the best for v."""
         process, objective, known = (
             self.problem.process,
             self.agents.objective,
@@ -165,13 +183,14 @@ class Hjb:
             on_end = drift[axis][edge(axis, side)]
             on_end[(2 * side - 1) * on_end > 0] = volatility[axis][edge(axis, side)] = 0
         return Motion(
-            of(objective.payoff),
+            of(objective.payoff) + sum(of(x.rate) * self.jumps.paid(x, v) for x in process.jumps),
             of(objective.discount),
             of(process.death),
             drift,
             [x**2 / 2 for x in volatility],
             of(process.correlations.get((0, 1))) * volatility[0] * volatility[1],
             [of(x.rate) for x in process.switches],
+            Far({x.name: (of(x.rate), self.jumps.landing(x, v)) for x in process.jumps}),
         )
 
     def require_valid(self, chosen: Mapping[str, np.ndarray]) -> None:
@@ -205,24 +224,29 @@ class Hjb:
             found += csr_array((rates.take(start, axis).ravel(), places), (size, size))
         return found
 
+    def on_ends(self, parts: Sequence[Part]) -> Iterator[tuple[int, int, np.ndarray]]:
+        """An axis, a side, and how much of what that end gives goes into A v."""
+        for axis, form, factors in parts:
+            for side, taken in enumerate(self.operators.along(axis, form)[1]):
+                yield axis, side, np.tensordot(taken, factors[:, *edge(axis, side)], 1)
+
     def generator(
         self, motion: Motion, viscosity: np.ndarray, v: np.ndarray | None = None
     ) -> tuple[csr_array, Any, Any]:
-        """A; and if v is given, what the ends add to A v, as constant + factor v.
+        """A but for its far terms; and given v, what the ends add to A v, as constant + factor v.
 
         Without v it is for the masses, and so in the weak form along every state.
         """
         switches, (constant, factor) = self.switches(motion), np.zeros((2, *self.grid.shape))
         forms: list[Form] = ["weak"] * len(viscosity) if v is None else self.agents.forms
         parts = self.operators.parts(motion, forms, viscosity)
-        for axis, form, factors in parts if v is not None else ():
-            for side, taken in enumerate(self.operators.along(axis, form)[1]):
-                here, given = edge(axis, side), self._given(axis, side, v)  # type: ignore[arg-type]
-                weight = np.tensordot(taken, factors[:, *here], 1)
-                constant[here] += weight * given.constant
-                factor[here] += weight * given.factor
+        for axis, side, weight in self.on_ends(parts if v is not None else ()):
+            given = self._given(axis, side, v)  # type: ignore[arg-type]
+            constant[edge(axis, side)] += weight * given.constant
+            factor[edge(axis, side)] += weight * given.factor
         matrix = self.operators.generator(motion, parts) + switches
-        return csr_array(matrix - diags_array(switches.sum(axis=1))), constant, factor
+        leaving = switches.sum(axis=1) + np.ravel(motion.far.leaving())
+        return csr_array(matrix - diags_array(leaving)), constant, factor
 
     def rows(
         self, motion: Motion, viscosity: np.ndarray, v: np.ndarray, holds_slopes: bool = False
@@ -232,9 +256,8 @@ class Hjb:
         if holds_slopes:
             constant, factor = constant + factor * v, 0.0
         rate = motion.discount + motion.death + self.pace - factor
-        return Rows(
-            csr_array(diags_array(rate.ravel()) - generator), motion.payoff + constant + self._later
-        )
+        matrix = csr_array(diags_array(rate.ravel()) - generator)
+        return Rows(matrix, motion.payoff + constant + self._later, motion.far)
 
 
 def _inside(wall: Points, axis: int) -> Points:

@@ -58,6 +58,8 @@ class Patchwork(NamedTuple):
     """Of splitting."""
     progress: Progress = Progress()
     thinning: Thinning = Thinning()
+    acts: np.ndarray = np.zeros(0, bool)
+    """For each impulse and push, whether it is used."""
 
     @classmethod
     def zero(cls, agents: Agents, pieces: tuple[Pieces, ...], units: Units) -> Self:
@@ -66,7 +68,8 @@ class Patchwork(NamedTuple):
         controls = np.zeros((len(agents.problem.controls), *shape))
         hidden, none = units.hidden, np.zeros(shape, bool)
         viscous = np.full((len(pieces), *shape), agents.problem.takes_a_maximum)
-        return cls(pieces, hidden, np.zeros(shape), controls, none, viscous)
+        acts = np.zeros((len(agents.problem.process.actions), *shape), bool)
+        return cls(pieces, hidden, np.zeros(shape), controls, none, viscous, acts=acts)
 
     @property
     def units(self) -> Units:
@@ -100,6 +103,7 @@ class Patchwork(NamedTuple):
             controls=np.reshape(controls, (-1, *new.shape)),
             stops=old.nearest_on(new, self.stops),
             viscous=np.array([old.nearest_on(new, x) for x in self.viscous]),
+            acts=np.array([old.nearest_on(new, x) for x in self.acts], bool),
             masses=None,
             penalty=0.0,
             thinning=self.thinning._replace(start=None),

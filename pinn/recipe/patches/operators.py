@@ -12,6 +12,7 @@ from ....problem.form import Boundary
 from . import ends
 from .axis import Derivatives, Form
 from .grid import Grid
+from .landings import Far
 
 
 class Motion(NamedTuple):
@@ -26,6 +27,7 @@ class Motion(NamedTuple):
     covariance: np.ndarray
     switches: list[np.ndarray]
     """The rate of each."""
+    far: Far = Far()
 
 
 class Part(NamedTuple):

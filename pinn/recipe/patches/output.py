@@ -13,7 +13,7 @@ from ....models.moments import Beside
 from ....numerics.projection import along_axis, edge
 from ....problem.prices import Prices
 from ..agents.totals import BaseSolution
-from . import density, nodes, value
+from . import actions, density, nodes, value
 from .choices import Choices
 from .focus import size_of
 from .grid import CHUNK, Places
@@ -99,8 +99,9 @@ class Solution(BaseSolution):
                 np.where(x < at, -1, 1) * (abs(x - at) <= ON_IT * np.ptp(axis.x)) for at in breaks
             )
             choices.fixed[f"inward {k}"] += (sides * places.nearest(self._held[k])).ravel()
+        gains = {k: places.read(x) for k, x in self.hjb.jump_gains(self.networks.v).items()}
         is_kept = places.nearest(self.networks.viscous.any(axis=0) | self.hjb.is_forced)
-        terms = choices.improved(choices.local(given), near, is_kept.ravel())
+        terms = choices.improved(choices.local({**given, **gains}), near, is_kept.ravel())
         return dict(zip(self.problem.controls, terms[: len(near)].reshape(near.shape), strict=True))
 
     def fields(self, places: Places, with_controls: bool = True) -> dict[str, np.ndarray]:
@@ -117,6 +118,9 @@ class Solution(BaseSolution):
             exits &= floor["v"] > found["v"] - JUMP * size_of(self.hjb, networks.v)
             found = {name: np.where(exits, floor[name], x) for name, x in found.items()}
         found |= self._controls(places, found) if with_controls else {}
+        found |= {k: places.read(x) for k, x in self.hjb.jumps.choices(networks.v).items()}
+        for action, is_used in zip(problem.process.actions, networks.acts, strict=True):
+            found[action.name] = places.all_around(is_used) & ~exits
         for axis, side, end in (x for x in problem.ends if x[2].kind == "value"):
             if (here := points[problem.states[axis]] == problem.intervals[axis].box[side]).any():
                 given = problem.evaluate(end.given, {name: x[here] for name, x in points.items()})
@@ -189,6 +193,22 @@ class Solution(BaseSolution):
         tails = tails_of(self.problem, self.agents.marks)
         return summed(self.problem, beside, self.masses, fields, tails, self.held, self.noise)
 
+    def _jump_flows(self) -> dict[str, np.ndarray]:
+        """At each point, the jumps made or the distance pushed, in a unit of time."""
+        hjb, (*_, waiting, motion), problem = self.hjb, self.policy, self.problem
+        found = {name: rate * x.chance for name, (rate, x) in waiting.far.jumps.items()}
+        found |= actions.speeds(hjb, waiting, self.networks.acts)
+        parts = hjb.operators.parts(motion, ["weak"] * 2, np.zeros((2, *self.grid.shape)))
+        for axis, side, weight in hjb.on_ends(parts) if problem.process.pushes else ():
+            for push in problem.process.pushes:
+                if push.name == problem.intervals[axis].ends[side].push:
+                    speed = problem.number(push.direction[problem.states[axis]])
+                    found[push.name][edge(axis, side)] -= weight / speed
+                    for rate, x in motion.far.jumps.values():
+                        if beyond := x.past_ends.get((axis, side)):
+                            found[push.name] += rate * beyond.mean(np.ones(1)) / abs(speed)
+        return found
+
     @cached_property
     def totals(self) -> dict[str, float]:
         """By Lobatto's rule. A tail is summed as a series."""
@@ -198,6 +218,8 @@ class Solution(BaseSolution):
             means, series = self._means
             found |= {"mass": self.masses.sum()} | means | series.infinite()
             found |= {name: self.masses[x].sum().clip(0) for name, x in self.held.items()}
+            for name, x in self._jump_flows().items() if self.problem.process.has_jumps else ():
+                found[f"{name}_rate"] = (x * self.masses).sum() / self.masses.sum()
         return {name: float(x) for name, x in found.items()}
 
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:

@@ -16,7 +16,7 @@ from ....problem.hamiltonian import Local, Terms, part
 from .. import descent
 from ..plan import Plan
 from ..start import standing
-from . import exits
+from . import actions, exits
 from .focus import on_the_focus, size_of
 from .hjb import Hjb, Rows
 from .linear import Factors
@@ -49,7 +49,9 @@ class Policy(NamedTuple):
     chosen: dict[str, np.ndarray]
     """The controls, and the functions that they move."""
     controls: np.ndarray
+    waiting: Motion
     motion: Motion
+    """With the impulses and pushes."""
 
 
 class Step(NamedTuple):
@@ -80,14 +82,26 @@ def _terms(hjb: Hjb, value: Patchwork) -> Terms:
 
 def policy_of(hjb: Hjb, value: Patchwork) -> Policy:
     """The best for v. Where paths stop on an end, the next point's choice holds."""
-    if not hjb.problem.controls:
-        return Policy({}, value.controls, hjb.motion({}))
-    terms = _terms(hjb, value).reshape(-1, *hjb.grid.shape)
-    for axis, side, _ in (x for x in hjb.problem.ends if x[2].kind == "value"):
-        on_end, beside = (terms[:, *edge(axis, side, depth)] for depth in (0, 1))
-        np.copyto(on_end, beside, where=hjb.is_forced[edge(axis, side)])
-    chosen = hjb.named(terms)
-    return Policy(chosen, terms[: len(value.controls)], hjb.motion(chosen))
+    chosen, controls = {}, value.controls
+    if hjb.problem.controls:
+        terms = _terms(hjb, value).reshape(-1, *hjb.grid.shape)
+        for axis, side, _ in (x for x in hjb.problem.ends if x[2].kind == "value"):
+            on_end, beside = (terms[:, *edge(axis, side, depth)] for depth in (0, 1))
+            np.copyto(on_end, beside, where=hjb.is_forced[edge(axis, side)])
+        chosen, controls = hjb.named(terms), terms[: len(value.controls)]
+    waiting = hjb.motion(chosen, value.v)
+    return Policy(
+        chosen, controls, waiting, actions.with_actions(hjb, waiting, value.acts, value.v)
+    )
+
+
+def _with_better_actions(hjb: Hjb, value: Patchwork, policy: Policy) -> tuple[Patchwork, Policy]:
+    """On new patches, v's own gain is too rough to tell."""
+    if not (len(value.acts) and value.progress.steps):
+        return value, policy
+    acts = actions.improved(hjb, policy.waiting, value.acts, value.v, value.viscosity)
+    motion = actions.with_actions(hjb, policy.waiting, acts, value.v)
+    return value._replace(acts=acts), policy._replace(motion=motion)
 
 
 def _oscillates(hjb: Hjb, v: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -126,15 +140,16 @@ def _overshoots(hjb: Hjb, old: np.ndarray, new: np.ndarray) -> bool:
 
 def _evaluated(hjb: Hjb, value: Patchwork, rows: Rows, stops: np.ndarray, optimizer: str) -> Step:
     """Under a policy, which exits at these points."""
-    matrix, flow = rows
+    matrix, flow, far = rows
     if value.penalty:
         rates, stops = value.penalty * (stops & ~hjb.is_forced), hjb.is_forced
         matrix = matrix + diags_array(rates.ravel())
         flow = flow + rates * np.where(rates > 0, hjb.floor, 0)
-    factors, right = Factors(matrix, stops, hjb.grid.order), np.where(stops, hjb.floor, flow)
-    left = factors.scales * right.ravel() - factors.matrix @ value.v.ravel()
+    factors, right = Factors(matrix, stops, hjb.grid.order, far), np.where(stops, hjb.floor, flow)
+    landed = ~stops * far.landed(value.v)
+    left = factors.scales * (right + landed).ravel() - factors.matrix @ value.v.ravel()
     if optimizer == "lm":
-        v = factors.values(right)
+        v = factors.values(right, value.v)
     else:
         v = value.v + descent.of_matrix(factors.matrix, -left, optimizer).reshape(right.shape)
     return Step(value._replace(v=v), factors, left.reshape(v.shape))
@@ -148,6 +163,7 @@ def step(hjb: Hjb, value: Patchwork, plan: Plan) -> Step:
     """One policy, and its value."""
     policy, progress, holds_slopes = policy_of(hjb, value), value.progress, False
     hjb.require_valid(policy.chosen)
+    value, policy = _with_better_actions(hjb, value, policy)
     viscous = value.viscous & (not value.sheds_viscosity)
     while True:
         rows = hjb.rows(
@@ -206,7 +222,9 @@ def is_settled(value: Patchwork, tolerance: float) -> bool:
 
 def _some_points(hjb: Hjb, value: Patchwork) -> np.ndarray:
     """Their flat places: inside the focus, where paths go on, and on no edge."""
-    places = np.flatnonzero((on_the_focus(hjb) > 0) & ~value.stops & ~hjb.grid.is_edge)
+    places = np.flatnonzero(
+        (on_the_focus(hjb) > 0) & ~value.stops & ~value.acts.any(axis=0) & ~hjb.grid.is_edge
+    )
     # Steps by the golden ratio meet every regime and every line of points.
     shares = np.arange(min(places.size, CHECKS)) * 0.618034 % 1
     return places[np.unique((shares * places.size).astype(int))]

@@ -19,7 +19,6 @@ from .. import checks, density, value
 from ..agents import Agents
 from ..hjb import Hjb
 from ..library import PatchLibrary
-from ..linear import Factors
 from ..networks import Patchwork
 from ..operators import Operators
 from ..output import Solution
@@ -53,7 +52,7 @@ def trained(hjb: Hjb, start: Patchwork, plan: Plan) -> tuple[Patchwork, float]:
         found, _, residuals = value.step(hjb, found, plan)
         if value.is_settled(found, OF_THE_GOAL * plan.goal):
             break
-    if hjb.agents.objective.exit_value:
+    if hjb.may_exit:
         motion = value.policy_of(hjb, found).motion
         rows = hjb.rows(motion, found.viscosity, found.v)
         found = found._replace(stops=density.true_exits(hjb, found.v, found.stops, rows, motion))
@@ -65,7 +64,7 @@ def moved(hjb: Hjb, networks: Patchwork, pace: float, earlier: np.ndarray) -> np
     """The masses after one step. `earlier` are those of earlier dates, with their weights."""
     policy = value.policy_of(hjb, networks)
     flow = density.flow_of(hjb, policy.motion, policy.chosen, networks.stops)
-    factors = Factors(flow.matrix(pace), flow.absorbs, hjb.grid.order)
+    factors = flow.factors(hjb, flow.absorbs, pace)
     return factors.masses(earlier + (0 if flow.entrants is None else flow.entrants)) * ~flow.absorbs
 
 

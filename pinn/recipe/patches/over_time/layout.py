@@ -47,4 +47,4 @@ def _visits(own: Solution, horizon: float) -> np.ndarray:
     """The times of the paths from the focus, if one date's policy lasted for about the horizon."""
     hjb, networks = Hjb(own.agents, own.hjb.operators, 1 / horizon), own.networks
     rows = hjb.rows(own.policy.motion, networks.viscosity, networks.v)
-    return Factors(rows.matrix, networks.stops, hjb.grid.order).masses(on_the_focus(hjb))
+    return Factors(rows.matrix, networks.stops, hjb.grid.order, rows.far).masses(on_the_focus(hjb))
