@@ -29,7 +29,7 @@ CELLS = {1: 2048, 2: 192}
 gets several cells. Two states share theirs out by what each asks for."""
 ROUGH_CELLS = {1: (64, 512), 2: (16, 48)}
 """Of the first meshes. On the last, the candidate's shape is seen and the cuts are tried."""
-PIECES = {1: 96, 2: 48}
+PIECES = {1: 64, 2: 48}
 """Of a continuous draw. They are more than a solver's, so that the error of those shows."""
 FOR_EXIT = 1.5
 """More cells in two states, where a curved boundary leaves the density of first order."""
@@ -57,7 +57,11 @@ class Gradings:
     """Along each state, within the declared cuts."""
 
     def __init__(self, problem: Problem, candidate: Candidate) -> None:
-        self.thresholds, self.box = list(candidate.thresholds), candidate.box
+        low, high = problem.intervals[0].box
+        self.thresholds, self.box = (
+            [x for x in candidate.thresholds if low < x < high],
+            candidate.box,
+        )
         self.marks, self.count = (
             _with_crowds(_marks(problem, candidate.thresholds), candidate),
             len(problem.states),

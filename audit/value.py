@@ -28,6 +28,8 @@ from .candidate import ON_BREAKS, Sample, finite
 FAR_OFF = 0.1
 """Where the candidate's residual or error is above this share of the payoff and of v, all for a
 unit of time, it is too far from the solution to tell the truncation error."""
+AS_GOOD_AS_RIGHT = 1e-3
+"""A residual, in the same measure."""
 BROKEN, ROUNDING = {1: 1e-3, 2: 1.0}, 1e-11
 """A cell holds a break if quadrature misses the rise of v by these shares of its bend and of v. At
 a kink it misses by a few percent of the bend, and where v is smooth, by nothing. In two states the
@@ -293,6 +295,9 @@ class Residual:
         # control could exploit a truncation error that is wrong.
         gaps *= len(breaks) == 1 or bool(scheme.problem.controls)
         size = around_nodes(scheme, sample, np.abs(self.payoff)) + np.abs(rough) / self.lifetime
+        if scheme.process.jumps and not scheme.problem.controls:
+            # On cells that are longer than a jump, the chain itself is far off where v is steep.
+            gaps *= np.abs(gain) > AS_GOOD_AS_RIGHT * np.abs(policy.v) / self.lifetime
         is_near = (gaps <= FAR_OFF * size) & ~policy.stops & (policy.acts == WAITS)
         for own in breaks if scheme.problem.controls else ():
             is_near &= ~own.are_beside(BROKEN[len(breaks)])

@@ -5,14 +5,16 @@ of fourth order in the pieces' length, and no weight is negative. Only quantiles
 law will do.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..models import InputError
-from ..models.declared.jumps import quantiles
+from ..models.declared.jumps import Law, quantiles
 
 CELLS = 2048
 """Of the table of quantiles, on each side of the median. Every piece is a union of cells."""
@@ -25,6 +27,7 @@ NEGLIGIBLE = 1e-17
 FAR_TAIL, STILL_ADDS = 0.8, 1e-4
 """A mean is taken for infinite if, beyond this share of the depth of the table in logs of the
 chance, it still grows by this share of itself."""
+MOST_TABLES = 64
 GAUSS = np.array([-1, 1]) / np.sqrt(3)
 
 
@@ -178,3 +181,16 @@ class Table:
         # In a fat tail, a piece of that variance would reach back over all the others.
         variances = np.fmin(variances, (found.high - found.low) ** 2 / 6)
         return found.with_variances(variances, self.edges[[0, -1]])
+
+
+@lru_cache(MOST_TABLES)
+def _table(law: Law, values: tuple[tuple[str, float], ...]) -> Table:
+    with warnings.catch_warnings():
+        # Some laws warn of quantiles far out, which the table then leaves out.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return Table(law.role, law.at(dict(values)))
+
+
+def table_of(law: Law, values: Mapping[str, float]) -> Table:
+    """It is kept, since some laws take a second for so many quantiles."""
+    return _table(law, tuple((name, values[name]) for name in sorted(law.reads & values.keys())))

@@ -8,7 +8,7 @@ changes. Any other draws are sums over points. Arrays broadcast against each oth
 worked out twice for points at which it is the same.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ import numpy as np
 from ..models import InputError
 from ..models.declared.functions import Points
 from .choices import Values, best_choices, choices_read, on_regimes, plain_choices
-from .draws import Pieces, Table
-from .form import Formula, Jump, Problem, Push
+from .draws import MOST_TABLES, Pieces, table_of
+from .form import Formula, Jump, Problem
 from .hamiltonian import Hamiltonian
 
 FOR_ONE_LAW = 16
@@ -30,7 +30,6 @@ NO_GAIN = 1e-13
 """Relative to v. A jump that gains less is turned down."""
 FARTHEST = 1e150
 """A jump that overflows is taken to land here."""
-MOST_TABLES = 64
 
 
 class Outcomes(NamedTuple):
@@ -80,16 +79,6 @@ def evaluated(problem: Problem, formula: Formula, given: Points) -> np.ndarray:
     return np.clip(values, -FARTHEST, FARTHEST)
 
 
-def without_limit(actions: Sequence[Jump | Push], where: str) -> InputError:
-    """For actions that follow one another for ever. Agents take those up only if they gain."""
-    if all(isinstance(x, Push) for x in actions):
-        cause = "A push pays in both directions: a round trip has a negative cost"
-    else:
-        cause = "An impulse gains without limit: it pays each time that it is repeated"
-    names = " and ".join(f"jumps['{x.name}']" for x in actions)
-    return InputError(f"v is infinite. {cause}. See {names}{where and ', at '}{where}.")
-
-
 def _sizes(problem: Problem, jump: Jump, given: Points) -> np.ndarray:
     """How much is at stake after a jump from the middle of the focus, over the usual."""
     start = {x.name: np.array(np.mean(x.focus)) for x in problem.intervals}
@@ -135,7 +124,7 @@ def laws_of(problem: Problem, jump: Jump) -> dict[str, Pieces]:
 
 
 def _laws(problem: Problem, jump: Jump) -> dict[str, Pieces]:
-    tables = {name: Table(x.role, x.at(problem.values)) for name, x in jump.draws.items()}
+    tables = {name: table_of(x, problem.values) for name, x in jump.draws.items()}
     moves = set[str]().union(*(x.reads for x in jump.to.values()))
     order = sorted(tables, key=lambda name: (tables[name].atoms is None, name in moves))
     medians = {

@@ -31,7 +31,7 @@ KRYLOV, MOST_ROUNDS = 100, 24
 MOST_JUMPS = 2000
 """In a row, on the way from one node to any other."""
 REST = 1e-10
-"""Times the least rate of any node, that of a jump which goes nowhere. With it, L is never singular."""
+"""Times the least rate of any node, that of a jump which goes nowhere. It keeps L regular."""
 
 
 def _fixed_point(

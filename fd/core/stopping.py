@@ -1,5 +1,7 @@
 """The optimal stopping problem min(discount v - payoff - A v, v - obstacle) = 0."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +103,12 @@ def _howard(
         if np.array_equal(improved, stops):
             return Stopping(values, stops)
         stops = improved
+        if generator.far:
+            # The set moves a node at a time, which is cheap while v after a jump is held.
+            near, held = replace(generator, far=()), payoff + generator.landed(values)
+            with suppress(SolveError):
+                own = near, discount + generator.far_rate(), None, held, obstacle, forced, stops
+                stops = _howard(*own).stops
     raise NotConverged(
         f"The exit set was still moving after {MAX_POLICY_ITERATIONS} policy iterations. "
         "Start from a coarser grid."

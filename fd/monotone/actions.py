@@ -16,8 +16,8 @@ import numpy as np
 from ...models.declared.functions import describe_point
 from ...numerics.projection import edge
 from ...problem import Problem
+from ...problem.actions import require_no_round_trip, with_thin_layers, without_limit
 from ...problem.form import Jump, Push
-from ...problem.outcomes import without_limit
 from ..core import direct
 from ..core.generator import Generator
 from ..core.jumping import WithJumps
@@ -25,6 +25,10 @@ from .scheme import ROUNDING, Chain, Scheme
 
 WAITS = -1
 """In the place of an action's number."""
+FORBIDDEN = -1e300
+"""The gain from waiting where the state would cross a constraint."""
+SLIGHT = 1e-4
+"""Over a node's rate."""
 FAR_ROUNDING = 1e-12
 """Relative to v, a gain from an impulse that may be the error of solving by iteration."""
 
@@ -102,6 +106,9 @@ class Actions:
     def __init__(self, scheme: Scheme, waiting: Chain, v: np.ndarray) -> None:
         self.scheme, self.waiting, self.v = scheme, waiting, v
         self.rows = rows_of(scheme, v)
+        self.is_stuck = np.zeros(v.shape, bool)
+        """The nodes from which actions follow one another for ever. They get a slight discount, so
+        that v is finite. If that is a loss, the next policy leads away from them."""
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -116,7 +123,8 @@ class Actions:
         for k, row in enumerate(self.rows):
             payoff = np.where(acts == k, self.rates * row.payoff, payoff)
         generator = combined(generator, self.rows, acts, self.rates)
-        return Chain(generator, discount * waits, payoff, obstacle, forced & waits)
+        discount = discount * waits + SLIGHT * self.rates * self.is_stuck
+        return Chain(generator, discount, payoff, obstacle, forced & waits)
 
     def _never_end(self, acts: np.ndarray) -> np.ndarray:
         """The nodes from which one action leads to another for ever."""
@@ -139,9 +147,10 @@ class Actions:
         if not self.rows:
             return acts
         v, waiting, scheme = self.v, self.waiting, self.scheme
+        require_no_round_trip(scheme.problem, scheme.nodes.points)
         stays = np.where(waiting.forced, waiting.obstacle - v, waiting.gain(v) / self.rates)
         for axis, side, _, _, is_out in scheme.crossings(chosen):
-            stays[edge(axis, side)][is_out] = -1e300
+            stays[edge(axis, side)][is_out] = FORBIDDEN
         # WAITS is the last place.
         gains = np.array([*(x.gain(v) for x in self.rows), stays])
         own = np.take_along_axis(gains, acts[None], 0)[0]
@@ -150,7 +159,18 @@ class Actions:
         noise = noise + FAR_ROUNDING * (best < len(scheme.process.impulses))
         is_better = gains.max(axis=0) > own + noise * np.abs(v)
         found = np.where(is_better, np.where(best == len(self.rows), WAITS, best), acts)
-        if not np.array_equal(found, acts) and (endless := self._never_end(found)).any():
-            actions = [scheme.process.actions[k] for k in np.unique(found[endless])]
-            raise without_limit(actions, describe_point(scheme.nodes.points, int(endless.argmax())))
+        used = np.equal.outer(np.arange(len(self.rows)), found)
+        outcomes = [scheme.jumps.move(x, v).outcomes for x in scheme.process.impulses]
+        used = with_thin_layers(scheme.problem, scheme.grid.axes, used, outcomes)
+        found = np.where(used.any(axis=0), used.argmax(axis=0), WAITS)
+        self.is_stuck = self._never_end(found)
+        payoffs = np.take_along_axis(np.array([x.payoff for x in self.rows]), found[None], 0)[0]
+        self.require_an_end(found, self.is_stuck & (payoffs[self.is_stuck] >= 0).all())
         return found
+
+    def require_an_end(self, acts: np.ndarray, gains_for_ever: np.ndarray) -> None:
+        if gains_for_ever.any():
+            scheme = self.scheme
+            actions = [scheme.process.actions[k] for k in np.unique(acts[gains_for_ever])]
+            where = describe_point(scheme.nodes.points, int(gains_for_ever.argmax()))
+            raise without_limit(actions, where)

@@ -20,11 +20,12 @@ AT_ONCE = 1e40
 no digits, and the mass that is there at any moment is nil."""
 LEAST_CELL = 0.25
 """The share of a step that the last cell before a push must have."""
-BASE, NEAR = 256, 4.0
-"""A barrier is placed by two nodes that are about this fraction of the grid apart, and lies within
-so many cells of the last node that pushes."""
-ROUNDING_REACH = 1e-4
-"""Or within this share of the range. That near, the gain from a push may be lost in rounding."""
+BASE, SHORT_BASE = 256, 8192
+"""A barrier is placed by nodes that are about this fraction of the grid apart, with noise and
+without. Nearer ones would differ by rounding."""
+NEAR, ROUNDING_REACH = 4.0, 2e-3
+"""It lies within so many cells of the last node that pushes, or within this share of the range.
+That near, the gain from a push may be lost in rounding."""
 SHARED_BY, SAME_RETURN, MOST_RETURNS = 3, 1e-3, 8
 """A point of return is one on which so many nodes land, to this share of a cell."""
 
@@ -67,26 +68,44 @@ def _returns(x: np.ndarray, move: Move, is_used: np.ndarray) -> list[float]:
     return found.tolist() if found.size <= MOST_RETURNS else []
 
 
-def _barriers(x: np.ndarray, gain: np.ndarray, row: Row, is_used: np.ndarray) -> list[float]:
-    """Of a push in one state: where the `gain` from waiting, among those who push, comes to zero.
+def _barrier(x: np.ndarray, gains: np.ndarray, grid: np.ndarray, is_noisy: bool) -> float:
+    """From the gain of waiting at the nodes that push, from the barrier inward; or NaN.
 
-    That is super contact (Dumas, 1991). Where it fails, the edge is the last node that pushes.
+    With noise that gain is zero on the best barrier, which is super contact (Dumas, 1991). Without,
+    it is zero on any barrier, and has its peak on the best.
     """
-    found = []
-    lines = (y.reshape(x.size, -1).T for y in (gain, is_used, row.generator.up[0] > 0))
-    for gains, used, is_upward in zip(*lines, strict=True):
+    # The first node's own gain feels the nodes that wait.
+    if is_noisy:
+        far = min(x.size - 2, 2 + grid.size // BASE)
+        fall = gains[1] - gains[far]
+        return x[1] + gains[1] * (x[far] - x[1]) / fall if fall > 0 else np.nan
+    apart = int(np.searchsorted(np.abs(x[1:] - x[1]), np.ptp(grid) / SHORT_BASE))
+    nodes = 1 + np.arange(3) * min((x.size - 2) // 2, apart)
+    bend, slope, _ = np.polyfit(x[nodes] - x[0], gains[nodes], 2)
+    return x[0] - slope / bend / 2 if bend < 0 else np.nan
+
+
+def _barriers(
+    x: np.ndarray, gain: np.ndarray, row: Row, is_used: np.ndarray, is_noisy: bool
+) -> tuple[list[float], np.ndarray]:
+    """The edges of a push in one state, and where it is used once those are placed.
+
+    One that is no barrier is the last node that pushes.
+    """
+    found, placed = [], is_used.copy()
+    lines = (y.reshape(x.size, -1).T for y in (gain, is_used, row.generator.up[0] > 0, placed))
+    for gains, used, is_upward, own in zip(*lines, strict=True):
         for k in np.flatnonzero(np.diff(used[2:-2])) + 2:
             first, way = (k, -1) if used[k] else (k + 1, 1)
-            # The first node's own gain feels the nodes that wait. A long base keeps out rounding.
-            length = int(np.append(used[first::way], False).argmin())
-            near, far = first + way, first + way * min(length - 2, 2 + x.size // BASE)
+            run = first + way * np.arange(np.append(used[first::way], False).argmin())
             place = x[first]
-            if length > 3 and is_upward[first] == (way < 0) and gains[far] < gains[near]:
-                zero = x[near] - gains[near] * (x[far] - x[near]) / (gains[far] - gains[near])
-                reach = max(NEAR * (x[k + 1] - x[k]), ROUNDING_REACH * (x[-1] - x[0]))
-                place = zero if abs(zero - place) < reach else place
+            if run.size > 3 and is_upward[first] == (way < 0):
+                best = _barrier(x[run], gains[run], x, is_noisy)
+                if abs(best - place) < max(NEAR * (x[k + 1] - x[k]), ROUNDING_REACH * np.ptp(x)):
+                    between = (x - place) * (x - best) <= 0
+                    own[between], place = way * (x[between] - best) > 0, best
             found.append(float(place))
-    return distinct_places(x, found)
+    return distinct_places(x, found), placed
 
 
 def _reflected(
@@ -153,7 +172,9 @@ def with_actions(
             generator = pasted(generator, surplus, is_used & ~scheme.forced, axes)
             thresholds[action.name] = exit_thresholds(x, surplus, is_used) if is_line else []
         elif is_line:
-            thresholds[action.name] = _barriers(x, policy.waiting.gain(v), row, is_used)
+            own = _barriers(x, policy.waiting.gain(v), row, is_used, diffuses[0])
+            thresholds[action.name], is_placed = own
+            acts = np.where(is_placed, k, np.where(is_used, WAITS, acts))
             generator, acts = _reflected(generator, acts, k, row, thresholds[action.name])
     waits, fields, returns = acts == WAITS, {}, list[float]()
     far = zip(process.jumps, generator.far, strict=True)

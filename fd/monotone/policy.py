@@ -240,7 +240,8 @@ class _Howard:
                 and not self.is_held_back(terms, controls)
                 and not self.finds_other_peaks(v, terms)
             ):
-                best, chosen = self._checked(terms, acts == WAITS)
+                actions.require_an_end(acts, actions.is_stuck & (v > 0))
+                best, chosen = self._checked(terms, (acts == WAITS) | actions.is_stuck)
                 acts = np.where(stops, WAITS, acts)
                 return Policy(chain, v, stops, best, chosen, residuals, waiting, acts)
         if self.pseudo_rate:

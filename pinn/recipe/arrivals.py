@@ -30,12 +30,12 @@ Landed = tuple[np.ndarray, np.ndarray]
 
 
 def _crossings(x: np.ndarray, landings: Landings) -> np.ndarray:
-    """The starts from which a jump's nearest or farthest landing is on an edge.
+    """The starts from which a jump's atom, or its first or last landing, is on an edge.
 
     The share of it that each piece gets has a kink or a jump there.
     """
     found, edges = [np.zeros(0)], landings.pieces.edges
-    for front in landings.fronts() if landings.shape[:2] == x.shape else ():
+    for front in landings.singular_places() if landings.shape[:2] == x.shape else ():
         for line in front.reshape(x.size, -1).T:
             k = np.searchsorted(edges, line)
             for i in np.flatnonzero(
@@ -118,9 +118,10 @@ class Arrivals:
         found = np.where(flow.exits[:, None], sample.weights[..., None] * np.nan_to_num(entry), 0.0)
         on_edges = np.zeros((sample.pieces.edges.size, arrivals.shape[1]))
         on_edges[sample.pieces.nearest_edge(self.pieces.edges)] = arrivals
-        stops = [flow.exits | x for x in flow.absorbs]
-        found[:, 0] += on_edges[:-1] * stops[0]
-        found[:, -1] += on_edges[1:] * (stops[1] & ~np.pad(stops[0][1:], ((0, 1), (0, 0))))
+        assert flow.sent
+        on_edges *= flow.sent.stops_on_edges
+        found[:, 0] += on_edges[:-1]
+        found[-1, -1] += on_edges[-1]
         return found
 
     def _landed(self, sent: Sequence[np.ndarray], landings: Sequence[Landings]) -> Landed:
@@ -202,6 +203,7 @@ class Arrivals:
         """At the points of any sample on the same pieces."""
         assert flow.sent
         sample, (within, on_edges) = flow.sample, self._of_entrants[0]
+        goes_on = ~flow.sent.stops_on_edges
         read, density = self._reader(sample), self._density(sample)
         chances = (x(self.pieces).chance for x in flow.sent.outcomes)
         leaving = sum(x * chance for x, chance in zip(flow.sent.rates, chances, strict=False))
@@ -211,6 +213,7 @@ class Arrivals:
 
         def returning(output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             within, on_edges = self.landed(output)
+            on_edges = on_edges * goes_on
             if self.has_entry:
                 return density(within), on_edges
             g = self._at_sources[0](output) @ self.outputs.g.T * ~self.sources.exits[:, None]
@@ -220,6 +223,6 @@ class Arrivals:
         return flow._replace(
             death=flow.death + leaving + rest,
             entry=flow.entry + density(within) + shape,
-            arrivals=flow.arrivals + on_edges,
+            arrivals=flow.arrivals + on_edges * goes_on,
             returning=returning,
         )

@@ -3,10 +3,12 @@
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ...problem import lower
 from ..core import trainer
 from ..core.recipe import BaseRecipe, as_means
 from ..core.settings import Size
@@ -19,6 +21,8 @@ from .plan import Plan, Progress
 
 GOAL, QUICK_GOAL, LEAST_GOAL = 1e-9, 1e-6, 1e-11
 """For the error that any one piece causes. Controls and prices lose some digits of it."""
+GOAL_WITH_DRAWS = 1e-7
+"""The pieces of a draw's law leave about so much, and splitting would not remove it."""
 SPARE_POINTS = 12
 """On each piece, beyond one for each unit."""
 USUAL_PIECES, USUAL_STEPS = 16, 60
@@ -51,10 +55,15 @@ class PiecewiseRecipe(BaseRecipe):
     def default_size(self) -> Size:
         return Size(1, 20, 512, 5000)
 
+    @cached_property
+    def has_draws(self) -> bool:
+        return any(x.draws for x in lower(self.model).process.landing)
+
     @property
     def plan(self) -> Plan:
         depth, width, points, _, optimizer = self.size
-        goal = max(self.aim(QUICK_GOAL if self.settings.quick else GOAL), LEAST_GOAL)
+        usual = GOAL_WITH_DRAWS if self.has_draws else GOAL
+        goal = max(self.aim(QUICK_GOAL if self.settings.quick else usual), LEAST_GOAL)
         return Plan(
             depth, width, max(points // USUAL_PIECES, width + SPARE_POINTS), optimizer, goal
         )

@@ -40,6 +40,8 @@ class Sent(NamedTuple):
     """Of each jump."""
     impulses: Sequence[np.ndarray]
     """For each impulse, the points at which those who stop make it."""
+    stops_on_edges: np.ndarray
+    """Whether those who land on each edge stop there, even if no path comes there otherwise."""
 
 
 class Flow(NamedTuple):
@@ -113,6 +115,7 @@ class Forward:
         self.is_stopped = flow.exits.copy()
         for side in (x for x in (0, 1) if self.is_cell[-x]):
             self.is_stopped[-side] |= flow.absorbs[side][-side]
+        self.is_pushed = flow.pushed + np.zeros(self.is_stopped.shape, bool)
         self.is_empty = self.is_stopped | ~has_mass
         self.has_entry = outputs.has_entry
         self.weights = self.sample.weights[..., None]
@@ -269,6 +272,8 @@ class Forward:
         own = -np.where(is_noisy, held[..., None], drift[..., None]) * g
         other = (k + away).clip(0, self.is_cell.size - 1)
         weights = np.where(diffusion > 0, 1 / self.reach[other, side - 1], away * drift > 0)
+        # What drifts onto a barrier is pushed back at once.
+        weights = weights * (self.is_pushed[other] <= self.is_pushed[k])
         return _factors(beside), _factors(own), weights * ~self.is_empty[k] / self.flux[other, 0]
 
     def edges(self) -> list[Rows]:
@@ -329,7 +334,7 @@ class Forward:
                 :, None
             ]
             # On a barrier, u is the speed of the push, which the flux leaves free.
-            is_pushed = self.flow.pushed + np.zeros(self.is_stopped.shape, bool)
+            is_pushed = self.is_pushed
             is_joined = is_plain & feeds[0] & feeds[1] & (is_pushed[below] == is_pushed[above])
             zero, none = np.zeros(is_kept.shape), np.zeros(is_kept.shape, bool)
             found.append(jump(u, zero, (is_joined | takes[0], is_joined)).times(of_u))

@@ -21,6 +21,7 @@ NARROW = 1e-6
 """An outcome that covers less than this share of its piece is a point."""
 ON_AN_EDGE = 1e-7
 """A point that is within this share of the longer piece beside an edge lies on that edge."""
+LEAST_ATOM = 1e-7
 CHUNK = 2**16
 
 
@@ -66,7 +67,7 @@ class Landings:
         *own, regimes = np.broadcast_arrays(*outcomes, regimes)
         self.shape, is_possible = regimes.shape[:-1], own[0] > 0
         self.size = int(np.prod(self.shape))
-        self.starts = np.nonzero(is_possible.reshape(self.size, -1))[0]
+        self.starts, self.numbers = np.nonzero(is_possible.reshape(self.size, -1))
         self.outcomes, self.regimes = (
             Stretches(*(x[is_possible] for x in own)),
             regimes[is_possible],
@@ -186,3 +187,12 @@ class Landings:
         np.fmin.at(found[0], self.starts, self.outcomes.low)
         np.fmax.at(found[1], self.starts, self.outcomes.high)
         return found.reshape(2, *self.shape)
+
+    def singular_places(self) -> np.ndarray:
+        """The fronts; or if the outcomes are atoms, each of those that matter."""
+        if not self.outcomes.are_atoms:
+            return self.fronts()
+        matters = self.outcomes.chances > LEAST_ATOM
+        found = np.full((self.numbers.max(initial=0) + 1, self.size), np.nan)
+        found[self.numbers[matters], self.starts[matters]] = self.outcomes.low[matters]
+        return found.reshape(-1, *self.shape)

@@ -121,7 +121,7 @@ class Hjb:
 
     @cached_property
     def _landed(self) -> Callable[[np.ndarray], np.ndarray]:
-        return self.jumps.landed(self.jump_rates)
+        return self.jumps.landed(self.jump_rates, self.stops)
 
     def _with_far(self, rows: Rows, here: Any, of_jumps: Any, of_impulses: Any = 0.0) -> Rows:
         """Rows at some of the points, whose offsets hold these multiples of the present v after a

@@ -29,12 +29,9 @@ def _pushed(
             end.push == agents.problem.process.pushes[number].name
         ) & ~hjb.stops.on_edges[-side]
         found += (u[:, -side] * (faces & waits)).sum()
-        if not faces[-side].any():
-            continue
-        if forward.is_cell[-side]:
-            outward = (way * hjb.motion.drift[-side, -side]).clip(0) * faces[-side]
-            found += ((forward.weights * g)[-side] * outward).sum()
-        if agents.problem.process.jumps:
+        outward = (way * hjb.motion.drift[:, -side]).clip(0) * (faces & waits)
+        found += ((forward.weights * g).sum(axis=1) * outward)[forward.is_cell].sum()
+        if faces[-side].any() and agents.problem.process.jumps:
             for sent, landings in zip(
                 arrivals.sent(networks.output), arrivals.landings, strict=False
             ):

@@ -11,13 +11,13 @@ from ....models.declared.functions import Points
 from ....problem import Problem
 from ....problem.draws import Pieces as Stretches
 from ....problem.form import Jump
-from ....problem.outcomes import Outcomes, outcomes_of, without_limit
+from ....problem.outcomes import Outcomes, outcomes_of
 from ..landings import TERMS, Landings, gauss_points
 from ..motion import Motion
 from ..networks import Networks
 from ..pieces import Pieces
 from .choices import Agents
-from .exit_set import Exits
+from .exit_set import Exits, Stops
 
 PIECES = 32
 """Of a continuous draw. They leave about 1e-7 of a mean, which the audit then measures."""
@@ -168,20 +168,29 @@ class Jumps:
             )
         return motion
 
-    def landed(self, rates: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        """For any output layers: v after the jumps times their rates, and after an impulse."""
-        factors = [*rates, *(self.best == k for k in range(len(self.process.impulses)))]
-        landings = [self.landings(x, self.networks.pieces) for x in self.process.landing]
-        last: list[np.ndarray] = []
+    def landed(
+        self, rates: Sequence[np.ndarray], stops: Stops
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """For any output layers: v after the jumps times their rates, and after an impulse.
+
+        An impulse that lands on `stops` is left out, so its worth stays as it is for one step.
+        While that set still moves, impulses could otherwise follow one another for ever.
+        """
+        pieces, last = self.networks.pieces, list[np.ndarray]()
+        jumps, impulses = (
+            [self.landings(x, pieces) for x in own]
+            for own in (self.process.jumps, self.process.impulses)
+        )
 
         def of_output(output: np.ndarray) -> np.ndarray:
             if not (last and last[0] is output):
-                series = self._series(output)
-                own = [x * each.mean(*series) for x, each in zip(factors, landings, strict=True)]
-                last[:] = (
-                    output,
-                    np.array([sum(x, self.zero) for x in (own[: len(rates)], own[len(rates) :])]),
+                series, on_edges = self._series(output)
+                waiting = series * ~stops.inside[..., None], on_edges * ~stops.on_edges
+                after = (
+                    (rate * x.mean(series, on_edges) for rate, x in zip(rates, jumps, strict=True)),
+                    ((self.best == k) * x.mean(*waiting) for k, x in enumerate(impulses)),
                 )
+                last[:] = output, np.array([sum(x, self.zero) for x in after])
             return last[1]
 
         return of_output
@@ -220,17 +229,6 @@ class Jumps:
             found = np.where(self.best == k, [self._ways_to_stop[k], slope, bend], found)
         return found
 
-    def require_an_end(self, stops: Exits, pushes: Sequence[Exits]) -> None:
-        """Agents who neither wait nor exit anywhere have found actions that gain without limit."""
-        if not self.process.actions:
-            return
-        pushed = [x.holds(self.x, self.agents.count) for x in pushes]
-        used = self.fields(stops.holds(self.x, self.agents.count), pushed)
-        actions = [x for x in self.process.actions if used[x.name].any()]
-        is_open = not any(end.kind == "value" for end in self.agents.interval.ends)
-        if is_open and np.any([used[x.name] for x in self.process.actions], axis=0).all():
-            raise without_limit(actions, "")
-
     # Results.
 
     def fields(self, stops: np.ndarray, pushed: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
@@ -257,6 +255,7 @@ class Jumps:
         """The points on which jumps from many starts land; and perhaps those at which the range of
         their landings begins or ends."""
         found, (low, high) = list[float](), self.agents.interval.box
+        width = np.ptp(self.agents.interval.focus)
         for jump in self.process.landing:
             chances, places, spread, *_ = self.outcomes(jump)
             if spread and with_fronts:
@@ -267,7 +266,7 @@ class Jumps:
                 continue
             own = np.sort(own[(own > low) & (own < high)])
             starts = np.flatnonzero(
-                np.diff(own, prepend=-np.inf) > SAME_PLACE * self.agents.span(own)
+                np.diff(own, prepend=-np.inf) > SAME_PLACE * self.agents.span(own).clip(0, width)
             )
             counts = np.diff(starts, append=own.size)
             # Neighbouring pieces share an edge, and so do all regimes.

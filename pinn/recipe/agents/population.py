@@ -171,7 +171,14 @@ def cells_of(hjb: Hjb, value: Value, has_mass: np.ndarray, pace: float = 0.0) ->
         width = CELL * float(agents.span(np.array(at)))
         if len(cells) < MOST_CELLS and all(abs(at - x) > 2 * (width + own) for x, own in cells):
             cells.append((at, width))
-    return cells_around(cells, agents.interval.box)
+    found = cells_around(cells, agents.interval.box)
+    # Mass that drifts onto a barrier is an atom, on the side where agents wait.
+    edges, is_pushed = hjb.sample.pieces.edges, (hjb.pushed >= 0).sum(axis=1)
+    for k in np.flatnonzero(np.diff(is_pushed)):
+        at_barrier = (found.borders[:, 0] < edges[k + 1]) & (edges[k + 1] < found.borders[:, 1])
+        found.centres[at_barrier] = edges[k + 1]
+        found.borders[at_barrier, int(is_pushed[k + 1] > is_pushed[k])] = edges[k + 1]
+    return found
 
 
 def flow_of(hjb: Hjb) -> Flow:
@@ -180,7 +187,7 @@ def flow_of(hjb: Hjb) -> Flow:
     if problem.process.landing:
         landings = [partial(hjb.jumps.landings, x) for x in problem.process.landing]
         rates = [x * (hjb.pushed < 0)[:, None] for x in hjb.jump_rates]
-        sent = Sent(landings, rates, _impulses(hjb))
+        sent = Sent(landings, rates, _impulses(hjb), hjb.given_values()[0])
     return Flow(
         hjb.sample,
         hjb.motion,

@@ -12,7 +12,7 @@ from ..pieces import Pieces
 from ..plan import FAR_FROM_DONE, PATIENCE, Plan, Progress, splits_of
 from ..rows import by_piece
 from ..sample import Sample
-from . import barriers, exits, pushing
+from . import barriers, exits, inaction, pushing
 from .choices import Agents, Policy, first_controls
 from .exit_set import Exits
 from .hjb import Hjb
@@ -199,8 +199,8 @@ def step(
     is_linear = (
         plan.optimizer == "lm"
         and value.is_chosen
-        and not (agents.problem.controls or viscosity.any())
-        and not any(x.is_chosen for x in agents.problem.process.landing)
+        and not (agents.problem.controls or agents.problem.process.impulses or viscosity.any())
+        and not any(x.is_chosen for x in agents.problem.process.jumps)
     )
     is_last = bool(agents.problem.controls) and left.max() < plan.goal
     change = 0.0 if is_linear else _change(hjb, networks, is_last) if value.is_chosen else np.inf
@@ -293,10 +293,10 @@ def _next_round(agents: Agents, value: Value, plan: Plan, rng: np.random.Generat
     if value.moves < MOST_MOVES and not is_rough:
         noise = NOISE * max(min(error, 1e-3), plan.goal)
         own = exits.improved(hjb, noise) if agents.may_stop else own
-        own, pushes = barriers.improved(hjb, own, noise)
+        own, *each = inaction.with_some_waiting(hjb, *barriers.improved(hjb, own, noise))
+        pushes = tuple(each)
         before = value.exits, *(value.pushes or [Exits.none()] * len(pushes))
         move = max(exits.distance(*x, agents) for x in zip(before, (own, *pushes), strict=True))
-        hjb.jumps.require_an_end(own, pushes)
     progress, splits = value.progress.after(error), np.zeros(0)
     if move > max(10 * plan.goal, 10 * error):
         progress = Progress(error=error)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ....models.declared.functions import describe_point
 from ....numerics.projection import edge
+from ....problem.actions import require_no_round_trip, with_thin_layers, without_limit
 from ....problem.form import Jump, Push
-from ....problem.outcomes import without_limit
 from .hjb import Hjb
 from .landings import Far
 from .operators import Motion
@@ -101,7 +101,6 @@ def improved(
     gains = np.array([*(_gain(hjb, x, v, viscosity) for x in actions), staying])
     gains += NO_GAIN * np.abs(v) * np.array([*acts, waits])
     found = np.equal.outer(np.arange(len(actions)), gains.argmax(axis=0)) & ~hjb.is_forced
-    if found.any(axis=0).all():
-        used = [x for x, own in zip(actions, found, strict=True) if own.any()]
-        raise without_limit(used, describe_point(hjb.nodes, 0))
-    return found
+    require_no_round_trip(hjb.problem, hjb.points)
+    outcomes = [hjb.jumps.landing(x, v).outcomes for x in hjb.problem.process.impulses]
+    return with_thin_layers(hjb.problem, [x.x for x in hjb.grid.axes], found, outcomes)
