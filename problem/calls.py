@@ -10,13 +10,13 @@ import numpy as np
 from ..models import InputError
 from ..models.arrays import Array, real
 from ..models.declared.advice import advice_on
-from ..models.declared.functions import Scope
+from ..models.declared.functions import Scope, stand_in
 from . import expressions
 from .evaluation import Program
 from .expressions import Expr, symbol
 from .form import Equation, Formula
 from .symbolic import Symbolic, nodes_of
-from .tracing import Trace, Tracer, agree
+from .tracing import Trace, Tracer, agree, symbolic_call
 
 
 def coordinate(axis: int) -> str:
@@ -86,11 +86,6 @@ class Procedure:
         )
 
 
-def _symbolic_call(name: str, count: int, *point: Any) -> Symbolic:
-    calling = np.frompyfunc(partial(expressions.call, name), count, 1)
-    return Symbolic(calling(*map(nodes_of, point)))
-
-
 def traced_condition(
     tracer: Tracer, role: str, states: Sequence[str], callables: Sequence[str]
 ) -> Expr:
@@ -103,14 +98,14 @@ def traced_condition(
                 "at a point, such as an end of the range."
             )
         if name in callables:
-            given[name] = partial(_symbolic_call, name, len(states))
+            given[name] = partial(symbolic_call, name, len(states))
         elif name in scope.definitions:
             given[name] = _SymbolicNumber(tracer.argument(name).nodes)
     procedure = Procedure(scope, role, tuple(states), tuple(callables))
     numbers = {name: x for name, x in tracer.probe.items() if name not in tracer.pointwise}
 
     def any_function(name: Any, *point: Array) -> Array:
-        return 1.382 + callables.index(name) / 7 + sum(map(np.arctan, point))
+        return stand_in(callables.index(name), *point)
 
     def is_right(nodes: np.ndarray) -> bool:
         (traced,) = Program([nodes.item()])(
@@ -137,3 +132,25 @@ def at_any_point(
     procedures = filter(None, map(procedure_of, equations))
     names = (x for each in procedures for x in each.scope.bound[each.role].arguments)
     return {x: Formula(x, expressions.call(x, *point)) for x in names if x in callables}
+
+
+def require_solvable_calls(tracer: Tracer, count: int, of_the_density: Collection[str]) -> None:
+    """Refuse the calls at another point, outside conditions, that the solvers cannot take."""
+    scope = tracer.scope
+    for role, trace in tracer.traces.items():
+        used = {role, *(scope.definitions[x] for x in scope.uses(role) & scope.definitions.keys())}
+        if role.startswith("conditions") or used.isdisjoint(scope.calling):
+            continue
+        fact = f"{role} reads an unknown at another point"
+        if count > 1:
+            raise InputError(f"{fact}. That needs a System of one state.")
+        if role in of_the_density:
+            raise InputError(
+                f"{fact}. The drift, the volatility and the moments of a System are those of a "
+                "diffusion, and may not."
+            )
+        if trace.kind == "opaque":
+            raise InputError(
+                f"{fact}, and could not be traced. Call an unknown or its first derivative with "
+                "one value, and use only NumPy's functions."
+            )

@@ -59,7 +59,14 @@ def read_at_points(problem: Problem) -> Problem:
         definition = problem.outputs.definitions.get(name)
         return substituted(definition.expr if definition else symbol(name), there)
 
-    return _with_rule(problem, inlined) if problem.objective is None else problem
+    # A definition that a condition calls may itself hold calls.
+    return problem if problem.objective else _with_rule(_with_rule(problem, inlined), inlined)
+
+
+def read_in_place(problem: Problem) -> Problem:
+    """With each field read where its equation holds. That will do for a first look at a system."""
+    names = {term: name for name, term in reversed(list(problem.terms.items()))}
+    return _with_rule(problem, lambda x: symbol(names[x.data.term]) if x.op == "at" else x)
 
 
 def name_derivatives_once(problem: Problem) -> Problem:

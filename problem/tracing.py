@@ -16,7 +16,7 @@ import numpy as np
 
 from ..models import InputError
 from ..models.arrays import Array
-from ..models.declared.functions import Scope
+from ..models.declared.functions import Scope, stand_in
 from . import expressions
 from .evaluation import Program
 from .expressions import Expr, in_order, symbol, symbols_of
@@ -120,6 +120,18 @@ def agree(traced: np.ndarray, true: np.ndarray) -> bool:
     return bool((is_same | is_close).all())
 
 
+def symbolic_call(name: str, count: int, *point: Any) -> Symbolic:
+    calling = np.frompyfunc(partial(expressions.call, name), count, 1)
+    return Symbolic(calling(*map(nodes_of, point)))
+
+
+class _SymbolicUnknown(Symbolic):
+    """It may also be called at another point."""
+
+    def __call__(self, *point: Any) -> Symbolic:
+        return symbolic_call(self.nodes.item().data, len(point), *point)
+
+
 class Tracer:
     """Traces the functions of one scope, each once."""
 
@@ -211,6 +223,8 @@ class Tracer:
             return Symbolic(self.trace(role).nodes.copy())
         if at_values and name in scope.values and name not in self.moving:
             return scope.values[name]
+        if name in scope.callables:
+            return _SymbolicUnknown([symbol(name)])
         return Symbolic([symbol(name)] if name in self.pointwise else symbol(name))
 
     def _is_right(
@@ -219,7 +233,11 @@ class Tracer:
         is_wide = self.scope.is_wide(role)
         if nodes.size > 1 and not is_wide:
             return False
-        columns = Program(list(nodes.flat))(probe, self.scope.values)
+
+        def read(name: Any, point: tuple[Array, ...]) -> Array:
+            return stand_in(self.scope.callables.index(name), *point)
+
+        columns = Program(list(nodes.flat))(probe, self.scope.values, read)
         traced = np.stack(np.broadcast_arrays(*columns), -1) if is_wide else columns[0]
         return agree(*np.broadcast_arrays(1.0 * traced, true))
 

@@ -297,6 +297,9 @@ def of_system(model: System, moving: Collection[str]) -> Problem:
         {(0, 1): formulas("correlation", *CORRELATION)} if len(states) > 1 else {},
     )
     guesses = [x.guess.label for x in fields.values() if x.guess]
+    moments = formulas.each({x: moment_role(x) for x in model.moments})
+    of_the_density = [x.label for x in (*process.drift, *process.volatility, *moments.values())]
+    calls.require_solvable_calls(formulas, len(states), of_the_density)
     return Problem(
         model=model,
         intervals=_intervals(model, formulas),
@@ -304,9 +307,7 @@ def of_system(model: System, moving: Collection[str]) -> Problem:
         terms=model.terms,
         process=process,
         equations=tuple(equations),
-        outputs=Outputs(
-            definitions, constants, formulas.each({x: moment_role(x) for x in model.moments})
-        ),
+        outputs=Outputs(definitions, constants, moments),
         at_a_point=calls.at_any_point(equations, len(states), callables),
         values=scope.values,
         allowed={name: x.range for name, x in model.parameter_table.items()},

@@ -12,10 +12,8 @@ from ...models.quadrature import cumulative, means, trapezoid_weights
 from ...numerics.density import Motion, NoDensity, line_nodes, plane_gradings, stationary_masses
 from ...problem.form import Term
 from ...problem.system import faults
-from ...problem.system.equations import Equations, Numbers, Terms
+from ...problem.system.equations import Equations, Numbers, Terms, TermsOn
 
-TermsOn = Callable[[Sequence[np.ndarray]], Terms]
-"""A solution's terms on a tensor grid of the unit box."""
 Margins = Sequence[Sequence[float]]
 """By axis and side: how far inside an end the unknowns are read, for functions of them."""
 Stationary = Callable[[list[np.ndarray]], tuple[np.ndarray, dict[str, Moment]]]
@@ -180,9 +178,10 @@ def answer(
         scalars |= {"mass": 1.0} | {name: moments[name].mean for name in problem.outline.moments}
     except NoDensity as error:
         missing = str(error)
-    defined = limits = equations.defined_fields(np.ix_(*axes), terms, numbers)
+    defined = limits = equations.defined_fields(np.ix_(*axes), terms, numbers, terms_on)
     if np.any(margins) and defined:
-        limits = equations.defined_fields(np.ix_(*axes), terms_on(_inside(axes, margins)), numbers)
+        inside = terms_on(_inside(axes, margins))
+        limits = equations.defined_fields(np.ix_(*axes), inside, numbers, terms_on)
     fields |= {k: np.where(np.isfinite(x + defined[k]), x, np.nan) for k, x in limits.items()}
     spreads = {name: x.spread for name, x in moments.items()}
     # A number that comes out near zero is known only beside the size that it was guessed to have.

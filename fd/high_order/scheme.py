@@ -5,7 +5,7 @@ If `linearize` gives the slopes F_u, F_ux and F_uxx, the Jacobian is F_u + F_ux 
 bordered by a column for each unknown number, and by a row for each condition.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ...models.declared.functions import Term
 from ...numerics.newton import Point
-from ...numerics.stencils import stencils
+from ...numerics.stencils import Stencil, stencils
 from ...problem.linearization import Linear, Linearization
 from ...problem.system import ends
 from ...problem.system.ends import Closure
@@ -154,6 +154,17 @@ class Scheme:
         ]
         return nodes.ravel(), np.array(weights)
 
+    def _stencils(self, places: np.ndarray) -> list[Stencil]:
+        """In one state, for a value and two derivatives at other points than the nodes."""
+        return stencils(self.start.axes[0], places, 6 if self.accurate else 4, 3)
+
+    def _terms_on(self, values: np.ndarray, axes: Sequence[np.ndarray]) -> Terms:
+        return {
+            Term(unknown, (0,) * order): (own[nodes] * weights).sum(axis=1)
+            for order, (nodes, weights) in enumerate(self._stencils(axes[0]))
+            for unknown, own in zip(self.unknowns, values, strict=True)
+        }
+
     def _conditions(self, terms: Terms, numbers: Mapping[str, float]) -> Conditions:
         def read(place: np.ndarray) -> tuple[Terms, Terms]:
             nodes, weights = self._reading(*place)
@@ -178,7 +189,8 @@ class Scheme:
             return None
         moves = self._terms(change, self.equations.terms, self.leans)
         terms = {term: self.base[term] + move for term, move in moves.items()}
-        found = self.equations.linearised(self.parts, self.shares, terms, numbers)
+        terms_on = partial(self._terms_on, self.start.values + change)
+        found = self.equations.linearised(self.parts, self.shares, terms, numbers, True, terms_on)
         conditions, rows = self._conditions(terms, numbers), np.zeros(change.shape)
         if self.is_confined and not conditions.is_inside:
             return None
@@ -279,6 +291,11 @@ class Scheme:
                     yield self._chained(rows, nodes, key, factors)
                 elif not self.holds_numbers:
                     yield rows, np.full(rows.size, columns[key]), factors
+            for (term, *_), (places, *_), slope in linear.elsewhere:
+                places, factors = (np.broadcast_to(x, self.shape)[holds] for x in (places, slope))
+                read, weights = self._stencils(places.clip(0, 1))[len(term.axes)]
+                read = read + self.unknowns.index(term.unknown) * self.size
+                yield rows.repeat(read.shape[1]), read, factors[:, None] * weights
         for (axis, _, unknown), firmness in self.walls.items():
             rows = self.unknowns.index(unknown) * self.size + (nodes := np.flatnonzero(firmness))
             yield self._chained(rows, nodes, Term(unknown, (axis,)), firmness.flat[nodes])

@@ -71,6 +71,20 @@ def _private(value: Array) -> Array:
     return value.clone() if hasattr(value, "clone") else value
 
 
+def stand_in(place: int, *point: Array) -> Array:
+    """Some smooth function, for the unknown at this place in a list, where any will do."""
+    return 1.382 + place / 7 + sum(map(np.arctan, point))
+
+
+class _Callable(np.ndarray):
+    """An unknown at some points. Called at others, it gives a stand-in."""
+
+    place: int
+
+    def __call__(self, *point: Array) -> Array:
+        return np.asarray(stand_in(self.place, *point))
+
+
 class _Bound(NamedTuple):
     function: Any
     positional: list[str]
@@ -103,6 +117,10 @@ class Scope:
         self.vectors, self.names = vectors, [*self.variables, *values, *definitions, *vectors]
         self.components: dict[str, tuple[str, int]] = {}
         """For the role of one state of a vector: the role that serves them all, and its place."""
+        self.callables: list[str] = []
+        """The unknown functions that may be called at another point."""
+        self.calling: set[str] = set()
+        """The roles that have been seen to do so. Only their traces can be solved."""
         self._is_wide: dict[str, bool] = {}
         self._inputs: dict[str, list[str]] = {}
         self.identity = object()
@@ -247,10 +265,16 @@ class Scope:
                 known[name] = np.stack(parts, axis=-1)
             elif name not in known:
                 known[name] = self._call(self.definitions[name], known)
-        places = [_private(known[x]) for x in positional]
+        own = {x: _private(known[x]) for x in positional + named}
+        for name in own.keys() & self.callables if role in self.calling else ():
+            own[name] = np.asarray(own[name]).view(_Callable)
+            own[name].place = self.callables.index(name)
         try:
-            return function(*places, **{x: _private(known[x]) for x in named})
+            return function(*(own[x] for x in positional), **{x: own[x] for x in named})
         except Exception as error:
+            if self.callables and "not callable" in str(error) and role not in self.calling:
+                self.calling.add(role)
+                return self._call(role, known)
             vars(error)["role"] = role
             raise
 

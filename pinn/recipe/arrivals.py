@@ -166,6 +166,11 @@ class Arrivals:
             stopping[:, -side] += (
                 (2 * side - 1) * flux[:, -side] * (flow.absorbs[side] & ~flow.exits)
             )
+            # A cell on an end where paths stop is empty, and takes what crosses its other edge.
+            if -side % self.pieces.size in self.cell_pieces:
+                k = flow.sample.pieces.nearest_edge(self.pieces.edges[1 - 3 * side]) - side
+                is_open = flow.absorbs[side][-side] & ~flow.exits[-side]
+                stopping[-side, -side] += (2 * side - 1) * flux[k, -side] * is_open
         more, made = self._by_impulses(stopping)
         return (within + more[0], on_edges + more[1]), made
 

@@ -5,7 +5,7 @@ unknown functions and their derivatives in those shares of the ranges.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
@@ -19,12 +19,14 @@ from ..evaluation import Program
 from ..expressions import Expr, Reading, in_order
 from ..form import Equation, Formula, Problem
 from ..linearization import Fields, Linear, Linearization, linearize
-from ..passes import on_unit_box
+from ..passes import on_unit_box, read_in_place
 
 Terms: TypeAlias = Mapping[Term, Array]
 Numbers: TypeAlias = Mapping[str, Array]
 Reader: TypeAlias = Callable[[np.ndarray], tuple[Terms, Terms]]
 """The terms at one place in the unit box, and the gradient of each."""
+TermsOn: TypeAlias = Callable[[Sequence[np.ndarray]], Terms]
+"""A solution's terms on a tensor grid of the unit box."""
 Place: TypeAlias = tuple[int, int, str]
 """An axis, a side and an unknown."""
 
@@ -72,10 +74,11 @@ class Equations:
         self.drifts = {k: x for k, x in enumerate(self.unit.process.drift) if not x.is_zero}
         self.motion: list[Equation | Formula] = [*self.inside.values(), *self.drifts.values()]
         self.parts: list[Equation | Formula] = [*self.motion, *self.on_ends.values()]
+        self.local: Problem = problem.remembered("in place", lambda: read_in_place(problem))
         self.residuals = {
-            x.label: Formula(x.label, x.branches[0]) for x in problem.equations if x.field
+            x.label: Formula(x.label, x.branches[0]) for x in self.local.equations if x.field
         }
-        """In the model's own units."""
+        """In the model's own units, and with no field at another point."""
         process, outputs = problem.process, problem.outputs
         self.terms = self._terms_of(
             [*problem.equations, *process.drift, *problem.at_a_point.values()]
@@ -186,20 +189,35 @@ class Equations:
         return starts
 
     def values(
-        self, formulas: Sequence[Formula], shares: Sequence[Array], terms: Terms, numbers: Numbers
+        self,
+        formulas: Sequence[Formula],
+        shares: Sequence[Array],
+        terms: Terms,
+        numbers: Numbers,
+        terms_on: TermsOn | None = None,
     ) -> list[np.ndarray]:
         """Functions in the model's own units at the points, finite or not."""
         problem, named = self.problem, self.named(shares, terms, numbers)
         program = problem.remembered(tuple(formulas), lambda: Program([x.expr for x in formulas]))
         shape = np.broadcast_shapes(*map(np.shape, named.values()))
-        return [np.full(shape, x, float) for x in program(named, problem.values)]
+
+        def read(reading: Reading, point: tuple[Array, ...]) -> Array:
+            ((low, high),) = self.ranges(numbers)
+            found = _elsewhere(terms, terms_on, reading, ((point[0] - low) / (high - low),))
+            return found / (high - low) ** len(reading.term.axes)
+
+        return [np.full(shape, x, float) for x in program(named, problem.values, read)]
 
     def defined_fields(
-        self, shares: Sequence[np.ndarray], terms: Terms, numbers: Numbers
+        self,
+        shares: Sequence[np.ndarray],
+        terms: Terms,
+        numbers: Numbers,
+        terms_on: TermsOn | None = None,
     ) -> dict[str, np.ndarray]:
         """The definitions that are functions of the states, finite or not."""
         definitions = self.problem.outputs.definitions
-        values = self.values(list(definitions.values()), shares, terms, numbers)
+        values = self.values(list(definitions.values()), shares, terms, numbers, terms_on)
         return dict(zip(definitions, values, strict=True))
 
     def linearised(
@@ -209,11 +227,13 @@ class Equations:
         terms: Terms,
         numbers: Numbers,
         with_slopes: bool = True,
+        terms_on: TermsOn | None = None,
     ) -> Linearization:
         """Residuals at the points, with their slopes in each term and each unknown number."""
         here = {name: terms[x] for name, x in self.problem.terms.items() if x in terms}
         points = dict(zip(self.states, shares, strict=True))
-        return linearize(self.unit, Fields(here | _floats(numbers)), points, parts, with_slopes)
+        fields = Fields(here | _floats(numbers), partial(_elsewhere, terms, terms_on))
+        return linearize(self.unit, fields, points, parts, with_slopes)
 
     def conditions(self, read: Reader, numbers: Numbers) -> Conditions:
         read_once = cache(lambda place: read(np.array(place)))
@@ -239,6 +259,21 @@ class Equations:
                 slopes[call, reading.term] = slopes.get((call, reading.term), 0.0) + slope
             gaps.append(Linear(gap.value, slopes))
         return Conditions(gaps, [Call(label, name, np.array(x)) for label, name, x in places])
+
+
+def _elsewhere(
+    terms: Terms, terms_on: TermsOn | None, reading: Reading, point: tuple[Array, ...]
+) -> Array:
+    """A term that an equation reads at another point. Beyond an end it is constant.
+
+    Without `terms_on` it is read in place, which will do for a look at the equations.
+    """
+    if terms_on is None:
+        return 0.0 if reading.along else terms[reading.term]
+    inside = np.nan_to_num(point[0]).clip(0, 1)
+    term = reading.term._replace(axes=(*reading.term.axes, *reading.along))
+    found = np.reshape(terms_on([np.ravel(inside)])[term], np.shape(inside))
+    return found * (inside == point[0]) if reading.along else found
 
 
 def _without_factors(expr: Expr) -> Expr:

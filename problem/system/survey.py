@@ -69,7 +69,7 @@ def guessed_terms(
 
 def _first_failure(equations: Equations, formula: Formula, point: dict[str, np.ndarray]) -> Formula:
     """The first definition on the way to a function that is not finite."""
-    problem = equations.problem
+    problem = equations.local
     named = {
         x.expr: x
         for x in (*problem.outputs.constants.values(), *problem.outputs.definitions.values())
@@ -82,7 +82,7 @@ def _first_failure(equations: Equations, formula: Formula, point: dict[str, np.n
 
 def require_finite(equations: Equations, axes: Sequence[np.ndarray]) -> None:
     """Refuse a guess at which an equation is not finite, where that equation has to hold."""
-    problem, shares = equations.problem, [x.ravel() for x in np.meshgrid(*axes, indexing="ij")]
+    problem, shares = equations.local, [x.ravel() for x in np.meshgrid(*axes, indexing="ij")]
     points = equations.points(shares, guessed_terms(equations, shares), equations.guessed_numbers)
     holds = {x.label: np.ones(shares[0].size, bool) for x in equations.inside.values()}
     for (axis, side, unknown), equation in equations.on_ends.items():
@@ -141,7 +141,7 @@ def _features_along(
 ) -> list[scan.Feature]:
     if degree_of(residual.expr, state) <= 2:
         return []
-    problem, (low, high) = equations.problem, equations.problem.box[state]
+    problem, (low, high) = equations.local, equations.problem.box[state]
     samples = scan.sample_points(low, high, SAMPLES[equations.count])
     samples = samples[np.minimum(samples - low, high - samples) > 1e-7 * (high - low)]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -13,7 +13,7 @@ from ...moments import Beside, integrands_in, moment_role, moments_of
 from ...quadrature import means
 from ..declaration import Declaration, by_name, normalised, require_distinct
 from ..equilibrium import condition_role
-from ..functions import Function, Scope, Term, derivative_names
+from ..functions import Function, Scope, Term, derivative_names, stand_in
 from ..ranges import correlations_of, range_of
 
 MAX_STATES = 2
@@ -42,6 +42,9 @@ class System(Declaration):
     unknown function, and `conditions` one for each unknown number; there, a function is called at
     a point. An end of a range may depend on the unknown numbers. `boundaries` maps a state to its
     (lower, upper) ends: "reflect" (the default), "open", or a dict from an unknown to its residual.
+
+    In one state, an equation or a definition may call an unknown at another point too, as in
+    p(x - 0.15). Beyond an end, that gives the value on the end.
 
     With a `drift` the classical scheme is upwinded. With `moments` too, the result has the
     stationary density of the process that is reflected at every end.
@@ -139,7 +142,9 @@ class System(Declaration):
 
     @cached_property
     def scope(self) -> Scope:
-        return Scope(self.to_dict(), self.states, [*self.terms, *self.scalars], self.define)
+        found = Scope(self.to_dict(), self.states, [*self.terms, *self.scalars], self.define)
+        found.callables = [name for name, x in self.terms.items() if len(x.axes) < 2]
+        return found
 
     @cached_property
     def guessed_numbers(self) -> dict[str, float]:
@@ -276,7 +281,7 @@ class System(Declaration):
         known: dict[str, Any] = {x: np.float64(y) for x, y in self.guessed_numbers.items()}
         for k, name in enumerate(filter(self.varies, self.scope.names)):
             if name not in self.states:
-                known[name] = lambda *at, k=k: 1.382 + k / 7 + sum(map(np.arctan, at))
+                known[name] = partial(stand_in, k)
         found = {}
         for role in map(condition_role, self.conditions):
             try:

@@ -83,8 +83,17 @@ class Linearised:
         """Factors on one derivative of each equation's own unknown."""
         return factors[..., None, None] * plain(order, (self.count,))
 
+    def _with_other_points(
+        self, rows: Rows, elsewhere: Sequence[tuple[np.ndarray, np.ndarray]], at: Residuals
+    ) -> Rows:
+        """The offsets hold what the networks of `at` give there. That now follows the step."""
+        networks, shape = self.sample.networks, (-1, self.count, 3, self.count)
+        terms = [Term(networks.reading(np.ravel(x)), own.reshape(shape)) for x, own in elsewhere]
+        held = Rows(np.zeros(rows.offset.shape), terms)(at.networks)
+        return rows._replace(offset=rows.offset - held, terms=[*rows.terms, *terms])
+
     def inside(self, at: Residuals) -> Rows:
-        sample, count, (_, factors, of_numbers) = self.sample, self.count, self.at.inside
+        sample, count, (_, factors, of_numbers, elsewhere) = self.sample, self.count, self.at.inside
         inertia = self.signs * self.inertia
         offset = at.inside.values - np.einsum("pqeoc,opqc->pqe", factors, at.u)
         offset += inertia * self.at.u[0]
@@ -101,6 +110,8 @@ class Linearised:
             [Term(sample.reading, factors.reshape(-1, count, 3, count))],
             np.where(is_straight[..., None], 0, of_numbers).reshape(sample.x.size, count, -1),
         )
+        others = [(x, own * ~is_straight[..., None, None]) for x, own in elsewhere]
+        rows = self._with_other_points(rows, others, at)
         weights = self.duration * np.sqrt(sample.shares)[:, None] / self.size[:, None]
         return rows.times(weights.reshape(-1, count))
 
@@ -121,13 +132,14 @@ class Linearised:
         old, reach = self.at.u[:, -side, -side], self.backward.reach(side)[-side]
         slope = Rows(-old[1:2] * is_open, [Term(reading, plain(1, (1, self.count)))])
 
-        (_, factors, of_numbers), inertia = (
+        (_, factors, of_numbers, elsewhere), inertia = (
             self.at.on_ends[side],
             self.signs * self.inertia * ~is_given,
         )
         offset = at.on_ends[side].values - np.einsum("eoc,oc->e", factors, at.u[:, -side, -side])
         offset, factors = offset + inertia * old[0], factors - self._on_each(0, inertia)
         own = Rows(offset[None], [Term(reading, factors[None])], of_numbers[None])
+        own = self._with_other_points(own, elsewhere, at)
 
         scales = size / (reach + self.sample.lengths[here] / 10) ** np.arange(3)[:, None]
         is_pushed = self.at.is_pushed[side]

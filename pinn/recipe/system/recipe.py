@@ -160,7 +160,8 @@ class BaseSystemRecipe(PiecewiseRecipe):
         shares = [((x - a) / (b - a)).clip(0, 1) for x, (a, b) in zip(points, box, strict=True)]
         named = self.equations.named(shares, terms := self.terms_at(networks, shares), numbers)
         found = {name: x for name, x in named.items() if name in self.model.terms}
-        found |= self.equations.defined_fields(shares, terms, numbers)
+        terms_on = partial(self.terms_on, networks)
+        found |= self.equations.defined_fields(shares, terms, numbers, terms_on)
         return {name: torch.as_tensor(x) for name, x in found.items()}
 
     def candidate(self, search: Search) -> SystemCandidate:

@@ -29,6 +29,8 @@ class Stacked(NamedTuple):
     """Their slopes in the functions: (..., equations, derivatives, functions)."""
     of_numbers: np.ndarray
     """(..., equations, numbers)."""
+    elsewhere: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    """Other places at which they read a function, each with its factors."""
 
 
 def _as_a_move(linear: Linear, unknown: str, lengths: np.ndarray) -> np.ndarray:
@@ -37,10 +39,19 @@ def _as_a_move(linear: Linear, unknown: str, lengths: np.ndarray) -> np.ndarray:
     return linear.value / (sum(slopes) + 1e-300)
 
 
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)
+
+
 def _either(test: np.ndarray, one: Linear, other: Linear) -> Linear:
     keys = dict.fromkeys([*one.slopes, *other.slopes])
     slopes = {k: np.where(test, one.slopes.get(k, 0.0), other.slopes.get(k, 0.0)) for k in keys}
-    return Linear(np.where(test, one.value, other.value), slopes)
+    elsewhere = [
+        x._replace(slope=np.where(holds, x.slope, 0.0))
+        for own, holds in ((one, test), (other, ~test))
+        for x in own.elsewhere
+    ]
+    return Linear(np.where(test, one.value, other.value), slopes, elsewhere)
 
 
 class Residuals:
@@ -70,7 +81,11 @@ class Residuals:
         equations, unknowns = self.equations, self.line.unknowns
         branches = {name: equations.branches(name) for name in unknowns}
         parts = [*equations.parts, *(x for own, _ in branches.values() for x in own)]
-        found = equations.linearised(parts, [x], self.line.terms(u), self.numbers)
+
+        def terms_on(axes: Sequence[np.ndarray]) -> Terms:
+            return self.line.terms(self.networks.at(axes[0]))
+
+        found = equations.linearised(parts, [x], self.line.terms(u), self.numbers, True, terms_on)
         pieces = self.sample.pieces
         lengths = self.sample.lengths if x.ndim == 2 else pieces.widths[pieces.locate(x)]
         for name, (own, is_maximum) in branches.items():
@@ -84,7 +99,7 @@ class Residuals:
         """Where a slope is infinite, as that of a root at zero, the value alone must lead."""
         unknowns, names, count = self.line.unknowns, list(self.numbers), len(linears)
         values, factors = np.zeros((*shape, count)), np.zeros((*shape, count, 3, count))
-        of_numbers = np.zeros((*shape, count, len(names)))
+        of_numbers, elsewhere = np.zeros((*shape, count, len(names))), []
         for k, linear in enumerate(linears):
             values[..., k] = linear.value
             for key, slope in linear.slopes.items():
@@ -92,7 +107,11 @@ class Residuals:
                     factors[..., k, len(key.axes), unknowns.index(key.unknown)] = slope
                 else:
                     of_numbers[..., k, names.index(key)] = slope
-        return Stacked(values, *(np.where(np.isfinite(x), x, 0) for x in (factors, of_numbers)))
+            for (term, *_), (places, *_), slope in linear.elsewhere:
+                own = np.zeros(factors.shape)
+                own[..., k, len(term.axes), unknowns.index(term.unknown)] = slope
+                elsewhere.append((_finite(places + np.zeros(shape)).clip(0, 1), _finite(own)))
+        return Stacked(values, _finite(factors), _finite(of_numbers), elsewhere)
 
     def _is_pushed(self, side: int) -> np.ndarray:
         """For each unknown, whether its equation holds on an end, with no noise and a drift out."""
@@ -120,9 +139,12 @@ class Residuals:
                 u[1, :, k] = np.nan_to_num(u[1, :, k])
             found, shape, here = self._linearised(u, x), (1,), 0
         parts = (equations.on_ends.get((0, side, x), equations.inside[x]) for x in line.unknowns)
-        values, factors, of_numbers = self._stacked([found[x.label] for x in parts], shape)
+        values, factors, of_numbers, elsewhere = self._stacked(
+            [found[x.label] for x in parts], shape
+        )
         factors[..., 1, is_pushed] = 0
-        return Stacked(values[here], factors[here], of_numbers[here])
+        elsewhere = [(places[here], own[here]) for places, own in elsewhere]
+        return Stacked(values[here], factors[here], of_numbers[here], elsewhere)
 
     @cached_property
     def conditions(self) -> Conditions:
