@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.mesh import resample
-from ..fd.monotone.actions import WAITS
 from ..fd.monotone.level import TOLERANCE
 from ..fd.monotone.policy import Guess, Policy, solve_policy
 from ..models.quadrature import gauss_rule, trapezoid_weights
 from ..numerics.clock import Clock
 from ..numerics.projection import edge
 from ..problem import Problem
+from ..problem.actions import WAITS
 from ..problem.form import Boundary
 from ..problem.landmarks import timeline_of
 from . import value

@@ -15,7 +15,6 @@ from ..data.answers import agents
 from ..data.answers.tails import summed, tails_of
 from ..data.mesh import resample
 from ..fd.core.density import NoStationaryDensity
-from ..fd.monotone.actions import acts_of
 from ..fd.monotone.flow import ExitSet, Flow, flow_of
 from ..fd.monotone.level import TOLERANCE, masses_of, with_true_exits
 from ..fd.monotone.policy import Guess, Policy, central_controls, solve_policy
@@ -27,6 +26,7 @@ from ..models.quadrature import means
 from ..numerics.projection import edge
 from ..numerics.roots import newton_step
 from ..problem import Problem, prices
+from ..problem.actions import acts_of
 from . import density, value
 from .candidate import OPENING, Candidate, Sample
 from .mesh import Meshes

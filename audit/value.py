@@ -14,12 +14,12 @@ import numpy as np
 
 from ..fd.core import direct
 from ..fd.core.generator import axis_rates
-from ..fd.monotone.actions import WAITS, acts_of
 from ..fd.monotone.policy import Guess, Policy, policy_at
 from ..fd.monotone.scheme import Chain, Nodes, Scheme
 from ..models.quadrature import trapezoid_weights
 from ..numerics.projection import edge
 from ..problem import Fields, Problem, linearize
+from ..problem.actions import WAITS, acts_of
 from ..problem.evaluation import Reader
 from ..problem.landmarks import Landmarks
 from ..problem.linearization import best_controls

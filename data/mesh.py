@@ -9,7 +9,7 @@ from ..models.contract import TIME, Box, Outline
 from ..models.quadrature import Discrete
 from .datasets import axes_of, outline_of, states_of
 
-MESH_POINTS = {1: 10_000, 2: 400, 3: 60}
+MESH_POINTS = {0: 1, 1: 10_000, 2: 400, 3: 60}
 """Along each continuous state, by the number of them."""
 DATED_POINTS = {1: (101, 1000), 2: (41, 150), 3: (21, 30)}
 """With time: the dates, and the points along each continuous state."""

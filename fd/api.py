@@ -4,7 +4,7 @@ import time
 
 import xarray as xr
 
-from ..data import datasets
+from ..data import datasets, regimes_only
 from ..models import InputError, Model, NotConverged, catalog
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
@@ -45,6 +45,8 @@ def check_options(
         raise InputError(
             f"The scheme {scheme} is for the {kinds} model only. Leave the scheme out."
         )
+    if grid is not None and regimes_only.is_such(model):
+        raise InputError("This model has only regimes, and so no grid. Leave the grid out.")
     return None if grid is None else solver.shape(model, grid)
 
 
@@ -70,7 +72,7 @@ def solve(
 @interruptible()
 def load_kernels(model: Model) -> None:
     """Compile, or load from the cache, what solving this model needs. `solve` does it unasked."""
-    _solver_of(model).load_kernels(model)
+    _solver_of(model).load_kernels(regimes_only.with_a_state(model))
 
 
 def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
@@ -81,6 +83,8 @@ def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
 @interruptible()
 def _solve(model: Model, request: Request) -> xr.Dataset:
     solver, tolerance = _solver_of(model), request.tolerance
+    if regimes_only.is_such(model):
+        return regimes_only.solved(model, lambda x: _solve(x, request))
     lowering.forget()
     solver.load_kernels(model)
     began = time.perf_counter()
@@ -105,12 +109,13 @@ def _solve(model: Model, request: Request) -> xr.Dataset:
 def scalars(model: Model, rough: bool = False) -> dict[str, float]:
     """The scalars alone, without fields or error estimates: what an estimation needs."""
     lowering.forget()
-    return _solver_of(model).scalars(model, rough)
+    found = _solver_of(model).scalars(regimes_only.with_a_state(model), rough)
+    return {name: x for name, x in found.items() if regimes_only.IDLE not in name}
 
 
 def resolution(model: Model) -> Resolution:
     """How finely `scalars` can tell one set of parameters from another."""
-    return _solver_of(model).resolution(model)
+    return _solver_of(model).resolution(regimes_only.with_a_state(model))
 
 
 @interruptible()
@@ -134,6 +139,7 @@ def simulate(
     if not model.matches(recorded) or fingerprint.differences(model, recorded):
         raise InputError(f"This solution was made from another model than the {model.name} given.")
     model = catalog.solvable(model, "A simulation")
+    regimes_only.refuse(model, "A simulation")
     if "missing_density" in solution.attrs:
         raise InputError(solution.attrs["missing_density"])
     require_seed(seed)

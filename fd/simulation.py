@@ -19,10 +19,12 @@ from ..models.moments import on_nodes
 from ..models.quadrature import trapezoid_weights
 from ..numerics import paths
 from ..problem import Problem, lower
+from ..problem.actions import WAITS
 from ..problem.expressions import rewritten, symbol
-from ..problem.form import Formula
+from ..problem.form import Formula, Push
 from ..problem.landmarks import End, Landmarks, landmarks_of
 from .core.batches import Batch, Simulator, weighted_means
+from .simulated_jumps import SimulatedJumps
 
 PATHS = 5000
 STEPS, SETTLING_STEPS = 2000, 500
@@ -131,11 +133,13 @@ class _Walk:
         self.time_step, self.starts = time_step or self.typical_step, masses * rates
         self.steps = self.time_step * typical / rates
         self.exits = answer.fields.get("exits", 0 * masses) > 0
+        self.jumps = SimulatedJumps(problem, answer, self.exits)
         walls = [
             [self._walls(k, side, x.ends[side]) for k, x in enumerate(marks)] for side in (0, 1)
         ]
-        self.walls, self.stops = (
-            np.stack([np.stack([x[part] for x in own], -1) for own in walls], -1) for part in (0, 1)
+        self.walls, self.stops, self.barriers = (
+            np.stack([np.stack([x[part] for x in own], -1) for own in walls], -1)
+            for part in range(3)
         )
         flows, *self.corners = self._entrants()
         self.entered = np.append(0, flows.cumsum())
@@ -143,7 +147,7 @@ class _Walk:
     def _rates(self, masses: np.ndarray, marks: list[Landmarks]) -> np.ndarray:
         """How fast things happen at each node."""
         problem, process, table = self.problem, self.problem.process, self.solved.table
-        jumps = [*(x.rate for x in process.switches), *filter(None, [process.death])]
+        jumps = [*process.rates(), *filter(None, [process.death])]
         rates = np.max([np.full(masses.shape, 1e-12), *map(table, jumps)], axis=0) / SMOOTH_PACE
         for axis, motion in enumerate(zip(process.drift, process.volatility, strict=True)):
             x = self.axes[axis]
@@ -156,19 +160,31 @@ class _Walk:
             rates = np.maximum(rates, np.maximum(np.abs(drift), volatility**2 / length) / length)
         return rates
 
-    def _walls(self, axis: int, side: int, end: End) -> tuple[np.ndarray, np.ndarray]:
-        """From each node, the nearest wall on one side, and whether the process stops there."""
+    def _walls(self, axis: int, side: int, end: End) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From each node: the nearest wall on one side; whether the process stops there, to exit or
+        to act; and the number of any push that reflects it there."""
+        problem, acts = self.problem, self.jumps.acts.swapaxes(axis, -1)
         x, exits = self.axes[axis], self.exits.swapaxes(axis, -1)
-        places = np.where(exits, x, np.nan)
-        places[..., [0, -1]] = np.where(exits[..., [1, -2]], x[[0, -1]], np.nan)
-        if self.problem.intervals[axis].ends[side].kind == "value" and end.reachable:
+        places = np.where(exits | (acts != WAITS), x, np.nan)
+        places[..., [0, -1]] = np.where(
+            exits[..., [1, -2]] | (acts[..., [0, -1]] != WAITS), x[[0, -1]], np.nan
+        )
+        if (own := problem.intervals[axis].ends[side]).kind == "value" and end.reachable:
             places[..., -side] = end.at
-        nearest = (np.fmax, np.fmin)[side].accumulate(places[..., :: end.inward], -1)
-        stopping = nearest[..., :: end.inward].swapaxes(axis, -1)
+        nearest = (np.fmax, np.fmin)[side].accumulate(places[..., :: end.inward], -1)[
+            ..., :: end.inward
+        ]
+        there = np.take_along_axis(acts, np.searchsorted(x, nearest).clip(0, x.size - 1), -1)
+        barriers = np.full(acts.shape, WAITS)
+        for k, action in enumerate(problem.process.actions):
+            if isinstance(action, Push) and list(action.direction) == [problem.states[axis]]:
+                barriers[np.where(np.isnan(nearest), own.push == action.name, there == k)] = k
+        stopping, barriers = nearest.swapaxes(axis, -1), barriers.swapaxes(axis, -1)
         # Pushed back where the volatility vanishes, paths would drift away. They are left outside
         # until the drift brings them back.
         reflecting = -end.inward * np.inf if end.degenerate and not end.trap else end.at
-        return np.where(np.isnan(stopping), reflecting, stopping), ~np.isnan(stopping)
+        stops = ~np.isnan(stopping) & (barriers == WAITS)
+        return np.where(np.isnan(stopping), reflecting, stopping), stops, barriers
 
     def _entrants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The flows of entrants who stay, and the lower and the upper corners of where they enter.
@@ -221,7 +237,26 @@ class _Walk:
             self.stops[solved.nearest],
             jumps,
             solved(process.death) if process.death else None,
+            [solved(x.rate) for x in process.jumps if x.rate],
         )
+
+    def after_a_step(
+        self, points: np.ndarray, jumped: np.ndarray, pushes: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        start, process = self.solved.nearest, self.problem.process
+        has_met = (pushes > 0) & self.stops[start]
+        if not process.has_jumps:
+            return has_met.any(axis=(1, 2)), {}
+        rows, axes, _ = np.nonzero(has_met)
+        points[rows, axes] = self.walls[start][has_met]
+        ended, counts = self.jumps.moved(points, jumped, has_met.any(axis=(1, 2)), rng)
+        for k, action in enumerate(process.actions):
+            for axis in np.flatnonzero(
+                (reflects := self.barriers[start] == k).any(axis=(0, 2))
+            ).tolist():
+                distances = (pushes * reflects)[:, axis].sum(axis=1)
+                counts[action.name] += distances / self.jumps.speed_of(action.name, axis, points)
+        return ended, {f"{name}_rate": x for name, x in counts.items()}
 
     def observed(self) -> dict[str, np.ndarray]:
         means = {f"mean_{x}": self.solved.here[x] for x in self.problem.dimensions}
@@ -242,7 +277,8 @@ class _Walk:
 
 
 def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
-    means = weighted_means(batches, ["exits", *walk.problem.outline.moments])
+    rates = (f"{name}_rate" for name in walk.jumps.names)
+    means = weighted_means(batches, ["exits", *walk.problem.outline.moments, *rates])
     leaving = means.pop("exits")
     return ({"mass": walk.entered[-1] / leaving} if leaving else {}) | means
 
@@ -250,6 +286,7 @@ def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
 def simulator(model: Model, solution: xr.Dataset, time_step: float | None) -> Simulator:
     problem = lower(model)
     needed = [*problem.fields, "g", *problem.controls, *["exits"] * bool(problem.objective)]
+    needed += [*problem.choices, *(x.name for x in problem.process.actions)]
     datasets.require_variables(solution, list(dict.fromkeys(needed)), "A simulation")
     problem = problem.at({name: float(solution[name]) for name in problem.prices})
     walk = _Walk(problem, solution, time_step)

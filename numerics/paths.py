@@ -4,7 +4,7 @@ Arrays have a row for each path, and where it applies, a column for each continu
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -87,6 +87,8 @@ class Motion(NamedTuple):
     jumps: list[tuple[np.ndarray, int, float]]
     """Each with its rate, the column that it sets, and that column's new value."""
     death: np.ndarray | None
+    other_rates: Sequence[np.ndarray] = ()
+    """Of the jumps that the process makes by itself, in `after_a_step`."""
 
 
 class Process(Protocol):
@@ -96,6 +98,12 @@ class Process(Protocol):
 
     def observed(self) -> Mapping[str, np.ndarray]:
         """At the points whose motion was last asked for."""
+
+    def after_a_step(
+        self, points: np.ndarray, jumped: np.ndarray, pushes: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
+        """Which paths end, and any counts along each. It may move the points. `jumped` has the
+        place among the `other_rates` of the jump that has come."""
 
     def entering(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
         """Where paths that have ended start again; None if they go on where they are."""
@@ -112,6 +120,7 @@ def time_integrals(
     for k in steps:
         motion = process.motion(points)
         rates = [*(x[0] for x in motion.jumps), *([] if motion.death is None else [motion.death])]
+        own, rates = len(rates), [*rates, *motion.other_rates]
         dt, jumped = first_jump(rates, stride * motion.dt, rng)
         if k >= 0 and k % STEPS_PER_SAMPLE == 0:
             for name, values in {**process.observed(), "mass": np.ones(dt.size)}.items():
@@ -121,9 +130,10 @@ def time_integrals(
         x[:], pushes = step(x, shift, spread, motion.correlations, motion.walls, rng)
         for number, (_, column, value) in enumerate(motion.jumps):
             points[jumped == number, column] = value
-        ended = jumped == len(motion.jumps)
-        if motion.stops.any():
-            ended |= (pushes * motion.stops).any(axis=(1, 2))
+        ended, counts = process.after_a_step(points, jumped - own, pushes, rng)
+        ended |= (jumped == len(motion.jumps)) & (motion.death is not None)
+        for name, values in counts.items() if k >= 0 else ():
+            sums[name] += values
         if ended.any() and (entrants := process.entering(ended.sum(), rng)) is not None:
             sums["exits"] += ended * (k >= 0)
             points[ended] = entrants

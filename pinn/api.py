@@ -3,12 +3,14 @@
 import math
 import time
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from ..data import datasets, distances, files
+from ..data import datasets, distances, files, regimes_only
 from ..models import InputError, Model, NotConverged
+from ..models.contract import require_model
 from ..models.errors import require_positive
 from . import further, nested, stating
 from .choosing import recipe_for
@@ -37,7 +39,8 @@ def check_options(
     """Refuse options that `solve` cannot use, without training."""
     require_positive("time_limit", time_limit)
     require_positive("tolerance", tolerance)
-    recipe_for(model, chosen := Settings(**settings))
+    require_model(model)
+    recipe_for(regimes_only.with_a_state(model), chosen := Settings(**settings))
     if tolerance and chosen.recipe != "default":
         raise InputError("Only the default recipe states its error, and so can meet a tolerance.")
     if checkpoint is not None:
@@ -74,6 +77,14 @@ def solve(
     """
     settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
     check_options(model, time_limit, checkpoint, progress, tolerance, **asdict(settings))
+    if regimes_only.is_such(model):
+        options: dict[str, Any] = {
+            "time_limit": time_limit,
+            "checkpoint": checkpoint,
+            "progress": progress,
+        }
+        options |= {"unknowns": unknowns, "tolerance": tolerance, **asdict(settings)}
+        return regimes_only.solved(model, partial(solve, **options))
     run, deadline = Run(model, settings, unknowns), time.perf_counter() + (time_limit or math.inf)
     if unknowns and not run.recipe.trains_unknowns:
         run = nested.search(run, time_limit, checkpoint, progress)

@@ -10,6 +10,7 @@ from torch import Tensor, as_tensor, float64
 
 from ..audit import Audit, Dated, audit_of, audit_of_system, audit_over_time
 from ..audit import Candidate as OnAMesh
+from ..data import regimes_only
 from ..data.files import PathLike
 from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition, catalog
 from ..models.contract import require_model
@@ -168,6 +169,7 @@ def audit(
     if named is not None:
         require_model(named)
         named.require_solvable()
+        regimes_only.refuse(named, "An audit")
     if isinstance(candidate, str | os.PathLike):
         candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
     if scalars and (isinstance(candidate, Run) or isinstance(named, Diffusion)):

@@ -1,6 +1,6 @@
 """What both methods need to know of impulses and pushes, beside their equations."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -10,8 +10,18 @@ from ..models.declared.functions import Points, describe_point
 from .form import Jump, Problem, Push
 from .outcomes import Outcomes
 
+WAITS = -1
+"""In the place of an action's number."""
 THIN_LAYER = 0.02
 """Of the way from an end to the middle of the focus."""
+
+
+def acts_of(problem: Problem, used: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """The number of the action at each node, from where each is `used`."""
+    acts = np.full(shape, WAITS)
+    for k, action in enumerate(problem.process.actions):
+        acts[used[action.name].astype(bool)] = k
+    return acts
 
 
 def without_limit(actions: Sequence[Jump | Push], where: str) -> InputError:

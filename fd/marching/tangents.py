@@ -13,7 +13,7 @@ from ...data.answers import agents
 from ...data.answers.dates import PRICE_STEP
 from ...models.arrays import Array
 from ...problem import Problem
-from ..monotone.actions import WAITS
+from ...problem.actions import WAITS
 from ..monotone.flow import Flow, flow_of
 from ..monotone.policy import Policy, policy_at
 from ..monotone.scheme import Scheme

@@ -15,30 +15,19 @@ import numpy as np
 
 from ...models.declared.functions import describe_point
 from ...numerics.projection import edge
-from ...problem import Problem
-from ...problem.actions import require_no_round_trip, with_thin_layers, without_limit
+from ...problem.actions import WAITS, require_no_round_trip, with_thin_layers, without_limit
 from ...problem.form import Jump, Push
 from ..core import direct
 from ..core.generator import Generator
 from ..core.jumping import WithJumps
 from .scheme import ROUNDING, Chain, Scheme
 
-WAITS = -1
-"""In the place of an action's number."""
 FORBIDDEN = -1e300
 """The gain from waiting where the state would cross a constraint."""
 SLIGHT = 1e-4
 """Over a node's rate."""
 FAR_ROUNDING = 1e-12
 """Relative to v, a gain from an impulse that may be the error of solving by iteration."""
-
-
-def acts_of(problem: Problem, used: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """The number of the action at each node, from where each is `used`."""
-    acts = np.full(shape, WAITS)
-    for k, action in enumerate(problem.process.actions):
-        acts[used[action.name].astype(bool)] = k
-    return acts
 
 
 class Row(NamedTuple):

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.exits import distinct_places, exit_thresholds, named_thresholds
+from ...problem.actions import WAITS
 from ...problem.form import Push
 from ..core.density import pasted
 from ..core.generator import Generator
-from .actions import WAITS, Row, combined, rows_of
+from .actions import Row, combined, rows_of
 from .jumps import Move
 from .policy import Policy
 from .scheme import Scheme

@@ -19,10 +19,10 @@ from ...data.mesh import resample
 from ...models.contract import Answer
 from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
 from ...problem import Problem
+from ...problem.actions import acts_of
 from ...problem.landmarks import Landmarks
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
-from .actions import acts_of
 from .flow import Flow, flow_of
 from .policy import Guess, Policy, solve_policy
 from .scheme import Nodes, Scheme, edge

@@ -13,10 +13,11 @@ from scipy.ndimage import maximum_filter, median_filter
 
 from ...models import InputError, NotConverged
 from ...models.parameters import FINITE
+from ...problem.actions import WAITS
 from ...problem.hamiltonian import Terms, part
 from ..core.generator import Generator
 from ..core.stopping import Stopping, Unbounded, solve_stopping
-from .actions import WAITS, Actions
+from .actions import Actions
 from .scheme import Chain, Scheme
 from .upwind import Upwind
 

@@ -119,10 +119,10 @@ class Diffusion(Structure):
             sizes[name] = x.size if isinstance(x, Vector) else int(not isinstance(x, Regimes))
             if isinstance(x, Vector):
                 require_count(f"The size of the Vector {name}", x.size, 1, 10**9)
-        if not 1 <= (count := sum(sizes.values())) <= MAX_STATES:
+        if (count := sum(sizes.values())) > MAX_STATES or not sizes:
             raise InputError(
-                f"A Diffusion has at least one continuous state (the limit is {MAX_STATES}), with "
-                f"any regimes beside them; this one has {count}."
+                f"A Diffusion has at least one state, and at most {MAX_STATES} continuous ones, "
+                f"with any regimes beside them; this one has {count}."
             )
         found: list[tuple[str, object]] = []
         for name, x in self.states.items():
