@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..data import datasets
 from ..data.mesh import on_mesh
-from . import error_figures, time_figures
+from . import error_figures, inaction, time_figures
 from .drawing import (
     BLUE,
     COLOURS,
@@ -71,6 +71,7 @@ def _maps(
     _exit_boundary(row[0], overlap, overlap.reference, place, colors="white")
     _exit_boundary(row[1], overlap, overlap.candidate, place, colors="white", linestyles="dashed")
     _exit_boundary(row[2], overlap, overlap.reference, place, colors="black")
+    inaction.on_maps(row, overlap, _continuous(overlap), place)
 
 
 def _where_the_mass_is(overlap: Overlap, state: str) -> Overlap:
@@ -123,6 +124,7 @@ def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
         column[0].plot(
             x, ours[place], color="black", linewidth=1.2, linestyle="dashed", label=label
         )
+    inaction.on_a_line(column[0], overlap, state, x, [place for _, place in regimes])
     if has_atoms:
         _atoms(column[0], overlap, np.nanmax(theirs))
     column[0].set(title=name)
@@ -130,8 +132,19 @@ def _curves(column: np.ndarray, comparison: Comparison, name: str) -> None:
     column[1].ticklabel_format(axis="y", scilimits=(-2, 3))
 
 
+def _levels(column: np.ndarray, comparison: Comparison, name: str) -> None:
+    """For a model that has only regimes."""
+    labels = [regime for regime, _ in _regimes(comparison.overlap)]
+    ours, theirs = (x.ravel() for x in comparison.overlap.pair(name))
+    column[0].bar(labels, theirs, color=SKY, label=" reference")
+    column[0].plot(labels, ours, "k.", label=plain(comparison.label))
+    column[1].bar(labels, ours - theirs, color=VERMILION)
+    column[0].set(title=name)
+    column[1].set(title=f"{name}: difference")
+
+
 def fields(comparison: Comparison) -> Figure:
-    """Reference, candidate and their difference; on maps, the lines are the exit boundary."""
+    """Reference, candidate and their difference; on maps, the lines are where waiting ends."""
     if comparison.overlap.outline.has_time:
         return time_figures.of_comparison(comparison)[-1][2]
     both, overlap = (comparison.candidate, comparison.reference), comparison.overlap
@@ -145,7 +158,7 @@ def fields(comparison: Comparison) -> Figure:
     else:
         figure, axes = panels(2, len(names), max(3.0, 7 / len(names)), 2.6)
         for column, name in zip(axes.T, names, strict=True):
-            _curves(column, comparison, name)
+            (_curves if overlap.outline.continuous else _levels)(column, comparison, name)
         axes[0, 0].legend(frameon=False, fontsize="small" if overlap.outline.regimes else None)
     return figure
 
@@ -233,6 +246,10 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[Captioned]:
         suffix = f"_{index}" * (len(comparisons) > 1)
         on_maps = len(each.overlap.outline.continuous) > 1
         key = " Lines mark any exit boundary; grey has no data." * on_maps
+        if on_maps and any(
+            f"{x}_rate" in each.overlap.outline.scalars for x in each.overlap.outline.fields
+        ):
+            key += " White lines also bound the region of inaction, and impulses lead to the dots."
         caption = f"{each.label} beside the reference, and where the error lives.{key}"
         if each.overlap.outline.has_time:
             found += [

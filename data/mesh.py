@@ -11,7 +11,7 @@ from .datasets import axes_of, outline_of, states_of
 
 MESH_POINTS = {0: 1, 1: 10_000, 2: 400, 3: 60}
 """Along each continuous state, by the number of them."""
-DATED_POINTS = {1: (101, 1000), 2: (41, 150), 3: (21, 30)}
+DATED_POINTS = {0: (101, 1), 1: (101, 1000), 2: (41, 150), 3: (21, 30)}
 """With time: the dates, and the points along each continuous state."""
 
 

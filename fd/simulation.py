@@ -165,6 +165,10 @@ class _Walk:
         to act; and the number of any push that reflects it there."""
         problem, acts = self.problem, self.jumps.acts.swapaxes(axis, -1)
         x, exits = self.axes[axis], self.exits.swapaxes(axis, -1)
+        for k, action in enumerate(problem.process.actions):
+            # Any other push comes after the step, which it must not cut short.
+            if isinstance(action, Push) and list(action.direction) != [problem.states[axis]]:
+                acts = np.where(acts == k, WAITS, acts)
         places = np.where(exits | (acts != WAITS), x, np.nan)
         places[..., [0, -1]] = np.where(
             exits[..., [1, -2]] | (acts[..., [0, -1]] != WAITS), x[[0, -1]], np.nan

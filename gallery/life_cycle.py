@@ -3,7 +3,8 @@
 Source: Gourinchas and Parker (2002), in the continuous-time form of Achdou et al. (2022)
 
 Age is a state that drifts at the rate one. Newborns have no wealth, and draw their income z from
-its stationary law. Nobody values a bequest, so v is zero at the last age.
+its stationary law. Nobody values a bequest, so v is zero at the last age. Any wealth that is left
+then is consumed at an infinite rate, so errors are measured up to a year before.
 """
 
 import numpy as np
@@ -32,6 +33,7 @@ model = models.Diffusion(
             rates=[[0, lambda switching: switching], [lambda switching: switching, 0]],
         ),
     },
+    focus={"age": (0.0, lambda last_age: last_age - 1)},
     controls={"c": models.Control(low=0, rule=lambda v_a, gamma: v_a ** (-1 / gamma))},
     define={"income": lambda age, z, retirement, pension: np.where(age < retirement, z, pension)},
     drift={"a": lambda a, r, income, c: income + r * a - c, "age": 1.0},

@@ -14,21 +14,37 @@ from macropinn import models
 from macropinn.models import Parameter
 
 
-def deposit(a, v_a, v_b, fee, convexity, floor):
+def deposit(
+    a: np.ndarray, v_a: np.ndarray, v_b: np.ndarray, fee: float, convexity: float, floor: float
+) -> np.ndarray:
     gain = v_a / v_b - 1
     beyond_the_fee = np.minimum(gain + fee, 0) + np.maximum(gain - fee, 0)
     return beyond_the_fee * np.maximum(a, floor) / convexity
 
 
-def adjustment_cost(a, d, fee, convexity, floor):
+def adjustment_cost(
+    a: np.ndarray, d: np.ndarray, fee: float, convexity: float, floor: float
+) -> np.ndarray:
     return fee * np.abs(d) + convexity / 2 * d**2 / np.maximum(a, floor)
 
 
-def liquid_saving(b, z, c, d, cost, xi, wage, r_b, r_loan):
+def liquid_saving(
+    b: np.ndarray,
+    z: np.ndarray,
+    c: np.ndarray,
+    d: np.ndarray,
+    cost: np.ndarray,
+    xi: float,
+    wage: float,
+    r_b: float,
+    r_loan: float,
+) -> np.ndarray:
     return (1 - xi) * wage * z + np.where(b < 0, r_loan, r_b) * b - d - cost - c
 
 
-def illiquid_saving(a, z, d, xi, wage, r_a, a_max):
+def illiquid_saving(
+    a: np.ndarray, z: np.ndarray, d: np.ndarray, xi: float, wage: float, r_a: float, a_max: float
+) -> np.ndarray:
     return r_a * (1 - (a / (1.33 * a_max)) ** 9) * a + xi * wage * z + d
 
 

@@ -29,6 +29,23 @@ def with_cohorts_of(problem: Problem, masses: np.ndarray, other: np.ndarray) -> 
     return masses * (by_cohort(problem, other) / np.where(own > 0, own, 1))
 
 
+def cohort_means(problem: Problem, masses: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return by_cohort(problem, masses * values) / (by_cohort(problem, masses) + 1e-300)
+
+
+def with_cohort_means(
+    problem: Problem, masses: np.ndarray, values: np.ndarray, means: np.ndarray
+) -> np.ndarray:
+    """Tilted as in `with_totals`, so that some values have these means at each age."""
+    for _ in range(MOST_TILTS):
+        gaps = values - (own := cohort_means(problem, masses, values))
+        spread = np.sqrt(cohort_means(problem, masses, gaps**2)) + 1e-300
+        tilts = gaps / np.hypot(spread, gaps / WIDEST)
+        step = (means - own) / (cohort_means(problem, masses, gaps * tilts) + 1e-300)
+        masses = with_cohorts_of(problem, masses * np.exp(step.clip(-0.5, 0.5) * tilts), masses)
+    return masses
+
+
 def _atoms(
     problem: Problem, shares: np.ndarray, totals: Mapping[str, float]
 ) -> dict[str, tuple[np.ndarray, float]]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...data.answers.agents import named
-from ...data.answers.tilting import by_cohort, with_cohorts_of
+from ...data.answers.tilting import by_cohort, cohort_means, with_cohort_means, with_cohorts_of
 from ...data.mesh import resample
 from ...models.moments import on_nodes
 from ...numerics.projection import along_axes, sharing
@@ -95,11 +95,18 @@ def extrapolated(coarse: Level, fine: Level, marks: Sequence[Landmarks], order: 
     both = (coarse.grid, coarse.masses), (fine.grid, fine.masses)
     masses = fine.masses * np.exp(weight * mass_growth(*both, marks, fine.diffuses))
     if problem.age is not None:
-        # A cohort's mass is far better known than how it is spread.
+        # A cohort's mass and its means are far better known than how it is spread.
         ages = [(Grid((x.axes[problem.age],)), by_cohort(problem, m).ravel()) for x, m in both]
         growth = mass_growth(ages[0], ages[1], [marks[problem.age]], [False])
         growth = growth.reshape(fine.grid.points[problem.age].shape)
         masses = with_cohorts_of(problem, masses, fine.masses * np.exp(weight * growth))
+        for axis in set(range(count)) - {problem.age}:
+            rough, means = (cohort_means(problem, m, x.points[axis]) for x, m in both)
+            change = means.ravel()[::2] - rough.ravel()
+            change = np.interp(axes[problem.age], shared[problem.age], change).reshape(means.shape)
+            masses = with_cohort_means(
+                problem, masses, fine.grid.points[axis], means + weight * change
+            )
     return replace(combined, masses=masses * totals["mass"] / masses.sum())
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 from ...data import datasets
 from ...data.answers import agents
 from ...data.answers.tails import Summed, summed, tails_of
-from ...data.answers.tilting import with_cohorts_of, with_totals
+from ...data.answers.tilting import cohort_means, with_cohort_means, with_cohorts_of, with_totals
 from ...data.mesh import resample
 from ...models.contract import Answer
 from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
@@ -92,6 +92,15 @@ class Level:
         acts = acts_of(self.problem, self.at_jumps, self.v.shape)
         return Guess(self.v, np.array(list(self.controls.values())), True, acts)
 
+    def _with_cohort_means(self, g: np.ndarray) -> np.ndarray:
+        """Those of the masses, if a state is an age."""
+        problem, cells = self.problem, self.grid.cell_sizes()
+        for axis, x in enumerate(self.grid.points[: len(problem.states)]):
+            if self.masses is not None and problem.age not in (None, axis):
+                means = cohort_means(problem, self.masses, x)
+                g = with_cohort_means(problem, g * cells, x, means) / cells
+        return g
+
     def answer(self) -> Answer:
         fields = {"v": self.v, "exits": self.exits, **self.controls, **self.at_jumps}
         problem, body = self.problem, self.tails.body if self.tails else 1.0
@@ -99,7 +108,9 @@ class Level:
             g = density_of(self.masses, self.grid, problem)
             own = self.totals.keys() - (self.tails.in_tails() if self.tails else ())
             totals = {name: self.totals[name] for name in own}
-            fields["g"] = with_totals(problem, self.grid.axes, g, fields, totals)
+            fields["g"] = self._with_cohort_means(
+                with_totals(problem, self.grid.axes, g, fields, totals)
+            )
         return agents.answer(
             problem, self.grid.axes, fields, self.scalars, self.missing_density, body
         )

@@ -42,8 +42,9 @@ POLICY_WORK, PRICES_WORK, CORRELATION_WORK, EXIT_WORK = 4, 16, 4, 8
 prices; a sparse LU in the place of nested dissection; and in three states, moving the exit set."""
 MOST_WORK_IN_ONE_STATE = 4
 """There a solve is so cheap that more work need not cost more nodes."""
-MARCHING_GAIN = 4
-"""A solve that marches along age takes so many times the nodes in the same time."""
+MARCHING_GAIN, MARCHING_LEAST = 4, 256
+"""A solve that marches along age takes so many times the nodes in the same time. It needs these
+cells at the least, since v is singular at the last age."""
 STRETCH = 4
 """Beside a state of second order, one of first order gets this many times the cells."""
 COSTLY_GOAL, FIRST_ORDER_GOAL, LOOSEST_GOAL = 10, 8, 1e-4
@@ -137,7 +138,8 @@ def plan_for(problem: Problem) -> Plan:
     count, is_first_order, work = len(problem.states), problem.has_zero_volatility, _work(problem)
     pilots, least, most, goal, clearing = BUDGETS[count]
     most_nodes = most**count / (min(work, MOST_WORK_IN_ONE_STATE) if count == 1 else work)
-    most_nodes *= MARCHING_GAIN if count == 2 and problem.age is not None else 1
+    if count == 2 and problem.age is not None:
+        most_nodes, least = most_nodes * MARCHING_GAIN, MARCHING_LEAST
     stretch = [
         STRETCH if x and count == 2 and not all(is_first_order) else 1 for x in is_first_order
     ]

@@ -101,6 +101,11 @@ class Solution(BaseSolution):
             choices.fixed[f"inward {k}"] += (sides * places.nearest(self._held[k])).ravel()
         gains = {k: places.read(x) for k, x in self.hjb.jump_gains(self.networks.v).items()}
         is_kept = places.nearest(self.networks.viscous.any(axis=0) | self.hjb.is_forced)
+        for k, side, _ in (x for x in self.problem.ends if x[2].kind == "value"):
+            # v's slope along such an end says nothing of the choices beside it.
+            on_end = points[self.problem.states[k]] == self.grid.axes[k].x[-side]
+            beside = self.policy.controls.take([1 - 3 * side] * self.grid.shape[k], k + 1)
+            near, is_kept = np.where(on_end, [*map(places.nearest, beside)], near), is_kept | on_end
         terms = choices.improved(choices.local({**given, **gains}), near, is_kept.ravel())
         return dict(zip(self.problem.controls, terms[: len(near)].reshape(near.shape), strict=True))
 
