@@ -136,10 +136,10 @@ def _levels(column: np.ndarray, comparison: Comparison, name: str) -> None:
     """For a model that has only regimes."""
     labels = [regime for regime, _ in _regimes(comparison.overlap)]
     ours, theirs = (x.ravel() for x in comparison.overlap.pair(name))
-    column[0].bar(labels, theirs, color=SKY, label=" reference")
+    column[0].plot(labels, theirs, "o", color=SKY, markersize=12, label=" reference")
     column[0].plot(labels, ours, "k.", label=plain(comparison.label))
     column[1].bar(labels, ours - theirs, color=VERMILION)
-    column[0].set(title=name)
+    column[0].set(title=name, xlim=column[1].get_xlim())
     column[1].set(title=f"{name}: difference")
 
 

@@ -169,7 +169,9 @@ def with_actions(
     for k, (action, row) in enumerate(zip(process.actions, rows, strict=True)):
         is_used = policy.acts == k
         if not isinstance(action, Push):
-            surplus, axes = -row.gain(v), np.flatnonzero(diffuses).tolist()
+            # Along a state that it keeps, mass would land further on than it has come.
+            axes = [j for j, y in enumerate(scheme.problem.states) if diffuses[j] and (is_line or y in action.to)]
+            surplus = -row.gain(v)
             generator = pasted(generator, surplus, is_used & ~scheme.forced, axes)
             thresholds[action.name] = exit_thresholds(x, surplus, is_used) if is_line else []
         elif is_line:

@@ -102,8 +102,11 @@ def forward_equation(
     """
     sample = Sample(density.networks, population.breaks, points, rng)
     low, high = population.pieces.locate(sample.pieces.place(np.array([1e-9, 1 - 1e-9]))).T
-    counts = np.pad(density.supported.cumsum(axis=0), ((1, 0), (0, 0)))
-    outputs, has_mass = population.outputs, counts[high + 1] > counts[low]
+    outputs, has_mass = population.outputs, np.ones((low.size, density.supported.shape[1]), bool)
+    # Over time it is everywhere, and a run that is cut short may have v on newer pieces.
+    if not density.supported.all():
+        counts = np.pad(density.supported.cumsum(axis=0), ((1, 0), (0, 0)))
+        has_mass = counts[high + 1] > counts[low]
     g = sample.values(density.networks)[0] @ outputs.g.T
     if (flow := population.flow_at(sample)).sent:
         flow = (arrivals or arrivals_of(population, density)).added_to(flow)

@@ -47,11 +47,27 @@ def _losses(hjb: Hjb) -> np.ndarray:
     return np.minimum(found, -gains_of(hjb).max(axis=0) * hjb.span) if process.pushes else found
 
 
+def _require_no_loop(hjb: Hjb) -> None:
+    """Refuse an impulse that pays at a point which it leaves in place."""
+    agents, x, zero = hjb.agents, hjb.sample.beside[..., None], hjb.jumps.zero
+    for impulse in agents.problem.process.impulses:
+        if impulse.draws or impulse.to.keys() & agents.regimes.keys():
+            continue
+        outcomes = hjb.jumps.outcomes(impulse)
+        moves = outcomes.places.get(agents.interval.name, x[..., None])[..., 0] - x + zero
+        pays = outcomes.cost + zero < 0
+        stays = np.zeros(zero.shape, bool)
+        stays[:, 1:] = (moves[:, 1:] * moves[:, :-1] <= 0) & pays[:, 1:] & pays[:, :-1]
+        if stays.any():
+            raise without_limit([impulse], describe_point(agents.points(x[..., 0]), int(stays.argmax())))
+
+
 def with_some_waiting(hjb: Hjb, stops: Exits, pushes: Sequence[Exits]) -> list[Exits]:
     """Steps from both sides may leave nobody waiting, and v would then have no value. Agents go on
     waiting where they would lose most by acting."""
     agents, process, x = hjb.agents, hjb.agents.problem.process, hjb.sample.x.ravel()
-    require_no_round_trip(agents.problem, points := agents.points(hjb.sample.beside))
+    require_no_round_trip(agents.problem, agents.points(hjb.sample.beside))
+    _require_no_loop(hjb)
     found = [_to_the_ends(hjb, stops, process.impulses)]
     found += [
         _to_the_ends(hjb, own, [push]) for own, push in zip(pushes, process.pushes, strict=True)
@@ -62,11 +78,7 @@ def with_some_waiting(hjb: Hjb, stops: Exits, pushes: Sequence[Exits]) -> list[E
     ):
         return found
     losses = _losses(hjb).reshape(acts.shape)
-    k, regime = map(int, np.unravel_index(best := int(losses.argmax()), losses.shape))
-    if losses[k, regime] < 0 and (number := hjb.jumps.best.flat[best]) >= 0:
-        impulse = process.impulses[number]
-        if (hjb.jumps.outcomes(impulse).cost + hjb.jumps.zero).flat[best] < 0:
-            raise without_limit([impulse], describe_point(points, best))
+    k, regime = map(int, np.unravel_index(losses.argmax(), losses.shape))
     if losses[k, regime] < 0 and agents.objective.exit_value:
         return found
     is_near = losses[:, regime] >= min(losses[k, regime] / 2, losses[k, regime])

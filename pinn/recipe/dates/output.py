@@ -59,7 +59,12 @@ class BaseHistory(ABC):
             for name, values in self.at(place, [own[rows] for own in x]).items():
                 total = found.setdefault(name, np.zeros((t.size, values.shape[1])))
                 total[rows] += weights[rows, place, None] * values
-        return found | {"exits": found["exits"] > 0.5}
+        return found | {name: found[name] > 0.5 for name in self.indicators}
+
+    @property
+    def indicators(self) -> list[str]:
+        """The fields that are one or zero."""
+        return ["exits", *(x.name for x in self.economy.problem.process.actions)]
 
     def _series(self) -> dict[str, np.ndarray]:
         """At training's dates. On the first of a period, they are the limits from after it."""
@@ -113,9 +118,9 @@ class BaseHistory(ABC):
         trained = [self.on_the_nodes(k) for k in places]
         fields = {
             name: np.tensordot(weights, [1.0 * own[name] for own in trained], 1)
-            for name in ("v", "exits", *economy.problem.controls)
+            for name in ("v", *self.indicators, *economy.problem.choices)
         }
-        fields["exits"] = fields["exits"] > 0.5
+        fields |= {name: fields[name] > 0.5 for name in self.indicators}
         masses = np.array([self.masses(k) for k in places]) if economy.has_start else None
         series = {name: self._in_between(times, x) for name, x in self._series().items()}
         for k, t in enumerate(times):

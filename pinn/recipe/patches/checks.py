@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.sparse import csr_array
 
 from ....numerics.projection import along_axes
@@ -98,5 +99,8 @@ def at_fresh_points(
             inflow += masses_on(earlier, grid) - step[0] * masses
         leaving = flow.motion.death + (step[0] if step else 0)
         errors = misplaced(grid, flow.generator, masses, inflow, leaving) * ~fresh.stops
+        # Between training's points, the least mass that acts would be a vast flow.
+        for is_used in fresh.acts:
+            errors *= ~grid.over_patches(np.logical_or, maximum_filter(is_used, 3))
         found |= {"kfe": errors * ~is_edge, "kfe_boundary": errors * is_edge}
     return Fresh(grid, found)
