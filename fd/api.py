@@ -84,6 +84,10 @@ def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
 def _solve(model: Model, request: Request) -> xr.Dataset:
     solver, tolerance = _solver_of(model), request.tolerance
     if regimes_only.is_such(model):
+        if until := request.until:
+            request = request._replace(
+                until=lambda x: until(regimes_only.without_the_state(x, model))
+            )
         return regimes_only.solved(model, lambda x: _solve(x, request))
     lowering.forget()
     solver.load_kernels(model)

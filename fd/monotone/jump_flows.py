@@ -170,7 +170,11 @@ def with_actions(
         is_used = policy.acts == k
         if not isinstance(action, Push):
             # Along a state that it keeps, mass would land further on than it has come.
-            axes = [j for j, y in enumerate(scheme.problem.states) if diffuses[j] and (is_line or y in action.to)]
+            axes = [
+                j
+                for j, y in enumerate(scheme.problem.states)
+                if diffuses[j] and (is_line or y in action.to)
+            ]
             surplus = -row.gain(v)
             generator = pasted(generator, surplus, is_used & ~scheme.forced, axes)
             thresholds[action.name] = exit_thresholds(x, surplus, is_used) if is_line else []

@@ -59,7 +59,9 @@ def _require_no_loop(hjb: Hjb) -> None:
         stays = np.zeros(zero.shape, bool)
         stays[:, 1:] = (moves[:, 1:] * moves[:, :-1] <= 0) & pays[:, 1:] & pays[:, :-1]
         if stays.any():
-            raise without_limit([impulse], describe_point(agents.points(x[..., 0]), int(stays.argmax())))
+            raise without_limit(
+                [impulse], describe_point(agents.points(x[..., 0]), int(stays.argmax()))
+            )
 
 
 def with_some_waiting(hjb: Hjb, stops: Exits, pushes: Sequence[Exits]) -> list[Exits]:

@@ -55,7 +55,7 @@ def with_actions(hjb: Hjb, waiting: Motion, acts: np.ndarray, v: np.ndarray) -> 
     if not acts.any():
         return waiting
     payoff, drift, jumps = waiting.payoff, list(waiting.drift), dict(waiting.far.jumps)
-    rates = speeds(hjb, waiting, acts)
+    rates, is_pushed = speeds(hjb, waiting, acts), np.zeros((len(drift), *v.shape), bool)
     for impulse in hjb.problem.process.impulses:
         payoff = payoff + rates[impulse.name] * hjb.jumps.paid(impulse, v)
         jumps[impulse.name] = rates[impulse.name], hjb.jumps.landing(impulse, v)
@@ -63,7 +63,8 @@ def with_actions(hjb: Hjb, waiting: Motion, acts: np.ndarray, v: np.ndarray) -> 
         payoff = payoff - rates[push.name] * hjb.problem.checked(push.cost, hjb.points)
         for axis, speed in _direction(hjb, push)[0].items():
             drift[axis] = drift[axis] + rates[push.name] * speed
-    return waiting._replace(payoff=payoff, drift=drift, far=Far(jumps))
+            is_pushed[axis] |= hjb.grid.over_patches(np.logical_or, rates[push.name] * speed != 0)
+    return waiting._replace(payoff=payoff, drift=drift, far=Far(jumps), is_pushed=is_pushed)
 
 
 def _gain_from_impulse(hjb: Hjb, impulse: Jump, v: np.ndarray) -> np.ndarray:
@@ -78,11 +79,14 @@ def _gain_from_impulse(hjb: Hjb, impulse: Jump, v: np.ndarray) -> np.ndarray:
     return np.where(stays, -np.inf, gain)
 
 
-def _gain(hjb: Hjb, action: Jump | Push, v: np.ndarray, viscosity: np.ndarray) -> np.ndarray:
+def _gain(hjb: Hjb, action: Jump | Push, v: np.ndarray) -> np.ndarray:
     """From an impulse, or from a push to the next point."""
     if not isinstance(action, Push):
         return _gain_from_impulse(hjb, action, v)
-    (direction, amount), slopes = _direction(hjb, action), hjb.derivatives(v, viscosity)
+    (direction, amount), slopes = (
+        _direction(hjb, action),
+        hjb.derivatives(v, np.ones((2, *v.shape))),
+    )
     rise = sum(
         x * np.where(x > 0, slopes[f"ahead {k}"], slopes[f"behind {k}"])
         for k, x in direction.items()
@@ -97,8 +101,9 @@ def improved(
 ) -> np.ndarray:
     """A point keeps its choice unless another gains more."""
     actions, waits = hjb.problem.process.actions, ~acts.any(axis=0)
-    staying = hjb.rows(waiting, viscosity, v).gain(v) / _pace(hjb, waiting)
-    gains = np.array([*(_gain(hjb, x, v, viscosity) for x in actions), staying])
+    own = waiting._replace(is_pushed=with_actions(hjb, waiting, acts, v).is_pushed)
+    staying = hjb.rows(own, viscosity, v).gain(v) / _pace(hjb, waiting)
+    gains = np.array([*(_gain(hjb, x, v) for x in actions), staying])
     gains += NO_GAIN * np.abs(v) * np.array([*acts, waits])
     found = np.equal.outer(np.arange(len(actions)), gains.argmax(axis=0)) & ~hjb.is_forced
     require_no_round_trip(hjb.problem, hjb.points)

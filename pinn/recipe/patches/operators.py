@@ -28,6 +28,9 @@ class Motion(NamedTuple):
     switches: list[np.ndarray]
     """The rate of each."""
     far: Far = Far()
+    is_pushed: np.ndarray | bool = False
+    """Along each state, on which patches a push is used. It ends between two points, which only
+    the monotone rows can take."""
 
 
 class Part(NamedTuple):
@@ -76,7 +79,7 @@ class Operators:
 
     def parts(self, motion: Motion, forms: Sequence[Form], viscosity: np.ndarray) -> list[Part]:
         """Along each state, in its form and with its share of viscosity."""
-        found = []
+        found, viscosity = [], np.maximum(viscosity, motion.is_pushed)
         for axis, (plain, viscous) in enumerate(zip(forms, viscosity, strict=True)):
             shares: dict[Form, np.ndarray] = {plain: 1 - viscous, "viscous": viscous}
             for form, share in shares.items():

@@ -24,6 +24,8 @@ OF_THE_SLOPE, OF_THE_DENSITY = 0.05, 0.1
 """The weights of the last modes of v's slope, from which controls are read, and of g."""
 OF_THE_MASS = 0.3
 """Along a curved exit boundary, most of its errors cancel."""
+OF_A_BORDER = 0.02
+"""Of the mass on a piece that holds the edge of an impulse or a push."""
 TO_BLAME = 10.0
 """Times the last mode of the next piece toward the focus."""
 WORST = 0.03
@@ -176,6 +178,15 @@ def of_density(
     )
 
 
+def _of_borders(grid: Grid, acts: np.ndarray, masses: np.ndarray, axis: int) -> np.ndarray:
+    """The edge of an action is placed only to the nearest point, which misplaces the mass there."""
+    is_used = grid.by_piece(axis, acts.any(axis=0))
+    has_border = is_used.any(axis=1) & ~is_used.all(axis=1)
+    has_border[1:] |= is_used[1:, 0] < is_used[:-1, -1]
+    has_border[:-1] |= is_used[:-1, -1] < is_used[1:, 0]
+    return OF_A_BORDER * (_sums(grid, axis, np.abs(masses)) * has_border).sum(axis=1) / masses.sum()
+
+
 def _with_neighbours(hjb: Hjb, value: Patchwork, errors: np.ndarray, axis: int) -> np.ndarray:
     """A piece beyond the focus passes what it cannot fit on to the next, however few paths come."""
     modes, found = last_mode(hjb.grid, axis, value.v).mean(axis=1), errors.copy()
@@ -205,6 +216,8 @@ def errors_of(
     for axis, is_steered in enumerate(hjb.agents.is_steered):
         # An atom needs no piece but its edge.
         is_held = held(hjb, policy.motion, axis)
+        # Nor can any piece resolve the spikes in which a push leaves its mass.
+        is_held |= np.broadcast_to(policy.motion.is_pushed, value.viscous.shape)[axis]
         terms = [x * ~is_held for x in all_terms]
         parts = [_of_value(hjb, value, policy, visits, axis)]
         largest = np.maximum(largest, parts[0].max())
@@ -214,6 +227,8 @@ def errors_of(
             parts.append(_with_neighbours(hjb, value, slopes, axis))
         if people:
             parts.append(of_density(hjb.grid, people.masses, is_held, terms, axis))
+        if people and len(value.acts):
+            parts.append(_of_borders(hjb.grid, value.acts, people.masses, axis))
         if people and people.lifetimes is not None:
             parts.append(_of_mass(hjb, policy, people, axis))
         found.append(

@@ -51,7 +51,9 @@ class PatchHistory(BaseHistory):
         found = self.solutions[place].fields(self._places)
         if place in self.calendar.lasts:
             found["v"] = self._with_own_v(place).fields(self._places, with_controls=False)["v"]
-        return {name: found[name] for name in ("v", *self.indicators, *self.economy.problem.choices)}
+        return {
+            name: found[name] for name in ("v", *self.indicators, *self.economy.problem.choices)
+        }
 
     def masses(self, place: int) -> np.ndarray:
         masses = nodes.masses_at(self.solutions[place], self.axes, self._gathering)
