@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..fd.core.grid import Grid
-from ..fd.interpolation import Interpolated
+from ..fd.core.interpolation import Interpolated
 from ..fd.monotone.jumps import Move
 from ..numerics.projection import edge
 from ..problem import Problem

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 
 from ..data import datasets
 from ..data.mesh import on_mesh
-from ..models import Diffusion, Impulse
-from ..models.declared import jumps
+from ..models.returns import points_of_return
 from .drawing import COLOURS, VERMILION
 from .overlap import Overlap
 
@@ -28,28 +27,15 @@ def _used(overlap: Overlap, solution: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def _returns(overlap: Overlap, place: tuple[Any, ...]) -> Iterator[dict[str, np.ndarray]]:
-    """For each impulse of the reference: where it leads, at the median of any draws.
-
-    A file holds no code, so these are known only if the model is at hand.
-    """
-    model: Any = datasets.described(solution := overlap.reference)
-    if not isinstance(model := getattr(model, "diffusion", model), Diffusion):
-        return
-    scope = model.scope.at(
-        {k: x for k, x in datasets.scalars_of(solution).items() if k in model.scope.values}
-    )
-    points = dict(zip(overlap.states, np.meshgrid(*overlap.mesh, indexing="ij"), strict=True))
+    """For each impulse of the reference, where it leads."""
+    solution, mesh = overlap.reference, overlap.mesh
+    model, scalars = datasets.described(solution), datasets.scalars_of(solution)
     for name, is_used in _used(overlap, solution).items():
-        if not (isinstance(impulse := model.jumps[name], Impulse) and is_used[place].any()):
-            continue
-        own = jumps.choice_fields(model.jumps)[name]
-        given = points | {k: on_mesh(solution, x, overlap.mesh) for k, x in own.items()}
-        given = {k: x[place][is_used[place]] for k, x in given.items()}
-        half = np.full(is_used[place].sum(), 0.5)
-        given |= {
-            k: jumps.quantiles(x.at(scope.values), half) for k, x in jumps.laws(model, name).items()
-        }
-        yield given | {k: scope.evaluate(jumps.role(name, "to", k), given) for k in impulse.to}
+        at = dict(zip(overlap.states, np.meshgrid(*mesh, indexing="ij"), strict=True))
+        at |= {x: on_mesh(solution, x, mesh) for x in overlap.outline.fields if x in solution}
+        at = {k: x[place][is_used[place]] for k, x in at.items()}
+        if at[name].size and (found := points_of_return(model, name, at, scalars)):
+            yield found
 
 
 def on_a_line(

@@ -5,7 +5,7 @@ import time
 import xarray as xr
 
 from ..data import datasets, regimes_only
-from ..models import InputError, Model, NotConverged, catalog
+from ..models import InputError, Model, NotConverged, catalog, idle_state
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
 from ..problem import fingerprint, lowering
@@ -45,7 +45,7 @@ def check_options(
         raise InputError(
             f"The scheme {scheme} is for the {kinds} model only. Leave the scheme out."
         )
-    if grid is not None and regimes_only.is_such(model):
+    if grid is not None and idle_state.is_needed(model):
         raise InputError("This model has only regimes, and so no grid. Leave the grid out.")
     return None if grid is None else solver.shape(model, grid)
 
@@ -72,7 +72,7 @@ def solve(
 @interruptible()
 def load_kernels(model: Model) -> None:
     """Compile, or load from the cache, what solving this model needs. `solve` does it unasked."""
-    _solver_of(model).load_kernels(regimes_only.with_a_state(model))
+    _solver_of(model).load_kernels(idle_state.added_to(model))
 
 
 def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
@@ -83,7 +83,7 @@ def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
 @interruptible()
 def _solve(model: Model, request: Request) -> xr.Dataset:
     solver, tolerance = _solver_of(model), request.tolerance
-    if regimes_only.is_such(model):
+    if idle_state.is_needed(model):
         if until := request.until:
             request = request._replace(
                 until=lambda x: until(regimes_only.without_the_state(x, model))
@@ -113,13 +113,13 @@ def _solve(model: Model, request: Request) -> xr.Dataset:
 def scalars(model: Model, rough: bool = False) -> dict[str, float]:
     """The scalars alone, without fields or error estimates: what an estimation needs."""
     lowering.forget()
-    found = _solver_of(model).scalars(regimes_only.with_a_state(model), rough)
-    return {name: x for name, x in found.items() if regimes_only.IDLE not in name}
+    found = _solver_of(model).scalars(idle_state.added_to(model), rough)
+    return {name: x for name, x in found.items() if idle_state.IDLE not in name}
 
 
 def resolution(model: Model) -> Resolution:
     """How finely `scalars` can tell one set of parameters from another."""
-    return _solver_of(model).resolution(regimes_only.with_a_state(model))
+    return _solver_of(model).resolution(idle_state.added_to(model))
 
 
 @interruptible()
@@ -143,7 +143,7 @@ def simulate(
     if not model.matches(recorded) or fingerprint.differences(model, recorded):
         raise InputError(f"This solution was made from another model than the {model.name} given.")
     model = catalog.solvable(model, "A simulation")
-    regimes_only.refuse(model, "A simulation")
+    idle_state.refuse_if_needed(model, "A simulation")
     if "missing_density" in solution.attrs:
         raise InputError(solution.attrs["missing_density"])
     require_seed(seed)

@@ -16,7 +16,7 @@ from ..problem.choices import best_choices, choices_read, on_regimes
 from ..problem.form import Jump, Push
 from ..problem.outcomes import NO_GAIN, evaluated
 from .core.grid import Grid
-from .interpolation import Interpolated
+from .core.interpolation import Interpolated
 
 MOST_ACTIONS = 100
 """In a row, at one moment."""

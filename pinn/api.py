@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from ..data import datasets, distances, files, regimes_only
-from ..models import InputError, Model, NotConverged
+from ..models import InputError, Model, NotConverged, idle_state
 from ..models.contract import require_model
 from ..models.errors import require_positive
 from . import further, nested, stating
@@ -40,7 +40,7 @@ def check_options(
     require_positive("time_limit", time_limit)
     require_positive("tolerance", tolerance)
     require_model(model)
-    recipe_for(regimes_only.with_a_state(model), chosen := Settings(**settings))
+    recipe_for(idle_state.added_to(model), chosen := Settings(**settings))
     if tolerance and chosen.recipe != "default":
         raise InputError("Only the default recipe states its error, and so can meet a tolerance.")
     if checkpoint is not None:
@@ -77,7 +77,7 @@ def solve(
     """
     settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
     check_options(model, time_limit, checkpoint, progress, tolerance, **asdict(settings))
-    if regimes_only.is_such(model):
+    if idle_state.is_needed(model):
         options: dict[str, Any] = {
             "time_limit": time_limit,
             "checkpoint": checkpoint,

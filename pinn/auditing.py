@@ -10,9 +10,17 @@ from torch import Tensor, as_tensor, float64
 
 from ..audit import Audit, Dated, audit_of, audit_of_system, audit_over_time
 from ..audit import Candidate as OnAMesh
-from ..data import regimes_only
 from ..data.files import PathLike
-from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition, catalog
+from ..models import (
+    Diffusion,
+    Equilibrium,
+    InputError,
+    Model,
+    System,
+    Transition,
+    catalog,
+    idle_state,
+)
 from ..models.contract import require_model
 from ..models.errors import require_seed
 from ..problem import Problem, lower, lowering
@@ -169,7 +177,7 @@ def audit(
     if named is not None:
         require_model(named)
         named.require_solvable()
-        regimes_only.refuse(named, "An audit")
+        idle_state.refuse_if_needed(named, "An audit")
     if isinstance(candidate, str | os.PathLike):
         candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
     if scalars and (isinstance(candidate, Run) or isinstance(named, Diffusion)):

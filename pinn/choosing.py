@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..data import regimes_only
-from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition
+from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition, idle_state
 from ..models.contract import require_model
 from ..models.errors import require_choice
 from . import legacy
@@ -68,7 +67,7 @@ def recipe_for(model: Model, settings: Settings) -> Maker:
     require_model(model)
     require_choice("kind of model", model.kind, RECIPES)
     model.require_solvable()
-    regimes_only.refuse(model, "A Run")
+    idle_state.refuse_if_needed(model, "A Run")
     environment.require_device(settings.device)
     if settings.recipe not in RECIPES[model.kind]:
         kinds = " and ".join(kind for kind, named in RECIPES.items() if settings.recipe in named)

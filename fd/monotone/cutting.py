@@ -129,7 +129,9 @@ def cuts_for(
 ) -> Iterator[Cuts]:
     """For a steady state: first the cuts that are far enough, and then nearer ones."""
     for grids, costs in _cuts_for(problem, tolerance, stands_alone):
-        trials = steady_trials(grids.pilot, grids.marks, stands_alone)
+        # With no noise, v may jump, and then feels the law's density between a pilot's nodes.
+        first = grids.for_cuts() if any(x.draws for x in problem.process.landing) else grids.pilot
+        trials = steady_trials(first, grids.marks, stands_alone)
         pieces, changes = enough_pieces(*trials, ENOUGH * (tolerance or grids.plan.tolerance))
         if changes:
             grids.take_pieces(pieces)

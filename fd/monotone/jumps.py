@@ -10,8 +10,8 @@ from ...problem import Problem
 from ...problem.form import Jump
 from ...problem.outcomes import Outcomes, laws_of, outcomes_of
 from ..core.grid import Grid
+from ..core.interpolation import Interpolated
 from ..core.landing import Landing
-from ..interpolation import Interpolated
 
 
 def lands_anywhere(problem: Problem, jump: Jump) -> bool:

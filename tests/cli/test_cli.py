@@ -99,7 +99,7 @@ def test_simulated_moments_join_the_table(run):
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize(
-    "lesson", [1, 2, 3, 4, 7, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8))]
+    "lesson", [1, 2, 3, 4, 7, 9, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8))]
 )
 def test_the_lessons_run(root, lesson, monkeypatch):
     monkeypatch.setenv("MACROPINN_SMALL", "1")

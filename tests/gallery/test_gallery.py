@@ -173,3 +173,23 @@ def test_two_of_lelands_parameters_are_recovered(method, limit):
     found = estimate.summary(estimate.fit(leland, list(truth), targets, method=method))
     assert found["estimates"] == pytest.approx(truth, rel=limit) and found["converged"]
     assert all(0 < error < 0.05 for error in found["standard_errors"].values())
+
+
+@pytest.mark.filterwarnings("ignore:The answer is weak")
+@pytest.mark.parametrize(
+    ("grid", "limit"), [((129, 129), 2e-3), pytest.param(None, 1e-4, marks=pytest.mark.slow)]
+)
+def test_the_life_cycle_has_its_known_wealth_at_each_age(grid, limit):
+    solution = fd.solve(models.by_name("life_cycle"), grid=grid)
+    g = solution["g"].sum("z").interp(age=[20, 40])
+    found = [float(solution["mean_a"]), *((g * g["a"]).integrate("a") / g.integrate("a")).values]
+    assert found == pytest.approx([4.95197, 4.34904, 9.84194], rel=limit)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The answer is weak", "ignore:The PINN is weak")
+@pytest.mark.parametrize("method", [fd, pinn])
+def test_two_assets_has_its_known_means(method):
+    solution = method.solve(models.by_name("two_assets"))
+    assert float(solution["mean_a"]) == pytest.approx(19.903, rel=1e-3)
+    assert float(solution["mean_b"]) == pytest.approx(0.3267, rel=5e-3)

@@ -180,8 +180,8 @@ def of_density(
 
 def _of_borders(grid: Grid, acts: np.ndarray, masses: np.ndarray, axis: int) -> np.ndarray:
     """The edge of an action is placed only to the nearest point, which misplaces the mass there."""
-    is_used = grid.by_piece(axis, acts.any(axis=0))
-    has_border = is_used.any(axis=1) & ~is_used.all(axis=1)
+    is_used = grid.by_piece(axis, acts.max(axis=0))
+    has_border = is_used.max(axis=1) & ~is_used.min(axis=1)
     has_border[1:] |= is_used[1:, 0] < is_used[:-1, -1]
     has_border[:-1] |= is_used[:-1, -1] < is_used[1:, 0]
     return OF_A_BORDER * (_sums(grid, axis, np.abs(masses)) * has_border).sum(axis=1) / masses.sum()

@@ -1,16 +1,16 @@
 """v between the nodes of a grid, for the choices at a jump."""
 
+from collections.abc import Mapping
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..models.declared.functions import Points
-from ..problem import Problem
-from ..problem.form import Jump
-from .core.grid import Grid
-from .core.landing import neighbours
+from ...problem import Problem
+from ...problem.form import Jump
+from .grid import Grid
+from .landing import neighbours
 
 Stencil = list[tuple[np.ndarray, Any]]
 
@@ -53,7 +53,7 @@ class Interpolated:
             return _cubic(self.axes[state], places)
         return neighbours(self.axes[state], places)
 
-    def __call__(self, points: Points, is_smooth: bool = False) -> np.ndarray:
+    def __call__(self, points: Mapping[str, np.ndarray], is_smooth: bool = False) -> np.ndarray:
         stencils = [self._stencil(state, points[state], is_smooth) for state in self.axes]
         corners = (zip(*corner, strict=True) for corner in product(*stencils))
         return np.asarray(sum(self.v[nodes] * prod(weights) for nodes, weights in corners))
