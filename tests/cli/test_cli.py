@@ -117,7 +117,11 @@ def test_the_lessons_run(root, lesson, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/guide.md", marks=pytest.mark.slow)]
+    "page",
+    [
+        "README.md",
+        *(pytest.param(f"docs/{x}.md", marks=pytest.mark.slow) for x in ("guide", "jumps")),
+    ],
 )
 @pytest.mark.filterwarnings("error::macropinn.models.MacropinnWarning")
 def test_the_manuals_own_models_run_as_printed(root, page, tmp_path, monkeypatch):

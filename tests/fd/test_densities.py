@@ -117,7 +117,7 @@ def test_too_many_regimes_are_refused():
 def test_the_error_of_a_riskless_life_is_covered_where_its_trend_turns():
     """The last two extrapolations of this draw agree to 1e-5, and are both 9e-5 off."""
     case = suite.draw("riskless_life", 700)
-    solution = fd.solve(case.model)
+    solution = fd.solve(case.model, grid=(385, 385))
     errors = errors_of(solution, case.known)["mean_a"]
     assert errors.true < errors.stated < 1e-3
     assert not any("wall" in x for x in data.summary(solution)["warnings"])

@@ -115,7 +115,7 @@ def test_above_three_states_run_reports_the_audit(run):
         ({"focus": {"y": (-1, 1), "z": (0, 1)}}, "state in focus"),
         ({"states": {"y": Vector(2, (0, 1))}}, "leaves the range"),
         ({"states": {"y": Vector(0, LINE)}}, "size of the Vector y"),
-        ({"states": {"y": Vector(10**6, LINE)}}, "the limit is 200"),
+        ({"states": {"y": Vector(10**6, LINE)}}, "at most 200"),
         ({"boundaries": {"y": ("reflect", Value(0))}}, "a condition at infinity"),
         ({"payoff": lambda y: y**2}, "payoff"),
         ({"volatility": {"y": np.ones(3)}}, r"volatility\['y_1'\] returned shape"),

@@ -24,7 +24,7 @@ def random_networks(rng, depth=1, width=3, outputs=2):
 def dense(blocks, networks):
     """The Jacobian and the residuals, with a column for every weight of every piece."""
     matrices = []
-    for pieces, slopes, border in blocks:
+    for pieces, slopes, border, *_ in blocks:
         matrix = np.zeros((len(border), networks.pieces.size, networks.output[0].size))
         for place, k in enumerate(pieces):
             matrix[:, k] += slopes[:, place]
