@@ -43,6 +43,12 @@ def test_in_two_states(family, limit):
     assert max(x.true for x in errors.values()) < limit and errors["v"].true < 1e-3
 
 
+@slow
+def test_a_control_beside_a_value_that_is_zero_on_most_of_the_focus():
+    case = suite.draw("jump_default", 3104, "idle_control")
+    assert errors_of(pinn.solve(case.model), case.known)["v"].true < 1e-5
+
+
 def cash_management():
     return Diffusion(
         states={"x": (-5, 8)},

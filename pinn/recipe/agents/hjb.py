@@ -93,7 +93,9 @@ class Hjb:
         own, (low, high) = values[:, 1:-1].max(axis=(1, 2)), self.agents.interval.focus
         weights = sample.weights * ((sample.x >= low) & (sample.x <= high))
         if self.agents.problem.controls:
-            usual = LOCAL * weighted_median(values.max(axis=2), weights)
+            # v may be zero on most of the focus, where agents exit.
+            largest = values.max(axis=2)
+            usual = LOCAL * weighted_median(largest, weights * (largest > 0))
         else:
             usual = np.sum(weights * values.max(axis=2), where=weights > 0) / weights.sum()
         return (own + (usual or own.max() or 1.0))[:, None, None]
