@@ -34,6 +34,7 @@ from .candidate import (
     of_recipe,
     of_unknowns,
 )
+from .choosing import require_no_jumps
 from .core import environment
 from .declared.auditing.candidates import Columns, Foreign, finite
 from .declared.auditing.inquiry import Inquiry
@@ -86,6 +87,7 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
             declared = declared.agents.at({x: float(dataset[x]) for x in declared.prices})
         return audit_of(lower(declared), of_recipe(recipe, weights, dataset))
     assert isinstance(recipe, ManyRecipe)
+    require_no_jumps(getattr(declared, "diffusion", declared))
     return inquiry_into(recipe, weights, seed, model).verdict()
 
 
@@ -147,6 +149,7 @@ def _of_function(function: Function, given: Model, seed: int, scalars: Mapping[s
         model = _at_its_prices(model, scalars)
     if is_for_the_mesh(model):
         return audit_of(problem := lower(model), _as_a_candidate(function, model, problem))
+    require_no_jumps(model)
     equations = Equations(model)
     return Inquiry(equations, Foreign(function, equations), seed).verdict()
 

@@ -26,12 +26,22 @@ from .recipe.system.line_recipe import SystemRecipe
 Maker = Callable[[Any, Settings, Unknowns], BaseRecipe]
 
 
+def require_no_jumps(model: Diffusion) -> None:
+    """For the one network of three states or more, and for its audit."""
+    if model.jumps:
+        raise InputError(
+            "The PINN and its audit take jumps, impulses and pushes in at most two continuous "
+            "states. Solve this model classically."
+        )
+
+
 def _for_agents(
     model: Diffusion | Equilibrium, settings: Settings, unknowns: Unknowns
 ) -> BaseRecipe:
     if (count := len(model.outline.continuous)) <= 2:
         return (AgentsRecipe if count == 1 else PatchRecipe)(model, settings, unknowns)
     if isinstance(model, Diffusion):
+        require_no_jumps(model)
         return ManyRecipe(model, settings, unknowns)
     raise InputError(
         "The PINN finds a density, and so prices, in at most 2 continuous states. "

@@ -18,6 +18,8 @@ from .maximum import Ranges, maximise, values_at, varied
 
 TRIALS, FEWEST_TRIALS, MOST_TRIALS = 2**18, 24, 256
 """Of one scan: at all points together, and the least and the most at each."""
+BESIDE_A_BOUND = 0.01
+"""Of the usual size of a choice."""
 FARTHEST = 4.0
 """Times the size of the box, how far a choice with no bound is sought."""
 
@@ -148,7 +150,30 @@ class _Search:
         usual = np.median(self.high - self.low, axis=1, keepdims=True).clip(0, max(widths or [1]))
         breaks = [np.zeros((0, points.size))] * len(found)
         ranges = Ranges(self.low, self.high, breaks, np.maximum(usual, 1e-300))
-        return maximise(self.objective, found, ranges, scans=False)
+        found = maximise(self.objective, found, ranges, scans=False)
+        for k in range(len(found)):
+            self._beside_a_bound(found, k, BESIDE_A_BOUND * usual[k, 0])
+        return found
+
+    def _beside_a_bound(self, found: np.ndarray, k: int, reach: float) -> None:
+        """There the search takes differences so short that rounding stops it. The top of a parabola
+        through three longer steps does better."""
+        room = np.minimum(found[k] - self.low[k], self.high[k] - found[k])
+        points = np.flatnonzero((room < reach) & (self.high[k] - self.low[k] > reach))
+        low, high, own, step = (
+            self.low[k, points],
+            self.high[k, points],
+            found[:, points],
+            reach / 100,
+        )
+        if points.size:
+            middle = own[k].clip(low + step, high - step)
+            trials = varied(own, k, middle + step * np.array([[-1], [0], [1]]))
+            below, at, above = values_at(self.objective, trials, points)
+            top = middle + step * (above - below) / (4 * at - 2 * above - 2 * below)
+            both = np.array([own[k], np.where(np.isfinite(top), top, own[k]).clip(low, high)])
+            better = values_at(self.objective, varied(own, k, both), points).argmax(axis=0)
+            found[k, points] = both[better, np.arange(points.size)]
 
 
 def best_choices(problem: Problem, jump: Jump, given: Points, v: Values) -> dict[str, np.ndarray]:

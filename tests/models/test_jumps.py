@@ -119,3 +119,25 @@ def test_a_figure_shows_the_band_and_the_point_of_return():
     ax = figures.fields(measure(solution, solution, "itself")).axes[0]
     places = sorted(x.get_xdata()[0] for x in ax.lines if len(x.get_xdata()) == 2)
     assert places == pytest.approx([-0.11164, 0.00538, 0.11754], abs=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The answer is weak")
+def test_three_states_with_a_jump_are_solved_classically_and_refused_by_the_pinn():
+    states = "x", "y", "z"
+    model = Diffusion(
+        states=dict.fromkeys(states, (0, 1)),
+        volatility=dict.fromkeys(states, 1.0),
+        payoff=lambda x, y: np.cos(np.pi * x) * np.cos(np.pi * y),
+        discount=0.5,
+        boundaries=dict.fromkeys(states, (models.Slope(0), models.Slope(0))),
+        jumps={"shuffle": Jump(2, {"x": lambda u: u}, draws={"u": stats.uniform()})},
+    )
+
+    def exact(x, y, z):
+        return np.cos(np.pi * x) * np.cos(np.pi * y) / (2.5 + np.pi**2) + 0 * z
+
+    corner = fd.solve(model, grid=(25, 25, 25))["v"][0, 0, 0]
+    assert float(corner) == pytest.approx(exact(0, 0, 0), rel=1e-3)
+    for refused in (lambda: pinn.solve(model), lambda: pinn.audit(lambda x: x[:, 0], model)):
+        with pytest.raises(models.InputError, match="at most two continuous"):
+            refused()

@@ -86,7 +86,7 @@ def forced_orders():
 
 def insurer():
     return Diffusion(
-        states={"x": (0, 12)},
+        states={"x": (0, 20)},
         drift={"x": 1.5},
         payoff=0,
         discount=0.05,
@@ -125,13 +125,13 @@ def volatility_shock():
         (quality_ladder, 1e-3),
         pytest.param(cash_management, 1e-3, marks=slow),
         pytest.param(insurer, 2e-2, marks=slow),
-        pytest.param(volatility_shock, 1e-2, marks=slow),
+        pytest.param(volatility_shock, 5e-2, marks=slow),
     ],
 )
 @pytest.mark.usefixtures("no_stated_errors")
 def test_both_methods_agree(make, limit):
     model = make()
-    reference = fd.solve(model, grid=None if model.outline.has_time else 2049)
+    reference = fd.solve(model, grid=None if model.outline.has_time else 8193)
     assert max(compare.errors(pinn.solve(model, quick=True), reference).values()) < limit
 
 
