@@ -40,6 +40,11 @@ def with_cohort_means(
     for _ in range(MOST_TILTS):
         gaps = values - (own := cohort_means(problem, masses, values))
         spread = np.sqrt(cohort_means(problem, masses, gaps**2)) + 1e-300
+        if (
+            np.average(np.abs(means - own), weights=by_cohort(problem, masses))
+            < AGREES * spread.max()
+        ):
+            break
         tilts = gaps / np.hypot(spread, gaps / WIDEST)
         step = (means - own) / (cohort_means(problem, masses, gaps * tilts) + 1e-300)
         masses = with_cohorts_of(problem, masses * np.exp(step.clip(-0.5, 0.5) * tilts), masses)

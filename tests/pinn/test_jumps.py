@@ -49,6 +49,13 @@ def test_a_control_beside_a_value_that_is_zero_on_most_of_the_focus():
     assert errors_of(pinn.solve(case.model), case.known)["v"].true < 1e-5
 
 
+def test_a_density_that_jumps_at_the_reservation_wage_has_the_error_that_it_states():
+    model = models.by_name("job_ladder")
+    network, reference = pinn.solve(model), fd.solve(model)
+    stated = sum(x["g_c"].relative_uncertainty for x in (network, reference))
+    assert compare.errors(network, reference)["g_c"] < min(3 * stated, 1e-4)
+
+
 def cash_management():
     return Diffusion(
         states={"x": (-5, 8)},

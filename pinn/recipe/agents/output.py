@@ -290,11 +290,13 @@ class Solution(BaseSolution):
                 demands, nodes.of_density(sample, g / self.quadrature.masses.sum())
             )
         found = nodes.graded(sample, demands, density.cells if density else None, agents.count)
-        # g falls to zero on a barrier, which takes a node on each side of it.
-        barriers = [
-            x for each in self.problem.process.pushes for x in self._thresholds.get(each.name, ())
-        ]
-        return np.union1d(found, np.add.outer(barriers, (high - low) * np.array([-BESIDE, BESIDE])))
+        if not self.problem.process.has_jumps:
+            return found
+        # g may jump where mass lands or an action begins, which takes a node on each side.
+        x = nodes.survey(self.value.networks, self.agents.breaks).beside
+        places = Jumps(self.agents, self.value.networks, x).fixed_places(with_fronts=True)
+        places += [y for each in self._thresholds.values() for y in each]
+        return np.union1d(found, np.add.outer(places, (high - low) * np.array([-BESIDE, BESIDE])))
 
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
         x = self.nodes()
