@@ -19,8 +19,11 @@ standard deviations beyond which a moment's function tilts g no further."""
 
 def by_cohort(problem: Problem, masses: np.ndarray) -> np.ndarray:
     """The mass at each age; or all of it, if no state is an age."""
-    others = tuple(k for k in range(masses.ndim) if k != problem.age)
-    return masses.sum(others, keepdims=True)
+    # One axis at a time, from the first: NumPy is slow to sum over a short last axis.
+    for axis in range(masses.ndim):
+        if axis != problem.age:
+            masses = masses.sum(axis, keepdims=True)
+    return masses
 
 
 def with_cohorts_of(problem: Problem, masses: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -40,10 +43,8 @@ def with_cohort_means(
     for _ in range(MOST_TILTS):
         gaps = values - (own := cohort_means(problem, masses, values))
         spread = np.sqrt(cohort_means(problem, masses, gaps**2)) + 1e-300
-        if (
-            np.average(np.abs(means - own), weights=by_cohort(problem, masses))
-            < AGREES * spread.max()
-        ):
+        missing = np.average(np.abs(means - own), weights=by_cohort(problem, masses))
+        if missing < AGREES * spread.max():
             break
         tilts = gaps / np.hypot(spread, gaps / WIDEST)
         step = (means - own) / (cohort_means(problem, masses, gaps * tilts) + 1e-300)
