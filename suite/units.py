@@ -79,8 +79,8 @@ class _Change:
         """The names that a mirror exchanges."""
 
     def _old(self, name: str, new: Any) -> Any:
-        if callable(new):
-            # A condition calls an unknown function at a point.
+        # A condition calls an unknown function at a point. Elsewhere it is taken as an array.
+        if callable(new) and not hasattr(new, "shape"):
             scales = [self.units.of_state(x) for x in self.order]
             return lambda *at: self._old(
                 name, new(*(k * x for k, x in zip(scales, at, strict=True)))

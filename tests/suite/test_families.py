@@ -5,6 +5,7 @@ import pytest
 
 from macropinn import compare, fd, suite
 from macropinn.models import InputError
+from macropinn.problem import fingerprint
 from macropinn.suite import spellings
 from macropinn.suite.answers import option_prices
 from macropinn.suite.grading import errors_of
@@ -86,6 +87,11 @@ def test_a_spelling_has_the_answer_that_is_claimed_for_it(name, spelling):
     assert case.model.fingerprint() != plain.model.fingerprint()
     found = errors_of(fd.solve(case.model), case.known)
     assert max(found.values()).true < (2e-3 if case.known.series else 1e-4), found
+
+
+@pytest.mark.parametrize("spelling", ["payoff_units", "mirrored"])
+def test_a_system_in_other_units_is_still_traced(spelling):
+    assert not fingerprint.untraced(suite.draw("brunnermeier_sannikov", 1, spelling).model)
 
 
 def test_successive_seeds_go_through_every_spelling():
