@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := models gallery problem numerics data fd audit pinn sweep compare estimate suite cli
+PACKAGES := models gallery problem numerics data fd audit pinn dynamics sweep compare estimate suite cli
 
 .PHONY: install demo test lint suite slow-tests lowest-test references paper-tables scoreboard gallery docs benchmarks
 

@@ -9,6 +9,7 @@ In one or two continuous states it covers a stationary value function with its d
 a value function over time, and any system of equations.
 """
 
+from ..fd.following import mpcs_of
 from .api import (
     Audit,
     Correction,
@@ -20,7 +21,9 @@ from .api import (
     system_correction,
 )
 from .candidate import ON_BREAKS, OPENING, Candidate
+from .determinacy import require_determinacy
 from .over_time import Dated
+from .statistics import statistics_of
 from .system import SystemCandidate
 
 __all__ = [
@@ -36,5 +39,8 @@ __all__ = [
     "audit_over_time",
     "correction",
     "covers",
+    "mpcs_of",
+    "require_determinacy",
+    "statistics_of",
     "system_correction",
 ]

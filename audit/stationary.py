@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..data import datasets
-from ..data.answers import agents
+from ..data.answers import agents, statistics
 from ..data.answers.tails import summed, tails_of
 from ..data.mesh import resample
 from ..fd.core.density import NoStationaryDensity
@@ -30,6 +30,7 @@ from ..problem.actions import acts_of
 from . import density, value
 from .candidate import OPENING, Candidate, Sample
 from .mesh import Meshes
+from .statistics import statistics_of
 
 PRICE_STEP = 1e-5
 """The share of a price's range by which it is moved, for the slopes of the conditions."""
@@ -73,6 +74,7 @@ def _totals(
 def _state(scheme: Scheme, policy: Policy, flow: Flow, masses: np.ndarray | None) -> State:
     problem, fields = scheme.problem, {"v": policy.v, **policy.controls}
     totals = flow.totals(problem, scheme.nodes, masses, fields)
+    totals |= flow.statistics(problem, scheme.nodes, masses, fields)
     if policy.controls:
         fields |= central_controls(scheme, policy.v, policy.controls)
     return State(problem, fields | flow.jumps.fields | {"exits": flow.exits}, masses, totals)
@@ -124,7 +126,13 @@ class Corrector:
                 if name in sample.fields
             }
         )
-        self.given = State(problem, fields, masses, _totals(problem, sample, controls, at_points))
+        totals = _totals(problem, sample, controls, at_points)
+        if masses is not None and problem.outputs.statistics:
+            own = fields | {"g": masses / nodes.cells}
+            totals |= statistics_of(
+                problem, nodes.grid.axes, own, flow.named_thresholds(), is_rough=True
+            )
+        self.given = State(problem, fields, masses, totals)
         self.order = 1 + all(flow.diffuses)
         self.image = _state(scheme, policy, flow, in_the_chain)
         """The candidate as the chain sees it."""
@@ -155,6 +163,8 @@ class Corrector:
         fields, held = ({k: x[own] for k, x in each.items()} for each in (new.fields, flow.held))
         sums, series = summed(problem, nodes.beside, new.masses[own], fields, tails, held)
         # Beside a pole, the candidate's quadrature is no better than the mesh's.
+        given = problem, nodes.beside, new.masses[own], fields
+        sums |= statistics.of_laws(problem, agents.laws(*given, means=series.of_variables))
         is_better = not any(x.is_pole for x in tails)
         found = {x: sums[x] + (changes[x] if is_better else 0) for x in series.in_tails()}
         scalars = new.scalars | found | series.infinite()

@@ -88,7 +88,9 @@ def assemble(model: Model, answer: Answer) -> xr.Dataset:
         record(dataset, regimes=" ".join(regimes))
     if answer.missing_density:
         record(dataset, missing_density=answer.missing_density)
-    for caveat in answer.caveats:
+    for name, reason in answer.reasons.items():
+        dataset.variables[name].attrs["reason"] = reason
+    for caveat in (*answer.caveats, *answer.reasons.values()):
         warn_in(dataset, caveat)
     dataset.encoding["model"] = _InMemory(model)
     return dataset
@@ -157,6 +159,15 @@ def model_of(dataset: xr.Dataset) -> Model:
     if "model" not in dataset.attrs:
         raise InputError("This needs a dataset of macropinn's; this one names no model.")
     return catalog.solvable(described(dataset), "This")
+
+
+def model_behind(solution: xr.Dataset, model: Model | None, purpose: str) -> Model:
+    """The model of a solution, with its functions. One that is given must be that same model."""
+    known = described(solution)
+    model = catalog.at_values_of(model, known) if model else known
+    if not model.matches(known) or fingerprint.differences(model, known):
+        raise InputError(f"This solution was made from another model than the {model.name} given.")
+    return catalog.solvable(model, purpose)
 
 
 def is_estimate(dataset: xr.Dataset) -> bool:

@@ -51,6 +51,9 @@ def size_of(dataset: xr.Dataset, name: str) -> float:
         name = "mass" if name in datasets.outline_of(dataset).atoms else name
     level = _root_mean_square(at(dataset, name, _even(dataset)))
     spread = float(dataset.variables[name].attrs.get("spread", 0.0))
+    # A path that returns to zero is near zero, however far it strays.
+    if abs(dataset.variables[name].attrs.get("after", np.inf)) < spread / 100:
+        return max(level, spread)
     return (level if level > spread / 100 else spread) or 1.0
 
 
@@ -104,6 +107,18 @@ def add_errors(dataset: xr.Dataset, name: str, errors: Errors) -> None:
         stated[kind] = stated.get(kind, 0.0) + float(np.nan_to_num(error, True, np.inf, np.inf))
     if not responds(dataset, name):
         del stated[kinds[-1]]
+
+
+def error_of_response(dataset: xr.Dataset, name: str) -> float:
+    """Absolute, of a series less its value `before`.
+
+    A series that jumps at time zero and stays there has a response that its range does not show.
+    """
+    stated, values = dataset.variables[name].attrs, _known(dataset.variables[name].values)
+    if "response_uncertainty" not in stated:
+        return float(stated.get("uncertainty", np.inf))
+    whole = np.ptp([*values, stated.get("before", values[0])])
+    return float(stated["response_uncertainty"] * whole)
 
 
 def response_uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:

@@ -5,10 +5,10 @@ import time
 import xarray as xr
 
 from ..data import datasets, regimes_only
-from ..models import InputError, Model, NotConverged, catalog, idle_state
+from ..models import InputError, Model, NotConverged, idle_state
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
-from ..problem import fingerprint, lowering
+from ..problem import lowering
 from . import bank, bs, high_order, marching, monotone
 from .core import batches, uncertainty
 from .core.kernels import interruptible
@@ -138,11 +138,7 @@ def simulate(
     solution of your own model that was read from a file.
     """
     lowering.forget()
-    recorded = datasets.described(solution)
-    model = catalog.at_values_of(model, recorded) if model else recorded
-    if not model.matches(recorded) or fingerprint.differences(model, recorded):
-        raise InputError(f"This solution was made from another model than the {model.name} given.")
-    model = catalog.solvable(model, "A simulation")
+    model = datasets.model_behind(solution, model, "A simulation")
     idle_state.refuse_if_needed(model, "A simulation")
     if "missing_density" in solution.attrs:
         raise InputError(solution.attrs["missing_density"])

@@ -5,9 +5,7 @@ at its prices. One that exits or dies starts again as an entrant, so the mass is
 entrants times the time spent for each exit.
 """
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,16 +13,15 @@ import xarray as xr
 from ..data import datasets
 from ..data.mesh import resample
 from ..models import Model
-from ..models.moments import on_nodes
 from ..models.quadrature import trapezoid_weights
 from ..numerics import paths
-from ..problem import Problem, lower
+from ..problem import lower
 from ..problem.actions import WAITS
-from ..problem.expressions import rewritten, symbol
-from ..problem.form import Formula, Push
+from ..problem.form import Push
 from ..problem.landmarks import End, Landmarks, landmarks_of
 from .core.batches import Batch, Simulator, weighted_means
 from .simulated_jumps import SimulatedJumps
+from .solved import Solved, solved_at
 
 PATHS = 5000
 STEPS, SETTLING_STEPS = 2000, 500
@@ -35,8 +32,6 @@ SMOOTH_PACE = 8.0
 """Steps are this many times longer for jumps, and for a drift that they or controls turn."""
 LONGEST = 1e4
 """Over the typical step: one where nothing moves."""
-
-Nodes = tuple[np.ndarray, ...]
 
 
 def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, labels: list[str]) -> np.ndarray:
@@ -49,62 +44,7 @@ def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, labels: list[s
     return np.maximum(np.min(lengths, axis=0), least or marks.span / 100)
 
 
-class _Solved:
-    """A problem's functions under a solution, at any points."""
-
-    def __init__(self, problem: Problem, solution: xr.Dataset) -> None:
-        answer = datasets.answer_of(solution.assign_attrs(states=" ".join(problem.dimensions)))
-        self.problem, self.answer, self.axes = problem, answer, list(answer.axes.values())
-        self.middles = [(x[1:] + x[:-1]) / 2 for x in self.axes]
-        self.numbers = {k: np.float64(x) for k, x in answer.scalars.items() if k in problem.fields}
-        self.at_nodes: dict[str, Any] = {**on_nodes(answer.axes), **answer.fields, **self.numbers}
-        self.tables: dict[Formula, np.ndarray] = {}
-
-    def table(self, formula: Formula) -> np.ndarray:
-        """At the nodes. A stored definition is more exact than one from differences of them."""
-        if formula not in self.tables:
-            problem, at = self.problem, self.at_nodes
-            stored = {
-                x.expr: k for k, x in problem.outputs.definitions.items() if k in at and x.expr.args
-            }
-            done = {expr: symbol(name) for expr, name in stored.items()}
-            own = replace(formula, expr=rewritten([formula.expr], lambda x: x, done)[0])
-            for name in own.reads & (problem.terms.keys() - at.keys()):
-                unknown, along = problem.terms[name]
-                at[name] = at[unknown]
-                for axis in along:
-                    at[name] = np.gradient(at[name], self.axes[axis], axis=axis, edge_order=2)
-            self.tables[formula] = np.nan_to_num(problem.evaluate(own, at), posinf=0, neginf=0)
-        return self.tables[formula]
-
-    def locate(self, points: np.ndarray) -> None:
-        """Go to these points: find each one's nearest node, and its neighbours on the way."""
-        count = len(self.problem.states)
-        self.nearest: Nodes = tuple(map(np.searchsorted, self.middles, points.T))
-        self.here = dict(zip(self.problem.dimensions, points.T, strict=True))
-        for state, x in zip(self.problem.states, self.axes[:count], strict=True):
-            self.here[state] = self.here[state].clip(x[0], x[-1])
-        self._neighbours: list[tuple[Nodes, np.ndarray]] = []
-        self.here |= {x: self._read(self.answer.fields[x]) for x in self.problem.controls}
-
-    def _read(self, table: np.ndarray) -> np.ndarray:
-        """Linear from the nearest node, along each continuous state."""
-        nearest = self.nearest
-        for axis, state in enumerate(() if self._neighbours else self.problem.states):
-            x, own, at = self.axes[axis], nearest[axis], self.here[state]
-            other = (own + np.where(at > x[own], 1, -1)).clip(0, x.size - 1)
-            share = (at - x[own]) / (x[other] - x[own] + (other == own))
-            self._neighbours.append(((*nearest[:axis], other, *nearest[axis + 1 :]), share))
-        values = table[nearest]
-        return values + sum(share * (table[other] - values) for other, share in self._neighbours)
-
-    def __call__(self, formula: Formula) -> np.ndarray:
-        if formula.reads.isdisjoint(self.problem.terms):
-            return self.problem.evaluate(formula, self.here | self.numbers)
-        return self._read(self.table(formula))
-
-
-def _marks_from_tables(solved: _Solved, axis: int) -> Landmarks:
+def _marks_from_tables(solved: Solved, axis: int) -> Landmarks:
     """Where the motion is part of the solution, only the solution shows how the ends behave."""
     process, x, ends = solved.problem.process, solved.axes[axis], []
     for side in (0, 1):
@@ -116,15 +56,18 @@ def _marks_from_tables(solved: _Solved, axis: int) -> Landmarks:
     return Landmarks((ends[0], ends[1]), {}, [], True)
 
 
-class _Walk:
-    def __init__(self, problem: Problem, solution: xr.Dataset, time_step: float | None) -> None:
-        self.problem, self.solved = problem, _Solved(problem, solution)
+class Walk:
+    """At each node of a solution: the step in time, and the walls that a path may meet."""
+
+    def __init__(self, solved: Solved, masses: np.ndarray, time_step: float | None = None) -> None:
+        """The steps are placed for paths that are spread like these masses."""
+        self.problem, self.solved = (problem := solved.problem), solved
         self.axes, answer, count = self.solved.axes, self.solved.answer, len(problem.states)
         if problem.objective:
-            marks = landmarks_of(problem)
+            marks = landmarks_of(problem.at_first_cuts())
         else:
             marks = [_marks_from_tables(self.solved, axis) for axis in range(count)]
-        masses = answer.masses() / answer.masses().sum()
+        masses = masses / masses.sum()
         rates = self._rates(masses, marks)
         # Steps differ from place to place, so each sample counts by the time that it stands for.
         typical = (masses * rates).sum()
@@ -187,6 +130,7 @@ class _Walk:
         # Pushed back where the volatility vanishes, paths would drift away. They are left outside
         # until the drift brings them back.
         reflecting = -end.inward * np.inf if end.degenerate and not end.trap else end.at
+        reflecting = x[-side] if own.is_cut else reflecting
         stops = ~np.isnan(stopping) & (barriers == WAITS)
         return np.where(np.isnan(stopping), reflecting, stopping), stops, barriers
 
@@ -280,9 +224,10 @@ class _Walk:
         return [{name: x[k] for name, x in means.items()} for k in range(len(seeds))]
 
 
-def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
+def _pooled(walk: Walk, batches: list[Batch]) -> dict[str, float]:
     rates = (f"{name}_rate" for name in walk.jumps.names)
-    means = weighted_means(batches, ["exits", *walk.problem.outline.moments, *rates])
+    names = [name for name in walk.problem.outline.moments if name in batches[0]]
+    means = weighted_means(batches, ["exits", *names, *rates])
     leaving = means.pop("exits")
     return ({"mass": walk.entered[-1] / leaving} if leaving else {}) | means
 
@@ -292,6 +237,6 @@ def simulator(model: Model, solution: xr.Dataset, time_step: float | None) -> Si
     needed = [*problem.fields, "g", *problem.controls, *["exits"] * bool(problem.objective)]
     needed += [*problem.choices, *(x.name for x in problem.process.actions)]
     datasets.require_variables(solution, list(dict.fromkeys(needed)), "A simulation")
-    problem = problem.at({name: float(solution[name]) for name in problem.prices})
-    walk = _Walk(problem, solution, time_step)
+    solved = solved_at(problem, datasets.answer_of(solution))
+    walk = Walk(solved, solved.answer.masses(), time_step)
     return Simulator(walk.run, partial(_pooled, walk), PATHS, walk.time_step)

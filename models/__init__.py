@@ -6,7 +6,21 @@ from .catalog import Shipped, by_name
 from .contract import Model
 from .declared.diffusion import Diffusion
 from .declared.equilibrium import Equilibrium
-from .declared.parts import Control, Impulse, Jump, Point, Push, Regimes, Slope, Value, Vector
+from .declared.parts import (
+    MPC,
+    Control,
+    Gini,
+    Impulse,
+    Jump,
+    Point,
+    Push,
+    Quantile,
+    Regimes,
+    Slope,
+    TopShare,
+    Value,
+    Vector,
+)
 from .declared.system.declaration import System
 from .declared.transition.declaration import Transition
 from .errors import (
@@ -22,6 +36,10 @@ from .parameters import Parameter
 
 __all__ = [
     "Bank",
+    "MPC",
+    "Gini",
+    "Quantile",
+    "TopShare",
     "BrunnermeierSannikov",
     "CannotJudge",
     "Control",

@@ -113,6 +113,8 @@ class Answer(NamedTuple):
     """Along TIME."""
     steady: Mapping[str, Mapping[str, float]] = {}
     """The series' values in the steady states "before" and "after"."""
+    reasons: Mapping[str, str] = {}
+    """Why a scalar has no value."""
 
     def masses(self, density: str = "g") -> np.ndarray:
         """The mass around each node, without any that is negative or unknown."""

@@ -12,15 +12,13 @@ from .. import audit
 from ..data import datasets, series
 from ..models import (
     Bank,
-    BrunnermeierSannikov,
     Diffusion,
     Equilibrium,
     InputError,
     Model,
     System,
-    catalog,
 )
-from ..models.bank_equilibrium import as_equilibrium
+from ..models.as_declarations import as_declared
 from ..models.contract import TIME
 from ..models.errors import listed
 from ..models.moments import on_nodes
@@ -32,13 +30,6 @@ from .declared.auditing.candidates import Columns
 from .declared.scattered.derivatives import Pairs, Smooth
 from .recipe.agents.recipe import AgentsRecipe
 from .recipe.patches.recipe import PatchRecipe
-
-
-def as_declared(model: Model) -> Any:
-    """The same model as a declaration, if it is one of the two that have solvers of their own."""
-    if isinstance(model, BrunnermeierSannikov):
-        return catalog.by_name("bs_declared").replace(**model.to_dict())
-    return as_equilibrium(model) if isinstance(model, Bank) else model
 
 
 def is_for_the_mesh(model: Model) -> bool:

@@ -19,6 +19,7 @@ from ..data import datasets, distances, error_maps, series
 from ..models import CannotJudge, MacropinnError, Transition
 from ..models.bank_equilibrium import as_equilibrium
 from ..problem import lower
+from ..problem.prices import statistics_read
 from . import candidate
 from .bank.recipe import BankRecipe
 from .core import trainer
@@ -117,15 +118,21 @@ def _on_fewer_dates(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Dataset) 
 
 def _add_steady_states(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Dataset) -> None:
     """Both trainings share them, so their errors come from the audit's mesh."""
-    error = 0.0
+    error, own = 0.0, dict[str, float]()
+    # The error of a statistic that no condition takes is its own alone.
+    apart = recipe.problem.outputs.statistics.keys() - {*statistics_read(recipe.problem)}
+    apart |= recipe.problem.outputs.derived.keys()
     for end, course in recipe.steady_states(journey):
         state_errors(end, course, steady := end.dataset(course))
-        error = max([error, *_deciding(end, steady).values()])
-    for name in dataset.data_vars.keys() - _without_a_start(recipe, dataset):
-        if "relative_uncertainty" in (stated := dataset[name].attrs):
-            stated["relative_uncertainty"] += error
+        stated = _deciding(end, steady)
+        own |= {name: max(stated[name], own.get(name, 0)) for name in apart & stated.keys()}
+        error = max([error, *(x for name, x in stated.items() if name not in apart)])
+    for name in map(str, dataset.data_vars.keys() - _without_a_start(recipe, dataset)):
+        added = max(error, own.get(name, 0.0))
+        if "relative_uncertainty" in (attributes := dataset[name].attrs):
+            attributes["relative_uncertainty"] += added
         if name in datasets.series_of(dataset):
-            stated["uncertainty"] += error * series.size_of(dataset, str(name))
+            attributes["uncertainty"] += added * series.size_of(dataset, name)
 
 
 def _without_a_start(recipe: BaseRecipe, dataset: xr.Dataset) -> set[str]:

@@ -11,6 +11,7 @@ import hashlib
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import astuple
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeAlias
@@ -173,6 +174,11 @@ def _digests(problem: Problem) -> dict[str, dict[str, str]]:
             digests[law.role] = {"law": f"{law.signature(problem.values):.{DIGITS - 2}g}"}
     for name, (low, high) in problem.prices.items():
         digests[f"prices['{name}']"] = {"range": f"{low:.{DIGITS}g}, {high:.{DIGITS}g}"}
+    for statistic, variable in problem.outputs.statistics.values():
+        numbers = [x if isinstance(x, str) else f"{x:.{DIGITS}g}" for x in astuple(statistic)[1:]]
+        digests[f"{variable.label}'s kind"] = {"kind": str([type(statistic).__name__, *numbers])}
+    for name in (name for name, x in problem.fields.items() if x.is_predetermined):
+        digests[f"{name}'s start"] = {"kind": "predetermined"}
     if problem.time and problem.time.has_own_start:
         digests |= {f"start's {k}": x for k, x in _digests(problem.time.before).items()}
     return digests

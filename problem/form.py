@@ -12,6 +12,7 @@ from ..models.contract import TIME, Box, Outline
 from ..models.declared.declaration import Declaration
 from ..models.declared.functions import Points, Term, require_everywhere
 from ..models.declared.jumps import Law
+from ..models.declared.parts import MPC, Statistic
 from ..models.declared.regimes import stationary_law
 from ..models.declared.structure import placed
 from ..models.moments import Integrand
@@ -245,6 +246,10 @@ class Field(NamedTuple):
     guess: Formula | None = None
     search: tuple[float, float] | None = None
     """For a price, the range in which it is sought."""
+    rate: str | None = None
+    """The symbol of a path's derivative in time, if a condition takes it."""
+    is_predetermined: bool = False
+    """Then that path starts from the steady state before. Otherwise it ends in the one after."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,6 +278,18 @@ class Outputs(NamedTuple):
     """Functions whose means under g are reported. A condition reads each mean by its name."""
     atoms: Mapping[str, tuple[str, int]] = {}
     """The ends on which mass may sit, by the name of the scalar that reports it."""
+    statistics: Mapping[str, tuple[Statistic, Formula]] = {}
+    """Each with its variable."""
+    derived: Mapping[str, Formula] = {}
+    """The moments that are functions of other scalars. In a condition they are written out."""
+
+    def under_g(self) -> list[Formula]:
+        """The functions behind the means and the statistics."""
+        return [*self.moments.values(), *(x for _, x in self.statistics.values())]
+
+    @property
+    def mpcs(self) -> dict[str, tuple[MPC, Formula]]:
+        return {k: (x, f) for k, (x, f) in self.statistics.items() if isinstance(x, MPC)}
 
 
 class Time(NamedTuple):
@@ -416,6 +433,11 @@ class Problem:
         return {name: x.search for name, x in self.fields.items() if x.search}
 
     @cached_property
+    def rates(self) -> dict[str, str]:
+        """By price, the symbols of the derivatives in time that the conditions take."""
+        return {name: x.rate for name, x in self.fields.items() if x.rate}
+
+    @cached_property
     def conditions(self) -> list[Equation]:
         return [x for x in self.equations if x.field is None]
 
@@ -489,12 +511,11 @@ class Problem:
 
     def integrands(self) -> dict[str, Integrand]:
         """The function behind each of the model's own moments."""
-        return {
-            name: Integrand(
-                x.reads - self.values.keys(), partial(self.evaluate, x), x.is_polynomial
-            )
-            for name, x in self.outputs.moments.items()
-        }
+        return {name: self.integrand(x) for name, x in self.outputs.moments.items()}
+
+    def integrand(self, formula: Formula) -> Integrand:
+        reads = formula.reads - self.values.keys()
+        return Integrand(reads, partial(self.evaluate, formula), formula.is_polynomial)
 
     def checked(self, formula: Formula, points: Points) -> np.ndarray:
         """As `evaluate`; a value that is not finite, or is impossible, is named with its point."""

@@ -249,7 +249,7 @@ def _scanned(sketch: Sketch) -> list[Formula]:
     """Nodes sit on a moment's jumps too, where those can be found before v is."""
     problem = sketch.problem
     known = {*problem.dimensions, *problem.values}
-    others = [*problem.outputs.moments.values(), *problem.process.of_jumps()]
+    others = [*problem.outputs.under_g(), *problem.process.of_jumps()]
     return [*sketch.coefficients, *(x for x in others if x.reads <= known)]
 
 

@@ -194,7 +194,7 @@ def with_a_steady_state(before: Problem) -> Problem:
         before.model.require_solvable()
     except InputError:
         assert before.objective
-        moments = before.outputs.moments.values()
+        moments = before.outputs.under_g()
         reads_v = any(x.reads & before.terms.keys() for x in moments) or before.process.entry
         if before.takes_a_maximum or reads_v:
             raise

@@ -1,6 +1,7 @@
 """A problem's prices, on the scales on which solvers move them, and its conditions."""
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,38 +30,83 @@ def _is_wide(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def totals_read(problem: Problem) -> list[str]:
     """Those that the conditions take."""
     reads = set[str]().union(*(x.reads for x in problem.conditions))
-    return sorted(reads - problem.values.keys())
+    return sorted(reads - problem.values.keys() - {*problem.rates.values()})
+
+
+def statistics_read(problem: Problem) -> list[str]:
+    """Those that the conditions take. The others cost too much to be found at every trial."""
+    if not problem.outputs.statistics:
+        return []
+    return [name for name in totals_read(problem) if name in problem.outputs.statistics]
+
+
+def read_by_agents(problem: Problem) -> set[str]:
+    """The symbols in their problem and in their moments, as opposed to the conditions."""
+    process, outputs = problem.process, problem.outputs
+    parts: list[Any] = [*problem.coefficients(), *process.of_jumps(), *outputs.under_g()]
+    parts += [*outputs.derived.values(), *outputs.constants.values()]
+    parts += [end.given for *_, end in problem.ends]
+    parts += [x for control in problem.controls.values() for x in control]
+    parts += [x for axis in problem.regime_axes for x in axis.values]
+    parts += [x for jump in process.landing for x in jump.draws.values()]
+    for point in process.entry.points if process.entry else ():
+        parts += [*point.at.values(), point.rate]
+    return set[str]().union(*(x.reads for x in parts if x))
 
 
 def inherited(problem: Problem) -> list[str]:
     """The totals that follow from the distribution, whatever v and the controls are."""
     unknowns, outputs = {*problem.terms, *problem.controls}, problem.outputs
-    moments = (name for name, x in outputs.moments.items() if x.reads.isdisjoint(unknowns))
+    own = {k: x for k, (_, x) in outputs.statistics.items() if k not in outputs.mpcs}
+    moments = (k for k, x in {**outputs.moments, **own}.items() if x.reads.isdisjoint(unknowns))
     return ["mass", *(f"mean_{x}" for x in problem.dimensions), *moments, *outputs.atoms]
 
 
 def gaps(problem: Problem, totals: Totals) -> np.ndarray:
-    """The conditions' values, at the problem's prices; NaN for one whose total is missing."""
+    """The conditions' values, at the problem's prices; NaN for one whose total is missing.
+
+    `totals` may hold the prices' derivatives in time, which are otherwise zero.
+    """
     program, names = problem.remembered(
         "gaps", lambda: (Program([x.branches[0] for x in problem.conditions]), totals_read(problem))
     )
     given = {name: np.float64(totals.get(name, np.nan)) for name in names}
-    values = np.array(program(given, problem.values), float)
+    values = np.array(program(given | _rates_in(problem, totals), problem.values), float)
     if missing := given.keys() - totals.keys():
         values[[not x.reads.isdisjoint(missing) for x in problem.conditions]] = np.nan
     return values
 
 
-def slopes_of_gaps(problem: Problem, totals: Totals) -> tuple[np.ndarray, np.ndarray]:
-    """Their derivatives in the prices, and in the totals that they read. Each has a row."""
-    names = totals_read(problem)
-    given = Fields({name: np.float64(totals[name]) for name in names})
+def _rates_in(problem: Problem, totals: Totals) -> dict[str, np.float64]:
+    return {name: np.float64(totals.get(name, 0.0)) for name in problem.rates.values()}
+
+
+class GapSlopes(NamedTuple):
+    """The conditions' derivatives. Each condition has a row."""
+
+    by_prices: np.ndarray
+    by_totals: np.ndarray
+    """Those that they read."""
+    by_rates: np.ndarray
+    """In the derivative in time of each price."""
+
+
+def slopes_of_gaps(problem: Problem, totals: Totals) -> GapSlopes:
+    names, rates = totals_read(problem), [problem.rates.get(x, "") for x in problem.prices]
+    given = Fields({name: np.float64(totals[name]) for name in names} | _rates_in(problem, totals))
     rows = linearize(problem, given, {}, problem.conditions).values()
-    by_prices, by_totals = (
-        np.array([[row.slopes.get(x, 0.0) for x in inputs] for row in rows], float)
-        for inputs in (problem.prices, names)
+    return GapSlopes(
+        *(
+            np.array([[row.slopes.get(x, 0.0) for x in inputs] for row in rows], float)
+            for inputs in (problem.prices, names, rates)
+        )
     )
-    return by_prices, by_totals
+
+
+def spreads_of(problem: Problem) -> dict[str, float]:
+    """For each price that may be zero, what its error is then relative to."""
+    ranges = problem.prices.items()
+    return {name: LEAST_SIZE * (high - low) for name, (low, high) in ranges if low < 0 < high}
 
 
 class Market:
@@ -99,7 +145,7 @@ class Market:
     def _only_scales(self, name: str) -> bool:
         problem, entry = self.problem, self.problem.process.entry or Entry(None)
         others: list[Formula | None] = [x for x in problem.coefficients() if x is not entry.density]
-        others += [*problem.outputs.moments.values(), *(end.given for _, _, end in problem.ends)]
+        others += [*problem.outputs.under_g(), *(end.given for _, _, end in problem.ends)]
         others += [part for control in problem.controls.values() for part in control]
         others += [x for point in entry.points for x in point.at.values()]
         laws = [x for jump in problem.process.landing for x in jump.draws.values()]
@@ -135,7 +181,7 @@ class Market:
         sizes = np.abs([*prices.values(), *(totals.get(x, np.nan) for x in self._totals_read)])
         if (np.abs(found) < ROUNDING * sizes.sum()).any():
             # A condition that holds at all prices must not seem to cross zero here and there.
-            terms = np.abs(np.hstack(slopes_of_gaps(problem, totals))) @ sizes
+            terms = np.abs(np.hstack(slopes_of_gaps(problem, totals)[:2])) @ sizes
             found[np.abs(found) < ROUNDING * np.nan_to_num(terms, posinf=0)] = 0
         return found
 
@@ -214,6 +260,10 @@ class Quotes:
         values = np.where(self.in_logs, np.exp((quotes * self.in_logs).clip(-600, 600)), quotes)
         return dict(zip(self.names, values.tolist(), strict=True))
 
+    def slopes(self, quotes: np.ndarray) -> np.ndarray:
+        """Of each price in its quote."""
+        return np.where(self.in_logs, list(self.prices(quotes).values()), 1.0)
+
     def sizes(self, quotes: np.ndarray) -> np.ndarray:
         """What a change of each is relative to."""
         return np.where(self.in_logs, 1.0, np.maximum(np.abs(quotes), LEAST_SIZE * self.spans))
@@ -222,3 +272,13 @@ class Quotes:
         """The range of each over a path, up to its size. At rest, a millionth of its size."""
         sizes = self.sizes(path[-1])
         return np.minimum(np.ptp(path, axis=0), sizes) + 1e-6 * sizes
+
+
+def anchors_of(problem: Problem, before: Mapping[str, float], after: Mapping[str, float]) -> Prices:
+    """For each price whose derivative in time is taken, where it starts or else where it ends.
+
+    `before` and `after` are the steady states' prices. The first may hold one as a parameter.
+    """
+    assert problem.time
+    first = {**problem.time.before.model.to_dict(), **before}
+    return {x: (first if problem.fields[x].is_predetermined else after)[x] for x in problem.rates}

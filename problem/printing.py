@@ -1,6 +1,7 @@
 """A problem's equations as text."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 
 from ..models import Model
 from ..models.contract import TIME
@@ -190,6 +191,10 @@ class _Page:
             yield f"{name} = {written(expr, others)}"
         for name, moment in problem.outputs.moments.items():
             yield f"{name} = mean({self(moment.expr)})"
+        for name, (statistic, _) in problem.outputs.statistics.items():
+            yield f"{name} = {type(statistic).__name__}({', '.join(map(str, astuple(statistic)))})"
+        for name, moment in problem.outputs.derived.items():
+            yield f"{name} = {self(moment.expr)}"
 
 
 def equations_of(model: Model) -> list[str]:

@@ -53,7 +53,7 @@ def poles_of(sketch: Sketch, axis: int, marks: Landmarks) -> list[Pole]:
     (low, high), state, found = interval.box, interval.name, set[Pole]()
     motion = problem.process.drift[axis], problem.process.volatility[axis]
     nearest = NEAREST_IF_STEERED if any(map(problem.depends_on_control, motion)) else NEAREST
-    for moment in problem.outputs.moments.values():
+    for moment in problem.outputs.under_g():
         if state not in moment.reads or moment.is_polynomial or moment.label not in marks.features:
             continue
         places = [at for at, end in zip(interval.box, interval.ends, strict=True) if not end.is_cut]

@@ -15,7 +15,7 @@ from ..models.contract import TIME
 from ..models.declared import jumps, parts
 from ..models.declared.diffusion import control_role
 from ..models.declared.equilibrium import condition_role
-from ..models.declared.functions import Points, Term
+from ..models.declared.functions import Points, Scope, Term
 from ..models.declared.ranges import CORRELATION_LIMITS
 from ..models.declared.structure import TERMINAL
 from ..models.declared.system.declaration import equation_role, guess_role
@@ -23,7 +23,7 @@ from ..models.declared.transition.declaration import path_role
 from ..models.moments import moment_role
 from ..models.parameters import FINITE, NON_NEGATIVE, Range
 from . import calls
-from .expressions import number, numeric, substituted, total
+from .expressions import ZERO, number, numeric, substituted, total
 from .form import (
     Arrival,
     Boundary,
@@ -167,13 +167,39 @@ def _terms(model: Diffusion) -> dict[str, Term]:
     return {"v": Term("v"), **terms}
 
 
+def _outputs(
+    model: Diffusion | System,
+    formulas: _Formulas,
+    definitions: Mapping[str, Formula],
+    constants: Mapping[str, Formula],
+) -> tuple[Outputs, dict[str, Source]]:
+    """With the sources of the derived moments, which have a scope of their own."""
+    means, statistics, derived = model.moments_by_kind
+    outputs = Outputs(
+        definitions,
+        constants,
+        formulas.each({name: moment_role(name) for name in means}),
+        statistics={name: (x, formulas(moment_role(name))) for name, x in statistics.items()},
+    )
+    if not derived:
+        return outputs, {}
+    own = _of_scalars(model.scope_of_scalars(), formulas.moving)
+    return outputs._replace(derived=own.each(own.scope.definitions)), own.sources()
+
+
+def _of_scalars(scope: Scope, moving: Collection[str]) -> _Formulas:
+    """For functions of single numbers, of which any that differ will do for a probe."""
+    probe = {name: np.float64(1.382 + k / 7) for k, name in enumerate(scope.variables)}
+    return _Formulas(scope, probe, (), moving)
+
+
 def of_diffusion(model: Diffusion, moving: Collection[str]) -> Problem:
     scope = model.scope
     formulas = _Formulas(scope, _distinct(model.probe(), model.states), scope.variables, moving)
     # The definitions come first, so that a fault in one is laid at its own door.
     definitions = formulas.each(model.narrow_definitions)
     constants = {name: definitions.pop(name) for name in model.constants}
-    moments = formulas.each({name: moment_role(name) for name in model.moments})
+    outputs, sources = _outputs(model, formulas, definitions, constants)
     intervals = tuple(
         Interval(
             state,
@@ -201,23 +227,29 @@ def of_diffusion(model: Diffusion, moving: Collection[str]) -> Problem:
             formulas.optional("exit_value"),
             formulas.optional(TERMINAL),
         ),
-        outputs=Outputs(definitions, constants, moments, model.atoms),
+        outputs=outputs._replace(atoms=model.atoms),
         values=scope.values,
         allowed={name: x.range for name, x in model.parameter_table.items()},
-        sources=formulas.sources(but=[model.end_role(*end) for end in model.cut_ends]),
+        sources=formulas.sources(but=[model.end_role(*end) for end in model.cut_ends]) | sources,
     )
 
 
-def _with_prices(agents: Problem, model: Equilibrium, moving: Collection[str]) -> Problem:
-    scope = model.scope.at(prices := model.central_prices)
-    totals = {name: np.float64(1.382 + k / 7) for k, name in enumerate(scope.variables)}
-    formulas = _Formulas(scope, totals, (), moving)
-    roles = {name: condition_role(name) for name in model.conditions}
+def _with_prices(
+    agents: Problem, model: Equilibrium, moving: Collection[str], is_steady: bool = True
+) -> Problem:
+    formulas = _of_scalars(model.scope.at(prices := model.central_prices), moving)
+    at_rest = dict.fromkeys(model.rates.values() if is_steady else (), ZERO)
+    gaps = {name: formulas.expression(condition_role(name)) for name in model.conditions}
+    fields = {name: Field((), search=x) for name, x in model.ranges.items()}
+    for name, rate in () if is_steady else model.rates.items():
+        fields[name] = fields[name]._replace(
+            rate=rate, is_predetermined=name in model.predetermined
+        )
     return replace(
         agents.at(prices),
         model=model,
-        fields={**agents.fields, **{name: Field((), search=x) for name, x in model.ranges.items()}},
-        equations=tuple(Equation(k, None, (formulas.expression(x),)) for k, x in roles.items()),
+        fields={**agents.fields, **fields},
+        equations=tuple(Equation(k, None, (substituted(x, at_rest),)) for k, x in gaps.items()),
         sources={**formulas.sources(), **agents.sources},
     )
 
@@ -231,7 +263,7 @@ def of_transition(model: Transition, before: Problem, after: Problem) -> Problem
     moving = {*model.paths, *model.prices}
     problem = of_diffusion(model.agents, moving)
     if isinstance(model.after, Equilibrium):
-        problem = _with_prices(problem, model.after, moving)
+        problem = _with_prices(problem, model.after, moving, is_steady=False)
     dates = np.linspace(0, 1, PROBE_DATES) ** 3 * model.length
     formulas, paths = _Formulas(model.scope, {TIME: dates}, (), [TIME]), {}
     # In a path, the name of a parameter that moves stands for its value without the path.
@@ -297,8 +329,8 @@ def of_system(model: System, moving: Collection[str]) -> Problem:
         {(0, 1): formulas("correlation", *CORRELATION)} if len(states) > 1 else {},
     )
     guesses = [x.guess.label for x in fields.values() if x.guess]
-    moments = formulas.each({x: moment_role(x) for x in model.moments})
-    of_the_density = [x.label for x in (*process.drift, *process.volatility, *moments.values())]
+    outputs, sources = _outputs(model, formulas, definitions, constants)
+    of_the_density = [x.label for x in (*process.drift, *process.volatility, *outputs.under_g())]
     calls.require_solvable_calls(formulas, len(states), of_the_density)
     return Problem(
         model=model,
@@ -307,10 +339,10 @@ def of_system(model: System, moving: Collection[str]) -> Problem:
         terms=model.terms,
         process=process,
         equations=tuple(equations),
-        outputs=Outputs(definitions, constants, moments),
+        outputs=outputs,
         at_a_point=calls.at_any_point(equations, len(states), callables),
         values=scope.values,
         allowed={name: x.range for name, x in model.parameter_table.items()},
         # A guess is no part of the model.
-        sources=formulas.sources(but=guesses),
+        sources=formulas.sources(but=guesses) | sources,
     )

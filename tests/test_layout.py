@@ -20,11 +20,12 @@ MAY_IMPORT = {
     "fd": {"data", *BELOW_DATA},
     "audit": {"fd", "data", *BELOW_DATA},
     "pinn": {"audit", "data", *BELOW_DATA},
+    "dynamics": {"fd", "data", *BELOW_DATA},
     "sweep": {"fd", "pinn", "data", *BELOW_DATA},
-    "compare": {"fd", "data", *BELOW_DATA},
+    "compare": {"dynamics", "fd", "data", *BELOW_DATA},
     "estimate": {"sweep", "fd", "pinn", "data", *BELOW_DATA},
     "suite": {"compare", "sweep", "fd", "pinn", "data", "gallery", *BELOW_DATA},
-    "cli": {"suite", "compare", "estimate", "sweep", "fd", "pinn", "data", *BELOW_DATA},
+    "cli": {"dynamics", "suite", "compare", "estimate", "sweep", "fd", "pinn", "data", *BELOW_DATA},
 }
 RELEASED = {
     "models": "Bank BrunnermeierSannikov Diffusion InputError MacropinnError MacropinnWarning "
@@ -137,7 +138,8 @@ def test_a_pinn_imports_no_reader_of_solutions(root):
 
 def test_the_audit_imports_no_solver_of_models_and_no_reader_of_solutions(root):
     names = [name.split(".")[1:] for name in imported(root, "audit") if "macropinn." in name]
-    assert {x[1] for x in names if x[0] == "fd"} <= {"core", "monotone", "high_order"}
+    schemes = {"core", "monotone", "high_order", "marching", "following"}
+    assert {x[1] for x in names if x[0] == "fd"} <= schemes
     assert {x[1] for x in names if x[0] == "data"} <= {"answers", "datasets", "mesh"}
 
 

@@ -1,6 +1,6 @@
 """What a solution holds, if the problem has a value function and a density on a grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,9 +9,12 @@ import numpy as np
 from ...models.contract import Answer
 from ...models.moments import Beside, moments_of, on_nodes, values_of
 from ...models.quadrature import cumulative, means, trapezoid_weights
+from ...models.statistics import Law
 from ...numerics.projection import along_axes, projection, sharing
 from ...problem.form import Problem
 from ...problem.operators import leads
+from ...problem.prices import spreads_of
+from . import statistics
 
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 
@@ -29,7 +32,7 @@ def named(problem: Problem, axes: Sequence[np.ndarray]) -> dict[str, np.ndarray]
 def given_fields(problem: Problem, axes: Sequence[np.ndarray], fields: Arrays) -> Arrays:
     """v and the controls, with any derivatives that a moment or a definition takes."""
     given, outputs = {name: fields[name] for name in ("v", *problem.controls)}, problem.outputs
-    for formula in (*outputs.moments.values(), *outputs.definitions.values()):
+    for formula in (*outputs.under_g(), *outputs.definitions.values()):
         for name in (x for x in formula.reads if x in problem.terms and x not in given):
             given[name] = fields["v"]
             for axis in problem.terms[name].axes:
@@ -78,8 +81,23 @@ def integrands(
     return {f"mean_{state}": x for state, x in beside.nodes.items()} | own
 
 
-def constants(problem: Problem) -> dict[str, float]:
-    return {name: problem.number(x) for name, x in problem.outputs.constants.items()}
+def laws(
+    problem: Problem,
+    beside: Beside,
+    masses: np.ndarray,
+    fields: Arrays,
+    names: Collection[str] | None = None,
+    means: Mapping[str, float] = {},
+) -> dict[str, Law]:
+    """As `statistics.laws_of`, from v and the controls."""
+    given = given_fields(problem, list(beside.axes.values()), fields)
+    return statistics.laws_of(problem, beside, masses, given, names, means)
+
+
+def completed(problem: Problem, scalars: Mapping[str, float]) -> dict[str, float]:
+    """With the definitions that are single numbers, and the derived moments."""
+    found = {**scalars, **{k: problem.number(x) for k, x in problem.outputs.constants.items()}}
+    return found | statistics.derived(problem, found)
 
 
 def _definitions(problem: Problem, beside: Beside, given: Arrays) -> dict[str, np.ndarray]:
@@ -121,6 +139,7 @@ def answer(
     """
     beside, given = Beside(named(problem, axes)), given_fields(problem, axes, fields)
     own, caveats, spreads = {"v": fields["v"], "exits": fields["exits"].astype(np.int8)}, [], {}
+    reasons = {}
     if (g := fields.get("g")) is not None:
         own |= {"g": g, "g_c": _distribution(problem, axes, g, scalars)}
         masses, atoms = g * trapezoid_weights(axes), problem.outputs.atoms.values()
@@ -132,6 +151,11 @@ def answer(
             spreads[f"mean_{state}"] = (inner * distances).sum() / inner.sum()
         caveats = [*pile_ups(problem, axes, masses, fields).values(), *_deserted(problem)]
         caveats += _beside_cuts(problem, axes, masses)
+        distributions = statistics.laws_of(problem, beside, inner, given)
+        spreads |= statistics.spreads_of(distributions, problem)
+        reasons = statistics.reasons_of(problem, distributions)
+    scalars = completed(problem, scalars)
+    spreads |= spreads_of(problem) | statistics.spreads_of_derived(problem, scalars)
     own |= {name: given[name] for name in problem.controls} | _definitions(problem, beside, given)
     own |= {x: fields[x] for jump in problem.process.landing for x in jump.fields.values()}
     own |= {x.name: fields[x.name].astype(np.int8) for x in problem.process.actions}
@@ -140,10 +164,11 @@ def answer(
     return Answer(
         {state: beside.axes[state] for state in declared},
         {name: x.transpose(order) for name, x in own.items()},
-        {**scalars, **constants(problem)},
+        scalars,
         caveats,
         missing_density if g is None else None,
-        spreads,
+        {name: x for name, x in spreads.items() if name in scalars},
+        reasons={k: x for k, x in reasons.items() if np.isnan(scalars.get(k, 0.0))},
     )
 
 

@@ -9,6 +9,7 @@ from ...models.contract import TIME, Answer
 from ...numerics import roots
 from ...problem import Problem, prices
 from ...problem.prices import Prices, Quotes, Totals
+from . import agents
 
 UNSETTLED = 0.01
 """The share of its response by which a series may miss the steady state at the horizon."""
@@ -43,15 +44,18 @@ def cleared_at(
 ) -> np.ndarray:
     """The nearest quotes that clear one date's conditions, as far as they can at once.
 
-    `totals` gives those of a distribution that is held, at any prices.
+    `totals` gives those of a distribution that is held, at any prices. A price whose
+    derivative in time is taken keeps its value, and that derivative meets its own conditions.
     """
     if not quotes.names:
         return start
-    sizes = quotes.sizes(start)
+    rates = quotes.problem.rates
+    sizes = quotes.sizes(start) * [name not in rates for name in quotes.names]
+    is_static = [x.reads.isdisjoint(rates.values()) for x in quotes.problem.conditions]
 
     def gaps(position: np.ndarray) -> np.ndarray:
         own = quotes.prices(start + position * sizes)
-        return prices.gaps(quotes.problem.at_date(t, own), totals(own))
+        return prices.gaps(quotes.problem.at_date(t, own), totals(own)) * is_static
 
     root = roots.find_root(_OneDate(gaps), 0 * start, PRICE_STEP, most=8)
     return start + (root.position + (root.remaining if root.distance <= PRICE_STEP else 0)) * sizes
@@ -70,9 +74,22 @@ def over_time(dates: Sequence[float], answers: Sequence[Answer]) -> Answer:
         {},
         list(caveats.values()),
         last.missing_density,
-        {name: float(np.mean([x.spreads[name] for x in answers])) for name in last.spreads},
+        {name: float(np.mean([x.spreads.get(name, 0) for x in answers])) for name in last.spreads},
         {name: np.array([x.scalars.get(name, np.nan) for x in answers]) for name in names},
+        reasons={name: reason for x in answers for name, reason in x.reasons.items()},
     )
+
+
+def with_mpcs(problem: Problem, answer: Answer, mpcs: Mapping[str, np.ndarray]) -> Answer:
+    """With the paths of some MPCs, which no date gives alone, and the moments that take them."""
+    if not mpcs:
+        return answer
+    series, found = {**answer.series, **mpcs}, []
+    for k, t in enumerate(answer.axes[TIME]):
+        own = {name: x[k] for name, x in series.items()}
+        found.append(agents.completed(problem.at_date(t, {x: own[x] for x in problem.prices}), own))
+    series = {name: np.array([x[name] for x in found]) for name in found[0]}
+    return answer._replace(series=series, spreads={**answer.spreads, **dict.fromkeys(mpcs, 1.0)})
 
 
 def require_inside(
@@ -124,5 +141,11 @@ def with_steady_states(
     unsettled: float = UNSETTLED,
 ) -> Answer:
     """`steady` has the scalars of the steady states "before" and "after" that there are."""
+    assert problem.time
+    ends = {"before": problem.time.before, "after": problem.time.after}
+    steady = {
+        end: agents.completed(ends[end].at({x: own[x] for x in ends[end].prices}), own)
+        for end, own in steady.items()
+    }
     caveat = _unsettled(problem, answer, steady["after"], unsettled) if "after" in steady else None
     return answer._replace(steady=steady, caveats=[*answer.caveats, *filter(None, [caveat])])

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...models import Quantile
 from ...models.moments import Beside, require_finite
 from ...numerics.refinement import moved_on
 from ...numerics.tails import LEAST_DECAY, Tail, rest_of
@@ -52,6 +53,8 @@ class Summed(NamedTuple):
     """Over the plain sum, relative to the mean of the function's size."""
     body: np.ndarray
     """Weights that leave the tails out."""
+    of_variables: dict[str, float]
+    """By statistic, the mean of its variable. The other entries under its name are of that mean."""
 
     def _diverging(self) -> list[tuple[str, Tail, float]]:
         return [key for key, growth in self.growths.items() if growth > -LEAST_DECAY]
@@ -60,7 +63,8 @@ class Summed(NamedTuple):
         """A mean that diverges both ways is NaN."""
         found: dict[str, float] = {}
         for name, _, sign in self._diverging():
-            found[name] = found.get(name, 0.0) + sign * np.inf
+            size = np.nan if name in self.of_variables else np.inf
+            found[name] = found.get(name, 0.0) + sign * size
         return found
 
     def in_tails(self) -> set[str]:
@@ -112,14 +116,19 @@ def summed(
     A tail that adds less than the share `noise` to a mean cannot be believed, and is left as it is.
     """
     axes, shares = list(beside.axes.values()), masses / masses.sum()
-    means, found = {}, Summed({}, {}, {}, np.ones(masses.shape))
+    means, found = {}, Summed({}, {}, {}, np.ones(masses.shape), {})
 
     def is_far(tail: Tail) -> bool:
         beyond = 1 - tail.kept(axes[tail.axis])[0]
         return tail.is_pole or beyond @ _along(shares, tail.axis) < MOST_IN_A_TAIL
 
     tails = list(filter(is_far, tails))
-    for name, values in agents.integrands(problem, beside, masses, fields).items():
+    # A quantile does not feel the tails, and a share feels them only through the mean.
+    wanted = [k for k, (x, _) in problem.outputs.statistics.items() if not isinstance(x, Quantile)]
+    variables = {
+        k: x.shaped for k, x in agents.laws(problem, beside, masses, fields, wanted).items()
+    }
+    for name, values in (agents.integrands(problem, beside, masses, fields) | variables).items():
         terms, beyond, error = shares * values, 0.0, 0.0
         plain = terms.sum()
         for tail in tails:
@@ -140,4 +149,7 @@ def summed(
         require_finite(name, terms, values, beside)
         means[name], found.errors[name] = terms.sum() + beyond, error
         found.added[name] = np.nan_to_num((means[name] - plain) / np.abs(terms).sum(), nan=0.0)
+    for name in variables:
+        found.of_variables[name] = means.pop(name)
+        found.errors[name] /= abs(found.of_variables[name]) or 1.0
     return means, found

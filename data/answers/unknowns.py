@@ -1,6 +1,6 @@
 """What a solution holds, if the problem has equations in unknown functions and numbers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -9,10 +9,12 @@ import numpy as np
 from ...models.contract import Answer
 from ...models.moments import NO_MASS, Beside, Moment, moments_of
 from ...models.quadrature import cumulative, means, trapezoid_weights
+from ...models.statistics import Law
 from ...numerics.density import Motion, NoDensity, line_nodes, plane_gradings, stationary_masses
-from ...problem.form import Term
+from ...problem.form import Problem, Term
 from ...problem.system import faults
 from ...problem.system.equations import Equations, Numbers, Terms, TermsOn
+from . import statistics
 
 Margins = Sequence[Sequence[float]]
 """By axis and side: how far inside an end the unknowns are read, for functions of them."""
@@ -54,6 +56,11 @@ def motion_of(
     return Motion(scaled[: equations.count], scaled[equations.count :], shared)
 
 
+def _statistics(problem: Problem, laws: Mapping[str, Law]) -> dict[str, Moment]:
+    spreads = statistics.spreads_of(laws, problem)
+    return {name: Moment(x, spreads[name]) for name, x in statistics.of_laws(problem, laws).items()}
+
+
 class _Population:
     """The density on one grid of the unit box, and the moments under it."""
 
@@ -69,7 +76,9 @@ class _Population:
         self.axes, self.g = axes, masses / trapezoid_weights(axes)
         given = equations.points(np.ix_(*axes), terms_on(_inside(axes, margins)), numbers)
         nodes = {x: np.unique(given.pop(x)) for x in equations.states}
-        self.moments = moments_of(equations.problem.integrands(), Beside(nodes), masses, given, ())
+        problem, beside = equations.problem, Beside(nodes)
+        self.moments = moments_of(problem.integrands(), beside, masses, given, ())
+        self.moments |= _statistics(problem, statistics.laws_of(problem, beside, masses, given))
         for (name, mean), x in zip(
             means(nodes, masses).items(), np.ix_(*nodes.values()), strict=True
         ):
@@ -152,7 +161,7 @@ def answer(
     If told which of its ends are `degenerate`, a lone state gets more nodes for the density. That
     is solved for on the grid, unless it is given as `stationary`.
     """
-    problem, has_moments = equations.problem, bool(equations.problem.outputs.moments)
+    problem, has_moments = equations.problem, bool(equations.problem.outline.moments)
     if degenerate and density_cells and has_moments and len(axes) == 1:
         with suppress(NoDensity):
             axes = [
@@ -175,7 +184,21 @@ def answer(
         g, moments = (stationary or on_grid)(axes)
         fields["g"] = g / np.prod([high - low for low, high in box.values()])
         fields["g_c"] = cumulative(fields["g"], list(nodes.values()))
-        scalars |= {"mass": 1.0} | {name: moments[name].mean for name in problem.outline.moments}
+        if missed := problem.outputs.statistics.keys() - moments.keys():
+            # A quadrature gives only means.
+            given = equations.points(np.ix_(*axes), terms_on(_inside(axes, margins)), numbers)
+            given = {name: x for name, x in given.items() if name not in nodes}
+            masses = g * trapezoid_weights(axes)
+            laws = statistics.laws_of(problem, Beside(nodes), masses, given, missed)
+            moments |= _statistics(problem, laws)
+        scalars |= {"mass": 1.0} | {
+            k: moments[k].mean for k in problem.outline.moments if k in moments
+        }
+        spreads = statistics.spreads_of_derived(problem, scalars)
+        moments |= {
+            k: Moment(x, spreads[k]) for k, x in statistics.derived(problem, scalars).items()
+        }
+        scalars |= {name: moments[name].mean for name in spreads}
     except NoDensity as error:
         missing = str(error)
     defined = limits = equations.defined_fields(np.ix_(*axes), terms, numbers, terms_on)

@@ -223,7 +223,7 @@ def scalars(problem: Problem, rough: bool) -> dict[str, float]:
     *_, level = extrapolated(
         solutions, lambda coarse, fine, order: fine.extrapolated(coarse, order)
     )
-    if not problem.outputs.moments:
+    if not problem.outline.moments:
         return unknowns.constants(grids.equations, level.numbers)
     output = Output(grids, level, SCALARS_TOLERANCE)
     cells = unknowns.PLANE_CELLS // 2

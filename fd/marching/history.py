@@ -11,7 +11,9 @@ from ...data.answers.dates import cleared_at
 from ...data.mesh import resample
 from ...numerics.refinement import weight_for
 from ...problem.prices import inherited
+from ..core.backward import between
 from ..monotone.extrapolation import mass_growth
+from ..monotone.flow import flow_behind, mpc_of
 from ..monotone.policy import central_controls
 from .stepping import Mesh, Path, Step
 
@@ -65,18 +67,40 @@ def _opening(
     mesh: Mesh, t: float, step: Step, masses: np.ndarray | None, limits: Mapping[str, float]
 ) -> dict[str, float]:
     """On a period's first date, the prices are their `limits`, as far as the conditions allow."""
-    problem = mesh.problem
+    problem, names = mesh.problem, inherited(mesh.problem)
 
     def scalars(prices: Mapping[str, float]) -> dict[str, float]:
-        found = mesh.scalars(problem.at_date(t, prices), step, masses)
-        return {**limits, **{name: found[name] for name in inherited(problem) if name in found}}
+        own = [name for name in names if name in problem.outputs.statistics]
+        found = mesh.scalars(problem.at_date(t, prices), step, masses, own)
+        return {**limits, **{name: found[name] for name in names if name in found}}
 
     quotes = cleared_at(t, mesh.quotes, np.array([limits[x] for x in problem.prices]), scalars)
     return scalars(mesh.quotes.prices(quotes)) | dict(zip(problem.prices, quotes, strict=True))
 
 
-def _period(mesh: Mesh, path: Path, first: int, last: int) -> Period:
-    steps, scalars = path.steps[first:last], path.scalars[first:last]
+def _reported(mesh: Mesh, path: Path) -> list[dict[str, float]]:
+    """The scalars of each step, with all statistics, and without the prices' derivatives."""
+    outputs, rates, dates = mesh.problem.outputs, mesh.problem.rates.values(), mesh.dates[1:]
+    found = [{k: x for k, x in own.items() if k not in rates} for own in path.scalars]
+    if mesh.first_masses is None or not outputs.statistics:
+        return found
+    names = outputs.statistics.keys() - outputs.mpcs.keys() - found[0].keys()
+    nodes = [mesh.nodes_for(step.problem) for step in path.steps]
+    for own, step, at, masses in zip(found, path.steps, nodes, path.masses[1:], strict=True):
+        own |= step.flow.statistics(step.problem, at, masses, step.fields, names)
+    for name in outputs.mpcs:
+        pairs = zip(path.steps, nodes, strict=True)
+        known = [(x.flow.motion, flow_behind(x.problem, name, at, x.fields)) for x, at in pairs]
+        for own, t, masses in zip(found, dates, path.masses[1:], strict=True):
+            assert masses is not None
+            own[name] = mpc_of(mesh.problem, name, between(dates.tolist(), known), masses, t)
+    return found
+
+
+def _period(
+    mesh: Mesh, path: Path, reported: Sequence[Mapping[str, float]], first: int, last: int
+) -> Period:
+    steps, scalars = path.steps[first:last], reported[first:last]
     later = path.steps[last].v if last < len(path.steps) else mesh.last.v
     fields = {"v": np.stack([*(x.v for x in steps), later], -1)}
     controls = [_controls(mesh, step) for step in steps]
@@ -89,6 +113,10 @@ def _period(mesh: Mesh, path: Path, first: int, last: int) -> Period:
     thresholds = {name for step in steps for name in step.flow.named_thresholds()}
     for name, x in series.items():
         series[name] = _continued(x, 1) if name in thresholds else _continued(x, 0, reach)
+    for k, name in enumerate(mesh.quotes.names):
+        if mesh.problem.fields[name].is_predetermined:
+            own = mesh.quotes.of(mesh.quotes.prices(path.quotes[0]) | {name: mesh.anchors[name]})
+            series[name][0] = (path.quotes[first - 1] if first else own)[k]
     masses, start = None, path.masses[first]
     if start is not None:
         masses = np.stack(path.masses[first : last + 1], -1)  # type: ignore[arg-type]
@@ -111,7 +139,8 @@ def _arrays(scalars: Mapping[str, float]) -> Arrays:
 def history_of(mesh: Mesh, path: Path, steady: Mapping[str, Mapping[str, float]]) -> History:
     """Up to the horizon, even if the mesh goes on."""
     corners = np.searchsorted(mesh.dates, [0, *mesh.clock.jumps, mesh.clock.length])
-    periods = [_period(mesh, path, *pair) for pair in pairwise(corners)]
+    reported = _reported(mesh, path)
+    periods = [_period(mesh, path, reported, *pair) for pair in pairwise(corners)]
     limits = {name: x[0] for name, x in periods[0].series.items()}
     opening = _arrays(_opening(mesh, 0.0, path.steps[0], mesh.first_masses, limits))
     ends = {end: _arrays(scalars) for end, scalars in steady.items()}

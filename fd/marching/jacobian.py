@@ -64,22 +64,29 @@ class _Date:
         self.tangent = found = linearized.at(t := mesh.date_of(n))
         self.rate, quotes = 1 / mesh.lengths[n], path.quotes[n]
         self.values, self.masses = found.decay.solver(self.rate), found.drain.solver(self.rate)
-        by_prices, self.by_totals = slopes_of_gaps(path.steps[n].problem, path.scalars[n])
-        # A price that is quoted in logs moves in proportion to itself.
-        by_prices *= np.where(mesh.quotes.in_logs, list(mesh.quotes.prices(quotes).values()), 1)
-        self.by_prices = by_prices + self.by_totals @ found.totals_by_prices
-        self.inflow_by_prices = found.inflow_by_prices
+        by_prices, self.by_totals, self.by_rates = slopes_of_gaps(
+            path.steps[n].problem, path.scalars[n]
+        )
+        self.by_prices = (
+            by_prices * mesh.quotes.slopes(quotes) + self.by_totals @ found.totals_by_prices
+        )
+        self.inflow_by_prices = inflow_by_prices(found, mesh, linearized.nodes, t, quotes)
 
-        def entrants(quotes: np.ndarray) -> np.ndarray:
-            flows = entrants_on(
-                mesh.problem.at_date(t, mesh.quotes.prices(quotes)), linearized.nodes
-            )
-            return np.ravel(flows)  # type: ignore[arg-type]
 
-        if mesh.problem.process.entry:
-            steps, here = PRICE_STEP * mesh.quotes.sizes(quotes), entrants(quotes)
-            changes = np.transpose([entrants(quotes + x) - here for x in np.diag(steps)])
-            self.inflow_by_prices = found.inflow_by_prices + changes / steps
+def inflow_by_prices(
+    tangent: Tangent, mesh: Mesh, nodes: Nodes, t: float, quotes: np.ndarray
+) -> np.ndarray:
+    """With that of the entrants, on the tangent's `nodes`."""
+
+    def entrants(quotes: np.ndarray) -> np.ndarray:
+        flows = entrants_on(mesh.problem.at_date(t, mesh.quotes.prices(quotes)), nodes)
+        return np.ravel(flows)  # type: ignore[arg-type]
+
+    if not mesh.problem.process.entry:
+        return tangent.inflow_by_prices
+    steps, here = PRICE_STEP * mesh.quotes.sizes(quotes), entrants(quotes)
+    changes = np.transpose([entrants(quotes + x) - here for x in np.diag(steps)])
+    return tangent.inflow_by_prices + changes / steps
 
 
 def _columns(dates: Sequence[_Date], first: int, last: int) -> np.ndarray:
@@ -111,4 +118,11 @@ def jacobian(linearized: LinearizedPath, mesh: Mesh, path: Path) -> np.ndarray:
     dates = [_Date(linearized, mesh, path, n) for n in range(len(path.steps))]
     width = max(int(MOST_ENTRIES / len(dates) / dates[0].inflow_by_prices.size), 1)
     firsts = range(0, len(dates), width)
-    return np.hstack([_columns(dates, k, min(k + width, len(dates))) for k in firsts])
+    found = np.hstack([_columns(dates, k, min(k + width, len(dates))) for k in firsts])
+    count, slopes = len(mesh.quotes.names), np.array(list(map(mesh.quotes.slopes, path.quotes)))
+    for name in mesh.problem.rates:
+        k = mesh.quotes.names.index(name)
+        by_rate = np.array([date.by_rates[:, k] for date in dates])
+        rates = mesh.differences(name) * slopes[:, k]
+        found[:, k::count] += (by_rate[:, :, None] * rates[:, None]).reshape(len(found), -1)
+    return found

@@ -23,6 +23,7 @@ from ..refinement import Refinement, Trend
 from . import sources
 from .balance import balanced
 from .clearing import NoPath
+from .determinacy import require_determinacy
 from .grids import Grids
 from .history import History, extrapolated
 from .output import dataset_of
@@ -43,7 +44,9 @@ def _grids(
     """With what its cuts, and the pieces of its draws, cost v."""
 
     def piloted(problem: Problem) -> Grids:
-        return Grids(Setting(problem, tolerance, is_signed=is_signed), plan.cells)
+        setting = Setting(problem, tolerance, is_signed=is_signed)
+        require_determinacy(setting, plan.cells)
+        return Grids(setting, plan.cells)
 
     grids = cutting.at_first_cuts(problem, piloted)
     if not (grids.problem.cut_ends or problem.process.landing):
@@ -64,7 +67,7 @@ def _is_rough(grids: Grids) -> bool:
     exits |= bool(problem.process.actions)
     # Paths and prices may move a break away from its node.
     moving = problem.values.keys() - set(prices.Market(problem).scaling if problem.prices else ())
-    formulas = [*problem.coefficients(), *problem.outputs.moments.values()]
+    formulas = [*problem.coefficients(), *problem.outputs.under_g()]
     labels = [x.label for x in formulas if x.reads & moving]
     return (
         setting.clock.is_rough
@@ -170,13 +173,19 @@ class _OverTime(Refinement[History]):
         return [*infinite, *steady, *sources.wall_caveats(dataset, grids, self.request.tolerance)]
 
     def residuals(self, dataset: xr.Dataset, level: History) -> dict[str, float]:
-        """With the largest gap in each condition, between the series as they are given."""
+        """With the largest gap in each condition, between the series as they are given.
+
+        That in a condition with a derivative in time is between the steps of the finest grid.
+        """
         problem, given, gaps = self.problem, datasets.series_of(dataset), []
         for k, t in enumerate(dataset.variables[TIME].values if problem.prices else ()):
             totals = {name: x[k] for name, x in given.items()}
             gaps.append(
                 prices.gaps(problem.at_date(t, {x: totals[x] for x in problem.prices}), totals)
             )
+        for k, condition in enumerate(problem.conditions):
+            for row in () if condition.reads.isdisjoint(problem.rates.values()) else gaps:
+                row[k] = np.abs(self.finest.path.gaps[:, k]).max()
         largest = zip(problem.conditions, np.abs(gaps).T, strict=True)
         own = self.finest.mesh.residuals(self.finest.path)
         return own | {f"condition {x.label}": float(gap.max()) for x, gap in largest}

@@ -16,7 +16,7 @@ from ...problem.hamiltonian import Hamiltonian
 from ...problem.landmarks import Landmarks, timeline_of
 from ...problem.marks import marks_for
 from ...problem.passes import with_a_steady_state
-from ...problem.prices import Quotes
+from ...problem.prices import Quotes, anchors_of
 from ..core.grid import Grid
 from ..core.solver import Shape
 from ..monotone.cutting import Cuts, cuts_for
@@ -210,5 +210,7 @@ class Setting:
         else:
             last = self.terminal(self._at_the_horizon, nodes)
         first = self._first_masses(levels["before"], nodes) if self.before else None
-        mesh = Mesh(self.problem, self.marks, self.clock, self.quotes, nodes, dates, first, last)
+        ends = (levels[x].prices if x in levels else {} for x in ("before", "after"))
+        given = first, last, anchors_of(self.problem, *ends)
+        mesh = Mesh(self.problem, self.marks, self.clock, self.quotes, nodes, dates, *given)
         return mesh, levels

@@ -4,9 +4,10 @@
 
 Each step has the parameters and the prices of its last date, and the conditions are read there too.
 So a price moves the totals of its own date, even where it only acts through a flow.
+A price's derivative in time is a difference toward the date at which that price is given.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,6 +72,8 @@ class Mesh:
     dates: np.ndarray
     first_masses: np.ndarray | None
     last: Guess
+    anchors: Mapping[str, float]
+    """As from `prices.anchors_of`."""
 
     @property
     def lengths(self) -> np.ndarray:
@@ -80,6 +83,21 @@ class Mesh:
         """When a step's parameters are read."""
         t = self.dates[step + 1]
         return self.clock.sides(t)[0] if t in self.clock.jumps else t
+
+    def differences(self, price: str) -> np.ndarray:
+        """The matrix that gives a price's derivative at each step, from its gaps to its anchor."""
+        lengths = self.lengths
+        if self.problem.fields[price].is_predetermined:
+            return (np.eye(lengths.size) - np.eye(lengths.size, k=-1)) / lengths[:, None]
+        ahead = np.append(lengths[1:], lengths[-1])
+        return (np.eye(lengths.size, k=1) - np.eye(lengths.size)) / ahead[:, None]
+
+    def _rates(self, steps: Sequence[Step]) -> dict[str, np.ndarray]:
+        return {
+            rate: self.differences(name)
+            @ [x.problem.values[name] - self.anchors[name] for x in steps]
+            for name, rate in self.problem.rates.items()
+        }
 
     def nodes_for(self, agents: Problem) -> Nodes:
         """With the regimes at the values that they have for these agents."""
@@ -130,7 +148,7 @@ class Mesh:
 
     def path(self, quotes: np.ndarray, near: Path | None = None, frozen: bool = False) -> Path:
         steps, masses = self.backward(quotes, near, frozen), [self.first_masses]
-        scalars, gaps = [], []
+        scalars, gaps, rates = [], [], self._rates(steps)
         for n, step in enumerate(steps):
             now = masses[-1]
             masses.append(
@@ -138,13 +156,19 @@ class Mesh:
             )
             if now is not None and not now.any():
                 raise SolveError(f"By t = {self.dates[n + 1]:.3g} every agent has left.")
-            scalars.append(self.scalars(step.problem, step, now))
+            scalars.append(
+                self.scalars(step.problem, step, now) | {k: x[n] for k, x in rates.items()}
+            )
             gaps.append(prices.gaps(step.problem, scalars[-1]))
         return Path(quotes, steps, masses, scalars, np.array(gaps))
 
-    def scalars(self, problem: Problem, step: Step, masses: np.ndarray | None) -> dict[str, float]:
-        totals = step.flow.totals(problem, self.nodes_for(problem), masses, step.fields)
-        return named_thresholds(step.flow.thresholds) | totals
+    def scalars(
+        self, problem: Problem, step: Step, masses: np.ndarray | None, names: Sequence[str] = ()
+    ) -> dict[str, float]:
+        """With the statistics that the conditions take, and those with these `names`."""
+        given, names = (problem, self.nodes_for(problem), masses, step.fields), [*names]
+        statistics = step.flow.statistics(*given, names + prices.statistics_read(problem))
+        return named_thresholds(step.flow.thresholds) | step.flow.totals(*given) | statistics
 
     def residuals(self, path: Path) -> dict[str, float]:
         """The largest over the steps, and the mass that the books lose or gain over all."""

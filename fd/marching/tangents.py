@@ -1,6 +1,6 @@
 """One step's equations, linearised in v, the masses and the prices."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from ...data.answers import agents
 from ...data.answers.dates import PRICE_STEP
 from ...models.arrays import Array
+from ...models.statistics import Law
 from ...problem import Problem
 from ...problem.actions import WAITS
 from ..monotone.flow import Flow, flow_of
@@ -41,9 +42,9 @@ class Operator:
         columns = np.repeat(np.arange(stops.size), np.diff(self.matrix.indptr))
         self.diagonal = np.flatnonzero(self.matrix.indices == columns)[self.inside]
 
-    def solver(self, rate: float) -> Callable[[np.ndarray], np.ndarray]:
+    def solver(self, rate: complex) -> Callable[[np.ndarray], np.ndarray]:
         """For an implicit step, of length 1 / rate."""
-        matrix = self.matrix.copy()
+        matrix = self.matrix.astype(np.result_type(rate, float))
         matrix.data[self.diagonal] += rate - 1
         return splu(matrix, "MMD_AT_PLUS_A", 0.0).solve
 
@@ -77,6 +78,10 @@ class _Linearised:
         self.mesh, self.step, self.names, self.shape = mesh, step, names, step.v.shape
         self.masses = np.zeros(self.shape) if masses is None else masses
         self.boundary = step.flow.boundary if frozen else None
+        self.laws: dict[str, Law] = {}
+        if masses is not None and step.problem.outputs.statistics:
+            beside = mesh.nodes_for(step.problem).beside
+            self.laws = agents.laws(step.problem, beside, masses, step.fields, names)
 
     def at(self, scheme: Scheme, v: np.ndarray) -> tuple[Policy, Flow]:
         policy = policy_at(scheme, self.step.guess(v), self.step.stops)
@@ -85,6 +90,10 @@ class _Linearised:
     def integrand(self, problem: Problem, name: str, policy: Policy, flow: Flow) -> np.ndarray:
         """What a total sums or averages over the masses."""
         nodes = self.mesh.nodes_for(problem)
+        if name in self.laws:
+            fields = {"v": policy.v, **policy.controls}
+            values = agents.laws(problem, nodes.beside, self.masses, fields, [name])[name].shaped
+            return self.laws[name].influence(problem.outputs.statistics[name][0], values)
         if name == "mass" or name in flow.held:
             return np.ones(self.shape) * flow.held.get(name, 1)
         if name.endswith("_rate") and name not in problem.outputs.moments:
@@ -159,7 +168,7 @@ class _Linearised:
                 total += np.bincount(causes[rows], change, size)
         return inflows, totals
 
-    def by_masses(self, scheme: Scheme, scalars: Mapping[str, float]) -> np.ndarray:
+    def by_masses(self, scheme: Scheme) -> np.ndarray:
         found = np.zeros((len(self.names), *self.shape))
         policy, flow = self.at(scheme, self.step.v)
         for k, name in enumerate(self.names):
@@ -169,8 +178,8 @@ class _Linearised:
                 *scheme.problem.outline.moments,
                 *(f"{x}_rate" for x in flow.jumps.rates),
             ):
-                found[k] = self.integrand(scheme.problem, name, policy, flow) - scalars[name]
-                found[k] /= self.masses.sum()
+                values, mass = self.integrand(scheme.problem, name, policy, flow), self.masses.sum()
+                found[k] = (values - (values * self.masses).sum() / mass) / mass
         return found.reshape(len(found), self.masses.size)
 
 
@@ -207,6 +216,6 @@ def tangent(
         inflow_by_v,
         by_prices[1],
         totals_by_v,
-        around.by_masses(scheme, mesh.scalars(scheme.problem, step, masses)),
+        around.by_masses(scheme),
         by_prices[2:].sum(axis=1),
     )

@@ -82,6 +82,7 @@ class _Search(CubeSearch):
                 self._start_for(prices),
                 self.residual,
                 self.stands_alone,
+                is_a_trial=True,
             )
         except NotConverged as error:
             self.has_failed = True
@@ -104,7 +105,8 @@ class _Search(CubeSearch):
             found,
             problem=found.problem.at(prices),
             masses=None if found.masses is None else found.masses * market.mass_ratio(prices),
-            totals=market.scaled(prices, found.totals),
+            totals=market.scaled(prices, found.totals | found.statistics()),
+            statistics=dict,
             residuals=found.residuals | {"prices": root.distance},
             prices=prices,
         )

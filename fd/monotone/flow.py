@@ -1,13 +1,15 @@
 """How a policy moves the mass between the nodes, and takes it away."""
 
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.answers import agents
+from ...data.answers import agents, statistics
 from ...models.declared.functions import Points
 from ...models.exits import exit_thresholds, named_thresholds
 from ...problem import Problem
+from ..core.backward import Dated, Motion, between, propensities
 from ..core.density import pasted
 from ..core.generator import Generator
 from .jump_flows import JumpFlows, with_actions
@@ -61,6 +63,47 @@ class Flow(NamedTuple):
                 totals |= agents.totals(problem, nodes.beside, masses, fields)
             totals |= {name: float(masses[x].sum()) for name, x in self.held.items()}
         return totals | agents.entrant_value(self.entrants, fields["v"])
+
+    @property
+    def motion(self) -> Motion:
+        return Motion(self.generator, self.death, self.stops)
+
+    def statistics(
+        self,
+        problem: Problem,
+        nodes: Nodes,
+        masses: np.ndarray | None,
+        fields: Points,
+        names: Collection[str] | None = None,
+        means: Mapping[str, float] = {},
+    ) -> dict[str, float]:
+        """By default all. An MPC is that of a steady state. `means` is as for `agents.laws`."""
+        if masses is None or not (problem.outputs.statistics if names is None else names):
+            return {}
+        laws = agents.laws(problem, nodes.beside, masses, fields, names, means)
+        found = statistics.of_laws(problem, laws)
+        for name in (x for x in problem.outputs.mpcs if names is None or x in names):
+            steady = between([0.0], [(self.motion, flow_behind(problem, name, nodes, fields))])
+            found[name] = mpc_of(problem, name, steady, masses)
+        return found
+
+
+def flow_behind(problem: Problem, name: str, nodes: Nodes, fields: Points) -> np.ndarray:
+    """What an MPC adds up, at the nodes. It is zero where that has no finite value."""
+    given = agents.given_fields(problem, nodes.grid.axes, fields)
+    values = problem.evaluate(problem.outputs.mpcs[name][1], {**nodes.points, **given})
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def propensities_of(problem: Problem, name: str, at: Dated, t: float = 0.0) -> np.ndarray:
+    """An MPC at each node. Nothing is added after a last date."""
+    mpc, has_end = problem.outputs.mpcs[name][0], problem.objective and problem.objective.terminal
+    end = min(t + mpc.over, problem.time.horizon if problem.time and has_end else np.inf)
+    return propensities(at, t, end, problem.states.index(mpc.wealth))
+
+
+def mpc_of(problem: Problem, name: str, at: Dated, masses: np.ndarray, t: float = 0.0) -> float:
+    return float((masses * propensities_of(problem, name, at, t)).sum() / masses.sum())
 
 
 def _held(problem: Problem, generator: Generator) -> dict[str, np.ndarray]:

@@ -4,9 +4,9 @@ The masses m at the nodes solve (A - death)' m + entry = 0 where the process goe
 matrix A that gave v. With no entry, they are the chain's invariant distribution.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from ...models.exits import NO_WAY_ACROSS, NOBODY_STAYS, named_thresholds
 from ...problem import Problem
 from ...problem.actions import acts_of
 from ...problem.landmarks import Landmarks
+from ...problem.prices import statistics_read
 from ..core.density import NoStationaryDensity, balance_residuals, stationary_masses
 from ..core.grid import Grid
 from .flow import Flow, flow_of
@@ -72,6 +73,8 @@ class Level:
     """The choices at jumps, and for each impulse and push, where it is used."""
     pins: Sequence[float] = ()
     """In one state: the edges of those regions, and the points of return."""
+    statistics: Callable[[], dict[str, float]] = dict
+    """It gives those that a trial of some prices has left out."""
 
     @property
     def infinite(self) -> dict[str, float]:
@@ -198,10 +201,12 @@ def solve_on(
     near: Level | None = None,
     tolerance: float = TOLERANCE,
     stands_alone: bool = False,
+    is_a_trial: bool = False,
 ) -> Level:
     """One that `stands_alone` is no end of a path, and so need not be the chain's own to the digit.
 
-    Its moments take in their tails, and its masses are centred in age.
+    Its moments take in their tails, and its masses are centred in age. A trial of some prices
+    has only those statistics that the conditions take.
     """
     scheme, grid = Scheme(problem, marks, nodes), nodes.grid
     guess = _guess(near, scheme) if near else None
@@ -224,6 +229,9 @@ def solve_on(
         totals = flow.totals(problem, nodes, masses, fields, means)
     else:
         totals = flow.totals(problem, nodes, masses, fields)
+    means = tails.of_variables if tails else {}
+    statistics = partial(flow.statistics, problem, nodes, masses, fields, means=means)
+    totals |= statistics(statistics_read(problem) if is_a_trial else None)
     return Level(
         problem,
         grid,
@@ -241,4 +249,5 @@ def solve_on(
         tails=tails,
         at_jumps=flow.jumps.fields,
         pins=flow.jumps.pins,
+        statistics=statistics if is_a_trial and problem.outputs.statistics else dict,
     )

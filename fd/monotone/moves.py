@@ -111,7 +111,7 @@ def _sizes(trial: Trial, axis: int, side: int) -> Iterator[np.ndarray]:
     outward = np.argsort((2 * side - 1) * (x := trial.grid.axes[axis]))
     outward = outward[(2 * side - 1) * (x[outward] - problem.intervals[axis].focus[1 - side]) >= 0]
     given = problem.values.keys() | points.keys()
-    moments = [x for x in problem.outputs.moments.values() if x.reads <= given and trial.level]
+    moments = [x for x in problem.outputs.under_g() if x.reads <= given and trial.level]
     for values in (trial.fields["v"], *(x.program(points, problem.values)[0] for x in moments)):
         if np.ndim(values) and values.shape[axis] > 1:
             lines = np.abs(values).swapaxes(0, axis).reshape(values.shape[axis], -1)

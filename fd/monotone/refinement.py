@@ -161,4 +161,4 @@ def scalars(problem: Problem, rough: bool) -> dict[str, float]:
     if clearing:
         clearing.require_no_jump()
         clearing.require_in_range(level.prices)
-    return level.scalars | agents.constants(level.problem)
+    return agents.completed(level.problem, level.scalars)

@@ -12,12 +12,11 @@ import numpy as np
 from ..contract import LABELS, POINT, Answer, Box, Outline
 from ..errors import InputError, require_choice, require_count
 from ..exits import threshold_names
-from ..moments import Beside, integrands_in, moment_role, moments_of
 from ..parameters import FINITE, NON_NEGATIVE, POSITIVE
-from ..quadrature import means
 from . import jumps
 from .declaration import by_name, require_distinct
-from .functions import Function
+from .functions import Function, Scope
+from .moments import Moments, derived_in
 from .parts import Component, Control, Point, Push, Regimes, Slope, Value, Vector
 from .regimes import require_connected, require_few
 from .structure import Structure, atom_name
@@ -62,7 +61,9 @@ class Diffusion(Structure):
     `jumps` names any `Jump`, `Impulse` and `Push`. A jump past an end meets that end.
 
     Each function takes what it needs by name: states, `parameters`, controls, and the quantities in
-    `define`. `moments` are means under the stationary density, and may use v too.
+    `define`. Each of the `moments` is a function whose mean under the stationary density is wanted,
+    which may use v too; a `Gini`, a `Quantile`, a `TopShare` or an `MPC`; or a function of other
+    moments.
     """
 
     kind: ClassVar[str] = "diffusion"
@@ -104,9 +105,24 @@ class Diffusion(Structure):
             self._check_point(role, point)
         for name, control in self.controls.items():
             self._add_control(name, control)
-        for name, function in self.moments.items():
-            scope.add(moment_role(name), function, self._at_all_times)
+        names = [*self.states, *self.controls, "v", *self.define]
+        for role, function in self.moments_by_kind.pointwise(names, self.continuous).items():
+            scope.add(role, function, self._at_all_times)
         self._check_rates()
+        if self.moments_by_kind.derived:
+            self.scope_of_scalars()
+
+    @cached_property
+    def moments_by_kind(self) -> Moments:
+        totals = ["mass", "entrant_value", *THRESHOLDS, *self.moments, *self.atoms]
+        totals += [f"mean_{x}" for x in self.states]
+        totals += jumps.scalars(self.jumps, with_thresholds=True)
+        return Moments.of(self.moments, totals)
+
+    def scope_of_scalars(self) -> Scope:
+        """That of the moments which are functions of others."""
+        scalars = [*self.totals, *self.outline.scalars, *self.constants]
+        return self.moments_by_kind.scope(self.scope.values, scalars)
 
     @property
     def _at_all_times(self) -> list[str]:
@@ -328,16 +344,12 @@ class Diffusion(Structure):
         if "g" not in answer.fields:
             return {}, []
         given = {name: x for name, x in answer.fields.items() if name in self.scope.variables}
-        masses = answer.masses()
-        found = moments_of(
-            integrands_in(self.scope, self.moments),
-            Beside(answer.axes),
-            masses,
-            given,
-            self.atoms.values(),
-            strict=False,
-        )
-        return means(answer.axes, masses) | {name: x.mean for name, x in found.items()}, []
+        found = self.moments_by_kind.implied(self.scope, answer, given, self.atoms.values())
+        if not self.moments_by_kind.derived:
+            return found, []
+        known = {x: float(self.evaluate(self.scope.definitions[x], {})) for x in self.constants}
+        known |= {"mass": answer.masses().sum(), **answer.scalars, **found}
+        return found | derived_in(self.scope_of_scalars(), known), []
 
     def fingerprint(self) -> dict[str, float]:
         """A weighted mean of each function on fixed points, and the kind of each end."""

@@ -4,20 +4,25 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..contract import Answer, Outline
+from ..contract import TIME, Answer, Outline
 from ..errors import InputError, require_choice
 from .declaration import Declaration, by_name, normalised
 from .diffusion import Diffusion
 from .functions import Function, Scope
+from .parts import Statistic
 from .released import EquilibriumViews
 
 
 def condition_role(name: str) -> str:
     return f"conditions['{name}']"
+
+
+def rate_name(price: str) -> str:
+    return f"{price}_{TIME}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,12 @@ class Equilibrium(Declaration, EquilibriumViews):
 
     `prices` gives each one's range to search; its value among the parameters is not used. There are
     as many `conditions`, each zero in equilibrium. They take parameters, prices, definitions
-    without states, moments, `mass` and `entrant_value` by name.
+    without states, moments, `mass` and `entrant_value` by name. Any `moments` are added to those
+    of the agents.
+
+    A condition may also take a price's derivative in time, such as `pi_t`, which is zero in a
+    steady state. In a `Transition` such a price looks forward: it may jump at time zero, and it
+    reaches its steady state. If it is named in `predetermined`, it starts from where it was.
     """
 
     kind: ClassVar[str] = "equilibrium"
@@ -35,17 +45,27 @@ class Equilibrium(Declaration, EquilibriumViews):
     prices: Mapping[str, tuple[Function, Function]] = field(default_factory=dict)
     conditions: Mapping[str, Function] = field(default_factory=dict)
     _: KW_ONLY
+    moments: Mapping[str, Function | Statistic] = field(default_factory=dict)
+    predetermined: Sequence[str] = ()
     name: str = "equilibrium"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks this field.
+        super().__setstate__({"moments": {}} | state)
 
     def _settle(self) -> None:
         if not isinstance(self.diffusion, Diffusion):
             kind = type(self.diffusion).__name__
             raise InputError(f"An Equilibrium is built on a models.Diffusion, not on a {kind}.")
-        for role in ("parameters", "prices", "conditions"):
+        for role in ("parameters", "prices", "conditions", "moments"):
             self._set(**{role: by_name(role, getattr(self, role))})
         table = self.diffusion.parameter_table
         for name in self.prices:
             require_choice("price (each is a parameter of the Diffusion)", name, table)
+        names = [self.predetermined] if isinstance(self.predetermined, str) else self.predetermined
+        self._set(predetermined=tuple(map(normalised, names)))
+        if twice := [name for name in self.moments if name in self.diffusion.moments]:
+            raise InputError(f"The moment {twice[0]} is declared twice: the Diffusion has it too.")
         self.refuse_outcomes(self.parameters)
         inherited = {name: x for name, x in table.items() if name not in self.prices}
         self._set(parameters=inherited | dict(self.parameters))
@@ -74,6 +94,19 @@ class Equilibrium(Declaration, EquilibriumViews):
             self.scope.add(condition_role(name), function, self.scope.variables)
             if not callable(function):
                 raise InputError(f"{condition_role(name)} must be a function, not a number.")
+        for name in self.predetermined:
+            require_choice("price in predetermined", name, self.prices)
+            if name not in self.rates:
+                raise InputError(
+                    f"{name} is predetermined, so a condition must say how it moves: none takes "
+                    f"{rate_name(name)}."
+                )
+
+    @property
+    def rates(self) -> dict[str, str]:
+        """For each price whose derivative in time a condition takes, the name of that."""
+        taken = set[str]().union(*self.scope.needs.values()) - {*self.agents.totals}
+        return {name: rate_name(name) for name in self.prices if rate_name(name) in taken}
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -98,7 +131,10 @@ class Equilibrium(Declaration, EquilibriumViews):
     def agents(self) -> Diffusion:
         """The `Diffusion` at these parameters. Its prices mean nothing until `at` sets them."""
         prices = {name: self.diffusion.parameter_table[name] for name in self.ranges}
-        return self.diffusion.copy_with(parameters=prices | dict(self.parameter_table))
+        return self.diffusion.copy_with(
+            parameters=prices | dict(self.parameter_table),
+            moments={**self.diffusion.moments, **self.moments},
+        )
 
     @property
     def central_prices(self) -> dict[str, float]:
@@ -106,10 +142,13 @@ class Equilibrium(Declaration, EquilibriumViews):
 
     @cached_property
     def scope(self) -> Scope:
-        """The conditions' own: the totals are its variables."""
-        agents = self.agents
-        constants = {name: agents.define[name] for name in agents.constants}
-        return Scope(agents.to_dict(), (), [*agents.totals, *agents.outline.scalars], constants)
+        """The conditions' own. Its variables are the totals, and the prices' derivatives."""
+        agents, derived = self.agents, self.agents.moments_by_kind.derived
+        defined = {name: agents.define[name] for name in agents.constants} | dict(derived)
+        totals = [x for x in (*agents.totals, *agents.outline.scalars) if x not in derived]
+        taken = {*totals, *defined, *agents.to_dict()}
+        rates = [x for x in map(rate_name, self.prices) if x not in taken]
+        return Scope(agents.to_dict(), (), [*totals, *rates], defined)
 
     def require_solvable(self) -> None:
         self.agents.require_solvable()

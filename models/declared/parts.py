@@ -121,3 +121,45 @@ class Push:
 
     direction: Mapping[str, Function]
     cost: Function = 0.0
+
+
+@dataclass(frozen=True)
+class Gini:
+    """E|X - X'| / (2 E[X]), for two draws of a state, a control or a definition.
+
+    It needs a positive mean. With negative values, it may exceed one.
+    """
+
+    variable: str
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The least value at or below which lies this `share` of the mass."""
+
+    variable: str
+    share: float
+
+
+@dataclass(frozen=True)
+class TopShare:
+    """The part of a variable's total that is held by the `share` of agents who have the most."""
+
+    variable: str
+    share: float
+
+
+@dataclass(frozen=True)
+class MPC:
+    """The marginal propensity to consume `over` some time (Achdou et al., 2022, definition 1).
+
+    It is the mean under g of the derivative, in the state `wealth`, of the expected integral of
+    `variable` over that time. An agent who has died or left adds nothing more to the integral.
+    """
+
+    variable: str
+    wealth: str
+    over: float
+
+
+Statistic: TypeAlias = Gini | Quantile | TopShare | MPC

@@ -16,6 +16,7 @@ class EquilibriumViews:
     def gaps(self: Any, prices: Mapping[str, float], totals: Mapping[str, float]) -> np.ndarray:
         """The conditions' values; NaN for one that needs a total which is missing."""
         scope, given = self.scope.at(prices), {k: np.array(x) for k, x in totals.items()}
+        given = dict.fromkeys(self.rates.values(), np.zeros(())) | given
         roles = (f"conditions['{name}']" for name in self.conditions)
         return np.array(
             [scope.evaluate(x, given) if scope.needs[x] <= given.keys() else np.nan for x in roles]
@@ -27,8 +28,9 @@ class TransitionViews:
     def inherited(self: Any) -> list[str]:
         """The totals that follow from the distribution, whatever v and the controls are."""
         agents = self.agents
+        means, needs = agents.moments_by_kind.means, agents.scope.needs
         chosen = [
-            x for x in agents.moments if agents.scope.needs[moment_role(x)] - {*agents.states}
+            x for x in agents.moments if x not in means or needs[moment_role(x)] - {*agents.states}
         ]
         return [x for x in agents.totals if x not in (*chosen, "entrant_value")]
 

@@ -27,6 +27,7 @@ from .parts import (
     Push,
     Regimes,
     Slope,
+    Statistic,
     Value,
     Vector,
 )
@@ -80,7 +81,7 @@ class Structure(Declaration):
     entry: Function | Point | Sequence[Function | Point] | None = None
     boundaries: Mapping[str, tuple[End, End]] = field(default_factory=dict)
     define: Mapping[str, Function] = field(default_factory=dict)
-    moments: Mapping[str, Function] = field(default_factory=dict)
+    moments: Mapping[str, Function | Statistic] = field(default_factory=dict)
     name: str = "diffusion"
     controls: Mapping[str, Control] = field(default_factory=dict)
     correlation: Mapping[tuple[str, str], Function] = field(default_factory=dict)

@@ -83,7 +83,7 @@ class Equations:
         self.terms = self._terms_of(
             [*problem.equations, *process.drift, *problem.at_a_point.values()]
         )
-        reported = [*outputs.definitions.values(), *outputs.moments.values()]
+        reported = [*outputs.definitions.values(), *outputs.under_g()]
         reported += [*process.volatility, *process.correlations.values()]
         self.all_terms = list(dict.fromkeys([*self.terms, *self._terms_of(reported)]))
         self.guessed_numbers = {

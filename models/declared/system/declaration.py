@@ -9,11 +9,11 @@ import numpy as np
 
 from ...contract import Answer, Box, Outline
 from ...errors import InputError, require_choice
-from ...moments import Beside, integrands_in, moment_role, moments_of
-from ...quadrature import means
 from ..declaration import Declaration, by_name, normalised, require_distinct
 from ..equilibrium import condition_role
 from ..functions import Function, Scope, Term, derivative_names, stand_in
+from ..moments import Moments, derived_in
+from ..parts import MPC, Statistic
 from ..ranges import correlations_of, range_of
 
 MAX_STATES = 2
@@ -62,7 +62,7 @@ class System(Declaration):
     drift: Mapping[str, Function] = field(default_factory=dict)
     volatility: Mapping[str, Function] = field(default_factory=dict)
     correlation: Mapping[tuple[str, str], Function] = field(default_factory=dict)
-    moments: Mapping[str, Function] = field(default_factory=dict)
+    moments: Mapping[str, Function | Statistic] = field(default_factory=dict)
     name: str = "system"
 
     def _resolve(self) -> None:
@@ -84,6 +84,18 @@ class System(Declaration):
         used |= {self.terms[name].unknown for name in used & self.terms.keys()}
         if idle := [x for x in (*self.unknowns, *self.scalars) if x not in used]:
             raise InputError(f"The unknown {idle[0]} is in no equation or condition.")
+        if self.moments_by_kind.derived:
+            self.scope_of_scalars()
+
+    @cached_property
+    def moments_by_kind(self) -> Moments:
+        return Moments.of(
+            self.moments, ["mass", *self.moments, *(f"mean_{x}" for x in self.states)]
+        )
+
+    def scope_of_scalars(self) -> Scope:
+        """That of the moments which are functions of others."""
+        return self.moments_by_kind.scope(self.scope.values, ["mass", *self.target_names])
 
     def _check_counts(self) -> None:
         if not 1 <= len(self.states) <= MAX_STATES:
@@ -101,6 +113,11 @@ class System(Declaration):
             )
         if self.moments and not (self.drift or self.volatility):
             raise InputError("moments need a stationary density: give a drift and a volatility.")
+        if any(isinstance(x, MPC) for x in self.moments.values()):
+            raise InputError(
+                "An MPC is a moment of a Diffusion, whose agents choose. For a System, "
+                "dynamics.expected gives the mean of any quantity at later dates."
+            )
 
     def _check_names(self) -> None:
         for name in self.equations:
@@ -108,8 +125,8 @@ class System(Declaration):
         for role in ("drift", "volatility", "boundaries"):
             for name in getattr(self, role):
                 require_choice(f"state in {role}", name, self.states)
-        results = {"state": self.states, "unknown": self.unknowns, "scalar": self.scalars}
-        results |= {"definition": self.define, "moment": self.moments}
+        results: dict[str, Any] = {"state": self.states, "unknown": self.unknowns}
+        results |= {"scalar": self.scalars, "definition": self.define, "moment": self.moments}
         require_distinct(results, ["g", "g_c", "exits"])
         totals = ["g", "g_c", "mass", *(f"mean_{x}" for x in self.states)] * bool(self.moments)
         spelt = [f"{x}{name[1:]}" for x in self.unknowns for name in self._spellings]
@@ -120,7 +137,8 @@ class System(Declaration):
         found = {equation_role(name): x for name, x in self.equations.items()}
         found |= {self.end_role(*place): x for place, x in self.given_ends.items()}
         found |= {condition_role(name): x for name, x in self.conditions.items()}
-        found |= {moment_role(name): x for name, x in self.moments.items()}
+        names = [*self.states, *self.unknowns, *self.define]
+        found |= self.moments_by_kind.pointwise(names, self.states)
         for state in self.states:
             found[f"drift['{state}']"] = self.drift.get(state, 0.0)
             found[f"volatility['{state}']"] = self.volatility.get(state, 0.0)
@@ -250,11 +268,9 @@ class System(Declaration):
         if "g" not in answer.fields:
             return {}, []
         given = {name: x for name, x in answer.fields.items() if name in self.unknowns}
-        masses, beside = answer.masses(), Beside(answer.axes)
-        found = moments_of(
-            integrands_in(self.scope, self.moments), beside, masses, given, (), strict=False
-        )
-        return means(answer.axes, masses) | {name: x.mean for name, x in found.items()}, []
+        found = self.moments_by_kind.implied(self.scope, answer, given, ())
+        known = {"mass": 1.0, **answer.scalars, **found}
+        return found | derived_in(self.scope_of_scalars(), known), []
 
     def probe(self) -> dict[str, np.ndarray]:
         """A few fixed points inside the box, with any value for the unknowns."""

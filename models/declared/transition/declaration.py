@@ -15,8 +15,9 @@ from ...exits import ONLY_EXIT
 from ...parameters import POSITIVE
 from ..declaration import Declaration, by_name, require_distinct
 from ..diffusion import Diffusion
-from ..equilibrium import Equilibrium, agents_of
+from ..equilibrium import Equilibrium, agents_of, condition_role
 from ..functions import Function, Scope
+from ..parts import MPC
 from ..released import TransitionViews
 from ..structure import TERMINAL
 
@@ -90,10 +91,29 @@ class Transition(Declaration, TransitionViews):
             self.scope.add(path_role(name), self.paths[name], [TIME])
         self._check_paths(agents)
         self._check_start(agents)
+        if isinstance(self.base, Equilibrium):
+            self._check_conditions(self.base)
         if self.terminal is not None:
             if moving := sorted(self.agents.scope.uses(TERMINAL) & set(self.prices)):
                 raise InputError(f"terminal may not depend on the price {moving[0]}.")
             self.agents.require_pointwise([TERMINAL])
+
+    def _check_conditions(self, economy: Equilibrium) -> None:
+        for name in economy.rates:
+            if name not in economy.predetermined and self.terminal is not None:
+                raise InputError(
+                    f"The price {name} looks forward to a steady state, and with terminal= there "
+                    "is none. Leave terminal out."
+                )
+            if name in economy.predetermined and name not in agents_of(self.before).parameters:
+                raise InputError(f"{name} is predetermined, and start has no value for it.")
+        taken = set[str]().union(*(economy.scope.needs[condition_role(x)] for x in self.conditions))
+        for name in (x for x in taken if isinstance(economy.agents.moments.get(x), MPC)):
+            raise InputError(
+                f"A condition takes the MPC {name}, which depends on later dates, and so cannot "
+                "decide the prices of one date. Calibrate in the steady state, and give the "
+                "Transition a model that has the calibrated value as a parameter."
+            )
 
     def _check_paths(self, agents: Diffusion) -> None:
         dates = np.linspace(0, self.length, CHECKED_DATES)

@@ -93,7 +93,11 @@ def _scattered(equations: Equations, function: Smooth) -> Answer:
             )
             fields[name] = np.where(np.isfinite(values), values, np.nan)
     return Answer(
-        {POINT: np.arange(len(x))}, fields, results.constants(as_declared(model)), (), NO_DENSITY
+        {POINT: np.arange(len(x))},
+        fields,
+        results.completed(as_declared(model), {}),
+        (),
+        NO_DENSITY,
     )
 
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from ....data.answers import agents as results
 from ....data.answers.tails import Summed, summed, tails_of
-from ....models.contract import Answer
 from ....models.exits import named_thresholds
 from ....models.moments import Beside
-from ....problem.prices import Prices
 from .. import nodes
 from ..arrivals import Arrivals
 from ..density import Density, Population, arrivals_of, forward_equation
@@ -22,7 +20,7 @@ from .choices import Agents
 from .jump_flows import jump_flows
 from .jumps import Jumps
 from .population import arrivals, entry_of, population_of
-from .totals import BaseSolution
+from .totals import BaseSolution, OnGrid
 from .value import Value, controls_at, equation
 
 SAME_THRESHOLD = 1e-5
@@ -246,7 +244,7 @@ class Solution(BaseSolution):
         )
 
     @cached_property
-    def totals(self) -> dict[str, float]:
+    def integrals(self) -> dict[str, float]:
         """The scalars, by Gauss's rule on the pieces. A tail is summed as a series."""
         found = self._entrant_value()
         for name, places in self._thresholds.items():
@@ -298,18 +296,18 @@ class Solution(BaseSolution):
         places += [y for each in self._thresholds.values() for y in each]
         return np.union1d(found, np.add.outer(places, (high - low) * np.array([-BESIDE, BESIDE])))
 
-    def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
+    @property
+    def tails(self) -> Summed:
+        return self._means[1]
+
+    @cached_property
+    def on_a_grid(self) -> OnGrid:
         x = self.nodes()
         fields = self.fields(x)
         body: np.ndarray | float = 1.0
         if self.density:
-            fields["g"] = (
-                nodes.with_cells(self.density, x, fields["g"], *self.quadrature[:2]) * mass_ratio
-            )
+            fields["g"] = nodes.with_cells(self.density, x, fields["g"], *self.quadrature[:2])
             kept = self._means[1].body.reshape(self.quadrature.x.size, -1)[:, 0]
             body = self._shaped(np.interp(x, self.quadrature.x, kept)[:, None] + 0 * fields["g"])
         shaped = {name: self._shaped(each) for name, each in fields.items()}
-        axes = [x, *self.problem.regimes.values()]
-        return results.answer(
-            self.problem.at(prices), axes, shaped, {**prices, **scalars}, self.missing, body
-        )
+        return OnGrid([x, *self.problem.regimes.values()], shaped, body)

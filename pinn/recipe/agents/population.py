@@ -192,7 +192,7 @@ def flow_of(hjb: Hjb) -> Flow:
         hjb.sample,
         hjb.motion,
         hjb.span,
-        [hjb.value_of(x) for x in problem.outputs.moments.values()],
+        [hjb.value_of(x) for x in problem.outputs.under_g()],
         hjb.value_of(problem.process.death),
         entry_of(hjb),
         arrivals(agents, hjb.sample.pieces.edges),

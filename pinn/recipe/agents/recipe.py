@@ -168,7 +168,7 @@ class BaseAgentsRecipe(PiecewiseRecipe):
         return own.regime_at(points)
 
     def scalars(self, course: Course) -> Totals:
-        totals = self.solution(course).totals
+        totals = (solution := self.solution(course)).integrals | solution.statistics
         return self.market.scaled(self.prices(course), totals) if self.market else totals
 
     def dataset(self, course: Course) -> xr.Dataset:

@@ -2,12 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ....audit import statistics_of
+from ....data.answers import agents as results
+from ....data.answers.tails import Summed
 from ....models.contract import Answer
 from ....problem import Problem
-from ....problem.prices import Prices
+from ....problem.prices import Prices, statistics_read
+
+
+class OnGrid(NamedTuple):
+    """The networks on the nodes of a result."""
+
+    axes: list[np.ndarray]
+    fields: dict[str, np.ndarray]
+    body: np.ndarray | float
+    """Weights that leave the density's tails out."""
 
 
 class BaseSolution(ABC):
@@ -22,7 +36,31 @@ class BaseSolution(ABC):
 
     @property
     @abstractmethod
-    def totals(self) -> dict[str, float]: ...
+    def integrals(self) -> dict[str, float]:
+        """The scalars that a quadrature gives."""
+
+    @property
+    @abstractmethod
+    def tails(self) -> Summed:
+        """What the series of the density's tails show."""
+
+    @property
+    @abstractmethod
+    def on_a_grid(self) -> OnGrid: ...
+
+    @cached_property
+    def statistics(self) -> dict[str, float]:
+        """They need the distribution in order, and so come from the grid of a result."""
+        if not (self.problem.outputs.statistics and "mass" in self.integrals):
+            return {}
+        axes, fields, _ = self.on_a_grid
+        found = statistics_of(self.problem, axes, fields, self.integrals, self.tails.of_variables)
+        return found | {name: x for name, x in self.tails.infinite().items() if name in found}
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """All that the conditions may take."""
+        return self.integrals | (self.statistics if statistics_read(self.problem) else {})
 
     @property
     @abstractmethod
@@ -37,9 +75,12 @@ class BaseSolution(ABC):
     def marginal(self, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Points along one state, and a row of masses at each; if there is a density."""
 
-    @abstractmethod
     def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
         """At prices that differ from the agents' own at most in the number of entrants."""
+        axes, fields, body = self.on_a_grid
+        fields = fields | ({"g": fields["g"] * mass_ratio} if "g" in fields else {})
+        scalars = {**prices, **scalars}
+        return results.answer(self.problem.at(prices), axes, fields, scalars, self.missing, body)
 
     def size_of(self, name: str) -> float:
         """What a change of a total is relative to. A mean near zero has the size of its spread."""

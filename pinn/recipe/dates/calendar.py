@@ -71,18 +71,29 @@ class Calendar:
         slopes = stencils(times, times[:1], times.size, 2)[1].weights[0]
         return Difference(-slopes[0], others, slopes[1:])
 
-    def from_inner(self, is_pinned: bool) -> np.ndarray:
+    def from_inner(self, is_pinned: bool, way: int = 0) -> np.ndarray:
         """The matrix that continues a path in straight lines to both ends of each period.
 
-        If it `is_pinned`, the path is zero at the horizon.
+        If it `is_pinned`, the path is zero at the horizon. A path that is solved along a `way`, as
+        for `difference`, does not jump between periods, and is zero where that way starts.
         """
         matrix = np.eye(self.dates.size)
-        for place, way in (*((x, 1) for x in self.firsts), *((x, -1) for x in self.lasts)):
-            near, far = place + way, place + 2 * way
+        for place, inward in (*((x, 1) for x in self.firsts), *((x, -1) for x in self.lasts)):
+            near, far = place + inward, place + 2 * inward
             beyond = (self.dates[place] - self.dates[near]) / (self.dates[near] - self.dates[far])
             matrix[place, [near, far]] = 1 + beyond, -beyond
-        matrix[-1] *= not is_pinned
+        matrix[-1] *= not is_pinned or way < 0
+        for place in {0: (), 1: self.lasts, -1: self.firsts}[way]:
+            matrix[place] = matrix[place + way] if 0 <= place + way < len(matrix) else 0
         return matrix[:, self.inner]
+
+    def derivative(self, way: int) -> np.ndarray:
+        """The matrix that gives the derivative in time at the inner dates, along a way."""
+        matrix = np.zeros((self.inner.size, self.dates.size))
+        for row, place in zip(matrix, self.inner, strict=True):
+            pace, others, weights = self.difference(place, way)
+            row[place], row[others] = -way * pace, way * weights
+        return matrix
 
     def bends(self) -> np.ndarray:
         """For a path on the inner dates: within each period, how far it is from going straight."""

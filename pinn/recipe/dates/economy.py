@@ -89,12 +89,33 @@ class BaseEconomy(ABC):
         return found, last
 
     @cached_property
-    def spread(self) -> np.ndarray:
-        """From the moves of the quotes at the inner dates, to those at all."""
-        return self.calendar.from_inner(is_pinned=bool(self.after))
+    def spreads(self) -> np.ndarray:
+        """For each price: from the moves of its quote at the inner dates, to those at all."""
+        fields = [self.problem.fields[name] for name in self.usual]
+        ways = [0 if not x.rate else -1 if x.is_predetermined else 1 for x in fields]
+        found = [self.calendar.from_inner(bool(self.after), way) for way in ways]
+        return np.reshape(found, (len(ways), self.calendar.dates.size, self.calendar.inner.size))
 
     def quotes_at(self, moves: np.ndarray) -> np.ndarray:
-        return self.quotes.of(self.usual) + self.spread @ moves.reshape(self.spread.shape[1], -1)
+        moves = moves.reshape(self.calendar.inner.size, -1)
+        quotes = self.quotes.of(self.usual) + np.einsum("ptk,kp->tp", self.spreads, moves)
+        ends = (x.prices if x else {} for x in (self.before, self.after))
+        anchors = self.quotes.of(self.usual | prices.anchors_of(self.problem, *ends))
+        is_given = [self.problem.fields[name].is_predetermined for name in self.usual]
+        quotes[0, is_given] = anchors[is_given]
+        return quotes
+
+    def differences(self, price: str) -> np.ndarray:
+        """The matrix that gives a price's derivative in time at the inner dates."""
+        return self.calendar.derivative(-1 if self.problem.fields[price].is_predetermined else 1)
+
+    def rates(self, path: Path) -> list[dict[str, float]]:
+        """At each inner date, the derivatives that the conditions take."""
+        found = {
+            rate: self.differences(name) @ [self.quotes.prices(x)[name] for x in path.quotes]
+            for name, rate in self.problem.rates.items()
+        }
+        return [{name: x[k] for name, x in found.items()} for k in range(self.calendar.inner.size)]
 
     def is_whole(self, path: Path) -> bool:
         return len(path.densities if self.has_start else path.values) == self.calendar.dates.size
@@ -108,9 +129,9 @@ class BaseEconomy(ABC):
         """A period's last date has the policy of the date before, which has met the same news."""
         return path.values[self.calendar.dates.size - 1 - place + (place in self.calendar.lasts)]
 
-    def gaps(self, solution: Any, t: float = 0.0) -> np.ndarray:
+    def gaps(self, solution: Any, t: float = 0.0, rates: Mapping[str, float] = {}) -> np.ndarray:
         """The conditions' values at one date."""
-        return prices.gaps(solution.problem, solution.totals)
+        return prices.gaps(solution.problem, {**solution.totals, **rates})
 
     @abstractmethod
     def rougher(self, factor: float) -> "BaseEconomy": ...

@@ -6,9 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ....audit import mpcs_of
 from ....data.answers import agents as results
-from ....data.answers.dates import over_time, with_steady_states
+from ....data.answers import statistics
+from ....data.answers.dates import over_time, with_mpcs, with_steady_states
 from ....models.contract import Answer
+from ....models.moments import Beside
 from ....models.quadrature import trapezoid_weights
 from ....problem.prices import inherited
 from .economy import Path
@@ -68,7 +71,7 @@ class BaseHistory(ABC):
 
     def _series(self) -> dict[str, np.ndarray]:
         """At training's dates. On the first of a period, they are the limits from after it."""
-        totals = [x.totals for x in self.solutions]
+        totals = [x.integrals for x in self.solutions]
         names = dict.fromkeys(name for x in totals for name in x)
         found = {name: np.array([x.get(name, np.nan) for x in totals]) for name in names}
         continued = self.calendar.from_inner(is_pinned=False)
@@ -96,6 +99,11 @@ class BaseHistory(ABC):
         if date.masses is not None:
             masses = date.masses.reshape(shape).clip(0)
             fields["g"] = masses * (scalars["mass"] / masses.sum()) / trapezoid_weights(axes)
+            if problem.outputs.statistics:
+                beside = Beside(results.named(problem, axes))
+                scalars = scalars | statistics.of_laws(
+                    problem, results.laws(problem, beside, masses, fields)
+                )
         return results.answer(problem, axes, fields, scalars, economy.missing)
 
     def _opening(self, first: _Date) -> list[_Date]:
@@ -135,6 +143,8 @@ class BaseHistory(ABC):
         economy, (first, *later) = self.economy, self._dates()
         dates = [*self._opening(first), *later]
         found = over_time([x.t for x in dates], list(map(self._answer, dates)))
+        if economy.has_start:
+            found = with_mpcs(economy.problem, found, mpcs_of(economy.problem, found))
         ends = {"before": economy.before, "after": economy.after}
         return with_steady_states(
             economy.problem, found, {name: x.scalars for name, x in ends.items() if x}

@@ -105,9 +105,8 @@ class Schedule(roots.Conditions):
 
     def _conditions(self) -> np.ndarray:
         solutions = [self.economy.solution(self.path, k) for k in self.calendar.inner]
-        gaps = np.ravel(
-            list(map(self.economy.gaps, solutions, self.calendar.dates[self.calendar.inner]))
-        )
+        dates, rates = self.calendar.dates[self.calendar.inner], self.economy.rates(self.path)
+        gaps = np.ravel(list(map(self.economy.gaps, solutions, dates, rates)))
         return gaps if max(x.error for x in solutions) < LOST else np.nan * gaps
 
     def _gaps(self, position: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....problem.prices import slopes_of_gaps
 from ..plan import Plan
 from .calendar import Calendar
 from .economy import BaseEconomy
@@ -61,12 +62,28 @@ def shares(economy: BaseEconomy, plan: Plan, rng: np.random.Generator) -> Shares
     return Shares(rates, np.array(found))
 
 
+def _by_rate(economy: BaseEconomy, price: str) -> np.ndarray:
+    """The conditions' slopes in the derivative of one quote, at the steady state."""
+    steady, quotes, k = (
+        economy.after or economy.before,
+        economy.quotes,
+        list(economy.usual).index(price),
+    )
+    assert steady
+    slopes = slopes_of_gaps(economy.problem.at(economy.usual), steady.scalars)
+    return slopes.by_rates[:, k] * quotes.slopes(quotes.of(economy.usual))[k]
+
+
 def jacobian(economy: BaseEconomy, terms: Shares) -> np.ndarray:
     """Of the conditions at the inner dates, in the quotes there."""
     calendar, columns = economy.calendar, []
     forward, backward = (_resolvents(calendar, way, terms.rates) for way in (-1, 1))
-    for own in terms.weights:
-        ahead = np.einsum("cab,bts->cats", own, backward @ economy.spread)
+    for name, own, spread in zip(economy.usual, terms.weights, economy.spreads, strict=True):
+        ahead = np.einsum("cab,bts->cats", own, backward @ spread)
         columns.append((forward[:, calendar.inner] @ ahead).sum(axis=1))
+        if name in economy.problem.rates:
+            columns[-1] += np.multiply.outer(
+                _by_rate(economy, name), economy.differences(name) @ spread
+            )
     size = calendar.inner.size * len(columns)
     return np.transpose(columns, (2, 1, 3, 0)).reshape(size, size)

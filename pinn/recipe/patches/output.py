@@ -8,11 +8,9 @@ import numpy as np
 from ....audit import ON_BREAKS
 from ....data.answers import agents as results
 from ....data.answers.tails import Summed, summed, tails_of
-from ....models.contract import Answer
 from ....models.moments import Beside
 from ....numerics.projection import along_axis, edge
-from ....problem.prices import Prices
-from ..agents.totals import BaseSolution
+from ..agents.totals import BaseSolution, OnGrid
 from . import actions, density, nodes, value
 from .choices import Choices
 from .focus import size_of
@@ -215,7 +213,7 @@ class Solution(BaseSolution):
         return found
 
     @cached_property
-    def totals(self) -> dict[str, float]:
+    def integrals(self) -> dict[str, float]:
         """By Lobatto's rule. A tail is summed as a series."""
         entering = density.entrants(self.hjb, self.policy.motion, self.policy.chosen)
         found = results.entrant_value(entering, self.networks.v)
@@ -227,18 +225,22 @@ class Solution(BaseSolution):
                 found[f"{name}_rate"] = (x * self.masses).sum() / self.masses.sum()
         return {name: float(x) for name, x in found.items()}
 
-    def answer(self, prices: Prices, scalars: Mapping[str, float], mass_ratio: float) -> Answer:
-        """At prices that differ from the agents' own at most in the number of entrants."""
-        problem, x = self.problem.at(prices), nodes.placed([self], nodes.MOST_NODES)
+    @property
+    def tails(self) -> Summed:
+        return self._means[1]
+
+    @cached_property
+    def on_a_grid(self) -> OnGrid:
+        problem, x = self.problem, nodes.placed([self], nodes.MOST_NODES)
         axes, fields = [*x, *problem.regimes.values()], self.on(x, with_density=False)
         body: np.ndarray | float = 1.0
         if self.masses is not None:
             series = self._means[1]
-            totals = {k: own for k, own in self.totals.items() if k not in series.in_tails()}
+            totals = {k: own for k, own in self.integrals.items() if k not in series.in_tails()}
             masses = nodes.masses_at(self, x, nodes.gathering(self.grid, x))
-            fields["g"] = nodes.density_of(self.problem, axes, masses, fields, totals) * mass_ratio
+            fields["g"] = nodes.density_of(self.problem, axes, masses, fields, totals)
             body = Places(self.grid, x, True).nearest(series.body)
-        return results.answer(problem, axes, fields, {**prices, **scalars}, self.missing, body)
+        return OnGrid(axes, fields, body)
 
 
 def _apart(x: np.ndarray, beside: np.ndarray, inner: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def _with_moments(hjb: Hjb, value: Patchwork, policy: Policy) -> list[np.ndarray
     """The sizes of the masses, and of their terms in each moment. Each adds up to one."""
     assert isinstance(value.masses, np.ndarray)
     given = {**hjb.points, **hjb.derivatives(value.v, value.viscosity), **policy.chosen}
-    functions = [hjb.problem.evaluate(x, given) for x in hjb.problem.outputs.moments.values()]
+    functions = [hjb.problem.evaluate(x, given) for x in hjb.problem.outputs.under_g()]
     functions += [np.ones(1), *(hjb.nodes[x] for x in hjb.problem.states)]
     terms = (np.abs(np.nan_to_num(x, posinf=0, neginf=0) * value.masses) for x in functions)
     return [x / x.sum() for x in terms if x.any()]

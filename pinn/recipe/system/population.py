@@ -42,7 +42,7 @@ def _flow(line: Line, functions: Functions, sample: Sample) -> Flow:
         zero,
         zero[..., None],
     )
-    moments = list(equations.problem.outputs.moments.values())
+    moments = equations.problem.outputs.under_g()
     values = equations.values(moments, [x], line.terms(functions.networks.at(x)), functions.numbers)
     integrands, span = [x.reshape(zero.shape) for x in values], line.span(sample.x)[..., None]
     return Flow(
@@ -70,7 +70,7 @@ def first_density(
     line: Line, functions: Functions, plan: Plan, rng: np.random.Generator
 ) -> Density | str:
     """Or the reason why there is none."""
-    if not line.equations.problem.outputs.moments:
+    if not line.equations.problem.outline.moments:
         return NO_MOMENTS
     try:
         own = population_of(line, functions)

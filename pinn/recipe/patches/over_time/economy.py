@@ -4,6 +4,7 @@ An implicit step is a stationary problem. For v, the pace is added to the discou
 values to the payoff. For g, it is added to the rate of death, and the earlier masses enter.
 """
 
+from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -172,7 +173,9 @@ class PatchEconomy(BaseEconomy):
         totals = {**self.before.scalars, **{name: own.totals[name] for name in names}}
         return prices.gaps(self.before.solution.problem.at(self.before.prices), totals)
 
-    def gaps(self, solution: Solution, t: float = 0.0) -> np.ndarray:
+    def gaps(
+        self, solution: Solution, t: float = 0.0, rates: Mapping[str, float] = {}
+    ) -> np.ndarray:
         """Less what these patches leave of the conditions in the two steady states.
 
         That of the first fades out. If a stock had to make up for it, prices would need a spike.
@@ -181,7 +184,9 @@ class PatchEconomy(BaseEconomy):
         is_alike = self.before and self.before.prices.keys() == self.usual.keys()
         first = self._first_gaps if is_alike else last
         return (
-            super().gaps(solution) - last - (first - last) * np.exp(-t / FADING / self.clock.length)
+            super().gaps(solution, t, rates)
+            - last
+            - (first - last) * np.exp(-t / FADING / self.clock.length)
         )
 
     def gaps_after_steps(

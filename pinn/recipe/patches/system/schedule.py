@@ -90,7 +90,7 @@ class PlaneSchedule(Schedule):
         return float(max(x.max() for x in errors)), finer
 
     def first_density(self) -> Masses | str:
-        has_moments = self.layout.equations.problem.outputs.moments
+        has_moments = self.layout.equations.problem.outline.moments
         return population.first(self.search.functions) if has_moments else NO_MOMENTS
 
     def density_step(self, g: Masses) -> tuple[Masses | str, float]:
