@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from .. import __version__
-from . import families, grading, listing, printing, scoring, solving, startup
+from . import families, grading, listing, printing, scoring, simulating, solving, startup
 
 app = App(
     name="macropinn",
@@ -29,7 +29,8 @@ app.command(families.estimate, sort_key=4)
 app.command(families.sweep, sort_key=5)
 app.command(scoring.suite, sort_key=6)
 app.command(grading.export, sort_key=7)
-app.command(listing.models, sort_key=8)
+app.command(simulating.simulate, sort_key=8)
+app.command(listing.models, sort_key=9)
 
 
 def _failure(status: int, message: str) -> int:

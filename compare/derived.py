@@ -1,9 +1,14 @@
 """What a foreign solution's fields imply: its moments, and how much of its mass is negative."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from ..data import datasets, series
+from ..models import MacropinnError
 from ..models.contract import TIME, Answer
 from ..models.quadrature import trapezoid_weights
 
@@ -13,6 +18,21 @@ def negative_share(solution: xr.Dataset) -> float:
     answer = datasets.answer_of(solution)
     masses = np.nan_to_num(answer.fields["g"]) * trapezoid_weights(list(answer.axes.values()))
     return float(-masses[masses < 0].sum() / (masses[masses > 0].sum() or np.inf))
+
+
+def _mpcs(
+    solution: xr.Dataset, implied: Mapping[str, Any], lent: Mapping[str, Any]
+) -> dict[str, Any]:
+    """They follow from g and the controls, and need the model's own functions."""
+    if "g" not in solution or {*datasets.outline_of(solution).moments} <= {*solution, *implied}:
+        return {}
+    from ..dynamics.distribution import implied_by_mpcs
+    from ..dynamics.subject import Subject
+
+    with suppress(MacropinnError):
+        known = {name: x for name, x in {**lent, **implied}.items() if name not in solution}
+        return implied_by_mpcs(Subject(solution.assign(known), None, "An MPC"))
+    return {}
 
 
 def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], list[str]]:
@@ -30,6 +50,11 @@ def scalars(solution: xr.Dataset, other: xr.Dataset) -> tuple[dict[str, float], 
         if end not in stated and not solution.attrs.get("evaluated"):
             found[end] = float(solution[state][-1])
             notes.append(f"Its last {state} is taken as its {end}.")
+    found |= {
+        k: x
+        for k, x in _mpcs(solution, {**found}, datasets.scalars_of(other)).items()
+        if k not in found
+    }
     return stated | {name: float(x) for name, x in found.items() if np.isfinite(x)}, notes
 
 
@@ -55,4 +80,8 @@ def with_series(solution: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     }
     for name, values in implied.items():
         values[inside] = [x.get(name, np.nan) for x in found]
-    return solution.assign({name: (TIME, x) for name, x in implied.items()})
+    solution = solution.assign({name: (TIME, x) for name, x in implied.items()})
+    mpcs = (
+        _mpcs(solution, {}, {name: (TIME, x) for name, x in lent.items()}) if inside.all() else {}
+    )
+    return solution.assign({name: (TIME, x) for name, x in mpcs.items() if name not in solution})

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..data import datasets
 from ..data.mesh import on_mesh
-from . import error_figures, inaction, time_figures
+from . import error_figures, inaction, paper_figures, time_figures
 from .drawing import (
     BLUE,
     COLOURS,
@@ -236,7 +236,9 @@ def of_solution(solution: xr.Dataset, label: str) -> list[Captioned]:
     """The figures of a solution that has no reference."""
     estimated, training = error_figures.of_solution(solution, label), _training(solution, {})
     found = [("estimated_error", *estimated)] if estimated else []
-    found += time_figures.of_solution(solution, label)
+    found += time_figures.of_solution(solution, label) + paper_figures.of_solutions(
+        {label: solution}
+    )
     return found + ([("history", f"The training of {label}.", training)] if training else [])
 
 
@@ -257,6 +259,14 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[Captioned]:
             ]
         else:
             found.append((f"fields{suffix}", caption, fields(each)))
+        both = {
+            "reference": each.reference,
+            each.label + " " * (each.label == "reference"): each.candidate,
+        }
+        if index == 1 or not each.overlap.outline.has_time:
+            found += [
+                (stem + suffix, text, x) for stem, text, x in paper_figures.of_solutions(both)
+            ]
         if estimated := error_figures.of_solution(each.candidate, each.label, each.reference):
             found.append((f"estimated_error{suffix}", *estimated))
         if (training := history(each)) is not None:

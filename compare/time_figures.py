@@ -1,6 +1,6 @@
 """Figures of solutions over time: the paths of prices and moments, and the fields at some dates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -28,11 +28,12 @@ SETTLED = 0.02
 """The share of its response within which a path is not worth drawing further."""
 
 
-def _moving(solution: xr.Dataset) -> list[str]:
+def moving(solution: xr.Dataset, among: Collection[str] | None = None) -> list[str]:
     """The series that respond, without any that repeats another."""
     known, found = datasets.series_of(solution), list[str]()
     thresholds = [x for x in known if x.startswith("exit_threshold")]
-    for name in (*thresholds, *datasets.outline_of(solution).responses):
+    names = *thresholds, *datasets.outline_of(solution).responses
+    for name in (x for x in names if among is None or x in among):
         if name in known and (name in thresholds or series.responds(solution, name)):
             found += [name] * (not any(np.allclose(known[name], known[x], 1e-6, 0) for x in found))
     return found
@@ -41,14 +42,14 @@ def _moving(solution: xr.Dataset) -> list[str]:
 def _progress(solution: xr.Dataset) -> np.ndarray:
     """At each date, the share of all the series' moves that has been made."""
     known, total = datasets.series_of(solution), np.diff(solution[TIME]) * 1e-9
-    for name in _moving(solution):
+    for name in moving(solution):
         total = total + np.nan_to_num(np.abs(np.diff(known[name]))) / (
             series.range_of(solution, name) or 1
         )
     return np.append(0, total.cumsum()) / total.sum()
 
 
-def _last_date(solution: xr.Dataset) -> float:
+def last_date(solution: xr.Dataset) -> float:
     dates = solution[TIME].to_numpy()
     return min(1.3 * float(np.interp(1 - SETTLED, _progress(solution), dates)), dates[-1])
 
@@ -56,10 +57,10 @@ def _last_date(solution: xr.Dataset) -> float:
 def responses(solutions: Labelled) -> Figure | None:
     """Each price and moment, with its steady state before time zero."""
     first, *others = solutions.values()
-    names = [x for x in _moving(first) if all(x in each for each in others)][:MOST_PATHS]
+    names = [x for x in moving(first) if all(x in each for each in others)][:MOST_PATHS]
     if not names:
         return None
-    columns, end = min(len(names), COLUMNS), _last_date(first)
+    columns, end = min(len(names), COLUMNS), last_date(first)
     figure, grid = panels(-(-len(names) // columns), columns, max(3.4, 5.5 / columns), 2.7)
     for ax, name in zip(grid.flat, names, strict=False):
         for (label, each), style, colour in zip(

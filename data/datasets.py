@@ -248,6 +248,9 @@ def _over_time(dataset: xr.Dataset) -> dict[str, Any]:
         return {}
     return {
         "series": {name: x.tolist() for name, x in {TIME: dataset[TIME].values, **series}.items()},
+        "responses": {
+            name: (series[name] - x).tolist() for name, x in by_variable(dataset, "before").items()
+        },
         "response_uncertainty": by_variable(dataset, "response_uncertainty"),
     } | {end: by_variable(dataset, end) for end in ("before", "after")}
 

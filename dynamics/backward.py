@@ -17,15 +17,13 @@ from ..fd.following import Chain, Sampled, dates_of
 from ..models import InputError, MacropinnWarning, Model
 from ..models.contract import TIME
 from ..models.idle_state import IDLE
-from .refinement import Chains, Refined
+from .refinement import POSSIBLE, Chains, Refined
 from .subject import Quantity, Subject, name_of
 
 STEPS, MOST_DOUBLINGS = 3, 14
 """Time is cut into spans that double in length. Each has so many steps on the coarsest grid."""
 DATED_STEPS = 8
 """Over a transition, on the coarsest grid."""
-UNLIKELY = 1e-7
-"""A mean is not given among those whose chance is less than this."""
 LEAK = 1e-13
 """A rate of death that keeps the equations solvable where some paths never end."""
 ON_THE_BORDER = 1e-10
@@ -88,8 +86,8 @@ def _expectations(
     return np.moveaxis(found, (0, 1), (-2, -1))
 
 
-def _among(totals: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    return np.where(chances > UNLIKELY, totals / np.maximum(chances, UNLIKELY), np.nan)
+def _among(totals: np.ndarray, chances: np.ndarray, least: float) -> np.ndarray:
+    return totals / np.where(chances > least, chances, np.nan)
 
 
 @interruptible()
@@ -108,9 +106,9 @@ def expected(
     quantity = (lambda: 1.0) if is_chance else name
     first = subject.table(quantity, subject.solved)
 
-    def finish(parts: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    def finish(parts: np.ndarray, axes: Sequence[np.ndarray], least: float) -> np.ndarray:
         totals, chances = parts[..., 0], parts[..., 1]
-        found = (1 - chances).clip(0, 1) if is_chance else _among(totals, chances)
+        found = (1 - chances).clip(0, 1) if is_chance else _among(totals, chances, least)
         # At time zero nothing need be computed, and a jump between the nodes is no error.
         if not dates[0]:
             exits = subject.solved.answer.fields.get("exits", 0 * first)
@@ -144,13 +142,16 @@ def impulse_response(
 
     def measure(chains: Chains, level: int) -> np.ndarray:
         pairs, chain, found = _expectations(subject, name, dates, chains, level), chains(0.0), []
-        means = _among(pairs[..., 0], pairs[..., 1])
+        means = _among(pairs[..., 0], pairs[..., 1], POSSIBLE)
         for axis in map(problem.states.index, shocks):
             volatility = chain.values(problem.process.volatility[axis])[..., None]
             found.append(volatility * _slopes(means, chain.grid.axes[axis], axis))
-        return np.stack(found, -2)
+        return np.stack([*found, pairs[..., 1]], -2)
 
-    refined = Refined(subject, measure, lambda parts, _: parts, name)
+    def finish(parts: np.ndarray, _: Sequence[np.ndarray], least: float) -> np.ndarray:
+        return np.where(parts[..., -1:, :] > least, parts[..., :-1, :], np.nan)
+
+    refined = Refined(subject, measure, finish, name)
     more = {"shock": shocks, TIME: dates}
     return refined.result(name_of(name), f"the response of {name_of(name)}", more)
 
@@ -225,8 +226,8 @@ def passage_time(
         chances = solver.values(none, 1.0 * target)
         return np.stack([solver.values(chances, none), chances], -1)
 
-    def finish(parts: np.ndarray, _: Sequence[np.ndarray]) -> np.ndarray:
-        found = _among(parts[..., 0].clip(0), parts[..., 1])
+    def finish(parts: np.ndarray, _: Sequence[np.ndarray], least: float) -> np.ndarray:
+        found = _among(parts[..., 0].clip(0), parts[..., 1], least)
         return np.where(np.isnan(found), np.inf, found)
 
     refined = Refined(subject, measure, finish, pins=_borders(subject, ranges))

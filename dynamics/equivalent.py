@@ -107,10 +107,10 @@ def welfare(
         return _gains(chains(0.0), consumption, reach * places)
 
     @np.errstate(all="ignore")
-    def finish(gains: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    def finish(gains: np.ndarray, axes: Sequence[np.ndarray], _: float) -> np.ndarray:
         series, wanted = np.moveaxis(gains @ to_series.T, -1, 0), change(axes)
         rises, x = chebyshev.chebder(series), np.zeros(wanted.shape)
-        for _ in range(NEWTON_STEPS):
+        for _step in range(NEWTON_STEPS):
             gap = chebyshev.chebval(x, series, False) - wanted
             x = (x - gap / chebyshev.chebval(x, rises, False)).clip(-1, 1)
         return np.where(np.abs(x) < 1, np.expm1(reach * x), np.nan)

@@ -12,6 +12,14 @@ from ..fd.core.kernels import kernel
 
 DONE, DIED, MET_A_WALL, ACTS = -1, -2, -3, -4
 """Why a path has stopped. A number from zero on is that of the model's jump which has come."""
+CHANGE = 0.04
+"""The share of a step's move by which it may differ, were the motion read where it ends. The bias
+of a mean is then of the order of its square."""
+OF_A_RATE = 1e-3
+"""Likewise for the chance of a jump, or else for its rate as a share of itself."""
+NEAREST, SHORTEST, SHRINK = 1e-3, 1e-6, 0.7
+"""Steps shrink by the last factor. On a jump of the motion they stop at a move of the first share
+of the focus, and anywhere at the second share of the whole time."""
 
 
 class Tables(NamedTuple):
@@ -30,6 +38,9 @@ class Tables(NamedTuple):
     shifts: np.ndarray
     """What each switch adds to the number of the regime."""
     steps: np.ndarray
+    """In time. Each is zero until a path first comes there."""
+    reaches: np.ndarray
+    """Along each state, the furthest that a step may go."""
     walls: np.ndarray
     """(nodes, states, sides), as is `stops`."""
     stops: np.ndarray
@@ -81,6 +92,46 @@ def _read(
     return nearest
 
 
+@kernel(error_model="numpy")
+def _is_short(tables: Tables, x: np.ndarray, regime: int, here: np.ndarray, dt: float) -> bool:
+    """Whether the motion `here` hardly changes within two such steps, along any state."""
+    count = x.size
+    moves = np.abs(here[:count]) * dt + np.abs(here[count : 2 * count]) * np.sqrt(dt)
+    if (moves > tables.reaches).any():
+        return False
+    there, shares = np.zeros(here.size), np.zeros(count)
+    for k in range(count):
+        inside = min(x[k] - tables.axes[k, 0], tables.axes[k, -1] - x[k])
+        if moves[k] <= min(NEAREST * tables.spans[k, 1], CHANGE * inside / 2):
+            continue
+        for far in (-2.0, -1.0, 1.0, 2.0) if here[count + k] else (0.5, 1.0, 1.5, 2.0):
+            y = x.copy()
+            y[k] += far * np.copysign(moves[k], here[k])
+            _read(tables, y, regime, shares, there)
+            changes = np.abs(there - here) / max(abs(far), 1)
+            errors = changes[:count] * dt + changes[count : 2 * count] * np.sqrt(dt)
+            # Another state may be at rest here, and is then judged by its range.
+            least = CHANGE * tables.spans[:, 1] * moves[k] / tables.spans[k, 1]
+            if (errors > CHANGE * np.maximum(moves, least)).any():
+                return False
+            if (changes[2 * count : 2 * count + 3] > CHANGE).any():
+                return False
+            rates = changes[2 * count + 3 :]
+            if ((rates * dt > OF_A_RATE) & (rates > OF_A_RATE * here[2 * count + 3 :])).any():
+                return False
+    return True
+
+
+@kernel()
+def _step_at(tables: Tables, node: int, regime: int, whole: float) -> float:
+    x, dt = np.zeros(tables.sizes.size), whole
+    for k in range(x.size):
+        x[k] = tables.axes[k, node // tables.strides[k] % tables.sizes[k]]
+    while dt > SHORTEST * whole and not _is_short(tables, x, regime, tables.motion[node], dt):
+        dt *= SHRINK
+    return dt
+
+
 @kernel()
 def _correlate(shocks: np.ndarray, a: float, b: float, c: float) -> None:
     """By the Cholesky factor of the correlations (01, 02, 12)."""
@@ -128,6 +179,8 @@ def advance(
             stop, total = min(end, times[date]) if date < times.size else end, 0.0
             for j in range(rates, columns):
                 total += row[j]
+            if not tables.steps[node]:
+                tables.steps[node] = _step_at(tables, node, regime, times[-1])
             dt = min(tables.steps[node], stop - t)
             has_jumped = total * dt > hazard
             dt, hazard = (hazard / total, 0.0) if has_jumped else (dt, hazard - total * dt)

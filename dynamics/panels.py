@@ -11,13 +11,12 @@ import xarray as xr
 from ..data import datasets
 from ..fd.core.kernels import interruptible
 from ..fd.following import dates_of
-from ..fd.simulation import Walk
 from ..fd.solved import Solved
+from ..fd.walls import Walls
 from ..models import InputError, Model
 from ..models.contract import TIME
 from ..models.errors import require_choice, require_count, require_seed
 from ..models.idle_state import IDLE
-from ..models.quadrature import trapezoid_weights
 from ..problem.actions import WAITS
 from .kernel import DIED, DONE, MET_A_WALL, Agents, Tables, advance
 from .subject import Subject
@@ -25,6 +24,9 @@ from .subject import Subject
 PATH = "path"
 MOST_VALUES = 10**8
 """Paths times dates. Each variable then takes 800 MB."""
+BETWEEN_WALLS, BESIDE_A_CURVE = 0.1, 0.005
+"""The longest move of a step, as a share of the usual distance between two walls: so that it meets
+one at most; and in several states, if agents exit or act on a curve."""
 CHUNK = 2**18
 """Points at which the variables are read at once."""
 
@@ -49,20 +51,9 @@ def _regimes_at(solved: Solved, points: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(places or [np.zeros(len(points), int)], _regime_shape(solved))
 
 
-def _walk(solved: Solved) -> Walk:
-    """Its steps suit the density; or if there is none, agents who are spread over the focus."""
-    if "g" in solved.answer.fields:
-        return Walk(solved, solved.answer.masses())
-    masses = trapezoid_weights(solved.axes)
-    for interval in solved.problem.intervals if solved.problem.objective else ():
-        x = solved.at_nodes[interval.name]
-        masses = masses * ((x >= interval.focus[0]) & (x <= interval.focus[1]))
-    return Walk(solved, masses)
-
-
-def _tables(walk: Walk) -> Tables:
-    solved, problem, process = walk.solved, walk.problem, walk.problem.process
-    shape, count, none = walk.steps.shape, len(problem.states), np.zeros(walk.steps.shape)
+def _tables(walls: Walls) -> Tables:
+    solved, problem, process = walls.solved, walls.problem, walls.problem.process
+    shape, count, none = walls.exits.shape, len(problem.states), np.zeros(walls.exits.shape)
     strides = np.array([prod(shape[k + 1 :]) for k in range(len(shape))])
     pairs = [process.correlations.get(pair) for pair in ((0, 1), (0, 2), (1, 2))]
     columns = [
@@ -83,6 +74,11 @@ def _tables(walk: Walk) -> Tables:
         cells = np.searchsorted(x, np.linspace(low, high, 2 * longest), "right") - 1
         spans.append([low, high - low])
         index.append(np.array([0, *cells, x.size]).clip(0, x.size - 2))
+    has_curves = count > 1 and (
+        process.actions or (problem.objective and problem.objective.exit_value)
+    )
+    widths = np.minimum(np.ptp(walls.walls, axis=-1), np.array(spans)[:, 1]).reshape(-1, count)
+    widths = np.array([np.median(x[x > 0]) for x in widths.T])
     return Tables(
         np.array([np.pad(x, (0, longest - x.size), "edge") for x in solved.axes[:count]]),
         np.array(shape[:count]),
@@ -91,10 +87,11 @@ def _tables(walk: Walk) -> Tables:
         strides[:count],
         np.stack(columns, -1).reshape(none.size, -1),
         np.array(shifts, np.int64),
-        walk.steps.ravel(),
-        np.ascontiguousarray(walk.walls).reshape(none.size, count, 2),
-        np.ascontiguousarray(walk.stops).reshape(none.size, count, 2),
-        ((walk.jumps.acts != WAITS) & (walk.barriers == WAITS).all(axis=(-2, -1))).ravel(),
+        np.zeros(none.size),
+        widths * (BESIDE_A_CURVE if has_curves else BETWEEN_WALLS),
+        np.ascontiguousarray(walls.walls).reshape(none.size, count, 2),
+        np.ascontiguousarray(walls.stops).reshape(none.size, count, 2),
+        (walls.jumps.acts != WAITS).ravel(),
     )
 
 
@@ -141,7 +138,7 @@ def _given(subject: Subject, start: Mapping[str, Any], count: int) -> np.ndarray
 
 
 def _run(
-    walk: Walk,
+    walls: Walls,
     agents: Agents,
     end: float,
     times: np.ndarray,
@@ -149,7 +146,7 @@ def _run(
     rng: np.random.Generator,
 ) -> None:
     """The model's own jumps and actions draw from SciPy's laws, and so are made between calls."""
-    solved, tables, active = walk.solved, _tables(walk), np.flatnonzero(agents.events == DONE)
+    solved, tables, active = walls.solved, _tables(walls), np.flatnonzero(agents.events == DONE)
     is_new = True
     while active.size:
         points, events = (
@@ -157,13 +154,13 @@ def _run(
             agents.events[active],
         )
         has_ended = events == MET_A_WALL
-        if walk.problem.process.has_jumps:
-            has_ended, _ = walk.jumps.moved(points, events, has_ended, rng)
+        if walls.problem.process.has_jumps:
+            has_ended, _ = walls.jumps.moved(points, events, has_ended, rng)
             agents.places[active] = points[:, : tables.sizes.size]
             agents.regimes[active] = _regimes_at(solved, points)
         if is_new:
             solved.locate(points)
-            has_ended |= solved.read(1.0 * walk.exits) >= 1
+            has_ended |= solved.read(1.0 * walls.exits) >= 1
         agents.events[active[has_ended]] = DIED
         advance(tables, agents, active := active[~has_ended], end, times, panel, rng)
         active, is_new = active[~np.isin(agents.events[active], (DONE, DIED))], False
@@ -222,15 +219,14 @@ def paths(
     # Between two dates of a transition, the motion is that of their middle.
     inner = dates_of(subject.answer) if problem.time else np.zeros(0)
     for first, last in pairwise([0.0, *inner[(inner > 0) & (inner < dates[-1])], dates[-1]]):
-        _run(_walk(subject.at((first + last) / 2)), agents, last, dates, panel, rng)
+        _run(Walls(subject.at((first + last) / 2)), agents, last, dates, panel, rng)
     if problem.time:
         each = [_variables(subject, subject.at(t), panel[:, k]) for k, t in enumerate(dates)]
         found = {name: np.stack([x[name] for x in each], 1) for name in each[0]}
     else:
         found = _variables(subject, solved, panel)
-    if problem.objective and (
-        problem.process.death or subject.answer.fields.get("exits", places * 0).any()
-    ):
+    has_exit = problem.objective and problem.objective.exit_value
+    if has_exit or problem.process.death or any(x.kind == "value" for *_, x in problem.ends):
         found["exits"] = np.isnan(panel[..., 0]).astype(np.int8)
     label = subject.model.outline.label
     variables = {k: ((PATH, TIME), x, {"long_name": label(k)}) for k, x in found.items()}

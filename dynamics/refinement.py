@@ -25,6 +25,9 @@ FOR_CHANGES = 1
 """The level on which the effect of a slight change in the solution is measured."""
 WEAK = 1e-2
 """A stated relative error above this is worth a warning."""
+POSSIBLE, LIKELY = 1e-6, 0.1
+"""A mean given some event is reported where the event has the first chance. Its error is measured
+where the event has the second."""
 FLOOR = 1e-9
 """Relative: what rounding leaves."""
 
@@ -32,8 +35,9 @@ Chains = Callable[[float], Chain]
 """On one grid, at any date."""
 Measure = Callable[[Chains, int], np.ndarray]
 """From the chains of a level, to arrays at their nodes. The grid's axes come first."""
-Finish = Callable[[np.ndarray, Sequence[np.ndarray]], np.ndarray]
-"""From those arrays on any nodes, to the quantity that is wanted there."""
+Finish = Callable[[np.ndarray, Sequence[np.ndarray], float], np.ndarray]
+"""From those arrays on any nodes, to the quantity that is wanted there. If that is a mean given
+some event, it is not finite where the event has less than the chance in the last argument."""
 
 
 def focus_of(subject: Subject) -> list[np.ndarray]:
@@ -47,7 +51,8 @@ def focus_of(subject: Subject) -> list[np.ndarray]:
 
 def distance(values: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The largest, and the root mean square, over the points where both are known."""
-    gaps = np.abs(values - other)[np.isfinite(values) & np.isfinite(other)]
+    is_known = np.isfinite(values) & np.isfinite(other)
+    gaps = np.abs(values[is_known] - other[is_known])
     return np.array([gaps.max(), np.sqrt(np.mean(gaps**2))]) if gaps.size else np.zeros(2)
 
 
@@ -94,7 +99,7 @@ class Refined:
         return Sampled(chains(0.0).grid.axes[: self.count], self.measure(chains, level))
 
     def _on_the_focus(self, sampled: Sampled) -> np.ndarray:
-        return self.finish(sampled.on(self.focus), self.focus)
+        return self.finish(sampled.on(self.focus), self.focus, LIKELY)
 
     def errors(self) -> np.ndarray:
         coarsest, coarser, best = map(self._on_the_focus, self.rows)
@@ -122,6 +127,6 @@ class Refined:
         other: np.ndarray | float = 0.0,
     ) -> xr.DataArray:
         """`more` are the axes after the states', and `other` any further errors."""
-        values = self.finish(self.parts, self.subject.solved.axes[: self.count])
+        values = self.finish(self.parts, self.subject.solved.axes[: self.count], POSSIBLE)
         found = self.subject.labelled(values, more).rename(name).assign_attrs(long_name=label)
         return with_errors(found, self.errors() + other, self._on_the_focus(self.rows[-1]))

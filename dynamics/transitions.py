@@ -1,5 +1,6 @@
 """A transition's responses, and their split by cause."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -62,6 +63,65 @@ def _changed_at_once(model: Transition) -> list[str]:
     return names
 
 
+def causes_of(subject: Subject) -> dict[str, Cause]:
+    """The prices and the parameters that move, and that the agents feel."""
+    problem, declared = subject.problem, subject.problem.model
+    assert isinstance(declared, Transition) and problem.time
+    free = lower(declared, changed := _changed_at_once(declared))
+    found: dict[str, Cause] = {x: partial(series.at, subject.solution, x) for x in problem.prices}
+    found |= {x: partial(np.full_like, fill_value=free.values[x]) for x in changed}
+    found |= {x: partial(problem.path, x) for x in problem.time.paths}
+    if taken := found.keys() & {TOTAL, REMAINDER}:
+        raise InputError(f"dynamics.decompose needs the name '{taken.pop()}'. Rename the model's.")
+    return {name: x for name, x in found.items() if name in read_by_agents(free)}
+
+
+def _with_errors(
+    path: xr.Dataset, name: str, rows: Sequence[Mapping[str, np.ndarray]]
+) -> xr.Dataset:
+    """From each cause's part on the last three grids."""
+    (coarsest, coarser, parts), response, found = rows, responses(path), {}
+    total = sum(parts.values(), np.zeros(path.sizes[TIME]))
+    remainder = response[name].values - total
+    # Each part has a small share of what is of second order.
+    unseen = SHARE * float(np.abs(remainder).max())
+    for cause, x in parts.items():
+        pairs = (x, coarser[cause]), (coarser[cause], coarsest[cause]), (x, coarsest[cause])
+        last, earlier, both = (np.abs(one - other).max() for one, other in pairs)
+        error = error_from_trend(last, earlier, both, False, True) + unseen
+        if cause in response:
+            own = response[cause].uncertainty
+            error += np.abs(x).max() * own / max(float(abs(response[cause]).max()), own, 1e-300)
+        found[cause] = x, f"response of {name} to {cause}", error
+    error = sum(x[-1] for x in found.values())
+    found[TOTAL] = total, f"response of {name}, to first order", error
+    found[REMAINDER] = remainder, "what is of higher order", error + response[name].uncertainty
+    variables = {
+        k: (TIME, x, {"long_name": s, "uncertainty": float(e)}) for k, (x, s, e) in found.items()
+    }
+    return xr.Dataset(variables, {TIME: path[TIME]})
+
+
+def decomposed(subject: Subject, names: Sequence[str]) -> dict[str, xr.Dataset]:
+    """Several series cost no more than one."""
+    path, problem, causes = subject.solution, subject.problem, causes_of(subject)
+    declared, before, dates = (
+        problem.model,
+        datasets.by_variable(path, "before"),
+        subject.answer.axes[TIME],
+    )
+    assert isinstance(declared, Transition)
+    for name in names:
+        require_choice("total to split", name, [x for x in before if x not in problem.prices])
+    free, known = (
+        lower(declared, _changed_at_once(declared)),
+        {**declared.before.to_dict(), **before},
+    )
+    splitting = Splitting(problem, free, {x: known[x] for x in free.values}, causes)
+    splitting.setting.clock.follow(dates, np.array([subject.answer.series[x] for x in names]))
+    return {name: _with_errors(path, name, splitting.parts(name, dates)) for name in names}
+
+
 @interruptible()
 def decompose(path: xr.Dataset, name: str, *, model: Model | None = None) -> xr.Dataset:
     """The response of one series of a transition, split by the price or parameter that causes it.
@@ -71,44 +131,4 @@ def decompose(path: xr.Dataset, name: str, *, model: Model | None = None) -> xr.
     the sum of the parts, and `remainder` is what the true response has beyond it.
     """
     _require_path(path, "dynamics.decompose")
-    subject = Subject(path, model, "dynamics.decompose")
-    problem, before = subject.problem, datasets.by_variable(path, "before")
-    declared, dates = problem.model, subject.answer.axes[TIME]
-    assert isinstance(declared, Transition) and problem.time
-    require_choice("total to split", name, [x for x in before if x not in problem.prices])
-    free = lower(declared, changed := _changed_at_once(declared))
-    usual = {x: before.get(x, declared.before.to_dict().get(x, 0.0)) for x in free.values}
-    causes: dict[str, Cause] = {x: partial(series.at, path, x) for x in problem.prices}
-    causes |= {x: partial(np.full_like, fill_value=free.values[x]) for x in changed}
-    causes |= {x: partial(problem.path, x) for x in problem.time.paths}
-    causes = {x: cause for x, cause in causes.items() if x in read_by_agents(free)}
-    if taken := causes.keys() & {TOTAL, REMAINDER}:
-        raise InputError(f"dynamics.decompose needs the name '{taken.pop()}'. Rename the model's.")
-    splitting = Splitting(problem, free, usual, causes)
-    splitting.setting.clock.follow(dates, np.array([subject.answer.series[name]]))
-    coarsest, coarser, parts = splitting.parts(name, dates)
-    response = responses(path)[name]
-    total = sum(parts.values(), np.zeros(dates.size))
-    # The remainder is of second order, and each part has the small share of that which is not zero.
-    unseen, found = SHARE * float(np.abs(response.values - total).max()), {}
-    for cause, x in parts.items():
-        pairs = (x, coarser[cause]), (coarser[cause], coarsest[cause]), (x, coarsest[cause])
-        last, earlier, both = (np.abs(one - other).max() for one, other in pairs)
-        error = error_from_trend(last, earlier, both, False, True) + unseen
-        if cause in problem.prices:
-            own = series.error_of_response(path, cause)
-            error += (
-                np.abs(x).max() * own / max(np.abs(path[cause].values - usual[cause]).max(), own)
-            )
-        found[cause] = x, f"response of {name} to {cause}", error
-    error = sum(x[-1] for x in found.values())
-    found[TOTAL] = total, f"response of {name}, to first order", error
-    found[REMAINDER] = (
-        response.values - total,
-        "what is of higher order",
-        error + response.uncertainty,
-    )
-    variables = {
-        k: (TIME, x, {"long_name": s, "uncertainty": float(e)}) for k, (x, s, e) in found.items()
-    }
-    return xr.Dataset(variables, {TIME: dates})
+    return decomposed(Subject(path, model, "dynamics.decompose"), [name])[name]

@@ -17,11 +17,11 @@ class Inference(NamedTuple):
 
 def infer(problem: Problem, values: np.ndarray, moments: np.ndarray) -> Inference:
     """From the classical moments' derivatives at the estimate."""
-    slopes, scales, targets = (
-        problem.jacobian(values, moments),
-        problem.scales(values),
-        problem.targets,
-    )
+    # Only standard errors need the slopes to more than a few digits.
+    scales, targets = problem.scales(values), problem.targets
+    is_rough = problem.is_calibration and targets.covariance is None
+    centre = problem.moments(values, rough=True) if is_rough else moments
+    slopes = problem.jacobian(values, centre, is_rough)
     elasticities = slopes * scales / np.maximum(np.abs(moments), targets.sizes / 10)[:, None]
     _, strengths, directions = np.linalg.svd(elasticities, full_matrices=False)
     flat = strengths < problem.resolution.elasticity * max(strengths[0], 1)

@@ -112,8 +112,19 @@ class Problem:
         if (key := (*values, rough)) not in self._solved:
             self._solved[key] = {}
             with suppress(SolveError, InputError):
-                self._solved[key] = fd.scalars(self.model_at(values), rough)
+                self._solved[key] = fd.scalars(self.model_at(values), rough, self._nearest(values))
         return np.array([self._solved[key].get(name, np.nan) for name in self.targets.values])
+
+    @property
+    def is_calibration(self) -> bool:
+        """Whether there are as many targets as free parameters."""
+        return len(self.targets.values) == len(self.names)
+
+    def _nearest(self, values: np.ndarray) -> dict[str, float] | None:
+        """In a calibration, the scalars of the nearest solution so far."""
+        known = [key for key, found in self._solved.items() if found and self.is_calibration]
+        distances = [np.abs((x[:-1] - values) / self.sizes).max() for x in known]
+        return self._solved[known[np.argmin(distances)]] if known else None
 
     def jacobian(self, values: np.ndarray, centre: np.ndarray, rough: bool = False) -> np.ndarray:
         """d moments / d parameters: central differences, or one-sided beside an edge."""
@@ -142,7 +153,7 @@ class Problem:
         With as many moments as unknowns the weights do not move the estimate, so they are equal.
         """
         sizes = self.targets.sizes
-        if len(sizes) == len(self.names):
+        if self.is_calibration:
             return np.diag(1 / sizes)
         weights = self.targets.whitening()
         return weights / np.linalg.norm(weights * sizes, 2)

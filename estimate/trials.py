@@ -10,10 +10,13 @@ from scipy.optimize import least_squares
 from .. import fd
 from ..data import datasets
 from ..models import MacropinnWarning, NoEquilibrium, NotConverged, SolveError
+from ..numerics import roots
 from ..sweep.cases import sobol
 from .problem import Problem, Trial
 
-MAX_EVALUATIONS = 60
+MAX_EVALUATIONS, MOST_NEWTON_STEPS = 60, 25
+ROUGH_SHARE, FULL_SHARE = 0.1, 1e-3
+"""A search ends with a move of these shares of the step for differences."""
 
 
 def _solvable_near(problem: Problem, start: np.ndarray) -> np.ndarray | None:
@@ -56,7 +59,7 @@ def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarra
         slopes,
         (problem.low, problem.high),
         x_scale=problem.scales(path[-1]),
-        xtol=problem.resolution.step / (10 if rough else 1000),
+        xtol=problem.resolution.step * (ROUGH_SHARE if rough else FULL_SHARE),
         ftol=1e-5 if rough else 1e-10,
         gtol=1e-15,
         max_nfev=MAX_EVALUATIONS if rough else MAX_EVALUATIONS // 4,
@@ -65,11 +68,58 @@ def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarra
     return problem.moments(found.x, rough)
 
 
+class _Calibration(roots.Conditions):
+    """As many targets as parameters are equations. A position is the parameters over their sizes."""
+
+    first_radius = 1.0
+
+    def __init__(self, problem: Problem, path: list[np.ndarray]) -> None:
+        self.problem, self.path, self.rough = problem, path, True
+        self.sizes = problem.scales(path[-1])
+
+    def _gaps(self, position: np.ndarray, rough: bool) -> np.ndarray:
+        return self.problem.relative_gaps(self.problem.moments(position * self.sizes, rough))
+
+    def gaps(self, position: np.ndarray) -> np.ndarray:
+        return self._gaps(position, self.rough)
+
+    def slopes(self, position: np.ndarray) -> np.ndarray:
+        step, here = 2 * self.problem.resolution.step, self._gaps(position, True)
+        steps = np.where((position + step) * self.sizes < self.problem.high, step, -step)
+        moved = [self._gaps(position + x, True) - here for x in np.diag(steps)]
+        return np.transpose(moved) / steps
+
+    def longest(self, position: np.ndarray, move: np.ndarray) -> float:
+        room = np.where(move > 0, self.problem.high, self.problem.low) / self.sizes - position
+        return roots.TO_THE_EDGE * float(np.min(np.abs(room) / (np.abs(move) + 1e-300)))
+
+    def accept(self, position: np.ndarray) -> None:
+        self.path.append(position * self.sizes)
+
+
+def _calibrated(problem: Problem, path: list[np.ndarray]) -> bool:
+    """Newton's method with Broyden's updates, as for prices. It tells whether it found a root."""
+    conditions, slopes = _Calibration(problem, path), None
+    position = path[-1] / conditions.sizes
+    for conditions.rough, share in ((True, ROUGH_SHARE), (False, FULL_SHARE)):
+        tolerance = share * problem.resolution.step
+        root = roots.find_root(conditions, position, tolerance, slopes, MOST_NEWTON_STEPS)
+        if not root.distance <= tolerance:
+            return False
+        position, slopes = root.position, root.slopes
+    return bool(np.abs(conditions.gaps(position)).max() < problem.resolution.classical)
+
+
 def nested(problem: Problem, start: np.ndarray) -> Trial:
-    """Least squares around the classical solver: on rough solves first, then on full ones."""
+    """A search around the classical solver: on rough solves first, then on full ones.
+
+    It is for a root in a calibration. Otherwise, or if there is none, it is for the least squares.
+    """
     solvable = _solvable_near(problem, start)
     if solvable is None:
         return problem.failed_trial(start, _why_unsolved(problem))
+    if problem.is_calibration and _calibrated(problem, path := [start, solvable]):
+        return Trial(problem.named(start), np.array(path), problem.moments(path[-1]))
     path = [start, solvable]
     moments = _descend(problem, path, rough=True)
     # On the edge of existence, a full solve can find no equilibrium where a rough one did.

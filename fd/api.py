@@ -1,6 +1,7 @@
 """One verb for every classical solver."""
 
 import time
+from collections.abc import Mapping
 
 import xarray as xr
 
@@ -110,10 +111,19 @@ def _solve(model: Model, request: Request) -> xr.Dataset:
 
 
 @interruptible()
-def scalars(model: Model, rough: bool = False) -> dict[str, float]:
-    """The scalars alone, without fields or error estimates: what an estimation needs."""
+def scalars(
+    model: Model, rough: bool = False, near: Mapping[str, float] | None = None
+) -> dict[str, float]:
+    """The scalars alone, without fields or error estimates: what an estimation needs.
+
+    A `rough` search for prices starts from those in `near`, such as the scalars of a model nearby.
+    """
     lowering.forget()
-    found = _solver_of(model).scalars(idle_state.added_to(model), rough)
+    solver, model = _solver_of(model), idle_state.added_to(model)
+    if rough and near and solver.scalars_near:
+        found = solver.scalars_near(model, near)
+    else:
+        found = solver.scalars(model, rough)
     return {name: x for name, x in found.items() if idle_state.IDLE not in name}
 
 

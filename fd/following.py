@@ -24,7 +24,7 @@ from ..problem.form import Formula, Interval
 from ..problem.landmarks import Landmarks
 from ..problem.marks import marks_for
 from .core.backward import Motion, between
-from .core.correlated import correlated
+from .core.correlated import crossed
 from .core.density import pasted
 from .core.generator import Generator
 from .core.grid import Grid
@@ -34,7 +34,7 @@ from .monotone.jump_flows import AT_ONCE
 from .monotone.scheme import Nodes, Scheme
 from .solved import Solved, solved_at
 
-CELLS, LEVELS = {1: 128, 2: 24, 3: 6}, {1: 5, 2: 4, 3: 4}
+CELLS, LEVELS = {1: 256, 2: 24, 3: 6}, {1: 5, 2: 4, 3: 4}
 """By the number of states: the coarsest grid's cells along each, and the number of grids."""
 TABLE = 20_001
 """Places at which a grading is given."""
@@ -105,6 +105,8 @@ class Follower:
         self.solved, problem = solved, solved.problem
         self.marks = marks_for(problem, False) if problem.objective else []
         self.cells, self.levels = CELLS[len(problem.states)], LEVELS[len(problem.states)]
+        # Far jumps are solved by iteration, which costs many times more.
+        self.cells >>= len(problem.states) == 1 and bool(problem.process.landing)
         pairs = zip(solved.axes, problem.intervals, strict=False)
         self.gradings = [_grading(*pair, bool(problem.objective)) for pair in pairs]
         self.pins = [[*pins.get(state, ())] for state in problem.states]
@@ -191,7 +193,7 @@ class Chain:
         formulas = [objective.payoff, objective.discount, process.death, *process.rates()]
         formulas += [*process.drift, *process.volatility]
         chosen = {x.label: self.values(x) for x in formulas if x and problem.depends_on_control(x)}
-        generator = scheme.for_mass(scheme.chain(chosen, v).generator)
+        generator = scheme.chain(chosen, v).generator
         stops = self._where("exits") | scheme.forced
         if objective.exit_value and (self.count > 1 or problem.time):
             # No node is pinned on the boundary.
@@ -209,13 +211,12 @@ class Chain:
     def _of_a_system(self) -> Motion:
         process, grid = self.problem.process, self.grid
         drift, volatility = ([*map(self.values, x)] for x in (process.drift, process.volatility))
+        generator = Generator.build(grid, drift, volatility, "fitted")
         if process.correlations:
-            shared, stops = self.values(process.correlations[0, 1]), np.zeros((2, 2), bool)
-            generator, _ = correlated(
-                grid, drift, volatility, shared.clip(-1, 1), stops, grid.shape
+            covariance = self.values(process.correlations[0, 1]) * volatility[0] * volatility[1]
+            generator = replace(
+                generator, wide=crossed(grid, {(0, 1): covariance}), sweepable=False
             )
-        else:
-            generator = Generator.build(grid, drift, volatility, "fitted")
         # The chain reaches an end at which all motion vanishes, and must not stick there.
         rates = [list(generator.up), list(generator.down)]
         for axis, side in np.ndindex(self.count, 2):

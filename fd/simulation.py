@@ -16,12 +16,10 @@ from ..models import Model
 from ..models.quadrature import trapezoid_weights
 from ..numerics import paths
 from ..problem import lower
-from ..problem.actions import WAITS
-from ..problem.form import Push
-from ..problem.landmarks import End, Landmarks, landmarks_of
+from ..problem.landmarks import Landmarks
 from .core.batches import Batch, Simulator, weighted_means
-from .simulated_jumps import SimulatedJumps
 from .solved import Solved, solved_at
+from .walls import Walls
 
 PATHS = 5000
 STEPS, SETTLING_STEPS = 2000, 500
@@ -44,46 +42,17 @@ def _lengths(x: np.ndarray, shares: np.ndarray, marks: Landmarks, labels: list[s
     return np.maximum(np.min(lengths, axis=0), least or marks.span / 100)
 
 
-def _marks_from_tables(solved: Solved, axis: int) -> Landmarks:
-    """Where the motion is part of the solution, only the solution shows how the ends behave."""
-    process, x, ends = solved.problem.process, solved.axes[axis], []
-    for side in (0, 1):
-        drift, volatility = (
-            np.abs(solved.table(each[axis])).swapaxes(0, axis) for each in process[:2]
-        )
-        is_trap, is_degenerate = (y[-side].max() <= 1e-3 * y.max() for y in (drift, volatility))
-        ends.append(End(x[-side], 1 - 2 * side, is_degenerate, is_trap, 0.0, 0.0, 0.0))
-    return Landmarks((ends[0], ends[1]), {}, [], True)
-
-
-class Walk:
-    """At each node of a solution: the step in time, and the walls that a path may meet."""
-
-    def __init__(self, solved: Solved, masses: np.ndarray, time_step: float | None = None) -> None:
-        """The steps are placed for paths that are spread like these masses."""
-        self.problem, self.solved = (problem := solved.problem), solved
-        self.axes, answer, count = self.solved.axes, self.solved.answer, len(problem.states)
-        if problem.objective:
-            marks = landmarks_of(problem.at_first_cuts())
-        else:
-            marks = [_marks_from_tables(self.solved, axis) for axis in range(count)]
-        masses = masses / masses.sum()
-        rates = self._rates(masses, marks)
+class _Walk(Walls):
+    def __init__(self, solved: Solved, time_step: float | None) -> None:
+        super().__init__(solved)
+        masses = solved.answer.masses() / solved.answer.masses().sum()
+        rates = self._rates(masses, self.marks)
         # Steps differ from place to place, so each sample counts by the time that it stands for.
         typical = (masses * rates).sum()
         rates = np.maximum(rates, typical / LONGEST)
         self.typical_step = float(STRIDE**2 / typical)
         self.time_step, self.starts = time_step or self.typical_step, masses * rates
         self.steps = self.time_step * typical / rates
-        self.exits = answer.fields.get("exits", 0 * masses) > 0
-        self.jumps = SimulatedJumps(problem, answer, self.exits)
-        walls = [
-            [self._walls(k, side, x.ends[side]) for k, x in enumerate(marks)] for side in (0, 1)
-        ]
-        self.walls, self.stops, self.barriers = (
-            np.stack([np.stack([x[part] for x in own], -1) for own in walls], -1)
-            for part in range(3)
-        )
         flows, *self.corners = self._entrants()
         self.entered = np.append(0, flows.cumsum())
 
@@ -102,37 +71,6 @@ class Walk:
                 drift = drift / SMOOTH_PACE
             rates = np.maximum(rates, np.maximum(np.abs(drift), volatility**2 / length) / length)
         return rates
-
-    def _walls(self, axis: int, side: int, end: End) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From each node: the nearest wall on one side; whether the process stops there, to exit or
-        to act; and the number of any push that reflects it there."""
-        problem, acts = self.problem, self.jumps.acts.swapaxes(axis, -1)
-        x, exits = self.axes[axis], self.exits.swapaxes(axis, -1)
-        for k, action in enumerate(problem.process.actions):
-            # Any other push comes after the step, which it must not cut short.
-            if isinstance(action, Push) and list(action.direction) != [problem.states[axis]]:
-                acts = np.where(acts == k, WAITS, acts)
-        places = np.where(exits | (acts != WAITS), x, np.nan)
-        places[..., [0, -1]] = np.where(
-            exits[..., [1, -2]] | (acts[..., [0, -1]] != WAITS), x[[0, -1]], np.nan
-        )
-        if (own := problem.intervals[axis].ends[side]).kind == "value" and end.reachable:
-            places[..., -side] = end.at
-        nearest = (np.fmax, np.fmin)[side].accumulate(places[..., :: end.inward], -1)[
-            ..., :: end.inward
-        ]
-        there = np.take_along_axis(acts, np.searchsorted(x, nearest).clip(0, x.size - 1), -1)
-        barriers = np.full(acts.shape, WAITS)
-        for k, action in enumerate(problem.process.actions):
-            if isinstance(action, Push) and list(action.direction) == [problem.states[axis]]:
-                barriers[np.where(np.isnan(nearest), own.push == action.name, there == k)] = k
-        stopping, barriers = nearest.swapaxes(axis, -1), barriers.swapaxes(axis, -1)
-        # Pushed back where the volatility vanishes, paths would drift away. They are left outside
-        # until the drift brings them back.
-        reflecting = -end.inward * np.inf if end.degenerate and not end.trap else end.at
-        reflecting = x[-side] if own.is_cut else reflecting
-        stops = ~np.isnan(stopping) & (barriers == WAITS)
-        return np.where(np.isnan(stopping), reflecting, stopping), stops, barriers
 
     def _entrants(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The flows of entrants who stay, and the lower and the upper corners of where they enter.
@@ -224,7 +162,7 @@ class Walk:
         return [{name: x[k] for name, x in means.items()} for k in range(len(seeds))]
 
 
-def _pooled(walk: Walk, batches: list[Batch]) -> dict[str, float]:
+def _pooled(walk: _Walk, batches: list[Batch]) -> dict[str, float]:
     rates = (f"{name}_rate" for name in walk.jumps.names)
     names = [name for name in walk.problem.outline.moments if name in batches[0]]
     means = weighted_means(batches, ["exits", *names, *rates])
@@ -237,6 +175,5 @@ def simulator(model: Model, solution: xr.Dataset, time_step: float | None) -> Si
     needed = [*problem.fields, "g", *problem.controls, *["exits"] * bool(problem.objective)]
     needed += [*problem.choices, *(x.name for x in problem.process.actions)]
     datasets.require_variables(solution, list(dict.fromkeys(needed)), "A simulation")
-    solved = solved_at(problem, datasets.answer_of(solution))
-    walk = Walk(solved, solved.answer.masses(), time_step)
+    walk = _Walk(solved_at(problem, datasets.answer_of(solution)), time_step)
     return Simulator(walk.run, partial(_pooled, walk), PATHS, walk.time_step)

@@ -19,7 +19,7 @@ from ..models.moments import Integrand
 from ..models.parameters import FINITE, Range
 from ..models.quadrature import Discrete
 from .evaluation import Program
-from .expressions import ZERO, Expr, degree_of, symbols_of
+from .expressions import ZERO, Expr, degree_of, number, symbols_of
 from .tracing import Trace
 
 FIRST_PIECES = 16
@@ -374,6 +374,12 @@ class Problem:
             return self
         intervals = (x._replace(box=x.first_box, declared_box=None) for x in self.intervals)
         return replace(self, intervals=tuple(intervals))
+
+    def with_guesses(self, prices: Mapping[str, float]) -> Self:
+        """A solver that has a guess for each price need not survey their ranges."""
+        known = self.prices.keys() & prices.keys()
+        guesses = {x: self.fields[x]._replace(guess=Formula(x, number(prices[x]))) for x in known}
+        return replace(self, fields={**self.fields, **guesses})
 
     def with_pieces(self, count: int) -> Self:
         return replace(self, process=self.process._replace(pieces=count))

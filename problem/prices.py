@@ -128,6 +128,14 @@ class Market:
         values[self.in_logs] = np.exp(values[self.in_logs])
         return dict(zip(self.names, values.tolist(), strict=True))
 
+    def guessed(self) -> np.ndarray | None:
+        """The position of the prices' guesses, if each has one inside its range."""
+        guesses = [self.problem.fields[name].guess for name in self.names]
+        values = np.array([self.problem.number(x) if x else np.nan for x in guesses])
+        values[self.in_logs] = np.log(values[self.in_logs].clip(1e-300))
+        position = (values - self.ends[0]) / (self.ends[1] - self.ends[0])
+        return position if ((position > 0) & (position < 1)).all() else None
+
     def relative(self, position: np.ndarray, step: np.ndarray) -> float:
         """The largest change of a price in this step, over its size."""
         spans = self.ends[1] - self.ends[0]

@@ -1,6 +1,6 @@
 """What `fd` needs from the solver of one kind of model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -44,3 +44,5 @@ class Solver(NamedTuple):
     simulator: Callable[[Any, xr.Dataset, float | None], Simulator]
     """For a solution and a time step."""
     schemes: Sequence[str] = ("accurate",)
+    scalars_near: Callable[[Any, Mapping[str, float]], dict[str, float]] | None = None
+    """Rough ones, if the scalars of a model nearby make that quicker."""

@@ -7,6 +7,7 @@ sequence-space Jacobian times the path (Kaplan, Moll and Violante, 2018, section
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -83,15 +84,20 @@ class Splitting:
                 values.append(agents.completed(at, scalars).get(name, np.nan))
         return np.interp(dates, known, values)
 
-    def parts(self, name: str, dates: np.ndarray) -> list[dict[str, np.ndarray]]:
-        """Each cause's part in the response of one series, from the last three grids."""
+    @cached_property
+    def _rows(self) -> list[dict[str | None, History]]:
+        """Extrapolated, on the last three grids."""
 
         def combine(coarse: dict, fine: dict, order: int) -> dict:
             return {key: extrapolated(coarse[key], x, order) for key, x in fine.items()}
 
         levels = ((self._histories(k), [1, 2]) for k in range(LEAST_HALVINGS + 1))
+        return list(refinement.extrapolated(levels, combine))[1:]
+
+    def parts(self, name: str, dates: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Each cause's part in the response of one series, on each of those grids."""
         found = []
-        for row in list(refinement.extrapolated(levels, combine))[1:]:
+        for row in self._rows:
             usual, *moved = (self._series(x, name, dates) for x in row.values())
             found.append(
                 {key: (x - usual) / SHARE for key, x in zip(self.causes, moved, strict=True)}

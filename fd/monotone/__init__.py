@@ -57,4 +57,5 @@ SOLVER = Solver(
     scalars=lambda model, rough: scalars(lower(model), rough),
     resolution=lambda model: RESOLUTIONS[len(model.outline.continuous)],
     simulator=simulator,
+    scalars_near=lambda model, near: scalars(lower(model).with_guesses(near), rough=True),
 )

@@ -183,6 +183,12 @@ class _Search(CubeSearch):
         far = np.isfinite(slopes).all(axis=1) & (distances[:, 0] >= min(NEAR, distances.max()))
         return np.median(slopes[far], axis=0) + 1e-300 if far.any() else np.ones(root.size)
 
+    def from_the_guess(self, tolerance: float) -> list[Root]:
+        if (start := self.market.guessed()) is None or not self.is_defined(start):
+            return []
+        root = self.descend(start, tolerance, 5 * DIFFERENCE, most=12)
+        return [root] if root.distance <= NEAR else []
+
     def survey(self, tolerance: float) -> list[Root]:
         """The distinct roots that are seen."""
         if (count := len(self.market.names)) == 1:
@@ -237,7 +243,7 @@ class Clearing:
         search = _Search(self.market, marks, nodes, near, tolerance, self.stands_alone)
         if not (self.roots and (found := self._followed(search, tolerance, shrinking))):
             search.limits, search.seen, self.surveyed = (EDGE, 1 - EDGE), {}, search
-            roots = search.survey(tolerance)
+            roots = search.from_the_guess(tolerance) or search.survey(tolerance)
             if not roots:
                 return None
             found, self.roots = (roots[0], search.level(roots[0])), []
