@@ -23,7 +23,6 @@ from .api import (
 from .candidate import ON_BREAKS, OPENING, Candidate
 from .determinacy import require_determinacy
 from .over_time import Dated
-from .statistics import statistics_of
 from .system import SystemCandidate
 
 __all__ = [
@@ -41,6 +40,5 @@ __all__ = [
     "covers",
     "mpcs_of",
     "require_determinacy",
-    "statistics_of",
     "system_correction",
 ]

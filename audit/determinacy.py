@@ -12,7 +12,7 @@ from ..problem import Problem
 def require_determinacy(problem: Problem) -> None:
     """It refuses an economy with many bounded paths, or none. It gives nothing else away."""
     turns = None
-    if problem.prices and problem.objective and not problem.objective.terminal:
+    if problem.objective and not problem.objective.terminal:
         # What is wrong with a steady state is for the candidate's own solver to say.
         with suppress(InputError, SolveError):
             turns = determinacy.winding_number(

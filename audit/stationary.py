@@ -15,6 +15,7 @@ from ..data.answers import agents, statistics
 from ..data.answers.tails import summed, tails_of
 from ..data.mesh import resample
 from ..fd.core.density import NoStationaryDensity
+from ..fd.following import mpcs_of
 from ..fd.monotone.flow import ExitSet, Flow, flow_of
 from ..fd.monotone.level import TOLERANCE, masses_of, with_true_exits
 from ..fd.monotone.policy import Guess, Policy, central_controls, solve_policy
@@ -30,7 +31,6 @@ from ..problem.actions import acts_of
 from . import density, value
 from .candidate import OPENING, Candidate, Sample
 from .mesh import Meshes
-from .statistics import statistics_of
 
 PRICE_STEP = 1e-5
 """The share of a price's range by which it is moved, for the slopes of the conditions."""
@@ -129,9 +129,8 @@ class Corrector:
         totals = _totals(problem, sample, controls, at_points)
         if masses is not None and problem.outputs.statistics:
             own = fields | {"g": masses / nodes.cells}
-            totals |= statistics_of(
-                problem, nodes.grid.axes, own, flow.named_thresholds(), is_rough=True
-            )
+            answer = agents.under_g(problem, nodes.grid.axes, own, flow.named_thresholds())
+            totals |= agents.statistics_of(problem, answer) | mpcs_of(problem, answer, True)
         self.given = State(problem, fields, masses, totals)
         self.order = 1 + all(flow.diffuses)
         self.image = _state(scheme, policy, flow, in_the_chain)

@@ -40,7 +40,7 @@ def simulate(
     output: Annotated[Path, options.output("Write the panel to this .csv or .nc file.")],
     count: Annotated[int, Parameter(help="Agents.")] = 1000,
     until: Annotated[
-        float | None, Parameter(help="The last date: 50, or a transition's horizon, by default.")
+        float | None, Parameter(help="The last date: 50, or the model's horizon, by default.")
     ] = None,
     step: Annotated[
         float | None, Parameter(help="Between two dates; a fiftieth of the last by default.")

@@ -118,8 +118,9 @@ def split(subjects: Subjects) -> Figure | None:
         for cause, colour in zip(own.drop_vars([TOTAL, REMAINDER]), cycle(np.delete(COLOURS, 2))):
             ax.plot(own[TIME], own[cause], color=colour, linewidth=1.4, label=f"due to {cause}")
         ax.axhline(0, color="0.5", linewidth=0.8, linestyle="dotted")
-        ax.set(title=f"{name}, less its value before", xlabel=TIME, xlim=(-0.02 * end, end))
+        ax.set(title=name, xlabel=TIME, xlim=(-0.02 * end, end))
         ax.ticklabel_format(axis="y", scilimits=(-2, 3))
+    axes[0].set(ylabel="change from before")
     axes[0].legend(frameon=False, fontsize="small")
     return figure
 

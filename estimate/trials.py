@@ -69,7 +69,7 @@ def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarra
 
 
 class _Calibration(roots.Conditions):
-    """As many targets as parameters are equations. A position is the parameters over their sizes."""
+    """The targets as equations. A position is the parameters over their sizes."""
 
     first_radius = 1.0
 

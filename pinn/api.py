@@ -86,6 +86,7 @@ def solve(
         options |= {"unknowns": unknowns, "tolerance": tolerance, **asdict(settings)}
         return regimes_only.solved(model, partial(solve, **options))
     run, deadline = Run(model, settings, unknowns), time.perf_counter() + (time_limit or math.inf)
+    stating.require_determinacy(run.recipe)
     if unknowns and not run.recipe.trains_unknowns:
         run = nested.search(run, time_limit, checkpoint, progress)
     else:

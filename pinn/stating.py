@@ -201,6 +201,19 @@ def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: f
         series.add_errors(dataset, name, series.Errors(*moves))
 
 
+def _add_the_grid(recipe: BaseRecipe, dataset: xr.Dataset) -> None:
+    """Statistics are read off the nodes of the result, as g_c is."""
+    for name in lower(recipe.model).outputs.statistics.keys() & dataset.data_vars.keys():
+        size = datasets.size_of(dataset, name, float(dataset[name]))
+        dataset[name].attrs["uncertainty"] += size * dataset["g_c"].attrs["relative_uncertainty"]
+
+
+def require_determinacy(recipe: BaseRecipe) -> None:
+    """Where there are many paths or none, no residual says how far off a network is."""
+    if isinstance(recipe, BaseDatesRecipe) and recipe.problem.prices:
+        audit.require_determinacy(recipe.problem)
+
+
 def _or_infinite(error: float) -> float:
     return float(np.nan_to_num(error, True, np.inf, np.inf))
 
@@ -229,6 +242,8 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         errors["v"] = by_paths
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, least, unseen)
+    if isinstance(recipe, BaseAgentsRecipe | BaseSystemRecipe):
+        _add_the_grid(recipe, dataset)
     if isinstance(recipe, BaseDatesRecipe):
         _add_steady_states(recipe, weights, dataset)
     recipe.add_other_errors(weights, dataset)

@@ -15,6 +15,7 @@ from .answers import (
     jumps,
     many,
     options,
+    policy,
     systems,
     tails,
     transitions,
@@ -24,7 +25,7 @@ from .known import Family
 
 _MODULES = (
     *(diffusions, choices, controls, densities, unbounded, tails, many),
-    *(systems, economies, options, transitions, jumps, ill_posed),
+    *(systems, economies, options, transitions, jumps, policy, ill_posed),
 )
 
 QUICK = (

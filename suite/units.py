@@ -33,10 +33,10 @@ from ..models import (
 from ..models.arrays import Array
 from ..models.contract import TIME
 from ..models.declared import jumps
-from ..models.declared.parts import Component, End
+from ..models.declared.parts import MPC, Component, End, Statistic
 from ..models.declared.structure import atom_name
 from .known import AtPoint, Exact, Known
-from .signatures import arguments_of, combined, taking
+from .signatures import arguments_of, combined, named, taking
 
 Affine = tuple[float, float]
 """A quantity in the new units is the first number times the old one, plus the second."""
@@ -127,9 +127,27 @@ class _Change:
                 (x, y): self.function(f, float(np.sign(scale(x) * scale(y))))
                 for (x, y), f in model.correlation.items()
             },
-            "define": self.functions(model.define),
-            "moments": self.functions(model.moments),
+            "define": self.functions(model.define) | self.variables(model.moments),
+            "moments": self.moments(model.moments),
         }
+
+    def variables(self, moments: Mapping[str, Any]) -> dict[str, Any]:
+        """A definition for each statistic, in whose units it keeps its value."""
+        found = {}
+        for name, x in moments.items():
+            if isinstance(x, Statistic):
+                factor = self.units.period * self.scale_of(x.wealth) if isinstance(x, MPC) else 1.0
+                found[f"behind_{name}"] = self.function(named(x.variable), factor)
+        return found
+
+    def moments(self, moments: Mapping[str, Any]) -> dict[str, Any]:
+        found = {}
+        for name, x in moments.items():
+            if isinstance(x, MPC):
+                x = replace(x, over=x.over / self.units.period)
+            is_plain = not isinstance(x, Statistic)
+            found[name] = self.function(x) if is_plain else replace(x, variable=f"behind_{name}")
+        return found
 
 
 class _OfSystem(_Change):
@@ -251,8 +269,12 @@ class _OfAgents(_Change):
         if isinstance(model, Diffusion):
             return self._agents(model)
         if isinstance(model, Equilibrium):
+            self.affine |= dict.fromkeys(model.rates.values(), (self.units.period, 0.0))
+            agents = model.agents if model.moments else model.diffusion
             conditions = self.functions(model.conditions)
-            return model.copy_with(diffusion=self._agents(model.diffusion), conditions=conditions)
+            return model.copy_with(
+                diffusion=self._agents(agents), conditions=conditions, moments={}
+            )
         self.affine[TIME] = 1 / self.units.period, 0.0
         return model.copy_with(
             model=self.restated(model.model),

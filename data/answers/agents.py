@@ -94,6 +94,22 @@ def laws(
     return statistics.laws_of(problem, beside, masses, given, names, means)
 
 
+def under_g(
+    problem: Problem, axes: Sequence[np.ndarray], fields: Arrays, scalars: Mapping[str, float]
+) -> Answer:
+    """A solution's fields with its prices, as the statistics of a given g take them."""
+    prices = {name: float(problem.values[name]) for name in problem.prices}
+    return Answer(named(problem, axes), fields, {**scalars, **prices})
+
+
+def statistics_of(
+    problem: Problem, answer: Answer, means: Mapping[str, float] = {}
+) -> dict[str, float]:
+    """All but the MPCs."""
+    given = Beside(answer.axes), answer.masses(), answer.fields
+    return statistics.of_laws(problem, laws(problem, *given, means=means))
+
+
 def completed(problem: Problem, scalars: Mapping[str, float]) -> dict[str, float]:
     """With the definitions that are single numbers, and the derived moments."""
     found = {**scalars, **{k: problem.number(x) for k, x in problem.outputs.constants.items()}}

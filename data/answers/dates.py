@@ -82,8 +82,6 @@ def over_time(dates: Sequence[float], answers: Sequence[Answer]) -> Answer:
 
 def with_mpcs(problem: Problem, answer: Answer, mpcs: Mapping[str, np.ndarray]) -> Answer:
     """With the paths of some MPCs, which no date gives alone, and the moments that take them."""
-    if not mpcs:
-        return answer
     series, found = {**answer.series, **mpcs}, []
     for k, t in enumerate(answer.axes[TIME]):
         own = {name: x[k] for name, x in series.items()}

@@ -3,11 +3,13 @@
 from collections.abc import Collection, Mapping
 
 import numpy as np
+import xarray as xr
 
 from ...models import Quantile
 from ...models.moments import Beside, require_finite, values_of
 from ...models.statistics import Law
 from ...problem.form import Problem
+from .. import datasets
 
 NUDGE = 1e-4
 """Relative, for a derived moment's slopes."""
@@ -78,11 +80,27 @@ def derived(problem: Problem, scalars: Mapping[str, float]) -> dict[str, float]:
         }
 
 
-def spreads_of_derived(problem: Problem, scalars: Mapping[str, float]) -> dict[str, float]:
-    """The size of each one's terms, which may cancel."""
+def errors_of_derived(
+    problem: Problem, scalars: Mapping[str, float], errors: Mapping[str, float]
+) -> dict[str, float]:
+    """To first order, if the errors of the scalars that each takes all go the worst way."""
     usual = derived(problem, scalars)
     found = dict.fromkeys(usual, 0.0)
-    for read in scalars.keys() & set().union(*(x.reads for x in problem.outputs.derived.values())):
-        for name, x in derived(problem, {**scalars, read: (1 + NUDGE) * scalars[read]}).items():
+    for read in errors.keys() & set().union(*(x.reads for x in problem.outputs.derived.values())):
+        moved = {**scalars, read: scalars[read] + NUDGE * errors[read]}
+        for name, x in derived(problem, moved).items():
             found[name] += np.nan_to_num(abs(x - usual[name]) / NUDGE, posinf=0)
     return found
+
+
+def spreads_of_derived(problem: Problem, scalars: Mapping[str, float]) -> dict[str, float]:
+    """The size of each one's terms, which may cancel."""
+    return errors_of_derived(problem, scalars, scalars)
+
+
+def state_derived(problem: Problem, dataset: xr.Dataset) -> None:
+    """Refinement alone does not show what they inherit from the cuts and the tails."""
+    known = datasets.scalars_of(dataset), datasets.uncertainty_of(dataset)
+    for name, error in errors_of_derived(problem, *known).items():
+        stated = dataset.variables[name].attrs
+        stated["uncertainty"] = max(stated["uncertainty"], error)

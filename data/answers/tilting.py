@@ -48,7 +48,11 @@ def with_cohort_means(
             break
         tilts = gaps / np.hypot(spread, gaps / WIDEST)
         step = (means - own) / (cohort_means(problem, masses, gaps * tilts) + 1e-300)
-        masses = with_cohorts_of(problem, masses * np.exp(step.clip(-0.5, 0.5) * tilts), masses)
+        tilted = masses * np.exp(step.clip(-0.5, 0.5) * tilts)
+        # No mass moves between the regimes of a cohort.
+        within = tuple(k for k in range(len(problem.states)) if k != problem.age)
+        totals = (x.sum(within, keepdims=True) for x in (masses, tilted + 1e-300))
+        masses = tilted * np.divide(*totals)
     return masses
 
 

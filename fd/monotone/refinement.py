@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets
-from ...data.answers import agents
+from ...data.answers import agents, statistics
 from ...data.distances import graded
 from ...models import InputError, NotConverged
 from ...numerics import refinement
@@ -97,6 +97,7 @@ class _SteadyState(Refinement[Level]):
         if grids.clearing:
             grids.clearing.require_no_jump()
             grids.clearing.require_in_range(levels[0].prices)
+        statistics.state_derived(levels[0].problem, dataset)
         reasons = levels[0].tails.reasons(grids.problem) if levels[0].tails else {}
         for name, reason in reasons.items():
             dataset.variables[name].attrs["reason"] = reason

@@ -76,6 +76,8 @@ def equations_alone(monkeypatch):
             with cProfile.Profile() as profile, monkeypatch.context() as patch:
                 on_a_mesh = partial(unprofiled, stating._on_a_mesh, profile)
                 patch.setattr(stating, "_on_a_mesh", on_a_mesh)
+                # It returns nothing, and can only refuse a model.
+                patch.setattr(stating, "require_determinacy", lambda recipe: None)
                 yield
         finally:
             _logs.pop()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....audit import statistics_of
+from ....audit import mpcs_of
 from ....data.answers import agents as results
 from ....data.answers.tails import Summed
 from ....models.contract import Answer
@@ -53,8 +53,9 @@ class BaseSolution(ABC):
         """They need the distribution in order, and so come from the grid of a result."""
         if not (self.problem.outputs.statistics and "mass" in self.integrals):
             return {}
-        axes, fields, _ = self.on_a_grid
-        found = statistics_of(self.problem, axes, fields, self.integrals, self.tails.of_variables)
+        answer = results.under_g(self.problem, *self.on_a_grid[:2], self.integrals)
+        found = results.statistics_of(self.problem, answer, self.tails.of_variables)
+        found |= mpcs_of(self.problem, answer) if self.problem.outputs.mpcs else {}
         return found | {name: x for name, x in self.tails.infinite().items() if name in found}
 
     @property

@@ -8,10 +8,8 @@ import numpy as np
 
 from ....audit import mpcs_of
 from ....data.answers import agents as results
-from ....data.answers import statistics
 from ....data.answers.dates import over_time, with_mpcs, with_steady_states
 from ....models.contract import Answer
-from ....models.moments import Beside
 from ....models.quadrature import trapezoid_weights
 from ....problem.prices import inherited
 from .economy import Path
@@ -100,9 +98,8 @@ class BaseHistory(ABC):
             masses = date.masses.reshape(shape).clip(0)
             fields["g"] = masses * (scalars["mass"] / masses.sum()) / trapezoid_weights(axes)
             if problem.outputs.statistics:
-                beside = Beside(results.named(problem, axes))
-                scalars = scalars | statistics.of_laws(
-                    problem, results.laws(problem, beside, masses, fields)
+                scalars = scalars | results.statistics_of(
+                    problem, results.under_g(problem, axes, fields, {})
                 )
         return results.answer(problem, axes, fields, scalars, economy.missing)
 
@@ -143,7 +140,7 @@ class BaseHistory(ABC):
         economy, (first, *later) = self.economy, self._dates()
         dates = [*self._opening(first), *later]
         found = over_time([x.t for x in dates], list(map(self._answer, dates)))
-        if economy.has_start:
+        if economy.has_start and economy.problem.outputs.mpcs:
             found = with_mpcs(economy.problem, found, mpcs_of(economy.problem, found))
         ends = {"before": economy.before, "after": economy.after}
         return with_steady_states(

@@ -9,7 +9,6 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ....audit import require_determinacy
 from ....data import datasets
 from ....data.answers.dates import require_inside
 from ....models import InputError, SolveError, Transition
@@ -147,8 +146,6 @@ class BaseDatesRecipe(PiecewiseRecipe):
         return journey.with_end(end, found)._replace(ends_done=journey.ends_done + 1)
 
     def schedule(self, journey: Journey, training: Training) -> Journey:
-        if not journey.ends_done:
-            require_determinacy(self.problem)
         for end in list(self.ends)[journey.ends_done :]:
             journey = self._with_end(journey, end, training)
         journey = self.prepared(journey, training := training._replace(plan=self.dated_plan))
