@@ -11,9 +11,9 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from ..fd.core import direct
-from ..fd.core.backward import Step, between
+from ..fd.core.backward import Step
 from ..fd.core.kernels import interruptible
-from ..fd.following import Chain, Sampled, dates_of
+from ..fd.following import Chain, Sampled, jumps_of
 from ..models import InputError, MacropinnWarning, Model
 from ..models.contract import TIME
 from ..models.idle_state import IDLE
@@ -61,14 +61,14 @@ def _in_a_steady_state(chain: Chain, pair: np.ndarray, times: np.ndarray, level:
 def _over_a_transition(
     subject: Subject, quantity: Quantity, chains: Chains, times: np.ndarray, level: int
 ) -> np.ndarray:
-    dates = dates_of(subject.answer)
+    dates = subject.answer.axes[TIME]
     dates = dates[: np.searchsorted(dates, times[-1]) + 1]
-    at = between(dates.tolist(), [(chains(t).motion, np.zeros(())) for t in dates])
     places = np.linspace(0, dates.size - 1, (DATED_STEPS << level) + 1)
-    edges = np.union1d(np.interp(places, np.arange(dates.size), dates).clip(0, times[-1]), times)
+    parts = [np.interp(places, np.arange(dates.size), dates), jumps_of(dates), times]
+    edges = np.unique(np.concatenate(parts).clip(0, times[-1]))
     found = np.array([_at_the_end(subject, quantity, chains(t)) for t in times])
     for end, start in pairwise(edges[::-1]):
-        step = Step(at((start + end) / 2)[0], end - start)
+        step = Step(chains((start + end) / 2).motion, end - start)
         for k in np.flatnonzero(times >= end):
             found[k] = _moved(step, found[k])
     return found

@@ -6,7 +6,7 @@ would change; and what depends on where an infinite range is cut.
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ class Refined:
     def _on(self, level: int, answer: Answer | None = None, leaks: bool = False) -> Sampled:
         """If it `leaks`, agents who reach a cut are lost."""
 
-        @cache
+        @lru_cache(2)
         def chains(t: float) -> Chain:
             chain = self.follower.on(level, self.subject.at(t, answer))
             for axis, side, _ in chain.problem.cut_ends if leaks else ():

@@ -36,8 +36,8 @@ from .solved import Solved, solved_at
 
 CELLS, LEVELS = {1: 256, 2: 24, 3: 6}, {1: 5, 2: 4, 3: 4}
 """By the number of states: the coarsest grid's cells along each, and the number of grids."""
-TABLE = 20_001
-"""Places at which a grading is given."""
+TABLE, FADING = 20_001, 0.1
+"""Places at which a grading is given; and the share of the focus over which its nodes thin out."""
 ROOTS, NEAR = (1.5, 0.2), 0.01
 """The nodes that a lower and an upper constraint draw, beside one share that is spread evenly and
 one that follows the solution's; and the part of the focus in which they replace the solution's."""
@@ -61,14 +61,16 @@ def _thresholds(solved: Solved) -> list[float]:
 def _grading(x: np.ndarray, interval: Interval, has_focus: bool) -> tuple[np.ndarray, np.ndarray]:
     """Places along one state, and the share of the nodes that lies below each."""
     low, high = interval.focus if has_focus else x[[0, -1]]
-    shares = np.sin(np.linspace(0, np.pi / 2, TABLE)) ** 2
-    places = np.union1d(x, (low + (high - low) * shares).clip(x[0], x[-1]))
-    even = ((places - low) / (high - low)).clip(0, 1)
-    parts, is_kept = [even], np.ones(x.size, bool)
+    inside = np.sin(np.linspace(0, np.pi / 2, TABLE)) ** 2
+    table = np.union1d(inside, np.linspace(-2, 3, TABLE))
+    places = np.union1d(x, (low + (high - low) * table).clip(x[0], x[-1]))
+    shares = (places - low) / (high - low)
+    even = shares.clip(0, 1) + FADING * np.arctan((shares - shares.clip(0, 1)) / FADING)
+    parts, is_kept = [even - even[0]], np.ones(x.size, bool)
     # Beside a constraint, a policy goes like the square root of the distance.
     for side, end in enumerate(interval.ends):
         if end.kind == "constraint" and not end.is_cut:
-            roots = np.sqrt((distances := np.abs(even - side)) / (distances + NEAR))
+            roots = np.sqrt((distances := np.abs(shares - shares[-side])) / (distances + NEAR))
             parts.append(ROOTS[side] * np.abs(roots - roots[0]))
             is_kept[1:-1] &= np.abs(x[1:-1] - x[-side]) > NEAR * (high - low)
     parts.append(np.interp(places, x[is_kept], np.linspace(0, 1, is_kept.sum())))
@@ -248,12 +250,16 @@ def extrapolated(levels: Iterable[Sampled]) -> list[Sampled]:
     return list(refinement.extrapolated(((x, [1, 2]) for x in levels), combine))
 
 
+def jumps_of(dates: np.ndarray) -> np.ndarray:
+    """The dates of a transition that lie on either side of a jump."""
+    is_jump = np.diff(dates) < APART * dates[-1]
+    return dates[np.append(is_jump, False) | np.append(False, is_jump)]
+
+
 def dates_of(answer: Answer) -> np.ndarray:
-    """Some of a transition's, with both sides of each jump."""
+    """Some of a transition's, with the last, and both sides of each jump."""
     dates = answer.axes[TIME]
-    is_kept = np.arange(dates.size) % -(-dates.size // MOST_DATES) == 0
-    is_jump = np.diff(dates) < 1e-7 * dates[-1]
-    return dates[is_kept | np.append(is_jump, True) | np.append(True, is_jump)]
+    return np.union1d(dates[:: -(-dates.size // MOST_DATES)], [dates[-1], *jumps_of(dates)])
 
 
 def mpcs_of(problem: Problem, answer: Answer, is_rough: bool = False) -> dict[str, Any]:
@@ -268,7 +274,7 @@ def mpcs_of(problem: Problem, answer: Answer, is_rough: bool = False) -> dict[st
     follower = Follower(solutions[-1])
 
     def on_each_grid() -> Iterator[Sampled]:
-        for level in range(follower.levels - (is_rough or bool(problem.time)))[-3:]:
+        for level in range(follower.levels - is_rough)[-3:]:
             chains, found = [follower.on(level, x) for x in solutions], []
             masses = [x.masses(x.solved.answer.masses()) for x in chains]
             for name, (_, flow) in problem.outputs.mpcs.items():

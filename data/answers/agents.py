@@ -171,7 +171,7 @@ def answer(
         spreads |= statistics.spreads_of(distributions, problem)
         reasons = statistics.reasons_of(problem, distributions)
     scalars = completed(problem, scalars)
-    spreads |= spreads_of(problem) | statistics.spreads_of_derived(problem, scalars)
+    spreads |= spreads_of(problem) | statistics.spreads_of_derived(problem, scalars, spreads)
     own |= {name: given[name] for name in problem.controls} | _definitions(problem, beside, given)
     own |= {x: fields[x] for jump in problem.process.landing for x in jump.fields.values()}
     own |= {x.name: fields[x.name].astype(np.int8) for x in problem.process.actions}

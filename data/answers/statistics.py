@@ -93,9 +93,12 @@ def errors_of_derived(
     return found
 
 
-def spreads_of_derived(problem: Problem, scalars: Mapping[str, float]) -> dict[str, float]:
-    """The size of each one's terms, which may cancel."""
-    return errors_of_derived(problem, scalars, scalars)
+def spreads_of_derived(
+    problem: Problem, scalars: Mapping[str, float], spreads: Mapping[str, float]
+) -> dict[str, float]:
+    """The size of each one's terms, which may cancel, or be near zero beside their `spreads`."""
+    sizes = {name: max(abs(x), spreads.get(name, 0.0)) for name, x in scalars.items()}
+    return errors_of_derived(problem, scalars, sizes)
 
 
 def state_derived(problem: Problem, dataset: xr.Dataset) -> None:

@@ -194,7 +194,9 @@ def answer(
         scalars |= {"mass": 1.0} | {
             k: moments[k].mean for k in problem.outline.moments if k in moments
         }
-        spreads = statistics.spreads_of_derived(problem, scalars)
+        spreads = statistics.spreads_of_derived(
+            problem, scalars, {k: x.spread for k, x in moments.items()}
+        )
         moments |= {
             k: Moment(x, spreads[k]) for k, x in statistics.derived(problem, scalars).items()
         }

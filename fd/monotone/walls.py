@@ -73,6 +73,9 @@ def changes_of_scalars(level: Level, other: Level, answer: xr.Dataset) -> dict[s
         if name in level.infinite or name in other.infinite:
             found[name] = float(level.infinite.get(name) != other.infinite.get(name))
             continue
+        # The steps of an MPC follow the number of nodes, so it moves with any new ones.
+        if name in level.problem.outputs.mpcs or np.isnan([own[name], others.get(name, 0)]).any():
+            continue
         size = datasets.size_of(answer, name, own[name])
         # A threshold that the move adds or removes renames the others.
         kind, is_threshold, _ = name.partition("_threshold")

@@ -99,7 +99,7 @@ def test_simulated_moments_join_the_table(run):
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize(
-    "lesson", [1, 2, 3, 4, 7, 9, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8))]
+    "lesson", [1, 2, 3, 4, 7, 9, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8, 10))]
 )
 def test_the_lessons_run(root, lesson, monkeypatch):
     monkeypatch.setenv("MACROPINN_SMALL", "1")
@@ -120,7 +120,10 @@ def test_the_lessons_run(root, lesson, monkeypatch):
     "page",
     [
         "README.md",
-        *(pytest.param(f"docs/{x}.md", marks=pytest.mark.slow) for x in ("guide", "jumps")),
+        *(
+            pytest.param(f"docs/{x}.md", marks=pytest.mark.slow)
+            for x in ("guide", "jumps", "dynamics")
+        ),
     ],
 )
 @pytest.mark.filterwarnings("error::macropinn.models.MacropinnWarning")

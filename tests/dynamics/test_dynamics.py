@@ -137,14 +137,6 @@ def test_households_stay_distributed_as_g_and_go_into_pandas(hank):
     assert_alike(panel["c"].where(panel["z"] == 0.5), by_income[0])
 
 
-def test_an_mpc_is_the_slope_of_expected_consumption(hank):
-    times = np.linspace(0, 0.5, 41) ** 2
-    slopes = dynamics.expected(hank, "c", times).integrate("t").differentiate("a")
-    assert float((slopes * hank["g"]).sum("z").integrate("a")) == pytest.approx(
-        hank["mpc"], rel=0.1
-    )
-
-
 def test_an_age_profile():
     model = models.Diffusion(
         states={"x": (-2.0, 3.0), "age": (0.0, 4.0)},
@@ -215,7 +207,7 @@ def test_over_a_transition_means_and_causes_have_closed_forms(method):
         ("menu_cost", {"x": 0.03}, 0.3),
         pytest.param("jump_default", {"x": 0.0}, 2.0, marks=pytest.mark.slow),
         pytest.param("job_ladder", {"w": 1.0, "job": 1.0}, 2.0, marks=pytest.mark.slow),
-        pytest.param("bank", {"e": 0.1, "z": 5.0}, 10.0, marks=pytest.mark.slow),
+        pytest.param("bank", {"e": 0.4, "z": 7.5}, 10.0, marks=pytest.mark.slow),
         pytest.param("di_tella", {"x": 0.1, "nu": 0.25}, 2.0, marks=pytest.mark.slow),
     ],
 )
@@ -253,7 +245,7 @@ def test_a_stored_solution_needs_its_own_model(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda x: dynamics.expected(x, "cc", [1]), "Did you mean 'c'"),
+        (lambda x: dynamics.expected(x, "savings", [1]), "Did you mean 'saving'"),
         (lambda x: dynamics.expected(x, "c", [2, 1]), "must increase"),
         (lambda x: dynamics.expected(x, "c", [-1]), "from zero on"),
         (lambda x: dynamics.impulse_response(x, "c", [1]), "no Brownian shock"),

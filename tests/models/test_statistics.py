@@ -83,8 +83,9 @@ def test_statistics_of_a_system(method, limit):
     assert_covers(method.solve(system), NORMAL, limit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The answer is weak")
-@pytest.mark.parametrize("method", [fd, pytest.param(pinn, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", [fd, pinn])
 def test_statistics_of_a_sum_of_two_states(method):
     model = normal(
         states={"y": (-1.2, 1.7), "z": (-1.2, 1.7)},

@@ -81,7 +81,7 @@ def changes(one: BaseSolution, other: BaseSolution) -> dict[str, float]:
         name: np.linalg.norm(ours[name] - theirs[name]) / (np.linalg.norm(theirs[name]) or 1.0)
         for name in ("v", *one.problem.controls)
     }
-    for name, total in other.totals.items():
-        if total != (before := one.totals.get(name, np.nan)):
+    for name, total in other.integrals.items():
+        if total != (before := one.integrals.get(name, np.nan)):
             found[name] = abs(total - before) / other.size_of(name)
     return {name: float(np.nan_to_num(x, nan=np.inf, posinf=np.inf)) for name, x in found.items()}

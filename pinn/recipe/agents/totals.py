@@ -85,8 +85,8 @@ class BaseSolution(ABC):
 
     def size_of(self, name: str) -> float:
         """What a change of a total is relative to. A mean near zero has the size of its spread."""
-        size = abs(self.totals[name])
+        size = abs(self.integrals[name])
         if name in self.problem.outputs.atoms:
-            return self.totals["mass"]
+            return self.integrals["mass"]
         spreads = {f"mean_{x.name}": np.ptp(x.focus) / 100 for x in self.problem.intervals}
         return max(size, spreads.get(name, 0.0)) or 1.0
