@@ -17,9 +17,10 @@ CHANGE = 0.04
 of a mean is then of the order of its square."""
 OF_A_RATE = 1e-3
 """Likewise for the chance of a jump, or else for its rate as a share of itself."""
-NEAREST, SHORTEST, SHRINK = 1e-3, 1e-6, 0.7
-"""Steps shrink by the last factor. On a jump of the motion they stop at a move of the first share
-of the focus, and anywhere at the second share of the whole time."""
+NEAREST, BRIEF, SHORTEST, SHRINK = 1e-3, 0.1, 1e-6, 0.7
+"""Where the motion jumps, or goes like a root, no step is short enough. It is enough there to move
+by the first share of the focus, in the second share of a usual step. No step is shorter than the
+third share of the whole time. Steps are tried in the last ratio."""
 
 
 class Tables(NamedTuple):
@@ -93,7 +94,9 @@ def _read(
 
 
 @kernel(error_model="numpy")
-def _is_short(tables: Tables, x: np.ndarray, regime: int, here: np.ndarray, dt: float) -> bool:
+def _is_short(
+    tables: Tables, x: np.ndarray, regime: int, here: np.ndarray, dt: float, brief: float
+) -> bool:
     """Whether the motion `here` hardly changes within two such steps, along any state."""
     count = x.size
     moves = np.abs(here[:count]) * dt + np.abs(here[count : 2 * count]) * np.sqrt(dt)
@@ -101,8 +104,7 @@ def _is_short(tables: Tables, x: np.ndarray, regime: int, here: np.ndarray, dt: 
         return False
     there, shares = np.zeros(here.size), np.zeros(count)
     for k in range(count):
-        inside = min(x[k] - tables.axes[k, 0], tables.axes[k, -1] - x[k])
-        if moves[k] <= min(NEAREST * tables.spans[k, 1], CHANGE * inside / 2):
+        if dt <= brief and moves[k] <= NEAREST * tables.spans[k, 1]:
             continue
         for far in (-2.0, -1.0, 1.0, 2.0) if here[count + k] else (0.5, 1.0, 1.5, 2.0):
             y = x.copy()
@@ -123,13 +125,25 @@ def _is_short(tables: Tables, x: np.ndarray, regime: int, here: np.ndarray, dt: 
 
 
 @kernel()
-def _step_at(tables: Tables, node: int, regime: int, whole: float) -> float:
+def _step_at(tables: Tables, node: int, regime: int, whole: float, brief: float) -> float:
     x, dt = np.zeros(tables.sizes.size), whole
     for k in range(x.size):
         x[k] = tables.axes[k, node // tables.strides[k] % tables.sizes[k]]
-    while dt > SHORTEST * whole and not _is_short(tables, x, regime, tables.motion[node], dt):
+    while dt > SHORTEST * whole and not _is_short(
+        tables, x, regime, tables.motion[node], dt, brief
+    ):
         dt *= SHRINK
     return dt
+
+
+@kernel()
+def _usual_step(tables: Tables, whole: float) -> float:
+    """The median along the diagonal of the focus, in the first regime."""
+    steps = np.zeros(9)
+    for j in range(steps.size):
+        cells = tables.cells[:, (j + 1) * tables.cells.shape[1] // (steps.size + 1)]
+        steps[j] = _step_at(tables, (cells * tables.strides).sum(), 0, whole, whole)
+    return float(np.median(steps))
 
 
 @kernel()
@@ -161,6 +175,7 @@ def advance(
     rates, shares = 2 * count + 3, np.zeros(count)
     row, later = np.zeros(columns), np.zeros(count)
     x, moved, shocks = np.zeros(count), np.zeros(count), np.zeros(count)
+    brief = BRIEF * _usual_step(tables, times[-1])
     for path in active:
         x[:] = agents.places[path]
         regime, t, date = agents.regimes[path], agents.clocks[path], agents.recorded[path]
@@ -180,7 +195,7 @@ def advance(
             for j in range(rates, columns):
                 total += row[j]
             if not tables.steps[node]:
-                tables.steps[node] = _step_at(tables, node, regime, times[-1])
+                tables.steps[node] = _step_at(tables, node, regime, times[-1], brief)
             dt = min(tables.steps[node], stop - t)
             has_jumped = total * dt > hazard
             dt, hazard = (hazard / total, 0.0) if has_jumped else (dt, hazard - total * dt)

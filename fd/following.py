@@ -140,14 +140,17 @@ class Chain:
         return resample(table, self.solved.axes[: self.count], self.grid.axes[: self.count])
 
     def _control(self, table: np.ndarray) -> np.ndarray:
-        """In the solution's cell on a constraint, it goes like the root of the distance."""
-        places = [x.copy() for x in self.grid.axes[: self.count]]
-        for axis, side, end in self.problem.ends:
-            if end.kind == "constraint" and self.problem.has_zero_volatility[axis]:
-                on_end, beside = self.solved.axes[axis][[-side, 1 - 3 * side]]
-                shares = (places[axis] - on_end) / (beside - on_end)
-                places[axis][shares < 1] = on_end + (beside - on_end) * shares[shares < 1] ** 0.5
-        return resample(table, self.solved.axes[: self.count], places)
+        """It is read as linear in the root of the distance from a lower constraint."""
+        old, new = (list(x[: self.count]) for x in (self.solved.axes, self.grid.axes))
+        for axis, interval in enumerate(self.problem.intervals):
+            end, low = interval.ends[0], old[axis][0]
+            if (
+                end.kind == "constraint"
+                and not end.is_cut
+                and self.problem.has_zero_volatility[axis]
+            ):
+                old[axis], new[axis] = (np.sqrt((x[axis] - low).clip(0)) for x in (old, new))
+        return resample(table, old, new)
 
     def averaged(self, table: np.ndarray) -> np.ndarray:
         """The same, plus the mean around each node of what straight lines between these miss.

@@ -36,6 +36,8 @@ from .recipe.system.recipe import BaseSystemRecipe
 
 MARGIN = 1.2
 """A correction finds most of an error, but may fall a little short."""
+OF_THE_NODES = 3e-6
+"""Relative: what sums over the nodes of a result can leave in a statistic, as in a fat tail."""
 OF_THE_ROUGHER = MARGIN / (MORE_STEPS**2 - 1)
 """Richardson's factor, at the second order that a kink or an exit boundary may leave."""
 
@@ -205,7 +207,8 @@ def _add_the_grid(recipe: BaseRecipe, dataset: xr.Dataset) -> None:
     """Statistics are read off the nodes of the result, as g_c is."""
     for name in lower(recipe.model).outputs.statistics.keys() & dataset.data_vars.keys():
         size = datasets.size_of(dataset, name, float(dataset[name]))
-        dataset[name].attrs["uncertainty"] += size * dataset["g_c"].attrs["relative_uncertainty"]
+        error = max(dataset["g_c"].attrs["relative_uncertainty"], OF_THE_NODES)
+        dataset[name].attrs["uncertainty"] += size * error
 
 
 def require_determinacy(recipe: BaseRecipe) -> None:

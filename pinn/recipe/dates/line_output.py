@@ -64,5 +64,12 @@ class History(BaseHistory):
         networks, count = self.path.densities[place].networks, self.economy.last.count
         low, high = networks.pieces.edges[[0, -1]]
         x, weights = gauss_rule(np.union1d(self._nodes.clip(low, high), networks.pieces.edges), 2)
-        points = x.clip(*self._nodes[[0, -1]])
-        return sharing(self._nodes, points, weights) @ networks.at(x)[0, :, :count]
+        masses, atoms = weights[:, None] * networks.at(x)[0, :, :count], np.zeros((2, count))
+        # The network of a cell on an end spreads an atom over that cell.
+        inner, edges = self.calendar.inner, networks.pieces.edges
+        held = self.solutions[inner[np.abs(inner - place).argmin()]].quadrature.held
+        for side, is_inside in enumerate((x < edges[1], x > edges[-2])):
+            atoms[side] = held[side] * masses[is_inside].sum(axis=0)
+            masses[is_inside] *= 1 - held[side]
+        points = np.append(x, [low, high]).clip(*self._nodes[[0, -1]])
+        return sharing(self._nodes, points) @ np.vstack([masses, atoms])
