@@ -131,7 +131,10 @@ def test_the_manuals_own_models_run_as_printed(root, page, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python(.*?)```", (root / page).read_text(encoding="utf-8"), re.S)
     exec("".join(blocks), made := {})
-    assert compare.errors(made["network"], made["reference"])["v"] < 1e-4
+    if "network" in made:
+        assert compare.errors(made["network"], made["reference"])["v"] < 1e-4
+    else:
+        assert len(made["panel"]) == 510_000 and 0 < made["recovery"].interp(eta=0.1) < 10
 
 
 def test_the_validation_example_gives_one_grade_both_ways(run, root, capsys):
