@@ -80,6 +80,10 @@ class Classical:
         float | None,
         Parameter(help="Refine until every scalar's relative uncertainty is below this."),
     ] = None
+    order: Annotated[
+        int | None,
+        Parameter(help="With aggregate risk, 1 gives the solution that is linear in it."),
+    ] = None
 
 
 @Parameter(name="*", group="PINN")

@@ -192,7 +192,13 @@ def _paths(solution: xr.Dataset) -> Table:
         errors = number(stated.get("uncertainty"), 2), percent(stated.get("response_uncertainty"))
         rows.append([name, *cells, *errors])
     header = ["name", "before", "first", "furthest", "last", "after", "±", "± of the response"]
-    return Table("paths", "Prices and moments over time", header, rows)
+    if not (linearity := datasets.by_variable(solution, "linearity_uncertainty")):
+        return Table("paths", "Prices and moments over time", header, rows)
+    rows = [[*row, percent(linearity.get(row[0]))] for row in rows]
+    footnote = "to first order in the shocks, so each long-run mean is that of the steady state"
+    return Table(
+        "paths", "Prices and moments over time", [*header, "± of linearity"], rows, footnote
+    )
 
 
 def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> list[Table]:

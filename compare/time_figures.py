@@ -14,7 +14,7 @@ from ..data import datasets, series
 from ..data.mesh import on_mesh, shared_mesh
 from ..models.contract import TIME
 from ..models.quadrature import Discrete, trapezoid_weights
-from .drawing import SKY, Captioned, panels, plain
+from .drawing import COLOURS, SKY, Captioned, panels, plain
 from .measures import Comparison
 
 Labelled = Mapping[str, xr.Dataset]
@@ -71,6 +71,26 @@ def responses(solutions: Labelled) -> Figure | None:
             ax.axhline(before, color="0.5", linewidth=0.8, linestyle="dotted", label=" before")
         ax.set(title=name, xlabel=TIME, xlim=(-0.02 * end, end))
         ax.ticklabel_format(axis="y", useOffset=False)
+    grid[0, 0].legend(frameon=False, fontsize="small")
+    for ax in grid.flat[len(names) :]:
+        ax.remove()
+    return figure
+
+
+def impulses(solutions: Labelled) -> Figure | None:
+    """Under aggregate risk: each price's and moment's response to each shock."""
+    first = next(iter(solutions.values()))
+    if not (names := [x for x in moving(first) if f"{x}_impulse" in first][:MOST_PATHS]):
+        return None
+    columns = min(len(names), COLUMNS)
+    figure, grid = panels(-(-len(names) // columns), columns, max(3.4, 5.5 / columns), 2.7)
+    for ax, name in zip(grid.flat, names, strict=False):
+        own = first[f"{name}_impulse"]
+        lag, shock = own.dims
+        for label, colour in zip(own[shock].to_numpy(), cycle(COLOURS)):
+            ax.plot(own[lag], own.sel({shock: label}), color=colour, label=plain(label))
+        ax.axhline(0, color="0.5", linewidth=0.8, linestyle="dotted")
+        ax.set(title=name, xlabel=lag, xlim=(0, float(own[lag][-1]) / 2))
     grid[0, 0].legend(frameon=False, fontsize="small")
     for ax in grid.flat[len(names) :]:
         ax.remove()
@@ -164,6 +184,7 @@ def _captioned(solutions: Labelled) -> list[Captioned]:
             f"Prices and moments over time, until they settle.{key}",
             responses(solutions),
         ),
+        ("impulses", f"Responses to a rise of one in each shock, by {first}.", impulses(solutions)),
         (
             "fields",
             f"The fields at a few dates. g is a marginal, without atoms.{key}",

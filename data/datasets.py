@@ -251,6 +251,7 @@ def _over_time(dataset: xr.Dataset) -> dict[str, Any]:
         "responses": {
             name: (series[name] - x).tolist() for name, x in by_variable(dataset, "before").items()
         },
+        "linearity_uncertainty": by_variable(dataset, "linearity_uncertainty"),
         "response_uncertainty": by_variable(dataset, "response_uncertainty"),
     } | {end: by_variable(dataset, end) for end in ("before", "after")}
 

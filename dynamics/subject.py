@@ -46,6 +46,8 @@ class Subject:
                 f"states; {model.name} has {len(model.outline.continuous)}."
             )
         self.problem = problem = lower(idle_state.added_to(as_declared(model)))
+        if problem.risk:
+            raise InputError(f"{purpose} takes no economy with aggregate risk.")
         if not problem.objective and all(x.is_zero for own in problem.process[:2] for x in own):
             raise InputError(f"{purpose} needs a process: give the System a drift or a volatility.")
         needed = [*problem.prices, *problem.choices, *(x.name for x in problem.process.actions)]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .. import fd
 from ..data import datasets
 from ..models import InputError, Model, NoEquilibrium, NotConverged
 from ..models.contract import require_free_names, require_parameters
@@ -68,7 +69,7 @@ def fit(
     require_choice("search", search, ("random", "bayes"))
     require_seed(seed)
     cluster.check_options(workers, scheduler)
-    solver(method, model, options)
+    solver(method, model, options | (fd.api.options_of_scalars(model) if method == "fd" else {}))
     if method == "fd" and options:
         raise InputError(
             f"The nested estimate chooses its own grids: leave out {', '.join(options)}."

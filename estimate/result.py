@@ -81,7 +81,7 @@ def _classical(problem: Problem, values: np.ndarray) -> xr.Dataset:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MacropinnWarning)
-            return fd.solve(model)
+            return fd.solve(model, **fd.api.options_of_scalars(model))
     except SolveError as error:
         return datasets.warn_in(datasets.assemble(model, Answer({}, {}, {})), str(error))
 

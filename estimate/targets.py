@@ -162,7 +162,7 @@ def _from_entries(entries: dict[str, Any], model: Model, where: str) -> Targets:
 
 def read_targets(source: TargetSource, model: Model) -> Targets:
     """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset."""
-    if model.outline.has_time:
+    if model.outline.has_time and not model.target_names:
         raise InputError(
             f"{model.name} moves over time, and only a stationary model's moments can be targets."
         )

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import xarray as xr
 
@@ -10,7 +11,7 @@ from ..models import InputError, Model, NotConverged, idle_state
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
 from ..problem import lowering
-from . import bank, bs, high_order, marching, monotone
+from . import bank, bs, first_order, high_order, marching, monotone
 from .core import batches, uncertainty
 from .core.kernels import interruptible
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
@@ -20,6 +21,7 @@ SOLVERS = {
     "bs": bs.SOLVER,
     "diffusion": monotone.SOLVER,
     "equilibrium": monotone.SOLVER,
+    "fluctuations": first_order.SOLVER,
     "system": high_order.SOLVER,
     "transition": marching.SOLVER,
 }
@@ -35,12 +37,22 @@ def _solver_of(model: Model) -> Solver:
 
 
 def check_options(
-    model: Model, grid: GridOption = None, scheme: str = "accurate", tolerance: float | None = None
+    model: Model,
+    grid: GridOption = None,
+    scheme: str = "accurate",
+    tolerance: float | None = None,
+    order: int | None = None,
 ) -> Shape | None:
     """Refuse options that `solve` cannot use, and return the grid's shape."""
     solver = _solver_of(model)
     require_choice("scheme", scheme, (name for each in SOLVERS.values() for name in each.schemes))
     require_positive("tolerance", tolerance)
+    if order not in solver.orders:
+        raise InputError(
+            "Aggregate risk is solved to first order only: give order=1, or --order 1."
+            if None not in solver.orders
+            else "An order is for an economy with aggregate risk. Leave the order out."
+        )
     if scheme not in solver.schemes:
         kinds = " and ".join(kind for kind, each in SOLVERS.items() if scheme in each.schemes)
         raise InputError(
@@ -57,14 +69,16 @@ def solve(
     grid: GridOption = None,
     scheme: str = "accurate",
     tolerance: float | None = None,
+    order: int | None = None,
 ) -> xr.Dataset:
     """Solve a model classically. Every scalar and field of the result states its own error.
 
     `grid` gives the nodes along each state, as "400x400" or (400, 400). `tolerance` refines until
     every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
-    whose `result` is the best solution if only the tolerance was missed.
+    whose `result` is the best solution if only the tolerance was missed. `Fluctuations` needs
+    `order=1`, which gives the solution that is linear in the aggregate shocks.
     """
-    shape = check_options(model, grid, scheme, tolerance)
+    shape = check_options(model, grid, scheme, tolerance, order)
     dataset = _solve(model, Request(shape, scheme, tolerance))
     datasets.emit_warnings(dataset)
     return dataset
@@ -78,6 +92,7 @@ def load_kernels(model: Model) -> None:
 
 def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
     """The default solution, refined until `until(solution)` holds or the grid reaches its limit."""
+    check_options(model)
     return _solve(model, Request(until=until))
 
 
@@ -125,6 +140,11 @@ def scalars(
     else:
         found = solver.scalars(model, rough)
     return {name: x for name, x in found.items() if idle_state.IDLE not in name}
+
+
+def options_of_scalars(model: Model) -> dict[str, Any]:
+    """With these, `solve` gives the solution whose scalars `scalars` gives."""
+    return {} if None in _solver_of(model).orders else {"order": 1}
 
 
 def resolution(model: Model) -> Resolution:

@@ -6,6 +6,7 @@ from .catalog import Shipped, by_name
 from .contract import Model
 from .declared.diffusion import Diffusion
 from .declared.equilibrium import Equilibrium
+from .declared.fluctuations.declaration import Fluctuations
 from .declared.parts import (
     MPC,
     Control,
@@ -36,6 +37,7 @@ from .parameters import Parameter
 
 __all__ = [
     "Bank",
+    "Fluctuations",
     "MPC",
     "Gini",
     "Quantile",

@@ -10,6 +10,7 @@ from typing import Any
 from .contract import Model
 from .declared.diffusion import Diffusion
 from .declared.equilibrium import Equilibrium
+from .declared.fluctuations.declaration import Fluctuations
 from .declared.parts import Point, Slope
 from .declared.transition.declaration import Transition
 from .errors import InputError
@@ -42,6 +43,8 @@ def added_to(model: Any) -> Any:
     if isinstance(model, Transition):
         start = model.start and added_to(model.start)
         return model.copy_with(model=added_to(model.model), start=start)
+    if isinstance(model, Fluctuations):
+        return model.copy_with(model=added_to(model.model))
     if isinstance(model, Equilibrium):
         return model.copy_with(diffusion=added_to(model.diffusion))
     assert isinstance(model, Diffusion)

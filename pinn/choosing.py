@@ -62,11 +62,19 @@ def _for_a_transition(model: Transition, settings: Settings, unknowns: Unknowns)
     return (DatesRecipe if count == 1 else PatchDatesRecipe)(model, settings, unknowns)
 
 
+def _for_fluctuations(model: Model, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
+    raise InputError(
+        "The PINN takes no aggregate risk. The classical solver gives the first order, with "
+        "order=1 or --order 1."
+    )
+
+
 RECIPES: dict[str, dict[str, Maker]] = {
     "bank": {"default": BankRecipe, "paper": BankPaperRecipe},
     "bs": {"default": BsRecipe, "paper": BsPaperRecipe},
     "diffusion": {"default": _for_agents},
     "equilibrium": {"default": _for_agents},
+    "fluctuations": {"default": _for_fluctuations},
     "system": {"default": _for_a_system},
     "transition": {"default": _for_a_transition},
 }

@@ -1,6 +1,6 @@
 """A `Problem`: axes, fields, controls, a process, equations and outputs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, Self
@@ -10,6 +10,7 @@ import numpy as np
 from ..models.arrays import Array
 from ..models.contract import TIME, Box, Outline
 from ..models.declared.declaration import Declaration
+from ..models.declared.fluctuations.shocks import Shocks
 from ..models.declared.functions import Points, Term, require_everywhere
 from ..models.declared.jumps import Law
 from ..models.declared.parts import MPC, Statistic
@@ -306,6 +307,18 @@ class Time(NamedTuple):
     has_own_start: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """Aggregate shocks. The problem's own paths are then those of the shocks at rest."""
+
+    shocks: Shocks
+    parameter_at: Callable[[str, Points], np.ndarray]
+    """From the name of a parameter that follows them, and their values."""
+    history_at: Callable[[np.ndarray], dict[str, np.ndarray]]
+    horizon: float
+    """Of the history."""
+
+
 class Source(NamedTuple):
     """One of the user's functions, and what tracing made of it."""
 
@@ -320,6 +333,7 @@ class Problem:
     intervals: tuple[Interval, ...]
     regime_axes: tuple[Regimes, ...] = ()
     time: Time | None = None
+    risk: Risk | None = None
     fields: Mapping[str, Field]
     terms: Mapping[str, Term]
     """The symbols that stand for a field or for one of its derivatives: v, v_x, v_xy."""
@@ -374,6 +388,11 @@ class Problem:
             return self
         intervals = (x._replace(box=x.first_box, declared_box=None) for x in self.intervals)
         return replace(self, intervals=tuple(intervals))
+
+    def with_prices(self, names: Iterable[str]) -> Self:
+        """With these parameters among the prices, so that solvers take derivatives in them."""
+        own = {x: Field((TIME,), search=(0.0, 1.0)) for x in names if x not in self.prices}
+        return replace(self, fields={**self.fields, **own})
 
     def with_guesses(self, prices: Mapping[str, float]) -> Self:
         """A solver that has a guess for each price need not survey their ranges."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable
 
-from ..models import Diffusion, Equilibrium, InputError, Model, System, Transition
+from ..models import Diffusion, Equilibrium, Fluctuations, InputError, Model, System, Transition
 from . import passes, translation
 from .form import Problem
 
@@ -38,6 +38,8 @@ def traced(model: Model, free: Collection[str] = ()) -> Problem:
         after = lower(model.after)
         before = after if model.returns else lower(model.before)
         return translation.of_transition(model, before, after)
+    if isinstance(model, Fluctuations):
+        return translation.of_fluctuations(model, traced(model.at_rest))
     raise InputError(f"{model.name} has solvers of its own, and no declaration to lower.")
 
 

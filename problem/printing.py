@@ -10,6 +10,7 @@ from .expressions import Expr, in_order, total
 from .form import Control, Equation, Jump, Problem
 from .lowering import traced
 from .operators import generator_terms
+from .translation import SHOCKS
 
 MOST_CHARACTERS = 600
 """Of one expression. Written out, a graph whose parts are shared can be exponentially long."""
@@ -184,7 +185,10 @@ class _Page:
         for name, control in problem.controls.items():
             rule = f", by the rule {self(control.rule.expr)}" if control.rule else ""
             yield f"{name} in {self._limits(control)}{rule}"
-        for name, path in problem.time.paths.items() if problem.time else ():
+        for role, source in problem.sources.items():
+            if role.startswith(SHOCKS) and source.trace.kind != "opaque":
+                yield f"{role} = {self(source.trace.nodes.flat[0])}"
+        for name, path in problem.time.paths.items() if problem.time and not problem.risk else ():
             yield f"{name}({TIME}) = {self(path.expr)}"
         for name, expr in self.definitions.items():
             others = {x: other for x, other in self.names.items() if x is not expr}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..models import Diffusion, Equilibrium, System, Transition, Value
+from ..models import Diffusion, Equilibrium, Fluctuations, System, Transition, Value
 from ..models.contract import TIME
 from ..models.declared import jumps, parts
 from ..models.declared.diffusion import control_role
@@ -40,6 +40,7 @@ from .form import (
     Process,
     Push,
     Regimes,
+    Risk,
     Source,
     Switch,
     Time,
@@ -49,6 +50,8 @@ from .tracing import Tracer
 RATE = NON_NEGATIVE, "A rate cannot be negative."
 CORRELATION = Range(-1, 1, True, True), CORRELATION_LIMITS
 PROBE_DATES = 64
+SHOCKS = "the shocks' "
+"""Begins the label of each function of theirs."""
 BOUNDS = "low", "high"
 
 
@@ -281,6 +284,16 @@ def of_transition(model: Transition, before: Problem, after: Problem) -> Problem
         values={**model.scope.values, **problem.values},
         sources={**problem.sources, **formulas.sources()},
     )
+
+
+def of_fluctuations(model: Fluctuations, at_rest: Problem) -> Problem:
+    """`at_rest` is the problem of the economy without aggregate risk."""
+    dates = np.linspace(0, model.length, PROBE_DATES)
+    probe = {TIME: dates, **model.history_at(dates)}
+    sources = _Formulas(model.scope, probe, list(probe)).sources()
+    own = {SHOCKS + role: x for role, x in sources.items()}
+    risk = Risk(model.shocks, model.parameter_at, model.history_at, model.length)
+    return replace(at_rest, model=model, risk=risk, sources={**at_rest.sources, **own})
 
 
 def _intervals(model: System, formulas: _Formulas) -> tuple[Interval, ...]:

@@ -44,5 +44,7 @@ class Solver(NamedTuple):
     simulator: Callable[[Any, xr.Dataset, float | None], Simulator]
     """For a solution and a time step."""
     schemes: Sequence[str] = ("accurate",)
+    orders: Sequence[int | None] = (None,)
+    """In the aggregate shocks. None is the solution without such an approximation."""
     scalars_near: Callable[[Any, Mapping[str, float]], dict[str, float]] | None = None
     """Rough ones, if the scalars of a model nearby make that quicker."""

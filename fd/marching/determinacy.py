@@ -8,15 +8,15 @@ other way is a dimension of shocks that no bounded path meets. For a system of d
 equations, this is the count of roots of Blanchard and Kahn (1980).
 """
 
+from functools import partial
+
 import numpy as np
 
 from ...models import NoEquilibrium
 from ...problem import Problem
-from ...problem.prices import slopes_of_gaps, totals_read
 from ..core.solver import Shape
-from .jacobian import inflow_by_prices
+from .at_rest import AtRest
 from .setting import Setting
-from .tangents import tangent
 
 HALVINGS = {1: 3, 2: 0, 3: 0}
 """Of the coarsest grid, by the number of states. Near the border, the verdict follows the grid."""
@@ -28,39 +28,22 @@ REAL = 0.2
 """Radians. A determinant that is not this nearly real for the longest wave has a root at one."""
 
 
-class _Transform:
-    """Of the scheme's Jacobian at the last steady state."""
-
-    def __init__(self, setting: Setting, cells: Shape) -> None:
-        horizon, nodes = setting.clock.length, setting.nodes(cells, HALVINGS[len(cells)])
-        mesh, steady = setting.mesh(nodes, horizon * np.array([1.0, 2.0]))
-        level, self.step, problem = steady["after"], STEP * horizon, setting.problem
-        quotes = mesh.quotes.of(level.prices)
-        (step,) = mesh.backward(quotes[None], None, False)
-        names = totals_read(problem)
-        self.tangent = tangent(mesh, horizon, quotes, step, level.masses, names, False)
-        self.inflow = inflow_by_prices(self.tangent, mesh, nodes, horizon, quotes)
-        self.gaps, self.slopes = (
-            slopes_of_gaps(step.problem, level.scalars),
-            mesh.quotes.slopes(quotes),
-        )
-        self.looks_back = [problem.fields[name].is_predetermined for name in problem.prices]
-
-    def __call__(self, frequency: float) -> complex:
-        """The determinant's direction, for a wave that turns by so many radians in a step."""
-        own, (by_prices, by_totals, by_rates) = self.tangent, self.gaps
-        ahead, behind = np.expm1(1j * frequency) / self.step, -np.expm1(-1j * frequency) / self.step
-        v = own.decay.solver(-ahead)(own.gain_by_prices + 0j)
-        inflow = (own.inflow_by_v @ v + self.inflow) * own.drain.inside[:, None]
-        masses = own.drain.solver(behind)(inflow)
-        totals = own.totals_by_prices + own.totals_by_v @ v + own.totals_by_masses @ masses
-        direct = by_prices + by_rates * np.where(self.looks_back, behind, ahead)
-        return complex(np.linalg.slogdet(direct * self.slopes + by_totals @ totals)[0])
+def _direction(rest: AtRest, step: float, frequency: float) -> complex:
+    """Of the determinant, for a wave that turns by so many radians in one step of the dates."""
+    own, (by_prices, by_totals, by_rates) = rest.tangent, rest.gaps
+    ahead, behind = np.expm1(1j * frequency) / step, -np.expm1(-1j * frequency) / step
+    v = own.decay.solver(-ahead)(own.gain_by_prices + 0j)
+    inflow = (own.inflow_by_v @ v + own.inflow_by_prices) * own.drain.inside[:, None]
+    masses = own.drain.solver(behind)(inflow)
+    totals = own.totals_by_prices + own.totals_by_v @ v + own.totals_by_masses @ masses
+    direct = by_prices + by_rates * np.where(rest.looks_back, behind, ahead)
+    return complex(np.linalg.slogdet(direct + by_totals @ totals)[0])
 
 
 def winding_number(setting: Setting, cells: Shape) -> int | None:
     """None if the determinant vanishes on the circle, as it does on the border of determinacy."""
-    transform = _Transform(setting, cells)
+    rest = AtRest(setting, setting.nodes(cells, HALVINGS[len(cells)]))
+    transform = partial(_direction, rest, STEP * setting.clock.length)
     waves = np.geomspace(STEP / LONGEST, np.pi, FIRST_WAVES)
     values = np.array(list(map(transform, waves)))
     while waves.size < MOST_WAVES and (np.abs(values) > 0).all():

@@ -12,10 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from ...data.answers import agents
-from ...models.contract import TIME
 from ...numerics import refinement
 from ...problem import Problem
-from ...problem.form import Field
 from ...problem.prices import Quotes
 from ..monotone.level import solve_on
 from .history import History, extrapolated, history_of
@@ -44,10 +42,9 @@ class Splitting:
         self.setting, self.plan = Setting(problem, None), plan_of(problem, None, None)
         self.usual, self.causes, known = usual, causes, self.setting.problem
         fields = {name: x for name, x in free.fields.items() if not x.search}
-        fields |= dict.fromkeys(usual, Field((TIME,), search=(0.0, 1.0)))
         equations = tuple(x for x in free.equations if x.field)
         own = replace(free, fields=fields, equations=equations, intervals=known.intervals)
-        self.problem = own.with_pieces(known.process.pieces).at(usual)
+        self.problem = own.with_prices(usual).with_pieces(known.process.pieces).at(usual)
 
     def _histories(self, halvings: int) -> dict[str | None, History]:
         """With nothing moved, and with each cause."""

@@ -122,7 +122,7 @@ def test_the_lessons_run(root, lesson, monkeypatch):
         "README.md",
         *(
             pytest.param(f"docs/{x}.md", marks=pytest.mark.slow)
-            for x in ("guide", "jumps", "dynamics")
+            for x in ("guide", "jumps", "dynamics", "aggregate-risk")
         ),
     ],
 )
@@ -133,6 +133,8 @@ def test_the_manuals_own_models_run_as_printed(root, page, tmp_path, monkeypatch
     exec("".join(blocks), made := {})
     if "network" in made:
         assert compare.errors(made["network"], made["reference"])["v"] < 1e-4
+    elif "recession" in made:
+        assert made["recession"]["wealth"].interp(t=8) < made["solution"]["wealth_mean"]
     else:
         assert len(made["panel"]) == 510_000 and 0 < made["recovery"].interp(eta=0.1) < 10
 

@@ -1,0 +1,279 @@
+"""The result of the first order: a history, responses and long-run moments, with their errors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ...data import datasets, distances, series
+from ...data.answers import agents
+from ...data.answers.dates import over_time
+from ...data.mesh import resample
+from ...models.contract import Answer
+from ...models.declared.fluctuations.declaration import LAG, SHOCK
+from ...numerics.laguerre import Laguerre
+from ...numerics.projection import along_axes, sharing
+from ...numerics.refinement import error_from_trend
+from ...problem import Problem
+from ..core.grid import Grid
+from ..marching.setting import Setting
+from ..monotone.policy import central_controls
+from ..monotone.scheme import Nodes, Scheme
+from ..solved import in_order
+from .history import PARTS, History, even_dates, history_of
+
+LAGS, REVERSIONS = 2000, 20.0
+"""About so many lags reach to so many of the mean times for which the slowest shock lasts."""
+FLOOR = 1e-6
+"""Relative: what the differences leave by which the equations are linearised."""
+AT_REST = 1e-6
+"""A series whose deviation is less than this share of its size does not move."""
+NONLINEAR = 0.1
+"""An error of linearity that is worth a warning."""
+LABELS = {
+    "mean": "long-run mean of {}, which to first order is that of the steady state",
+    "std": "long-run standard deviation of {}",
+    "autocorrelation": "autocorrelation of {}",
+    "impulse": "response of {} to a rise of one in a shock",
+}
+EVERY = 80
+"""The errors of the fields are measured at every so many dates."""
+
+
+def _padded(terms: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return np.pad(terms, [(0, a - b) for a, b in zip(like.shape, terms.shape, strict=True)])
+
+
+class Terms(NamedTuple):
+    """Of the responses to each aggregate state. The terms and the states are the last two axes."""
+
+    series: Mapping[str, np.ndarray]
+    v: np.ndarray
+    masses: np.ndarray
+
+    def moved(self, start: "Terms", end: "Terms", weight: float) -> "Terms":
+        """By a multiple of the way between two others. The second may have fewer terms."""
+
+        def move(x: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+            return x + weight * (_padded(last, x) - first)
+
+        names = self.series.keys() & start.series.keys()
+        own = {
+            k: move(x, start.series[k], end.series[k]) for k, x in self.series.items() if k in names
+        }
+        return Terms(own, *map(move, self[1:], start[1:], end[1:]))
+
+
+def _error(values: Sequence[np.ndarray], norm: Callable = np.ptp) -> float:
+    """From the last three grids, the best first, and from half as many terms."""
+    best, coarser, coarsest, shorter = values
+    moves = (float(norm(x)) for x in (best - coarser, coarser - coarsest, best - coarsest))
+    return error_from_trend(next(moves), next(moves), next(moves), False) + float(
+        norm(best - shorter)
+    )
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.abs(values).max())
+
+
+class _Fields:
+    """The steady state's, plus the first-order change. The controls are the best for that v."""
+
+    def __init__(self, setting: Setting, grid: Grid, steady: xr.Dataset) -> None:
+        self.setting, self.grid, problem = setting, grid, setting.problem
+        assert problem.time
+        answer, self.count = (
+            in_order(problem.time.after, datasets.answer_of(steady)),
+            len(problem.states),
+        )
+        old, new = list(answer.axes.values())[: self.count], grid.axes[: self.count]
+        self.usual = {name: resample(x, old, new) for name, x in answer.fields.items()}
+        self.masses = along_axes(list(map(sharing, new, old)), answer.masses())
+        self.nodes, self.scalars = Nodes(problem.dimensions, grid), answer.scalars
+        self.controls = self._controls(self._problem(self.scalars), self.usual["v"])
+
+    def _problem(self, values: Mapping[str, float]) -> Problem:
+        problem = self.setting.problem
+        return problem.at_date(
+            0.0, {name: values[name] for name in problem.values if name in values}
+        )
+
+    def _controls(self, problem: Problem, v: np.ndarray) -> dict[str, np.ndarray]:
+        if not problem.controls:
+            return {}
+        nodes = self.nodes
+        if problem.has_moving_regimes:
+            nodes = Nodes(
+                problem.dimensions, Grid((*self.grid.axes[: self.count], *problem.regimes.values()))
+            )
+        near = {name: self.usual[name] for name in problem.controls}
+        return central_controls(Scheme(problem, self.setting.marks, nodes), v, near)
+
+    def at(self, terms: Terms, history: History, places: Sequence[int]) -> Answer:
+        """At the dates with these places."""
+        weights, found = history.weights[places], []
+        v, masses = (np.tensordot(weights, x, ((1, 2), (-2, -1))) for x in terms[1:])
+        usual = {**self._problem(self.scalars).values, **self.scalars}
+        paths = {k: usual[k] + np.tensordot(weights, x, 2) for k, x in terms.series.items()}
+        for k in range(len(weights)):
+            problem = self._problem(values := {name: x[k] for name, x in paths.items()})
+            own = (self.masses + masses[k]).clip(0)
+            fields = self.usual | {"v": self.usual["v"] + v[k], "g": own / self.nodes.cells}
+            for name, x in self._controls(problem, fields["v"]).items():
+                fields[name] = self.usual[name] + x - self.controls[name]
+            fields |= {
+                x: fields[x] > 0.5 for x in ("exits", *(x.name for x in problem.process.actions))
+            }
+            axes = [*self.grid.axes[: self.count], *problem.regimes.values()]
+            found.append(agents.answer(problem, axes, fields, values, None)._replace(caveats=()))
+        # The mass on a limit does not respond smoothly to a small shock.
+        names = [x for x in problem.outline.series if x in paths and x not in problem.outputs.atoms]
+        own_series = {name: x[places] for name, x in history.shocks.items()} | {
+            x: paths[x] for x in names
+        }
+        answer = over_time(history.dates[places].tolist(), found)
+        spreads = {name: x for name, x in answer.spreads.items() if name in names}
+        steady = {name: usual[name] for name in names} | problem.risk.shocks.at_rest  # type: ignore[union-attr]
+        return answer._replace(
+            series=own_series, spreads=spreads, steady={"before": steady}, reasons={}
+        )
+
+
+def _long_run(
+    problem: Problem, basis: Laguerre, lags: np.ndarray, terms: Sequence[np.ndarray]
+) -> list:
+    """For each version of one series: its deviation, its autocorrelations and its impulses."""
+    assert problem.risk
+    shocks, found = problem.risk.shocks, []
+    delays, functions = basis.delays(lags), basis.at(lags)
+    for x in terms:
+        products = x @ shocks.linear.noise @ x.T
+        sums = np.array([products.trace(-k) for k in range(basis.count)])
+        variance = max(sums[0], 0.0)
+        found.append(
+            (variance**0.5, delays @ sums / (variance or 1), functions @ x @ shocks.impulses())
+        )
+    return list(zip(*found, strict=True))
+
+
+def _add_long_run(
+    dataset: xr.Dataset,
+    problem: Problem,
+    basis: Laguerre,
+    steady: xr.Dataset,
+    rows: Sequence[Terms],
+) -> None:
+    assert problem.risk
+    shocks = problem.risk.shocks
+    lags = even_dates(REVERSIONS / shocks.linear.reversions.min(), LAGS)
+    dataset.coords.update({LAG: lags, SHOCK: shocks.names})
+    for name in (x for x in problem.outline.series if x in rows[0].series and x in dataset):
+        deviations, correlations, impulses = _long_run(
+            problem, basis, lags, [x.series[name] for x in rows]
+        )
+        mean, label = float(steady[name]), problem.outline.label(name)
+        moves = deviations[0] > AT_REST * datasets.size_of(steady, name, mean)
+        found = {
+            "mean": ((), mean, steady[name].attrs["uncertainty"]),
+            "std": ((), deviations[0], _error(deviations, _largest) + FLOOR * deviations[0]),
+            "autocorrelation": (
+                LAG,
+                correlations[0] + (0 if moves else np.nan),
+                _error(correlations, _largest) + FLOOR,
+            ),
+            "impulse": (
+                (LAG, SHOCK),
+                impulses[0],
+                _error(impulses, _largest) + FLOOR * _largest(impulses[0]),
+            ),
+        }
+        for kind, (dims, values, error) in found.items():
+            attributes = {"long_name": LABELS[kind].format(label), "uncertainty": error}
+            if dims:
+                attributes["relative_uncertainty"] = error / _largest(values) if moves else 0.0
+            dataset[f"{name}_{kind}"] = dims, values, attributes
+        size = datasets.size_of(steady, name, mean)
+        dataset[f"{name}_mean"].attrs["spread"] = size
+        if not moves:
+            dataset[f"{name}_std"].attrs["spread"] = size
+
+
+def _state_series(
+    dataset: xr.Dataset, steady: xr.Dataset, rows: Sequence[Terms], histories: Sequence[History]
+) -> None:
+    """The second of the `histories` is read at fewer dates."""
+    history, rougher = histories
+    for name in datasets.series_of(dataset).keys() & rows[0].series.keys():
+        paths, terms = (
+            [np.tensordot(history.weights, x.series[name], 2) for x in rows],
+            rows[0].series[name],
+        )
+        reading = np.ptp(np.tensordot(rougher.weights - history.weights, terms, 2))
+        reading += np.ptp(np.append(0, np.tensordot(history.between, terms, 2)))
+        response = _error(paths) + reading + FLOOR * np.ptp(paths[0])
+        largest = max(response, _error(paths, _largest)) + steady[name].attrs["uncertainty"]
+        errors = (
+            largest,
+            largest / series.size_of(dataset, name),
+            response / (np.ptp(paths[0]) or 1.0),
+        )
+        series.add_errors(dataset, name, series.Errors(*errors))
+
+
+def _state_fields(dataset: xr.Dataset, steady: xr.Dataset, versions: Sequence[xr.Dataset]) -> None:
+    """From some dates of the best solution, of a coarser one, and of one with fewer terms."""
+    (best, *others), states = versions, datasets.outline_of(dataset).continuous
+    thinner = best.isel(
+        {x: np.union1d(range(0, best.sizes[x], 2), best.sizes[x] - 1) for x in states}
+    )
+    for name, gaps in distances.field_distances(best, [*others, thinner]).items():
+        own = steady[name].attrs["relative_uncertainty"]
+        dataset[name].attrs["relative_uncertainty"] = own + float(gaps @ [1, 1, 1 / 3])
+
+
+def _add_linearity(dataset: xr.Dataset, linearity: Mapping[str, float]) -> None:
+    moving = {
+        name: x
+        for name, x in linearity.items()
+        if name in dataset and series.responds(dataset, name)
+    }
+    for name, error in moving.items():
+        for key in (name, f"{name}_std", f"{name}_impulse"):
+            dataset[key].attrs["linearity_uncertainty"] = error
+    if large := [f"{name} {x:.2g}" for name, x in moving.items() if not x <= NONLINEAR]:
+        datasets.warn_in(
+            dataset,
+            "The first order is a poor guide at shocks of this size: its relative error of "
+            f"linearity is above {NONLINEAR:g} in {', '.join(large)}.",
+        )
+
+
+def dataset_of(
+    setting: Setting,
+    grid: Grid,
+    basis: Laguerre,
+    steady: xr.Dataset,
+    rows: Sequence[Terms],
+    linearity: Mapping[str, float],
+) -> xr.Dataset:
+    """`rows` are as for `_error`. `steady` is the solution without aggregate risk."""
+    problem, fields = setting.problem, _Fields(setting, grid, steady)
+    history = history_of(problem, basis)
+    places = list(range(history.dates.size))
+    dataset = datasets.assemble(problem.model, fields.at(rows[0], history, places))
+    some = [*places[1::EVERY], places[-1]]
+    versions = [
+        datasets.assemble(problem.model, fields.at(rows[k], history, some)) for k in (0, 1, 3)
+    ]
+    _state_fields(dataset, steady, versions)
+    _state_series(dataset, steady, rows, [history, history_of(problem, basis, PARTS // 2)])
+    _add_long_run(dataset, problem, basis, steady, rows)
+    _add_linearity(dataset, linearity)
+    for caveat in datasets.recorded(steady, "warnings"):
+        datasets.warn_in(dataset, f"In the steady state: {caveat}")
+    settings = {"order": 1, "terms": basis.count, "pole": basis.pole}
+    return datasets.record(
+        dataset, settings=settings, residuals=datasets.recorded(steady, "residuals")
+    )

@@ -1,0 +1,1 @@
+"""Aggregate risk: the declaration, and the process of its shocks."""
