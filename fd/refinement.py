@@ -76,6 +76,10 @@ class Refinement(ABC, Generic[Level]):
         """Those that the trend does not show, and that count toward the tolerance."""
         return None
 
+    def meets_rounding(self, dataset: xr.Dataset, before: xr.Dataset) -> bool:
+        """Whether rounding has made an answer worse than the one before, which is then kept."""
+        return False
+
     def ask_for_more(self) -> None:
         """The tolerance is met, but the caller's own test is not."""
         return None
@@ -97,10 +101,14 @@ class Refinement(ABC, Generic[Level]):
         """Refine until the tolerance and the request's own test are met, or the grids run out."""
         levels, dataset, until = list[Level](), None, self.request.until
         for level in extrapolated(self.solutions(), self.combine):
-            levels = [level, *levels[:2]]
+            earlier, levels = levels, [level, *levels[:2]]
             if len(levels) < 3 or not self.may_stop(level):
                 continue
-            dataset = self._stated(levels, False)
+            before, dataset = dataset, self._stated(levels, False)
+            if before is not None and self.meets_rounding(dataset, before):
+                levels, dataset = earlier, before
+                break
+            del earlier, before
             if self.is_accurate(dataset, level):
                 if until is None or until(self._completed(dataset, levels)):
                     break

@@ -27,6 +27,8 @@ FLOORS = {(False, False): 5e-10, (False, True): 5e-9, (True, False): 2e-8, (True
 """Relative, by whether there are controls and prices: what rounding and the iterations leave."""
 RESIDUAL_LIMITS = {"hjb": 1e-8, AT_A_NODE: 1e-4}
 """A hundred times what the iterations aim at, the second in three states. More is a failure."""
+LOST = 20.0
+"""A threshold whose error grows by this factor on a finer grid has met rounding."""
 OUT_OF_REACH = 10
 """Where the cuts alone cost more than the default goal, the grid's error may be this much more."""
 
@@ -91,6 +93,14 @@ class _SteadyState(Refinement[Level]):
             stated, tolerance = self.of_the_grid, OUT_OF_REACH * tolerance
         # A density's own nodes converge last, and nothing else depends on them.
         return all(x <= tolerance * (2 if name == "g" else 1) for name, x in stated.items())
+
+    def meets_rounding(self, dataset: xr.Dataset, before: xr.Dataset) -> bool:
+        """A barrier is placed by differences of v's residual, which short steps round away."""
+        if self.request.shape or not self.grids.problem.process.pushes:
+            return False
+        now, then = graded(dataset), graded(before)
+        names = (x for x in now.keys() & then.keys() if "_threshold" in x)
+        return any(now[x] > max(LOST * then[x], self.grids.plan.tolerance) for x in names)
 
     def finish(self, dataset: xr.Dataset, levels: Sequence[Level]) -> list[str]:
         grids, tolerance = self.grids, self.request.tolerance
