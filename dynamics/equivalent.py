@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.polynomial import chebyshev
 
+from ..data import datasets
 from ..fd.core import direct
 from ..fd.core.kernels import interruptible
 from ..fd.following import Chain, Follower, Sampled
@@ -47,6 +48,8 @@ def _gains(chain: Chain, consumption: str, logs: np.ndarray) -> np.ndarray:
 def _require_comparable(first: Subject, second: Subject, consumption: str) -> None:
     if not (first.problem.objective and second.problem.objective):
         raise InputError("dynamics.welfare needs a payoff and its value v, which a System lacks.")
+    for own in (first, second):
+        datasets.require_variables(own.solution, ["v"], own.purpose)
     shapes = [{k: x.size for k, x in own.problem.regimes.items()} for own in (first, second)]
     if first.problem.dimensions != second.problem.dimensions or shapes[0] != shapes[1]:
         raise InputError("dynamics.welfare needs two solutions with the same states and regimes.")

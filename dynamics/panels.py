@@ -1,5 +1,6 @@
 """Simulated agents, with their states, controls and definitions at given dates."""
 
+import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from math import prod
@@ -9,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ..data import datasets
+from ..data.answers.agents import MUCH_AT_A_WALL, NEAR_A_CUT
 from ..fd.core.kernels import interruptible
 from ..fd.following import dates_of
 from ..fd.solved import Solved
 from ..fd.walls import Walls
-from ..models import InputError, Model
+from ..models import InputError, MacropinnWarning, Model
 from ..models.contract import TIME
 from ..models.errors import require_choice, require_count, require_seed
 from ..models.idle_state import IDLE
@@ -149,10 +151,8 @@ def _run(
     solved, tables, active = walls.solved, _tables(walls), np.flatnonzero(agents.events == DONE)
     is_new = True
     while active.size:
-        points, events = (
-            _points(solved, agents.places[active], agents.regimes[active]),
-            agents.events[active],
-        )
+        points = _points(solved, agents.places[active], agents.regimes[active])
+        events = agents.events[active]
         has_ended = events == MET_A_WALL
         if walls.problem.process.has_jumps:
             has_ended, _ = walls.jumps.moved(points, events, has_ended, rng)
@@ -169,10 +169,8 @@ def _run(
 def _variables(subject: Subject, solved: Solved, panel: np.ndarray) -> dict[str, np.ndarray]:
     """At the points of a panel, with NaN for those who have left."""
     problem, rows = solved.problem, panel.reshape(-1, panel.shape[-1])
-    outline, hidden = (
-        subject.model.outline,
-        {"v", "g", "g_c", "exits"} if problem.objective else {"g", "g_c"},
-    )
+    outline = subject.model.outline
+    hidden = {"v", "g", "g_c", "exits"} if problem.objective else {"g", "g_c"}
     hidden |= {outline.density, *(x.name for x in problem.process.actions)}
     names = [x for x in (*outline.states[outline.has_time :], *outline.fields) if x not in hidden]
     names = [x for x in names if x in subject.solution.variables]
@@ -187,6 +185,21 @@ def _variables(subject: Subject, solved: Solved, panel: np.ndarray) -> dict[str,
             else:
                 values[k] = solved(formula) if formula else solved.read(subject.table(name, solved))
     return {name: x.reshape(panel.shape[:-1]) for name, x in found.items()}
+
+
+def _warn_of_cuts(solved: Solved, panel: np.ndarray) -> None:
+    """A path is turned back where the solution ends, though its range goes on."""
+    for axis, side, end in solved.problem.cut_ends:
+        interval, cut = solved.problem.intervals[axis], solved.axes[axis][-side]
+        distances = (panel[..., axis] - interval.focus[side]) / (cut - interval.focus[side])
+        share = (distances > NEAR_A_CUT).any(axis=1).mean()
+        if end.is_infinite and share > MUCH_AT_A_WALL:
+            warnings.warn(
+                f"The solution ends at {interval.name} = {cut:g}, and {share:.1%} of the paths "
+                "come near that cut, which holds them back. Widen the focus, or shorten the times.",
+                MacropinnWarning,
+                stacklevel=4,
+            )
 
 
 @interruptible()
@@ -220,6 +233,7 @@ def paths(
     inner = dates_of(subject.answer) if problem.time else np.zeros(0)
     for first, last in pairwise([0.0, *inner[(inner > 0) & (inner < dates[-1])], dates[-1]]):
         _run(Walls(subject.at((first + last) / 2)), agents, last, dates, panel, rng)
+    _warn_of_cuts(solved, panel)
     if problem.time:
         each = [_variables(subject, subject.at(t), panel[:, k]) for k, t in enumerate(dates)]
         found = {name: np.stack([x[name] for x in each], 1) for name in each[0]}

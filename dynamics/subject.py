@@ -51,7 +51,10 @@ class Subject:
         if not problem.objective and all(x.is_zero for own in problem.process[:2] for x in own):
             raise InputError(f"{purpose} needs a process: give the System a drift or a volatility.")
         needed = [*problem.prices, *problem.choices, *(x.name for x in problem.process.actions)]
-        needed += ["v"] if problem.objective else problem.fields
+        if not problem.objective:
+            needed += problem.fields
+        elif problem.objective.exit_value or problem.process.has_jumps:
+            needed += ["v"]
         needed += ["exits"] * bool(problem.objective and problem.objective.exit_value)
         datasets.require_variables(solution, needed, purpose)
         self.aliases, answer = declared_names(model), datasets.answer_of(solution)

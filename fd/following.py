@@ -191,10 +191,8 @@ class Chain:
     def _of_agents(self, marks: Sequence[Landmarks]) -> Motion:
         problem, process, objective = self.problem, self.problem.process, self.problem.objective
         assert objective
-        scheme, v = (
-            Scheme(problem, marks, self.nodes),
-            self.read(self.solved.answer.fields["v"]),
-        )
+        scheme, fields = Scheme(problem, marks, self.nodes), self.solved.answer.fields
+        v = self.read(fields["v"]) if "v" in fields else np.zeros(self.grid.shape)
         formulas = [objective.payoff, objective.discount, process.death, *process.rates()]
         formulas += [*process.drift, *process.volatility]
         chosen = {x.label: self.values(x) for x in formulas if x and problem.depends_on_control(x)}

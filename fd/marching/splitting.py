@@ -2,7 +2,7 @@
 
 Each in turn moves by a small share of its true distance from the first steady state, and the
 others stay there. No condition is cleared. The change over that share is the column of the
-sequence-space Jacobian times the path (Kaplan, Moll and Violante, 2018, section 4).
+sequence-space Jacobian times the path (Kaplan, Moll and Violante, 2018).
 """
 
 from collections.abc import Callable, Mapping

@@ -151,7 +151,7 @@ class TopShare:
 
 @dataclass(frozen=True)
 class MPC:
-    """The marginal propensity to consume `over` some time (Achdou et al., 2022, definition 1).
+    """The marginal propensity to consume `over` some time (Achdou et al., 2022).
 
     It is the mean under g of the derivative, in the state `wealth`, of the expected integral of
     `variable` over that time. An agent who has died or left adds nothing more to the integral.

@@ -223,6 +223,13 @@ def test_the_time_to_recover_is_the_same_by_both_forms_of_a_model(bs):
     assert one.interp(eta=0.1) == pytest.approx(float(other.interp(eta=0.1)), rel=2e-3)
 
 
+def test_paths_that_outrun_the_solution_get_a_warning():
+    growing = reverting().copy_with(drift={"x": 1.0}, payoff=lambda x: 1 / (1 + x**2), discount=1.0)
+    solution = fd.solve(growing)
+    with pytest.warns(models.MacropinnWarning, match="come near that cut"):
+        dynamics.paths(solution, [2 * float(solution["x"][-1])], 20, {"x": 0.0})
+
+
 def test_a_model_with_only_regimes():
     states = {"z": models.Regimes([0.0, 1.0], rates=[[0, 0.5], [1.5, 0]])}
     solution = fd.solve(models.Diffusion(states=states, payoff=lambda z: z, discount=0.1))

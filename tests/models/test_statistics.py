@@ -122,7 +122,7 @@ def test_the_networks_statistics_are_graded(hank):
 
 
 def test_a_foreign_density_and_policy_are_graded_in_every_statistic(hank):
-    own = {name: hank[name].to_numpy() for name in ("a", "z", "v", "g", "c")}
+    own = {name: hank[name].to_numpy() for name in ("a", "z", "g", "c")}
     found = compare.errors(own, hank)
     assert max(found[name] for name in ("gini", "median", "mpc")) < 3e-4
     tilted = compare.errors(own | {"g": own["g"] * np.exp(own["a"] / 10)[:, None]}, hank)
