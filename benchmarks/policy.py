@@ -52,7 +52,7 @@ def _scored(job):
 
 def families():
     rows = []
-    for family in ("perpetual_youth", "three_equations"):
+    for family in ("inequality", "three_equations"):
         for method in METHODS:
             scores = list(one_core_each(_scored, [(family, method, seed) for seed in SEEDS]))
             errors, covered = np.concatenate(scores).T

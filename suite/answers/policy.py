@@ -8,7 +8,7 @@ from ...models.arrays import Array
 from ..known import CLOSED_FORM, Known, Rng, alike
 
 
-def perpetual_youth_answer(
+def inequality_answer(
     gamma: float, rho: float, r: float, death: float, debt: float, top: float, over: float
 ) -> Known:
     """Blanchard's (1985) households earn one, hold annuities, and are born with a `debt`.
@@ -63,14 +63,14 @@ def perpetual_youth_answer(
     )
 
 
-def perpetual_youth(rng: Rng) -> Known:
+def inequality(rng: Rng) -> Known:
     gamma, rho, death, power, top, over = rng.uniform(
         [1.3, 0.01, 0.02, 2, 0.01, 0.1], [4, 0.04, 0.06, 5, 0.2, 2]
     )
     r = rho + gamma * death / power
     # Under half of the households are in debt.
     debt = rng.uniform(0.1, 0.8) * (1 - 2 ** (-1 / power)) / (r + death)
-    return perpetual_youth_answer(gamma, rho, r, death, debt, top, over)
+    return inequality_answer(gamma, rho, r, death, debt, top, over)
 
 
 def three_equations_model(
@@ -137,6 +137,6 @@ def three_equations(rng: Rng) -> Known:
 
 
 FAMILIES = [
-    *alike(CLOSED_FORM, [perpetual_youth]),
+    *alike(CLOSED_FORM, [inequality]),
     *alike(CLOSED_FORM, [three_equations], kind="transition"),
 ]

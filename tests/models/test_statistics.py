@@ -100,7 +100,7 @@ def test_statistics_of_a_sum_of_two_states(method):
 
 @pytest.mark.parametrize(("method", "seed"), [(fd, 0), (fd, 11), (pinn, 12)])
 def test_perpetual_youth_has_a_fat_tail_and_debt(method, seed):
-    case = suite.draw("perpetual_youth", seed)
+    case = suite.draw("inequality", seed)
     for name, error in errors_of(method.solve(case.model), case.known).items():
         assert error.true < min(1e-4, 2 * error.stated + 1e-8), name
 

@@ -113,3 +113,7 @@ def test_successive_seeds_go_through_every_spelling():
 def test_a_bad_draw_gets_its_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         _ = suite.draw(*arguments).model
+
+
+def test_no_family_hides_another_of_its_name():
+    assert len(FAMILIES) == sum(len(module.FAMILIES) for module in suite.catalog._MODULES)
