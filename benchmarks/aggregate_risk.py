@@ -1,7 +1,8 @@
-"""Aggregate risk to first order, beside the package sequence-jacobian at short periods."""
+"""Aggregate risk: the first order beside the package sequence-jacobian, and the global solution."""
 
 import numpy as np
-from common import choose, publish, timed
+from common import choose, one_core_each, publish, timed
+from scipy.integrate import cumulative_trapezoid
 
 from macropinn import fd, models
 
@@ -63,14 +64,18 @@ def _row(label, found, seconds):
     return [label, f"{np.abs(found - KNOWN).max() / KNOWN.max():.0e}", seconds]
 
 
-def first_order():
-    cycle = models.Fluctuations(
-        AIYAGARI,
+def _reverting(model, paths, rate, size):
+    return models.Fluctuations(
+        model,
         states={"Z": (-np.inf, np.inf)},
-        paths={"A": lambda Z, A: A * np.exp(Z)},
-        drift={"Z": lambda Z: -RATE * Z},
-        volatility={"Z": SIZE},
+        paths=paths,
+        drift={"Z": lambda Z: -rate * Z},
+        volatility={"Z": size},
     )
+
+
+def first_order():
+    cycle = _reverting(AIYAGARI, {"A": lambda Z, A: A * np.exp(Z)}, RATE, SIZE)
     found, seconds = timed(fd.solve, cycle, order=1, repeats=2)
     rows = [_row("macropinn", found["wealth_impulse"].sel(shock="Z", lag=LAGS).values, seconds)]
     by_sequence_jacobian(1, 100)
@@ -86,5 +91,88 @@ def first_order():
     publish("first_order_of_risk", ["method", "error", "s"], rows)
 
 
+def _with_regimes(values, rates, switches):
+    """The history starts in the first regime."""
+    shock = models.Regimes(values, rates=[[0, rates[0]], [rates[1], 0]])
+    cycle = models.Fluctuations(AIYAGARI, states={"Z": shock}, paths={"A": lambda Z, A: A * Z})
+    return cycle.along(100, Z=lambda t: np.take(values, np.searchsorted(switches, t, "right") % 2))
+
+
+def globally():
+    switches, rows = [8, 20, 24, 45, 60, 63, 85], []
+    cycles = {
+        "two regimes": _with_regimes([0.97, 1.03], [0.1, 0.1], switches),
+        "a diffusing shock": _reverting(AIYAGARI, {"A": lambda Z, A: A * np.exp(Z)}, RATE, SIZE),
+        "rare disasters": _with_regimes([0.8, 1.0], [0.25, 0.017], [3, 30, 38]),
+        "two regimes, tiny": _with_regimes([1 - 1e-5, 1 + 1e-5], [0.1, 0.1], switches),
+    }
+    for label, cycle in cycles.items():
+        wealth = (found := fd.solve(cycle))["wealth"]
+        error = np.nan
+        if label.endswith("tiny"):
+            error = np.ptp((wealth - fd.solve(cycle, order=1)["wealth"]).values)
+        elif label == "two regimes":
+            right = np.array([-0.02225, -0.03884, 0.03714, 0.06595, -0.04107, 0.03628])
+            own = wealth.interp(t=[4, 8, 20, 40, 70, 100]).values
+            error = np.ptp([0, *(own - wealth.before * (1 + right))])
+        errors = error / np.ptp(wealth.values), wealth.response_uncertainty
+        rows.append([label, *(f"{x:.0e}" for x in errors), found.attrs["seconds"]])
+    publish("global_risk", ["economy", "error", "stated", "s"], rows)
+
+
+def _savers(seed):
+    """Exponential utility, with an income that follows the shock and the mean wealth m.
+
+    Consumption is r x + h0 + h1 Z + h2 m. It returns each true error with the stated one.
+    """
+    low, high = (
+        [0.04, 1, -0.02, 0.04, 0.1, 0.03, 0.3, 0],
+        [0.08, 3, 0.03, 0.1, 0.6, 0.12, 0.7, 0.02],
+    )
+    r, gamma, b, death, kappa, size, sigma, rho = np.random.default_rng(seed).uniform(low, high)
+    savers = models.Diffusion(
+        parameters={"income": 0.0, "m": 0.0},
+        states={"x": (-np.inf, np.inf)},
+        focus={"x": (-4.0, 4.0)},
+        controls={"c": models.Control(rule=lambda v_x: -np.log(v_x) / gamma)},
+        drift={"x": lambda x, income, m, c: r * x + income + b * m - c},
+        volatility={"x": sigma},
+        payoff=lambda c: -np.exp(-gamma * c) / gamma,
+        discount=rho,
+        death=death,
+        entry=models.Point({"x": 0.0}, death),
+    )
+    economy = models.Equilibrium(savers, {"m": (-30, 30)}, {"mean": lambda m, mean_x: m - mean_x})
+    found = fd.solve(cycle := _reverting(economy, {"income": lambda Z: Z}, kappa, size))
+    h2 = np.roots([1, r - b + death, -r * b]).real.max()
+    h1, decay = (r + h2) / (r + h2 + kappa), h2 + death - b
+    fear = gamma**2 * ((r * sigma) ** 2 + (h1 * size) ** 2) / 2
+    h0 = (rho + death - r - fear) / (gamma * (r + h2))
+    t = np.linspace(0, cycle.length, 200_001)
+    saving = np.exp(decay * t) * ((1 - h1) * cycle.history_at(t)["Z"] - h0)
+    m = np.exp(-decay * t) * (found["m"].before + cumulative_trapezoid(saving, t, initial=0))
+    m = found["m"].copy(data=np.interp(found["t"], t, m))
+    deviation = (1 - h1) * size / np.sqrt(2 * kappa * decay * (kappa + decay))
+    c = r * found["x"] + h0 + h1 * found["Z"] + h2 * m
+    squares = [(x**2).sel(x=slice(-4, 4)).integrate(["x", "t"]) for x in (found["c"] - c, c)]
+    pairs = [
+        (np.ptp((found["m"] - m).values) / np.ptp(m.values), found["m"].response_uncertainty),
+        (np.sqrt(squares[0] / squares[1]), found["c"].relative_uncertainty),
+        (abs(found["m_mean"] + h0 / decay), found["m_mean"].uncertainty),
+        (abs(found["m_std"] - deviation), found["m_std"].uncertainty),
+    ]
+    return [[float(x) for x in pair] for pair in pairs]
+
+
+def exact_family():
+    errors = np.array(list(one_core_each(_savers, [(seed,) for seed in range(100, 110)])))
+    names = ["the path of m", "the policy", "the long-run mean", "the long-run deviation"]
+    rows = [
+        [name, f"{true.max():.0e}", f"{(true <= stated).sum()} of {true.size}"]
+        for name, (true, stated) in zip(names, errors.transpose(1, 2, 0), strict=True)
+    ]
+    publish("global_risk_exact", ["quantity", "largest error", "covered"], rows)
+
+
 if __name__ == "__main__":
-    choose([first_order])
+    choose([first_order, globally, exact_family])

@@ -192,7 +192,8 @@ def _paths(solution: xr.Dataset) -> Table:
         errors = number(stated.get("uncertainty"), 2), percent(stated.get("response_uncertainty"))
         rows.append([name, *cells, *errors])
     header = ["name", "before", "first", "furthest", "last", "after", "±", "± of the response"]
-    if not (linearity := datasets.by_variable(solution, "linearity_uncertainty")):
+    linearity = datasets.by_variable(solution, "linearity_uncertainty")
+    if not any(row[0] in linearity for row in rows):
         return Table("paths", "Prices and moments over time", header, rows)
     rows = [[*row, percent(linearity.get(row[0]))] for row in rows]
     footnote = "to first order in the shocks, so each long-run mean is that of the steady state"

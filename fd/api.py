@@ -11,7 +11,7 @@ from ..models import InputError, Model, NotConverged, idle_state
 from ..models.contract import Answer, require_grid, require_model
 from ..models.errors import require_choice, require_count, require_positive, require_seed
 from ..problem import lowering
-from . import bank, bs, first_order, high_order, marching, monotone
+from . import bank, bs, high_order, marching, master, monotone
 from .core import batches, uncertainty
 from .core.kernels import interruptible
 from .core.solver import GridOption, Request, Resolution, Shape, Solver
@@ -21,7 +21,7 @@ SOLVERS = {
     "bs": bs.SOLVER,
     "diffusion": monotone.SOLVER,
     "equilibrium": monotone.SOLVER,
-    "fluctuations": first_order.SOLVER,
+    "fluctuations": master.SOLVER,
     "system": high_order.SOLVER,
     "transition": marching.SOLVER,
 }
@@ -49,8 +49,8 @@ def check_options(
     require_positive("tolerance", tolerance)
     if order not in solver.orders:
         raise InputError(
-            "Aggregate risk is solved to first order only: give order=1, or --order 1."
-            if None not in solver.orders
+            f"The order is 1, or is left out for the global solution; got {order!r}."
+            if 1 in solver.orders
             else "An order is for an economy with aggregate risk. Leave the order out."
         )
     if scheme not in solver.schemes:
@@ -75,11 +75,11 @@ def solve(
 
     `grid` gives the nodes along each state, as "400x400" or (400, 400). `tolerance` refines until
     every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
-    whose `result` is the best solution if only the tolerance was missed. `Fluctuations` needs
-    `order=1`, which gives the solution that is linear in the aggregate shocks.
+    whose `result` is the best solution if only the tolerance was missed. `Fluctuations` is
+    solved globally, or with `order=1` to first order in the aggregate shocks.
     """
     shape = check_options(model, grid, scheme, tolerance, order)
-    dataset = _solve(model, Request(shape, scheme, tolerance))
+    dataset = _solve(model, Request(shape, scheme, tolerance, order=order))
     datasets.emit_warnings(dataset)
     return dataset
 
@@ -144,7 +144,7 @@ def scalars(
 
 def options_of_scalars(model: Model) -> dict[str, Any]:
     """With these, `solve` gives the solution whose scalars `scalars` gives."""
-    return {} if None in _solver_of(model).orders else {"order": 1}
+    return {"order": 1} if 1 in _solver_of(model).orders else {}
 
 
 def resolution(model: Model) -> Resolution:

@@ -64,8 +64,8 @@ def _for_a_transition(model: Transition, settings: Settings, unknowns: Unknowns)
 
 def _for_fluctuations(model: Model, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
     raise InputError(
-        "The PINN takes no aggregate risk. The classical solver gives the first order, with "
-        "order=1 or --order 1."
+        "The PINN takes no aggregate risk. The classical solver does: globally, or to first order "
+        "with order=1."
     )
 
 

@@ -173,7 +173,7 @@ def scalars(model: Bank, rough: bool) -> dict[str, float]:
 
 
 def solve(model: Bank, request: Request) -> xr.Dataset:
-    shape, scheme, tolerance, until = request
+    shape, scheme, tolerance, until, _ = request
 
     def meets_tolerance(found: xr.Dataset) -> bool:
         return tolerance is None or uncertainty.worst(found)[1] <= tolerance

@@ -18,6 +18,7 @@ class Request(NamedTuple):
     tolerance: float | None = None
     until: Enough | None = None
     """Refinement goes on until this holds too."""
+    order: int | None = None
 
 
 class Resolution(NamedTuple):

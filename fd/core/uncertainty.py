@@ -9,6 +9,7 @@ from ...data import datasets, series
 from ...data import distances as stated
 from ...data.distances import field_distances, graded, of_scalars, thinned
 from ...data.mesh import Reader, relative_l2, shared_mesh
+from ...models.declared.fluctuations.declaration import LAG
 from ...models.quadrature import Discrete, trapezoid_weights
 from ...numerics.refinement import error_from_trend
 
@@ -130,7 +131,6 @@ def weakness(dataset: xr.Dataset, tolerance: float | None) -> str | None:
     limit = (WEAK_OVER_TIME if outline.has_time else WEAK)[count := len(outline.continuous)]
     if not (weak := stated.weakness(dataset, max(limit, tolerance or 0.0), WEAK_RESPONSE[count])):
         return None
-    return (
-        f"The answer is weak: refinement stopped with a stated relative error {weak}. Ask for a "
-        "finer grid or a tolerance."
-    )
+    # The solvers of aggregate risk choose their own grids.
+    remedy = "" if LAG in dataset.coords else " Ask for a finer grid or a tolerance."
+    return f"The answer is weak: refinement stopped with a stated relative error {weak}.{remedy}"

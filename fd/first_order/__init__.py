@@ -16,7 +16,7 @@ def _refuse(model: Model, *arguments: Any) -> NoReturn:
 
 
 def _no_grid(model: Model, grid: Any) -> NoReturn:
-    raise InputError("The first order chooses its own grids. Leave the grid out.")
+    raise InputError("The solvers of aggregate risk choose their own grids. Leave the grid out.")
 
 
 def _solve(model: Model, request: Request) -> xr.Dataset:

@@ -55,17 +55,26 @@ class History(NamedTuple):
     """The same for what a straight line between two dates misses in their middle."""
 
 
-def history_of(problem: Problem, basis: Laguerre, parts: int = PARTS) -> History:
+def dates_of(problem: Problem) -> np.ndarray:
+    """Those that are reported. Each jump lies between two that almost coincide."""
     assert problem.risk
     risk, jumps = problem.risk, _jumps(problem)
     even, beside = even_dates(risk.horizon, DATES), BESIDE * risk.horizon
     later = np.add.outer([0.0, *jumps], even[1] * np.array(AFTER_A_JUMP)).ravel()
     dates = np.sort([*even, *later[later < risk.horizon]])
     is_apart = np.abs(dates - jumps[:, None]).min(axis=0, initial=np.inf) > 3 * beside
-    dates = np.unique(
-        np.clip([*dates[is_apart], *jumps - beside, *jumps + beside], 0, risk.horizon)
-    )
-    read = np.interp(np.arange((dates.size - 1) * parts + 1) / parts, np.arange(dates.size), dates)
+    return np.unique(np.clip([*dates[is_apart], *jumps - beside, *jumps + beside], 0, risk.horizon))
+
+
+def in_parts(dates: np.ndarray, parts: int) -> np.ndarray:
+    """With each step cut into so many."""
+    return np.interp(np.arange((dates.size - 1) * parts + 1) / parts, np.arange(dates.size), dates)
+
+
+def history_of(problem: Problem, basis: Laguerre, parts: int = PARTS) -> History:
+    assert problem.risk
+    risk, dates = problem.risk, dates_of(problem)
+    read, beside = in_parts(dates, parts), BESIDE * risk.horizon
     states = risk.shocks.linear_state(risk.history_at(read)).T
     weights = basis.filtered(read, states, states @ risk.shocks.linear.motion.T)
     own, is_step = weights[::parts], np.diff(dates) > 3 * beside

@@ -42,6 +42,8 @@ EVERY = 80
 
 
 def _padded(terms: np.ndarray, like: np.ndarray) -> np.ndarray:
+    if np.shape(terms) == np.shape(like):
+        return terms
     return np.pad(terms, [(0, a - b) for a, b in zip(like.shape, terms.shape, strict=True)])
 
 
@@ -65,7 +67,7 @@ class Terms(NamedTuple):
         return Terms(own, *map(move, self[1:], start[1:], end[1:]))
 
 
-def _error(values: Sequence[np.ndarray], norm: Callable = np.ptp) -> float:
+def error_of(values: Sequence[np.ndarray], norm: Callable = np.ptp) -> float:
     """From the last three grids, the best first, and from half as many terms."""
     best, coarser, coarsest, shorter = values
     moves = (float(norm(x)) for x in (best - coarser, coarser - coarsest, best - coarsest))
@@ -74,12 +76,12 @@ def _error(values: Sequence[np.ndarray], norm: Callable = np.ptp) -> float:
     )
 
 
-def _largest(values: np.ndarray) -> float:
+def largest_of(values: np.ndarray) -> float:
     return float(np.abs(values).max())
 
 
-class _Fields:
-    """The steady state's, plus the first-order change. The controls are the best for that v."""
+class Fields:
+    """The steady state's, plus a change. The controls are the best for that v."""
 
     def __init__(self, setting: Setting, grid: Grid, steady: xr.Dataset) -> None:
         self.setting, self.grid, problem = setting, grid, setting.problem
@@ -113,11 +115,18 @@ class _Fields:
 
     def at(self, terms: Terms, history: History, places: Sequence[int]) -> Answer:
         """At the dates with these places."""
-        weights, found = history.weights[places], []
-        v, masses = (np.tensordot(weights, x, ((1, 2), (-2, -1))) for x in terms[1:])
-        usual = {**self._problem(self.scalars).values, **self.scalars}
-        paths = {k: usual[k] + np.tensordot(weights, x, 2) for k, x in terms.series.items()}
-        for k in range(len(weights)):
+        weights = history.weights[places]
+        v, masses = (np.tensordot(x, weights, ((-2, -1), (1, 2))) for x in terms[1:])
+        paths = {name: np.tensordot(weights, x, 2) for name, x in terms.series.items()}
+        shocks = {name: x[places] for name, x in history.shocks.items()}
+        return self.along(history.dates[places], shocks, Terms(paths, v, masses))
+
+    def along(self, dates: np.ndarray, shocks: Mapping[str, np.ndarray], changes: Terms) -> Answer:
+        """The `changes` from the steady state have the dates as their last axis."""
+        v, masses = (np.moveaxis(x, -1, 0) for x in changes[1:])
+        usual, found = {**self._problem(self.scalars).values, **self.scalars}, []
+        paths = {name: usual[name] + x for name, x in changes.series.items()}
+        for k in range(dates.size):
             problem = self._problem(values := {name: x[k] for name, x in paths.items()})
             own = (self.masses + masses[k]).clip(0)
             fields = self.usual | {"v": self.usual["v"] + v[k], "g": own / self.nodes.cells}
@@ -130,10 +139,8 @@ class _Fields:
             found.append(agents.answer(problem, axes, fields, values, None)._replace(caveats=()))
         # The mass on a limit does not respond smoothly to a small shock.
         names = [x for x in problem.outline.series if x in paths and x not in problem.outputs.atoms]
-        own_series = {name: x[places] for name, x in history.shocks.items()} | {
-            x: paths[x] for x in names
-        }
-        answer = over_time(history.dates[places].tolist(), found)
+        own_series = {**shocks, **{name: paths[name] for name in names}}
+        answer = over_time(dates.tolist(), found)
         spreads = {name: x for name, x in answer.spreads.items() if name in names}
         steady = {name: usual[name] for name in names} | problem.risk.shocks.at_rest  # type: ignore[union-attr]
         return answer._replace(
@@ -177,22 +184,22 @@ def _add_long_run(
         moves = deviations[0] > AT_REST * datasets.size_of(steady, name, mean)
         found = {
             "mean": ((), mean, steady[name].attrs["uncertainty"]),
-            "std": ((), deviations[0], _error(deviations, _largest) + FLOOR * deviations[0]),
+            "std": ((), deviations[0], error_of(deviations, largest_of) + FLOOR * deviations[0]),
             "autocorrelation": (
                 LAG,
                 correlations[0] + (0 if moves else np.nan),
-                _error(correlations, _largest) + FLOOR,
+                error_of(correlations, largest_of) + FLOOR,
             ),
             "impulse": (
                 (LAG, SHOCK),
                 impulses[0],
-                _error(impulses, _largest) + FLOOR * _largest(impulses[0]),
+                error_of(impulses, largest_of) + FLOOR * largest_of(impulses[0]),
             ),
         }
         for kind, (dims, values, error) in found.items():
             attributes = {"long_name": LABELS[kind].format(label), "uncertainty": error}
             if dims:
-                attributes["relative_uncertainty"] = error / _largest(values) if moves else 0.0
+                attributes["relative_uncertainty"] = error / largest_of(values) if moves else 0.0
             dataset[f"{name}_{kind}"] = dims, values, attributes
         size = datasets.size_of(steady, name, mean)
         dataset[f"{name}_mean"].attrs["spread"] = size
@@ -212,8 +219,8 @@ def _state_series(
         )
         reading = np.ptp(np.tensordot(rougher.weights - history.weights, terms, 2))
         reading += np.ptp(np.append(0, np.tensordot(history.between, terms, 2)))
-        response = _error(paths) + reading + FLOOR * np.ptp(paths[0])
-        largest = max(response, _error(paths, _largest)) + steady[name].attrs["uncertainty"]
+        response = error_of(paths) + reading + FLOOR * np.ptp(paths[0])
+        largest = max(response, error_of(paths, largest_of)) + steady[name].attrs["uncertainty"]
         errors = (
             largest,
             largest / series.size_of(dataset, name),
@@ -222,7 +229,7 @@ def _state_series(
         series.add_errors(dataset, name, series.Errors(*errors))
 
 
-def _state_fields(dataset: xr.Dataset, steady: xr.Dataset, versions: Sequence[xr.Dataset]) -> None:
+def state_fields(dataset: xr.Dataset, steady: xr.Dataset, versions: Sequence[xr.Dataset]) -> None:
     """From some dates of the best solution, of a coarser one, and of one with fewer terms."""
     (best, *others), states = versions, datasets.outline_of(dataset).continuous
     thinner = best.isel(
@@ -258,8 +265,8 @@ def dataset_of(
     rows: Sequence[Terms],
     linearity: Mapping[str, float],
 ) -> xr.Dataset:
-    """`rows` are as for `_error`. `steady` is the solution without aggregate risk."""
-    problem, fields = setting.problem, _Fields(setting, grid, steady)
+    """`rows` are as for `error_of`. `steady` is the solution without aggregate risk."""
+    problem, fields = setting.problem, Fields(setting, grid, steady)
     history = history_of(problem, basis)
     places = list(range(history.dates.size))
     dataset = datasets.assemble(problem.model, fields.at(rows[0], history, places))
@@ -267,7 +274,7 @@ def dataset_of(
     versions = [
         datasets.assemble(problem.model, fields.at(rows[k], history, some)) for k in (0, 1, 3)
     ]
-    _state_fields(dataset, steady, versions)
+    state_fields(dataset, steady, versions)
     _state_series(dataset, steady, rows, [history, history_of(problem, basis, PARTS // 2)])
     _add_long_run(dataset, problem, basis, steady, rows)
     _add_linearity(dataset, linearity)

@@ -14,7 +14,7 @@ from ...numerics.laguerre import Laguerre
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
 from .. import monotone
-from ..core.solver import Request
+from ..core.solver import Request, Shape
 from ..marching.at_rest import AtRest
 from ..marching.determinacy import require_determinacy
 from ..marching.plans import plan_of
@@ -34,6 +34,15 @@ FINEST, LEVELS, SHOWN = {1: 2048, 2: 0, 3: 0}, {1: 5, 2: 4, 3: 3}, 2
 a result lie on the grid that is so many halvings coarser."""
 
 
+def at_rest_on(setting: Setting, cells: Shape, halvings: int) -> AtRest:
+    """With all the totals that a result reports."""
+    problem = setting.problem
+    assert problem.time
+    left_out = {*problem.outputs.mpcs, *problem.prices}
+    totals = [x for x in problem.outline.series if x not in left_out]
+    return AtRest(setting, setting.nodes(cells, halvings), problem.time.paths, totals)
+
+
 class _Grids:
     def __init__(self, problem: Problem, request: Request, rough: bool = False) -> None:
         self.setting, self.cells = (
@@ -50,17 +59,12 @@ class _Grids:
         self.shown = self.setting.nodes(self.cells, max(last - SHOWN, self.halvings[0])).grid
         self.basis = Laguerre(self._best_pole(), TERMS[self.count] >> rough)
 
-    def _at_rest(self, halvings: int) -> AtRest:
-        assert self.problem.time
-        names = [x for x in self.problem.outline.series if x not in self.problem.outputs.mpcs]
-        totals = [x for x in names if x not in self.problem.prices]
-        return AtRest(
-            self.setting, self.setting.nodes(self.cells, halvings), self.problem.time.paths, totals
-        )
-
     def _best_pole(self) -> float:
         assert self.problem.risk
-        rest, rates = self._at_rest(self.halvings[0]), self.problem.risk.shocks.linear.reversions
+        rest, rates = (
+            at_rest_on(self.setting, self.cells, self.halvings[0]),
+            self.problem.risk.shocks.linear.reversions,
+        )
 
         def left(pole: float) -> float:
             basis = Laguerre(pole, TRIED_TERMS)
@@ -110,7 +114,7 @@ class _Grids:
     def solutions(self) -> Iterator[tuple[Terms, list[int]]]:
         parameters = parameter_terms(self.problem, self.basis)
         for halvings in self.halvings:
-            linear = Linearised(rest := self._at_rest(halvings), self.basis)
+            linear = Linearised(rest := at_rest_on(self.setting, self.cells, halvings), self.basis)
             self.finest = self._terms(rest, linear.responses(parameters))
             yield self.finest, [1, 2]
         self.shorter = self._terms(rest, linear.responses(parameters[: self.basis.count // 2]))
@@ -119,7 +123,7 @@ class _Grids:
 def solve(problem: Problem, request: Request) -> xr.Dataset:
     assert problem.time
     steady, grids = monotone.solve(problem.time.after, Request()), _Grids(problem, request)
-    rows = list(refinement.extrapolated(grids.solutions(), _combined))[:-4:-1]
+    rows = list(refinement.extrapolated(grids.solutions(), combined))[:-4:-1]
     shorter = rows[0].moved(grids.finest, grids.shorter, 1.0)
     linearity = errors_of_linearity(grids.setting, grids.cells)
     return dataset_of(grids.setting, grids.shown, grids.basis, steady, [*rows, shorter], linearity)
@@ -129,12 +133,12 @@ def scalars(problem: Problem, rough: bool) -> dict[str, float]:
     """The long-run means and deviations."""
     assert problem.time and problem.risk
     means, noise = steady_scalars(problem.time.after, rough), problem.risk.shocks.linear.noise
-    *_, best = refinement.extrapolated(_Grids(problem, Request(), rough).solutions(), _combined)
+    *_, best = refinement.extrapolated(_Grids(problem, Request(), rough).solutions(), combined)
     found = {
         f"{name}_std": float(np.trace(x @ noise @ x.T)) ** 0.5 for name, x in best.series.items()
     }
     return found | {f"{name}_mean": x for name, x in means.items()}
 
 
-def _combined(coarse: Terms, fine: Terms, order: int) -> Terms:
+def combined(coarse: Terms, fine: Terms, order: int) -> Terms:
     return fine.moved(coarse, fine, refinement.weight_for(order))

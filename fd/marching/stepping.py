@@ -60,6 +60,13 @@ class Path(NamedTuple):
     gaps: np.ndarray
 
 
+def moved(masses: np.ndarray, flow: Flow, length: float) -> np.ndarray:
+    """By one implicit step."""
+    arriving = masses / length + (0 if flow.entrants is None else flow.entrants)
+    rate = flow.death + 1 / length
+    return discounted_masses(flow.generator, rate, flow.stops, arriving, masses, 1e-13)
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """One grid and its dates, with what is given at both ends of time."""
@@ -141,19 +148,12 @@ class Mesh:
             found.append(step)
         return found[::-1]
 
-    def _moved(self, masses: np.ndarray, flow: Flow, length: float) -> np.ndarray:
-        arriving = masses / length + (0 if flow.entrants is None else flow.entrants)
-        rate = flow.death + 1 / length
-        return discounted_masses(flow.generator, rate, flow.stops, arriving, masses, 1e-13)
-
     def path(self, quotes: np.ndarray, near: Path | None = None, frozen: bool = False) -> Path:
         steps, masses = self.backward(quotes, near, frozen), [self.first_masses]
         scalars, gaps, rates = [], [], self._rates(steps)
         for n, step in enumerate(steps):
             now = masses[-1]
-            masses.append(
-                now := None if now is None else self._moved(now, step.flow, self.lengths[n])
-            )
+            masses.append(now := None if now is None else moved(now, step.flow, self.lengths[n]))
             if now is not None and not now.any():
                 raise SolveError(f"By t = {self.dates[n + 1]:.3g} every agent has left.")
             scalars.append(

@@ -160,9 +160,10 @@ def test_large_shocks_get_a_warning():
 
 
 def test_what_is_not_offered_is_refused_with_a_way_on(cycle, linear):
-    for call in (fd.solve, pinn.solve):
-        with pytest.raises(models.InputError, match="order=1"):
-            call(cycle)
+    with pytest.raises(models.InputError, match="order=1"):
+        pinn.solve(cycle)
+    with pytest.raises(models.InputError, match="The order is 1"):
+        fd.solve(cycle, order=2)
     with pytest.raises(models.InputError, match="Leave the order out"):
         fd.solve(followers(), order=1)
     with pytest.raises(models.InputError, match="aggregate risk"):

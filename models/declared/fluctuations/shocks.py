@@ -90,20 +90,18 @@ class Shocks:
         )
         return np.asarray(values), rates - np.diag(rates.sum(axis=1))
 
-    def _of(self, role: str, place: np.ndarray) -> np.ndarray:
+    def of(self, role: str, place: np.ndarray) -> np.ndarray:
         """The drifts or the volatilities, at one value of the continuous shocks."""
         at = {name: np.array([x]) for name, x in zip(self.ranges, place, strict=True)}
         return np.array([self.scope.evaluate(f"{role}['{name}']", at)[0] for name in self.ranges])
 
     def _slopes(self, place: np.ndarray) -> np.ndarray:
         steps = DIFFERENCE * np.minimum(np.ptp(list(self.ranges.values()), axis=1), 1 + abs(place))
-        moved = [
-            self._of("drift", place + x) - self._of("drift", place - x) for x in np.diag(steps)
-        ]
+        moved = [self.of("drift", place + x) - self.of("drift", place - x) for x in np.diag(steps)]
         return np.transpose(moved) / (2 * steps)
 
     @cached_property
-    def _still(self) -> np.ndarray:
+    def still(self) -> np.ndarray:
         """Where the drifts vanish."""
         from scipy.optimize import root
 
@@ -112,13 +110,13 @@ class Shocks:
         low, high = np.transpose(list(self.ranges.values()))
         inside = np.clip(0, low + 1, high - 1), (np.nan_to_num(low) + np.nan_to_num(high)) / 2
         start = np.where(np.isfinite(high - low), inside[1], inside[0])
-        found = root(lambda x: self._of("drift", x), start, tol=1e-13).x
+        found = root(lambda x: self.of("drift", x), start, tol=1e-13).x
         slopes = self._slopes(found)
         is_stable = np.isfinite(slopes).all() and np.linalg.eigvals(slopes).real.max() < 0
         if (
             not (is_stable and ((found > low) & (found < high)).all())
             or (
-                np.abs(np.linalg.solve(slopes, self._of("drift", found))) > 1e-9 * (1 + abs(found))
+                np.abs(np.linalg.solve(slopes, self.of("drift", found))) > 1e-9 * (1 + abs(found))
             ).any()
         ):
             raise InputError(
@@ -131,7 +129,7 @@ class Shocks:
     @cached_property
     def at_rest(self) -> dict[str, float]:
         """In the steady state without aggregate risk. For regimes that is their long-run mean."""
-        found = dict(zip(self.ranges, self._still.tolist(), strict=True))
+        found = dict(zip(self.ranges, self.still.tolist(), strict=True))
         found |= {name: float(x @ self._chances(name)) for name, (x, _) in self.regimes.items()}
         return {name: found[name] for name in self.names}
 
@@ -144,7 +142,7 @@ class Shocks:
 
         parts = []
         if self.ranges:
-            slopes, sizes = self._slopes(self._still), self._of("volatility", self._still)
+            slopes, sizes = self._slopes(self.still), self.of("volatility", self.still)
             covariance = solve_continuous_lyapunov(
                 slopes, -self.correlations * np.outer(sizes, sizes)
             )
@@ -190,11 +188,11 @@ class Shocks:
                 places.append(rng.choice(values.size, p=generator[places[-1]].clip(0) / rate))
             found[name] = np.array(dates), values[places]
         if self.ranges:
-            step, trail = horizon / DRAWN_DATES / SUBSTEPS, [self._still]
+            step, trail = horizon / DRAWN_DATES / SUBSTEPS, [self.still]
             sizes, directions = np.linalg.eigh(self.correlations)
             for draws in rng.standard_normal((DRAWN_DATES * SUBSTEPS, len(self.ranges))):
                 x, noise = trail[-1], directions @ (np.sqrt(sizes.clip(0) * step) * draws)
-                x = x + self._of("drift", x) * step + self._of("volatility", x) * noise
+                x = x + self.of("drift", x) * step + self.of("volatility", x) * noise
                 trail.append(x.clip(*np.transpose(list(self.ranges.values()))))
             even = np.linspace(0, horizon, DRAWN_DATES + 1)
             found |= {

@@ -1,0 +1,120 @@
+"""The result of the global solver: a history and long-run moments, with their errors."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ...data import datasets, series
+from ...models.contract import TIME
+from ...models.declared.fluctuations.declaration import LAG
+from ...numerics.clock import BESIDE
+from ..core.grid import Grid
+from ..first_order.output import (
+    AT_REST,
+    EVERY,
+    FLOOR,
+    Fields,
+    Terms,
+    error_of,
+    largest_of,
+    state_fields,
+)
+from ..marching.setting import Setting
+from .basis import Basis
+
+UNSOLVED = 10.0
+"""The error that the last move of v leaves, over that move. Extrapolation multiplies it by five."""
+
+
+class Solved(NamedTuple):
+    """On one grid."""
+
+    changes: Terms
+    """Along the dates, which are the last axis. Its series include the long-run moments."""
+    between: Mapping[str, np.ndarray]
+    """What a straight line between two dates misses in their middle."""
+    missed: Mapping[str, float]
+    """What the polynomials leave unknown of each long-run mean and deviation."""
+    left_open: float
+
+
+def _state_series(
+    dataset: xr.Dataset, steady: xr.Dataset, rows: Sequence[Terms], finest: Solved
+) -> None:
+    unsolved = FLOOR + UNSOLVED * finest.left_open
+    dates = dataset[TIME].values
+    is_step = np.diff(dates) > 3 * BESIDE * dates[-1]
+    for name in datasets.series_of(dataset).keys() & rows[0].series.keys():
+        paths = [x.series[name] for x in rows]
+        more = np.ptp(np.append(0, finest.between[name][is_step]))
+        more += unsolved * np.ptp(paths[0])
+        response = error_of(paths) + more
+        level = error_of(paths, largest_of) + more + steady[name].attrs["uncertainty"]
+        errors = level, level / series.size_of(dataset, name), response / (np.ptp(paths[0]) or 1.0)
+        series.add_errors(dataset, name, series.Errors(*errors))
+
+
+def _add_long_run(
+    dataset: xr.Dataset, linear: xr.Dataset, rows: Sequence[Terms], finest: Solved
+) -> None:
+    """The impulses are those of the first order."""
+    for name in (x for x in finest.between if f"{x}_impulse" in linear):
+        dataset[f"{name}_impulse"] = linear[f"{name}_impulse"]
+        deviation, rest = rows[0].series[f"{name}_std"], linear[f"{name}_mean"]
+        more = finest.missed[f"{name}_std"]
+        unsolved = (FLOOR + UNSOLVED * finest.left_open) * deviation
+        moves = deviation > AT_REST * rest.attrs["spread"]
+        starts = {"mean": float(rest), "std": 0.0, "autocorrelation": 0.0 if moves else np.nan}
+        added = {
+            "mean": finest.missed[f"{name}_mean"] + unsolved + rest.attrs["uncertainty"],
+            "std": more + unsolved,
+            "autocorrelation": 2 * (more + unsolved) / (deviation or 1.0),
+        }
+        for kind, start in starts.items():
+            values = [x.series[f"{name}_{kind}"] for x in rows]
+            error = error_of(values, largest_of) + added[kind]
+            attributes = {"long_name": linear[f"{name}_{kind}"].attrs["long_name"]}
+            if kind == "autocorrelation":
+                attributes["relative_uncertainty"] = error * moves
+            elif kind == "mean" or not moves:
+                attributes["spread"] = rest.attrs["spread"]
+            dims = (LAG,) * np.ndim(values[0])
+            dataset[f"{name}_{kind}"] = dims, start + values[0], attributes | {"uncertainty": error}
+        mean = dataset[f"{name}_mean"].attrs
+        mean["long_name"] = mean["long_name"].partition(", which to first order")[0]
+
+
+def dataset_of(
+    setting: Setting,
+    grid: Grid,
+    basis: Basis,
+    steady: xr.Dataset,
+    linear: xr.Dataset,
+    rows: Sequence[Terms],
+    finest: Solved,
+    caveats: Sequence[str],
+) -> xr.Dataset:
+    """`rows` are as for `error_of`. `linear` is the first order, and `steady` has no risk."""
+    problem, fields, dates = setting.problem, Fields(setting, grid, steady), linear[TIME].values
+    shocks = {name: linear[name].values for name in basis.shocks.names}
+
+    def assembled(changes: Terms, places: Sequence[int]) -> xr.Dataset:
+        paths = {name: changes.series[name][places] for name in finest.between}
+        own = Terms(paths, changes.v[..., places], changes.masses[..., places])
+        at = {name: x[places] for name, x in shocks.items()}
+        return datasets.assemble(problem.model, fields.along(dates[places], at, own))
+
+    places = list(range(dates.size))
+    dataset, some = assembled(rows[0], places), [*places[1::EVERY], places[-1]]
+    state_fields(dataset, steady, [assembled(rows[k], some) for k in (0, 1, 3)])
+    _state_series(dataset, steady, rows, finest)
+    _add_long_run(dataset, linear, rows, finest)
+    for caveat in datasets.recorded(steady, "warnings"):
+        datasets.warn_in(dataset, f"In the steady state: {caveat}")
+    for caveat in caveats:
+        datasets.warn_in(dataset, caveat)
+    settings = {"features": basis.features, "degree": basis.degree}
+    residuals = datasets.recorded(steady, "residuals") | {"master_equation": finest.left_open}
+    return datasets.record(dataset, settings=settings, residuals=residuals)

@@ -1,0 +1,145 @@
+"""Aggregate risk globally, against closed forms, known values and the first order."""
+
+import numpy as np
+import pytest
+from scipy.integrate import cumulative_trapezoid
+
+from macropinn import compare, data, fd, models
+
+LINE = -np.inf, np.inf
+
+pytestmark = pytest.mark.filterwarnings("ignore:The answer is weak")
+
+
+def two_regimes(model, parameter, low=0.97, high=1.03):
+    usual = model.to_dict()[parameter]
+    return models.Fluctuations(
+        model,
+        states={"Z": models.Regimes([low, high], rates=[[0, 0.1], [0.1, 0]])},
+        paths={parameter: lambda Z: usual * Z},
+    ).along(
+        100,
+        Z=lambda t: np.where(
+            np.searchsorted([8, 20, 24, 45, 60, 63, 85], t, "right") % 2, high, low
+        ),
+    )
+
+
+def reverting(model, parameter, size, rate, ends=LINE):
+    return models.Fluctuations(
+        model,
+        states={"Z": ends},
+        paths={parameter: lambda Z: Z},
+        drift={"Z": lambda Z: -rate * Z},
+        volatility={"Z": size},
+    )
+
+
+def followers():
+    """The mean of x reverts to `level` at the rate one half."""
+    return models.Diffusion(
+        parameters={"level": 0.0},
+        states={"x": LINE},
+        focus={"x": (-1.0, 1.0)},
+        drift={"x": lambda x, level: 0.5 * (level - x)},
+        volatility={"x": 0.3},
+        payoff=lambda x: x,
+        discount=0.1,
+    )
+
+
+def assert_right(found, right, limit):
+    error = float(np.abs(found - right).max())
+    assert error <= min(found.uncertainty, limit), error
+
+
+@pytest.fixture(scope="module")
+def krusell_smith():
+    return fd.solve(two_regimes(models.by_name("aiyagari"), "A"))
+
+
+def test_krusell_and_smiths_economy_meets_its_known_values_and_is_stored(krusell_smith, tmp_path):
+    wealth, start = krusell_smith["wealth"], krusell_smith["wealth"].before
+    right = [-0.02225, -0.03884, 0.03714, 0.06595, -0.04107, 0.03628]
+    found = wealth.interp(t=[4, 8, 20, 40, 70, 100]).values / start - 1
+    assert found == pytest.approx(right, abs=3e-5)
+    assert float(krusell_smith["wealth_mean"]) / start - 1 == pytest.approx(0.00197, abs=4e-5)
+    assert float(krusell_smith["wealth_std"]) / start == pytest.approx(0.04692, abs=3e-5)
+    of_g = (krusell_smith["g"] * krusell_smith["a"]).sum("z").integrate("a")
+    assert np.abs(of_g - wealth).max() < 2e-3 * np.ptp(wealth.values)
+    data.save(krusell_smith, tmp_path / "global.nc")
+    stored = data.load(tmp_path / "global.nc")
+    table = {"t": wealth["t"].values, "wealth": wealth.values * 1.01}
+    assert compare.errors(table, stored)["wealth_response"] == pytest.approx(0.01, rel=1e-3)
+    compare.report_alone(stored, tmp_path / "report.html")
+    assert "each long-run mean is that of" not in (tmp_path / "report.html").read_text()
+
+
+def test_savers_who_fear_the_shock_have_a_closed_form():
+    r, gamma, b, death, rho, sigma, kappa, size = 0.06, 2.0, 0.03, 0.05, 0.01, 0.5, 0.2, 0.1
+    savers = models.Diffusion(
+        parameters={"income": 0.0, "m": 0.0},
+        states={"x": LINE},
+        focus={"x": (-4.0, 4.0)},
+        controls={"c": models.Control(rule=lambda v_x: -np.log(v_x) / gamma)},
+        drift={"x": lambda x, income, m, c: r * x + income + b * m - c},
+        volatility={"x": sigma},
+        payoff=lambda c: -np.exp(-gamma * c) / gamma,
+        discount=rho,
+        death=death,
+        entry=models.Point({"x": 0.0}, death),
+    )
+    economy = models.Equilibrium(savers, {"m": (-2.0, 2.0)}, {"mean": lambda m, mean_x: m - mean_x})
+    found = fd.solve(cycle := reverting(economy, "income", size, kappa))
+    h2 = np.roots([1, r - b + death, -r * b]).max()
+    h1, decay, lag = (r + h2) / (r + h2 + kappa), h2 + death - b, found["lag"]
+    fear = gamma**2 * ((r * sigma) ** 2 + (h1 * size) ** 2) / 2
+    h0 = (rho + death - r - fear) / (gamma * (r + h2))
+    assert_right(found["m_mean"], -h0 / decay, 1e-4)
+    deviation = (1 - h1) * size / np.sqrt(2 * kappa * decay * (kappa + decay))
+    assert_right(found["m_std"], deviation, 1e-4)
+    right = (kappa * np.exp(-decay * lag) - decay * np.exp(-kappa * lag)) / (kappa - decay)
+    assert_right(found["m_autocorrelation"], right, 1e-4)
+    t = np.linspace(0, 100, 40001)
+    saving = np.exp(decay * t) * ((1 - h1) * cycle.history_at(t)["Z"] - h0)
+    m = np.exp(-decay * t) * (found["m"].before + cumulative_trapezoid(saving, t, initial=0))
+    assert_right(found["m"], np.interp(found["t"], t, m), 1e-4)
+    policy = r * found["x"] + h0 + h1 * found["Z"] + h2 * found["m"]
+    assert np.abs(found["c"] - policy).sel(x=slice(-4, 4)).max() < 1e-4
+
+
+def test_a_history_far_from_the_usual_states_gets_a_warning():
+    cycle = reverting(followers(), "level", 0.1, 0.5).along(10, Z=1.0)
+    with pytest.warns(models.MacropinnWarning, match="leaves the states"):
+        found = fd.solve(cycle)
+    assert_right(found["mean_x"], 1 - np.exp(-found["t"] / 2), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parameter", ["lambda_high", "z_low"])
+def test_tiny_shocks_to_income_risk_give_the_first_order(parameter):
+    cycle = two_regimes(models.by_name("aiyagari"), parameter, 1 - 1e-4, 1 + 1e-4)
+    found, linear = fd.solve(cycle), fd.solve(cycle, order=1)
+    for name in ("wealth", "r"):
+        error = np.ptp((found[name] - linear[name]).values) / np.ptp(linear[name].values)
+        assert error < min(found[name].response_uncertainty, 5e-4)
+        assert_right(found[f"{name}_std"], linear[f"{name}_std"], 1e-3 * linear[f"{name}_std"])
+
+
+@pytest.mark.parametrize(
+    ("name", "parameter", "cause"),
+    [
+        ("huggett", "z_low", "clears a stock.*order=1"),
+        ("hank", "phi", "derivative in time.*order=1"),
+        ("hopenhayn", "c_f", "exit.*order=1"),
+        ("aiyagari_diffusion", "rho", "more than one continuous.*order=1"),
+    ],
+)
+def test_what_the_global_solver_cannot_hold_is_refused(name, parameter, cause):
+    with pytest.raises(models.InputError, match=cause):
+        fd.solve(two_regimes(models.by_name(name), parameter))
+
+
+def test_a_shock_that_reaches_an_end_of_its_range_is_refused():
+    with pytest.raises(models.InputError, match="end of its range"):
+        fd.solve(reverting(followers(), "level", 0.1, 0.5, (-0.1, 0.1)))
