@@ -168,10 +168,10 @@ def exact_family():
     errors = np.array(list(one_core_each(_savers, [(seed,) for seed in range(100, 110)])))
     names = ["the path of m", "the policy", "the long-run mean", "the long-run deviation"]
     rows = [
-        [name, f"{true.max():.0e}", f"{(true <= stated).sum()} of {true.size}"]
+        [name, f"{np.median(true):.0e}", f"{true.max():.0e}", f"{(true <= stated).mean():.0%}"]
         for name, (true, stated) in zip(names, errors.transpose(1, 2, 0), strict=True)
     ]
-    publish("global_risk_exact", ["quantity", "largest error", "covered"], rows)
+    publish("global_risk_exact", ["quantity", "median error", "largest error", "covered"], rows)
 
 
 if __name__ == "__main__":

@@ -82,7 +82,9 @@ class Classical:
     ] = None
     order: Annotated[
         int | None,
-        Parameter(help="With aggregate risk, 1 gives the solution that is linear in it."),
+        Parameter(
+            help="With aggregate risk, 1 gives the first order in place of the global solution."
+        ),
     ] = None
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.declared.fluctuations.shocks import DRAWN_DATES
 from ...numerics.clock import BESIDE
 from ...numerics.laguerre import Laguerre
 from ...problem import Problem
@@ -61,7 +62,10 @@ def dates_of(problem: Problem) -> np.ndarray:
     risk, jumps = problem.risk, _jumps(problem)
     even, beside = even_dates(risk.horizon, DATES), BESIDE * risk.horizon
     later = np.add.outer([0.0, *jumps], even[1] * np.array(AFTER_A_JUMP)).ravel()
-    dates = np.sort([*even, *later[later < risk.horizon]])
+    # A drawn history of a continuous shock bends at these.
+    bends = np.linspace(0, risk.horizon, DRAWN_DATES + 1 if risk.shocks.ranges else 0)
+    dates = np.array([*even, *later[later < risk.horizon]])
+    dates = np.sort([*dates, *bends[np.abs(bends - dates[:, None]).min(axis=0) > 1e-3 * even[1]]])
     is_apart = np.abs(dates - jumps[:, None]).min(axis=0, initial=np.inf) > 3 * beside
     return np.unique(np.clip([*dates[is_apart], *jumps - beside, *jumps + beside], 0, risk.horizon))
 

@@ -80,8 +80,10 @@ def _add_long_run(
                 attributes["relative_uncertainty"] = error * moves
             elif kind == "mean" or not moves:
                 attributes["spread"] = rest.attrs["spread"]
-            dims = (LAG,) * np.ndim(values[0])
-            dataset[f"{name}_{kind}"] = dims, start + values[0], attributes | {"uncertainty": error}
+            # Extrapolation can take a deviation of zero below it.
+            best = np.abs(values[0]) if kind == "std" else start + values[0]
+            dims = (LAG,) * np.ndim(best)
+            dataset[f"{name}_{kind}"] = dims, best, attributes | {"uncertainty": error}
         mean = dataset[f"{name}_mean"].attrs
         mean["long_name"] = mean["long_name"].partition(", which to first order")[0]
 
@@ -116,5 +118,5 @@ def dataset_of(
     for caveat in caveats:
         datasets.warn_in(dataset, caveat)
     settings = {"features": basis.features, "degree": basis.degree}
-    residuals = datasets.recorded(steady, "residuals") | {"master_equation": finest.left_open}
+    residuals = datasets.recorded(steady, "residuals") | {"last_move_of_v": finest.left_open}
     return datasets.record(dataset, settings=settings, residuals=residuals)
