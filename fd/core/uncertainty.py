@@ -9,7 +9,7 @@ from ...data import datasets, series
 from ...data import distances as stated
 from ...data.distances import field_distances, graded, of_scalars, thinned
 from ...data.mesh import Reader, relative_l2, shared_mesh
-from ...models.declared.fluctuations.declaration import LAG
+from ...models.contract import LAG
 from ...models.quadrature import Discrete, trapezoid_weights
 from ...numerics.refinement import error_from_trend
 

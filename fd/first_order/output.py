@@ -10,8 +10,8 @@ from ...data import datasets, distances, series
 from ...data.answers import agents
 from ...data.answers.dates import over_time
 from ...data.mesh import resample
-from ...models.contract import Answer
-from ...models.declared.fluctuations.declaration import LAG, SHOCK
+from ...models.contract import LAG, Answer
+from ...models.declared.fluctuations.declaration import SHOCK
 from ...numerics.laguerre import Laguerre
 from ...numerics.projection import along_axes, sharing
 from ...numerics.refinement import error_from_trend

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...data import datasets, series
-from ...models.contract import TIME
-from ...models.declared.fluctuations.declaration import LAG
+from ...models.contract import LAG, TIME
 from ...numerics.clock import BESIDE
 from ..core.grid import Grid
 from ..first_order.output import (

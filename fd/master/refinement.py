@@ -8,7 +8,7 @@ import xarray as xr
 
 from ...data.mesh import resample
 from ...models import InputError, NotConverged
-from ...models.declared.fluctuations.declaration import LAG
+from ...models.contract import LAG
 from ...numerics import refinement
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
