@@ -5,6 +5,7 @@ from common import choose, one_core_each, publish, timed
 from scipy.integrate import cumulative_trapezoid
 
 from macropinn import fd, models
+from macropinn.suite.answers.savers import savers_economy
 
 RATE, SIZE, LAGS, HORIZON = 0.2, 0.02, [1, 5, 10], 150
 KNOWN = np.array([0.0580909, 0.1717253, 0.1834347])
@@ -130,19 +131,7 @@ def _savers(seed):
         [0.08, 3, 0.03, 0.1, 0.6, 0.12, 0.7, 0.02],
     )
     r, gamma, b, death, kappa, size, sigma, rho = np.random.default_rng(seed).uniform(low, high)
-    savers = models.Diffusion(
-        parameters={"income": 0.0, "m": 0.0},
-        states={"x": (-np.inf, np.inf)},
-        focus={"x": (-4.0, 4.0)},
-        controls={"c": models.Control(rule=lambda v_x: -np.log(v_x) / gamma)},
-        drift={"x": lambda x, income, m, c: r * x + income + b * m - c},
-        volatility={"x": sigma},
-        payoff=lambda c: -np.exp(-gamma * c) / gamma,
-        discount=rho,
-        death=death,
-        entry=models.Point({"x": 0.0}, death),
-    )
-    economy = models.Equilibrium(savers, {"m": (-30, 30)}, {"mean": lambda m, mean_x: m - mean_x})
+    economy = savers_economy(r, gamma, b, death, rho, sigma, reach=30)
     found = fd.solve(cycle := _reverting(economy, {"income": lambda Z: Z}, kappa, size))
     h2 = np.roots([1, r - b + death, -r * b]).real.max()
     h1, decay = (r + h2) / (r + h2 + kappa), h2 + death - b

@@ -122,7 +122,12 @@ class _Grids:
 
 def solve(problem: Problem, request: Request) -> xr.Dataset:
     assert problem.time
-    steady, grids = monotone.solve(problem.time.after, Request()), _Grids(problem, request)
+    return solve_around(problem, request, monotone.solve(problem.time.after, Request()))
+
+
+def solve_around(problem: Problem, request: Request, steady: xr.Dataset) -> xr.Dataset:
+    """`steady` is the solution without aggregate risk."""
+    grids = _Grids(problem, request)
     rows = list(refinement.extrapolated(grids.solutions(), combined))[:-4:-1]
     shorter = rows[0].moved(grids.finest, grids.shorter, 1.0)
     linearity = errors_of_linearity(grids.setting, grids.cells)

@@ -12,11 +12,11 @@ from ...models.contract import LAG
 from ...numerics import refinement
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
-from .. import first_order, monotone
+from .. import monotone
 from ..core.solver import Request
 from ..first_order.history import dates_of, in_parts
 from ..first_order.output import Terms
-from ..first_order.refinement import at_rest_on, combined
+from ..first_order.refinement import at_rest_on, combined, solve_around
 from ..marching.plans import plan_of
 from ..marching.setting import Setting
 from .basis import Basis
@@ -198,7 +198,8 @@ class _Grids:
 def solve(problem: Problem, request: Request) -> xr.Dataset:
     assert problem.time
     require_form(problem)
-    linear = first_order.refinement.solve(problem, request)
+    steady = monotone.solve(problem.time.after, Request())
+    linear = solve_around(problem, request, steady)
     grids = _Grids(problem, request, linear[LAG].values)
     try:
         basis, lower, levels = grids.best()
@@ -208,6 +209,5 @@ def solve(problem: Problem, request: Request) -> xr.Dataset:
         ) from None
     rows = list(refinement.extrapolated(((x.changes, [1, 2]) for x in levels), combined))[::-1]
     rows.append(rows[0].moved(levels[0].changes, lower.changes, 1.0))
-    steady = monotone.solve(problem.time.after, Request())
     grid = grids.coarsest.mesh.nodes.grid
     return dataset_of(grids.setting, grid, basis, steady, linear, rows, levels[-1], grids.caveats)

@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 from macropinn import compare, data, dynamics, estimate, fd, models, pinn
 from macropinn.suite.answers.policy import three_equations_answer
+from macropinn.suite.answers.savers import savers_economy
 
 LINE = -np.inf, np.inf
 
@@ -76,19 +77,7 @@ def test_a_solution_is_stored_and_graded_on_its_own_history(linear, cycle, tmp_p
 
 def test_savers_whose_mean_feeds_back_have_a_closed_form():
     r, gamma, b, death, kappa = 0.06, 2.0, 0.03, 0.05, 0.2
-    savers = models.Diffusion(
-        parameters={"income": 0.0, "m": 0.0},
-        states={"x": LINE},
-        focus={"x": (-4.0, 4.0)},
-        controls={"c": models.Control(rule=lambda v_x: -np.log(v_x) / gamma)},
-        drift={"x": lambda x, income, m, c: r * x + income + b * m - c},
-        volatility={"x": 0.5},
-        payoff=lambda c: -np.exp(-gamma * c) / gamma,
-        discount=0.01,
-        death=death,
-        entry=models.Point({"x": 0.0}, death),
-    )
-    economy = models.Equilibrium(savers, {"m": (-2.0, 2.0)}, {"mean": lambda m, mean_x: m - mean_x})
+    economy = savers_economy(r, gamma, b, death, rho=0.01, sigma=0.5, reach=2.0)
     found = fd.solve(reverting(economy, "income", 0.01, kappa), order=1)
     h2 = np.roots([1, r - b + death, -r * b]).max()
     saved, decay, lag = kappa / (r + h2 + kappa), h2 + death - b, found["lag"]

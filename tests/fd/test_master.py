@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 from macropinn import compare, data, fd, models
+from macropinn.suite.answers.savers import savers_economy
 
 LINE = -np.inf, np.inf
 
@@ -77,19 +78,7 @@ def test_krusell_and_smiths_economy_meets_its_known_values_and_is_stored(krusell
 
 def test_savers_who_fear_the_shock_have_a_closed_form():
     r, gamma, b, death, rho, sigma, kappa, size = 0.06, 2.0, 0.03, 0.05, 0.01, 0.5, 0.2, 0.1
-    savers = models.Diffusion(
-        parameters={"income": 0.0, "m": 0.0},
-        states={"x": LINE},
-        focus={"x": (-4.0, 4.0)},
-        controls={"c": models.Control(rule=lambda v_x: -np.log(v_x) / gamma)},
-        drift={"x": lambda x, income, m, c: r * x + income + b * m - c},
-        volatility={"x": sigma},
-        payoff=lambda c: -np.exp(-gamma * c) / gamma,
-        discount=rho,
-        death=death,
-        entry=models.Point({"x": 0.0}, death),
-    )
-    economy = models.Equilibrium(savers, {"m": (-2.0, 2.0)}, {"mean": lambda m, mean_x: m - mean_x})
+    economy = savers_economy(r, gamma, b, death, rho, sigma, reach=2.0)
     found = fd.solve(cycle := reverting(economy, "income", size, kappa))
     h2 = np.roots([1, r - b + death, -r * b]).max()
     h1, decay, lag = (r + h2) / (r + h2 + kappa), h2 + death - b, found["lag"]
