@@ -17,10 +17,29 @@ LEAST_PUSH = 0.1
 distance from that, in a unit of discounted time. So consumption always rises with wealth."""
 
 
+def _standing_either_way(
+    hamiltonian: Hamiltonian, at: Local, row: int, moves: np.ndarray
+) -> np.ndarray:
+    """The controls that `moves` marks share the value that leaves no drift, if there is one."""
+
+    def terms(place: np.ndarray) -> np.ndarray:
+        return hamiltonian.terms(at, (moves * np.sinh(place)).clip(*hamiltonian.bounds(at)))
+
+    low, high = np.full(moves.shape[1], -SIZES), np.full(moves.shape[1], SIZES)
+    first, last = np.sign(terms(low)[row]), np.sign(terms(high)[row])
+    for _ in range(BISECTIONS):
+        is_short = np.sign(terms(middle := (low + high) / 2)[row]) == first
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return np.where(first * last < 0, terms(low)[: len(moves)], 0.0)
+
+
 def standing(
     hamiltonian: Hamiltonian, at: Local, axis: int, span: np.ndarray, limits: Mapping[int, int]
 ) -> np.ndarray:
     """A control that may go either way is zero. The others share one size at each point.
+
+    If the payoff reads nothing but such controls, as exponential utility does, zeros would leave v
+    flat. Then they too keep the state still.
 
     `span` has the points' shape, and is the distance over which the model changes along the state
     that is to stand still. `limits` has the place on that axis of any constraint below (-1)
@@ -31,6 +50,10 @@ def standing(
     plain, x = hamiltonian.resting_choice(at), at[problem.states[axis]].reshape(shape)
     if (row := hamiltonian.row.get(problem.process.drift[axis].label)) is None:
         return plain
+    reads = problem.objective.payoff.reads
+    if reads.isdisjoint(problem.dimensions) and not plain.any():
+        is_read = np.array([[name in reads] for name in hamiltonian.names])
+        return _standing_either_way(hamiltonian, at, row, is_read & (plain == 0))
 
     def terms(log_size: np.ndarray) -> np.ndarray:
         sized = hamiltonian.plain_choice(at, np.exp(log_size.ravel()))
