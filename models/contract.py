@@ -17,8 +17,8 @@ MOST_ON_A_GRID = 3
 """Continuous states. With more, a result holds scattered points, along the dimension POINT."""
 POINT = "point"
 TIME = "t"
-LAG = "lag"
-"""The axis of the responses and the autocorrelations under aggregate risk."""
+LAG, SHOCK = "lag", "shock"
+"""The axes of the responses under aggregate risk."""
 
 LABELS = {
     "v": "value function",

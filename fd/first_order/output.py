@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...data import datasets, distances, series
+from ...data import datasets, distances, long_run, series
 from ...data.answers import agents
 from ...data.answers.dates import over_time
 from ...data.mesh import resample
-from ...models.contract import LAG, Answer
-from ...models.declared.fluctuations.declaration import SHOCK
+from ...models.contract import LAG, SHOCK, Answer
+from ...numerics.aggregate.dates import lags_of
 from ...numerics.laguerre import Laguerre
 from ...numerics.projection import along_axes, sharing
 from ...numerics.refinement import error_from_trend
@@ -21,22 +21,12 @@ from ..marching.setting import Setting
 from ..monotone.policy import central_controls
 from ..monotone.scheme import Nodes, Scheme
 from ..solved import in_order
-from .history import PARTS, History, even_dates, history_of
+from .history import PARTS, History, history_of
 
-LAGS, REVERSIONS = 2000, 20.0
-"""About so many lags reach to so many of the mean times for which the slowest shock lasts."""
 FLOOR = 1e-6
 """Relative: what the differences leave by which the equations are linearised."""
-AT_REST = 1e-6
-"""A series whose deviation is less than this share of its size does not move."""
 NONLINEAR = 0.1
 """An error of linearity that is worth a warning."""
-LABELS = {
-    "mean": "long-run mean of {}, which to first order is that of the steady state",
-    "std": "long-run standard deviation of {}",
-    "autocorrelation": "autocorrelation of {}",
-    "impulse": "response of {} to a rise of one in a shock",
-}
 EVERY = 80
 """The errors of the fields are measured at every so many dates."""
 
@@ -173,38 +163,17 @@ def _add_long_run(
     rows: Sequence[Terms],
 ) -> None:
     assert problem.risk
-    shocks = problem.risk.shocks
-    lags = even_dates(REVERSIONS / shocks.linear.reversions.min(), LAGS)
-    dataset.coords.update({LAG: lags, SHOCK: shocks.names})
+    lags = lags_of(problem)
+    dataset.coords.update({LAG: lags, SHOCK: problem.risk.shocks.names})
     for name in (x for x in problem.outline.series if x in rows[0].series and x in dataset):
-        deviations, correlations, impulses = _long_run(
-            problem, basis, lags, [x.series[name] for x in rows]
-        )
-        mean, label = float(steady[name]), problem.outline.label(name)
-        moves = deviations[0] > AT_REST * datasets.size_of(steady, name, mean)
-        found = {
-            "mean": ((), mean, steady[name].attrs["uncertainty"]),
-            "std": ((), deviations[0], error_of(deviations, largest_of) + FLOOR * deviations[0]),
-            "autocorrelation": (
-                LAG,
-                correlations[0] + (0 if moves else np.nan),
-                error_of(correlations, largest_of) + FLOOR,
-            ),
-            "impulse": (
-                (LAG, SHOCK),
-                impulses[0],
-                error_of(impulses, largest_of) + FLOOR * largest_of(impulses[0]),
-            ),
-        }
-        for kind, (dims, values, error) in found.items():
-            attributes = {"long_name": LABELS[kind].format(label), "uncertainty": error}
-            if dims:
-                attributes["relative_uncertainty"] = error / largest_of(values) if moves else 0.0
-            dataset[f"{name}_{kind}"] = dims, values, attributes
-        size = datasets.size_of(steady, name, mean)
-        dataset[f"{name}_mean"].attrs["spread"] = size
-        if not moves:
-            dataset[f"{name}_std"].attrs["spread"] = size
+        mean = float(steady[name])
+        found = {"mean": (mean, steady[name].attrs["uncertainty"])}
+        versions = _long_run(problem, basis, lags, [x.series[name] for x in rows])
+        for kind, own in zip(("std", "autocorrelation", "impulse"), versions, strict=True):
+            found[kind] = own[0], error_of(own, largest_of) + FLOOR * largest_of(own[0])
+        long_run.add(dataset, name, found, datasets.size_of(steady, name, mean))
+        label = dataset.variables[f"{name}_mean"].attrs
+        label["long_name"] += ", which to first order is that of the steady state"
 
 
 def _state_series(

@@ -1,146 +1,83 @@
-"""The economy on one grid: its prices and its motion, at a given distribution and a given v."""
+"""The economy on one grid, where agents move by the monotone scheme's chain."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from ...data.answers import agents
-from ...models import InputError, NotConverged
-from ...problem import Problem, prices
+from ...data.mesh import resample
+from ...numerics.aggregate.economy import Economy, Policy, State
+from ...numerics.aggregate.projection import Rule
+from ...problem import Problem
 from ..marching.at_rest import AtRest
 from ..marching.stepping import Step, moved
 from ..monotone.flow import flow_of
 from ..monotone.policy import policy_at
 from ..monotone.scheme import Chain
-from .shocks import Shocked
-
-USE_FIRST_ORDER = "Solve it to first order, with order=1 or --order 1."
-CLEARING = 1e-9
-"""Of a price's size. A small shock moves it by 1e-4, and that move is wanted to five digits."""
-MOST_TRIALS = 40
-SINGULAR = 1e-7
-"""The least share of a condition's response to everything that the prices must have."""
 
 
-class State(NamedTuple):
-    """The economy at one date, with its markets cleared."""
+class ChainPolicy(Policy):
+    def __init__(self, step: Step, chain: Chain) -> None:
+        self.step, self.chain, self.problem, self.v = step, chain, step.problem, step.v
 
-    masses: np.ndarray
-    prices: np.ndarray
-    step: Step
-    chain: Chain | None
-    """None in the steady state."""
+    def gain(self) -> np.ndarray:
+        return self.chain.gain(self.v)
 
-    @property
-    def inflow(self) -> np.ndarray:
-        """The derivative of the masses in time, by Kolmogorov's forward equation."""
+    def diagonals(self) -> Iterator[tuple[int, np.ndarray]]:
+        generator, shape = self.chain.generator, self.v.shape
+        yield 0, self.chain.discount + generator.total_rate()
+        for axis, step, rates in generator.jumps():
+            yield step * int(np.prod(shape[axis + 1 :])), -np.broadcast_to(rates, shape)
+
+    def inflow(self, masses: np.ndarray) -> np.ndarray:
         flow = self.step.flow
-        found = flow.generator.apply_transpose(self.masses) - flow.death * self.masses
+        found = flow.generator.apply_transpose(masses) - flow.death * masses
         return found if flow.entrants is None else found + flow.entrants
 
-
-def require_form(problem: Problem) -> None:
-    """Refuse what the global solver cannot hold."""
-    assert problem.objective
-    stops = problem.objective.exit_value or any(
-        end.kind == "value" or end.or_stop for *_, end in problem.ends
-    )
-    causes = {
-        "more than one continuous state for an agent": len(problem.states) > 1,
-        "a price's derivative in time": problem.rates,
-        "agents who exit": stops,
-        "jumps, impulses or pushes": problem.process.has_jumps or problem.process.actions,
-    }
-    for cause in (name for name, holds in causes.items() if holds):
-        raise InputError(f"The global solver takes no economy with {cause}. {USE_FIRST_ORDER}")
+    def moved(self, masses: np.ndarray, length: float) -> np.ndarray:
+        return moved(masses, self.step.flow, length)
 
 
-class Economy:
+class GridEconomy(Economy):
     def __init__(self, problem: Problem, rest: AtRest) -> None:
         assert rest.level.masses is not None
-        self.rest, self.mesh, self.names = rest, rest.mesh, list(problem.prices)
-        self.problem, self.read = rest.step.problem, prices.totals_read(problem)
-        usual = np.array([rest.level.prices[name] for name in self.names])
-        self.steady = State(rest.level.masses, usual, rest.step, None)
-        spreads = prices.spreads_of(problem)
-        self.sizes = np.maximum(np.abs(usual), [spreads.get(name, 0) for name in self.names])
-        self.statistics = [x for x in problem.outputs.statistics if x not in problem.outputs.mpcs]
+        self.rest, self.mesh, self.x = rest, rest.mesh, rest.mesh.nodes.grid.axes[0]
+        usual = np.array([rest.level.prices[name] for name in problem.prices])
+        chain = self._best(rest.step.problem, rest.step.v, rest.step).chain
+        super().__init__(problem, State(rest.level.masses, usual, ChainPolicy(rest.step, chain)))
+        self.totals_by_masses = rest.tangent.totals_by_masses
         self.totals_by_prices = rest.tangent.totals_by_prices[: len(self.read), : usual.size]
-        self.inverse = self._inverse_of_slopes() if self.names else np.zeros((0, 0))
+        if self.names:
+            self.slopes_of_gaps = rest.gaps
 
-    def _inverse_of_slopes(self) -> np.ndarray:
-        """Of the conditions in the prices, with the distribution and v held."""
-        by_prices, by_totals, _ = self.rest.gaps
-        slopes = by_prices[:, : len(self.names)] + by_totals @ self.totals_by_prices
-        masses, totals = self.steady.masses.ravel(), self.rest.tangent.totals_by_masses
-        scales = np.abs(slopes) @ self.sizes
-        scales += np.abs(by_totals) @ np.abs(totals[: len(self.read)]) @ masses
-        if np.linalg.svd(slopes * self.sizes / scales[:, None])[1].min() < SINGULAR:
-            raise InputError(
-                "The global solver needs conditions that give the prices at each date, from the "
-                "distribution of that date. Here a price clears a stock, which it can only move "
-                f"over time. {USE_FIRST_ORDER}"
-            )
-        return np.linalg.inv(slopes)
+    def _best(self, problem: Problem, v: np.ndarray, near: Step) -> ChainPolicy:
+        scheme = self.mesh.scheme(problem)
+        policy = policy_at(scheme, near.guess(v), near.stops)
+        flow = flow_of(scheme, policy)
+        step = Step(scheme.problem, v, policy.controls, near.stops, flow, {}, policy.acts)
+        return ChainPolicy(step, policy.chain)
 
-    def _at(self, parameters: Mapping[str, float], values: np.ndarray) -> Problem:
-        return self.problem.at({**parameters, **dict(zip(self.names, values, strict=True))})
+    def policy(self, problem: Problem, v: np.ndarray, near: ChainPolicy) -> ChainPolicy:
+        return self._best(problem, v, near.step)
 
-    def _cleared(
-        self, parameters: Mapping[str, float], start: np.ndarray, totals: Mapping[str, float]
-    ) -> np.ndarray:
-        """Broyden's method, with the totals linear in the prices. It is `start` if that clears."""
-        usual, inverse = np.array([totals[name] for name in self.read]), self.inverse
+    def totals(
+        self, problem: Problem, policy: ChainPolicy, masses: np.ndarray, statistics: Collection[str]
+    ) -> dict[str, float]:
+        return self.mesh.scalars(problem, policy.step, masses, [*statistics])
 
-        def gaps(values: np.ndarray) -> np.ndarray:
-            own = usual + self.totals_by_prices @ (values - start)
-            return prices.gaps(self._at(parameters, values), dict(zip(self.read, own, strict=True)))
+    def discounted(self, rows: np.ndarray, rate: float) -> np.ndarray:
+        return self.rest.tangent.drain.solver(rate)(rows.T, "T").T  # type: ignore[call-arg]
 
-        values, last = start, gaps(start)
-        for _ in range(MOST_TRIALS):
-            if (np.abs(move := -inverse @ last) < CLEARING * self.sizes).all():
-                return values
-            change = (new := gaps(values := values + move)) - last
-            direction = move / self.sizes**2 @ inverse
-            inverse = inverse + np.outer(move - inverse @ change, direction) / (direction @ change)
-            last = new
-        raise NotConverged("No prices cleared the conditions at one of the simulated dates.")
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        return np.gradient(values, self.x, axis=1)
 
-    def state(
-        self, parameters: Mapping[str, float], masses: np.ndarray, v: np.ndarray, near: State
-    ) -> State:
-        """The prices that clear the conditions, with the controls that are best for this v."""
-        values, step, chain = near.prices, near.step, None
-        for _ in range(MOST_TRIALS):
-            before = values
-            if self.names:
-                totals = self.mesh.scalars(self._at(parameters, values), step, masses)
-                values = self._cleared(parameters, values, totals)
-            if chain and values is before:
-                return State(masses, values, step, chain)
-            scheme = self.mesh.scheme(self._at(parameters, values))
-            policy = policy_at(scheme, step.guess(v), step.stops)
-            flow, chain = flow_of(scheme, policy), policy.chain
-            step = Step(scheme.problem, v, policy.controls, step.stops, flow, {}, policy.acts)
-        raise NotConverged("The prices and the controls did not settle at a simulated date.")
-
-    def simulated(
-        self, shocked: Shocked, v_at: Callable[[int, np.ndarray], np.ndarray]
-    ) -> Iterator[State]:
-        """From the steady state. `v_at` takes a date's place and the masses.
-
-        Each implicit step of the masses has the policy of its first date, so is of first order.
-        """
-        state, masses = self.steady, self.steady.masses
-        for k, length in enumerate([*np.diff(shocked.dates), 0.0]):
-            yield (state := self.state(shocked.parameters_at(k), masses, v_at(k, masses), state))
-            if length:
-                masses = moved(masses, state.step.flow, length)
-
-    def series(self, state: State) -> dict[str, float]:
-        """The prices, the moments and the parameters that follow the shocks."""
-        problem = state.step.problem
-        found = self.mesh.scalars(problem, state.step, state.masses, self.statistics)
-        causes = {name: float(problem.values[name]) for name in self.rest.causes}
-        return agents.completed(problem, found | causes)
+    def adopted(self, rule: Rule) -> Rule:
+        """The same function as that of another grid."""
+        old, shape = rule.economy.x, (-1, *rule.economy.steady.masses.shape)
+        integrands = np.moveaxis(rule.basis.integrands.reshape(shape), 0, -1)
+        usual = self.steady.masses.ravel()
+        integrands = resample(integrands, [old], [self.x]).reshape(usual.size, -1).T
+        rows = CubicSpline(old, rule.coefficients.reshape(shape), axis=1)(self.x)
+        basis = replace(rule.basis, integrands=integrands, usual=usual)
+        return Rule(self, basis, rows.reshape(len(rows), -1))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...data import datasets, series
-from ...models.contract import LAG, TIME
-from ...numerics.clock import BESIDE
+from ...data import datasets, long_run, series
+from ...models.contract import TIME
+from ...numerics.aggregate.basis import Basis
+from ...numerics.aggregate.dates import is_step
 from ..core.grid import Grid
 from ..first_order.output import (
-    AT_REST,
     EVERY,
     FLOOR,
     Fields,
@@ -21,7 +21,6 @@ from ..first_order.output import (
     state_fields,
 )
 from ..marching.setting import Setting
-from .basis import Basis
 
 UNSOLVED = 10.0
 """The error that the last move of v leaves, over that move. Extrapolation multiplies it by five."""
@@ -37,17 +36,18 @@ class Solved(NamedTuple):
     missed: Mapping[str, float]
     """What the polynomials leave unknown of each long-run mean and deviation."""
     left_open: float
+    forecasts: Mapping[str, float]
+    """Den Haan's error, for each series."""
+    caveats: Sequence[str]
 
 
 def _state_series(
     dataset: xr.Dataset, steady: xr.Dataset, rows: Sequence[Terms], finest: Solved
 ) -> None:
     unsolved = FLOOR + UNSOLVED * finest.left_open
-    dates = dataset[TIME].values
-    is_step = np.diff(dates) > 3 * BESIDE * dates[-1]
     for name in datasets.series_of(dataset).keys() & rows[0].series.keys():
         paths = [x.series[name] for x in rows]
-        more = np.ptp(np.append(0, finest.between[name][is_step]))
+        more = np.ptp(np.append(0, finest.between[name][is_step(dataset[TIME].values)]))
         more += unsolved * np.ptp(paths[0])
         response = error_of(paths) + more
         level = error_of(paths, largest_of) + more + steady[name].attrs["uncertainty"]
@@ -64,27 +64,19 @@ def _add_long_run(
         deviation, rest = rows[0].series[f"{name}_std"], linear[f"{name}_mean"]
         more = finest.missed[f"{name}_std"]
         unsolved = (FLOOR + UNSOLVED * finest.left_open) * deviation
-        moves = deviation > AT_REST * rest.attrs["spread"]
-        starts = {"mean": float(rest), "std": 0.0, "autocorrelation": 0.0 if moves else np.nan}
+        starts = {"mean": float(rest), "std": 0.0, "autocorrelation": 0.0}
         added = {
             "mean": finest.missed[f"{name}_mean"] + unsolved + rest.attrs["uncertainty"],
             "std": more + unsolved,
             "autocorrelation": 2 * (more + unsolved) / (deviation or 1.0),
         }
+        found = {}
         for kind, start in starts.items():
             values = [x.series[f"{name}_{kind}"] for x in rows]
-            error = error_of(values, largest_of) + added[kind]
-            attributes = {"long_name": linear[f"{name}_{kind}"].attrs["long_name"]}
-            if kind == "autocorrelation":
-                attributes["relative_uncertainty"] = error * moves
-            elif kind == "mean" or not moves:
-                attributes["spread"] = rest.attrs["spread"]
             # Extrapolation can take a deviation of zero below it.
             best = np.abs(values[0]) if kind == "std" else start + values[0]
-            dims = (LAG,) * np.ndim(best)
-            dataset[f"{name}_{kind}"] = dims, best, attributes | {"uncertainty": error}
-        mean = dataset[f"{name}_mean"].attrs
-        mean["long_name"] = mean["long_name"].partition(", which to first order")[0]
+            found[kind] = best, error_of(values, largest_of) + added[kind]
+        long_run.add(dataset, name, found, rest.attrs["spread"])
 
 
 def dataset_of(
@@ -95,7 +87,6 @@ def dataset_of(
     linear: xr.Dataset,
     rows: Sequence[Terms],
     finest: Solved,
-    caveats: Sequence[str],
 ) -> xr.Dataset:
     """`rows` are as for `error_of`. `linear` is the first order, and `steady` has no risk."""
     problem, fields, dates = setting.problem, Fields(setting, grid, steady), linear[TIME].values
@@ -112,9 +103,10 @@ def dataset_of(
     state_fields(dataset, steady, [assembled(rows[k], some) for k in (0, 1, 3)])
     _state_series(dataset, steady, rows, finest)
     _add_long_run(dataset, linear, rows, finest)
+    long_run.add_forecast_errors(dataset, finest.forecasts)
     for caveat in datasets.recorded(steady, "warnings"):
         datasets.warn_in(dataset, f"In the steady state: {caveat}")
-    for caveat in caveats:
+    for caveat in finest.caveats:
         datasets.warn_in(dataset, caveat)
     settings = {"features": basis.features, "degree": basis.degree}
     residuals = datasets.recorded(steady, "residuals") | {"last_move_of_v": finest.left_open}

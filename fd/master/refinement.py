@@ -6,130 +6,104 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ...data.answers import agents
 from ...data.mesh import resample
 from ...models import InputError, NotConverged
-from ...models.contract import LAG
 from ...numerics import refinement
+from ...numerics.aggregate.basis import Basis
+from ...numerics.aggregate.dates import dates_of, in_parts, lags_of
+from ...numerics.aggregate.economy import USE_FIRST_ORDER, State, require_form
+from ...numerics.aggregate.forecast import forecast_errors
+from ...numerics.aggregate.long_run import long_run
+from ...numerics.aggregate.projection import Projection, Rule
+from ...numerics.aggregate.sample import Sample
+from ...numerics.aggregate.shocks import drawn, history_at
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
 from .. import monotone
 from ..core.solver import Request
-from ..first_order.history import dates_of, in_parts
 from ..first_order.output import Terms
 from ..first_order.refinement import at_rest_on, combined, solve_around
 from ..marching.plans import plan_of
 from ..marching.setting import Setting
-from .basis import Basis
-from .economy import USE_FIRST_ORDER, Economy, State, require_form
-from .long_run import long_run
+from .economy import GridEconomy
 from .output import Solved, dataset_of
-from .projection import Projection, Rule
-from .shocks import Shocked, drawn, joint_generator, shocked
 
 CELLS, LEVELS = 256, 3
 """Of the coarsest grid, and the number of grids."""
-SAMPLES, FOR_EACH_SHOCK, OF_THE_HISTORY = 160, 140, 30
-"""States at which the equation is imposed: in each regime, more for each continuous shock, and
-some along the history that is reported."""
-FOR_EACH_FUNCTION = 6
-"""The least number of those states for each polynomial."""
 LEAST_DEGREE, MOST_DEGREE, ENOUGH = 3, 6, 1e-4
 """The degree rises until that moves no response by more than this share of its range."""
 ROUGH, FINE = 3e-3, 1e-5
 """Tolerances on v: for a solution that only places the sample, and for the others."""
-BEYOND, USUAL = 0.1, 4.0
-"""A history gets a warning if it leaves the range of the draw by this share of it, and is further
-than so many standard deviations from the draw's mean."""
 
 
-def _evenly(places: np.ndarray, count: int) -> np.ndarray:
-    return places[np.unique(np.linspace(0, places.size - 1, min(count, places.size)).astype(int))]
+def _series(economy: GridEconomy, state: State) -> dict[str, float]:
+    return agents.completed(state.policy.problem, economy.scalars(state))
 
 
 class _Grids:
-    def __init__(self, problem: Problem, request: Request, lags: np.ndarray) -> None:
+    def __init__(self, problem: Problem, request: Request) -> None:
         self.setting, self.cells = (
             Setting(problem, request.tolerance),
             plan_of(problem, None, None).cells,
         )
-        self.problem, self.lags = (problem := self.setting.problem), lags
+        self.problem = problem = self.setting.problem
         assert problem.risk
-        self.risk, self.shocks, self.dates = problem.risk, problem.risk.shocks, dates_of(problem)
+        self.shocks, self.dates = problem.risk.shocks, dates_of(problem)
         self.first = max((CELLS // self.cells[0]).bit_length() - 1, 0)
         self.coarsest = economy = self.economy(0)
-        step, masses = economy.steady.step, economy.steady.masses
-        chain = economy.state({}, masses, step.v, economy.steady).chain
-        assert chain
-        self.draw = drawn(problem, float((chain.discount * masses).sum() / masses.sum()))
-        count = SAMPLES + FOR_EACH_SHOCK * len(self.shocks.ranges)
-        regimes = range(len(joint_generator(self.shocks)))
-        picked = [_evenly(np.flatnonzero(self.draw.regimes == k), count) for k in regimes]
-        self.most_functions = min(x.size for x in picked) // FOR_EACH_FUNCTION
-        self.places = np.concatenate(picked), _evenly(np.arange(self.dates.size), OF_THE_HISTORY)
-        self.caveats = list[str]()
-        self.sample = self.draw.part(self.places[0]).joined(self.history(1).part(self.places[1]))
+        masses, _, policy = economy.steady
+        draw = drawn(problem, float((policy.chain.discount * masses).sum() / masses.sum()))
+        self.sample = Sample(draw, [history_at(problem, self.dates)])
 
-    def economy(self, level: int) -> Economy:
-        return Economy(self.problem, at_rest_on(self.setting, self.cells, self.first + level))
-
-    def history(self, parts: int) -> Shocked:
-        dates = in_parts(self.dates, parts)
-        return shocked(self.problem, dates, self.risk.history_at(dates))
-
-    def sampled(self, rule: Rule | None) -> list[State]:
-        """Under a rule, or else under the steady state's v."""
-        economy, history = rule.economy if rule else self.coarsest, self.history(1)
-        # The history need only be near the true one here.
-        some = np.union1d(self.places[1], np.arange(0, history.dates.size, 4))
-        found = []
-        for own, places in (
-            (self.draw, self.places[0]),
-            (history.part(some), np.searchsorted(some, self.places[1])),
-        ):
-            states = (
-                rule.simulated(own)
-                if rule
-                else economy.simulated(own, lambda *_: economy.steady.step.v)
-            )
-            wanted = set(places.tolist())
-            kept = {k: x for k, x in enumerate(states) if k in wanted}
-            found += [kept[k] for k in places]
-        return found
+    def economy(self, level: int) -> GridEconomy:
+        return GridEconomy(self.problem, at_rest_on(self.setting, self.cells, self.first + level))
 
     def fitted(self, states: Sequence[State], degree: int) -> Basis:
         masses = np.array([x.masses.ravel() for x in states])
-        return Basis.fitted(self.coarsest, self.shocks, self.sample, masses, degree)
+        return Basis.fitted(self.coarsest, self.shocks, self.sample.shocked, masses, degree)
 
-    def solved(self, rule: Rule, projection: Projection, parts: int) -> Solved:
+    def solved(
+        self, economy: GridEconomy, basis: Basis, start: Rule, parts: int
+    ) -> tuple[Rule, Solved]:
         """The gaps from this grid's steady state, with the fields on the coarsest grid."""
-        economy, rows, fields = rule.economy, [], []
-        usual = economy.series(economy.steady)
-        for k, state in enumerate(rule.simulated(self.history(parts))):
+        projection = Projection(
+            economy, basis, self.sample.shocked, self.sample.states(economy, start)
+        )
+        rule, usual = projection.solved(FINE), _series(economy, economy.steady)
+        history, rows, fields = history_at(self.problem, in_parts(self.dates, parts)), [], []
+        for k, state in enumerate(rule.simulated(history)):
             if k % max(parts // 2, 1) == 0:
-                rows.append(economy.series(state))
+                rows.append(_series(economy, state))
             if k % parts == 0:
-                fields.append(
-                    [state.step.v - economy.steady.step.v, state.masses - economy.steady.masses]
-                )
-        sample = [economy.series(x) for x in projection.states]
+                fields.append([state.policy.v, state.masses, state.policy.inflow(state.masses)])
+        sample = [_series(economy, x) for x in projection.states]
         paths, at_sample = (
             {name: np.array([row[name] for row in own]) - x for name, x in usual.items()}
             for own in (rows, sample)
         )
         between = {k: x[1::2] - (x[2::2] + x[:-2:2]) / 2 for k, x in paths.items() if parts > 1}
-        moments, missed = long_run(projection, at_sample, self.lags)
-        own, shown = (x.mesh.nodes.grid.axes[:1] for x in (economy, self.coarsest))
-        v, masses = np.moveaxis(np.array(fields), 0, -1)
-        changes = Terms(
-            {name: x[:: min(parts, 2)] for name, x in paths.items()} | moments,
-            resample(v, own, shown),
-            along_axes(list(map(sharing, shown, own)), masses),
+        paths = {name: x[:: min(parts, 2)] for name, x in paths.items()}
+        moments, missed = long_run(projection, at_sample, lags_of(self.problem))
+        v, masses, inflows = np.swapaxes(fields, 0, 1)
+        flat = (x.reshape(self.dates.size, -1) for x in (masses, inflows))
+        forecasts = forecast_errors(
+            projection, at_sample, history.part(np.s_[::parts]), next(flat), next(flat), paths
         )
-        return Solved(changes, between, missed, projection.left_open)
+        v, masses = (
+            np.moveaxis(x, 0, -1) for x in (v - projection.usual, masses - economy.steady.masses)
+        )
+        changes = Terms(
+            paths | moments,
+            resample(v, [economy.x], [self.coarsest.x]),
+            along_axes([sharing(self.coarsest.x, economy.x)], masses),
+        )
+        caveats = self.sample.caveats(basis, projection.masses)
+        return rule, Solved(changes, between, missed, projection.left_open, forecasts, caveats)
 
     def moved(self, before: Terms, after: Terms) -> float:
         """The largest change of a response, over its range."""
-        usual, found = self.coarsest.series(self.coarsest.steady), [0.0]
+        usual, found = _series(self.coarsest, self.coarsest.steady), [0.0]
         for name in (x for x in self.problem.outline.responses if x in usual):
             size = np.ptp(after.series[name]) + 1e-5 * (abs(usual[name]) or 1.0)
             found.append(np.ptp(after.series[name] - before.series[name]) / size)
@@ -137,33 +111,27 @@ class _Grids:
 
     def at_rising_degrees(self) -> list[tuple[Rule, Solved]]:
         """On the coarsest grid."""
-        economy, states = self.coarsest, self.sampled(None)
-        rule = Projection(economy, self.fitted(states, 1), self.sample, states).solved(ROUGH)
-        states, found = self.sampled(rule), list[tuple[Rule, Solved]]()
-        first = self.fitted(states, LEAST_DEGREE - 1)
+        economy, sample, found = self.coarsest, self.sample, list[tuple[Rule, Solved]]()
+        states = sample.states(economy)
+        rule = Projection(economy, self.fitted(states, 1), sample.shocked, states).solved(ROUGH)
+        first = self.fitted(sample.states(economy, rule), LEAST_DEGREE - 1)
         for degree in range(first.degree, MOST_DEGREE + 1):
-            if len((basis := replace(first, degree=degree)).powers) > self.most_functions:
-                break
             try:
-                states = self.sampled(rule) if found else states
-                rule = (projection := Projection(economy, basis, self.sample, states)).solved(FINE)
-                found.append((rule, self.solved(rule, projection, 1)))
+                sample.require_room(basis := replace(first, degree=degree))
+                found.append(self.solved(economy, basis, found[-1][0] if found else rule, 1))
             except (InputError, NotConverged):
                 if degree <= LEAST_DEGREE:
                     raise
                 break
             if len(found) > 1 and self.moved(*(x.changes for _, x in found[-2:])) < ENOUGH:
                 break
-        if len(found) < 2:
-            raise InputError("There are too many shocks or regimes, or one of them is too rare.")
-        self.caveats = self._beyond(first, np.array([x.masses.ravel() for x in states]))
         return found
 
     def on_finer_grids(self, rule: Rule) -> Iterator[Solved]:
         for level in range(1, LEVELS):
-            rule = rule.on(economy := self.economy(level))
-            projection = Projection(economy, rule.basis, self.sample, self.sampled(rule))
-            yield self.solved(rule := projection.solved(FINE), projection, 1 << level)
+            rule = (economy := self.economy(level)).adopted(rule)
+            rule, solved = self.solved(economy, rule.basis, rule, 1 << level)
+            yield solved
 
     def best(self) -> tuple[Basis, Solved, list[Solved]]:
         """At the highest degree that all grids solve, and one degree lower on the coarsest.
@@ -179,28 +147,14 @@ class _Grids:
                 if len(found) < 2:
                     raise
 
-    def _beyond(self, basis: Basis, masses: np.ndarray) -> list[str]:
-        """A caveat if the history goes further than the draw, in a shock or the main feature."""
-        count = self.places[0].size
-        features = basis.variables(self.sample.continuous, masses)[:, : min(basis.features, 1)]
-        pairs = [(self.draw.continuous, self.history(1).continuous), np.split(features, [count])]
-        for seen, own in pairs:
-            margin = BEYOND * np.ptp(seen, axis=0)
-            is_out = (own < seen.min(axis=0) - margin) | (own > seen.max(axis=0) + margin)
-            if (is_out & (np.abs(own - seen.mean(axis=0)) > USUAL * seen.std(axis=0))).any():
-                return [
-                    "The history leaves the states that the economy visited in a simulation of "
-                    f"length {self.draw.dates[-1]:.3g}. What agents expect there is extrapolated."
-                ]
-        return []
-
 
 def solve(problem: Problem, request: Request) -> xr.Dataset:
     assert problem.time
     require_form(problem)
     steady = monotone.solve(problem.time.after, Request())
     linear = solve_around(problem, request, steady)
-    grids = _Grids(problem, request, linear[LAG].values)
+    grids = _Grids(problem, request)
+    grids.coarsest.require_prices_at_once()
     try:
         basis, lower, levels = grids.best()
     except (InputError, NotConverged) as error:
@@ -210,4 +164,4 @@ def solve(problem: Problem, request: Request) -> xr.Dataset:
     rows = list(refinement.extrapolated(((x.changes, [1, 2]) for x in levels), combined))[::-1]
     rows.append(rows[0].moved(levels[0].changes, lower.changes, 1.0))
     grid = grids.coarsest.mesh.nodes.grid
-    return dataset_of(grids.setting, grid, basis, steady, linear, rows, levels[-1], grids.caveats)
+    return dataset_of(grids.setting, grid, basis, steady, linear, rows, levels[-1])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ...contract import LAG, TIME, Answer, Outline
+from ...contract import LAG, SHOCK, TIME, Answer, Outline
 from ...errors import InputError, require_choice
 from ...parameters import POSITIVE
 from ..declaration import Declaration, by_name, require_distinct
@@ -16,7 +16,6 @@ from ..parts import MPC
 from ..transition.declaration import CHECKED_DATES, Transition, path_role
 from .shocks import Shocks
 
-SHOCK = "shock"
 LONG_RUN = ("mean", "std", "autocorrelation", "impulse")
 """Each ends the name of something that a result holds for every price and moment."""
 REVERSIONS = 20.0

@@ -1,6 +1,7 @@
 """The shocks that all agents see: their process, its linear form, and one history of it."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +13,8 @@ from ..parts import Regimes
 from ..ranges import CORRELATION_LIMITS, correlations_of, range_of
 from ..regimes import reachable, require_connected, resolved, stationary_law
 
-SEED, DRAWN_DATES, SUBSTEPS = 0, 200, 20
-"""A drawn history is linear between so many dates, from each of which it takes so many steps."""
+SEED, SUBSTEPS = 0, 20
+"""Of a drawn history. The second is the number of Euler's steps between two of its dates."""
 DIFFERENCE = 1e-5
 """For the drift's slopes, as a share of the range or of one."""
 
@@ -50,6 +51,9 @@ class Linear(NamedTuple):
 class Shocks:
     """A drift or a volatility may depend on the continuous shocks, and a rate on no shock."""
 
+    drawn_steps = 200
+    """A drawn history of a continuous shock is linear on each of so many steps."""
+
     def __init__(
         self,
         scope: Scope,
@@ -72,7 +76,7 @@ class Shocks:
                 require_choice(f"continuous shock in {role}", name, self.ranges)
             for name in self.ranges:
                 scope.add(f"{role}['{name}']", functions.get(name, 0.0), list(self.ranges))
-        self.correlations = np.eye(len(self.ranges))
+        self.correlations, self._factor = np.eye(len(self.ranges)), 1.0
         for (i, j), x in correlations_of(correlation, list(self.ranges)).items():
             self.correlations[[i, j], [j, i]] = scope.number(f"correlation[{i}, {j}]", x)
         if self.ranges and not np.linalg.eigvalsh(self.correlations)[0] > -1e-9:
@@ -93,7 +97,19 @@ class Shocks:
     def of(self, role: str, place: np.ndarray) -> np.ndarray:
         """The drifts or the volatilities, at one value of the continuous shocks."""
         at = {name: np.array([x]) for name, x in zip(self.ranges, place, strict=True)}
-        return np.array([self.scope.evaluate(f"{role}['{name}']", at)[0] for name in self.ranges])
+        found = np.array([self.scope.evaluate(f"{role}['{name}']", at)[0] for name in self.ranges])
+        return found * self._factor if role == "volatility" else found
+
+    def scaled(self, factor: float) -> "Shocks":
+        """With each volatility, and each regime's gap from its mean, so many times as large."""
+        other = copy(self)
+        vars(other).pop("linear", None)
+        other._factor = self._factor * factor
+        other.regimes = {
+            name: (self.at_rest[name] + factor * (values - self.at_rest[name]), generator)
+            for name, (values, generator) in self.regimes.items()
+        }
+        return other
 
     def _slopes(self, place: np.ndarray) -> np.ndarray:
         steps = DIFFERENCE * np.minimum(np.ptp(list(self.ranges.values()), axis=1), 1 + abs(place))
@@ -130,10 +146,10 @@ class Shocks:
     def at_rest(self) -> dict[str, float]:
         """In the steady state without aggregate risk. For regimes that is their long-run mean."""
         found = dict(zip(self.ranges, self.still.tolist(), strict=True))
-        found |= {name: float(x @ self._chances(name)) for name, (x, _) in self.regimes.items()}
+        found |= {name: float(x @ self.chances(name)) for name, (x, _) in self.regimes.items()}
         return {name: found[name] for name in self.names}
 
-    def _chances(self, name: str) -> np.ndarray:
+    def chances(self, name: str) -> np.ndarray:
         return stationary_law(self.regimes[name][1].clip(0))
 
     @cached_property
@@ -149,7 +165,7 @@ class Shocks:
             parts.append((slopes, covariance, np.eye(sizes.size)))
         for name, (values, generator) in self.regimes.items():
             # The first regime's indicator follows from the others.
-            chances = self._chances(name)[1:]
+            chances = self.chances(name)[1:]
             motion = (generator[1:, 1:] - generator[0, 1:]).T
             parts.append(
                 (motion, np.diag(chances) - np.outer(chances, chances), values[1:] - values[0])
@@ -165,7 +181,7 @@ class Shocks:
             is_in = (
                 np.abs(values[name] - own[:, None]).argmin(axis=0) == np.arange(own.size)[:, None]
             )
-            rows += [*(is_in - self._chances(name)[:, None])[1:]]
+            rows += [*(is_in - self.chances(name)[:, None])[1:]]
         return np.array(rows)
 
     def impulses(self) -> np.ndarray:
@@ -177,24 +193,37 @@ class Shocks:
                 found[:, k] = covariance @ loadings[k] / (loadings[k] @ covariance @ loadings[k])
         return found
 
+    def stepped(self, place: np.ndarray, length: float, draws: np.ndarray) -> np.ndarray:
+        """The continuous shocks after one of Euler's steps, from standard normal draws."""
+        sizes, directions = np.linalg.eigh(self.correlations)
+        noise = directions @ (np.sqrt(sizes.clip(0) * length) * draws)
+        return place + self.of("drift", place) * length + self.of("volatility", place) * noise
+
+    @staticmethod
+    def spells(
+        generator: np.ndarray, first: int, horizon: float, rng: np.random.RandomState
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of a Markov chain: the date at which each starts, and the place of its regime."""
+        dates, places = [0.0], [first]
+        while dates[-1] < horizon and (rate := -generator[places[-1], places[-1]]) > 0:
+            dates.append(dates[-1] + rng.exponential(1 / rate))
+            places.append(rng.choice(len(generator), p=generator[places[-1]].clip(0) / rate))
+        return np.array(dates), np.array(places)
+
     def drawn(self, horizon: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Dates and values. A regime holds from its date on, and the others start at rest."""
         # Its numbers stay the same in every release of NumPy.
         rng, found = np.random.RandomState(SEED), {}
         for name, (values, generator) in self.regimes.items():
-            dates, places = [0.0], [rng.choice(values.size, p=self._chances(name))]
-            while dates[-1] < horizon and (rate := -generator[places[-1], places[-1]]) > 0:
-                dates.append(dates[-1] + rng.exponential(1 / rate))
-                places.append(rng.choice(values.size, p=generator[places[-1]].clip(0) / rate))
-            found[name] = np.array(dates), values[places]
+            first = rng.choice(values.size, p=self.chances(name))
+            dates, places = self.spells(generator, first, horizon, rng)
+            found[name] = dates, values[places]
         if self.ranges:
-            step, trail = horizon / DRAWN_DATES / SUBSTEPS, [self.still]
-            sizes, directions = np.linalg.eigh(self.correlations)
-            for draws in rng.standard_normal((DRAWN_DATES * SUBSTEPS, len(self.ranges))):
-                x, noise = trail[-1], directions @ (np.sqrt(sizes.clip(0) * step) * draws)
-                x = x + self.of("drift", x) * step + self.of("volatility", x) * noise
-                trail.append(x.clip(*np.transpose(list(self.ranges.values()))))
-            even = np.linspace(0, horizon, DRAWN_DATES + 1)
+            step, trail = horizon / self.drawn_steps / SUBSTEPS, [self.still]
+            limits = np.transpose(list(self.ranges.values()))
+            for draws in rng.standard_normal((self.drawn_steps * SUBSTEPS, len(self.ranges))):
+                trail.append(self.stepped(trail[-1], step, draws).clip(*limits))
+            even = np.linspace(0, horizon, self.drawn_steps + 1)
             found |= {
                 k: (even, x)
                 for k, x in zip(self.ranges, np.transpose(trail[::SUBSTEPS]), strict=True)

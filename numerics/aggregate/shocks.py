@@ -1,13 +1,13 @@
 """The aggregate shocks along some dates, and the long draw at which the equation is imposed."""
 
+from collections.abc import Mapping
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...models import InputError
-from ...models.declared.fluctuations.shocks import Shocks
-from ...problem import Problem
+from ...problem.form import Problem, Shocks
 
 SEED, STEPS, SUBSTEPS = 1, 1000, 4
 REVERSIONS, DISCOUNTS = 100.0, 20.0
@@ -24,13 +24,13 @@ class Shocked(NamedTuple):
     continuous: np.ndarray
     """(dates, the shocks that have a range)."""
     regimes: np.ndarray
-    """The place of the joint regime of the others."""
+    """(dates, the joint regimes of the others). Along a history, one has the chance one."""
     parameters: dict[str, np.ndarray]
 
     def parameters_at(self, k: int) -> dict[str, float]:
         return {name: x[k] for name, x in self.parameters.items()}
 
-    def part(self, places: np.ndarray) -> "Shocked":
+    def part(self, places: Any) -> "Shocked":
         parameters = {name: x[places] for name, x in self.parameters.items()}
         return Shocked(
             self.dates[places], self.continuous[places], self.regimes[places], parameters
@@ -51,11 +51,18 @@ def joint_generator(shocks: Shocks) -> np.ndarray:
     )
 
 
-def shocked(problem: Problem, dates: np.ndarray, values: dict[str, np.ndarray]) -> Shocked:
+def shocked(
+    problem: Problem,
+    dates: np.ndarray,
+    values: Mapping[str, np.ndarray],
+    chances: Mapping[str, np.ndarray] = {},
+) -> Shocked:
+    """A shock is in the regime that has its value, unless it has `chances` at each date."""
     assert problem.risk and problem.time
-    shocks, regimes = problem.risk.shocks, np.zeros(dates.size, int)
+    shocks, regimes = problem.risk.shocks, np.ones((dates.size, 1))
     for name, (own, _) in shocks.regimes.items():
-        regimes = regimes * own.size + np.abs(values[name] - own[:, None]).argmin(axis=0)
+        nearest = np.eye(own.size)[np.abs(values[name] - own[:, None]).argmin(axis=0)]
+        regimes = (regimes[..., None] * chances.get(name, nearest)[:, None]).reshape(dates.size, -1)
     continuous = np.reshape([values[name] for name in shocks.ranges], (-1, dates.size)).T
     parameters = {
         name: problem.risk.parameter_at(name, values) + 0 * dates for name in problem.time.paths
@@ -63,27 +70,25 @@ def shocked(problem: Problem, dates: np.ndarray, values: dict[str, np.ndarray]) 
     return Shocked(dates, continuous, regimes, parameters)
 
 
-def _spells(
-    generator: np.ndarray, horizon: float, rng: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray]:
-    """The date at which each starts, and its regime."""
-    dates, places = [0.0], [0]
-    while dates[-1] < horizon and (rate := -generator[places[-1], places[-1]]) > 0:
-        dates.append(dates[-1] + rng.exponential(1 / max(rate, LEAST_VISITS / horizon)))
-        chances = np.sqrt(generator[places[-1]].clip(0))
-        places.append(rng.choice(len(generator), p=chances / chances.sum()))
-    return np.array(dates), np.array(places)
+def history_at(problem: Problem, dates: np.ndarray) -> Shocked:
+    assert problem.risk
+    return shocked(problem, dates, problem.risk.history_at(dates))
+
+
+def _with_rare_ones_seen(generator: np.ndarray, horizon: float) -> np.ndarray:
+    rates, chances = -generator.diagonal(), np.sqrt(generator.clip(0))
+    rates = np.where(rates > 0, np.maximum(rates, LEAST_VISITS / horizon), 0)
+    chances /= chances.sum(axis=1, keepdims=True).clip(1e-300)
+    return rates[:, None] * chances - np.diag(rates)
 
 
 def _diffused(shocks: Shocks, dates: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
     """By Euler's method, in steps that are short beside the fastest reversion."""
     trail, (low, high) = [shocks.still], np.transpose(list(shocks.ranges.values()))
-    sizes, directions = np.linalg.eigh(shocks.correlations)
     for length in np.diff(dates):
         x, count = trail[-1], int(np.ceil(SUBSTEPS * length * shocks.linear.reversions.max()))
         for draws in rng.standard_normal((count, x.size)):
-            noise = directions @ (np.sqrt(sizes.clip(0) * length / count) * draws)
-            x = x + shocks.of("drift", x) * length / count + shocks.of("volatility", x) * noise
+            x = shocks.stepped(x, length / count, draws)
             if ((x <= low) | (x >= high)).any():
                 raise InputError(
                     "A shock reaches an end of its range, and the global solver has no condition "
@@ -93,12 +98,15 @@ def _diffused(shocks: Shocks, dates: np.ndarray, rng: np.random.RandomState) -> 
     return np.transpose(trail)
 
 
-def drawn(problem: Problem, discount: float) -> Shocked:
+def drawn(problem: Problem, discount: float, seed: int = SEED) -> Shocked:
     """On even dates, and on those at which a regime starts."""
     assert problem.risk
-    shocks, rng = problem.risk.shocks, np.random.RandomState(SEED)
+    shocks, rng = problem.risk.shocks, np.random.RandomState(seed)
     horizon = max(REVERSIONS / shocks.linear.reversions.min(), DISCOUNTS / discount)
-    spells = {name: _spells(x, horizon, rng) for name, (_, x) in shocks.regimes.items()}
+    spells = {
+        name: shocks.spells(_with_rare_ones_seen(x, horizon), 0, horizon, rng)
+        for name, (_, x) in shocks.regimes.items()
+    }
     dates = np.concatenate([np.linspace(0, horizon, STEPS + 1), *(x for x, _ in spells.values())])
     dates = np.unique(dates[dates <= horizon])
     values = {

@@ -1,12 +1,13 @@
 """The features of the distribution, and polynomials in them and in the shocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy.special import perm
 
-from ...data.mesh import resample
-from ...models.declared.fluctuations.shocks import Shocks
+from ...problem.form import Shocks
 from .economy import Economy
 from .shocks import Shocked, joint_generator
 
@@ -22,10 +23,8 @@ MOST_FEATURES, LEAST_FEATURE = 6, 1e-4
 
 def _candidates(economy: Economy, shocks: Shocks, changes: np.ndarray) -> np.ndarray:
     """Rows that give each moment from the masses, and its discounted future in the steady state."""
-    tangent, rate = economy.rest.tangent, np.exp(np.log(shocks.linear.reversions).mean())
-    now = tangent.totals_by_masses
-    futures = [p * tangent.drain.solver(p)(now.T, "T").T for p in rate * np.array(POLES)]  # type: ignore[call-arg]
-    rows = np.array([now, *futures])
+    now, rate = economy.totals_by_masses, np.exp(np.log(shocks.linear.reversions).mean())
+    rows = np.array([now, *(p * economy.discounted(now, p) for p in rate * np.array(POLES))])
     sizes = (rows @ changes.T).std(axis=-1).max(axis=0)
     moves = sizes > AT_REST * np.abs(now) @ economy.steady.masses.ravel()
     weights = np.where(np.arange(len(now)) < len(economy.read), 1.0, OF_THE_OTHERS)
@@ -56,7 +55,7 @@ class Basis:
     @classmethod
     def fitted(
         cls, economy: Economy, shocks: Shocks, shocked: Shocked, masses: np.ndarray, degree: int
-    ) -> "Basis":
+    ) -> Self:
         changes = masses - (usual := economy.steady.masses.ravel())
         rows = _candidates(economy, shocks, changes)
         _, sizes, mixes = np.linalg.svd((changes - changes.mean(axis=0)) @ rows.T, False)
@@ -68,14 +67,6 @@ class Basis:
         orders = np.append(1 + np.log10(sizes[:1] / sizes), np.ones(len(shocks.ranges)))
         orders[scales == 0], scales[scales == 0] = np.inf, 1.0
         return cls(shocks, integrands, usual, variables.mean(axis=0), scales, orders, degree)
-
-    def on(self, old: Economy, new: Economy) -> "Basis":
-        """The same functions on another grid."""
-        grids = old.mesh.nodes.grid, new.mesh.nodes.grid
-        rows = self.integrands.T.reshape(*grids[0].shape, len(self.integrands))
-        rows = resample(rows, *(x.axes[:1] for x in grids))
-        usual = new.steady.masses.ravel()
-        return replace(self, integrands=rows.reshape(usual.size, -1).T, usual=usual)
 
     @cached_property
     def powers(self) -> np.ndarray:
@@ -102,43 +93,51 @@ class Basis:
         own = np.hstack([(masses - self.usual) @ self.integrands.T, continuous])
         return (own - self.centres) / self.scales
 
-    def monomials(self, variables: np.ndarray, *by: int) -> np.ndarray:
-        """Or their derivatives by the variables with these places."""
-        powers, factors = self.powers.copy(), np.ones(len(self.powers))
+    def factors(self, variables: np.ndarray, order: int) -> np.ndarray:
+        """The powers of each variable up to the degree, or a derivative, along a new last axis."""
+        powers = np.arange(self.degree + 1)
+        return perm(powers, order) * variables[..., None] ** (powers - order).clip(0)
+
+    def products(self, variables: np.ndarray, *by: int) -> np.ndarray:
+        """Of one factor for each variable; or their derivatives by those with these places."""
+        factors = self.factors(variables, 0)
         for k in by:
-            factors *= powers[:, k]
-            powers[:, k] = (powers[:, k] - 1).clip(0)
-        return factors * np.prod(variables[..., None, :] ** powers, axis=-1)
+            factors[..., k, :] = self.factors(variables[..., k], by.count(k))
+        return factors[..., np.arange(variables.shape[-1]), self.powers].prod(axis=-1)
 
-    def _in_regimes(self, weights: np.ndarray, monomials: np.ndarray) -> np.ndarray:
-        return (weights[:, :, None] * monomials[:, None]).reshape(len(weights), -1)
+    def _in_regimes(self, weights: np.ndarray, products: np.ndarray) -> np.ndarray:
+        return (weights[..., None] * products[..., None, :]).reshape(*weights.shape[:-1], -1)
 
-    def at(self, shocked: Shocked, masses: np.ndarray) -> np.ndarray:
+    def at(self, shocked: Shocked, masses: np.ndarray, *by: int) -> np.ndarray:
         """(dates, functions)."""
-        own = np.eye(len(self.generator))[shocked.regimes]
-        return self._in_regimes(own, self.monomials(self.variables(shocked.continuous, masses)))
+        variables = self.variables(shocked.continuous, masses)
+        return self._in_regimes(shocked.regimes, self.products(variables, *by))
 
     def by_shocks(self, shocked: Shocked, masses: np.ndarray) -> np.ndarray:
         """The shocks' generator, applied to each function."""
         variables, first = self.variables(shocked.continuous, masses), len(self.integrands)
-        monomials, own = self.monomials(variables), np.eye(len(self.generator))[shocked.regimes]
+        products = self.products(variables)
         drifts, sizes = (
             np.array([self.shocks.of(role, x) for x in shocked.continuous]) / self.scales[first:]
             for role in ("drift", "volatility")
         )
-        found = np.zeros(monomials.shape)
+        found = np.zeros(products.shape)
         for i, correlations in enumerate(self.shocks.correlations):
-            found += drifts[:, [i]] * self.monomials(variables, first + i)
+            found += drifts[:, [i]] * self.products(variables, first + i)
             for j, correlation in enumerate(correlations):
                 covariance = correlation * sizes[:, [i]] * sizes[:, [j]]
-                found += covariance / 2 * self.monomials(variables, first + i, first + j)
-        switches = self._in_regimes(self.generator[shocked.regimes], monomials)
-        return switches + self._in_regimes(own, found)
+                found += covariance / 2 * self.products(variables, first + i, first + j)
+        switches = self._in_regimes(shocked.regimes @ self.generator, products)
+        return switches + self._in_regimes(shocked.regimes, found)
+
+    def rates(self, inflows: np.ndarray) -> np.ndarray:
+        """At which the standardised features change: (dates, features)."""
+        return inflows @ self.integrands.T / self.scales[: len(self.integrands)]
 
     def by_masses(self, shocked: Shocked, masses: np.ndarray, inflows: np.ndarray) -> np.ndarray:
         """The rate at which each function changes as the distribution moves."""
         variables = self.variables(shocked.continuous, masses)
         found = np.zeros((len(variables), len(self.powers)))
-        for k, integrand in enumerate(self.integrands):
-            found += (inflows @ integrand / self.scales[k])[:, None] * self.monomials(variables, k)
-        return self._in_regimes(np.eye(len(self.generator))[shocked.regimes], found)
+        for k, rates in enumerate(self.rates(inflows).T):
+            found += rates[:, None] * self.products(variables, k)
+        return self._in_regimes(shocked.regimes, found)

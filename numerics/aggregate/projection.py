@@ -12,12 +12,12 @@ sample. That is least squares, if the rate k stands for discount - A. Galerkin's
 can be singular where agents start to dissave in a rare state.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
 
 from ...models import NotConverged
@@ -46,19 +46,13 @@ class Rule(NamedTuple):
     """(functions, nodes)."""
 
     def v(self, shocked: Shocked, k: int, masses: np.ndarray) -> np.ndarray:
-        basis, usual = self.basis, self.economy.steady.step.v
-        monomials = basis.monomials(basis.variables(shocked.continuous[k], masses.ravel()))
-        own = self.coefficients.reshape(-1, monomials.size, usual.size)[shocked.regimes[k]]
-        return usual + (monomials @ own).reshape(usual.shape)
+        """At the date with this place."""
+        usual = self.economy.steady.policy.v
+        functions = self.basis.at(shocked.part(k), masses.ravel())
+        return usual + (functions @ self.coefficients).reshape(usual.shape)
 
     def simulated(self, shocked: Shocked) -> Iterator[State]:
         return self.economy.simulated(shocked, partial(self.v, shocked))
-
-    def on(self, economy: Economy) -> "Rule":
-        old, new = (x.mesh.nodes.grid for x in (self.economy, economy))
-        rows = self.coefficients.reshape(-1, *old.shape)
-        rows = CubicSpline(old.axes[0], rows, axis=1)(new.axes[0])
-        return Rule(economy, self.basis.on(self.economy, economy), rows.reshape(len(rows), -1))
 
 
 class Projection:
@@ -73,14 +67,15 @@ class Projection:
         self.regression = np.linalg.pinv(self.values, 1e-12)
         """From values at the sample to coefficients."""
         self.by_shocks = basis.by_shocks(shocked, self.masses)
-        self.usual, self.left_open = economy.steady.step.v, np.inf
+        self.usual, self.left_open = economy.steady.policy.v, np.inf
         self._follow_the_states()
         rate = OWN_RATE * basis.shocks.linear.reversions.max()
         self.tests = np.linalg.pinv(rate * self.values - self.changes, 1e-12)
 
     def _follow_the_states(self) -> None:
-        inflows = np.array([x.inflow.ravel() for x in self.states])
-        self.changes = self.by_shocks + self.basis.by_masses(self.shocked, self.masses, inflows)
+        self.inflows = np.array([x.policy.inflow(x.masses).ravel() for x in self.states])
+        by_masses = self.basis.by_masses(self.shocked, self.masses, self.inflows)
+        self.changes = self.by_shocks + by_masses
         """The expected rate of change of each function, at each state."""
 
     def _residuals(self, coefficients: np.ndarray) -> np.ndarray:
@@ -91,20 +86,15 @@ class Projection:
             for k, (near, v) in enumerate(zip(self.states, all_v, strict=True))
         ]
         self._follow_the_states()
-        gains = [x.chain.gain(x.step.v).ravel() for x in self.states if x.chain]
+        gains = [x.policy.gain().ravel() for x in self.states]
         return self.tests @ (gains + self.changes @ coefficients)
 
     def _diagonals(self) -> dict[int, np.ndarray]:
         """Of discount - A, by their offsets. Each is (states, nodes)."""
-        shape, found = self.usual.shape, {0: np.zeros(self.masses.shape)}
+        found = defaultdict[int, np.ndarray](lambda: np.zeros(self.masses.shape))
         for k, state in enumerate(self.states):
-            assert state.chain
-            generator = state.chain.generator
-            found[0][k] = (state.chain.discount + generator.total_rate()).ravel()
-            for axis, step, rates in generator.jumps():
-                if (offset := step * int(np.prod(shape[axis + 1 :]))) not in found:
-                    found[offset] = np.zeros(self.masses.shape)
-                found[offset][k] -= np.broadcast_to(rates, shape).ravel()
+            for offset, entries in state.policy.diagonals():
+                found[offset][k] += entries.ravel()
         return found
 
     def _howard(self, residuals: np.ndarray) -> np.ndarray:
@@ -125,10 +115,10 @@ class Projection:
 
     def _measured(self, all_v: np.ndarray) -> np.ndarray:
         """Slopes and levels where the mass is, each over its size in the steady state."""
-        x, shares = self.economy.mesh.nodes.grid.axes[0], self.masses.mean(axis=0)
+        x, shares = self.economy.x, np.abs(self.masses).mean(axis=0)
         both = np.concatenate([self.usual[None], all_v.reshape(-1, *self.usual.shape)])
         parts = []
-        for values in (np.gradient(both, x, axis=1), both / np.ptp(x)):
+        for values in (self.economy.slopes(both), both / np.ptp(x)):
             parts.append(values.reshape(len(both), -1) * np.sqrt(shares))
         sizes = [np.linalg.norm(each[0]) for each in parts]
         least = ROUNDING * max(sizes) or 1.0
@@ -138,7 +128,7 @@ class Projection:
 
     def solved(self, tolerance: float) -> Rule:
         """Howard's steps, with Anderson's (1965) acceleration for what they leave out."""
-        coefficients = self.regression @ [(x.step.v - self.usual).ravel() for x in self.states]
+        coefficients = self.regression @ [(x.policy.v - self.usual).ravel() for x in self.states]
         # Its product with coefficients has the norm of their polynomial over the sample.
         root = np.linalg.qr(self.values / np.sqrt(len(self.values)), "r")
         ends, moves, least = list[np.ndarray](), list[np.ndarray](), np.inf

@@ -1,0 +1,1 @@
+"""Aggregate risk, as both families of solvers treat it: histories, and the master equation."""

@@ -1,0 +1,1 @@
+"""The recipe under aggregate risk: the master equation, from a steady state of its own."""
