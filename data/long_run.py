@@ -35,6 +35,10 @@ def add(
             add_error(dataset, key, error)
 
 
+def along_lags(dataset: xr.Dataset) -> list[str]:
+    return [str(name) for name, x in dataset.data_vars.items() if LAG in x.dims]
+
+
 def add_error(dataset: xr.Dataset, key: str, error: float) -> None:
     """To any that one of those variables states already. Along the lags, it is the largest."""
     variable = dataset.variables[key]

@@ -18,6 +18,7 @@ from .core.unknowns import Unknowns
 from .declared.many.recipe import ManyRecipe
 from .recipe.agents.recipe import AgentsRecipe
 from .recipe.dates.recipe import DatesRecipe
+from .recipe.master.recipe import MasterRecipe
 from .recipe.patches.over_time.recipe import PatchDatesRecipe
 from .recipe.patches.recipe import PatchRecipe
 from .recipe.patches.system.recipe import PlaneRecipe
@@ -62,19 +63,12 @@ def _for_a_transition(model: Transition, settings: Settings, unknowns: Unknowns)
     return (DatesRecipe if count == 1 else PatchDatesRecipe)(model, settings, unknowns)
 
 
-def _for_fluctuations(model: Model, settings: Settings, unknowns: Unknowns) -> BaseRecipe:
-    raise InputError(
-        "The PINN takes no aggregate risk. The classical solver does: globally, or to first order "
-        "with order=1."
-    )
-
-
 RECIPES: dict[str, dict[str, Maker]] = {
     "bank": {"default": BankRecipe, "paper": BankPaperRecipe},
     "bs": {"default": BsRecipe, "paper": BsPaperRecipe},
     "diffusion": {"default": _for_agents},
     "equilibrium": {"default": _for_agents},
-    "fluctuations": {"default": _for_fluctuations},
+    "fluctuations": {"default": MasterRecipe},
     "system": {"default": _for_a_system},
     "transition": {"default": _for_a_transition},
 }

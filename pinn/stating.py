@@ -2,8 +2,8 @@
 
 Each is the distance to a corrected solution. The audit's mesh gives that for a System, and for a
 Diffusion or an Equilibrium of one or two continuous states. A Transition is trained again on fewer
-dates. Otherwise it is sought among the changes of the weights, and in three states or more the
-audit's paths give the error of v.
+dates, and Fluctuations with fewer units. Otherwise it is sought among the changes of the weights,
+and in three states or more the audit's paths give the error of v.
 """
 
 import re
@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from .. import audit
-from ..data import datasets, distances, error_maps, series
+from ..data import datasets, distances, error_maps, long_run, series
 from ..models import CannotJudge, MacropinnError, Transition
 from ..models.bank_equilibrium import as_equilibrium
 from ..problem import lower
@@ -32,6 +32,7 @@ from .declared.many.recipe import ManyRecipe
 from .legacy import OneNetworkRecipe, Retired
 from .recipe.agents.recipe import BaseAgentsRecipe
 from .recipe.dates.recipe import MORE_STEPS, BaseDatesRecipe
+from .recipe.master.recipe import MasterRecipe
 from .recipe.system.recipe import BaseSystemRecipe
 
 MARGIN = 1.2
@@ -111,14 +112,19 @@ def _on_a_mesh(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> _Better
         return _Better(dataset, None, np.inf)
 
 
-def _on_fewer_dates(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Dataset) -> _Better:
+def _trained_again(
+    recipe: BaseDatesRecipe | MasterRecipe, weights: Any, dataset: xr.Dataset
+) -> _Better:
+    factor = OF_THE_ROUGHER if isinstance(recipe, BaseDatesRecipe) else MARGIN
     with suppress(MacropinnError, np.linalg.LinAlgError):
-        if (rougher := recipe.rougher(journey)) is not None:
-            return _Better(dataset, rougher, OF_THE_ROUGHER)
+        if (rougher := recipe.rougher(weights)) is not None:
+            return _Better(dataset, rougher, factor)
     return _Better(dataset, None, np.inf)
 
 
-def _add_steady_states(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Dataset) -> None:
+def _add_steady_states(
+    recipe: BaseDatesRecipe | MasterRecipe, journey: Any, dataset: xr.Dataset
+) -> None:
     """Both trainings share them, so their errors come from the audit's mesh."""
     error, own = 0.0, dict[str, float]()
     # The error of a statistic that no condition takes is its own alone.
@@ -135,6 +141,9 @@ def _add_steady_states(recipe: BaseDatesRecipe, journey: Any, dataset: xr.Datase
             attributes["relative_uncertainty"] += added
         if name in datasets.series_of(dataset):
             attributes["uncertainty"] += added * series.size_of(dataset, name)
+        elif not dataset[name].ndim:
+            size = datasets.size_of(dataset, name, float(dataset[name]))
+            attributes["uncertainty"] += max(added, own.get(name.removesuffix("_mean"), 0.0)) * size
 
 
 def _without_a_start(recipe: BaseRecipe, dataset: xr.Dataset) -> set[str]:
@@ -201,6 +210,11 @@ def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: f
         moves += least * np.array([series.size_of(dataset, name), 1, 0])
         moves += series.of_interpolation(dataset, name)
         series.add_errors(dataset, name, series.Errors(*moves))
+    for name in long_run.along_lags(dataset):
+        gap = np.inf
+        if corrected is not None:
+            gap = np.abs(np.nan_to_num(corrected[name].values - dataset[name].values)).max()
+        long_run.add_error(dataset, name, _or_infinite(factor * gap))
 
 
 def _add_the_grid(recipe: BaseRecipe, dataset: xr.Dataset) -> None:
@@ -213,7 +227,7 @@ def _add_the_grid(recipe: BaseRecipe, dataset: xr.Dataset) -> None:
 
 def require_determinacy(recipe: BaseRecipe) -> None:
     """Where there are many paths or none, no residual says how far off a network is."""
-    if isinstance(recipe, BaseDatesRecipe) and recipe.problem.prices:
+    if isinstance(recipe, BaseDatesRecipe | MasterRecipe) and recipe.problem.prices:
         audit.require_determinacy(recipe.problem)
 
 
@@ -227,8 +241,8 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         return
     if candidate.is_for_the_mesh(recipe.model):
         better, by_paths = _on_a_mesh(recipe, weights, dataset), None
-    elif isinstance(recipe, BaseDatesRecipe):
-        better, by_paths = _on_fewer_dates(recipe, weights, dataset), None
+    elif isinstance(recipe, BaseDatesRecipe | MasterRecipe):
+        better, by_paths = _trained_again(recipe, weights, dataset), None
     else:
         assert isinstance(recipe, Recipe)
         better = _among_the_weights(recipe, weights, dataset)
@@ -247,7 +261,7 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
     _state_numbers(dataset, better, least, unseen)
     if isinstance(recipe, BaseAgentsRecipe | BaseSystemRecipe):
         _add_the_grid(recipe, dataset)
-    if isinstance(recipe, BaseDatesRecipe):
+    if isinstance(recipe, BaseDatesRecipe | MasterRecipe):
         _add_steady_states(recipe, weights, dataset)
     recipe.add_other_errors(weights, dataset)
 

@@ -132,7 +132,16 @@ def test_both_families_solve_the_same_kinds():
 def test_a_pinn_imports_no_reader_of_solutions(root):
     """tests/pinn/test_equations_alone.py watches what a training really does."""
     used = {name.split(".")[2] for name in imported(root, "pinn") if ".data." in name}
-    allowed = {"answers", "datasets", "distances", "error_maps", "files", "regimes_only", "series"}
+    allowed = {
+        "answers",
+        "datasets",
+        "distances",
+        "error_maps",
+        "files",
+        "regimes_only",
+        "series",
+        "long_run",
+    }
     assert used <= allowed
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import perm
@@ -54,7 +54,13 @@ class Basis:
 
     @classmethod
     def fitted(
-        cls, economy: Economy, shocks: Shocks, shocked: Shocked, masses: np.ndarray, degree: int
+        cls,
+        economy: Economy,
+        shocks: Shocks,
+        shocked: Shocked,
+        masses: np.ndarray,
+        degree: int,
+        **more: Any,
     ) -> Self:
         changes = masses - (usual := economy.steady.masses.ravel())
         rows = _candidates(economy, shocks, changes)
@@ -66,7 +72,9 @@ class Basis:
         # A shock with no volatility may stand still.
         orders = np.append(1 + np.log10(sizes[:1] / sizes), np.ones(len(shocks.ranges)))
         orders[scales == 0], scales[scales == 0] = np.inf, 1.0
-        return cls(shocks, integrands, usual, variables.mean(axis=0), scales, orders, degree)
+        return cls(
+            shocks, integrands, usual, variables.mean(axis=0), scales, orders, degree, **more
+        )
 
     @cached_property
     def powers(self) -> np.ndarray:

@@ -78,6 +78,8 @@ class Economy(ABC):
     totals_by_prices: np.ndarray
     """The same for those that they read, with v held."""
     slopes_of_gaps: prices.GapSlopes
+    usual_gaps: np.ndarray | float = 0.0
+    """What the steady state leaves of the conditions, which a tiny shock must not have to undo."""
 
     def __init__(self, problem: Problem, steady: State) -> None:
         self.problem, self.steady, self.names = steady.policy.problem, steady, list(problem.prices)
@@ -125,7 +127,7 @@ class Economy(ABC):
         if self.names:
             _ = self.inverse
 
-    def _at(self, parameters: Mapping[str, float], values: np.ndarray) -> Problem:
+    def problem_at(self, parameters: Mapping[str, float], values: np.ndarray) -> Problem:
         return self.problem.at({**parameters, **dict(zip(self.names, values, strict=True))})
 
     def _cleared(
@@ -135,8 +137,10 @@ class Economy(ABC):
         usual, inverse = np.array([totals[name] for name in self.read]), self.inverse
 
         def gaps(values: np.ndarray) -> np.ndarray:
-            own = usual + self.totals_by_prices @ (values - start)
-            return prices.gaps(self._at(parameters, values), dict(zip(self.read, own, strict=True)))
+            own = dict(
+                zip(self.read, usual + self.totals_by_prices @ (values - start), strict=True)
+            )
+            return prices.gaps(self.problem_at(parameters, values), own) - self.usual_gaps
 
         values, last = start, gaps(start)
         for _ in range(MOST_TRIALS):
@@ -156,11 +160,13 @@ class Economy(ABC):
         for _ in range(MOST_TRIALS):
             before = values
             if self.names:
-                totals = self.totals(self._at(parameters, values), policy, masses, statistics)
+                totals = self.totals(
+                    self.problem_at(parameters, values), policy, masses, statistics
+                )
                 values = self._cleared(parameters, values, totals)
             if policy is not near.policy and values is before:
                 return State(masses, values, policy)
-            policy = self.policy(self._at(parameters, values), v, policy)
+            policy = self.policy(self.problem_at(parameters, values), v, policy)
         raise NotConverged("The prices and the controls did not settle at a simulated date.")
 
     def simulated(

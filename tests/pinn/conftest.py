@@ -19,6 +19,7 @@ MAY_RUN = (
     # They build a result, and measure its stated errors. None reads a file.
     *(f"data/{name}.py" for name in ("datasets", "distances", "error_maps", "mesh", "series")),
     "data/answers",
+    "data/long_run.py",
     # It says which models the audit covers.
     "audit/api.py",
 )

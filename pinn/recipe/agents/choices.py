@@ -15,7 +15,7 @@ from ....problem.derivatives import gradient
 from ....problem.evaluation import Program, Reader
 from ....problem.expressions import symbol
 from ....problem.form import Formula
-from ....problem.hamiltonian import Hamiltonian, Local, part
+from ....problem.hamiltonian import REACH, Hamiltonian, Local, part
 from ....problem.landmarks import Landmarks
 from ....problem.linearization import local_of
 from ....problem.marks import marks_for
@@ -125,12 +125,14 @@ class Agents:
         given |= zip((each.gain for each in self.problem.process.jumps), gains, strict=False)
         return local_of(self.hamiltonian, given, self._reader(v[0]))
 
-    def _best(self, at: Local, near: np.ndarray) -> np.ndarray:
+    def _best(self, at: Local, near: np.ndarray, reach: float) -> np.ndarray:
         """A control at zero has no size to go by, so it goes straight to its maximum, if any."""
         hamiltonian, count = self.hamiltonian, len(near)
-        found = hamiltonian.best(at, near)
+        found = hamiltonian.best(at, near, reach=reach)
         if (
-            k := np.flatnonzero((hamiltonian.held_back(at, found, near) & (near == 0)).any(axis=0))
+            k := np.flatnonzero(
+                (hamiltonian.held_back(at, found, near, reach) & (near == 0)).any(axis=0)
+            )
         ).size:
             far = hamiltonian.best(here := part(at, k), near[:, k], reach=LONG_REACH)
             is_held = hamiltonian.held_back(here, far, near[:, k], LONG_REACH).any(axis=0)
@@ -138,7 +140,12 @@ class Agents:
         return found[:count]
 
     def controls(
-        self, x: np.ndarray, v: np.ndarray, near: np.ndarray, improves: bool = True
+        self,
+        x: np.ndarray,
+        v: np.ndarray,
+        near: np.ndarray,
+        improves: bool = True,
+        reach: float = REACH,
     ) -> np.ndarray:
         """The best that are not too far from those `near`; or else those, if they are feasible."""
         if not self.problem.controls:
@@ -150,7 +157,7 @@ class Agents:
         )
         hamiltonian.usual = usual_sizes(chosen[:, is_near] if is_near.any() else chosen)
         if improves:
-            chosen = self._best(at, chosen)
+            chosen = self._best(at, chosen, reach)
         for _, side, end in self.problem.ends:
             k = np.flatnonzero(at[self.interval.name] == self.interval.box[side])
             if end.kind == "constraint" and not end.is_cut and k.size:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ....data import datasets
 from ....models import Diffusion, Equilibrium, InputError
+from ....models.contract import Answer
 from ....numerics.roots import Root, newton_step, spread_out
 from ....problem import Problem, lower
 from ....problem.prices import Market, Prices, Totals
@@ -171,9 +172,12 @@ class BaseAgentsRecipe(PiecewiseRecipe):
         totals = (solution := self.solution(course)).integrals | solution.statistics
         return self.market.scaled(self.prices(course), totals) if self.market else totals
 
-    def dataset(self, course: Course) -> xr.Dataset:
+    def answer(self, course: Course) -> Answer:
         own = self.prices(course), self.scalars(course), self.mass_ratio(course)
-        return datasets.assemble(self.model, self.solution(course).answer(*own))
+        return self.solution(course).answer(*own)
+
+    def dataset(self, course: Course) -> xr.Dataset:
+        return datasets.assemble(self.model, self.answer(course))
 
 
 class AgentsRecipe(BaseAgentsRecipe):
