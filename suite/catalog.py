@@ -6,6 +6,7 @@ from ..models import InputError
 from ..models.declared.diffusion import MAX_STATES
 from ..models.errors import require_choice, require_count
 from .answers import (
+    aggregate_risk,
     choices,
     controls,
     densities,
@@ -25,7 +26,7 @@ from .known import Family
 
 _MODULES = (
     *(diffusions, choices, controls, densities, unbounded, tails, many),
-    *(systems, economies, options, transitions, jumps, policy, ill_posed),
+    *(systems, economies, options, transitions, jumps, policy, aggregate_risk, ill_posed),
 )
 
 QUICK = (

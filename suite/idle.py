@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..models import Control, Diffusion, Equilibrium, Point, Regimes
+from ..models import Control, Diffusion, Equilibrium, Fluctuations, Point, Regimes
 from ..models.arrays import Array
 from .known import Exact, Known
 from .signatures import combined, named
@@ -21,6 +21,8 @@ def _with_agents(model: Any, change: Callable[[Diffusion], Diffusion]) -> Any:
         return change(model)
     if isinstance(model, Equilibrium):
         return model.copy_with(diffusion=change(model.diffusion))
+    if isinstance(model, Fluctuations):
+        return model.copy_with(model=_with_agents(model.model, change))
     start = model.start and _with_agents(model.start, change)
     return model.copy_with(model=_with_agents(model.model, change), start=start)
 

@@ -81,7 +81,7 @@ class Family:
     known_by: str
     """How its answer is known."""
     kind: str = "diffusion"
-    """That of its models: "diffusion", "equilibrium", "system" or "transition"."""
+    """That of its models: "diffusion", "equilibrium", "system", "transition" or "fluctuations"."""
     states: int = 1
     """The number of continuous states, without time."""
     any_states: bool = False

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models import InputError, System
+from ..models import Fluctuations, InputError, System
 from ..models.contract import MOST_ON_A_GRID
 from . import idle
 from .known import Known, Rng, between
@@ -71,7 +71,12 @@ def _has_no_death(model: Any) -> bool:
 
 
 def _has_room(model: Any) -> bool:
-    """From two states to three would cost minutes, and a fourth would leave the grid."""
+    """From two states to three would cost minutes, and a fourth would leave the grid.
+
+    The global solvers of aggregate risk take only one.
+    """
+    if isinstance(model, Fluctuations):
+        return False
     return _has_agents(model) and not 1 < len(model.outline.continuous) <= MOST_ON_A_GRID
 
 

@@ -20,6 +20,7 @@ from ..models import (
     Control,
     Diffusion,
     Equilibrium,
+    Fluctuations,
     Impulse,
     Jump,
     Point,
@@ -276,6 +277,16 @@ class _OfAgents(_Change):
                 diffusion=self._agents(agents), conditions=conditions, moments={}
             )
         self.affine[TIME] = 1 / self.units.period, 0.0
+        if isinstance(model, Fluctuations):
+            period = self.units.period
+            return model.copy_with(
+                model=self.restated(model.model),
+                states={name: self._state(name, x) for name, x in model.states.items()},
+                drift={k: self.function(x, period) for k, x in model.drift.items()},
+                volatility={k: self.function(x, period**0.5) for k, x in model.volatility.items()},
+                horizon=model.length / period,
+                history=self.functions(model.history),
+            )
         return model.copy_with(
             model=self.restated(model.model),
             start=model.start and self.restated(model.start),
@@ -285,7 +296,9 @@ class _OfAgents(_Change):
         )
 
 
-def agents_in(model: Diffusion | Equilibrium | Transition) -> Diffusion:
+def agents_in(model: Diffusion | Equilibrium | Transition | Fluctuations) -> Diffusion:
+    if isinstance(model, Fluctuations):
+        return model.at_rest.agents
     return model if isinstance(model, Diffusion) else model.agents
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..agents.layout import first_pieces
 from ..agents.output import Solution
 from ..patches.axis import Axis
 from ..patches.units import Units
@@ -17,8 +18,8 @@ MOST_PIECES = 40
 
 
 def _within_the_mass(steady: Solution, goal: float) -> Pieces:
-    """v's own pieces. The cut of an infinite range comes as near as the mass allows."""
-    pieces, interval = steady.value.networks.pieces, steady.agents.interval
+    """The first pieces. The cut of an infinite range comes as near as the mass allows."""
+    pieces, interval = first_pieces(steady.agents), steady.agents.interval
     x, masses = steady.quadrature.x, steady.quadrature.masses.sum(axis=1)
     weights = masses * (x - np.average(x, weights=masses)) ** 2
     ends = list(interval.box)

@@ -30,9 +30,9 @@ from .pieces import pieces_for
 from .schedule import Cycle, Layers, Layout, Master, Schedule
 from .units import drawn_biases
 
-GOAL, QUICK_GOAL = 1e-5, 3e-4
+GOAL, QUICK_GOAL = 3e-5, 1e-3
 """For the error that any one piece along the state causes."""
-ENOUGH = 10.0
+ENOUGH = 3.0
 """Times the goal: a move of the responses, over their ranges, at which no more units are added."""
 PARTS = 4
 """Of each step between the dates of a result. A quick run takes half as many."""
