@@ -42,6 +42,8 @@ class Grades(Mapping[str, float]):
     notes: list[str] = field(default_factory=list)
     series: dict[str, float] = field(default_factory=dict)
     """Of the variables along time: NAME for its level, and NAME_response for its moves."""
+    along_lags: dict[str, float] = field(default_factory=dict)
+    """Under aggregate risk: of NAME_impulse and NAME_autocorrelation."""
 
     @property
     def candidate(self) -> xr.Dataset:
@@ -60,6 +62,7 @@ class Grades(Mapping[str, float]):
         return (
             self.fields
             | self.series
+            | self.along_lags
             | {name: gap.error for name, gap in (self.scalars | self.parameters).items()}
         )
 
@@ -140,4 +143,4 @@ class Grades(Mapping[str, float]):
             "stated": self.stated_errors(),
             "paper": self.paper_errors(),
             "warnings": self.notes,
-        } | ({"series": self.series} if self.series else {})
+        } | {k: x for k, x in (("series", self.series), ("along_lags", self.along_lags)) if x}

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import xarray as xr
 
 from .. import fd
-from ..data import datasets, series
+from ..data import datasets, long_run, series
 from ..data.foreign.solutions import another_model
 from ..data.mesh import relative_l2
 from ..models import InputError, MacropinnWarning, catalog
+from ..models.contract import LAG
 from ..problem import fingerprint
 from . import derived, tables
 from .grades import Alarm, Gap, Grades
@@ -44,6 +45,17 @@ def _paths(candidate: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
         if series.responds(reference, name):
             found[name + series.RESPONSE] = errors.response
     return found
+
+
+def _along_lags(candidate: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
+    """Under aggregate risk: the largest gap of each impulse and autocorrelation, over its peak."""
+    found = {}
+    for name in set(long_run.along_lags(candidate)) & set(long_run.along_lags(reference)):
+        right = reference[name]
+        if series.responds(reference, name.rpartition("_")[0]):
+            gap = abs(candidate[name].interp({LAG: right[LAG]}) - right).max()
+            found[name] = float(gap / (abs(right).max() or 1.0))
+    return {name: found[name] for name in long_run.along_lags(reference) if name in found}
 
 
 def _caveats(solution: xr.Dataset, label: str) -> list[str]:
@@ -130,6 +142,7 @@ def measure(candidate: xr.Dataset, reference: xr.Dataset, label: str) -> Compari
         negative,
         notes,
         paths,
+        _along_lags(candidate, reference),
     )
 
 

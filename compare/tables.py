@@ -16,6 +16,19 @@ from .grades import Grades
 BELOW = "*"
 _BELOW_NOTE = f"{BELOW} below the reference's own uncertainty"
 _RESPONSES = "Errors of the responses: the range of the gap over that of the path"
+_LAGS = "Errors along the lags: the largest gap over the peak"
+_FORECAST_NOTE = (
+    "the forecast error of Den Haan (2010) tests only the law of motion, and is no error of the "
+    "solution"
+)
+_UNDER_RISK = {
+    "linearity_uncertainty": (
+        "± of linearity",
+        "to first order in the shocks, so each long-run mean is that of the steady state",
+    ),
+    "forecast_error": ("forecast error", _FORECAST_NOTE),
+}
+"""The attributes that a path may have under aggregate risk, each with its heading and its note."""
 _PAPER_NOTE = "the paper's errors are against its own reference"
 
 
@@ -51,10 +64,21 @@ def _stated(comparisons: Sequence[Grades]) -> dict[str, dict[str, float]]:
     return {f"{each.label} states": each.stated_errors() for each in comparisons}
 
 
+def _forecast_errors(comparisons: Sequence[Grades]) -> dict[str, dict[str, float]]:
+    """A column for each candidate that has them."""
+    found = {
+        f"{each.label}, forecast error": datasets.by_variable(each.candidate, "forecast_error")
+        for each in comparisons
+    }
+    return {label: {k + RESPONSE: x for k, x in own.items()} for label, own in found.items() if own}
+
+
 def _errors(stem: str, title: str, names: list[str], comparisons: Sequence[Grades]) -> Table:
     first = comparisons[0]
     stated, paper = first.reference_uncertainty(), first.paper_errors()
     own = _stated(comparisons)
+    forecasts = _forecast_errors(comparisons) if stem == "responses" else {}
+    own |= forecasts
     rows = [
         [
             name,
@@ -73,6 +97,7 @@ def _errors(stem: str, title: str, names: list[str], comparisons: Sequence[Grade
         *own,
     ]
     footnote = _footnote(rows, any(name in paper for name in names))
+    footnote = "; ".join(filter(None, [footnote, _FORECAST_NOTE * bool(forecasts)]))
     return Table(stem, title, header, rows, footnote)
 
 
@@ -163,6 +188,7 @@ def of_comparisons(
             [x for x in paths if not x.endswith(RESPONSE)],
         ),
         "responses": (_RESPONSES, [x for x in paths if x.endswith(RESPONSE)]),
+        "lags": (_LAGS, _union(each.along_lags for each in comparisons)),
     }
     return [
         *(_errors(stem, title, x, comparisons) for stem, (title, x) in errors.items() if x),
@@ -192,14 +218,12 @@ def _paths(solution: xr.Dataset) -> Table:
         errors = number(stated.get("uncertainty"), 2), percent(stated.get("response_uncertainty"))
         rows.append([name, *cells, *errors])
     header = ["name", "before", "first", "furthest", "last", "after", "±", "± of the response"]
-    linearity = datasets.by_variable(solution, "linearity_uncertainty")
-    if not any(row[0] in linearity for row in rows):
-        return Table("paths", "Prices and moments over time", header, rows)
-    rows = [[*row, percent(linearity.get(row[0]))] for row in rows]
-    footnote = "to first order in the shocks, so each long-run mean is that of the steady state"
-    return Table(
-        "paths", "Prices and moments over time", [*header, "± of linearity"], rows, footnote
-    )
+    footnote = ""
+    for attribute, (heading, note) in _UNDER_RISK.items():
+        if own := datasets.by_variable(solution, attribute):
+            rows = [[*row, percent(own.get(row[0]))] for row in rows]
+            header, footnote = [*header, heading], note
+    return Table("paths", "Prices and moments over time", header, rows, footnote)
 
 
 def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> list[Table]:

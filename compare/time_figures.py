@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..data import datasets, series
+from ..data import datasets, long_run, series
 from ..data.mesh import on_mesh, shared_mesh
 from ..models.contract import TIME
 from ..models.quadrature import Discrete, trapezoid_weights
@@ -79,7 +79,7 @@ def responses(solutions: Labelled) -> Figure | None:
 
 def impulses(solutions: Labelled) -> Figure | None:
     """Under aggregate risk: each price's and moment's response to each shock."""
-    first = next(iter(solutions.values()))
+    first, *others = solutions.values()
     if not (names := [x for x in moving(first) if f"{x}_impulse" in first][:MOST_PATHS]):
         return None
     columns = min(len(names), COLUMNS)
@@ -88,7 +88,11 @@ def impulses(solutions: Labelled) -> Figure | None:
         own = first[f"{name}_impulse"]
         lag, shock = own.dims
         for label, colour in zip(own[shock].to_numpy(), cycle(COLOURS)):
-            ax.plot(own[lag], own.sel({shock: label}), color=colour, label=plain(label))
+            ax.plot(
+                own[lag], own.sel({shock: label}), color=colour, label=plain(label), **STYLES[0]
+            )
+            for other in (x[own.name] for x in others if own.name in x):
+                ax.plot(other[lag], other.sel({shock: label}), color="black", **STYLES[1])
         ax.axhline(0, color="0.5", linewidth=0.8, linestyle="dotted")
         ax.set(title=name, xlabel=lag, xlim=(0, float(own[lag][-1]) / 2))
     grid[0, 0].legend(frameon=False, fontsize="small")
@@ -178,13 +182,18 @@ def at_dates(solutions: Labelled) -> Figure | None:
 def _captioned(solutions: Labelled) -> list[Captioned]:
     first, *others = solutions
     key = f" Bands are {first}, and dashed lines {others[0]}." if others else ""
+    when = (
+        "along a history"
+        if long_run.along_lags(solutions[first])
+        else "over time, until they settle"
+    )
     found = [
         (
             "responses",
-            f"Prices and moments over time, until they settle.{key}",
+            f"Prices and moments {when}.{key}",
             responses(solutions),
         ),
-        ("impulses", f"Responses to a rise of one in each shock, by {first}.", impulses(solutions)),
+        ("impulses", f"Responses to a rise of one in each shock.{key}", impulses(solutions)),
         (
             "fields",
             f"The fields at a few dates. g is a marginal, without atoms.{key}",

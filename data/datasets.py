@@ -252,6 +252,7 @@ def _over_time(dataset: xr.Dataset) -> dict[str, Any]:
             name: (series[name] - x).tolist() for name, x in by_variable(dataset, "before").items()
         },
         "linearity_uncertainty": by_variable(dataset, "linearity_uncertainty"),
+        "forecast_error": by_variable(dataset, "forecast_error"),
         "response_uncertainty": by_variable(dataset, "response_uncertainty"),
     } | {end: by_variable(dataset, end) for end in ("before", "after")}
 

@@ -27,6 +27,8 @@ FLOOR = 1e-6
 """Relative: what the differences leave by which the equations are linearised."""
 NONLINEAR = 0.1
 """An error of linearity that is worth a warning."""
+MOST_MOVES, SHORT = 6, 0.1
+"""A control moves only so far at once. A move under this share of its size was not held back."""
 EVERY = 80
 """The errors of the fields are measured at every so many dates."""
 
@@ -101,7 +103,12 @@ class Fields:
                 problem.dimensions, Grid((*self.grid.axes[: self.count], *problem.regimes.values()))
             )
         near = {name: self.usual[name] for name in problem.controls}
-        return central_controls(Scheme(problem, self.setting.marks, nodes), v, near)
+        scheme = Scheme(problem, self.setting.marks, nodes)
+        for _ in range(MOST_MOVES):
+            before, near = near, central_controls(scheme, v, near)
+            if all(np.abs(near[k] - x).max() < SHORT * np.abs(x).mean() for k, x in before.items()):
+                break
+        return near
 
     def at(self, terms: Terms, history: History, places: Sequence[int]) -> Answer:
         """At the dates with these places."""

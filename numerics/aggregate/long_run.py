@@ -10,19 +10,48 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .basis import Basis
 from .projection import Projection
+
+SPANS = 8
+"""Of the draw. What h leaves in each is measured with the h that fits the others, since a slow
+moment can take values in the long run that one draw does not show."""
+HIGHER = 2
+"""h has so many degrees more than v, if the sample allows, since a variance takes squares."""
+
+
+def _polynomials(projection: Projection, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At the sample: their values, and their expected rates of change."""
+    own, given = projection.basis, (projection.shocked, projection.masses)
+    for degree in range(own.degree + HIGHER, own.degree - 1, -1):
+        basis = Basis(
+            own.shocks, own.integrands, own.usual, own.centres, own.scales, own.orders, degree
+        )
+        if len(basis.powers) <= most:
+            break
+    return basis.at(*given), basis.by_shocks(*given) + basis.by_masses(*given, projection.inflows)
 
 
 def long_run(
-    projection: Projection, series: Mapping[str, np.ndarray], lags: np.ndarray
+    projection: Projection, series: Mapping[str, np.ndarray], lags: np.ndarray, most: int
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """From each series at the sample: its moments, and the errors of their fits, by name."""
-    regression, values, changes = projection.regression, projection.values, projection.changes
+    """From each series at the sample: its moments, and the errors of their fits, by name.
+
+    `most` is the number of polynomials that the sample can fit in each regime.
+    """
+    values, changes = _polynomials(projection, most)
+    regression = np.linalg.pinv(values, 1e-12)
     regressors = np.column_stack([np.ones(len(changes)), changes / np.abs(changes).max()])
-    weights = (fit := np.linalg.pinv(regressors, 1e-10))[0]
+    weights, dates = np.linalg.pinv(regressors, 1e-10)[0], projection.shocked.dates
+    spans = np.linspace(0, dates.max(), SPANS + 1)[1:-1].searchsorted(dates)
+    forecasts = np.zeros((dates.size, dates.size))
+    for is_out in (spans == k for k in range(SPANS)):
+        forecasts[np.ix_(is_out, ~is_out)] = regressors[is_out] @ np.linalg.pinv(
+            regressors[~is_out], 1e-10
+        )
 
     def left(y: np.ndarray) -> float:
-        return float(np.sqrt(np.mean((regressors @ (fit @ y) - y) ** 2)))
+        return float(np.abs(forecasts @ y - y).mean())
 
     gaps = np.array([x - weights @ x for x in series.values()])
     rates, modes = np.linalg.eig(regression @ changes)

@@ -148,4 +148,5 @@ class Projection:
                 f"At degree {self.basis.degree}, the last iteration still moved v by "
                 f"{self.left_open:.2g} of its variation over the shocks."
             )
-        return Rule(self.economy, self.basis, coefficients)
+        # The last move may be large where there is no mass, which the tolerance does not see.
+        return Rule(self.economy, self.basis, ends[-1])

@@ -8,7 +8,7 @@ from ....numerics.aggregate.dates import lags_of
 from ....numerics.aggregate.shocks import Shocked, shocked
 from ....problem import Problem
 
-STEPS = 600
+STEPS = 300
 """They are even in the square root of the lag, since a response starts steeply."""
 LEAST_RISE = 1e-5
 """That of a shock with no volatility, over its size at rest or over one."""
@@ -17,10 +17,11 @@ LEAST_RISE = 1e-5
 class Impulses:
     """To first order, the economy's expected path is its path under the shocks' expected one."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, parts: int) -> None:
+        """Each of the steps is taken in so many `parts`."""
         assert problem.risk
         self.problem, self.shocks, self.lags = problem, problem.risk.shocks, lags_of(problem)
-        self.dates = self.lags[-1] * np.linspace(0, 1, STEPS + 1) ** 2
+        self.dates = self.lags[-1] * np.linspace(0, 1, STEPS * parts + 1) ** 2
         motion, _, _ = linear = self.shocks.linear
         least = LEAST_RISE * (np.abs([*self.shocks.at_rest.values()]) + 1)
         self.rises = np.where(linear.variances > 0, np.sqrt(linear.variances), least)

@@ -18,6 +18,7 @@ from ....numerics.aggregate.long_run import long_run as long_run_moments
 from ....numerics.aggregate.projection import Projection, Rule
 from ....numerics.aggregate.shocks import Shocked, history_at
 from ....problem import Problem
+from .impulses import Impulses
 from .nodes import Reader
 from .schedule import Layers, Master
 
@@ -87,11 +88,12 @@ class History:
     @cached_property
     def moments(self) -> tuple[dict[str, np.ndarray], dict[str, float]]:
         """In the long run, with what the networks leave unknown of each."""
-        return long_run_moments(self.projection, self._at_sample, lags_of(self.master.problem))
+        lags, most = lags_of(self.master.problem), self.master.sample.most_functions
+        return long_run_moments(self.projection, self._at_sample, lags, most)
 
     def impulses(self) -> dict[str, np.ndarray]:
         """If the shocks are tiny: (lags, shocks)."""
-        own = self.master.impulses
+        own = Impulses(self.master.problem, self.parts)
         gaps = [self._gaps(list(simulated(self.rule, path))) for path in own.paths]
         return {name: own.at_the_lags(np.transpose([x[name] for x in gaps])) for name in self.usual}
 

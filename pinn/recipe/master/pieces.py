@@ -10,8 +10,12 @@ from ..pieces import Pieces
 
 TAIL = 1e-3
 """Times the goal: the share of the state's variance that may lie beyond a cut."""
-OF_THE_FOCUS, ANYWHERE = 1e-2, 1e-4
-"""The weights of a piece with no mass. v is reported there too, and controls must stay sensible."""
+OF_THE_FOCUS = 0.2
+"""The weight of the focus, where v is reported, beside that of the mass."""
+ANYWHERE = 3e-3
+"""The largest last mode of v's slope, over that slope. Beyond it, controls could go astray."""
+FLAT = 1e-2
+"""A slope is taken to be at least this share of its mean."""
 OF_THE_DENSITY = 0.03
 """The weight of a wave in g, which moves a moment little, beside that of one in v's slope."""
 MOST_PIECES = 40
@@ -32,8 +36,8 @@ def _within_the_mass(steady: Solution, goal: float) -> Pieces:
     return Pieces(edges[first : last + 1], folds[first:last])
 
 
-def _errors(steady: Solution, axis: Axis) -> np.ndarray:
-    """On each piece, the last mode of v's slope and of g, by the error that it could cause."""
+def _errors(steady: Solution, axis: Axis, goal: float) -> np.ndarray:
+    """On each piece, the last modes of v's slope and of g, over what they may be."""
     pieces, units, (low, high) = axis.pieces, axis.units, steady.agents.interval.focus
     x, masses = steady.quadrature.x, steady.quadrature.masses.sum(axis=1)
     mean, total = np.average(x, weights=masses), masses.sum()
@@ -52,20 +56,36 @@ def _errors(steady: Solution, axis: Axis) -> np.ndarray:
 
     slopes = fields[steady.agents.slope]
     sizes = np.abs(by_piece(slopes)).mean(axis=(1, 2))
-    sizes = np.maximum(sizes, OF_THE_FOCUS * shares @ sizes) + 1e-300
-    of_v = (shares + OF_THE_FOCUS * of_the_focus + ANYWHERE) * last_mode(slopes) / sizes
+    sizes = np.maximum(sizes, FLAT * shares @ sizes) + 1e-300
+    of_v = (
+        ((shares + OF_THE_FOCUS * of_the_focus) / goal + 1 / ANYWHERE) * last_mode(slopes) / sizes
+    )
     waves = np.minimum(last_mode(fields["g"] * axis.lengths[:, None]) / total, shares)
     spread = np.average(np.abs(x - mean), weights=masses) or high - low
-    return np.nan_to_num(of_v + OF_THE_DENSITY * waves * np.minimum(pieces.widths / spread, 1))
+    return np.nan_to_num(
+        of_v + OF_THE_DENSITY / goal * waves * np.minimum(pieces.widths / spread, 1)
+    )
 
 
 def pieces_for(steady: Solution, units: Units, goal: float) -> Pieces:
     """The worst piece is halved until these units fit the steady state, and so what is near it."""
     pieces = _within_the_mass(steady, goal)
     while pieces.size < MOST_PIECES:
-        errors = _errors(steady, Axis(pieces, units))
+        errors = _errors(steady, Axis(pieces, units), goal)
         halved = pieces.with_edges(pieces.place(np.array([0.5]))[errors.argmax()])
-        if errors.max() < goal or halved.size == pieces.size:
+        if errors.max() < 1 or halved.size == pieces.size:
             break
         pieces = halved
+    return pieces
+
+
+def coarser_at_constraints(pieces: Pieces, steady: Solution) -> Pieces:
+    """With the two pieces beside each as one.
+
+    A constraint may bind only after a shock. v then has a root there that no units fit, so fewer
+    units would show little of that error. A longer piece does.
+    """
+    for _, side, end in steady.problem.ends:
+        if end.kind == "constraint" and not end.is_cut and pieces.size > 2:
+            pieces = pieces.without(np.array([pieces.size - 1 if side else 1]))
     return pieces

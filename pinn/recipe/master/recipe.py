@@ -26,7 +26,7 @@ from ..patches.axis import Axis
 from . import checks
 from .economy import NetworkEconomy
 from .output import History, with_history
-from .pieces import pieces_for
+from .pieces import coarser_at_constraints, pieces_for
 from .schedule import Cycle, Layers, Layout, Master, Schedule
 from .units import drawn_biases
 
@@ -66,8 +66,7 @@ class MasterRecipe(PiecewiseRecipe):
     def steps_in_each(self) -> int:
         return PARTS // (1 + self.settings.quick) << min(self.turn, 2)
 
-    def _layout(self, course: Course, goal: float, fewer: int = 0) -> Layout:
-        """With so many `fewer` units on each piece."""
+    def _layout(self, course: Course, goal: float) -> Layout:
         solution, rng = (
             self.steady.solution(course),
             trainer.stream(self.settings.seed, trainer.INITIAL),
@@ -80,8 +79,13 @@ class MasterRecipe(PiecewiseRecipe):
         count, biases = units.count_for(2 * self.size.width), drawn_biases(rng)
         hidden = units.drawn(self.size.depth, count, rng)
         pieces = pieces_for(solution, units.units_of(hidden, count), goal)
-        hidden = units.drawn(self.size.depth, count - fewer, rng) if fewer else hidden
-        return Layout(pieces, count - fewer, hidden, biases)
+        return Layout(pieces, count, hidden, biases)
+
+    def _rougher_layout(self, course: Course) -> Layout:
+        pieces, count, _, biases = self._layout(course, LOOSER * self.goal)
+        rng = trainer.stream(self.settings.seed, trainer.CORRECT)
+        pieces = coarser_at_constraints(pieces, self.steady.solution(course))
+        return Layout(pieces, count - 1, units.drawn(self.size.depth, count - 1, rng), biases)
 
     def _new_master(self, course: Course, layout: Layout) -> Master:
         steady, solution = self.steady, self.steady.solution(course)
@@ -151,7 +155,9 @@ class MasterRecipe(PiecewiseRecipe):
             return self._at_rest(cycle)
         impulses = {}
         if cycle.linear:
-            impulses = History(self.master(cycle).tiny(cycle.factor), cycle.linear, 1).impulses()
+            impulses = History(
+                self.master(cycle).tiny(cycle.factor), cycle.linear, self.steps_in_each
+            ).impulses()
         dataset = self.history(cycle).dataset(impulses)
         for caveat in self.steady.answer(cycle.course).caveats:
             datasets.warn_in(dataset, f"In the steady state: {caveat}")
@@ -159,14 +165,14 @@ class MasterRecipe(PiecewiseRecipe):
 
     def rougher(self, cycle: Cycle) -> xr.Dataset | None:
         """If training has ended, the result with fewer units of each kind, and longer steps."""
-        if not (cycle.layers and cycle.linear):
+        if not (cycle.layers and cycle.linear and cycle.is_done):
             return None
         economy = self.master(cycle).economy
-        master = self._new_master(cycle.course, self._layout(cycle.course, LOOSER * self.goal, 1))
+        master = self._new_master(cycle.course, self._rougher_layout(cycle.course))
         layers = master.with_fewer_units(master.adopted(cycle.layers, economy))
         tiny = master.tiny(LOOSER * cycle.factor)
         linear = tiny.with_fewer_units(tiny.adopted(cycle.linear, economy))
-        impulses = History(tiny, linear, 1).impulses()
+        impulses = History(tiny, linear, self.steps_in_each // 2).impulses()
         return History(master, layers, self.steps_in_each // 2).dataset(impulses)
 
     def add_other_errors(self, cycle: Cycle, dataset: xr.Dataset) -> None:

@@ -1,4 +1,4 @@
-"""The loop of training under aggregate risk: more units in turn, and then the first order."""
+"""The loop of training under aggregate risk: tiny shocks, and then more units in turn."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,8 +24,11 @@ from .units import MOST_DEGREE, TanhBasis
 LEAST_DEGREE = 3
 ROUGH, FINE = 3e-3, 1e-5
 """Tolerances on v: for the first networks, which only place the sample, and for the others."""
-TINY = 1e-4
-"""The first order is that of shocks which move v or the distribution by this share."""
+NO_RESPONSE = 1e-7
+"""A response of this share of a series' size counts as none."""
+TINY, PROBE = 2e-4, 1e-2
+"""The first order is that of shocks which would move v or the distribution by the first share. The
+second scales the shocks of the simulation that shows how small those are."""
 
 
 class Layers(NamedTuple):
@@ -59,13 +62,15 @@ class Cycle(NamedTuple):
     """That of the steady state without aggregate risk."""
     layout: Layout | None = None
     """It is chosen once that is done."""
+    factor: float = 0.0
+    """What makes the shocks tiny."""
+    linear: Layers | None = None
+    """For those shocks."""
     layers: Layers | None = None
+    """For the true ones."""
     responses: np.ndarray | None = None
     """At some dates of the history, under the layers before those."""
-    factor: float = 0.0
-    """Once the layers are final: what makes the shocks tiny."""
-    linear: Layers | None = None
-    """For the tiny shocks."""
+    is_done: bool = False
 
 
 class Master:
@@ -84,14 +89,30 @@ class Master:
         risk = replace(self.problem.risk, shocks=self.shocks.scaled(factor))
         return Master(replace(self.problem, risk=risk), self.economy, self.biases, True)
 
-    @cached_property
-    def impulses(self) -> Impulses:
-        return Impulses(self.problem)
+    def factor_for_tiny_shocks(self) -> float:
+        """From what the shocks do to the distribution and to the gain, if agents ignore them."""
+        (masses, _, policy), states = self.economy.steady, self.tiny(PROBE).states(None)
+        weights = np.abs(masses) / np.abs(masses).sum()
+        of_g = np.mean([np.abs(x.masses - masses).sum() for x in states]) / masses.sum()
+        gain = np.mean([np.vdot(weights, np.abs(x.policy.gain())) for x in states])
+        spread = np.vdot(weights, np.abs(policy.v - np.vdot(weights, policy.v)))
+        size = self.economy.discount * (spread + PROBE * np.vdot(weights, np.abs(policy.v)))
+        return float(PROBE * TINY / max(of_g, gain / (size or np.inf), PROBE * TINY))
+
+    def enlarged(self, linear: Layers, factor: float) -> Layers:
+        """The first order, from shocks that are `factor` times as large as these."""
+        at_rest = np.append(np.zeros(len(linear.integrands)), self.shocks.still)
+        centres = at_rest + (linear.centres - at_rest) / factor
+        return linear._replace(
+            centres=centres, scales=linear.scales / factor, output=linear.output / factor
+        )
 
     def drawn_sample(self, seed: int) -> Sample:
         problem = self.problem
         histories = (
-            self.impulses.paths if self.is_linear else [history_at(problem, dates_of(problem))]
+            Impulses(problem, 2).paths
+            if self.is_linear
+            else [history_at(problem, dates_of(problem))]
         )
         return Sample(drawn(problem, self.economy.discount, seed), histories)
 
@@ -169,27 +190,25 @@ class Schedule:
         )
         return np.array([[x[k] / (abs(usual[k]) or 1.0) for k in names if k in x] for x in rows])
 
-    def _factor(self, states: Sequence[State]) -> float:
-        masses, _, policy = (economy := self.master.economy).steady
-        moves = [np.abs(x.masses - masses).sum() / masses.sum() for x in states]
-        weights, slopes = np.abs(masses), economy.usual[1]
-        changes = economy.slopes(np.array([x.policy.v - policy.v for x in states]))
-        of_v = (
-            np.sum(weights * np.abs(changes))
-            / len(states)
-            / (np.sum(weights * np.abs(slopes)) or np.inf)
-        )
-        return TINY / max(float(np.mean(moves)), of_v, TINY)
+    def _first_order(self) -> Cycle:
+        master, linear = self.master.tiny(factor := self.master.factor_for_tiny_shocks()), None
+        for tolerance in (ROUGH, FINE):
+            states = master.states(linear)
+            linear = master.trained(master.fitted(states, 1), states, tolerance)
+        return self.cycle._replace(factor=factor, linear=linear)
 
     def _round(self) -> Cycle:
         master, cycle, layers = self.master, self.cycle, self.cycle.layers
-        states = master.states(layers)
         if not layers:
-            return cycle._replace(layers=master.trained(master.fitted(states, 1), states, ROUGH))
-        responses, is_done = self._responses(states), layers.degree == MOST_DEGREE
-        if layers.degree >= LEAST_DEGREE and cycle.responses is not None:
-            # A response that is a hundred thousandth of its size counts as none.
-            sizes = np.ptp(responses, axis=0) + 1e-5
+            assert cycle.linear
+            states = master.states(master.enlarged(cycle.linear, cycle.factor))
+            return cycle._replace(
+                layers=master.trained(master.fitted(states, LEAST_DEGREE - 1), states, ROUGH)
+            )
+        responses = self._responses(states := master.states(layers))
+        is_done = layers.degree == MOST_DEGREE
+        if cycle.responses is not None:
+            sizes = np.ptp(responses, axis=0) + NO_RESPONSE
             is_done |= (np.ptp(responses - cycle.responses, axis=0) < self.enough * sizes).all()
         if not is_done:
             try:
@@ -200,22 +219,13 @@ class Schedule:
             except (InputError, NotConverged):
                 if layers.degree < LEAST_DEGREE:
                     raise
-        return cycle._replace(factor=self._factor(states))
-
-    def _first_order(self) -> Cycle:
-        master, linear = self.master.tiny(self.cycle.factor), None
-        for tolerance in (ROUGH, FINE):
-            states = master.states(linear)
-            linear = master.trained(master.fitted(states, 1), states, tolerance)
-        return self.cycle._replace(linear=linear)
+        return cycle._replace(is_done=True)
 
     def run(self) -> Cycle:
         try:
-            while not self.cycle.linear:
-                self.cycle = self._first_order() if self.cycle.factor else self._round()
-                if (layers := self.cycle.linear) or not self.cycle.factor:
-                    last = layers or self.cycle.layers
-                    assert last
+            while not self.cycle.is_done:
+                self.cycle = self._round() if self.cycle.linear else self._first_order()
+                if not self.cycle.is_done and (last := self.cycle.layers or self.cycle.linear):
                     self.report(self.cycle, "master equation", last.left_open**2)
         except (InputError, NotConverged) as error:
             raise NotConverged(
