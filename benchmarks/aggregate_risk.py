@@ -1,11 +1,12 @@
 """Aggregate risk: the first order beside the package sequence-jacobian, and the global solution."""
 
+from itertools import product
+
 import numpy as np
 from common import choose, one_core_each, publish, timed
-from scipy.integrate import cumulative_trapezoid
 
-from macropinn import fd, models
-from macropinn.suite.answers.savers import savers_economy
+from macropinn import fd, models, pinn, suite
+from macropinn.suite.grading import errors_of
 
 RATE, SIZE, LAGS, HORIZON = 0.2, 0.02, [1, 5, 10], 150
 KNOWN = np.array([0.0580909, 0.1717253, 0.1834347])
@@ -92,76 +93,58 @@ def first_order():
     publish("first_order_of_risk", ["method", "error", "s"], rows)
 
 
-def _with_regimes(values, rates, switches):
-    """The history starts in the first regime."""
-    shock = models.Regimes(values, rates=[[0, rates[0]], [rates[1], 0]])
-    cycle = models.Fluctuations(AIYAGARI, states={"Z": shock}, paths={"A": lambda Z, A: A * Z})
-    return cycle.along(100, Z=lambda t: np.take(values, np.searchsorted(switches, t, "right") % 2))
+def _distance(one, other):
+    return np.ptp((one - other).values) / np.ptp(other.values)
 
 
 def globally():
-    switches, rows = [8, 20, 24, 45, 60, 63, 85], []
+    krusell_smith, rows = models.by_name("krusell_smith"), []
+    disasters = models.Regimes([0.8, 1.0], rates=[[0, 0.25], [0.017, 0]])
     cycles = {
-        "two regimes": _with_regimes([0.97, 1.03], [0.1, 0.1], switches),
+        "two regimes": krusell_smith,
+        "two regimes, tiny": krusell_smith.replace(swing=1e-5),
         "a diffusing shock": _reverting(AIYAGARI, {"A": lambda Z, A: A * np.exp(Z)}, RATE, SIZE),
-        "rare disasters": _with_regimes([0.8, 1.0], [0.25, 0.017], [3, 30, 38]),
-        "two regimes, tiny": _with_regimes([1 - 1e-5, 1 + 1e-5], [0.1, 0.1], switches),
+        "rare disasters": krusell_smith.copy_with(states={"Z": disasters}).along(
+            100, Z=lambda t: np.where((t < 3) | (t >= 30) & (t < 38), 0.8, 1.0)
+        ),
     }
     for label, cycle in cycles.items():
-        wealth = (found := fd.solve(cycle))["wealth"]
-        error = np.nan
-        if label.endswith("tiny"):
-            error = np.ptp((wealth - fd.solve(cycle, order=1)["wealth"]).values)
-        elif label == "two regimes":
-            right = np.array([-0.02225, -0.03884, 0.03714, 0.06595, -0.04107, 0.03628])
-            own = wealth.interp(t=[4, 8, 20, 40, 70, 100]).values
-            error = np.ptp([0, *(own - wealth.before * (1 + right))])
-        errors = error / np.ptp(wealth.values), wealth.response_uncertainty
-        rows.append([label, *(f"{x:.0e}" for x in errors), found.attrs["seconds"]])
-    publish("global_risk", ["economy", "error", "stated", "s"], rows)
+        found = {"classical": timed(fd.solve, cycle), "PINN": timed(pinn.solve, cycle)}
+        between = _distance(*(x["wealth"] for x, _ in found.values()))
+        for method, (solution, seconds) in found.items():
+            wealth, error = solution["wealth"], np.nan
+            if label.endswith("tiny"):
+                error = _distance(wealth, fd.solve(cycle, order=1)["wealth"])
+            elif label == "two regimes":
+                right = np.array([-0.02225, -0.03884, 0.03714, 0.06595, -0.04107, 0.03628])
+                own = wealth.interp(t=[4, 8, 20, 40, 70, 100]).values
+                error = np.ptp([0, *(own - wealth.before * (1 + right))]) / np.ptp(wealth.values)
+            errors = error, between, wealth.response_uncertainty, wealth.forecast_error
+            rows.append([label, method, *(f"{x:.0e}" for x in errors), seconds])
+    header = ["economy", "method", "error", "distance", "stated", "forecast error", "s"]
+    publish("global_risk", header, rows)
 
 
-def _savers(seed):
-    """Exponential utility, with an income that follows the shock and the mean wealth m.
-
-    Consumption is r x + h0 + h1 Z + h2 m. It returns each true error with the stated one.
-    """
-    low, high = (
-        [0.04, 1, -0.02, 0.04, 0.1, 0.03, 0.3, 0],
-        [0.08, 3, 0.03, 0.1, 0.6, 0.12, 0.7, 0.02],
-    )
-    r, gamma, b, death, kappa, size, sigma, rho = np.random.default_rng(seed).uniform(low, high)
-    economy = savers_economy(r, gamma, b, death, rho, sigma, reach=30)
-    found = fd.solve(cycle := _reverting(economy, {"income": lambda Z: Z}, kappa, size))
-    h2 = np.roots([1, r - b + death, -r * b]).real.max()
-    h1, decay = (r + h2) / (r + h2 + kappa), h2 + death - b
-    fear = gamma**2 * ((r * sigma) ** 2 + (h1 * size) ** 2) / 2
-    h0 = (rho + death - r - fear) / (gamma * (r + h2))
-    t = np.linspace(0, cycle.length, 200_001)
-    saving = np.exp(decay * t) * ((1 - h1) * cycle.history_at(t)["Z"] - h0)
-    m = np.exp(-decay * t) * (found["m"].before + cumulative_trapezoid(saving, t, initial=0))
-    m = found["m"].copy(data=np.interp(found["t"], t, m))
-    deviation = (1 - h1) * size / np.sqrt(2 * kappa * decay * (kappa + decay))
-    c = r * found["x"] + h0 + h1 * found["Z"] + h2 * m
-    squares = [(x**2).sel(x=slice(-4, 4)).integrate(["x", "t"]) for x in (found["c"] - c, c)]
-    pairs = [
-        (np.ptp((found["m"] - m).values) / np.ptp(m.values), found["m"].response_uncertainty),
-        (np.sqrt(squares[0] / squares[1]), found["c"].relative_uncertainty),
-        (abs(found["m_mean"] + h0 / decay), found["m_mean"].uncertainty),
-        (abs(found["m_std"] - deviation), found["m_std"].uncertainty),
-    ]
-    return [[float(x) for x in pair] for pair in pairs]
+def _graded(family, method, seed):
+    case = suite.draw(family, seed)
+    solution, seconds = timed({"classical": fd.solve, "PINN": pinn.solve}[method], case.model)
+    return family, method, seconds, errors_of(solution, case.known)
 
 
-def exact_family():
-    errors = np.array(list(one_core_each(_savers, [(seed,) for seed in range(100, 110)])))
-    names = ["the path of m", "the policy", "the long-run mean", "the long-run deviation"]
-    rows = [
-        [name, f"{np.median(true):.0e}", f"{true.max():.0e}", f"{(true <= stated).mean():.0%}"]
-        for name, (true, stated) in zip(names, errors.transpose(1, 2, 0), strict=True)
-    ]
-    publish("global_risk_exact", ["quantity", "median error", "largest error", "covered"], rows)
+def exact_families():
+    pairs = [*product(["savers", "conformists"], ["classical", "PINN"])]
+    found = list(one_core_each(_graded, [(*x, seed) for x in pairs for seed in range(200, 208)]))
+    rows = []
+    for pair in pairs:
+        seconds, errors = zip(*(x[2:] for x in found if x[:2] == pair), strict=True)
+        names = ["c" if "c" in errors[0] else "u", "m_mean", "m_std", "m_response", "m_impulse"]
+        every = [x for each in errors for x in each.values()]
+        covered = f"{sum(x.true <= x.stated for x in every)} of {len(every)}"
+        worst = [f"{max(each[name].true for each in errors):.0e}" for name in names]
+        rows.append([*pair, *worst, covered, max(seconds)])
+    header = ["policy", "mean", "deviation", "path", "impulse", "covered", "s"]
+    publish("global_risk_exact", ["family", "method", *header], rows)
 
 
 if __name__ == "__main__":
-    choose([first_order, globally, exact_family])
+    choose([first_order, globally, exact_families])

@@ -174,7 +174,7 @@ def run(
     printing.note(headline(reference))
     network, status = best_effort(lambda: by_network(problem))
     data.save(network, folder / "pinn.nc")
-    if not options.given(classical) and resolution.unresolved(network, reference):
+    if not options.given(classical) and resolution.calls_for_more(network, reference):
         printing.note("Refining the reference, to resolve the PINN's errors")
         reference = resolution.refined(reference, problem, network)
         data.save(reference, folder / "reference.nc")

@@ -7,6 +7,7 @@ import xarray as xr
 from .. import fd
 from ..data import datasets
 from ..models import Model, SolveError
+from ..models.contract import LAG
 from .measures import measure
 
 NEGLIGIBLE = 1e-7
@@ -23,6 +24,11 @@ def unresolved(candidate: xr.Dataset, reference: xr.Dataset) -> list[str]:
     found = measure(candidate, reference, "The candidate")
     stated = found.reference_uncertainty()
     return [name for name in found.below_uncertainty() if stated[name] > NEGLIGIBLE]
+
+
+def calls_for_more(candidate: xr.Dataset, reference: xr.Dataset) -> bool:
+    """Whether a finer reference would help. Under aggregate risk the solver has none."""
+    return LAG not in reference.dims and bool(unresolved(candidate, reference))
 
 
 def refined(reference: xr.Dataset, model: Model, candidate: xr.Dataset) -> xr.Dataset:

@@ -18,8 +18,8 @@ from ...numerics.refinement import error_from_trend
 from ...problem import Problem
 from ..core.grid import Grid
 from ..marching.setting import Setting
-from ..monotone.policy import central_controls
 from ..monotone.scheme import Nodes, Scheme
+from ..monotone.upwind import Upwind
 from ..solved import in_order
 from .history import PARTS, History, history_of
 
@@ -102,13 +102,16 @@ class Fields:
             nodes = Nodes(
                 problem.dimensions, Grid((*self.grid.axes[: self.count], *problem.regimes.values()))
             )
-        near = {name: self.usual[name] for name in problem.controls}
-        scheme = Scheme(problem, self.setting.marks, nodes)
+        near = np.array([self.usual[name] for name in problem.controls])
+        upwind, places = (
+            Upwind(Scheme(problem, self.setting.marks, nodes)),
+            tuple(range(1, near.ndim)),
+        )
         for _ in range(MOST_MOVES):
-            before, near = near, central_controls(scheme, v, near)
-            if all(np.abs(near[k] - x).max() < SHORT * np.abs(x).mean() for k, x in before.items()):
+            before, near = near, upwind.central(v, upwind.on_constraints(v, near))
+            if (np.abs(near - before).max(places) <= SHORT * np.abs(before).mean(places)).all():
                 break
-        return near
+        return dict(zip(problem.controls, near, strict=True))
 
     def at(self, terms: Terms, history: History, places: Sequence[int]) -> Answer:
         """At the dates with these places."""

@@ -84,9 +84,7 @@ class _Grids:
         )
         between = {k: x[1::2] - (x[2::2] + x[:-2:2]) / 2 for k, x in paths.items() if parts > 1}
         paths = {name: x[:: min(parts, 2)] for name, x in paths.items()}
-        moments, missed = long_run(
-            projection, at_sample, lags_of(self.problem), self.sample.most_functions
-        )
+        moments, missed = long_run(projection, self.sample, at_sample, lags_of(self.problem))
         v, masses, inflows = np.swapaxes(fields, 0, 1)
         flat = (x.reshape(self.dates.size, -1) for x in (masses, inflows))
         forecasts = forecast_errors(

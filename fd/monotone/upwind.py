@@ -131,6 +131,13 @@ class Upwind(Upwinding):
             terms[:, rest] = self.one_sided(part(at, rest), near[:, rest], depth)
         return terms
 
+    def on_constraints(self, v: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """These controls, with the best for v on each constraint."""
+        flat, k = controls.reshape(len(controls), -1).copy(), np.flatnonzero(self.on_constraint)
+        if k.size:
+            flat[:, k] = self.best(part(self.local(v), k), flat[:, k])[: len(flat)]
+        return flat.reshape(controls.shape)
+
     def central(self, v: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """The controls by central differences, but on a constraint.
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .basis import Basis
 from .projection import Projection
+from .sample import Sample
 
 SPANS = 8
 """Of the draw. What h leaves in each is measured with the h that fits the others, since a slow
@@ -20,29 +21,32 @@ HIGHER = 2
 """h has so many degrees more than v, if the sample allows, since a variance takes squares."""
 
 
-def _polynomials(projection: Projection, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """At the sample: their values, and their expected rates of change."""
-    own, given = projection.basis, (projection.shocked, projection.masses)
+def _polynomials(projection: Projection, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """At the states of the draw: their values, and their expected rates of change."""
+    own, drawn = projection.basis, np.s_[: sample.drawn]
+    given = projection.shocked.part(drawn), projection.masses[drawn]
     for degree in range(own.degree + HIGHER, own.degree - 1, -1):
         basis = Basis(
             own.shocks, own.integrands, own.usual, own.centres, own.scales, own.orders, degree
         )
-        if len(basis.powers) <= most:
+        if len(basis.powers) <= sample.most_functions:
             break
-    return basis.at(*given), basis.by_shocks(*given) + basis.by_masses(*given, projection.inflows)
+    by_masses = basis.by_masses(*given, projection.inflows[drawn])
+    return basis.at(*given), basis.by_shocks(*given) + by_masses
 
 
 def long_run(
-    projection: Projection, series: Mapping[str, np.ndarray], lags: np.ndarray, most: int
+    projection: Projection, sample: Sample, series: Mapping[str, np.ndarray], lags: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """From each series at the sample: its moments, and the errors of their fits, by name.
 
-    `most` is the number of polynomials that the sample can fit in each regime.
+    The states of a history are left out, since they may be far from any that the long run has.
     """
-    values, changes = _polynomials(projection, most)
+    values, changes = _polynomials(projection, sample)
+    series = {name: x[: sample.drawn] for name, x in series.items()}
     regression = np.linalg.pinv(values, 1e-12)
     regressors = np.column_stack([np.ones(len(changes)), changes / np.abs(changes).max()])
-    weights, dates = np.linalg.pinv(regressors, 1e-10)[0], projection.shocked.dates
+    weights, dates = np.linalg.pinv(regressors, 1e-10)[0], projection.shocked.dates[: sample.drawn]
     spans = np.linspace(0, dates.max(), SPANS + 1)[1:-1].searchsorted(dates)
     forecasts = np.zeros((dates.size, dates.size))
     for is_out in (spans == k for k in range(SPANS)):

@@ -99,7 +99,8 @@ def test_simulated_moments_join_the_table(run):
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize(
-    "lesson", [1, 2, 3, 4, 7, 9, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8, 10))]
+    "lesson",
+    [1, 2, 3, 4, 7, 9, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 6, 8, 10, 11))],
 )
 def test_the_lessons_run(root, lesson, monkeypatch):
     monkeypatch.setenv("MACROPINN_SMALL", "1")
@@ -112,6 +113,8 @@ def test_the_lessons_run(root, lesson, monkeypatch):
         assert made["errors"]["Gauss-Newton, no boundary"] > 10 * made["errors"]["Gauss-Newton"]
     if lesson == 7:
         assert made["reference"]["p"].interp(w=0.25) > max(made["values"])
+    if lesson == 11:
+        assert made["errors"]["first order"][0] < 1e-3 < 0.05 < made["errors"]["first order"][1]
     if lesson == 8:
         assert all(x["error"] == pytest.approx(true, rel=0.3) for true, x in made["found"].values())
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from macropinn import compare, data, dynamics, estimate, fd, models, pinn
+from macropinn import compare, data, dynamics, estimate, fd, models
+from macropinn.suite.answers.aggregate_risk import savers_with
 from macropinn.suite.answers.policy import three_equations_answer
-from macropinn.suite.answers.savers import savers_economy
 
 LINE = -np.inf, np.inf
 
@@ -77,8 +77,7 @@ def test_a_solution_is_stored_and_graded_on_its_own_history(linear, cycle, tmp_p
 
 def test_savers_whose_mean_feeds_back_have_a_closed_form():
     r, gamma, b, death, kappa = 0.06, 2.0, 0.03, 0.05, 0.2
-    economy = savers_economy(r, gamma, b, death, rho=0.01, sigma=0.5, reach=2.0)
-    found = fd.solve(reverting(economy, "income", 0.01, kappa), order=1)
+    found = fd.solve(savers_with(r, gamma, b, death, kappa, 0.01, 0.5, 0.01).model, order=1)
     h2 = np.roots([1, r - b + death, -r * b]).max()
     saved, decay, lag = kappa / (r + h2 + kappa), h2 + death - b, found["lag"]
     right = saved * (np.exp(-decay * lag) - np.exp(-kappa * lag)) / (kappa - decay)
@@ -149,8 +148,6 @@ def test_large_shocks_get_a_warning():
 
 
 def test_what_is_not_offered_is_refused_with_a_way_on(cycle, linear):
-    with pytest.raises(models.InputError, match="order=1"):
-        pinn.solve(cycle)
     with pytest.raises(models.InputError, match="The order is 1"):
         fd.solve(cycle, order=2)
     with pytest.raises(models.InputError, match="Leave the order out"):

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import cumulative_trapezoid
 
-from macropinn import compare, data, fd, models
-from macropinn.suite.answers.savers import savers_economy
+from macropinn import compare, data, fd, models, suite
+from macropinn.suite.grading import errors_of
 
 LINE = -np.inf, np.inf
 
@@ -56,7 +55,7 @@ def assert_right(found, right, limit):
 
 @pytest.fixture(scope="module")
 def krusell_smith():
-    return fd.solve(two_regimes(models.by_name("aiyagari"), "A"))
+    return fd.solve(models.by_name("krusell_smith"))
 
 
 def test_krusell_and_smiths_economy_meets_its_known_values_and_is_stored(krusell_smith, tmp_path):
@@ -73,28 +72,20 @@ def test_krusell_and_smiths_economy_meets_its_known_values_and_is_stored(krusell
     table = {"t": wealth["t"].values, "wealth": wealth.values * 1.01}
     assert compare.errors(table, stored)["wealth_response"] == pytest.approx(0.01, rel=1e-3)
     compare.report_alone(stored, tmp_path / "report.html")
-    assert "each long-run mean is that of" not in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "each long-run mean is that of" not in page and "Den Haan" in page
+    assert 0 < stored["wealth"].forecast_error < 2e-3
 
 
-def test_savers_who_fear_the_shock_have_a_closed_form():
-    r, gamma, b, death, rho, sigma, kappa, size = 0.06, 2.0, 0.03, 0.05, 0.01, 0.5, 0.2, 0.1
-    economy = savers_economy(r, gamma, b, death, rho, sigma, reach=2.0)
-    found = fd.solve(cycle := reverting(economy, "income", size, kappa))
-    h2 = np.roots([1, r - b + death, -r * b]).max()
-    h1, decay, lag = (r + h2) / (r + h2 + kappa), h2 + death - b, found["lag"]
-    fear = gamma**2 * ((r * sigma) ** 2 + (h1 * size) ** 2) / 2
-    h0 = (rho + death - r - fear) / (gamma * (r + h2))
-    assert_right(found["m_mean"], -h0 / decay, 1e-4)
-    deviation = (1 - h1) * size / np.sqrt(2 * kappa * decay * (kappa + decay))
-    assert_right(found["m_std"], deviation, 1e-4)
-    right = (kappa * np.exp(-decay * lag) - decay * np.exp(-kappa * lag)) / (kappa - decay)
-    assert_right(found["m_autocorrelation"], right, 1e-4)
-    t = np.linspace(0, 100, 40001)
-    saving = np.exp(decay * t) * ((1 - h1) * cycle.history_at(t)["Z"] - h0)
-    m = np.exp(-decay * t) * (found["m"].before + cumulative_trapezoid(saving, t, initial=0))
-    assert_right(found["m"], np.interp(found["t"], t, m), 1e-4)
-    policy = r * found["x"] + h0 + h1 * found["Z"] + h2 * found["m"]
-    assert np.abs(found["c"] - policy).sel(x=slice(-4, 4)).max() < 1e-4
+@pytest.mark.parametrize("family", ["savers", "conformists"])
+def test_an_exact_family_is_met_within_the_stated_errors(family):
+    case = suite.draw(family, 0)
+    for name, (true, stated, *_) in errors_of(fd.solve(case.model), case.known).items():
+        assert true < min(stated, 1e-3 if name in ("u", "m_response") else 1e-4), name
+
+
+def test_those_on_a_constraint_consume_the_wage_of_the_date(krusell_smith):
+    assert np.abs(krusell_smith["c"].isel(a=0, z=0) / krusell_smith["w"] - 1).max() < 1e-4
 
 
 def test_a_history_far_from_the_usual_states_gets_a_warning():

@@ -88,8 +88,8 @@ class History:
     @cached_property
     def moments(self) -> tuple[dict[str, np.ndarray], dict[str, float]]:
         """In the long run, with what the networks leave unknown of each."""
-        lags, most = lags_of(self.master.problem), self.master.sample.most_functions
-        return long_run_moments(self.projection, self._at_sample, lags, most)
+        lags = lags_of(self.master.problem)
+        return long_run_moments(self.projection, self.master.sample, self._at_sample, lags)
 
     def impulses(self) -> dict[str, np.ndarray]:
         """If the shocks are tiny: (lags, shocks)."""
