@@ -17,6 +17,8 @@ SCATTERED_POINTS = 4096
 """Where there are too many states for a mesh. They measure an L2 error to a few percent."""
 BETWEEN_DATES = 1e-5
 """How far a stored path may be from the true one between its dates, over its range."""
+SHARES = 0.25, 0.5, 0.75
+"""Of a step, at which that is tested."""
 MOST_HALVINGS = 20
 """Of a step in time. Across a jump no number of them is enough."""
 
@@ -53,9 +55,13 @@ def _dates(paths: Mapping[str, Exact], dates: np.ndarray) -> np.ndarray:
     """These dates, with more wherever a straight line between two would miss a path."""
     for path in paths.values():
         for _ in range(MOST_HALVINGS):
-            values, middles = path(dates), (dates[1:] + dates[:-1]) / 2
-            gaps = np.abs(path(middles) - (values[1:] + values[:-1]) / 2)
-            dates = np.union1d(dates, middles[gaps > BETWEEN_DATES * np.ptp(values)])
+            values, steps = path(dates), np.diff(dates)
+            # A path that bends both ways can cross the line in the middle.
+            gaps = [
+                path(dates[:-1] + x * steps) - values[:-1] - x * np.diff(values) for x in SHARES
+            ]
+            is_missed = np.abs(gaps).max(axis=0) > BETWEEN_DATES * np.ptp(values)
+            dates = np.union1d(dates, (dates[:-1] + steps / 2)[is_missed])
     return dates
 
 

@@ -150,5 +150,5 @@ def test_a_payoff_of_a_control_of_either_sign_alone_gets_a_first_policy():
 @pytest.mark.parametrize("spelling", ["time_units", "mirrored", "idle_regimes", "constant_added"])
 def test_a_game_with_regimes_has_a_closed_form_however_it_is_written(spelling):
     case = suite.draw("conformists", 5, spelling)
-    limits = {"u": 1e-3, "m_mean": 1e-5, "m_std": 1e-4, "m_response": 2e-3}
+    limits = {"u": 1e-3, "m_mean": 1e-5, "m_std": 5e-4, "m_response": 2e-3}
     assert_known(pinn.solve(case.model), case.known, limits)

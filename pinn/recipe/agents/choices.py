@@ -26,8 +26,9 @@ from .. import scales
 from ..motion import Motion
 from ..start import standing
 
-LONG_REACH = 1e5
-"""Times its usual size, the farthest that such a maximum is sought."""
+LONG_REACH = 1e8
+"""Times the size of the box: how far a control at zero may go at once, in its usual sizes. If it
+were held back at some points only, the policy would have kinks that no piece expects."""
 
 
 class Policy(NamedTuple):
@@ -134,8 +135,9 @@ class Agents:
                 (hamiltonian.held_back(at, found, near, reach) & (near == 0)).any(axis=0)
             )
         ).size:
-            far = hamiltonian.best(here := part(at, k), near[:, k], reach=LONG_REACH)
-            is_held = hamiltonian.held_back(here, far, near[:, k], LONG_REACH).any(axis=0)
+            reach = LONG_REACH * hamiltonian.box_size
+            far = hamiltonian.best(here := part(at, k), near[:, k], reach=reach)
+            is_held = hamiltonian.held_back(here, far, near[:, k], reach).any(axis=0)
             found[:, k] = np.where(is_held, found[:, k], far)
         return found[:count]
 

@@ -27,6 +27,8 @@ SAME_THRESHOLD = 1e-5
 """Regimes whose thresholds are within this share of the range have one threshold."""
 NOISE, DATED_NOISE = 1e-8, 1e-4
 """The share of a moment below which the tail of g may be all error; and the same over time."""
+OF_THE_ERROR = 30.0
+"""That share is at least so many times the error of g, which is large while prices are sought."""
 LEAST_POWER = 0.1
 """Of the distance from an end, in the mass beside its atom. At a constraint it is a half."""
 POWERS = (0.01, 50.0)
@@ -218,6 +220,8 @@ class Solution(BaseSolution):
     @cached_property
     def _means(self) -> tuple[dict[str, float], Summed]:
         x, masses, fields, _ = self.quadrature
+        assert self.density
+        of_training = min(OF_THE_ERROR * self.density.progress.error, DATED_NOISE)
         beside = Beside({self.agents.interval.name: x, **self.problem.regimes})
         held = {name: np.zeros(self._shaped(masses).shape, bool) for name in self.atoms()}
         for name, (_, side) in self.problem.outputs.atoms.items():
@@ -229,7 +233,7 @@ class Solution(BaseSolution):
             {name: self._shaped(each) for name, each in fields.items()},
             tails_of(self.problem, [self.agents.marks]),
             held,
-            NOISE if self.is_stationary else DATED_NOISE,
+            max(NOISE if self.is_stationary else DATED_NOISE, of_training),
         )
 
     def _entrant_value(self) -> dict[str, float]:
