@@ -99,6 +99,14 @@ def of_interpolation(dataset: xr.Dataset, name: str) -> Errors:
     )
 
 
+def of_gaps(dataset: xr.Dataset, name: str, gaps: np.ndarray) -> Errors:
+    """From the errors of a path in the middles of its steps."""
+    spread = float(np.ptp([0, *_known(gaps)])) / (range_of(dataset, name) or 1.0)
+    return Errors(
+        float(np.abs(_known(gaps)).max()), _root_mean_square(gaps) / size_of(dataset, name), spread
+    )
+
+
 def add_errors(dataset: xr.Dataset, name: str, errors: Errors) -> None:
     """To any that it states already."""
     stated = dataset.variables[name].attrs

@@ -208,7 +208,6 @@ def _state_numbers(dataset: xr.Dataset, better: _Better, least: float, unseen: f
         if corrected is not None:
             moves = factor * np.array(series.distance(corrected, dataset, name))
         moves += least * np.array([series.size_of(dataset, name), 1, 0])
-        moves += series.of_interpolation(dataset, name)
         series.add_errors(dataset, name, series.Errors(*moves))
     for name in long_run.along_lags(dataset):
         gap = np.inf
@@ -259,6 +258,8 @@ def state_errors(recipe: BaseRecipe, weights: Any, dataset: xr.Dataset) -> None:
         errors["v"] = by_paths
     _state_fields(dataset, errors)
     _state_numbers(dataset, better, least, unseen)
+    for name in () if recipe.reads_between_dates else datasets.series_of(dataset):
+        series.add_errors(dataset, name, series.of_interpolation(dataset, name))
     if isinstance(recipe, BaseAgentsRecipe | BaseSystemRecipe):
         _add_the_grid(recipe, dataset)
     if isinstance(recipe, BaseDatesRecipe | MasterRecipe):

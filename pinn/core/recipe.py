@@ -44,6 +44,8 @@ class BaseRecipe(ABC):
     """What rounding, or differences of the model's functions, may leave in a relative error."""
     goal_for_errors: ClassVar[float] = np.inf
     """The schedule is taken up again while a stated error is above this, and still falls."""
+    reads_between_dates: ClassVar[bool] = False
+    """Whether it measures the error of a straight line there. Otherwise a path's bends tell it."""
     turn: int = 0
     """How often the schedule has been taken up again, to meet a tolerance."""
 

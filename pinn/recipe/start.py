@@ -33,6 +33,18 @@ def _standing_either_way(
     return np.where(first * last < 0, terms(low)[: len(moves)], 0.0)
 
 
+def _are_held(hamiltonian: Hamiltonian, at: Local, row: int, plain: np.ndarray) -> np.ndarray:
+    """Those at zero. And where two pull the state apart, as work and consumption do, the costly."""
+    if "payoff" not in hamiltonian.row:
+        return plain == 0
+    larger, usual = hamiltonian.plain_choice(at, 2.0), hamiltonian.terms(at, plain)
+    each = np.eye(len(plain), dtype=bool)[..., None] & (plain != 0)
+    changes = np.array([hamiltonian.terms(at, np.where(k, larger, plain)) - usual for k in each])
+    pulls, is_costly = changes[:, row], changes[:, hamiltonian.row["payoff"]] < 0
+    are_opposed = (pulls > 0).any(axis=0) & (pulls < 0).any(axis=0)
+    return (plain == 0) | is_costly & are_opposed & ((pulls != 0) & ~is_costly).any(axis=0)
+
+
 def standing(
     hamiltonian: Hamiltonian, at: Local, axis: int, span: np.ndarray, limits: Mapping[int, int]
 ) -> np.ndarray:
@@ -55,15 +67,17 @@ def standing(
         is_read = np.array([[name in reads] for name in hamiltonian.names])
         return _standing_either_way(hamiltonian, at, row, is_read & (plain == 0))
 
+    are_held = _are_held(hamiltonian, at, row, plain)
+
     def terms(log_size: np.ndarray) -> np.ndarray:
         sized = hamiltonian.plain_choice(at, np.exp(log_size.ravel()))
-        return hamiltonian.terms(at, np.where(plain == 0, 0.0, sized))
+        return hamiltonian.terms(at, np.where(are_held, plain, sized))
 
     low, high = np.full(shape, -SIZES), np.full(shape, SIZES)
     idle = terms(low)[row].reshape(shape)
     way = np.sign(hamiltonian.terms(at, plain)[row].reshape(shape) - idle)
     given = at | dict(zip(hamiltonian.names, plain, strict=True))
-    is_unbounded = (np.isinf(hamiltonian.bounds(at)).any(axis=0) & (plain != 0)).any(axis=0)
+    is_unbounded = (np.isinf(hamiltonian.bounds(at)).any(axis=0) & ~are_held).any(axis=0)
     rate = LEAST_PUSH * problem.evaluate(problem.objective.discount, given) * is_unbounded
     least = (rate := rate.reshape(shape)) * span
     for toward, k in limits.items():

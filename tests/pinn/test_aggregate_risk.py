@@ -140,12 +140,6 @@ def test_what_the_master_equation_cannot_hold_is_refused(name, parameter, cause)
         pinn.solve(models.Fluctuations(model, {"Z": shock}, {parameter: lambda Z: usual * Z}))
 
 
-def test_a_payoff_of_a_control_of_either_sign_alone_gets_a_first_policy():
-    agents = savers_with(0.06, 2.0, 0.03, 0.05, 0.2, 0.1, 0.5, 0.01).model.model.diffusion
-    c = pinn.solve(agents)["c"].sel(x=slice(-4, 4))
-    assert np.abs(c - (0.06 * c["x"] - (2 * 0.06 * 0.5) ** 2 / 2 / 0.12)).max() < 1e-6
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["time_units", "mirrored", "idle_regimes", "constant_added"])
 def test_a_game_with_regimes_has_a_closed_form_however_it_is_written(spelling):

@@ -11,7 +11,7 @@ from ....data import datasets, long_run
 from ....data.answers import agents as results
 from ....data.answers.dates import over_time
 from ....models.contract import LAG, SHOCK, Answer
-from ....numerics.aggregate.dates import dates_of, in_parts, lags_of
+from ....numerics.aggregate.dates import dates_of, in_parts, is_step, lags_of
 from ....numerics.aggregate.economy import State
 from ....numerics.aggregate.forecast import forecast_errors
 from ....numerics.aggregate.long_run import long_run as long_run_moments
@@ -72,9 +72,20 @@ class History:
         return {name: np.array([row[name] for row in rows]) - x for name, x in self.usual.items()}
 
     @cached_property
-    def states(self) -> list[State]:
+    def _halves(self) -> list[State]:
+        """At the dates, and in the middle of each step if that is taken in parts."""
         shocked = history_at(self.master.problem, in_parts(self.dates, self.parts))
-        return [x for k, x in enumerate(simulated(self.rule, shocked)) if k % self.parts == 0]
+        every = max(self.parts // 2, 1)
+        return [x for k, x in enumerate(simulated(self.rule, shocked)) if k % every == 0]
+
+    @cached_property
+    def states(self) -> list[State]:
+        return self._halves[:: min(self.parts, 2)]
+
+    def between_dates(self) -> dict[str, np.ndarray]:
+        """For each series, what a straight line between two dates misses in their middle."""
+        paths, steps = self._gaps(self._halves), is_step(self.dates)
+        return {k: (x[1::2] - (x[2::2] + x[:-2:2]) / 2)[steps] for k, x in paths.items()}
 
     @cached_property
     def projection(self) -> Projection:

@@ -7,7 +7,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ....data import datasets, long_run
+from ....data import datasets, long_run, series
 from ....data.answers.dates import over_time
 from ....models import Fluctuations, InputError, NotConverged
 from ....models.contract import TIME
@@ -45,13 +45,17 @@ UNSOLVED = 3.0
 class MasterRecipe(PiecewiseRecipe):
     model: Fluctuations
     parts = Cycle, Layers, Layout, *AgentsRecipe.parts
-    goal_for_errors, least_error = np.inf, 1e-9
+    goal_for_errors, least_error, reads_between_dates = np.inf, 1e-9, True
     tolerances = {"master": FAILED} | {
         f"before: {k}": x for k, x in AgentsRecipe.tolerances.items()
     }
 
     def __init__(self, model: Fluctuations, settings: Settings, unknowns: Unknowns) -> None:
         super().__init__(model, settings, unknowns)
+        if unknowns:
+            raise InputError(
+                "Under aggregate risk an estimate uses the first order: use method fd."
+            )
         self.problem = lower(model)
         require_form(self.problem)
         self.steady = AgentsRecipe(model.at_rest.after, settings, unknowns)
@@ -176,12 +180,14 @@ class MasterRecipe(PiecewiseRecipe):
         return History(master, layers, self.steps_in_each // 2).dataset(impulses)
 
     def add_other_errors(self, cycle: Cycle, dataset: xr.Dataset) -> None:
-        """Those of the long-run moments that more units would not show, and Den Haan's."""
+        """Those between the dates and of the long-run fits, and Den Haan's."""
         if not cycle.layers:
             return
         history, share = self.history(cycle), UNSOLVED * cycle.layers.left_open
         missed = history.moments[1]
+        between = history.between_dates()
         for name in (x for x in history.usual if x in dataset):
+            series.add_errors(dataset, name, series.of_gaps(dataset, name, between[name]))
             deviation = float(dataset[f"{name}_std"])
             of_std = missed[f"{name}_std"] + share * deviation
             long_run.add_error(dataset, f"{name}_mean", missed[f"{name}_mean"] + share * deviation)
