@@ -44,6 +44,8 @@ CROWD, CROWDED = 3, 0.01
 distance from the nearer end."""
 COST_OF_A_CUT = {1: 1e-8, 2: 1e-5}
 """The relative error that the mesh's own cuts may leave. Few networks come closer."""
+VANISHED = 1e-10
+"""A share of v's size on the focus."""
 NOT_WANTED = "The candidate has no density."
 
 
@@ -60,7 +62,7 @@ class Gradings:
         low, high = problem.intervals[0].box
         self.thresholds, self.box = (
             [x for x in candidate.thresholds if low < x < high],
-            candidate.box,
+            _box_worth_reading(candidate, problem),
         )
         self.marks, self.count = (
             _with_crowds(_marks(problem, candidate.thresholds), candidate),
@@ -148,6 +150,23 @@ class Meshes(Gradings):
                 problem = problem.with_cut(axis, side, axes[axis][-side])
             inner = self._mesh(problem, _marks(problem, ()), axes)
         return inner, whole
+
+
+def _box_worth_reading(
+    candidate: Candidate, problem: Problem
+) -> Sequence[tuple[float, float]] | None:
+    """Its own; but the declared cut, where v vanishes on the way and controls read its slope.
+
+    Exponential utility makes v fall by many factors of e across each of the mesh's last cells.
+    """
+    if not (candidate.box and problem.controls and len(problem.states) == 1):
+        return candidate.box
+    (interval,), ends = problem.intervals, list(candidate.box[0])
+    size = np.abs(candidate.at(np.linspace(*interval.focus, 9))["v"]).max()
+    for side in (k for k in (0, 1) if interval.ends[k].is_infinite):
+        if np.abs(candidate.at(np.array([ends[side]]))["v"]).max() < VANISHED * size:
+            ends[side] = interval.box[side]
+    return [(ends[0], ends[1])]
 
 
 def _stretch(candidate: Candidate, problem: Problem) -> list[float]:

@@ -104,7 +104,7 @@ def globally():
         "two regimes": krusell_smith,
         "two regimes, tiny": krusell_smith.replace(swing=1e-5),
         "a diffusing shock": _reverting(AIYAGARI, {"A": lambda Z, A: A * np.exp(Z)}, RATE, SIZE),
-        "rare disasters": krusell_smith.copy_with(states={"Z": disasters}).along(
+        "rare disasters": krusell_smith.copy_with(states={"Z": disasters}, history={}).along(
             100, Z=lambda t: np.where((t < 3) | (t >= 30) & (t < 38), 0.8, 1.0)
         ),
     }
@@ -125,7 +125,8 @@ def globally():
     publish("global_risk", header, rows)
 
 
-def _graded(family, method, seed):
+def _graded(job):
+    family, method, seed = job
     case = suite.draw(family, seed)
     solution, seconds = timed({"classical": fd.solve, "PINN": pinn.solve}[method], case.model)
     return family, method, seconds, errors_of(solution, case.known)

@@ -14,6 +14,7 @@ from ..data.files import PathLike
 from ..models import (
     Diffusion,
     Equilibrium,
+    Fluctuations,
     InputError,
     Model,
     System,
@@ -185,6 +186,11 @@ def audit(
         candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
     if scalars and (isinstance(candidate, Run) or isinstance(named, Diffusion)):
         raise InputError("scalars are unknown numbers or prices, for a module or a function.")
+    if isinstance(candidate.recipe.model if isinstance(candidate, Run) else named, Fluctuations):
+        raise InputError(
+            "The audit takes no aggregate risk. A run's own dataset states its errors, and "
+            "compare.errors grades any history against the classical solution."
+        )
     with environment.torch_state(1), np.errstate(all="ignore"):
         if isinstance(candidate, Run):
             return _of_run(candidate, named, seed)

@@ -106,6 +106,8 @@ def test_a_run_resumes_and_is_read_at_any_date(resumes_exactly):
     t, x = np.array([1.0, 3.3, 7.0]), np.array([0.1, -0.5, 0.7])
     worth = np.linalg.solve([[0.4, -0.3], [-0.1, 0.2]], np.array([0, 0.2]) * 0.5 / 0.6)
     assert run.evaluate(t=t, x=x)["v"] == pytest.approx(x / 0.6 + worth[[1, 1, 0]], abs=1e-5)
+    with pytest.raises(models.InputError, match="no aggregate risk"):
+        pinn.audit(run)
 
 
 def test_a_run_that_is_cut_short_says_that_it_holds_the_steady_state():

@@ -207,7 +207,8 @@ class Schedule:
             )
         responses = self._responses(states := master.states(layers))
         is_done = layers.degree == MOST_DEGREE
-        if cycle.responses is not None:
+        # An odd degree adds little to a long-run mean, and so would not show that mean's error.
+        if cycle.responses is not None and layers.degree % 2 == 0:
             sizes = np.ptp(responses, axis=0) + NO_RESPONSE
             is_done |= (np.ptp(responses - cycle.responses, axis=0) < self.enough * sizes).all()
         if not is_done:
