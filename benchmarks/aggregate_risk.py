@@ -134,14 +134,15 @@ def _graded(job):
 
 def exact_families():
     pairs = [*product(["savers", "conformists"], ["classical", "PINN"])]
-    found = list(one_core_each(_graded, [(*x, seed) for x in pairs for seed in range(200, 208)]))
+    found = list(one_core_each(_graded, [(*x, seed) for x in pairs for seed in range(400, 408)]))
     rows = []
     for pair in pairs:
         seconds, errors = zip(*(x[2:] for x in found if x[:2] == pair), strict=True)
         names = ["c" if "c" in errors[0] else "u", "m_mean", "m_std", "m_response", "m_impulse"]
         every = [x for each in errors for x in each.values()]
         covered = f"{sum(x.true <= x.stated for x in every)} of {len(every)}"
-        worst = [f"{max(each[name].true for each in errors):.0e}" for name in names]
+        trues = [[each[name].true for each in errors] for name in names]
+        worst = [f"{np.median(x):.0e}, {max(x):.0e}" for x in trues]
         rows.append([*pair, *worst, covered, max(seconds)])
     header = ["policy", "mean", "deviation", "path", "impulse", "covered", "s"]
     publish("global_risk_exact", ["family", "method", *header], rows)
