@@ -6,8 +6,6 @@ All households see the aggregate state Z. Prices then depend on the whole distri
 which so becomes a state of each household's problem. The history starts in a recession.
 """
 
-import numpy as np
-
 from macropinn import models
 from macropinn.models import Parameter
 
@@ -27,5 +25,5 @@ model = models.Fluctuations(
     },
     paths={"A": lambda Z, A: A * Z},
     horizon=100.0,
-    history={"Z": lambda t, swing: 1 - swing * (-1.0) ** np.searchsorted(SWITCHES, t, "right")},
+    history={"Z": lambda t, swing: 1 - swing * (-1.0) ** sum(t >= date for date in SWITCHES)},
 )

@@ -63,7 +63,7 @@ def test_krusell_and_smiths_economy_meets_its_known_values_and_the_classical_sol
 
 
 def test_a_constraint_under_tiny_shocks_gives_the_first_order():
-    model = models.by_name("krusell_smith").replace(swing=1e-4)
+    model = models.by_name("krusell_smith").replace(swing=1e-5)
     found, linear = pinn.solve(model, quick=True), fd.solve(model, order=1)
     graded = compare.errors(found, linear)
     for name in ("wealth_response", "r_response", "wealth_impulse", "wealth_std"):

@@ -12,12 +12,14 @@ TAIL = 1e-3
 """Times the goal: the share of the state's variance that may lie beyond a cut."""
 OF_THE_FOCUS = 0.2
 """The weight of the focus, where v is reported, beside that of the mass."""
-ANYWHERE = 3e-3
-"""The largest last mode of v's slope, over that slope. Beyond it, controls could go astray."""
+ANYWHERE = 5e-4
+"""The largest last mode of v's slope, over that slope. The shocks move mass to where there was none."""
 FLAT = 1e-2
 """A slope is taken to be at least this share of its mean."""
 OF_THE_DENSITY = 0.03
 """The weight of a wave in g, which moves a moment little, beside that of one in v's slope."""
+OF_THE_ONE_BEFORE = 0.05
+"""A mode is taken to be at least this share of the one before, since it can be small by chance."""
 MOST_PIECES = 40
 
 
@@ -52,7 +54,8 @@ def _errors(steady: Solution, axis: Axis, goal: float) -> np.ndarray:
         # The points lie just inside the edges, where g is finite.
         inside = 2 * pieces.share(axis.inner(), axis.piece)[: units.count] - 1
         modes = np.linalg.inv(np.polynomial.legendre.legvander(inside, units.count - 1))
-        return np.abs(modes[-1] @ by_piece(values)).max(axis=1)
+        before, last = np.abs(modes[-2:] @ by_piece(values)).max(axis=2).T
+        return np.maximum(last, OF_THE_ONE_BEFORE * before)
 
     slopes = fields[steady.agents.slope]
     sizes = np.abs(by_piece(slopes)).mean(axis=(1, 2))
