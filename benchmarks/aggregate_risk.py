@@ -134,7 +134,7 @@ def _graded(job):
 
 def exact_families():
     pairs = [*product(["savers", "conformists"], ["classical", "PINN"])]
-    found = list(one_core_each(_graded, [(*x, seed) for x in pairs for seed in range(400, 408)]))
+    found = list(one_core_each(_graded, [(*x, seed) for x in pairs for seed in range(500, 508)]))
     rows = []
     for pair in pairs:
         seconds, errors = zip(*(x[2:] for x in found if x[:2] == pair), strict=True)
