@@ -13,7 +13,7 @@ TAIL = 1e-3
 OF_THE_FOCUS = 0.2
 """The weight of the focus, where v is reported, beside that of the mass."""
 ANYWHERE = 5e-4
-"""The largest last mode of v's slope, over that slope. The shocks move mass to where there was none."""
+"""The largest last mode of v's slope, over that slope. Shocks may move mass anywhere."""
 FLAT = 1e-2
 """A slope is taken to be at least this share of its mean."""
 OF_THE_DENSITY = 0.03
