@@ -2,60 +2,50 @@
 
     macropinn suite wells pareto two_states --method examples/plain_pinn.py:solve --only v
 
-It minimises the squared residuals of discount v = payoff + A v and of the conditions at the ends.
+Its loss is the sum of squares of `pinn.residuals`, so it holds no equation of its own.
 """
 
 import torch
-from torch.nn import Linear, Sequential, Tanh
+from torch.nn import Linear, Parameter, Sequential, Tanh
 
-from macropinn import models
+from macropinn import models, pinn
 
-POINTS, WIDTH, ADAM_STEPS, LBFGS_STEPS = 400, 24, 300, 700
+POINTS, WIDTH, ADAM_STEPS, LBFGS_STEPS = 400, 24, 1000, 700
 
 
 def solve(model):
-    """Returns v, as a function of a matrix with a row for each point."""
-    is_plain = isinstance(model, models.Diffusion) and model.is_plain
-    if not is_plain or model.exit_value is not None or model.extent != model.box:
-        raise models.InputError("This PINN takes a Diffusion on a finite box, with no choices.")
-    states = list(model.box)
-    low, high = torch.tensor([*model.box.values()], dtype=torch.float64).T
-    inside = low + (high - low) * torch.rand(POINTS, len(states))
-    layers = Linear(len(states), WIDTH), Tanh(), Linear(WIDTH, WIDTH), Tanh(), Linear(WIDTH, 1)
-    network = Sequential(*layers).double()
+    """Returns v, or a System's unknowns, as a function of a matrix with a row for each point."""
+    guesses = getattr(model, "guessed_numbers", {})
+    count = len(model.unknowns) if isinstance(model, models.System) else 1
+    if getattr(getattr(model, "after", model), "prices", None):
+        raise models.InputError("This PINN learns no density, and so finds no prices.")
+    points = pinn.sample(model, POINTS)
+    middle, spread = points.mean(0), 2 * points.std(0)
+    layers = Linear(points.shape[1], WIDTH), Tanh(), Linear(WIDTH, WIDTH), Tanh()
+    network = Sequential(*layers, Linear(WIDTH, count)).double()
+    # The outputs' sizes, and the unknown numbers, train as factors on a first guess.
+    sizes, factors = (Parameter(points.new_zeros(n)) for n in (count, len(guesses)))
+    weights = [*network.parameters(), sizes, factors]
 
-    def given(role, x):  # One of the model's functions, at the points.
-        points = dict(zip(states, x.detach().numpy().T, strict=True))
-        return torch.tensor(model.evaluate(role, points))
-
-    def value(x):
-        return scale * network(2 * (x - low) / (high - low) - 1)[:, 0]
-
-    def slope(y, x, k):
-        return torch.autograd.grad(y.sum(), x, create_graph=True)[0][:, k]
+    def fields(x):
+        return (3 * sizes).exp() * network((x - middle) / spread)
 
     def loss():
         optimiser.zero_grad()
-        v = value(x := inside.clone().requires_grad_())
-        gain, misses = given("payoff", x) - model.discount_rate * v, 0.0
-        for k, state in enumerate(states):
-            drift, sigma = given(f"drift['{state}']", x), given(f"volatility['{state}']", x)
-            gain = gain + drift * (v_x := slope(v, x, k)) + sigma**2 / 2 * slope(v_x, x, k)
-            for side, place in enumerate(model.box[state]):
-                end = inside[: POINTS // 10].index_fill(1, torch.tensor(k), place).requires_grad_()
-                wanted = given(model.end_role(state, side), end)
-                found, unit = value(end), 1.0
-                if isinstance(model.end(state, side), models.Slope):
-                    found, unit = slope(found, end, k), high[k] - low[k]
-                misses += ((found - wanted) * unit).square().mean()
-        (total := ((gain / model.discount_rate).square().mean() + misses) / scale**2).backward()
+        numbers = {
+            k: x * y.exp() if x else y for (k, x), y in zip(guesses.items(), factors, strict=True)
+        }
+        total = sum(
+            x.square().sum() for x in pinn.residuals(model, fields, points, numbers).values()
+        )
+        total.backward()
         return total
 
-    scale = float(given("payoff", inside).abs().mean() / model.discount_rate) or 1.0
-    optimiser = torch.optim.Adam(network.parameters(), lr=1e-2)
-    for _ in range(ADAM_STEPS):
+    optimiser = torch.optim.Adam(weights, lr=1e-2)
+    for step in range(ADAM_STEPS):
+        # A free boundary would run off while the network is still far too small.
+        factors.requires_grad_(step >= ADAM_STEPS // 2)
         optimiser.step(loss)
-    until = {"max_iter": LBFGS_STEPS, "tolerance_grad": 0, "tolerance_change": 0}
-    optimiser = torch.optim.LBFGS(network.parameters(), line_search_fn="strong_wolfe", **until)
+    optimiser = torch.optim.LBFGS(weights, max_iter=LBFGS_STEPS, line_search_fn="strong_wolfe")
     optimiser.step(loss)
-    return lambda x: value(torch.as_tensor(x).reshape(len(x), -1))
+    return lambda x: fields(torch.as_tensor(x).reshape(len(x), -1)).squeeze(1)

@@ -5,6 +5,18 @@ from .api import check_options, load, solve
 from .auditing import audit
 from .core.settings import Settings
 from .core.unknowns import Unknowns
+from .loss.api import residuals, sample
 from .run import Run
 
-__all__ = ["Audit", "Run", "Settings", "Unknowns", "audit", "check_options", "load", "solve"]
+__all__ = [
+    "Audit",
+    "Run",
+    "Settings",
+    "Unknowns",
+    "audit",
+    "check_options",
+    "load",
+    "residuals",
+    "sample",
+    "solve",
+]

@@ -18,12 +18,13 @@ from .core.checkpoint import is_begun
 from .core.recipe import FAILED
 from .core.settings import Settings
 from .core.unknowns import Unknowns
-from .run import Run
+from .run import Callback, Run
 
 WEAK, WEAK_RESPONSE = 1e-2, 5e-2
 """A stated error above these is worth a warning."""
 _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
+    "callback": "Your callback stopped the training.",
     "non_finite": "No step had a finite loss: try another seed, and check the model with fd.",
 }
 
@@ -34,12 +35,15 @@ def check_options(
     checkpoint: files.PathLike | None = None,
     progress: bool | None = None,
     tolerance: float | None = None,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> None:
     """Refuse options that `solve` cannot use, without training."""
     require_positive("time_limit", time_limit)
     require_positive("tolerance", tolerance)
     require_model(model)
+    if not (callback is None or callable(callback)):
+        raise InputError("The callback must be a function, which takes a dict for each step.")
     recipe_for(idle_state.added_to(model), chosen := Settings(**settings))
     if tolerance and chosen.recipe != "default":
         raise InputError("Only the default recipe states its error, and so can meet a tolerance.")
@@ -64,6 +68,7 @@ def solve(
     progress: bool | None = None,
     unknowns: Unknowns | None = None,
     tolerance: float | None = None,
+    callback: Callback | None = None,
 ) -> xr.Dataset:
     """Train networks on a model's equations alone, and return the variables that `fd.solve` does.
 
@@ -74,18 +79,23 @@ def solve(
 
     The result states its own errors, and warns of one above 1e-2. With `tolerance`, training goes
     on until that of every scalar and graded field meets it, or else raises `NotConverged`.
+
+    `callback` gets a dict after each step, with the step, the stage, the seconds, the loss and any
+    learned numbers. If it returns True, training stops as it does at a time limit.
     """
     settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
-    check_options(model, time_limit, checkpoint, progress, tolerance, **asdict(settings))
+    check_options(model, time_limit, checkpoint, progress, tolerance, callback, **asdict(settings))
     if idle_state.is_needed(model):
         options: dict[str, Any] = {
             "time_limit": time_limit,
             "checkpoint": checkpoint,
             "progress": progress,
+            "callback": callback,
         }
         options |= {"unknowns": unknowns, "tolerance": tolerance, **asdict(settings)}
         return regimes_only.solved(model, partial(solve, **options))
     run, deadline = Run(model, settings, unknowns), time.perf_counter() + (time_limit or math.inf)
+    run.callback = callback
     stating.require_determinacy(run.recipe)
     if unknowns and not run.recipe.trains_unknowns:
         run = nested.search(run, time_limit, checkpoint, progress)
@@ -120,7 +130,7 @@ def solve(
         )
         datasets.warn_in(dataset, message)
         is_default = settings == Settings(seed, quick=quick, device=device)
-        if tolerance or (reason != "time_limit" and is_default):
+        if tolerance or (reason not in ("time_limit", "callback") and is_default):
             raise NotConverged(message, dataset)
     datasets.emit_warnings(dataset)
     return dataset

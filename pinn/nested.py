@@ -36,7 +36,8 @@ class _Search:
     ) -> None:
         self.best, self.checkpoint, self.progress = first, checkpoint, progress
         self.unknowns, self.began = first.recipe.unknowns, time.perf_counter()
-        self.deadline, self.timed_out = self.began + (time_limit or math.inf), False
+        self.deadline, self.cut_short = self.began + (time_limit or math.inf), ""
+        self.callback = first.callback
         self.misfit, self.total_steps = math.inf, 0
         self.history: dict[str, list[float]] = {}
         self.seen: dict[tuple[float, ...], np.ndarray] = {}
@@ -47,9 +48,11 @@ class _Search:
     def _trained_gaps(self, run: Run, checkpoint: PathLike | None = None) -> np.ndarray:
         """The weighted gaps to the targets; NaN unless the training converges."""
         left = max(self.deadline - time.perf_counter(), 1e-9)
-        self.timed_out = run.train(left, checkpoint, self.progress) == "time_limit"
+        run.callback = self.callback
+        reason = run.train(left, checkpoint, self.progress)
+        self.cut_short = reason if reason in ("time_limit", "callback") else ""
         self.total_steps += run.state.total_steps
-        if self.timed_out:
+        if self.cut_short:
             raise _Finished
         found = run.dataset(errors=False)
         gaps = [float(found.get(name, np.nan)) - x for name, x in self.unknowns.targets.items()]
@@ -124,7 +127,7 @@ def search(
     first: Run, time_limit: float | None, checkpoint: PathLike | None, progress: bool | None
 ) -> Run:
     """The run nearest to the targets. A checkpoint holds that, and the search goes on from it."""
-    recipe = first.recipe
+    recipe, callback = first.recipe, first.callback
     if checkpoint is not None and checkpoints.is_begun(checkpoint):
         stored = checkpoints.read(checkpoint, recipe.settings.device)
         reached = {
@@ -132,11 +135,12 @@ def search(
         }
         first = Run(recipe.model.replace(**reached), recipe.settings, recipe.unknowns)
         first.take_over(stored, checkpoint)
+        first.callback = callback
     found = _Search(first, time_limit, checkpoint, progress)
     with suppress(_Finished):
         found.descend()
     best = found.best
     best.state.history, best.state.seconds = found.history or best.state.history, found.seconds
-    if found.timed_out:
-        best.stop_reason, best.state.stop_reason = "time_limit", ""
+    if found.cut_short:
+        best.stop_reason, best.state.stop_reason = found.cut_short, ""
     return best

@@ -2,8 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,8 @@ from .core.settings import Settings
 from .core.unknowns import Unknowns
 
 CHECKPOINT_INTERVAL = 10.0
+
+Callback: TypeAlias = Callable[[dict[str, Any]], Any]
 
 
 def _stored_model(stored: dict[str, Any], path: PathLike) -> Model:
@@ -41,6 +44,8 @@ class Run:
             self.recipe = recipe_for(model, settings)(model, settings, unknowns or Unknowns())
             self.state = trainer.State(self.recipe.start())
         self.stop_reason = "not_started"
+        self.callback: Callback | None = None
+        """It is told of each step, and stops the training if it returns True."""
 
     @property
     def weights(self) -> Any:
@@ -195,6 +200,11 @@ class Run:
                     saved = now
                 if pressed.is_set():
                     return "interrupted"
+                if self.callback:
+                    seen: dict[str, Any] = {k: x[-1] for k, x in state.history.items()}
+                    seen |= {"step": state.total_steps, "seconds": state.seconds, "stage": name}
+                    if isinstance(answer := self.callback(seen), bool | np.bool_) and answer:
+                        return "callback"
                 return "time_limit" if now - began >= (time_limit or math.inf) else None
 
             self.stop_reason = self.recipe.train(state, after_step)

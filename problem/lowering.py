@@ -37,7 +37,7 @@ def traced(model: Model, free: Collection[str] = ()) -> Problem:
     if isinstance(model, Transition):
         after = lower(model.after)
         before = after if model.returns else lower(model.before)
-        return translation.of_transition(model, before, after)
+        return translation.of_transition(model, before, after, free)
     if isinstance(model, Fluctuations):
         return translation.of_fluctuations(model, traced(model.at_rest))
     raise InputError(f"{model.name} has solvers of its own, and no declaration to lower.")

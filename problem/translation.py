@@ -262,13 +262,15 @@ def of_equilibrium(model: Equilibrium, moving: Collection[str]) -> Problem:
     return _with_prices(of_diffusion(model.agents, moving), model, moving)
 
 
-def of_transition(model: Transition, before: Problem, after: Problem) -> Problem:
-    moving = {*model.paths, *model.prices}
+def of_transition(
+    model: Transition, before: Problem, after: Problem, free: Collection[str] = ()
+) -> Problem:
+    moving = {*free, *model.paths, *model.prices}
     problem = of_diffusion(model.agents, moving)
     if isinstance(model.after, Equilibrium):
         problem = _with_prices(problem, model.after, moving, is_steady=False)
     dates = np.linspace(0, 1, PROBE_DATES) ** 3 * model.length
-    formulas, paths = _Formulas(model.scope, {TIME: dates}, (), [TIME]), {}
+    formulas, paths = _Formulas(model.scope, {TIME: dates}, (), [TIME, *free]), {}
     # In a path, the name of a parameter that moves stands for its value without the path.
     usual = {name: number(model.scope.values[name]) for name in model.paths}
     for name in model.paths:

@@ -41,6 +41,24 @@ def _series(path: Path | None, name: str, dates: np.ndarray) -> np.ndarray:
     return np.full(dates.size, np.nan)
 
 
+def _stated(path: Path | None, name: str) -> np.ndarray:
+    if path is not None:
+        with xr.open_dataset(path, engine="h5netcdf") as case:
+            if name in case:
+                return np.array(case[name].attrs.get("relative_uncertainty", np.nan), float)
+    return np.array(np.nan)
+
+
+def _with_stated_errors(
+    index: xr.Dataset, paths: Sequence[Path | None], names: Sequence[str]
+) -> xr.Dataset:
+    for name in names:
+        about = {"long_name": f"stated relative error of {name}, on the case's own grid"}
+        stated = _stacked(partial(_stated, name=name), paths, ())
+        index[f"{name}_relative_uncertainty"] = "case", stated, about
+    return index
+
+
 def _dates(paths: Sequence[Path | None], otherwise: np.ndarray) -> np.ndarray:
     """Those of the first case with the longest horizon, which crowd where things move."""
     found = []
@@ -88,6 +106,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
 
     A field is NaN outside a case's own domain, and for a case with no solution. With more than
     three states, fields lie along `point`. With time, the dates are those of one of the cases.
+    `NAME_relative_uncertainty` is a field's stated error, without that of reading it on the mesh.
     """
     store = Store(files.as_path(folder).resolve())
     if store.manifest.exists() and not store.index.exists():
@@ -96,6 +115,7 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     model = datasets.described(index)
     outline, states = model.outline, model.outline.states
     paths = [store.folder / Path(name).name if name else None for name in index["file"].to_numpy()]
+    index = _with_stated_errors(index, paths, outline.fields)
     if outline.is_scattered:
         return _with_points(index, paths)
     # The first release stored no box, and swept only models that can be rebuilt here.

@@ -125,7 +125,7 @@ def test_the_lessons_run(root, lesson, monkeypatch):
         "README.md",
         *(
             pytest.param(f"docs/{x}.md", marks=pytest.mark.slow)
-            for x in ("guide", "jumps", "dynamics", "aggregate-risk")
+            for x in ("guide", "jumps", "dynamics", "aggregate-risk", "own-network")
         ),
     ],
 )
@@ -136,6 +136,8 @@ def test_the_manuals_own_models_run_as_printed(root, page, tmp_path, monkeypatch
     exec("".join(blocks), made := {})
     if "network" in made:
         assert compare.errors(made["network"], made["reference"])["v"] < 1e-4
+    elif "mine" in made:
+        assert made["graded"]["v"] < 1e-3 and len(made["loader"]) == 3
     elif "recession" in made:
         assert made["recession"]["wealth"].interp(t=8) < made["solution"]["wealth_mean"]
     else:

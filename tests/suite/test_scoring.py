@@ -79,7 +79,7 @@ def test_the_command_scores_two_methods_goes_on_and_writes_a_page(run):
 
 def test_the_example_pinn_is_scored(root):
     method = f"{root}/examples/plain_pinn.py:solve"
-    scores = suite.score(method, ["ornstein_uhlenbeck", "merton"], [0], quantities=["v"], workers=1)
+    scores = suite.score(method, ["ornstein_uhlenbeck", "market"], [0], quantities=["v"], workers=1)
     assert scores["status"].values.ravel().tolist() == ["ok", "refused"]
 
 

@@ -1,0 +1,1 @@
+"""A model's equations as the loss of anybody's torch network."""
