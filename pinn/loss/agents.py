@@ -77,8 +77,12 @@ class AgentRows:
     def sizes(self) -> tuple[float, float]:
         """Of v, and of the rate at which it is discounted, from the model's functions alone."""
         problem, objective = self.problem, self.objective
-        at = dict(zip(self.states, drawn(problem, PROBED, 0).T, strict=True))
+        at = dict(zip(self.states, (points := drawn(problem, PROBED, 0)).T, strict=True))
         problem = problem.at_date(0.0) if problem.time else problem
+        inside = as_array(is_inside(problem, torch.from_numpy(points))) > 0
+        # At some prices a model may have no meaning, but that is for the training to avoid.
+        for formula in (x for x in problem.coefficients() if x.reads <= at.keys()):
+            problem.checked(formula, {name: x[inside] for name, x in at.items()})
         with np.errstate(all="ignore"):
             if problem.controls:
                 unknown = [*problem.terms, *(x.label for x in problem.process.rates())]

@@ -11,7 +11,7 @@ from ...models import Fluctuations, InputError, Model, System, catalog, idle_sta
 from ...models.as_declarations import as_declared
 from ...models.contract import require_model
 from ...models.errors import require_choice, require_count, require_seed
-from ...problem import Problem, lower, lowering
+from ...problem import lower
 from .agents import AgentRows
 from .density import DensityRows
 from .jets import Network
@@ -25,7 +25,9 @@ NUDGE = 1e-6
 """A parameter moves by this share, to show whether the box moves with it."""
 
 
-def _problem(model: Model | str, free: Collection[str] = ()) -> Problem:
+@lru_cache(16)
+def _declared(model: Model | str, given: frozenset[str]) -> tuple[Model, list[str]]:
+    """With those of the `given` names that are parameters. A training asks at every step."""
     named = catalog.by_name(model) if isinstance(model, str) else model
     require_model(named)
     if isinstance(named, Fluctuations):
@@ -38,21 +40,20 @@ def _problem(model: Model | str, free: Collection[str] = ()) -> Problem:
     declared = as_declared(named)
     problem = lower(declared)
     free = [
-        x for x in free if x not in problem.prices and x not in getattr(declared, "scalars", ())
+        x for x in given if x not in problem.prices and x not in getattr(declared, "scalars", ())
     ]
     for name in free:
         require_choice("price, unknown number or parameter", name, declared.parameter_table)
         moved = declared.replace(**{name: (declared.to_dict()[name] or NUDGE) * (1 - NUDGE)})
         if not isinstance(declared, System) and moved.outline.box != declared.outline.box:
             raise InputError(f"{name} moves the range of a state. Set it with model.replace.")
-    return lower(declared, free)
+    return declared, free
 
 
-@lru_cache(16)
-def _rows(model: Model | str, free: frozenset[str]) -> AgentRows | SystemRows:
-    """A training asks for the same ones at every step."""
-    problem = _problem(model, free)
-    return AgentRows(problem) if problem.objective else SystemRows(problem)
+def _rows(model: Model | str, given: Collection[str]) -> AgentRows | SystemRows:
+    problem = lower(*_declared(model, frozenset(given)))
+    make = AgentRows if problem.objective else SystemRows
+    return problem.remembered("rows for torch", lambda: make(problem))
 
 
 def sample(model: Model | str, count: int, seed: int = 0) -> Tensor:
@@ -67,10 +68,7 @@ def sample(model: Model | str, count: int, seed: int = 0) -> Tensor:
     """
     require_count("count", count, 1, MOST_POINTS)
     require_seed(seed)
-    # A function may read a variable outside it, which has changed since the last training.
-    _rows.cache_clear()
-    lowering.forget()
-    return torch.from_numpy(drawn(_problem(model), count, seed).copy())
+    return torch.from_numpy(drawn(_rows(model, ()).problem, count, seed).copy())
 
 
 def _points_for(network: Network, points: Any, states: Collection[str]) -> Tensor:
@@ -131,7 +129,7 @@ def residuals(
         raise InputError(
             f"The network is a torch module or function, not a {type(network).__name__}."
         )
-    rows = _rows(model, frozenset(scalars or {}))
+    rows = _rows(model, scalars or ())
     points = _points_for(network, points, rows.problem.outline.states)
     numbers = _scalars_for(rows, scalars or {}, points)
     if isinstance(rows, SystemRows):

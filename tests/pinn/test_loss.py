@@ -91,6 +91,26 @@ def test_a_density_and_its_price_give_zero_and_their_gradients_are_right(control
     assert torch.autograd.gradcheck(total, inputs, eps=1e-4, rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["leland", "hopenhayn"])
+def test_our_own_density_with_exit_and_entry_gives_zero(name):
+    run = pinn.Run(model := models.by_name(name))
+    run.train()
+    (state,), found = model.outline.states, run.dataset(errors=False)
+
+    def trained(points):
+        own = run.evaluate(**{state: points.detach().numpy()[:, 0]})
+        step = points[:, 0] - points[:, 0].detach()
+        parts = (
+            [torch.tensor(own[x]) for x in (k, f"{k}_{state}", f"{k}_{state}{state}")] for k in "vg"
+        )
+        return torch.stack([a + b * step + c * step**2 / 2 for a, b, c in parts], 1)
+
+    prices = {x: float(found[x]) for x in getattr(model, "prices", ())}
+    rows = sizes(pinn.residuals(model, trained, pinn.sample(model, 100), prices))
+    # The conditions' integrals are by a fixed rule, which does not know where agents exit.
+    assert max(rows.values()) < 1e-3 and max(rows["hjb"], rows["kfe"]) < 1e-5, rows
+
+
 def test_a_borrowing_limit_has_a_row_that_only_a_wrong_slope_moves():
     run = pinn.Run(model := models.by_name("huggett"))
     run.train()
@@ -163,6 +183,9 @@ def test_a_bad_call_gets_its_cause(name, columns, scalars, cause):
 def test_bad_points_and_aggregate_risk_are_refused():
     with pytest.raises(InputError, match=r"shape \(points, 1\)"):
         pinn.residuals(LELAND, network(1, 1), torch.zeros(5, 2))
+    model = models.Diffusion(states={"x": (-1.0, 1.0)}, payoff=lambda x: np.sqrt(x), discount=0.1)
+    with pytest.raises(InputError, match="payoff"):
+        pinn.residuals(model, network(1, 1), pinn.sample(model, 10))
     with pytest.raises(InputError, match="whole distribution"):
         pinn.sample("krusell_smith", 10)
 
