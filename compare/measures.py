@@ -50,12 +50,14 @@ def _paths(candidate: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
 def _along_lags(candidate: xr.Dataset, reference: xr.Dataset) -> dict[str, float]:
     """Under aggregate risk: the largest gap of each impulse and autocorrelation, over its peak."""
     found = {}
-    for name in set(long_run.along_lags(candidate)) & set(long_run.along_lags(reference)):
-        right = reference[name]
-        if series.responds(reference, name.rpartition("_")[0]):
+    for name in long_run.along_lags(reference):
+        if name in long_run.along_lags(candidate) and series.responds(
+            reference, name.rpartition("_")[0]
+        ):
+            right = reference[name]
             gap = abs(candidate[name].interp({LAG: right[LAG]}) - right).max()
             found[name] = float(gap / (abs(right).max() or 1.0))
-    return {name: found[name] for name in long_run.along_lags(reference) if name in found}
+    return found
 
 
 def _caveats(solution: xr.Dataset, label: str) -> list[str]:

@@ -54,15 +54,22 @@ def last_date(solution: xr.Dataset) -> float:
     return min(1.3 * float(np.interp(1 - SETTLED, _progress(solution), dates)), dates[-1])
 
 
+def _panels_for(names: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    columns = min(len(names), COLUMNS)
+    figure, grid = panels(-(-len(names) // columns), columns, max(3.4, 5.5 / columns), 2.7)
+    for ax in grid.flat[len(names) :]:
+        ax.remove()
+    return figure, list(grid.flat[: len(names)])
+
+
 def responses(solutions: Labelled) -> Figure | None:
     """Each price and moment, with its steady state before time zero."""
     first, *others = solutions.values()
     names = [x for x in moving(first) if all(x in each for each in others)][:MOST_PATHS]
     if not names:
         return None
-    columns, end = min(len(names), COLUMNS), last_date(first)
-    figure, grid = panels(-(-len(names) // columns), columns, max(3.4, 5.5 / columns), 2.7)
-    for ax, name in zip(grid.flat, names, strict=False):
+    (figure, axes), end = _panels_for(names), last_date(first)
+    for ax, name in zip(axes, names, strict=True):
         for (label, each), style, colour in zip(
             solutions.items(), STYLES, (SKY, "black"), strict=False
         ):
@@ -71,9 +78,7 @@ def responses(solutions: Labelled) -> Figure | None:
             ax.axhline(before, color="0.5", linewidth=0.8, linestyle="dotted", label=" before")
         ax.set(title=name, xlabel=TIME, xlim=(-0.02 * end, end))
         ax.ticklabel_format(axis="y", useOffset=False)
-    grid[0, 0].legend(frameon=False, fontsize="small")
-    for ax in grid.flat[len(names) :]:
-        ax.remove()
+    axes[0].legend(frameon=False, fontsize="small")
     return figure
 
 
@@ -82,9 +87,8 @@ def impulses(solutions: Labelled) -> Figure | None:
     first, *others = solutions.values()
     if not (names := [x for x in moving(first) if f"{x}_impulse" in first][:MOST_PATHS]):
         return None
-    columns = min(len(names), COLUMNS)
-    figure, grid = panels(-(-len(names) // columns), columns, max(3.4, 5.5 / columns), 2.7)
-    for ax, name in zip(grid.flat, names, strict=False):
+    figure, axes = _panels_for(names)
+    for ax, name in zip(axes, names, strict=True):
         own = first[f"{name}_impulse"]
         lag, shock = own.dims
         for label, colour in zip(own[shock].to_numpy(), cycle(COLOURS)):
@@ -95,9 +99,7 @@ def impulses(solutions: Labelled) -> Figure | None:
                 ax.plot(other[lag], other.sel({shock: label}), color="black", **STYLES[1])
         ax.axhline(0, color="0.5", linewidth=0.8, linestyle="dotted")
         ax.set(title=name, xlabel=lag, xlim=(0, float(own[lag][-1]) / 2))
-    grid[0, 0].legend(frameon=False, fontsize="small")
-    for ax in grid.flat[len(names) :]:
-        ax.remove()
+    axes[0].legend(frameon=False, fontsize="small")
     return figure
 
 

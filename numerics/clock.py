@@ -98,3 +98,8 @@ class Clock(Grading):
         around = (path(jump + step * np.arange(-1, 2)) for path in self.timeline.paths)
         is_before = all(abs(on - below) <= abs(on - above) for below, on, above in around)
         return (jump, jump + step) if is_before else (jump - step, jump)
+
+
+def in_parts(dates: np.ndarray, parts: int) -> np.ndarray:
+    """With each step cut into so many."""
+    return np.interp(np.arange((dates.size - 1) * parts + 1) / parts, np.arange(dates.size), dates)

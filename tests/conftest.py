@@ -59,6 +59,20 @@ def bs():
     return fd.solve(models.BrunnermeierSannikov())
 
 
+@pytest.fixture(scope="session")
+def followers():
+    """The mean of x reverts to `level` at the rate one half."""
+    return models.Diffusion(
+        parameters={"level": 0.0},
+        states={"x": (-float("inf"), float("inf"))},
+        focus={"x": (-1.0, 1.0)},
+        drift={"x": lambda x, level: 0.5 * (level - x)},
+        volatility={"x": 0.3},
+        payoff=lambda x: x,
+        discount=0.1,
+    )
+
+
 @pytest.fixture
 def no_stated_errors(monkeypatch):
     """For tests of something else: stating a poor network's errors would take most of the time."""

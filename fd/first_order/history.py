@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.aggregate.dates import dates_of, in_parts, is_step
+from ...numerics.aggregate.dates import dates_of, is_step
+from ...numerics.clock import in_parts
 from ...numerics.laguerre import Laguerre
 from ...problem import Problem
 
@@ -16,7 +17,6 @@ DIFFERENCE = 1e-4
 
 class History(NamedTuple):
     dates: np.ndarray
-    shocks: dict[str, np.ndarray]
     weights: np.ndarray
     """(dates, terms, aggregate states): a series' gap from rest is their sum with its response."""
     between: np.ndarray
@@ -31,7 +31,7 @@ def history_of(problem: Problem, basis: Laguerre, parts: int = PARTS) -> History
     weights = basis.filtered(read, states, states @ risk.shocks.linear.motion.T)
     own = weights[::parts]
     between = weights[parts // 2 :: parts] - (own[1:] + own[:-1]) / 2
-    return History(dates, risk.history_at(dates), own, between[is_step(dates)])
+    return History(dates, own, between[is_step(dates)])
 
 
 def parameter_terms(problem: Problem, basis: Laguerre) -> np.ndarray:

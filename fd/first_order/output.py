@@ -8,6 +8,7 @@ import xarray as xr
 
 from ...data import datasets, distances, long_run, series
 from ...data.answers import agents
+from ...data.answers.aggregate import with_history
 from ...data.answers.dates import over_time
 from ...data.mesh import resample
 from ...models.contract import LAG, SHOCK, Answer
@@ -118,10 +119,9 @@ class Fields:
         weights = history.weights[places]
         v, masses = (np.tensordot(x, weights, ((-2, -1), (1, 2))) for x in terms[1:])
         paths = {name: np.tensordot(weights, x, 2) for name, x in terms.series.items()}
-        shocks = {name: x[places] for name, x in history.shocks.items()}
-        return self.along(history.dates[places], shocks, Terms(paths, v, masses))
+        return self.along(history.dates[places], Terms(paths, v, masses))
 
-    def along(self, dates: np.ndarray, shocks: Mapping[str, np.ndarray], changes: Terms) -> Answer:
+    def along(self, dates: np.ndarray, changes: Terms) -> Answer:
         """The `changes` from the steady state have the dates as their last axis."""
         v, masses = (np.moveaxis(x, -1, 0) for x in changes[1:])
         usual, found = {**self._problem(self.scalars).values, **self.scalars}, []
@@ -137,15 +137,8 @@ class Fields:
             }
             axes = [*self.grid.axes[: self.count], *problem.regimes.values()]
             found.append(agents.answer(problem, axes, fields, values, None)._replace(caveats=()))
-        # The mass on a limit does not respond smoothly to a small shock.
-        names = [x for x in problem.outline.series if x in paths and x not in problem.outputs.atoms]
-        own_series = {**shocks, **{name: paths[name] for name in names}}
-        answer = over_time(dates.tolist(), found)
-        spreads = {name: x for name, x in answer.spreads.items() if name in names}
-        steady = {name: usual[name] for name in names} | problem.risk.shocks.at_rest  # type: ignore[union-attr]
-        return answer._replace(
-            series=own_series, spreads=spreads, steady={"before": steady}, reasons={}
-        )
+        answer = with_history(problem, over_time(dates.tolist(), found), paths, usual)
+        return answer._replace(reasons={})
 
 
 def _long_run(

@@ -90,13 +90,11 @@ def dataset_of(
 ) -> xr.Dataset:
     """`rows` are as for `error_of`. `linear` is the first order, and `steady` has no risk."""
     problem, fields, dates = setting.problem, Fields(setting, grid, steady), linear[TIME].values
-    shocks = {name: linear[name].values for name in basis.shocks.names}
 
     def assembled(changes: Terms, places: Sequence[int]) -> xr.Dataset:
         paths = {name: changes.series[name][places] for name in finest.between}
         own = Terms(paths, changes.v[..., places], changes.masses[..., places])
-        at = {name: x[places] for name, x in shocks.items()}
-        return datasets.assemble(problem.model, fields.along(dates[places], at, own))
+        return datasets.assemble(problem.model, fields.along(dates[places], own))
 
     places = list(range(dates.size))
     dataset, some = assembled(rows[0], places), [*places[1::EVERY], places[-1]]

@@ -6,18 +6,19 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ...data.answers import agents
+from ...data.answers.aggregate import gaps_from, series_at
 from ...data.mesh import resample
 from ...models import InputError, NotConverged
 from ...numerics import refinement
 from ...numerics.aggregate.basis import Basis
-from ...numerics.aggregate.dates import dates_of, in_parts, lags_of
+from ...numerics.aggregate.dates import dates_of, lags_of, missed_between
 from ...numerics.aggregate.economy import USE_FIRST_ORDER, State, require_form
 from ...numerics.aggregate.forecast import forecast_errors
 from ...numerics.aggregate.long_run import long_run
-from ...numerics.aggregate.projection import Projection, Rule
+from ...numerics.aggregate.projection import FINE, ROUGH, Projection, Rule
 from ...numerics.aggregate.sample import Sample
 from ...numerics.aggregate.shocks import drawn, history_at
+from ...numerics.clock import in_parts
 from ...numerics.projection import along_axes, sharing
 from ...problem import Problem
 from .. import monotone
@@ -33,12 +34,6 @@ CELLS, LEVELS = 256, 3
 """Of the coarsest grid, and the number of grids."""
 LEAST_DEGREE, MOST_DEGREE, ENOUGH = 3, 6, 1e-4
 """The degree rises until that moves no response by more than this share of its range."""
-ROUGH, FINE = 3e-3, 1e-5
-"""Tolerances on v: for a solution that only places the sample, and for the others."""
-
-
-def _series(economy: GridEconomy, state: State) -> dict[str, float]:
-    return agents.completed(state.policy.problem, economy.scalars(state))
 
 
 class _Grids:
@@ -70,19 +65,16 @@ class _Grids:
         projection = Projection(
             economy, basis, self.sample.shocked, self.sample.states(economy, start)
         )
-        rule, usual = projection.solved(FINE), _series(economy, economy.steady)
+        rule, usual = projection.solved(FINE), series_at(economy, economy.steady)
         history, rows, fields = history_at(self.problem, in_parts(self.dates, parts)), [], []
         for k, state in enumerate(rule.simulated(history)):
             if k % max(parts // 2, 1) == 0:
-                rows.append(_series(economy, state))
+                rows.append(series_at(economy, state))
             if k % parts == 0:
                 fields.append([state.policy.v, state.masses, state.policy.inflow(state.masses)])
-        sample = [_series(economy, x) for x in projection.states]
-        paths, at_sample = (
-            {name: np.array([row[name] for row in own]) - x for name, x in usual.items()}
-            for own in (rows, sample)
-        )
-        between = {k: x[1::2] - (x[2::2] + x[:-2:2]) / 2 for k, x in paths.items() if parts > 1}
+        sample = [series_at(economy, x) for x in projection.states]
+        paths, at_sample = gaps_from(usual, rows), gaps_from(usual, sample)
+        between = {name: missed_between(x) for name, x in paths.items() if parts > 1}
         paths = {name: x[:: min(parts, 2)] for name, x in paths.items()}
         moments, missed = long_run(projection, self.sample, at_sample, lags_of(self.problem))
         v, masses, inflows = np.swapaxes(fields, 0, 1)
@@ -103,7 +95,7 @@ class _Grids:
 
     def moved(self, before: Terms, after: Terms) -> float:
         """The largest change of a response, over its range."""
-        usual, found = _series(self.coarsest, self.coarsest.steady), [0.0]
+        usual, found = series_at(self.coarsest, self.coarsest.steady), [0.0]
         for name in (x for x in self.problem.outline.responses if x in usual):
             size = np.ptp(after.series[name]) + 1e-5 * (abs(usual[name]) or 1.0)
             found.append(np.ptp(after.series[name] - before.series[name]) / size)

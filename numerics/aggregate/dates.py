@@ -57,9 +57,9 @@ def dates_of(problem: Problem) -> np.ndarray:
     return np.unique(np.clip([*dates[is_apart], *jumps - beside, *jumps + beside], 0, risk.horizon))
 
 
-def in_parts(dates: np.ndarray, parts: int) -> np.ndarray:
-    """With each step cut into so many."""
-    return np.interp(np.arange((dates.size - 1) * parts + 1) / parts, np.arange(dates.size), dates)
+def missed_between(halves: np.ndarray) -> np.ndarray:
+    """From a path at the dates and in the middles: what straight lines miss in those middles."""
+    return halves[1::2] - (halves[2::2] + halves[:-2:2]) / 2
 
 
 def is_step(dates: np.ndarray) -> np.ndarray:

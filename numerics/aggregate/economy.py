@@ -64,7 +64,7 @@ def require_form(problem: Problem) -> None:
         "more than one continuous state for an agent": len(problem.states) > 1,
         "a price's derivative in time": problem.rates,
         "agents who exit": stops,
-        "jumps, impulses or pushes": problem.process.has_jumps or problem.process.actions,
+        "jumps, impulses or pushes": problem.process.has_jumps,
     }
     for cause in (name for name, holds in causes.items() if holds):
         raise InputError(f"The global solver takes no economy with {cause}. {USE_FIRST_ORDER}")

@@ -27,6 +27,8 @@ from .shocks import Shocked
 
 MOST_ITERATIONS, MEMORY = 30, 12
 """The second is the number of iterates that Anderson's method combines."""
+ROUGH, FINE = 3e-3, 1e-5
+"""Tolerances on v: for a solution that only places the sample, and for the others."""
 OWN_RATE = 4.0
 """k, over the fastest shock's rate of reversion. It only weighs residuals that are small."""
 DIVERGING = 30.0

@@ -21,7 +21,7 @@ BLURRED = (
 
 def both_hold(staying: Tensor, surplus: Tensor) -> Tensor:
     """The Fischer-Burmeister function: zero exactly where min(staying, surplus) is."""
-    return staying + surplus - (staying**2 + surplus**2 + 1e-300).sqrt()
+    return staying + surplus - (staying**2 + surplus**2 + torch.finfo(staying.dtype).tiny).sqrt()
 
 
 def rows(level: Tensor, extended: Tensor, drawn: Tensor, gains: Tensor) -> Tensor:

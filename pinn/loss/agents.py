@@ -1,6 +1,6 @@
 """The rows of an agent's problem: the HJB equation, and the conditions on its ends."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -15,6 +15,7 @@ from ...problem.expressions import ZERO, Expr, symbols_of, total
 from ...problem.form import Formula
 from ...problem.hamiltonian import Hamiltonian
 from ...problem.operators import action_gains, bellman_terms, generator_terms
+from ..declared.levels import both_hold
 from ..recipe.start import standing
 from .choices import Controls, jump_gain, switch_gains
 from .graphs import TorchProgram, as_array
@@ -28,10 +29,10 @@ OF_AN_ACTION = 10.0
 follow the jump of v's curvature at the boundary, and should leave its error in the second."""
 
 
-def both_hold(one: Tensor, other: Tensor) -> Tensor:
-    """Zero where min(one, other) is. Its square is smooth (Fischer, 1992)."""
-    other = OF_AN_ACTION * other
-    return one + other - (one**2 + other**2 + torch.finfo(one.dtype).tiny).sqrt()
+def _all_hold(branches: Sequence[Tensor]) -> Tensor:
+    """Zero where the least of them is. Its square is smooth (Fischer, 1992)."""
+    waits, *acts = branches
+    return reduce(both_hold, (OF_AN_ACTION * x for x in acts), waits)
 
 
 class Here:
@@ -79,7 +80,7 @@ class AgentRows:
         problem, objective = self.problem, self.objective
         at = dict(zip(self.states, (points := drawn(problem, PROBED, 0)).T, strict=True))
         problem = problem.at_date(0.0) if problem.time else problem
-        inside = as_array(is_inside(problem, torch.from_numpy(points))) > 0
+        inside = is_inside(problem, torch.from_numpy(points)).numpy()
         # At some prices a model may have no meaning, but that is for the training to avoid.
         for formula in (x for x in problem.coefficients() if x.reads <= at.keys()):
             problem.checked(formula, {name: x[inside] for name, x in at.items()})
@@ -230,18 +231,14 @@ class AgentRows:
     def _at_the_horizon(self, here: Here) -> Tensor:
         """v is the terminal value; or else it is that of the last steady state."""
         if not (terminal := self.objective.terminal):
-            return reduce(both_hold, self.branches(here, is_stationary=True))
+            return _all_hold(self.branches(here, is_stationary=True))
         best = here(terminal).maximum(here(self.objective.exit_value or terminal))
         return (here.given["v"] - best) / self.sizes[0]
 
     def __call__(self, jet: Jet, given: Mapping[str, Tensor]) -> dict[str, Tensor]:
         problem = self.problem
-        found = {
-            "hjb": reduce(
-                both_hold,
-                self.branches(Here(self, given, jet, is_inside(problem, jet.points), False)),
-            )
-        }
+        inside = Here(self, given, jet, is_inside(problem, jet.points), False)
+        found = {"hjb": _all_hold(self.branches(inside))}
         for axis, side, end in (x for x in problem.ends if not x[2].is_cut):
             where = is_at(given[state := problem.states[axis]], problem.box[state][side])
             here = Here(self, given, jet, where, end.kind == "constraint")

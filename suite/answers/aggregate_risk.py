@@ -12,7 +12,8 @@ from scipy.special import exprel
 
 from ...models import Control, Diffusion, Equilibrium, Fluctuations, Point, Regimes
 from ...models.contract import LAG, TIME
-from ...numerics.aggregate.dates import dates_of, in_parts
+from ...numerics.aggregate.dates import dates_of
+from ...numerics.clock import in_parts
 from ...problem import lower
 from ..known import CLOSED_FORM, Errors, Exact, Invariant, Known, Rng, alike
 

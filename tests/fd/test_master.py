@@ -35,19 +35,6 @@ def reverting(model, parameter, size, rate, ends=LINE):
     )
 
 
-def followers():
-    """The mean of x reverts to `level` at the rate one half."""
-    return models.Diffusion(
-        parameters={"level": 0.0},
-        states={"x": LINE},
-        focus={"x": (-1.0, 1.0)},
-        drift={"x": lambda x, level: 0.5 * (level - x)},
-        volatility={"x": 0.3},
-        payoff=lambda x: x,
-        discount=0.1,
-    )
-
-
 def assert_right(found, right, limit):
     error = float(np.abs(found - right).max())
     assert error <= min(found.uncertainty, limit), error
@@ -88,8 +75,8 @@ def test_those_on_a_constraint_consume_the_wage_of_the_date(krusell_smith):
     assert np.abs(krusell_smith["c"].isel(a=0, z=0) / krusell_smith["w"] - 1).max() < 1e-4
 
 
-def test_a_history_far_from_the_usual_states_gets_a_warning():
-    cycle = reverting(followers(), "level", 0.1, 0.5).along(10, Z=1.0)
+def test_a_history_far_from_the_usual_states_gets_a_warning(followers):
+    cycle = reverting(followers, "level", 0.1, 0.5).along(10, Z=1.0)
     with pytest.warns(models.MacropinnWarning, match="leaves the states"):
         found = fd.solve(cycle)
     assert_right(found["mean_x"], 1 - np.exp(-found["t"] / 2), 1e-4)
@@ -120,6 +107,6 @@ def test_what_the_global_solver_cannot_hold_is_refused(name, parameter, cause):
         fd.solve(two_regimes(models.by_name(name), parameter))
 
 
-def test_a_shock_that_reaches_an_end_of_its_range_is_refused():
+def test_a_shock_that_reaches_an_end_of_its_range_is_refused(followers):
     with pytest.raises(models.InputError, match="end of its range"):
-        fd.solve(reverting(followers(), "level", 0.1, 0.5, (-0.1, 0.1)))
+        fd.solve(reverting(followers, "level", 0.1, 0.5, (-0.1, 0.1)))

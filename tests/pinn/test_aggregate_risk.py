@@ -19,22 +19,11 @@ def assert_known(solution, known, limits):
         assert found[name].true < min(limit, found[name].stated), (name, found[name])
 
 
-def followers():
-    """The mean of x reverts to `level` at the rate one half."""
-    return models.Diffusion(
-        parameters={"level": 0.0},
-        states={"x": LINE},
-        focus={"x": (-1.0, 1.0)},
-        drift={"x": lambda x, level: 0.5 * (level - x)},
-        volatility={"x": 0.3},
-        payoff=lambda x: x,
-        discount=0.1,
-    )
-
-
-FOLLOWING = models.Fluctuations(
-    followers(), {"Z": models.Regimes([0, 0.2], [[0, 0.3], [0.1, 0]])}, {"level": lambda Z: Z}
-).along(10, Z=lambda t: np.where(t < 4, 0.2, 0.0))
+@pytest.fixture
+def following(followers):
+    shock = models.Regimes([0, 0.2], [[0, 0.3], [0.1, 0]])
+    cycle = models.Fluctuations(followers, {"Z": shock}, {"level": lambda Z: Z})
+    return cycle.along(10, Z=lambda t: np.where(t < 4, 0.2, 0.0))
 
 
 def test_savers_who_fear_the_shock_have_a_closed_form(equations_alone):
@@ -102,8 +91,8 @@ def test_two_shocks_move_the_mean_and_what_a_wall_pays():
     assert impulses == pytest.approx([lasting, np.exp(-0.5 * lag) / 2], rel=1e-3)
 
 
-def test_a_run_resumes_and_is_read_at_any_date(resumes_exactly):
-    run = resumes_exactly(FOLLOWING, pinn.Settings(quick=True), 3)
+def test_a_run_resumes_and_is_read_at_any_date(resumes_exactly, following):
+    run = resumes_exactly(following, pinn.Settings(quick=True), 3)
     t, x = np.array([1.0, 3.3, 7.0]), np.array([0.1, -0.5, 0.7])
     worth = np.linalg.solve([[0.4, -0.3], [-0.1, 0.2]], np.array([0, 0.2]) * 0.5 / 0.6)
     assert run.evaluate(t=t, x=x)["v"] == pytest.approx(x / 0.6 + worth[[1, 1, 0]], abs=1e-5)
@@ -111,17 +100,17 @@ def test_a_run_resumes_and_is_read_at_any_date(resumes_exactly):
         pinn.audit(run)
 
 
-def test_a_run_that_is_cut_short_says_that_it_holds_the_steady_state():
+def test_a_run_that_is_cut_short_says_that_it_holds_the_steady_state(following):
     with pytest.warns(models.MacropinnWarning) as caught:
-        found = pinn.solve(FOLLOWING, steps=1)
+        found = pinn.solve(following, steps=1)
     assert not found.converged and any(
         "before it came to the shocks" in str(x.message) for x in caught
     )
 
 
-def test_a_history_far_from_the_usual_states_gets_a_warning():
+def test_a_history_far_from_the_usual_states_gets_a_warning(followers):
     cycle = models.Fluctuations(
-        followers(),
+        followers,
         {"Z": LINE},
         {"level": lambda Z: Z},
         drift={"Z": lambda Z: -Z / 2},

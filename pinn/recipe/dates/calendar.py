@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ....models.quadrature import running_integral
-from ....numerics.clock import Clock
+from ....numerics.clock import Clock, in_parts
 from ....numerics.stencils import stencils
 
 ORDER, STEADIER_ORDER = 4, 3
@@ -117,11 +117,7 @@ class Calendar:
 
     def finer(self, parts: int) -> np.ndarray:
         """With each step cut into so many parts."""
-        found = []
-        for dates in (self.dates[x] for x in self.periods):
-            places = np.arange((dates.size - 1) * parts + 1) / parts
-            found.append(np.interp(places, np.arange(dates.size), dates))
-        return np.concatenate(found)
+        return np.concatenate([in_parts(self.dates[x], parts) for x in self.periods])
 
 
 def _graded(usual: np.ndarray, from_start: bool, from_end: bool, growth: float) -> np.ndarray:

@@ -9,15 +9,16 @@ import xarray as xr
 
 from ....data import datasets, long_run
 from ....data.answers import agents as results
+from ....data.answers.aggregate import gaps_from, series_at, with_history
 from ....data.answers.dates import over_time
 from ....models.contract import LAG, SHOCK, Answer
-from ....numerics.aggregate.dates import dates_of, in_parts, is_step, lags_of
+from ....numerics.aggregate.dates import dates_of, is_step, lags_of, missed_between
 from ....numerics.aggregate.economy import State
 from ....numerics.aggregate.forecast import forecast_errors
 from ....numerics.aggregate.long_run import long_run as long_run_moments
 from ....numerics.aggregate.projection import Projection, Rule
 from ....numerics.aggregate.shocks import Shocked, history_at
-from ....problem import Problem
+from ....numerics.clock import in_parts
 from .impulses import Impulses
 from .nodes import Reader
 from .schedule import Layers, Master
@@ -37,21 +38,6 @@ def simulated(rule: Rule, shocked: Shocked) -> Iterator[State]:
         yield state
 
 
-def with_history(
-    problem: Problem, answer: Answer, usual: Mapping[str, float], dates: np.ndarray
-) -> Answer:
-    """With the shocks, and the steady state's scalars. MPCs and masses on an end are left out."""
-    assert problem.risk
-    outputs, shocks = problem.outputs, problem.risk.history_at(dates)
-    names = [x for x in problem.outline.series if x in answer.series and x in usual]
-    names = [x for x in names if x not in outputs.atoms and x not in outputs.mpcs]
-    return answer._replace(
-        series=shocks | {name: answer.series[name] for name in names},
-        spreads={name: x for name, x in answer.spreads.items() if name in names},
-        steady={"before": {name: usual[name] for name in names} | problem.risk.shocks.at_rest},
-    )
-
-
 class History:
     def __init__(self, master: Master, layers: Layers, parts: int) -> None:
         """Each step between the dates of a result is taken in so many `parts`."""
@@ -61,15 +47,10 @@ class History:
             master.rule(layers),
             dates_of(master.problem),
         )
-        self.usual = self._scalars(self.economy.steady)
-
-    def _scalars(self, state: State) -> dict[str, float]:
-        return results.completed(state.policy.problem, self.economy.scalars(state))
+        self.usual = series_at(self.economy, self.economy.steady)
 
     def _gaps(self, states: Sequence[State]) -> dict[str, np.ndarray]:
-        """Of each series, from the steady state."""
-        rows = list(map(self._scalars, states))
-        return {name: np.array([row[name] for row in rows]) - x for name, x in self.usual.items()}
+        return gaps_from(self.usual, [series_at(self.economy, x) for x in states])
 
     @cached_property
     def _halves(self) -> list[State]:
@@ -82,10 +63,14 @@ class History:
     def states(self) -> list[State]:
         return self._halves[:: min(self.parts, 2)]
 
+    @cached_property
+    def _at_halves(self) -> dict[str, np.ndarray]:
+        return self._gaps(self._halves)
+
     def between_dates(self) -> dict[str, np.ndarray]:
         """For each series, what a straight line between two dates misses in their middle."""
-        paths, steps = self._gaps(self._halves), is_step(self.dates)
-        return {k: (x[1::2] - (x[2::2] + x[:-2:2]) / 2)[steps] for k, x in paths.items()}
+        steps = is_step(self.dates)
+        return {name: missed_between(x)[steps] for name, x in self._at_halves.items()}
 
     @cached_property
     def projection(self) -> Projection:
@@ -120,7 +105,7 @@ class History:
         problem, states, (moments, _) = self.master.problem, self.states, self.moments
         answer = over_time(self.dates.tolist(), list(map(self._answer, states)))
         dataset = datasets.assemble(
-            problem.model, with_history(problem, answer, self.usual, self.dates)
+            problem.model, with_history(problem, answer, answer.series, self.usual)
         )
         dataset.coords.update({LAG: lags_of(problem), SHOCK: self.master.shocks.names})
         for name in (x for x in self.usual if x in dataset):
@@ -142,7 +127,8 @@ class History:
     def forecast_errors(self) -> dict[str, float]:
         masses = np.array([x.masses.ravel() for x in self.states])
         inflows = np.array([x.policy.inflow(x.masses).ravel() for x in self.states])
-        history, paths = history_at(self.master.problem, self.dates), self._gaps(self.states)
+        history = history_at(self.master.problem, self.dates)
+        paths = {name: x[:: min(self.parts, 2)] for name, x in self._at_halves.items()}
         return forecast_errors(self.projection, self._at_sample, history, masses, inflows, paths)
 
     def fields(self, t: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:

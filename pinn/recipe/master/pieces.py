@@ -46,14 +46,14 @@ def _errors(steady: Solution, axis: Axis, goal: float) -> np.ndarray:
     shares = np.bincount(pieces.locate(x), masses / total, pieces.size)
     of_the_focus = np.diff(pieces.edges.clip(low, high)) / (high - low)
     fields = steady.fields(axis.inner())
+    # The points lie just inside the edges, where g is finite.
+    inside = 2 * pieces.share(axis.inner(), axis.piece)[: units.count] - 1
+    modes = np.linalg.inv(np.polynomial.legendre.legvander(inside, units.count - 1))
 
     def by_piece(values: np.ndarray) -> np.ndarray:
         return values.reshape(pieces.size, units.count, -1)
 
     def last_mode(values: np.ndarray) -> np.ndarray:
-        # The points lie just inside the edges, where g is finite.
-        inside = 2 * pieces.share(axis.inner(), axis.piece)[: units.count] - 1
-        modes = np.linalg.inv(np.polynomial.legendre.legvander(inside, units.count - 1))
         before, last = np.abs(modes[-2:] @ by_piece(values)).max(axis=2).T
         return np.maximum(last, OF_THE_ONE_BEFORE * before)
 

@@ -8,6 +8,7 @@ import xarray as xr
 from torch import Tensor
 
 from ....data import datasets, long_run, series
+from ....data.answers.aggregate import with_history
 from ....data.answers.dates import over_time
 from ....models import Fluctuations, InputError, NotConverged
 from ....models.contract import TIME
@@ -25,7 +26,7 @@ from ..patches import units
 from ..patches.axis import Axis
 from . import checks
 from .economy import NetworkEconomy
-from .output import History, with_history
+from .output import History
 from .pieces import coarser_at_constraints, pieces_for
 from .schedule import Cycle, Layers, Layout, Master, Schedule
 from .units import drawn_biases
@@ -148,9 +149,8 @@ class MasterRecipe(PiecewiseRecipe):
         """For a run that ended before it came to the shocks."""
         own = self.steady.answer(cycle.course)
         dates = np.linspace(0, self.model.length, 3)
-        answer = with_history(
-            self.problem, over_time(dates.tolist(), [own] * dates.size), own.scalars, dates
-        )
+        answer = over_time(dates.tolist(), [own] * dates.size)
+        answer = with_history(self.problem, answer, answer.series, own.scalars)
         caveat = "Training ended before it came to the shocks, so this is the steady state."
         return datasets.warn_in(datasets.assemble(self.model, answer), caveat)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ....models import InputError, NotConverged
 from ....numerics.aggregate.dates import dates_of
 from ....numerics.aggregate.economy import USE_FIRST_ORDER, State
-from ....numerics.aggregate.projection import Projection, Rule
+from ....numerics.aggregate.projection import FINE, ROUGH, Projection, Rule
 from ....numerics.aggregate.sample import Sample
 from ....numerics.aggregate.shocks import SEED, drawn, history_at
 from ....problem import Problem
@@ -22,8 +22,6 @@ from .impulses import Impulses
 from .units import MOST_DEGREE, TanhBasis
 
 LEAST_DEGREE = 3
-ROUGH, FINE = 3e-3, 1e-5
-"""Tolerances on v: for the first networks, which only place the sample, and for the others."""
 NO_RESPONSE = 1e-7
 """A response of this share of a series' size counts as none."""
 TINY, PROBE = 2e-4, 1e-2
@@ -170,8 +168,10 @@ class Master:
             return self.trained(self.fitted(states, max(layers.degree - 1, 1)), states, FINE)
         basis = self.fitted(states, 1)
         if basis.features == len(layers.integrands) > 2:
-            basis.orders[basis.features - 1] = np.inf
-        return self.trained(replace(basis), states, FINE)
+            orders = basis.orders.copy()
+            orders[basis.features - 1] = np.inf
+            basis = replace(basis, orders=orders)
+        return self.trained(basis, states, FINE)
 
 
 class Schedule:
