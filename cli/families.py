@@ -31,6 +31,10 @@ def estimate(
         Path, Parameter(help="Target moments in TOML, JSON, CSV or .xlsx, or a solved dataset.")
     ],
     method: Method = "fd",
+    surrogate: Annotated[
+        Path | None,
+        Parameter(help="A checkpoint from `solve --over`, which then gives the moments."),
+    ] = None,
     moments: Annotated[list[str] | None, Parameter(help="Use only these of the targets.")] = None,
     start: Annotated[
         list[str] | None,
@@ -74,14 +78,15 @@ def estimate(
         for name, x in options.assignments(bounds, "--bounds", problem).items()
     }
     if output:
-        files.require_distinct(files.require_writable(output), targets, checkpoint)
-    chosen |= {"progress": True} if method == "pinn" else {}
+        files.require_distinct(files.require_writable(output), targets, checkpoint, surrogate)
+    chosen |= {"progress": True} if method == "pinn" and not surrogate else {}
     result, status = best_effort(
         lambda: fit(
             problem,
             ",".join(free),
             targets,
             method=method,
+            surrogate=surrogate,
             moments=",".join(moments or []),
             start=first or None,
             bounds=limits,

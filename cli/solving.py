@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
 
 from . import options, printing
 from .options import (
@@ -61,12 +63,53 @@ def simulation_of(result: "Dataset", seed: int, model: "Model | None" = None) ->
     )
 
 
+def _solve_over(
+    model: "Model", over: list[str], chosen: dict[str, Any], output: Path | None, as_json: bool
+) -> int:
+    from .. import data, pinn
+    from ..compare import Table
+    from ..models import InputError
+
+    if "checkpoint" not in chosen:
+        raise InputError("--over needs --checkpoint FILE, which is where the surrogate is kept.")
+    ranges = {
+        name: options.span(x, f"--over {name}")
+        for name, x in options.assignments(over, "--over", model).items()
+    }
+    surrogate = pinn.surrogate(model, ranges, **chosen)
+    summary = surrogate.summary()
+    printing.warn(summary["warnings"])
+    printing.note(f"Wrote {chosen['checkpoint']}")
+    if output and summary["errors"]:
+        data.save(surrogate.dataset(), output)
+        printing.note(f"Wrote {output}")
+    state = "converged" if summary["converged"] else "NOT CONVERGED"
+    rows = [[name, f"{x:.1e}"] for name, x in summary["errors"].items()]
+    title = "Largest stated errors over the ranges"
+    blocks = [
+        f"{model.name} over {', '.join(ranges)}: {state} in {summary['seconds']:.3g} s, "
+        f"with {summary['trainings']} trainings",
+        Table("errors", title, ["name", "relative error"], rows).text(),
+    ]
+    printing.show(as_json, summary, blocks)
+    return 0 if summary["converged"] else printing.NO_SOLUTION
+
+
 def solve(
     model: ModelName,
     /,
     *,
     method: Method = "fd",
     output: Annotated[Path | None, options.output("Write the dataset to this NetCDF file.")] = None,
+    over: Annotated[
+        list[str] | None,
+        Parameter(
+            group="PINN", help="NAME=FROM:TO; may be repeated. Train a surrogate over these ranges."
+        ),
+    ] = None,
+    trainings: Annotated[
+        int | None, Parameter(group="PINN", help="The most trainings that a surrogate may use.")
+    ] = None,
     simulate: Simulate = False,
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -79,17 +122,21 @@ def solve(
     from .. import data
     from ..compare import tables
     from ..data.files import require_distinct, require_writable
+    from ..models import InputError
     from ..sweep.runner import solver
 
-    problem, chosen = (
-        (parameters or Parameters()).model(model),
-        options.for_method(method, classical, training, checkpoint=checkpoint),
+    problem = (parameters or Parameters()).model(model)
+    chosen = options.for_method(
+        method, classical, training, checkpoint=checkpoint, over=over, trainings=trainings
     )
-    compute = solver(
-        method, problem, chosen | ({"seed": seed, "progress": True} if method == "pinn" else {})
-    )
+    chosen |= {"seed": seed, "progress": True} if method == "pinn" else {}
     if output:
         require_distinct(require_writable(output), checkpoint)
+    if over and simulate or trainings and not over:
+        raise InputError("--trainings goes with --over, and --simulate does not.")
+    if over:
+        return _solve_over(problem, chosen.pop("over"), chosen, output, as_json)
+    compute = solver(method, problem, chosen)
     result, status = best_effort(lambda: compute(problem))
     if output:
         data.save(result, output)

@@ -284,7 +284,11 @@ def of_estimate(result: xr.Dataset) -> list[Table]:
         }
 
     estimates = present(
-        estimate="estimate", standard_error="s.e.", interval_low="95% from", interval_high="95% to"
+        estimate="estimate",
+        standard_error="s.e.",
+        surrogate_error="surrogate's error",
+        interval_low="95% from",
+        interval_high="95% to",
     )
     fit = present(
         target="target", target_error="s.e.", network_moment="network", classical_moment="classical"

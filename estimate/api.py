@@ -19,6 +19,7 @@ from . import result, trials
 from .diagnosis import best_of, fits
 from .problem import Problem
 from .starts import further_starts, run_trials
+from .surrogates import SurrogateProblem, opened
 from .targets import TargetSource, read_targets
 
 MAX_STARTS = 1000
@@ -40,6 +41,7 @@ def fit(
     targets: TargetSource,
     *,
     method: str = "fd",
+    surrogate: Any = None,
     moments: Sequence[str] | str | None = None,
     start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -57,6 +59,9 @@ def fit(
     `starts`, further trials start at random in `bounds`, or within half of the model's values.
     If none fits, a few more start from further away. `options` go to `pinn.solve`.
 
+    With a `surrogate` from `pinn.surrogate`, or its checkpoint, nothing is solved. The estimate
+    then stays within its ranges, and the intervals are widened by its stated error.
+
     If the targets are not reached, or the network's moments are not the classical ones, this raises
     `NotConverged`, whose `result` holds the nearest fit. A fit that is near the targets but fails
     the J test at 0.1% is returned with a warning and `converged` = 0.
@@ -69,15 +74,25 @@ def fit(
     require_choice("search", search, ("random", "bayes"))
     require_seed(seed)
     cluster.check_options(workers, scheduler)
-    solver(method, model, options | (fd.api.options_of_scalars(model) if method == "fd" else {}))
-    if method == "fd" and options:
+    if surrogate is None:
+        solver(
+            method, model, options | (fd.api.options_of_scalars(model) if method == "fd" else {})
+        )
+    if method == "fd" and options and surrogate is None:
         raise InputError(
             f"The nested estimate chooses its own grids: leave out {', '.join(options)}."
         )
     wanted = read_targets(targets, model)
-    problem = Problem(
-        model, _names(free), wanted.select(_names(moments)) if moments else wanted, bounds or {}
-    )
+    posed = model, _names(free), wanted.select(_names(moments)) if moments else wanted, bounds or {}
+    if surrogate is None:
+        problem = Problem(*posed)
+    else:
+        require_choice("method", method, FURTHER_STARTS)
+        if idle := [*options, *["scheduler"] * bool(scheduler)]:
+            raise InputError(f"With a surrogate nothing is trained: leave out {', '.join(idle)}.")
+        # A trial takes less time than a worker needs to start.
+        problem, workers = SurrogateProblem(*posed, opened(surrogate, model)), 1
+    trains = method == "pinn" and surrogate is None
     stated = [start] if isinstance(start, Mapping) else list(start or [])
     count = max(len(stated), 1) if starts is None else starts
     require_count("starts", count, max(len(stated), 1), MAX_STARTS)
@@ -85,7 +100,7 @@ def fit(
         raise InputError("A checkpoint holds one training. Use one start, or no checkpoint.")
     given = [problem.start(each) for each in stated or [{}] * (count == 1)]
     attempt = partial(trials.nested, problem)
-    if method == "pinn":
+    if trains:
         options |= {"seed": seed} | ({"progress": False} if count > 1 else {})
         attempt = partial(trials.one_training, problem, **options)
     finished = run_trials(
@@ -96,8 +111,10 @@ def fit(
     if not fits(problem, best) and not (
         best.failure and options.keys() - {"seed", "progress", "quick"}
     ):
-        more = further_starts(problem, finished, FURTHER_STARTS[method], seed, method == "fd")
-        if method == "pinn":
+        more = further_starts(
+            problem, finished, FURTHER_STARTS["pinn" if trains else "fd"], seed, not trains
+        )
+        if trains:
             attempt = partial(attempt, checkpoint=None)
         workers = workers or (1 if count == 1 else None)
         finished += run_trials(
@@ -113,6 +130,7 @@ def fit(
         for name, low, high in zip(problem.names, problem.low, problem.high, strict=True)
     }
     plan = {"starts": count, "search": search, "seed": seed, "bounds": limits}
+    method = method if surrogate is None else "pinn"
     datasets.record(dataset, method=method, estimation=plan, seconds=time.perf_counter() - began)
     if dataset.attrs["stop_reason"] not in ("converged", "fit_rejected"):
         raise NotConverged(

@@ -1,6 +1,7 @@
 """An estimation problem: which parameters are free, within what bounds, to match what."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -9,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from .. import fd
+from ..data import datasets
 from ..data.named_values import by_valid_name
-from ..models import InputError, Model, SolveError
+from ..models import InputError, MacropinnWarning, Model, SolveError
+from ..models.contract import Answer
 from .targets import Targets
 
 REACH = 100.0
@@ -114,6 +117,28 @@ class Problem:
             with suppress(SolveError, InputError):
                 self._solved[key] = fd.scalars(self.model_at(values), rough, self._nearest(values))
         return np.array([self._solved[key].get(name, np.nan) for name in self.targets.values])
+
+    def moment_errors(self, values: np.ndarray) -> np.ndarray | None:
+        """Bounds on the errors of `moments`, where those are large enough to count."""
+        return None
+
+    def why_unsolved(self) -> str:
+        """A fault in the model's own functions is raised, since no other start would mend it."""
+        with suppress(SolveError):
+            found = fd.scalars(self.model_at(self.start({})), rough=True)
+            if missing := [name for name in self.targets.values if name not in found]:
+                return f"The solutions at and near the start have no {', '.join(missing)}."
+        return "There is no equilibrium at or near the start."
+
+    def solution(self, values: np.ndarray) -> xr.Dataset:
+        """The one whose scalars `moments` gives; empty, with the reason, if there is none."""
+        model = self.model_at(values)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MacropinnWarning)
+                return fd.solve(model, **fd.api.options_of_scalars(model))
+        except SolveError as error:
+            return datasets.warn_in(datasets.assemble(model, Answer({}, {}, {})), str(error))
 
     @property
     def is_calibration(self) -> bool:

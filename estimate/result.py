@@ -1,6 +1,5 @@
 """An estimate as a dataset: the solution at it, its inference, its fit, and the trials."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import norm
 
-from .. import fd
 from ..data import datasets
-from ..models import MacropinnWarning, SolveError
-from ..models.contract import Answer
 from .diagnosis import (
     DOUBTED,
     best_of,
@@ -24,6 +20,7 @@ from .diagnosis import (
 )
 from .inference import distance_test, infer
 from .problem import Problem, Trial
+from .surrogates import SurrogateProblem
 
 MAX_PATH = 400
 
@@ -31,6 +28,7 @@ LONG_NAMES = {
     "estimate": "estimated parameter",
     "on_bound": "whether the estimate is on a bound",
     "standard_error": "standard error of the estimate",
+    "surrogate_error": "most that the surrogate's error moves the estimate",
     "interval_low": "lower end of the 95% interval",
     "interval_high": "upper end of the 95% interval",
     "estimate_covariance": "covariance of the estimates",
@@ -75,32 +73,26 @@ def _trial_variables(problem: Problem, trials: Sequence[Trial]) -> dict[str, Any
     }
 
 
-def _classical(problem: Problem, values: np.ndarray) -> xr.Dataset:
-    """The classical solution at the estimate; empty, with the reason, if there is none."""
-    model = problem.model_at(values)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MacropinnWarning)
-            return fd.solve(model, **fd.api.options_of_scalars(model))
-    except SolveError as error:
-        return datasets.warn_in(datasets.assemble(model, Answer({}, {}, {})), str(error))
-
-
 def _inference_variables(
-    problem: Problem, values: np.ndarray, classical: np.ndarray
+    problem: Problem, values: np.ndarray, moments: np.ndarray
 ) -> tuple[dict[str, Any], list[str]]:
-    if not np.isfinite(classical).all():
+    """A surrogate's errors are bounds, and may all push one way. So they add to an interval."""
+    if not np.isfinite(moments).all():
         return {}, []
-    sensitivity, covariance, unidentified = infer(problem, values, classical)
+    sensitivity, covariance, unidentified = infer(problem, values, moments)
     variables: dict[str, Any] = {"sensitivity": (("parameter", "moment"), sensitivity)}
+    halves = []
     if covariance is not None:
         errors = np.sqrt(covariance.diagonal())
-        variables |= {
-            "standard_error": ("parameter", errors),
-            "interval_low": ("parameter", values - norm.ppf(0.975) * errors),
-            "interval_high": ("parameter", values + norm.ppf(0.975) * errors),
-            "estimate_covariance": (("parameter", "other_parameter"), covariance),
-        }
+        variables["standard_error"] = "parameter", errors
+        variables["estimate_covariance"] = ("parameter", "other_parameter"), covariance
+        halves.append(norm.ppf(0.975) * errors)
+    if (bounds := problem.moment_errors(values)) is not None:
+        halves.append(np.abs(sensitivity) @ bounds)
+        variables["surrogate_error"] = "parameter", halves[-1]
+    if halves:
+        variables["interval_low"] = "parameter", values - sum(halves)
+        variables["interval_high"] = "parameter", values + sum(halves)
     return variables, unidentified
 
 
@@ -108,18 +100,21 @@ def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str
     """The best trial's dataset, and what went wrong with it, if anything."""
     best = best_of(problem, trials)
     values, targets = best.path[-1], problem.targets
-    solved = _classical(problem, values)
-    classical = np.array([float(solved.get(name, np.nan)) for name in targets.values])
-    status, failure = failure_of(problem, best, classical, len(trials))
+    solved = problem.solution(values)
+    moments = np.array([float(solved.get(name, np.nan)) for name in targets.values])
+    is_classical = not isinstance(problem, SurrogateProblem)
+    if not (is_classical or solved.attrs["converged"]):
+        best.failure = datasets.recorded(solved, "warnings")[-1]
+    status, failure = failure_of(problem, best, moments, len(trials))
     on_bound = np.minimum(values - problem.low, problem.high - values) < tolerance_of(
         problem, best
     ) * problem.scales(values)
-    variables, unidentified = _inference_variables(problem, values, classical)
+    variables, unidentified = _inference_variables(problem, values, moments)
     variables |= _trial_variables(problem, trials) | {
         "estimate": ("parameter", values),
         "on_bound": ("parameter", on_bound.astype(np.int8)),
         "target": ("moment", targets.vector),
-        "classical_moment": ("moment", classical),
+        "classical_moment" if is_classical else "network_moment": ("moment", moments),
     }
     if best.solution is not None:
         variables["network_moment"] = ("moment", best.moments)
@@ -137,7 +132,7 @@ def assemble(problem: Problem, trials: Sequence[Trial]) -> tuple[xr.Dataset, str
     for name in LONG_NAMES.keys() & result.variables.keys():
         result[name].attrs["long_name"] = LONG_NAMES[name]
 
-    j_test = distance_test(problem, best.moments, len(classical) - len(values))
+    j_test = distance_test(problem, best.moments, len(moments) - len(values))
     caveats = [note for note in datasets.recorded(result, "warnings") if note != best.failure]
     rivals = [] if unidentified else rivals_of(problem, trials, best)
     caveats += caveats_of(problem, rivals, on_bound, unidentified, j_test)
@@ -182,6 +177,7 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
     return datasets.summary(result) | {
         "estimates": by_label(result["estimate"]),
         "standard_errors": by_label(result.get("standard_error")),
+        "surrogate_errors": by_label(result.get("surrogate_error")),
         "intervals": {name: [low[name], high[name]] for name in low},
         "moments": {
             str(name): {

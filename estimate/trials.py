@@ -1,15 +1,13 @@
 """One search for the parameters, by each method."""
 
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from .. import fd
 from ..data import datasets
-from ..models import MacropinnWarning, NoEquilibrium, NotConverged, SolveError
+from ..models import MacropinnWarning, NoEquilibrium, NotConverged
 from ..numerics import roots
 from ..sweep.cases import sobol
 from .problem import Problem, Trial
@@ -31,15 +29,6 @@ def _solvable_near(problem: Problem, start: np.ndarray) -> np.ndarray | None:
         if np.isfinite(problem.moments(moved, rough=True)).all():
             return moved
     return None
-
-
-def _why_unsolved(problem: Problem) -> str:
-    """A fault in the model's own functions is raised, since no other start would mend it."""
-    with suppress(SolveError):
-        found = fd.scalars(problem.model_at(problem.start({})), rough=True)
-        if missing := [name for name in problem.targets.values if name not in found]:
-            return f"The solutions at and near the start have no {', '.join(missing)}."
-    return "There is no equilibrium at or near the start."
 
 
 def _descend(problem: Problem, path: list[np.ndarray], rough: bool) -> np.ndarray:
@@ -111,13 +100,13 @@ def _calibrated(problem: Problem, path: list[np.ndarray]) -> bool:
 
 
 def nested(problem: Problem, start: np.ndarray) -> Trial:
-    """A search around the classical solver: on rough solves first, then on full ones.
+    """A search around the classical solver, or a surrogate: on rough solves, then on full ones.
 
     It is for a root in a calibration. Otherwise, or if there is none, it is for the least squares.
     """
     solvable = _solvable_near(problem, start)
     if solvable is None:
-        return problem.failed_trial(start, _why_unsolved(problem))
+        return problem.failed_trial(start, problem.why_unsolved())
     if problem.is_calibration and _calibrated(problem, path := [start, solvable]):
         return Trial(problem.named(start), np.array(path), problem.moments(path[-1]))
     path = [start, solvable]

@@ -7,11 +7,13 @@ from .core.settings import Settings
 from .core.unknowns import Unknowns
 from .loss.api import residuals, sample
 from .run import Run
+from .surrogates.api import Surrogate, surrogate
 
 __all__ = [
     "Audit",
     "Run",
     "Settings",
+    "Surrogate",
     "Unknowns",
     "audit",
     "check_options",
@@ -19,4 +21,5 @@ __all__ = [
     "residuals",
     "sample",
     "solve",
+    "surrogate",
 ]

@@ -12,16 +12,19 @@ from ..data import datasets, distances, files, regimes_only
 from ..models import InputError, Model, NotConverged, idle_state
 from ..models.contract import require_model
 from ..models.errors import require_positive
-from . import further, nested, stating
+from . import further, stating
 from .choosing import recipe_for
-from .core.checkpoint import is_begun
+from .core import environment
+from .core.checkpoint import is_begun, read
 from .core.recipe import FAILED
 from .core.settings import Settings
 from .core.unknowns import Unknowns
-from .run import Callback, Run
+from .joint import JointRun
+from .run import WEAK, Callback, Run
+from .surrogates.api import Surrogate
 
-WEAK, WEAK_RESPONSE = 1e-2, 5e-2
-"""A stated error above these is worth a warning."""
+WEAK_RESPONSE = 5e-2
+"""A response's stated error above this is worth a warning."""
 _ADVICE = {
     "time_limit": "Allow more time; with a checkpoint, the same command goes on from here.",
     "callback": "Your callback stopped the training.",
@@ -95,14 +98,13 @@ def solve(
         options |= {"unknowns": unknowns, "tolerance": tolerance, **asdict(settings)}
         return regimes_only.solved(model, partial(solve, **options))
     run, deadline = Run(model, settings, unknowns), time.perf_counter() + (time_limit or math.inf)
+    if unknowns and not run.recipe.trains_unknowns:
+        run = JointRun(model, settings, unknowns)
     run.callback = callback
     stating.require_determinacy(run.recipe)
-    if unknowns and not run.recipe.trains_unknowns:
-        run = nested.search(run, time_limit, checkpoint, progress)
-    else:
-        if checkpoint is not None and is_begun(checkpoint):
-            run.resume(checkpoint)
-        run.train(time_limit, checkpoint, progress)
+    if checkpoint is not None and is_begun(checkpoint):
+        run.resume(checkpoint)
+    run.train(time_limit, checkpoint, progress)
     dataset = run.dataset()
     if tolerance:
         dataset = further.to_tolerance(run, dataset, tolerance, deadline, checkpoint, progress)
@@ -136,4 +138,19 @@ def solve(
     return dataset
 
 
-load = Run.load
+def load(
+    path: files.PathLike, model: Model | None = None, device: str = "cpu", as_stored: bool = False
+) -> Run:
+    """The `Run` or the `Surrogate` in a checkpoint.
+
+    A model of your own is never run from a file, so pass it again as `model`. With `as_stored`,
+    that model takes the checkpoint's parameters. `device` is where the weights are put.
+
+    >>> _ = pinn.solve(models.by_name("leland"), checkpoint="leland.npz")
+    >>> sorted(pinn.load("leland.npz").evaluate(x=1.5))[-3:]
+    ['v', 'v_x', 'v_xx']
+    """
+    environment.require_device(device)
+    stored = read(path, device)
+    kind = Surrogate if "over" in stored else Run
+    return kind.of_contents(stored, path, model, device, as_stored)

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 import xarray as xr
 
 from ..data import datasets
@@ -19,8 +20,11 @@ from .core import checkpoint, environment, trainer
 from .core.recipe import BaseRecipe, to_numpy
 from .core.settings import Settings
 from .core.unknowns import Unknowns
+from .modules.api import module_of
 
 CHECKPOINT_INTERVAL = 10.0
+WEAK = 1e-2
+"""A stated error above this is worth a warning."""
 
 Callback: TypeAlias = Callable[[dict[str, Any]], Any]
 
@@ -111,6 +115,11 @@ class Run:
 
     def take_over(self, stored: dict[str, Any], path: PathLike) -> None:
         recipe, form = self.recipe, stored.get("form", BaseRecipe.form)
+        if ("over" in stored) != ("over" in self._identity(recipe)):
+            holds = "a surrogate" if "over" in stored else "one solution, and no surrogate"
+            raise InputError(
+                f"The checkpoint {path} holds {holds}. Open it with pinn.load, or use another path."
+            )
         if form != recipe.form and stored.get("model") == recipe.model.kind:
             with environment.torch_state(1):
                 recipe = choosing.of_form(form, recipe)
@@ -141,6 +150,10 @@ class Run:
         self.stop_reason = state.stop_reason or "interrupted"
 
     @classmethod
+    def _for_stored(cls, model: Model, settings: Settings, stored: dict[str, Any]) -> "Run":
+        return cls(model, settings, Unknowns(**stored["unknowns"]))
+
+    @classmethod
     def load(
         cls,
         path: PathLike,
@@ -148,20 +161,25 @@ class Run:
         device: str = "cpu",
         as_stored: bool = False,
     ) -> "Run":
-        """The run in a checkpoint. A model of your own is never run from a file: pass it again.
-
-        With `as_stored`, that model takes the checkpoint's parameters.
-        """
+        """The run in a checkpoint, as `pinn.load` gives it."""
         environment.require_device(device)
-        stored = checkpoint.read(path, device)
+        return cls.of_contents(checkpoint.read(path, device), path, model, device, as_stored)
+
+    @classmethod
+    def of_contents(
+        cls,
+        stored: dict[str, Any],
+        path: PathLike,
+        model: Model | None,
+        device: str,
+        as_stored: bool,
+    ) -> "Run":
         try:
             settings = replace(Settings(**stored["settings"]), device=device)
             if model and as_stored:
                 own = model.parameter_table.keys() & stored["parameters"]
                 model = model.replace(**{name: stored["parameters"][name] for name in own})
-            run = cls(
-                model or _stored_model(stored, path), settings, Unknowns(**stored["unknowns"])
-            )
+            run = cls._for_stored(model or _stored_model(stored, path), settings, stored)
         except (KeyError, TypeError) as error:
             raise InputError(f"The checkpoint {path} is damaged: it lacks its settings.") from error
         run.take_over(stored, path)
@@ -207,18 +225,28 @@ class Run:
                         return "callback"
                 return "time_limit" if now - began >= (time_limit or math.inf) else None
 
-            self.stop_reason = self.recipe.train(state, after_step)
+            self.stop_reason = self._steps(after_step)
             if checkpoint:
                 self.save(checkpoint)
         if pressed.is_set():
             raise KeyboardInterrupt
         return self.stop_reason
 
+    def _steps(self, after_step: trainer.AfterStep) -> str:
+        return self.recipe.train(self.state, after_step)
+
     def residuals(self) -> dict[str, float]:
         """Residuals on points that training never saw, and the gaps in the other conditions."""
         with environment.torch_state(1), np.errstate(all="ignore"):
             return self.recipe.check(
                 self.weights, trainer.stream(self.recipe.settings.seed, trainer.CHECK)
+            )
+
+    def _require_inside(self, name: str, x: np.ndarray, low: float, high: float) -> None:
+        outside = ~((low - 1e-12 * abs(low) <= x) & (x <= high + 1e-12 * abs(high)))
+        if outside.any():
+            raise InputError(
+                f"{name} = {x[outside][0]:g} is outside the trained range [{low:g}, {high:.10g}]."
             )
 
     def evaluate(self, **points: Any) -> dict[str, np.ndarray]:
@@ -241,15 +269,26 @@ class Run:
                 f"The states must be numbers, in shapes that broadcast: {error}"
             ) from None
         for (name, (low, high)), x in zip(box.items(), arrays, strict=True):
-            outside = ~((low - 1e-12 * abs(low) <= x) & (x <= high + 1e-12 * abs(high)))
-            if outside.any():
-                raise InputError(
-                    f"{name} = {x[outside][0]:g} is outside the trained range [{low:g}, "
-                    f"{high:.10g}]."
-                )
-        with environment.torch_state(1):
+            self._require_inside(name, x, low, high)
+        with environment.torch_state(1), np.errstate(all="ignore"):
             fields = self.recipe.fields(self.weights, [x.ravel() for x in arrays])
         return {name: to_numpy(x).reshape(arrays[0].shape) for name, x in fields.items()}
+
+    def module(self) -> torch.nn.Module:
+        """The trained networks, as a plain torch module in float64.
+
+        It maps a tensor (points, states) to (points, fields). The columns are v and any g, or a
+        `System`'s unknown functions. Its attributes `states` and `fields` name them, and `scalars`
+        has the prices and the unknown numbers. It can be differentiated twice, and after
+        `torch.export` it runs without macropinn.
+
+        >>> run = pinn.Run(models.by_name("contract"))
+        >>> _ = run.train()
+        >>> run.module()(torch.tensor([[0.0], [10.0]])).shape
+        torch.Size([2, 1])
+        """
+        with environment.torch_state(1), np.errstate(all="ignore"):
+            return module_of(self.recipe, self.weights)
 
     def unmet(self, residuals: dict[str, float]) -> dict[str, float]:
         """The tolerances that these residuals miss."""

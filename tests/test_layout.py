@@ -138,6 +138,7 @@ def test_a_pinn_imports_no_reader_of_solutions(root):
         "distances",
         "error_maps",
         "files",
+        "mesh",
         "regimes_only",
         "series",
         "long_run",

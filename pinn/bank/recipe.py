@@ -178,7 +178,7 @@ class BankRecipe(Recipe):
         ]
 
     def _is_settled(self, weights: Weights) -> bool:
-        return self._entry_gap(weights, self._scalars(weights)["m"]) < SETTLED
+        return self._entry_gap(weights, self.scalars(weights)["m"]) < SETTLED
 
     def _value_problem(self, weights: Weights, rng: np.random.Generator, count: int) -> Residuals:
         return together(
@@ -214,7 +214,7 @@ class BankRecipe(Recipe):
     def learned(self, weights: Weights) -> dict[str, float]:
         return {"r_l": float(self.value.prices(weights)[1])} | self.unknowns.floats(weights)
 
-    def _scalars(self, weights: Weights) -> dict[str, float]:
+    def scalars(self, weights: Weights) -> dict[str, float]:
         """Kept for the last weights, since a check and a dataset both need them."""
         if self._last is None or self._last[0] is not weights:
             p, r_l = self.value.prices(weights)
@@ -229,7 +229,7 @@ class BankRecipe(Recipe):
         return float(gap.abs() * self.value.entry_scale(surplus))
 
     def check(self, weights: Weights, rng: np.random.Generator) -> dict[str, float]:
-        (p, r_l), m = self.value.prices(weights), self._scalars(weights)["m"]
+        (p, r_l), m = self.value.prices(weights), self.scalars(weights)["m"]
         # m clears the market by one quadrature rule; another shows how well.
         supply = m * self.density.moments(weights, 37)(weights, None)["loans"]
         return (
@@ -249,24 +249,24 @@ class BankRecipe(Recipe):
     ) -> dict[str, Tensor]:
         site = self.value.site(weights, Points(points[0], points[1], points[0]), order, curved=2)
         at = self.density.at(weights, site)
-        v = site.e + at.level.positive_part() * at.level * self.model.e_max
+        v = self.value.v(site, at.level)
         found = with_derivatives("v", v, "ez") | with_derivatives("g", at.interior, "ez")
         return found | {"exits": at.level.value <= 0, "wall": at.wall.value}
 
     def fields(self, weights: Weights, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         found, m = (
             in_chunks(partial(self._unit_fields, weights, order=1), points),
-            self._scalars(weights)["m"],
+            self.scalars(weights)["m"],
         )
         return {name: m * x if name[0] == "g" else x for name, x in found.items() if name != "wall"}
 
     def on_the_wall(self, weights: Weights, z: np.ndarray) -> np.ndarray:
         """The density in z of the mass that is pressed against e_max."""
         wall = self._unit_fields(weights, [np.full(z.size, self.model.e_max), z], 0)["wall"]
-        return to_numpy(self._scalars(weights)["m"] * wall)
+        return to_numpy(self.scalars(weights)["m"] * wall)
 
     def dataset(self, weights: Weights) -> xr.Dataset:
-        (e, z), scalars = self.value.geometry(weights).output_axes(), self._scalars(weights)
+        (e, z), scalars = self.value.geometry(weights).output_axes(), self.scalars(weights)
         points = [x.ravel() for x in np.meshgrid(e, z, indexing="ij")]
         found = in_chunks(partial(self._unit_fields, weights, order=0), points)
         v, g, exits, wall = (

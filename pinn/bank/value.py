@@ -144,6 +144,9 @@ class ValueModel:
         is_deep = trained.value < -MARGIN / 6
         return level.unstack(torch.where(is_deep, trained.stacked(), level.stacked()))
 
+    def v(self, site: Site, level: Jet) -> Jet:
+        return site.e + level.positive_part() * level * self.recipe.model.e_max
+
     def probe(
         self, weights: Weights, e: np.ndarray, z: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

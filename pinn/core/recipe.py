@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
+from ...data import datasets
+from ...numerics.roots import Root
 from . import trainer
 from .jets import Jet
 from .network import Weights
@@ -30,6 +32,14 @@ def as_means(averages: Mapping[str, float]) -> dict[str, float]:
     return {f"mean {role}": x for role, x in averages.items()}
 
 
+class Passing(NamedTuple):
+    """A point on the way of an estimate, at which the networks are trained and no market clears."""
+
+    is_rough: bool
+    prices: np.ndarray | None = None
+    """As a position in the cube of their ranges. At the start they are sought, roughly."""
+
+
 class BaseRecipe(ABC):
     """One way of training networks for one model. Its `weights` are all that training changes."""
 
@@ -38,7 +48,8 @@ class BaseRecipe(ABC):
     form: str = "box"
     """Tells a checkpoint which of a model's recipes gives its weights their meaning."""
     trains_unknowns: ClassVar[bool] = True
-    """Whether free parameters train with the networks, and not in a search around them."""
+    """Whether free parameters are among its weights. Otherwise a `JointRun` moves them."""
+    passing: Passing | None = None
     states_errors: ClassVar[bool] = True
     least_error: ClassVar[float] = 1e-12
     """What rounding, or differences of the model's functions, may leave in a relative error."""
@@ -77,6 +88,22 @@ class BaseRecipe(ABC):
         """A start from the final weights of a run at nearby parameters, if they can serve."""
         return None
 
+    @property
+    def noise(self) -> float:
+        """About the relative error that a whole training leaves."""
+        return 1e-5
+
+    def standing(self, weights: Any) -> tuple[Mapping[str, float], np.ndarray, np.ndarray]:
+        """The scalars, if there is a solution; the prices' position; and their conditions."""
+        rng = trainer.stream(self.settings.seed, trainer.CHECK)
+        is_solved = not self.unmet(weights, self.check(weights, rng))
+        scalars = datasets.scalars_of(self.dataset(weights)) if is_solved else {}
+        return scalars, np.zeros(0), np.zeros(0)
+
+    def near_root(self, weights: Any, root: Root) -> Any:
+        """The start from which markets are cleared, where prices are already near this root."""
+        return weights
+
     def aim(self, goal: float) -> float:
         """A goal for the residuals, which each further turn lowers."""
         return goal / 10**self.turn
@@ -87,6 +114,10 @@ class BaseRecipe(ABC):
 
     def atoms(self, weights: Any) -> dict[str, np.ndarray]:
         """Along a lone state, the mass that sits on each end, in each regime."""
+        return {}
+
+    def joints(self, weights: Any) -> dict[str, list[float]]:
+        """Along each state that has any, the places where the solution may not be smooth."""
         return {}
 
     def add_other_errors(self, weights: Any, dataset: xr.Dataset) -> None:

@@ -30,7 +30,7 @@ def _chain(one: Tensor, other: Tensor) -> Tensor:
     return torch.where((one == 0) | (other == 0), torch.nan_to_num(one * other), one * other)
 
 
-_FUNCTIONS: dict[str, Callable[..., Tensor]] = {x: getattr(torch, x) for x in _ALIKE.split()} | {
+FUNCTIONS: dict[str, Callable[..., Tensor]] = {x: getattr(torch, x) for x in _ALIKE.split()} | {
     "power": operator.pow,
     "equal": torch.eq,
     "fabs": torch.abs,
@@ -75,13 +75,13 @@ class _ThroughNumPy(torch.autograd.Function):
         return tuple(found)
 
 
-def _in_torch(node: Expr) -> tuple[Callable[..., Tensor], tuple[Expr, ...]]:
+def in_torch(node: Expr) -> tuple[Callable[..., Tensor], tuple[Expr, ...]]:
     """What gives a node's value, and the nodes that it takes."""
     if node.op == "column":
         return partial(_ThroughNumPy.apply, _Column(node.args[0].data, node.data)), node.args[
             0
         ].args
-    return _FUNCTIONS.get(node.op) or partial(_ThroughNumPy.apply, function_of(node)), node.args
+    return FUNCTIONS.get(node.op) or partial(_ThroughNumPy.apply, function_of(node)), node.args
 
 
 class TorchProgram:
@@ -93,7 +93,7 @@ class TorchProgram:
         self.symbols = [x for x in nodes if x.op == "symbol"]
         self.numbers = [x for x in nodes if x.op == "number"]
         self.steps = [x for x in nodes if x.args and x not in wide]
-        self._functions = {x: _in_torch(x) for x in self.steps if x.op != "at"}
+        self._functions = {x: in_torch(x) for x in self.steps if x.op != "at"}
         self._constants: dict[tuple[Any, ...], dict[Expr, Tensor]] = {}
 
     def __call__(

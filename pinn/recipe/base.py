@@ -68,6 +68,10 @@ class PiecewiseRecipe(BaseRecipe):
             depth, width, max(points // USUAL_PIECES, width + SPARE_POINTS), optimizer, goal
         )
 
+    @property
+    def noise(self) -> float:
+        return self.plan.goal
+
     def fingerprint(self) -> dict[str, float]:
         return as_means(self.model.fingerprint())
 

@@ -127,23 +127,30 @@ class Solution(BaseSolution):
             found |= dict(zip(self.density_names, g, strict=True))
         return found | {"exits": exits}
 
-    def _fill_cell(self, g: np.ndarray, x: np.ndarray, side: int) -> None:
-        """In a cell on an end, g is the power of the distance that has its mass, without any atom,
-        and that meets the piece beside it."""
+    def cell(self, side: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """In a cell on an end, g = size (distance / width) ** (power - 1). These two numbers give
+        it the cell's mass, without any atom, and make it meet the piece beside it."""
         assert self.density
         networks, end, way = self.density.networks, self.agents.interval.box[side], 1 - 2 * side
         if end not in self.density.cells.centres:
-            return
-        width, edge = networks.pieces.widths[-side], networks.pieces.edges[[1 - 3 * side]]
+            return None
+        edge = networks.pieces.edges[[1 - 3 * side]]
         k = np.array([0, 1]) * way + side * (networks.pieces.size - 1)
         mean, beside = (
             networks(networks.reading(edge.repeat(2), k))[0] @ self.population.outputs.g.T
         )
         mean = mean.clip(0) * (1 - self.quadrature.held[side])
         power = np.nan_to_num(beside / mean, nan=1).clip(*POWERS)
-        is_inside = way * (x - edge) < 0
+        return mean * power, power
+
+    def _fill_cell(self, g: np.ndarray, x: np.ndarray, side: int) -> None:
+        if not (self.density and (cell := self.cell(side))):
+            return
+        (size, power), pieces, way = cell, self.density.networks.pieces, 1 - 2 * side
+        width, end = pieces.widths[-side], self.agents.interval.box[side]
+        is_inside = way * (x - pieces.edges[1 - 3 * side]) < 0
         distance = np.abs(x[is_inside, None] - end).clip(NEAREST * width)
-        own = mean * power * (distance / width) ** (power - 1)
+        own = size * (distance / width) ** (power - 1)
         slope = own * (power - 1) / distance
         g[:, is_inside] = own, way * slope, slope * (power - 2) / distance
 
@@ -179,6 +186,10 @@ class Solution(BaseSolution):
     def thresholds(self) -> list[float]:
         """Of exit."""
         return self._thresholds["exit"]
+
+    def all_thresholds(self) -> list[float]:
+        """Of exit, and of each impulse and push."""
+        return [x for each in self._thresholds.values() for x in each]
 
     @cached_property
     def _arrivals(self) -> Arrivals:
@@ -297,7 +308,7 @@ class Solution(BaseSolution):
         # g may jump where mass lands or an action begins, which takes a node on each side.
         x = nodes.survey(self.value.networks, self.agents.breaks).beside
         places = Jumps(self.agents, self.value.networks, x).fixed_places(with_fronts=True)
-        places += [y for each in self._thresholds.values() for y in each]
+        places += self.all_thresholds()
         return np.union1d(found, np.add.outer(places, (high - low) * np.array([-BESIDE, BESIDE])))
 
     @property

@@ -11,6 +11,7 @@ import xarray as xr
 from torch import Tensor
 
 from ....data import datasets
+from ....data.answers import agents as results
 from ....models import Diffusion, Equilibrium, InputError
 from ....models.contract import Answer
 from ....numerics.roots import Root, newton_step, spread_out
@@ -66,7 +67,8 @@ class BaseAgentsRecipe(PiecewiseRecipe):
         return Course()
 
     def schedule(self, course: Course, training: Training) -> Course:
-        return Schedule(self.library, course, training).run()
+        schedule = Schedule(self.library, course, training)
+        return schedule.in_passing(*self.passing) if self.passing else schedule.run()
 
     def learned(self, course: Course) -> dict[str, float]:
         scaling = self.market.scaling if self.market else ()
@@ -75,11 +77,30 @@ class BaseAgentsRecipe(PiecewiseRecipe):
     def adopted(self, course: Course, rng: np.random.Generator) -> Course | None:
         """v starts from the other run's if their ranges are the same, and prices in any case."""
         fit, found = self._fit(course), Course(start=course.root)
-        box = self.library.agents(fit.prices, fit.folds).problem.box
+        is_rough, position = self.passing or (bool(self.market), None)
+        at = fit.prices
+        if self.market and position is not None:
+            at = self.market.to_solve(self.market.prices(position))
+        box = self.library.agents(at, fit.folds).problem.box
         if [tuple(x.edges[[0, -1]]) for x in self.pieces_of(fit)] != list(box.values()):
             return found
-        warm = self.library.carried_over(fit, fit.prices, keeps_splits=False)
-        return found._replace(fit=warm, trial=course.trial, is_rough=bool(self.market))
+        # Between two steps of an estimate at its full goal, the parameters hardly move.
+        is_near = bool(self.passing) and course.has_cuts_placed and not is_rough
+        warm = self.library.carried_over(fit, at, keeps_splits=is_near)
+        return found._replace(
+            fit=warm, trial=course.trial, is_rough=is_rough, has_cuts_placed=is_near
+        )
+
+    def standing(self, course: Course) -> tuple[Mapping[str, float], np.ndarray, np.ndarray]:
+        solution, prices = self.solution(course), self.prices(course)
+        scalars = results.completed(self.problem.at(prices), {**prices, **self.scalars(course)})
+        scalars = scalars if solution.error < self.library.lost else {}
+        if not (self.market and course.root):
+            return scalars, np.zeros(0), np.zeros(0)
+        return scalars, course.root.position, self.market.gaps(prices, solution.totals)
+
+    def near_root(self, course: Course, root: Root) -> Course:
+        return course._replace(start=root, is_near=True)
 
     def reopened(self, course: Course, rng: np.random.Generator) -> Course:
         """On the same pieces and cuts, at first, and from the same prices."""
@@ -205,6 +226,11 @@ class AgentsRecipe(BaseAgentsRecipe):
         x, back = np.unique(named[self.problem.states[0]], return_inverse=True)
         found, regime = self.solution(course).fields(x), self.regime_at(course, named)
         return {k: torch.as_tensor(x[back, regime]) for k, x in self.scaled(course, found).items()}
+
+    def joints(self, course: Course) -> dict[str, list[float]]:
+        solution = self.solution(course)
+        breaks = [x.at for x in solution.agents.breaks]
+        return {self.problem.states[0]: breaks + solution.all_thresholds()}
 
     def atoms(self, course: Course) -> dict[str, np.ndarray]:
         ratio = self.mass_ratio(course)

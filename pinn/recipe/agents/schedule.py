@@ -167,6 +167,19 @@ class Schedule:
             return prices.UNSOLVED
         return solution.totals or solution.missing or prices.UNSOLVED
 
+    def in_passing(self, is_rough: bool, position: np.ndarray | None) -> Course:
+        """For an estimate, which moves the prices itself. Only its first ones are sought here."""
+        if not self.library.problem.prices:
+            self._solve({}, is_rough)
+            return self.course
+        market = Market(self.library.problem)
+        if position is None:
+            root = prices.rough_root(market, partial(self._totals, True), self.course.start)
+        else:
+            root = Root(position, np.full((position.size,) * 2, np.nan), 0 * position)
+        self._solve(market.to_solve(market.prices(root.position)), is_rough)
+        return self.course._replace(root=root)
+
     def run(self) -> Course:
         if not self.library.problem.prices:
             self._solve({}, False)

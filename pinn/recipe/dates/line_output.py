@@ -7,7 +7,11 @@ import numpy as np
 
 from ....models.quadrature import gauss_rule
 from ....numerics.projection import sharing
+from ..agents.exit_set import Exits
 from ..agents.output import Solution
+from ..agents.value import Value
+from ..sample import Sample
+from ..system.layout import fitted
 from .line import Economy
 from .output import BaseHistory
 
@@ -26,6 +30,19 @@ class History(BaseHistory):
         if place in self.calendar.lasts:
             found["v"] = self.economy.later(self.path, place).with_floor(x)[0]
         return found
+
+    def value_at(self, place: int) -> Value:
+        """At one of training's dates. A terminal value is fitted on the pieces before it."""
+        own = self.solutions[place]
+        if place not in self.calendar.lasts:
+            return own.value
+        if (later := self.economy.later(self.path, place)).value:
+            return later.value
+        networks = own.value.networks._replace(roots=(False, False))
+        sample = Sample(networks, own.agents.breaks, 2 * networks.width)
+        is_straight = np.zeros(networks.output.shape[:2], bool)
+        networks = fitted(sample, later.with_floor(sample.beside.ravel())[0], is_straight)
+        return own.value._replace(networks=networks, exits=Exits.none())
 
     def _density(self, place: int, x: np.ndarray) -> np.ndarray:
         """Without any atom."""

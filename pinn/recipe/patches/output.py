@@ -49,6 +49,11 @@ class Solution(BaseSolution):
     def policy(self) -> value.Policy:
         return value.policy_of(self.hjb, self.networks)
 
+    @property
+    def slack(self) -> float:
+        """v is not an exit value that lies further than this below the networks."""
+        return float(JUMP * size_of(self.hjb, self.networks.v))
+
     @cached_property
     def _held(self) -> list[np.ndarray]:
         """Along each state."""
@@ -118,7 +123,7 @@ class Solution(BaseSolution):
                 found["v"] <= floor["v"]
             )
             # On a border, an exit value that jumps may be read on its lower side.
-            exits &= floor["v"] > found["v"] - JUMP * size_of(self.hjb, networks.v)
+            exits &= floor["v"] > found["v"] - self.slack
             found = {name: np.where(exits, floor[name], x) for name, x in found.items()}
         found |= self._controls(places, found) if with_controls else {}
         found |= {k: places.read(x) for k, x in self.hjb.jumps.choices(networks.v).items()}

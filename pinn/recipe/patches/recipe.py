@@ -72,6 +72,10 @@ class PatchRecipe(BaseAgentsRecipe):
         rng = trainer.stream(self.settings.seed, trainer.CHECK)
         return checks.at_fresh_points(self.solution(course), rng).where_largest(self.problem.states)
 
+    def joints(self, course: Course) -> dict[str, list[float]]:
+        pairs = zip(self.problem.states, self.solution(course).agents.breaks, strict=True)
+        return {state: [x.at for x in breaks] for state, breaks in pairs}
+
     def on_axes(self, course: Course, *axes: np.ndarray) -> dict[str, np.ndarray]:
         """The fields and the atoms, on a product of values of the continuous states."""
         return self.scaled(course, self.solution(course).on(axes))

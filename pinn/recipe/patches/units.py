@@ -31,7 +31,8 @@ class Units:
         self.hidden, self.count = hidden, count
         self.t, self.shares = lobatto_rule(count)
         self._network = Networks(SEEN, hidden[None], np.zeros((1, 1, count)))
-        self._output = np.linalg.inv(self._network.reading(self.t).units[0])
+        self.mixing = np.linalg.inv(self._network.reading(self.t).units[0])
+        """The matrix from the values at the points to the output layer."""
         self.slopes = self.at(self.t)[1]
         """The matrix from the values at the points to the slopes there."""
         self.modes = np.linalg.inv(np.polynomial.legendre.legvander(2 * self.t - 1, count - 1))
@@ -39,7 +40,7 @@ class Units:
 
     def at(self, t: np.ndarray) -> np.ndarray:
         """The weight of each point's value in the network and two derivatives: (3, t, points)."""
-        found = self._network.reading(t).units @ self._output
+        found = self._network.reading(t).units @ self.mixing
         # A constant must have no derivative, to the last digit, or mass would leak.
         found -= found.mean(axis=2, keepdims=True)
         found[0] += 1 / self.count

@@ -28,6 +28,8 @@ from . import newton
 from .newton import Functions, Jacobian
 from .schedule import Schedule, Search, begun
 
+ROUGH_GOAL = 1e-5
+"""While an estimate still moves the parameters."""
 ADOPTED = 0.05
 """Another run's networks are a start if Newton's first step changes them by less than this."""
 
@@ -104,6 +106,9 @@ class BaseSystemRecipe(PiecewiseRecipe):
             return begun(self.layout, 0, self.plan, rng)
 
     def schedule(self, search: Search, training: Training) -> Search:
+        if self.passing and self.passing.is_rough:
+            goal = max(training.plan.goal, ROUGH_GOAL)
+            training = training._replace(plan=training.plan._replace(goal=goal))
         return self.new_schedule(self.layout, search, training).run()
 
     def learned(self, search: Search) -> dict[str, float]:
@@ -112,7 +117,7 @@ class BaseSystemRecipe(PiecewiseRecipe):
     def adopted(self, search: Search, rng: np.random.Generator) -> Search | None:
         if not self.fits(search):
             return None
-        is_near = newton.correction(self.fresh(search.functions, rng)) < ADOPTED
+        is_near = self.passing or newton.correction(self.fresh(search.functions, rng)) < ADOPTED
         return self.reopened(search, rng) if is_near else None
 
     def reopened(self, search: Search, rng: np.random.Generator) -> Search:

@@ -20,9 +20,11 @@ class PatchHistory(BaseHistory):
     economy: PatchEconomy
     parts = 3
 
-    def _with_own_v(self, place: int) -> Solution:
+    def with_own_v(self, place: int) -> Solution:
         """A period's last date has the policy of the date before, but a v of its own."""
         own = self.solutions[place]
+        if place not in self.calendar.lasts:
+            return own
         networks = own.networks._replace(
             v=self.economy.v_at(self.path, place), stops=own.hjb.is_forced
         )
@@ -31,7 +33,7 @@ class PatchHistory(BaseHistory):
     def at(self, place: int, x: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         found = self.solutions[place].at(x)
         if place in self.calendar.lasts:
-            found["v"] = self._with_own_v(place).at(x, with_controls=False)["v"]
+            found["v"] = self.with_own_v(place).at(x, with_controls=False)["v"]
         return {name: own.reshape(len(own), -1) for name, own in found.items()}
 
     @cached_property
@@ -50,7 +52,7 @@ class PatchHistory(BaseHistory):
     def on_the_nodes(self, place: int) -> dict[str, np.ndarray]:
         found = self.solutions[place].fields(self._places)
         if place in self.calendar.lasts:
-            found["v"] = self._with_own_v(place).fields(self._places, with_controls=False)["v"]
+            found["v"] = self.with_own_v(place).fields(self._places, with_controls=False)["v"]
         return {
             name: found[name] for name in ("v", *self.indicators, *self.economy.problem.choices)
         }

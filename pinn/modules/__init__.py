@@ -1,0 +1,1 @@
+"""Trained networks as plain torch modules, which hold all that they need."""
