@@ -92,5 +92,6 @@ class SurrogateProblem(Problem):
             try:
                 found: xr.Dataset = self.surrogate.at(**self.fixed, **self.named(values))
             except NotConverged as error:
-                found = error.result
+                if (found := error.result) is None:
+                    raise
         return found

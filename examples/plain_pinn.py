@@ -7,6 +7,7 @@ Its loss is the sum of squares of `pinn.residuals`, so it holds no equation of i
 
 import torch
 from torch.nn import Linear, Parameter, Sequential, Tanh
+from torch.nn.functional import softplus
 
 from macropinn import models, pinn
 
@@ -15,26 +16,34 @@ POINTS, WIDTH, ADAM_STEPS, LBFGS_STEPS = 400, 24, 1000, 700
 
 def solve(model):
     """Returns v, or a System's unknowns, as a function of a matrix with a row for each point."""
-    guesses = getattr(model, "guessed_numbers", {})
+    guesses, ranges = getattr(model, "guessed_numbers", {}), {}
     count = len(model.unknowns) if isinstance(model, models.System) else 1
-    if getattr(getattr(model, "after", model), "prices", None):
-        raise models.InputError("This PINN learns no density, and so finds no prices.")
+    if isinstance(model, models.Equilibrium):
+        ranges = model.ranges
+    elif getattr(getattr(model, "after", model), "prices", None):
+        raise models.InputError("This PINN learns no density over time, and so no path of prices.")
     points = pinn.sample(model, POINTS)
     middle, spread = points.mean(0), 2 * points.std(0)
     layers = Linear(points.shape[1], WIDTH), Tanh(), Linear(WIDTH, WIDTH), Tanh()
-    network = Sequential(*layers, Linear(WIDTH, count)).double()
+    # Markets clear under the density, so with prices that is one more column.
+    columns = count + bool(ranges)
+    network = Sequential(*layers, Linear(WIDTH, columns)).double()
     # The outputs' sizes, and the unknown numbers, train as factors on a first guess.
-    sizes, factors = (Parameter(points.new_zeros(n)) for n in (count, len(guesses)))
+    sizes, factors = (Parameter(points.new_zeros(n)) for n in (columns, len(guesses | ranges)))
     weights = [*network.parameters(), sizes, factors]
 
     def fields(x):
-        return (3 * sizes).exp() * network((x - middle) / spread)
+        found = network((x - middle) / spread)
+        return (3 * sizes).exp() * torch.cat([found[:, :count], softplus(found[:, count:])], 1)
+
+    def number(name, weight):
+        if name in ranges:
+            return ranges[name][0] + (ranges[name][1] - ranges[name][0]) * weight.sigmoid()
+        return guesses[name] * weight.exp() if guesses[name] else weight
 
     def loss():
         optimiser.zero_grad()
-        numbers = {
-            k: x * y.exp() if x else y for (k, x), y in zip(guesses.items(), factors, strict=True)
-        }
+        numbers = {k: number(k, x) for k, x in zip(guesses | ranges, factors, strict=True)}
         total = sum(
             x.square().sum() for x in pinn.residuals(model, fields, points, numbers).values()
         )
@@ -48,4 +57,4 @@ def solve(model):
         optimiser.step(loss)
     optimiser = torch.optim.LBFGS(weights, max_iter=LBFGS_STEPS, line_search_fn="strong_wolfe")
     optimiser.step(loss)
-    return lambda x: fields(torch.as_tensor(x).reshape(len(x), -1)).squeeze(1)
+    return lambda x: fields(torch.as_tensor(x).reshape(len(x), -1))[:, :count].squeeze(1)

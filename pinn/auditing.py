@@ -26,6 +26,7 @@ from ..models.contract import require_model
 from ..models.errors import require_seed
 from ..problem import Problem, lower, lowering
 from ..problem.prices import Market
+from .api import load
 from .candidate import (
     as_declared,
     is_for_the_mesh,
@@ -45,6 +46,7 @@ from .declared.scattered.equations import Equations
 from .legacy import OneNetworkRecipe
 from .recipe.system.recipe import BaseSystemRecipe
 from .run import Run
+from .surrogates.api import Surrogate
 
 Function: TypeAlias = Callable[[Tensor], Any]
 Candidate: TypeAlias = Run | PathLike | Function
@@ -64,6 +66,11 @@ def _require_a_mesh(model: Transition) -> None:
 
 
 def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
+    if isinstance(run, Surrogate):
+        raise InputError(
+            "An audit is of one solution, and a surrogate holds many. Its `at` states the errors. "
+            "To audit it, give its module() as a function of the states, at fixed parameters."
+        )
     recipe, weights, own = run.recipe, run.weights, run.recipe.model
     if model is not None and (
         model.outline.states != own.outline.states or model.outline.box != own.outline.box
@@ -183,7 +190,7 @@ def audit(
         named.require_solvable()
         idle_state.refuse_if_needed(named, "An audit")
     if isinstance(candidate, str | os.PathLike):
-        candidate, named = Run.load(candidate, named, as_stored=isinstance(model, str)), None
+        candidate, named = load(candidate, named, as_stored=isinstance(model, str)), None
     if scalars and (isinstance(candidate, Run) or isinstance(named, Diffusion)):
         raise InputError("scalars are unknown numbers or prices, for a module or a function.")
     if isinstance(candidate.recipe.model if isinstance(candidate, Run) else named, Fluctuations):

@@ -127,7 +127,10 @@ def from_function(
                 "for each point."
             )
         outputs = np.hstack([x.reshape(count, -1) for x in result.values()]).T
-        names = [name for name in columns or [first] if name not in points]
+        # A run's module names its own columns.
+        own = getattr(function, "fields", None)
+        columns = columns or (own if isinstance(own, list) else [first])
+        names = [name for name in columns if name not in points]
         if len(names) != len(outputs):
             raise InputError(
                 f"{label} has {len(outputs)} outputs. Name them with columns=[...], or return "

@@ -46,13 +46,17 @@ class ExitOnALine(nn.Module):
         self.network, self.floor = network, exit_value(problems)
         count = network.output.shape[1]
         stops = np.concatenate([x.exits.stops(x.networks.pieces, count).inside for x in values])
-        # With impulses, some of those who stop do not exit.
-        self.register_buffer("exits", torch.tensor(stops & (not problems[0].process.impulses)))
+        self.register_buffer("exits", torch.tensor(stops))
+        self.has_impulses = bool(problems[0].process.impulses)
 
     def forward(self, x: Tensor, date: Tensor) -> Tensor:
         v, floor = self.network(x, date), self.floor(x, date)
         piece, _, _ = self.network.locator(x[:, 0], date)
-        return torch.where(self.exits[piece] | (v < floor), floor, v)
+        # Beside a threshold, v may be a hair below the exit value. Its derivatives are still right.
+        waits = v + (floor - v).clamp(min=0).detach()
+        # With impulses, some of those who stop do not exit.
+        stops = v.maximum(floor) if self.has_impulses else floor
+        return torch.where(self.exits[piece], stops, waits)
 
 
 class ExitOnPatches(nn.Module):

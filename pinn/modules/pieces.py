@@ -81,7 +81,7 @@ class Line(nn.Module):
         sizes, is_upper = np.zeros((*output.shape[:2], POWERS.size)), np.zeros(len(output), bool)
         powers = sizes + POWERS
         for date, networks in enumerate(by_date):
-            for side in np.flatnonzero(networks.roots) if self.width > POWERS.size else ():
+            for side in np.flatnonzero(networks.roots).tolist() if self.width > POWERS.size else ():
                 k = firsts[date + side] - side
                 sizes[k], is_upper[k] = output[k, :, -POWERS.size :], side
                 output[k, :, -POWERS.size :] = 0

@@ -18,7 +18,7 @@ from ..core import environment, trainer
 from ..core.recipe import FAILED, BaseRecipe, to_numpy
 from ..core.settings import Settings
 from ..run import WEAK, Callback, Run
-from . import reading, schedule
+from . import schedule
 from .module import SurrogateModule
 from .ranges import Ranges, by_own_names
 from .recipe import SurrogateRecipe
@@ -100,8 +100,7 @@ class Surrogate(Run):
         """
         values, shape = self._values(parameters)
         with environment.torch_state(1), np.errstate(all="ignore"):
-            joined = self.recipe.joined(self.weights)
-            found = reading.scalars_at(joined, self.recipe.ranges, values, uncertainty)
+            found = self.recipe.answers(self.weights).scalars(values, uncertainty)
         return {name: x.reshape(shape) for name, x in found.items()}
 
     def evaluate(self, **points: Any) -> dict[str, np.ndarray]:
@@ -130,8 +129,8 @@ class Surrogate(Run):
         """The result at one set of parameters, with its stated errors, as `pinn.solve` gives it.
 
         A parameter that is left out keeps the model's value. It refuses a point outside the
-        ranges with `InputError`, and one without a solution with `NoEquilibrium`. If a stated
-        error is above 0.1, it raises `NotConverged`.
+        ranges with `InputError`, and one without a solution with `NoEquilibrium`. It raises
+        `NotConverged` if a stated error is above 0.1, and on a border where the solution may jump.
 
         >>> surrogate = pinn.surrogate(models.by_name("leland"), {"coupon": (0.05, 0.06)})
         >>> surrogate.at(coupon=0.052)["exit_threshold"].attrs["uncertainty"] < 1e-4
@@ -142,8 +141,7 @@ class Surrogate(Run):
             raise InputError("`at` takes one number for each parameter. `evaluate` takes arrays.")
         recipe = self.recipe
         with environment.torch_state(1), np.errstate(all="ignore"):
-            joined = recipe.joined(self.weights)
-            result = self._judged(reading.result_at(joined, recipe.model, recipe.ranges, values[0]))
+            result = self._judged(recipe.answers(self.weights).result(recipe.model, values[0]))
         if self.state.stop_reason and not result.attrs["converged"]:
             raise NotConverged(datasets.recorded(result, "warnings")[-1], result)
         datasets.emit_warnings(result)
@@ -154,7 +152,7 @@ class Surrogate(Run):
         recipe, residuals = self.recipe, self.residuals()
         stated = distances.graded(result)
         infinite = {x for x in stated if "reason" in result[x].attrs}
-        others = stated.keys() - recipe.deciding(recipe.joined(self.weights))
+        others = stated.keys() - recipe.deciding(self.weights)
         too_far = distances.above(result, FAILED, others | infinite)
         converged = bool(self.state.stop_reason) and not too_far and not self.unmet(residuals)
         if not self.state.stop_reason:
@@ -193,14 +191,15 @@ class Surrogate(Run):
     def module(self) -> torch.nn.Module:
         """A torch module of the states and then the parameters, to the fields and then the scalars.
 
-        Its attributes `states` and `fields` name the columns. It checks no range.
+        Its attributes `states` and `fields` name the columns. Where the surrogate has no
+        answer, it gives NaN.
 
         >>> surrogate = pinn.surrogate(models.by_name("leland"), {"coupon": (0.05, 0.06)})
         >>> surrogate.module().states
         ['x', 'coupon']
         """
         with environment.torch_state(1), np.errstate(all="ignore"):
-            return SurrogateModule(self.recipe, self.recipe.joined(self.weights))
+            return SurrogateModule(self.recipe, self.recipe.branches(self.weights))
 
     def summary(self) -> dict[str, Any]:
         """How the training went, as plain Python values.
@@ -216,9 +215,9 @@ class Surrogate(Run):
         errors, caveats, deciding = dict[str, float](), list[str](), list[str]()
         if family.solved:
             with environment.torch_state(1), np.errstate(all="ignore"):
-                joined = recipe.joined(family)
-                errors, deciding = schedule.worst_errors(joined), recipe.deciding(joined)
-                caveats += filter(None, [reading.unsolved_part(joined, recipe.ranges)])
+                errors = schedule.worst_errors(family, recipe.branches(family))
+                deciding = recipe.deciding(family)
+                caveats += filter(None, [recipe.answers(family).unsolved_part()])
         weak = ", ".join(f"{x} {errors[x]:.2g}" for x in deciding if not errors[x] <= WEAK)
         if not self.state.stop_reason:
             caveats.append(self._cut_short())
@@ -290,7 +289,7 @@ def surrogate(
     found.train(time_limit, checkpoint, progress)
     summary = found.summary()
     if tolerance:
-        deciding = recipe.deciding(recipe.joined(found.weights))
+        deciding = recipe.deciding(found.weights)
         errors = summary["errors"]
         if weak := ", ".join(
             f"{x} {errors[x]:.2g}" for x in deciding if not errors[x] <= tolerance

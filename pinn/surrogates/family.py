@@ -1,7 +1,12 @@
-"""The trainings of a surrogate, joined into functions of the parameters."""
+"""The trainings of a surrogate, joined into functions of the parameters.
+
+Where a threshold appears, or a moment becomes infinite, a solution has a kink or a jump in the
+parameters. So trainings are joined only with others of the same kind, which make up a branch.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,10 +18,17 @@ from .outputs import Form, Output
 from .radial import Stretch
 from .region import Region
 
+UNSOLVED, BESIDE_UNSOLVED = -1, -2
+"""In the place of a branch's number."""
+STRIP = 0.06
+"""A solution often has a pole where it ceases to exist, which would spoil the joining everywhere.
+So trainings within this share of the ranges from there are left out, unless few others remain."""
 RECENT = 10
 """A stated error is raised until it would have covered the misses at so many latest trainings."""
 LEAST_SIZE = 0.1
 """Near zero, a scalar's error is relative to this share of its usual size."""
+OF_THE_MEMBERS = 1.5
+"""Times the mean of their own errors, which differ by chance from one training to the next."""
 OF_A_LANDMARK = 2.0
 """A field's relative error, for each share of the range by which a landmark is off."""
 
@@ -27,16 +39,22 @@ def landmark(state: str, number: int) -> str:
 
 
 @dataclass
+class Branch:
+    signature: list[str]
+    """What its solutions have in common."""
+    mesh: Mesh | None
+    """There is none for scattered points."""
+    forms: dict[str, Form] = field(default_factory=dict)
+    tuned_with: dict[str, int] = field(default_factory=dict)
+    """For each output, the number of members that there were when its form was chosen."""
+
+
+@dataclass
 class Family:
     """All that training changes."""
 
     members: list[Member] = field(default_factory=list)
-    mesh: Mesh | None = None
-    has_joints: bool = True
-    """Whether thresholds and kinks are landmarks. That takes the same number in every member."""
-    forms: dict[str, Form] = field(default_factory=dict)
-    tuned_with: dict[str, int] = field(default_factory=dict)
-    """For each output, the number of members that it had when its form was chosen."""
+    branches: list[Branch] = field(default_factory=list)
 
     @property
     def solved(self) -> list[Member]:
@@ -46,53 +64,39 @@ class Family:
     def failed(self) -> list[Member]:
         return [x for x in self.members if x.failure]
 
+    def shares(self, members: Sequence[Member]) -> np.ndarray:
+        return np.reshape([x.shares for x in members], (-1, self.members[0].shares.size))
 
-def shares_of(members: Sequence[Member], count: int) -> np.ndarray:
-    return np.reshape([x.shares for x in members], (-1, count))
+    def parts(self) -> np.ndarray:
+        """For each member: the number of its branch, `UNSOLVED` or `BESIDE_UNSOLVED`."""
+        found, shares = np.array([x.branch for x in self.members]), self.shares(self.members)
+        if (is_unsolved := found == UNSOLVED).any():
+            is_near = Region(shares[is_unsolved], shares[~is_unsolved]).distances(shares) < STRIP
+            for number in range(len(self.branches)):
+                if ((found == number) & ~is_near).sum() > 2 * shares.shape[1]:
+                    found[(found == number) & is_near] = BESIDE_UNSOLVED
+        return found
+
+    def region(self, part: int) -> Region:
+        is_inside, shares = self.parts() == part, self.shares(self.members)
+        return Region(shares[is_inside], shares[~is_inside])
 
 
 class Joined:
-    """Each output is made when it is first asked for, from the members that have it."""
+    """One branch. Each of its outputs is made when it is first asked for."""
 
-    def __init__(self, family: Family, outline: Outline, growth: float = 1.0) -> None:
-        """An output is tuned anew once its members have grown by more than the factor `growth`."""
-        self.family, self.outline, self.growth = family, outline, growth
-        self.solved = family.solved
-        self.first, self.count = self.solved[0], self.solved[0].shares.size
-        self.scalars = list(dict.fromkeys(x for each in self.solved for x in each.scalars))
-        self.fields = list(dict.fromkeys(x for each in self.solved for x in each.fields))
+    def __init__(self, family: Family, number: int, outline: Outline, growth: float) -> None:
+        """An output is tuned anew once the members have grown by more than the factor `growth`."""
+        self.branch, self.outline, self.growth = family.branches[number], outline, growth
+        self.members = list(compress(family.members, family.parts() == number))
+        self.shares, self.region = family.shares(self.members), family.region(number)
+        self.first, self.mesh = self.members[0], self.branch.mesh
+        self.scalars = [name for name, x in self.first.scalars.items() if np.isfinite(x)]
+        self.fields = list(self.first.fields)
         self._outputs: dict[str, Output] = {}
-        self._regions: dict[tuple[int, ...], Region] = {}
 
-    def holds(self, member: Member, name: str | None) -> bool:
-        if member.failure:
-            return False
-        if name in self.scalars:
-            return bool(np.isfinite(member.scalars.get(name, np.nan)))
-        return name not in self.fields or name in member.fields
-
-    def holders(self, name: str | None) -> list[Member]:
-        return [x for x in self.solved if self.holds(x, name)]
-
-    def lacking(self, name: str | None) -> list[Member]:
-        return [x for x in self.family.members if not self.holds(x, name)]
-
-    def region(self, name: str | None = None) -> Region:
-        """Where an output has a value; or with no name, where there is a solution."""
-        key = tuple(map(id, lacking := self.lacking(name)))
-        if key not in self._regions:
-            good, bad = (shares_of(x, self.count) for x in (self.holders(name), lacking))
-            self._regions[key] = Region(good, bad)
-        return self._regions[key]
-
-    def has(self, name: str, shares: np.ndarray) -> np.ndarray:
-        """At each of some points that have a solution."""
-        if len(holders := self.holders(name)) in (0, len(self.solved)):
-            return np.full(len(shares), bool(holders))
-        return self.region(name).holds(shares)
-
-    def nearest(self, shares: np.ndarray, members: Sequence[Member]) -> Member:
-        return members[cdist(shares[None], shares_of(members, self.count)).argmin()]
+    def nearest(self, shares: np.ndarray) -> Member:
+        return self.members[cdist(shares[None], self.shares).argmin()]
 
     def row(self, member: Member, name: str) -> np.ndarray:
         if name in self.scalars:
@@ -103,27 +107,26 @@ class Joined:
         return member.landmarks[state][[int(number)]]
 
     def weights(self, name: str) -> np.ndarray:
-        if name in self.fields and self.family.mesh:
-            return self.family.mesh.weights(
-                [self.first.landmarks[x] for x in self.outline.continuous]
-            )
+        if name in self.fields and self.mesh:
+            return self.mesh.weights([self.first.landmarks[x] for x in self.outline.continuous])
         return np.ones(1)
 
     def output(self, name: str) -> Output:
         if name not in self._outputs:
-            family, holders = self.family, self.holders(name)
-            form = family.forms.get(name, Form(Stretch.none(self.count)))
-            data = np.array([self.row(x, name) for x in holders])
-            found = Output(form, shares_of(holders, self.count), data, self.weights(name))
-            if len(holders) > max(self.growth * family.tuned_with.get(name, 0), 2 * self.count + 1):
-                family.forms[name], family.tuned_with[name] = found.tune(), len(holders)
+            branch, (count, dimensions) = self.branch, self.shares.shape
+            form = branch.forms.get(name, Form(Stretch.none(dimensions)))
+            data = np.array([self.row(x, name) for x in self.members])
+            found = Output(form, self.shares, data, self.weights(name))
+            before = branch.tuned_with.get(name, 0)
+            if count > 2 * dimensions + 1 and not before <= count <= self.growth * before:
+                branch.forms[name], branch.tuned_with[name] = found.tune(), count
             self._outputs[name] = found
         return self._outputs[name]
 
     def tune_all(self) -> None:
         """So that a checkpoint has every form, and opens quickly."""
         marks = [landmark(k, n) for k, x in self.first.landmarks.items() for n in range(x.size)]
-        for name in filter(self.holders, (*self.scalars, *self.fields, *marks)):
+        for name in (*self.scalars, *self.fields, *marks):
             self.output(name)
 
     def landmarks(self, state: str, shares: np.ndarray) -> np.ndarray:
@@ -136,13 +139,13 @@ class Joined:
         """What an output's error is relative to."""
         output = self.output(name)
         if name in self.scalars:
-            usual = np.median([x.sizes[name] for x in self.holders(name)])
+            usual = np.median([x.sizes[name] for x in self.members])
             return np.maximum(np.abs(output(shares)[:, 0]), LEAST_SIZE * usual)
         return output.norm_at(shares)
 
     def _doubt(self, name: str) -> float:
         """The factor by which the latest misses were above the error that had been stated."""
-        latest = [x.misses[name] for x in self.solved[-RECENT:] if name in x.misses]
+        latest = [x.misses[name] for x in self.members[-RECENT:] if name in x.misses]
         return max([1.0, *(miss / stated for miss, stated in latest if stated)])
 
     def of_joining(self, name: str, shares: np.ndarray, with_doubt: bool = True) -> np.ndarray:
@@ -152,8 +155,8 @@ class Joined:
 
     def of_members(self, name: str, shares: np.ndarray) -> np.ndarray:
         """The relative error that the members themselves have stated."""
-        own = np.array([x.errors.get(name, 0.0) for x in self.holders(name)])
-        return self.output(name).mean_of(shares, own)
+        own = np.array([x.errors.get(name, 0.0) for x in self.members])
+        return OF_THE_MEMBERS * self.output(name).mean_of(shares, own)
 
     def errors(self, name: str, shares: np.ndarray) -> np.ndarray:
         """The whole relative error."""
@@ -163,3 +166,9 @@ class Joined:
             moves = [self.output(landmark(state, k)).errors(shares) for k in range(count)]
             found += OF_A_LANDMARK * np.max(moves, axis=0) / width
         return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
+
+
+def branch_at(branches: Sequence[Joined], shares: np.ndarray) -> np.ndarray:
+    """The number of the one branch that holds at each point, or else -1."""
+    holds = np.array([x.region.holds(shares) for x in branches])
+    return np.where(holds.sum(axis=0) == 1, holds.argmax(axis=0), -1)

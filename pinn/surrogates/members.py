@@ -17,7 +17,7 @@ from ...models.quadrature import Discrete, trapezoid_weights
 from ...numerics.projection import along_axes, projection, sharing
 from ..core.recipe import to_numpy
 from ..run import Run
-from .mesh import PIECES, Axis, Mesh, positions_of
+from .mesh import PIECES, Axis, Mesh
 
 APART = 1e-6
 """Landmarks within this share of the range are one."""
@@ -29,6 +29,8 @@ class Member:
     """Of the parameters' ranges."""
     failure: str = ""
     """Why there is no solution. Then there is nothing else."""
+    branch: int = -1
+    """The number of its branch."""
     is_test: bool = False
     """Whether the point was drawn at random, to test the surrogate as it stood."""
     scalars: dict[str, float] = field(default_factory=dict)
@@ -49,10 +51,10 @@ class Member:
     """As a checkpoint stores them. They are kept for the first, and for scattered points."""
 
 
-def landmarks_of(run: Run, has_joints: bool) -> dict[str, np.ndarray]:
+def landmarks_of(run: Run) -> dict[str, np.ndarray]:
     """An infinite range ends with its focus, and a free end where the run has found it."""
     outline, box = run.recipe.model.outline, run.recipe.box(run.weights)
-    joints, found = run.recipe.joints(run.weights) if has_joints else {}, {}
+    joints, found = run.recipe.joints(run.weights), {}
     for state in outline.states:
         is_own = state in outline.moving or state in outline.free_ends
         low, high = (box if is_own else outline.box)[state]
@@ -60,6 +62,13 @@ def landmarks_of(run: Run, has_joints: bool) -> dict[str, np.ndarray]:
         places = places[np.diff(places, prepend=-np.inf) > APART * (high - low)]
         found[state] = np.array(outline.regimes.get(state, [*places[:-1], high]), float)
     return found
+
+
+def signature(result: xr.Dataset, landmarks: Mapping[str, np.ndarray]) -> list[str]:
+    """Its finite scalars, its fields and the number of its landmarks."""
+    scalars = [name for name, x in datasets.scalars_of(result).items() if np.isfinite(x)]
+    counts = [f"{x.size} landmarks of {state}" for state, x in landmarks.items()]
+    return sorted([*scalars, *datasets.answer_of(result).fields, *counts])
 
 
 def mesh_for(
@@ -175,20 +184,3 @@ def member_of(
         residuals=datasets.recorded(result, "residuals"),
         notes=notes,
     )
-
-
-def without_joints(member: Member, outline: Outline, old: Mesh, new: Mesh) -> None:
-    """Move its fields to a mesh whose only landmarks are the ends."""
-    ends = {x: own if x in outline.regimes else own[[0, -1]] for x, own in member.landmarks.items()}
-    before, after = placed(outline, old, member.landmarks), placed(outline, new, ends)
-    points = on_nodes(after)
-    positions = [positions_of(points[x].ravel(), member.landmarks[x]) for x in outline.continuous]
-    reading = old.reading(positions, np.arange(positions[0].size) % old.regimes)
-    shape, axes = [x.size for x in before.values()], (list(before.values()), list(after.values()))
-    member.fields = {
-        name: density_on(x.reshape(shape), *axes).ravel()
-        if name == outline.density
-        else reading @ x
-        for name, x in member.fields.items()
-    }
-    member.landmarks = ends

@@ -4,12 +4,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .radial import Fit, Stretch, Units, tuned
 
 MARGIN = 2.5
-"""Times the error that the points left out suggest. On test functions, smooth and with a kink, the
-true error came to 2.1 times that."""
+"""Times the error that the process suggests. On random smooth functions, the true error came to at
+most 1.7 times that."""
+NEARNESS = 4
+"""Beside a kink the process is too sure of itself. So the error is at least the mean miss of the
+points nearby, which are weighted by this power of one over their distance."""
 ENOUGH = 3
 """With fewer points, nothing is known of the error."""
 
@@ -24,7 +28,7 @@ class Form(NamedTuple):
 
 def _compressed(data: np.ndarray) -> np.ndarray:
     """Few columns, with the same inner products between the rows."""
-    return np.linalg.qr(data.T, mode="r").T if data.shape[1] > len(data) else data
+    return np.transpose(np.linalg.qr(data.T, mode="r")) if data.shape[1] > len(data) else data
 
 
 class Output:
@@ -100,8 +104,10 @@ class Output:
         """The norm of the error of joining the data, which are taken to be exact."""
         if len(self.data) < ENOUGH:
             return np.full(len(shares), np.inf)
-        both = self.shape.errors(shares) + self.size.errors(shares)
-        return MARGIN * both * self.size_at(shares)
+        expected = MARGIN * (self.shape.errors(shares) + self.size.errors(shares))
+        weights = (cdist(shares, self.shares) + 1e-9) ** -NEARNESS
+        nearby = weights @ (self.shape.misses + self.size.misses) / weights.sum(axis=1)
+        return np.maximum(expected, nearby) * self.size_at(shares)
 
     def mean_of(self, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Of a number for each row of data, weighted by that row's influence."""

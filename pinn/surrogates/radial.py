@@ -15,8 +15,12 @@ from scipy.special import exprel
 
 RIDGES = np.logspace(-15, -1, 29)
 """Those that are tried, for each point. Rounding hides the smallest."""
-LENGTH_STEP, FOLD_STEP, FARTHEST, SWEEPS = 0.3, 0.45, 4.0, 3
+LENGTH_STEP, FOLD_STEP, FARTHEST, SWEEPS = 0.3, 0.45, 6.0, 4
 """Of the search for the stretches, which are all in logs."""
+BEYOND = 1e-6
+"""Outside the box of its points, the network is continued so far, and is then constant."""
+WORTHWHILE = 0.3
+"""The least gain in log likelihood for which the search moves."""
 CONSTANT = 1e-13
 """Data that vary by less than this share of their size are taken for a constant."""
 CHUNK = 256
@@ -24,7 +28,10 @@ CHUNK = 256
 
 
 class Stretch(NamedTuple):
-    """u = log(1 + p (exp(folds) - 1)) / (folds exp(lengths)), which suits a pole beyond an end."""
+    """u = log(1 + t (exp(folds) - 1)) / (folds exp(lengths)), which suits a pole beyond an end.
+
+    t runs from zero to one over the points that have data.
+    """
 
     lengths: np.ndarray
     folds: np.ndarray
@@ -33,12 +40,12 @@ class Stretch(NamedTuple):
     def none(cls, count: int) -> Self:
         return cls(np.zeros(count), np.zeros(count))
 
-    def __call__(self, shares: np.ndarray) -> np.ndarray:
-        curved = np.log1p(shares * np.expm1(self.folds)) / np.where(self.folds, self.folds, 1)
-        return np.where(self.folds, curved, shares) / np.exp(self.lengths)
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        curved = np.log1p(t * np.expm1(self.folds)) / np.where(self.folds, self.folds, 1)
+        return np.where(self.folds, curved, t) / np.exp(self.lengths)
 
-    def slopes(self, shares: np.ndarray) -> np.ndarray:
-        return exprel(self.folds) / (1 + shares * np.expm1(self.folds)) / np.exp(self.lengths)
+    def slopes(self, t: np.ndarray) -> np.ndarray:
+        return exprel(self.folds) / (1 + t * np.expm1(self.folds)) / np.exp(self.lengths)
 
     def moves(self) -> np.ndarray:
         """Those of a sweep: all lengths together, and then each length and each fold alone."""
@@ -51,15 +58,26 @@ class Units:
     """The hidden layer, with the eigenvectors of its values at its own points."""
 
     def __init__(self, stretch: Stretch, shares: np.ndarray) -> None:
-        self.stretch, self.centres = stretch, stretch(shares)
+        self.stretch, self.low = stretch, shares.min(axis=0)
+        self.spans = np.ptp(shares, axis=0).clip(BEYOND)
+        self.centres = self.inputs(shares)
         squares = (self.centres**2).sum(axis=1)
         self._terms = np.vstack([-2 * self.centres.T, 1 + squares, np.ones(len(shares))])
         eigenvalues, self.vectors = np.linalg.eigh(self(shares))
         self.eigenvalues = eigenvalues.clip(0)
 
+    def _t(self, shares: np.ndarray) -> np.ndarray:
+        return ((shares - self.low) / self.spans).clip(-BEYOND, 1 + BEYOND)
+
+    def inputs(self, shares: np.ndarray) -> np.ndarray:
+        return self.stretch(self._t(shares))
+
+    def slopes_of_inputs(self, shares: np.ndarray) -> np.ndarray:
+        return self.stretch.slopes(self._t(shares)) / self.spans
+
     def __call__(self, shares: np.ndarray) -> np.ndarray:
         """Shaped (points, units). One product of matrices gives all the squared distances."""
-        u = self.stretch(shares)
+        u = self.inputs(shares)
         found = np.column_stack([u, np.ones(len(u)), (u**2).sum(axis=1)]) @ self._terms
         return np.reciprocal(found, out=found)
 
@@ -116,8 +134,8 @@ class Fit:
             own = units(shares[start : start + CHUNK])
             values[start : start + CHUNK] += own @ weights[:, 0]
             sums[start : start + CHUNK] = np.square(own, out=own) @ factors
-        in_u = 2 * (sums[:, 1:] - sums[:, :1] * units.stretch(shares))
-        return values, in_u * units.stretch.slopes(shares)
+        in_u = 2 * (sums[:, 1:] - sums[:, :1] * units.inputs(shares))
+        return values, in_u * units.slopes_of_inputs(shares)
 
 
 def tuned(stretch: Stretch, shares: np.ndarray, data: list[np.ndarray]) -> Stretch:
@@ -127,15 +145,21 @@ def tuned(stretch: Stretch, shares: np.ndarray, data: list[np.ndarray]) -> Stret
         units = Units(trial, shares)
         return sum(Fit(units, x).misfit for x in data)
 
+    def along(move: np.ndarray, best: Stretch, least: float) -> tuple[Stretch, float]:
+        while True:
+            trial = Stretch(*(np.array(best) + move).clip(-FARTHEST, FARTHEST).round(9))
+            if not (found := misfit(trial)) < least - WORTHWHILE:
+                return best, least
+            best, least = trial, found
+
+    # An early choice, from few points, may have led to a poor local minimum.
+    stretch = min(stretch, Stretch.none(shares.shape[1]), key=misfit)
     least = misfit(stretch)
     for _ in range(SWEEPS if least else 0):
         before = least
         for move in stretch.moves():
-            for way in (1, -1):
-                moved = (np.array(stretch) + way * move).clip(-FARTHEST, FARTHEST)
-                if (found := misfit(trial := Stretch(*moved.round(9)))) < least:
-                    stretch, least = trial, found
-                    break
+            stretch, found = along(move, stretch, least)
+            stretch, least = along(-move, stretch, least) if found == least else (stretch, found)
         if least == before:
             break
     return stretch

@@ -1,60 +1,37 @@
-"""A surrogate's answers: its scalars, its fields at any points, and a whole result."""
+"""One branch of a surrogate, read at any points and as a whole result."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...data import datasets
-from ...models import InputError, Model, NoEquilibrium
+from ...models import InputError, Model
 from ...models.contract import POINT
 from ..core.recipe import to_numpy
 from ..run import Run
 from . import members
-from .family import Joined, shares_of
+from .family import Joined
 from .members import Member
 from .mesh import positions_of
-from .ranges import Ranges
-from .region import described
 
 BEYOND = 1e-3
 """A state may lie so far outside its range, as a share of it, since the ends are approximated."""
 CHUNK = 4096
 
 
-def unsolved_part(joined: Joined, ranges: Ranges) -> str:
-    """Which part of the ranges has no solution, and why; or nothing."""
-    if not (failed := joined.family.failed):
-        return ""
-    where = described(ranges, shares_of(failed, joined.count), len(joined.family.members))
-    first = failed[0]
-    return f"No solution was found {where}. At {ranges.listed(first.shares)}: {first.failure}"
-
-
-def require_solvable(joined: Joined, ranges: Ranges, shares: np.ndarray) -> None:
-    if not (holds := joined.region().holds(shares)).all():
-        raise NoEquilibrium(
-            f"The surrogate has no answer at {ranges.listed(shares[holds.argmin()])}, which is in "
-            f"or beside a part of the ranges without a solution. {unsolved_part(joined, ranges)}"
-        )
-
-
 def scalars_at(
-    joined: Joined, ranges: Ranges, values: np.ndarray, with_errors: bool
-) -> dict[str, np.ndarray]:
-    """Each with its derivatives, as in "r_gamma". They are NaN where there is no solution."""
-    shares, found = ranges.shares(values), {}
-    is_solved, factors = joined.region().holds(shares), ranges.slopes(values)
-    for name in filter(joined.holders, joined.scalars):
-        known = np.where(is_solved & joined.has(name, shares), 1.0, np.nan)
-        own, slopes = joined.output(name).with_slopes(shares)
-        found[name] = own * known
-        in_each = zip(ranges.names, (slopes * factors).T, strict=True)
-        found |= {f"{name}_{parameter}": x * known for parameter, x in in_each}
+    joined: Joined, names: Sequence[str], shares: np.ndarray, factors: np.ndarray, with_errors: bool
+) -> dict[str, Any]:
+    """`names` are the parameters', and `factors` the derivatives of the shares in them."""
+    found = {}
+    for name in joined.scalars:
+        found[name], slopes = joined.output(name).with_slopes(shares)
+        found |= {f"{name}_{k}": x for k, x in zip(names, (slopes * factors).T, strict=True)}
         if with_errors:
             parts = np.array_split(shares, len(shares) // CHUNK + 1)
             errors = [joined.errors(name, x) * joined.size(name, x) for x in parts]
-            found[f"{name}_uncertainty"] = np.concatenate(errors) * known
+            found[f"{name}_uncertainty"] = np.concatenate(errors)
     return found
 
 
@@ -83,7 +60,7 @@ def _positions(
 
 def _on_the_mesh(joined: Joined, positions: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Each field of each member that has it, shaped (points, members)."""
-    mesh, outline = joined.family.mesh, joined.outline
+    mesh, outline = joined.mesh, joined.outline
     assert mesh
     along, regime = [positions[x] for x in outline.continuous], 0 * positions[outline.states[0]]
     for state, values in outline.regimes.items():
@@ -99,7 +76,7 @@ def _of_each_network(
 ) -> dict[str, np.ndarray]:
     """The same for scattered points, where each member keeps its network."""
     each = []
-    for member in joined.solved:
+    for member in joined.members:
         own = member.landmarks
         points = [np.interp(x, np.arange(own[k].size), own[k]) for k, x in positions.items()]
         run = run_of(member)
@@ -118,16 +95,13 @@ def at_points(
     for start in range(0, max(len(shares), 1), CHUNK):
         own = shares[chunk := slice(start, start + CHUNK)]
         positions = _positions(joined, own, [x[chunk] for x in points])
-        if joined.family.mesh:
+        if joined.mesh:
             each = _on_the_mesh(joined, positions)
         else:
             each = _of_each_network(joined, positions, run_of)
-        found = {}
-        for name, values in each.items():
-            # With scattered points, a derivative is joined as v is.
-            like = name if name in joined.fields else "v"
-            joint = joined.output(like).joined(own, values)
-            found[name] = np.where(joined.has(like, own), joint, np.nan)
+        # With scattered points, a derivative is joined as v is.
+        like = {name: joined.output(name if name in joined.fields else "v") for name in each}
+        found = {name: like[name].joined(own, x) for name, x in each.items()}
         parts.append(_cleaned(joined, found))
     return {name: np.concatenate([x[name] for x in parts]) for name in parts[0]}
 
@@ -151,51 +125,36 @@ def _landmarks(joined: Joined, model: Model, shares: np.ndarray) -> dict[str, np
     return found
 
 
-def result_at(joined: Joined, model: Model, ranges: Ranges, values: np.ndarray) -> xr.Dataset:
-    """With the stated errors, and the caveats of the nearest training."""
-    shares = ranges.shares(values)[None]
-    model = model.replace(**dict(zip(ranges.names, values.tolist(), strict=True)))
-    require_solvable(joined, ranges, shares)
-    names = [*joined.scalars, *joined.fields]
-    absent = [x for x in names if not joined.has(x, shares)[0]]
-    alike = [x for x in joined.solved if not any(joined.holds(x, name) for name in absent)]
-    near = joined.nearest(shares[0], alike or joined.solved)
-    shown = list(dict.fromkeys(k for each in joined.solved for k in each.notes["fields"]))
-    known = {x: joined.output(x)(shares)[0] for x in (*joined.scalars, *shown) if x not in absent}
-    scalars = {x: float(known[x][0]) for x in joined.scalars if x in known}
-    infinite = {k: x for k, x in near.scalars.items() if k in absent and not np.isfinite(x)}
-    fields = _cleaned(joined, {x: known[x] for x in shown if x in known})
-    landmarks = _landmarks(joined, model, shares)
-    if mesh := joined.family.mesh:
-        axes = members.placed(model.outline, mesh, landmarks)
+def _scattered_states(joined: Joined, landmarks: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The first member's points, moved to the same places in this box."""
+    found = {}
+    for state, own in joined.first.landmarks.items():
+        x = joined.first.fields[state]
+        is_regime = state in joined.outline.regimes
+        places = np.abs(x[:, None] - own).argmin(axis=1) if is_regime else positions_of(x, own)
+        found[state] = np.interp(places, np.arange(own.size), landmarks[state])
+    return found
+
+
+def result_at(joined: Joined, model: Model, shares: np.ndarray) -> xr.Dataset:
+    """For the model at these parameters, with the stated errors."""
+    near, point, outline = joined.nearest(shares), shares[None], model.outline
+    scalars = near.scalars | {x: float(joined.output(x)(point)[0, 0]) for x in joined.scalars}
+    names = [x for x in near.notes["fields"] if x not in outline.states]
+    fields = _cleaned(joined, {x: joined.output(x)(point)[0] for x in names})
+    landmarks = _landmarks(joined, model, point)
+    if joined.mesh:
+        axes = members.placed(outline, joined.mesh, landmarks)
     else:
         axes = {POINT: np.arange(fields["v"].size)}
-        for state, own in joined.first.landmarks.items():
-            places = np.abs(joined.first.fields[state][:, None] - own).argmin(axis=1) * 1.0
-            if state not in model.outline.regimes:
-                places = positions_of(joined.first.fields[state], own)
-            fields[state] = np.interp(places, np.arange(own.size), landmarks[state])
-    result = members.result_of(
-        model, axes, fields, scalars | infinite, near.notes | {"fields": shown}
-    )
-    for name in (x for x in known if x in result and x not in model.outline.states):
-        error = float(joined.errors(name, shares)[0])
-        if name in scalars:
-            result[name].attrs["uncertainty"] = error * float(joined.size(name, shares)[0])
-        else:
-            result[name].attrs["relative_uncertainty"] = error
-    for name in infinite:
-        reason = near.notes["reasons"].get(name, f"{name} has no finite value.")
-        result[name].attrs |= {"uncertainty": np.inf, "reason": reason}
-    for caveat in near.notes["warnings"]:
-        datasets.warn_in(result, f"In the training at {ranges.listed(near.shares)}: {caveat}")
-    nearest = joined.nearest(shares[0], joined.solved)
-    if doubtful := [
-        x for x in absent if x in (*joined.scalars, *shown) and joined.holds(nearest, x)
-    ]:
-        datasets.warn_in(
-            result,
-            f"The surrogate cannot tell whether {', '.join(doubtful)} has a finite value here. "
-            "It has one at some trainings nearby, and none at others. pinn.solve can tell.",
-        )
+        fields |= _scattered_states(joined, landmarks)
+    result = members.result_of(model, axes, fields, scalars, near.notes)
+    for name in names:
+        result[name].attrs["relative_uncertainty"] = float(joined.errors(name, point)[0])
+    for name in scalars:
+        is_finite = name in joined.scalars
+        error = (joined.errors(name, point) * joined.size(name, point))[0] if is_finite else np.inf
+        result[name].attrs["uncertainty"] = float(error)
+    for name, reason in near.notes["reasons"].items():
+        result[name].attrs["reason"] = reason
     return result

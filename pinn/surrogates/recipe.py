@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import fields as fields_of
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +20,9 @@ from ..core.settings import Settings, Size
 from ..core.unknowns import Unknowns
 from ..modules.api import columns_of
 from ..run import Run
-from . import members, reading, schedule
-from .family import Family, Joined
+from . import members, schedule
+from .answers import Answers
+from .family import Branch, Family, Joined, branch_at
 from .members import Member
 from .mesh import Axis, Mesh
 from .outputs import Form
@@ -77,8 +77,9 @@ class SurrogateRecipe(BaseRecipe):
         super().__init__(model, settings, Unknowns())
         self.goal = QUICK_GOAL if settings.quick else GOAL
         self.trainings = schedule.usual_trainings(len(ranges.names))
+        self.functions = columns_of(model)
         self.tolerances = {BETWEEN: FAILED}
-        self._joined: tuple[tuple[int, int], Joined] | None = None
+        self._joined: tuple[Family, int, list[Joined]] | None = None
         self._runs: dict[int, Run] = {}
 
     def default_size(self) -> Size:
@@ -103,17 +104,22 @@ class SurrogateRecipe(BaseRecipe):
             run.state.weights = run.recipe.restored(member.weights)
         return self._runs[id(member)]
 
-    def joined(self, family: Family) -> Joined:
+    def _branches(self, family: Family, growth: float) -> list[Joined]:
+        return [Joined(family, k, self.model.outline, growth) for k in range(len(family.branches))]
+
+    def branches(self, family: Family) -> list[Joined]:
         """With every output tuned on all the members."""
         if not family.solved:
             raise NotConverged("This surrogate has no finished training yet. Allow more time.")
-        if not (self._joined and self._joined[0] == (id(family), len(family.members))):
-            self._joined = (id(family), len(family.members)), Joined(family, self.model.outline)
-        return self._joined[1]
+        count = len(family.members)
+        if not (self._joined and self._joined[0] is family and self._joined[1] == count):
+            self._joined = family, count, self._branches(family, growth=1.0)
+        return self._joined[2]
 
-    def deciding(self, joined: Joined) -> list[str]:
+    def deciding(self, family: Family) -> list[str]:
         """The outputs whose errors steer the training: the scalars, and v or the unknowns."""
-        return [x for x in (*joined.scalars, *columns_of(self.model)) if joined.holders(x)]
+        scalars = (name for joined in self.branches(family) for name in joined.scalars)
+        return list(dict.fromkeys([*scalars, *self.functions]))
 
     # Training.
 
@@ -144,64 +150,61 @@ class SurrogateRecipe(BaseRecipe):
                 run = self.run_at(shares)
         return run, self._trained(run, step, with_errors)
 
-    def _landmarks(self, family: Family, run: Run, result: xr.Dataset) -> dict[str, np.ndarray]:
-        """It also lays out the mesh: at first, and again if a threshold comes or goes."""
-        outline, found = self.model.outline, members.landmarks_of(run, family.has_joints)
-        if outline.is_scattered:
-            return found
-        if not family.mesh:
-            family.mesh = members.mesh_for(outline, datasets.axes_of(result), found)
-        elif any(x.size != found[k].size for k, x in family.solved[0].landmarks.items()):
-            old, first = family.mesh, family.solved[0].landmarks
-            ends = {state: x[[0, -1]] for state, x in first.items()}
-            family.mesh = members.mesh_for(outline, members.placed(outline, old, first), ends)
-            for member in family.solved:
-                members.without_joints(member, outline, old, family.mesh)
-            family.has_joints, found = False, members.landmarks_of(run, has_joints=False)
-        return found
+    def _branch_for(
+        self, family: Family, result: xr.Dataset, landmarks: dict[str, np.ndarray]
+    ) -> int:
+        """A solution of a new kind begins a branch, and lays out its mesh."""
+        outline, signature = self.model.outline, members.signature(result, landmarks)
+        if signature not in (known := [x.signature for x in family.branches]):
+            mesh = None
+            if not outline.is_scattered:
+                mesh = members.mesh_for(outline, datasets.axes_of(result), landmarks)
+            family.branches.append(Branch(signature, mesh))
+        return [*known, signature].index(signature)
 
     def _member(self, family: Family, choice: schedule.Choice, step: trainer.AfterStep) -> Member:
         try:
             run, result = self._solved(family, choice.shares, step)
         except (InputError, SolveError) as error:
-            return Member(choice.shares, str(error).splitlines()[0], choice.is_test)
+            return Member(choice.shares, str(error).splitlines()[0], is_test=choice.is_test)
         is_audited = bool(distances.graded(result))
-        landmarks = self._landmarks(family, run, result)
-        member = members.member_of(choice.shares, run, result, family.mesh, landmarks)
+        number = self._branch_for(family, result, landmarks := members.landmarks_of(run))
+        mesh = family.branches[number].mesh
+        member = members.member_of(choice.shares, run, result, mesh, landmarks)
         for name in () if is_audited else member.notes["fields"]:
             audited = [x for k, x in enumerate(family.solved) if k in AUDITED]
             member.errors[name] = max(x.errors.get(name, 0.0) for x in audited)
         if self.model.outline.is_scattered or not family.solved:
             member.weights = run.recipe.stored(run.weights)
-        member.is_test = choice.is_test
+        member.branch, member.is_test = number, choice.is_test
         return member
 
-    def _misses(self, joined: Joined, member: Member) -> dict[str, list[float]]:
+    def _misses(self, branches: Sequence[Joined], member: Member) -> dict[str, list[float]]:
         """The new member tests the surrogate at parameters that it has not seen."""
         found, shares = {}, member.shares[None]
-        for name in self.deciding(joined) if joined.region().holds(shares)[0] else ():
-            if joined.holds(member, name) and joined.has(name, shares)[0]:
-                gaps = (joined.output(name)(shares)[0] - joined.row(member, name)) * joined.weights(
-                    name
-                )
-                miss = np.linalg.norm(np.nan_to_num(gaps)) / joined.size(name, shares)[0]
-                stated = joined.of_joining(name, shares, with_doubt=False)[0]
-                found[name] = [float(miss), float(stated + member.errors.get(name, 0.0))]
+        if member.failure or not branches or branch_at(branches, shares)[0] != member.branch:
+            return {}
+        joined = branches[member.branch]
+        for name in (*joined.scalars, *self.functions):
+            gaps = (joined.output(name)(shares)[0] - joined.row(member, name)) * joined.weights(
+                name
+            )
+            miss = np.linalg.norm(np.nan_to_num(gaps)) / joined.size(name, shares)[0]
+            stated = joined.of_joining(name, shares, with_doubt=False)[0]
+            found[name] = [float(miss), float(stated + member.errors.get(name, 0.0))]
         return found
 
-    def _next(self, family: Family, joined: Joined | None) -> schedule.Choice | None:
+    def _next(self, family: Family, branches: Sequence[Joined]) -> schedule.Choice | None:
         opening, count = schedule.opening(self.own_shares()), len(family.members)
-        if len(family.solved) >= self.trainings:
-            return None
-        if count < len(opening) - bool(family.solved):
+        if count < len(opening) - bool(family.solved) and len(family.solved) < self.trainings:
             return schedule.Choice(opening[count])
-        if not joined:
+        if not branches:
             raise NoEquilibrium(
                 "No solution was found at the centre of the ranges, at any corner, or at the "
                 f"model's own values. At the centre: {family.members[0].failure}"
             )
         rng = trainer.stream(self.settings.seed, trainer.POINTS, count)
-        return schedule.next_point(joined, self.deciding(joined), self.goal, self.trainings, rng)
+        return schedule.next_point(family, branches, self.functions, self.goal, self.trainings, rng)
 
     def train(self, state: trainer.State, after_step: trainer.AfterStep) -> str:
         family, began, state.stop_reason = state.weights, time.perf_counter(), ""
@@ -215,20 +218,19 @@ class SurrogateRecipe(BaseRecipe):
 
         with np.errstate(all="ignore"):
             while True:
-                joined = Joined(family, self.model.outline, GROWTH) if family.solved else None
-                if not (choice := self._next(family, joined)):
+                branches = self._branches(family, GROWTH)
+                if not (choice := self._next(family, branches)):
                     break
-                mesh = family.mesh
                 try:
                     member = self._member(family, choice, step)
                 except _Paused as pause:
                     return str(pause)
-                if joined and mesh is family.mesh:
-                    member.misses = self._misses(joined, member)
+                member.misses = self._misses(branches, member)
                 family.members.append(member)
                 if member.misses:
                     trainer.log(state, {"miss": max(x for x, _ in member.misses.values())})
-            self.joined(family).tune_all()
+            for joined in self.branches(family):
+                joined.tune_all()
         state.seconds += time.perf_counter() - began
         state.stop_reason = "step_budget" if len(family.solved) >= self.trainings else "goal"
         return state.stop_reason
@@ -236,22 +238,20 @@ class SurrogateRecipe(BaseRecipe):
     # Storage.
 
     def stored(self, family: Family) -> Any:
-        own = [vars(x) | {"weights": None} for x in family.members]
-        found = _as_stored(vars(family) | {"members": own})
-        for each, member in zip(found["members"], family.members, strict=True):
-            each["weights"] = member.weights
-        return found
+        """A member's weights are already in that form."""
+        own = [
+            _as_stored(vars(x) | {"weights": None}) | {"weights": x.weights} for x in family.members
+        ]
+        return {"members": own, "branches": [_as_stored(vars(x)) for x in family.branches]}
 
     def restored(self, stored: Any) -> Family:
-        found = Family(**_as_arrays({x.name: stored[x.name] for x in fields_of(Family)}))
-        found.members = [
-            Member(**_as_arrays(x) | {"weights": x["weights"]}) for x in stored["members"]
-        ]
-        if mesh := _as_arrays(stored["mesh"]):
-            found.mesh = Mesh(tuple(Axis(*x) for x in mesh[0]), mesh[1])
-        forms = _as_arrays(stored["forms"])
-        found.forms = {k: Form(Stretch(*x), is_scaled) for k, (x, is_scaled) in forms.items()}
-        return found
+        own = [Member(**_as_arrays(x) | {"weights": x["weights"]}) for x in stored["members"]]
+        branches = [Branch(**_as_arrays(x)) for x in stored["branches"]]
+        for branch in branches:
+            if branch.mesh:
+                branch.mesh = Mesh(tuple(Axis(*x) for x in branch.mesh[0]), branch.mesh[1])
+            branch.forms = {k: Form(Stretch(*x[0]), x[1]) for k, x in branch.forms.items()}
+        return Family(own, branches)
 
     # Results.
 
@@ -263,7 +263,8 @@ class SurrogateRecipe(BaseRecipe):
         found = dict[str, float]()
         for name, x in (pair for each in family.solved for pair in each.residuals.items()):
             found[name] = max(x, found.get(name, 0.0))
-        misses = [x for each in family.solved[-schedule.TESTS :] for x, _ in each.misses.values()]
+        tested = [x for x in family.solved if x.misses][-schedule.TESTS :]
+        misses = [x for each in tested for x, _ in each.misses.values()]
         return found | {BETWEEN: max(misses, default=np.inf)}
 
     def unmet(self, family: Family, residuals: Any) -> dict[str, float]:
@@ -284,12 +285,15 @@ class SurrogateRecipe(BaseRecipe):
     def fields(self, family: Family, points: Sequence[np.ndarray]) -> dict[str, Tensor]:
         count = len(self.ranges.names)
         shares = self.ranges.shares(np.transpose(points[-count:]))
-        reading.require_solvable(joined := self.joined(family), self.ranges, shares)
-        found = reading.at_points(joined, shares, points[:-count], self.run_of)
+        found = self.answers(family).at_points(shares, points[:-count], self.run_of)
         return {name: torch.as_tensor(x) for name, x in found.items()}
 
+    def answers(self, family: Family) -> Answers:
+        return Answers(family, self.branches(family), self.ranges)
+
     def dataset(self, family: Family) -> xr.Dataset:
-        """At the model's own parameters, or at the first member's if those have no solution."""
-        joined, own = self.joined(family), self.own_shares()
-        shares = own if joined.region().holds(own[None])[0] else joined.first.shares
-        return reading.result_at(joined, self.model, self.ranges, self.ranges.values(shares))
+        """At the model's own parameters, or at the first member's if those have no answer."""
+        shares = self.own_shares()
+        if branch_at(self.branches(family), shares[None])[0] < 0:
+            shares = family.solved[0].shares
+        return self.answers(family).result(self.model, self.ranges.values(shares))

@@ -1,20 +1,23 @@
 """Where a surrogate trains next, and when it has done enough."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .family import Joined, shares_of
+from .family import Family, Joined, branch_at
 
 CANDIDATES, ON_FACES = 1500, 0.15
 """Random points, from a cube that is so much larger on each side and is then pressed into ours.
 Many so lie on its faces, where errors are largest."""
 TESTS = 4
 """Training ends with so many random points in a row, which the surrogate had no say in."""
-OF_THE_MEMBERS = 5.0
+OF_THE_MEMBERS = 10.0
 """The goal is at least so many times the error of the trainings themselves."""
+NEAR_ENOUGH = 0.01
+"""The border of a branch is sought until no point is further than this from every side."""
 APART = 0.01
 """No two trainings are nearer than this share of the cube."""
 
@@ -40,57 +43,74 @@ def opening(own: np.ndarray) -> np.ndarray:
     return np.vstack([np.full(own.size, 0.5), corners[order], own])
 
 
-def candidates(joined: Joined, rng: np.random.Generator) -> np.ndarray:
-    """Points that have a solution, as far as is known. Some lie between two members."""
-    solved = shares_of(joined.solved, joined.count)
-    spread = rng.uniform(-ON_FACES, 1 + ON_FACES, (CANDIDATES, joined.count)).clip(0, 1)
-    between = solved[rng.integers(len(solved), size=(2, CANDIDATES // 10))].mean(axis=0)
-    found = np.vstack([spread, between, solved[:1]])
-    return found[joined.region().holds(found)]
+def candidates(family: Family, rng: np.random.Generator) -> np.ndarray:
+    """Some lie between two members, so that a small branch gets some too."""
+    tried = family.shares(family.members)
+    spread = rng.uniform(-ON_FACES, 1 + ON_FACES, (CANDIDATES, tried.shape[1])).clip(0, 1)
+    one, other = tried[rng.integers(len(tried), size=(2, CANDIDATES // 3))]
+    return np.vstack([spread, (one + other) / 2])
 
 
-def worst_errors(joined: Joined) -> dict[str, float]:
+def worst_errors(family: Family, branches: Sequence[Joined]) -> dict[str, float]:
     """The largest that is stated anywhere, for each scalar and each graded field."""
-    points = candidates(joined, np.random.default_rng(0))
-    graded = [x for x in joined.outline.graded if x in joined.fields]
-    return {
-        name: float(joined.errors(name, points)[joined.has(name, points)].max(initial=0))
-        for name in filter(joined.holders, (*joined.scalars, *graded))
-    }
+    points, found = candidates(family, np.random.default_rng(0)), dict[str, float]()
+    numbers = branch_at(branches, points)
+    for k, joined in enumerate(branches):
+        for name in (*joined.scalars, *(x for x in joined.outline.graded if x in joined.fields)):
+            own = joined.errors(name, points[numbers == k])
+            found[name] = float(own.max(initial=found.get(name, 0.0)))
+    return found
 
 
 def _shortfalls(joined: Joined, name: str, shares: np.ndarray, goal: float) -> np.ndarray:
     """An output's error between the members, over the goal for it."""
-    own = np.median([x.errors.get(name, 0.0) for x in joined.holders(name)])
-    found = joined.of_joining(name, shares) / max(goal, OF_THE_MEMBERS * own)
-    return np.nan_to_num(found * joined.has(name, shares))
+    own = np.median([x.errors.get(name, 0.0) for x in joined.members])
+    return np.nan_to_num(joined.of_joining(name, shares) / max(goal, OF_THE_MEMBERS * own))
+
+
+def _least_known(
+    family: Family, branches: Sequence[Joined], points: np.ndarray
+) -> np.ndarray | None:
+    """The point that is furthest from every branch, and from the part without a solution."""
+    regions = [x.region for x in branches]
+    regions += [family.region(x) for x in np.unique(family.parts()) if x < 0]
+    distances = np.min([x.distances(points) for x in regions], axis=0)
+    return points[distances.argmax()] if distances.max(initial=0) > NEAR_ENOUGH else None
 
 
 def next_point(
-    joined: Joined, deciding: list[str], goal: float, most: int, rng: np.random.Generator
+    family: Family,
+    branches: Sequence[Joined],
+    functions: Sequence[str],
+    goal: float,
+    most: int,
+    rng: np.random.Generator,
 ) -> Choice | None:
-    """None once the errors of the `deciding` outputs meet the goal, or after the `most` trainings.
+    """None once the scalars and these `functions` meet the goal, or after the `most` trainings.
 
-    Every other point narrows down the border of a part that has no solution. The rest go where the
-    stated error is largest.
+    Every other point narrows down a border between branches, if there is one. The rest go where
+    the stated error is largest.
     """
-    family = joined.family
-    tried, left = shares_of(family.members, joined.count), most - len(joined.solved)
+    tried, left = family.shares(family.members), most - sum(len(x.members) for x in branches)
     if left <= 0 or len(tried) >= 2 * most:
         return None
-    points = candidates(joined, rng)
-    shortfalls = np.max([_shortfalls(joined, x, points, goal) for x in deciding], axis=0)
-    is_done = shortfalls.max() <= 1 and len(joined.solved) >= usual_trainings(joined.count) // 5
-    if left > TESTS and (is_done or len(tried) % 2):
-        for name in (None, *deciding):
-            if (middle := joined.region(name).next_to_try()) is not None:
-                return Choice(middle)
-    is_new = cdist(points, tried).min(axis=1) > APART
-    if not is_new.any() or (is_done and all(x.is_test for x in family.members[-TESTS:])):
+    points = candidates(family, rng)
+    distances = cdist(points, tried).min(axis=1)
+    points, distances = points[distances > APART], distances[distances > APART]
+    numbers, shortfalls = branch_at(branches, points), np.zeros(len(points))
+    for k, joined in enumerate(branches):
+        own = points[numbers == k]
+        each = [_shortfalls(joined, x, own, goal) for x in (*joined.scalars, *functions)]
+        shortfalls[numbers == k] = np.max(each, axis=0)
+    meets_goal = shortfalls.max(initial=0) <= 1
+    may_explore = left > TESTS and (meets_goal or len(tried) % 2)
+    if may_explore and (undecided := _least_known(family, branches, points)) is not None:
+        return Choice(undecided)
+    is_done = meets_goal and len(family.solved) >= usual_trainings(tried.shape[1]) // 5
+    if not (numbers >= 0).any() or is_done and all(x.is_test for x in family.members[-TESTS:]):
         return None
     if is_done or left <= TESTS:
-        return Choice(points[is_new][0], is_test=True)
-    # While an error is still unknown, the point furthest from all others serves best.
-    if shortfalls.max() > 1e100 or shortfalls.max() <= 1:
-        shortfalls = cdist(points, tried).min(axis=1)
-    return Choice(points[np.argmax(shortfalls * is_new)])
+        return Choice(points[numbers >= 0][0], is_test=True)
+    # Among errors that are still unknown, or all small, the point furthest from others serves best.
+    ranks = np.lexsort([distances * (numbers >= 0), shortfalls * (not meets_goal)])
+    return Choice(points[ranks[-1]])

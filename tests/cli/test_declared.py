@@ -114,11 +114,11 @@ def test_a_sweep_runs_on_workers_that_lack_the_files(run, own, tmp_path):
 @pytest.mark.usefixtures("no_stated_errors")
 @pytest.mark.slow
 @pytest.mark.usefixtures("steady_clock")
-def test_a_search_around_trainings_resumes_from_its_checkpoint(own):
+def test_a_training_with_free_parameters_resumes_from_its_checkpoint(own):
     model, options = models.by_name(own), {"quick": True, "checkpoint": "c.npz"}
     unknowns = pinn.Unknowns({"centre": (-1.0, 1.0)}, {"mean_ξ": 0.5}, [[2.0]])
     with pytest.warns(models.MacropinnWarning, match="time limit"):
         assert not pinn.solve(model, unknowns=unknowns, time_limit=0.2, **options).converged
     first, again = (pinn.solve(model, unknowns=unknowns, **options) for _ in range(2))
     assert first["centre_history"][-1] == pytest.approx(0.5, rel=1e-3)
-    assert again["centre_history"][0] == first["centre_history"][-1]
+    assert again["centre_history"].equals(first["centre_history"])

@@ -45,6 +45,8 @@ class Columns:
             raise InputError(
                 f"The candidate failed: {type(error).__name__}: {error}. {wanted}."
             ) from error
+        if getattr(self.function, "fields", None) == ["v", "g"]:
+            found = found[:, :1]
         if (found[:, None] if found.ndim == 1 else found).shape != (len(points), self.count):
             shapes = "(points,) or (points, 1)" if self.count == 1 else f"(points, {self.count})"
             raise InputError(

@@ -55,10 +55,6 @@ class SystemRecipe(BaseSystemRecipe):
         errors = by_piece(fresh.rows(fresh.at), networks)
         return where_largest({"the equations": (errors, edges)}, state)
 
-    def joints(self, search: Search) -> dict[str, list[float]]:
-        ((state, (low, high)),) = self.box(search).items()
-        return {state: [low + (high - low) * x.at for x in self.layout.breaks]}
-
     def terms_at(self, networks: Networks, shares: Sequence[np.ndarray]) -> Terms:
         return self.layout.terms(networks.at(shares[0]))
 
