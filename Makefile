@@ -59,4 +59,4 @@ docs: install
 
 benchmarks: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
-	for script in classical households regimes classical_coverage error_factors pinn_coverage stated_errors audit many_states gallery jumps policy aggregate_risk systems transitions pinn_accuracy estimation race speedup paper_recipes peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done
+	for script in classical households regimes classical_coverage error_factors pinn_coverage stated_errors audit many_states gallery jumps policy aggregate_risk systems transitions pinn_accuracy estimation own_network surrogates race speedup paper_recipes peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done

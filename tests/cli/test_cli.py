@@ -125,7 +125,7 @@ def test_the_lessons_run(root, lesson, monkeypatch):
         "README.md",
         *(
             pytest.param(f"docs/{x}.md", marks=pytest.mark.slow)
-            for x in ("guide", "jumps", "dynamics", "aggregate-risk", "own-network")
+            for x in ("guide", "jumps", "dynamics", "aggregate-risk", "own-network", "surrogates")
         ),
     ],
 )
@@ -138,6 +138,8 @@ def test_the_manuals_own_models_run_as_printed(root, page, tmp_path, monkeypatch
         assert compare.errors(made["network"], made["reference"])["v"] < 1e-4
     elif "mine" in made:
         assert made["graded"]["v"] < 1e-3 and len(made["loader"]) == 3
+    elif "fitted" in made:
+        assert float(made["fitted"]["w_bar"]) == pytest.approx(30, rel=1e-6)
     elif "recession" in made:
         assert made["recession"]["wealth"].interp(t=8) < made["solution"]["wealth_mean"]
     else:
