@@ -1,7 +1,6 @@
 """What the benchmarks share: fine references, quiet solves, and where results go."""
 
 import json
-import os
 import resource
 import sys
 import time
@@ -10,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+from dask.system import cpu_count
 from threadpoolctl import threadpool_limits
 
 from macropinn import compare, fd, models
@@ -56,7 +56,7 @@ def _one_core(function, job):
 
 def one_core_each(function, jobs):
     """Each job in a new process on one core, as many at once as there are cores."""
-    with ProcessPoolExecutor(os.cpu_count(), get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(cpu_count(), get_context("spawn"), max_tasks_per_child=1) as pool:
         for result in pool.map(_one_core, [function] * len(jobs), jobs):
             print(json.dumps(result), file=sys.stderr, flush=True)
             yield result

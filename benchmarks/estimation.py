@@ -92,21 +92,28 @@ def bank():
     )
 
 
-def leland():
-    """Each from the gallery's own values, to a seeded truth within 30% of them."""
-    own, rng = models.by_name("leland").to_dict(), np.random.default_rng(0)
-    pairs = [("volatility", "coupon"), ("rate", "volatility"), ("payout", "tax")]
-    _table(
-        "leland",
-        [
-            (
-                {name: round(own[name] * rng.uniform(0.7, 1.3), 4) for name in pair},
-                [{name: own[name] for name in pair}],
-                ["exit_threshold", "mean_x"],
-            )
-            for pair in pairs
-        ],
-    )
+DECLARED = {
+    "leland": ({"volatility": 0.3, "coupon": 0.05}, ["exit_threshold", "mean_x"]),
+    "cash": ({"sigma": 0.11, "phi": 0.016}, ["w_bar", "m"]),
+    "hopenhayn": ({"c_f": 0.06, "c_e": 0.5}, ["w", "mass"]),
+    "aiyagari": ({"gamma": 2.5, "rho": 0.055}, ["r", "wealth_squared"]),
+}
+
+
+def declared():
+    """Each from the gallery's own values."""
+    jobs = [
+        (name, truth, {k: models.by_name(name).to_dict()[k] for k in truth}, moments, method)
+        for name, (truth, moments) in DECLARED.items()
+        for method in ("fd", "pinn")
+    ]
+    found, rows = one_core_each(recover, jobs), []
+    for name, (truth, _) in DECLARED.items():
+        runs = next(found), next(found)
+        cells = (x for run in runs for x in (f"{max(run['errors'].values()):.0e}", run["seconds"]))
+        rows.append([name, ", ".join(truth), *cells])
+    header = ["model", "free parameters", "classical error", "seconds", "PINN error", "seconds"]
+    publish("estimation_declared", header, rows)
 
 
 def coverage():
@@ -130,4 +137,4 @@ def coverage():
 
 
 if __name__ == "__main__":
-    choose([bs, bank, leland, coverage])
+    choose([declared, coverage, bs, bank])

@@ -1,6 +1,7 @@
 """Error against time on one core: two formulations, each under two optimisers, and DeepXDE.
 
-Every rival first has a search over its settings on a short budget, judged against the reference.
+Every rival runs with the best settings from the part `search`, which tries changes on a short
+budget and judges them against the reference.
 """
 
 import json
@@ -18,7 +19,7 @@ BUDGETS = {"bs": (10, 40), "bank": (25, 180)}
 """Seconds, of the short and the long schedule."""
 MARKS = {"bs": (0.2, 1.25), "bank": (6, 1.35)}
 """The second at which a run is first graded, and the factor to each later one."""
-SEEDS = {"bs": 3, "bank": 1}
+SEEDS = 3
 GOALS = (1e-2, 1e-3, 1e-4)
 OURS = "ours, Levenberg-Marquardt"
 PAPER = {"recipe": "paper", "depth": 3, "width": 20}
@@ -31,6 +32,8 @@ class Entrant(NamedTuple):
     """Fields of `pinn.Settings` and of `first_order.Tuning`."""
     changes: list[dict]
     """The search tries the start, and each of these on it."""
+    best: dict = {}
+    """The change that the search found best."""
 
 
 _BS_CHANGES = [{"adam": 0.05}, {"rate": 0.01}, {"history": 30}, {"history": 300}, {"width": 32}]
@@ -51,9 +54,11 @@ ENTRANTS = {
     "bank": {
         OURS: Entrant("lm", {}, []),
         "ours, Adam and L-BFGS": Entrant(
-            "torch", BANK, [*_BANK_CHANGES, {"entry": 1}, {"adam": 0.5}]
+            "torch", BANK, [*_BANK_CHANGES, {"entry": 1}, {"adam": 0.5}], {"history": 300}
         ),
-        "ours in DeepXDE, Adam and L-BFGS": Entrant("deepxde", BANK, _BANK_CHANGES),
+        "ours in DeepXDE, Adam and L-BFGS": Entrant(
+            "deepxde", BANK, _BANK_CHANGES, {"history": 300}
+        ),
         "the paper's, Levenberg-Marquardt": Entrant(
             "lm", PAPER | {"optimizer": "lm", "points": 2048}, [{"depth": 2}]
         ),
@@ -107,7 +112,7 @@ def _largest(point):
 
 
 def _search(name):
-    """Each rival's best settings."""
+    """The final error of each rival under each change."""
     tried = [
         (entrant, change)
         for entrant, each in ENTRANTS[name].items()
@@ -117,19 +122,27 @@ def _search(name):
     errors = [_largest(x[-1]) if x else np.inf for x in one_core_each(curve, jobs)]
     rows = [[x, json.dumps(y), f"{error:.1e}"] for (x, y), error in zip(tried, errors, strict=True)]
     publish(f"race_search_{name}", ["entrant", "change", "largest error"], rows)
-    # The best of each entrant comes last, and so stays.
-    return {jobs[k][1]: jobs[k][2] for k in np.argsort(errors)[::-1]}
+
+
+def _save_reference(name):
+    OUT.mkdir(parents=True, exist_ok=True)
+    data.save(fine_reference(models.by_name(name)), OUT / f"race_{name}.nc")
+
+
+def search():
+    for name in BUDGETS:
+        _save_reference(name)
+        _search(name)
 
 
 def _race(name):
-    OUT.mkdir(parents=True, exist_ok=True)
-    data.save(fine_reference(models.by_name(name)), OUT / f"race_{name}.nc")
-    best, (short, long), jobs = _search(name), BUDGETS[name], []
-    for entrant in ENTRANTS[name]:
-        options = best.get(entrant, {})
+    _save_reference(name)
+    (short, long), jobs = BUDGETS[name], []
+    for entrant, each in ENTRANTS[name].items():
+        options = each.start | each.best
         runs = [({}, long), ({"quick": True}, long) if entrant == OURS else ({}, short)]
         is_papers = "recipe" in options
-        for seed in range(1 if is_papers else SEEDS[name]):
+        for seed in range(1 if is_papers else SEEDS):
             for change, budget in runs[: 2 - is_papers]:
                 jobs.append((name, entrant, options | change | {"seed": seed}, budget, True))
     jobs.sort(key=lambda job: job[1] == OURS or job[3] == short)
@@ -149,13 +162,16 @@ def bank():
 
 
 def _seconds_to(goal, runs):
-    """The median over seeds, each with the schedule that gets there first."""
+    """The range over seeds, each with the schedule that gets there first."""
     firsts = {}
     for run in runs:
         first = min((x["seconds"] for x in run["curve"] if _largest(x) <= goal), default=np.inf)
         firsts.setdefault(run["options"]["seed"], []).append(first)
-    seconds = np.median([min(each) for each in firsts.values()])
-    return f"{seconds:.{int(seconds < 10)}f}" if seconds < np.inf else "not reached"
+    reached = sorted(x for x in map(min, firsts.values()) if x < np.inf)
+    if not reached:
+        return "not reached"
+    ends = dict.fromkeys(f"{x:.{int(x < 10)}f}" for x in (reached[0], reached[-1]))
+    return " to ".join(ends) + f" ({len(reached)} of {len(firsts)})" * (len(reached) < len(firsts))
 
 
 def report():
@@ -174,11 +190,10 @@ def report():
             ax.loglog(seconds, errors, marker=marker, markersize=4, color=colour, label=entrant)
             # A rival is credited with its best moment; we are held to our last.
             shown = [x[-1] if entrant == OURS else min(x, key=_largest) for x in longs]
-            middle = sorted(shown, key=_largest)[len(shown) // 2]
-            times = [_seconds_to(goal, runs) for goal in GOALS]
-            rows.append([entrant, *times, f"{_largest(middle):.0e}", round(middle["seconds"])])
+            least = dict.fromkeys(f"{f(map(_largest, shown)):.0e}" for f in (min, max))
+            rows.append([entrant, *(_seconds_to(goal, runs) for goal in GOALS), " to ".join(least)])
         ax.set(title=f"{name}: the largest field error", xlabel="seconds of training, on one core")
-        header = ["formulation, optimiser", *(f"s to {x:.0e}" for x in GOALS), "best", "at second"]
+        header = ["formulation, optimiser", *(f"s to {x:.0e}" for x in GOALS), "least error"]
         publish(f"race_{name}_times", header, rows)
     entries = axes[0, 0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
@@ -214,4 +229,4 @@ def profile():
 
 
 if __name__ == "__main__":
-    choose([bs, bank, report, profile])
+    choose([search, bs, bank, report, profile])

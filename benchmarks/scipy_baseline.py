@@ -60,8 +60,8 @@ def bank_loan_rate(model, nodes=400):
 
 
 def bs_eta_star(model, tolerance=1e-9):
-    """`solve_ivp` with bisection on the starting premium, in the variables of our own shots."""
-    shooter = fd.Shooter(model)
+    """`solve_ivp` and Brent's method on the starting premium, in the variables of our own shots."""
+    shooter, ends = fd.Shooter(model), {}
 
     def rates(t, y):
         local = bs.dynamics(model, np.exp(t), np.exp(y[0]), y[1], y[2])
@@ -70,17 +70,14 @@ def bs_eta_star(model, tolerance=1e-9):
     events = [lambda t, y: y[1], lambda t, y: y[2], lambda t, y: shooter.log_ceiling - y[0]]
     for event in events:
         event.terminal = True
-    low, high = shooter.bracket()
-    while high - low > tolerance:
-        start = [(low + high) / 2, shooter.q_power, shooter.theta_power]
+
+    def miss(premium):
+        """A shot ends where one slope vanishes. The other slope is what it misses by."""
+        start = [premium, shooter.q_power, shooter.theta_power]
+        options = {"events": events, "rtol": tolerance, "atol": tolerance / 100}
         with np.errstate(all="ignore"):
-            shot = solve_ivp(
-                rates,
-                (-shooter.depth, 0),
-                start,
-                events=events,
-                rtol=tolerance,
-                atol=tolerance / 100,
-            )
-        low, high = (start[0], high) if shot.t_events[0].size else (low, start[0])
-    return np.exp(shot.t[-1])
+            shot = solve_ivp(rates, (-shooter.depth, 0), start, **options)
+        ends[premium] = np.exp(shot.t[-1])
+        return -abs(shot.y[2, -1]) if shot.t_events[0].size else abs(shot.y[1, -1])
+
+    return ends[brentq(miss, *shooter.bracket(), xtol=tolerance)]

@@ -3,12 +3,17 @@
 import io
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
 from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
 
 from ..models.contract import Outline
@@ -34,7 +39,31 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+@cache
+def _family_with(character: str) -> str | None:
+    """An installed font that has this character, if the usual one lacks it."""
+    usual = font_manager.findfont(font_manager.FontProperties())
+    # Matplotlib's own list of fonts misses any that were installed after it was made.
+    for path in (usual, *sorted(font_manager.findSystemFonts())):
+        with suppress(RuntimeError, OSError, NotImplementedError):
+            if (font := FT2Font(path)).get_char_index(ord(character)) and font.scalable:
+                if path == usual:
+                    return None
+                font_manager.fontManager.addfont(path)
+                return str(font.family_name)
+    return None
+
+
+def _add_fonts(figure: Figure) -> None:
+    """For labels in a script that the usual font lacks, such as Chinese."""
+    for text in figure.findobj(Text):
+        families = (_family_with(x) for x in text.get_text() if not x.isascii())
+        if more := list(dict.fromkeys(filter(None, families))):
+            text.set_fontfamily([*text.get_fontfamily(), *more])
+
+
 def render(figure: Figure, suffix: str) -> bytes:
+    _add_fonts(figure)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")

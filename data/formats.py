@@ -24,7 +24,6 @@ _READ = {
     b"CDF\x02": "netcdf3",
     b"\x89HDF": "hdf5",
     b"\x93NUMPY": "npy",
-    b"\x80\x02\x8a\nl\xfc": "torch",
     b"# Created by Octave": "octave",
 }
 _NOT_READ = {
@@ -39,6 +38,12 @@ _NOT_READ = {
         "a Python pickle, which could run code. Write it with np.savez"
     ),
 }
+_OLDER_TORCH = re.compile(rb"\x80[\x02-\x05](\x95.{8})?\x8a\nl\xfc", re.S)
+"""A pickle of torch's magic number."""
+_JULIA = (b"HDF5-based Julia Data Format", b"Julia data file")
+"""The headers of JLD2 and of JLD."""
+_BY_SUFFIX = {".mat": "mat73", ".jld2": "julia", ".jld": "julia"}
+"""For an HDF5 file without such a header."""
 _BINARY_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".npz", ".npy", ".xlsx")
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -63,13 +68,17 @@ def _members(path: Path, label: object) -> list[str]:
 def format_of(path: Path, label: object = None) -> str:
     """A key of the readers, "zip", "packed" or "text". A format that is not read is named."""
     start, label, suffix = _start(path, 520), label or path, path.suffix.lower()
+    if _OLDER_TORCH.match(start):
+        return "torch"
     for marks, what in _NOT_READ.items():
         if start.startswith(marks):  # type: ignore[arg-type]
             raise InputError(f"{label} is not read: it is {what}.")
+    if start.startswith(_JULIA):
+        return "julia"
     if start[512:516] == b"\x89HDF":
-        return "mat73" if suffix == ".mat" or start.startswith(b"MATLAB") else "hdf5"
+        return "mat73" if start.startswith(b"MATLAB") else _BY_SUFFIX.get(suffix, "hdf5")
     if found := next((x for mark, x in _READ.items() if start.startswith(mark)), None):
-        return "mat73" if (found, suffix) == ("hdf5", ".mat") else found
+        return _BY_SUFFIX.get(suffix, found) if found == "hdf5" else found
     if re.match(rb"# name: \w+\s+# type: ", start):
         return "octave"
     if start.startswith(b"PK\x03\x04"):

@@ -13,11 +13,11 @@ from macropinn.models import Parameter
 
 households = models.Diffusion(
     parameters={
-        "gamma": Parameter(2.0, low=0, about="risk aversion", aliases=["ga"]),
+        "gamma": Parameter(2.0, low=0, about="risk aversion", aliases=["ga", "s"]),
         "rho": Parameter(0.05, low=0, about="discount rate"),
         "r": Parameter(0.0, about="interest rate"),
-        "a_min": Parameter(-0.15, about="borrowing limit"),
-        "a_max": Parameter(5.0, about="highest wealth"),
+        "a_min": Parameter(-0.15, about="borrowing limit", aliases=["amin"]),
+        "a_max": Parameter(5.0, about="highest wealth", aliases=["amax"]),
         "z_low": Parameter(0.1, about="low income", aliases=["z1"]),
         "z_high": Parameter(0.2, about="high income", aliases=["z2"]),
         "lambda_low": Parameter(1.2, about="rate of leaving low income", aliases=["la1"]),

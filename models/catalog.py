@@ -6,9 +6,8 @@ import linecache
 import math
 import os
 import re
-import runpy
-import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -17,7 +16,8 @@ from .bank import Bank
 from .bs import BrunnermeierSannikov
 from .contract import Model
 from .declared.declaration import MAX_SOURCE, Declaration, Source
-from .errors import InputError, MacropinnError, require_choice
+from .errors import InputError, require_choice, unknown_name
+from .own_files import running
 from .recorded import Recorded
 
 Shipped: TypeAlias = Bank | BrunnermeierSannikov
@@ -40,33 +40,41 @@ def recognisable() -> list[Model]:
     return [kind() for kind in BUILTIN.values()]
 
 
-def run_file(file: Path) -> dict[str, Any]:
-    """The names that a file defines. It is run as Python would, to find the modules beside it."""
-    if not file.is_file():
-        raise InputError(f"There is no file {file}.")
-    linecache.checkcache(str(file))
-    sys.path.insert(0, folder := str(file.resolve().parent))
-    try:
-        return runpy.run_path(str(file))
-    except MacropinnError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise InputError(f"Running {file} failed: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(folder)
+def _is_a_maker(value: Any, file: Path) -> bool:
+    """Whether it is a function of this file that needs no argument."""
+    if not (inspect.isfunction(value) and value.__code__.co_filename == str(file)):
+        return False
+    with suppress(TypeError):
+        inspect.signature(value).bind()
+        return True
+    return False
 
 
-def _models_in(file: Path) -> dict[str, Model]:
-    found = {key: value for key, value in run_file(file).items() if isinstance(value, Model)}
-    if not found:
+def _model_in(file: Path, variable: str) -> Model:
+    """The variable is a model, or a function that returns one."""
+    with running(file) as names:
+        found = names.get(variable)
+        if callable(found) and not isinstance(found, Model):
+            try:
+                inspect.signature(found).bind()
+            except TypeError as error:
+                raise InputError(
+                    f"{variable} in {file} must need no arguments: {error}."
+                ) from None
+            if not isinstance(found := found(), Model):
+                raise InputError(
+                    f"{variable}() in {file} returns {type(found).__name__}, not a model."
+                )
+    if isinstance(found, Model):
+        return found
+    valid = [k for k, x in names.items() if isinstance(x, Model) or _is_a_maker(x, file)]
+    if not valid:
         raise InputError(f"{file} defines no model, such as a models.Diffusion.")
-    return found
+    raise unknown_name(f"model in {file}", variable, valid)
 
 
 def _from_file(file: Path, variable: str, origin: str) -> Model:
-    found = _models_in(file)
-    require_choice(f"model in {file}", variable, found)
-    if not isinstance(model := found[variable], Declaration):
+    if not isinstance(model := _model_in(file, variable), Declaration):
         return model
     name, text = model.name, "".join(linecache.getlines(str(file)))
     if origin == file.stem or (name == model.kind and model.parameter_table):

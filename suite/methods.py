@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .. import fd
 from ..data import files
-from ..models import InputError, catalog
+from ..models import InputError, own_files
 from ..models.errors import require_choice
 from ..sweep import parcels
 from ..sweep.runner import METHODS
@@ -69,7 +69,7 @@ def _in_file(given: str) -> tuple[str, Any, str]:
     if not path.endswith(".py"):
         raise InputError(f"Name the function inside the file, as in {given}:solve.")
     file = files.as_path(path)
-    found = {key: x for key, x in catalog.run_file(file).items() if callable(x)}
+    found = {key: x for key, x in own_files.run_file(file).items() if callable(x)}
     require_choice(f"function in {file}", name, found)
     return f"{file.stem}:{name}", found[name], file.read_text(encoding="utf-8")
 

@@ -64,6 +64,7 @@ def _close(running: Any) -> None:
 @contextmanager
 def cluster(workers: int | None, tasks: int) -> Iterator[Any]:
     import dask
+    from dask.system import cpu_count  # It heeds CPU affinity, and a container's quota.
     from distributed import LocalCluster
 
     with ExitStack() as stack:
@@ -74,7 +75,7 @@ def cluster(workers: int | None, tasks: int) -> Iterator[Any]:
         stack.enter_context(dask.config.set({_TRIM_THRESHOLD: None}))
         with _interrupts_held(), _environment_kept():
             running = LocalCluster(
-                n_workers=min(workers or os.cpu_count() or 1, tasks),
+                n_workers=min(workers or cpu_count(), tasks),
                 threads_per_worker=1,
                 memory_limit=0,
                 host="127.0.0.1",

@@ -1,44 +1,74 @@
 """Sending a function to workers that have macropinn, and none of the user's files."""
 
-import site
+import functools
+import io
+import pickle
 import sys
-import sysconfig
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from ..models import InputError
+from ..models.own_files import folder_of, users_modules
 
-_PACKAGE = __name__.partition(".")[0]
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    return functools.lru_cache(**options)(function)
 
 
-def _users_modules() -> list[ModuleType]:
-    """The loaded modules that came with neither Python nor an installed package."""
-    installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    return [
-        module
-        for name, module in list(sys.modules.items())
-        if isinstance(module, ModuleType)
-        and module.__name__ == name
-        and name.partition(".")[0] != _PACKAGE
-        and (file := str(vars(module).get("__file__"))).endswith(".py")
-        and not file.startswith(installed)
-    ]
+def _cached_property(function: Callable[..., Any], name: str) -> Any:
+    found = functools.cached_property(function)
+    found.attrname = name
+    return found
+
+
+class _Pickler(cloudpickle.Pickler):
+    """A cached function would travel by its name, which means nothing on a worker."""
+
+    def reducer_override(self, part: Any) -> Any:
+        if isinstance(part, functools.cached_property):
+            return _cached_property, (part.func, part.attrname)
+        if isinstance(part, functools._lru_cache_wrapper):
+            by_value = cloudpickle.list_registry_pickle_by_value()
+            is_found = getattr(sys.modules.get(part.__module__), part.__wrapped__.__name__, None)
+            if part.__module__ in (*by_value, "__main__") or is_found is not part:
+                return _cached, (part.__wrapped__, part.cache_parameters())
+        return super().reducer_override(part)
+
+
+def _dumps(part: Any) -> bytes:
+    _Pickler(buffer := io.BytesIO()).dump(part)
+    return buffer.getvalue()
+
+
+def _loaded_from(folders: list[str], parcel: bytes) -> Any:
+    sys.path.extend(x for x in folders if x not in sys.path)
+    return pickle.loads(parcel)
+
+
+class _ByName:
+    """A parcel that names the user's modules, for a worker that can read their folders."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.folders = sorted({str(folder_of(x)) for x in users_modules().values()})
+        self.parcel = _dumps(function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _loaded_from, (self.folders, self.parcel)
 
 
 def pack(function: Callable[..., Any], noun: str = "model") -> bytes:
     """With the code of the user's own modules, where that can be; else with their names."""
-    import cloudpickle
-
     with suppress(Exception), ExitStack() as stack:
         registered = cloudpickle.list_registry_pickle_by_value()
-        for module in (each for each in _users_modules() if each.__name__ not in registered):
+        for module in (x for name, x in users_modules().items() if name not in registered):
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(function)
+        return _dumps(function)
     try:
-        return cloudpickle.dumps(function)
+        return _dumps(_ByName(function))
     except Exception as error:
         raise InputError(
             f"The {noun} cannot be sent to the workers ({error}). Keep open files, locks and the "

@@ -69,11 +69,7 @@ def test_imports_point_one_way(root, package):
     names = imported(root, package)
     siblings = {name.split(".")[1] for name in names if name.startswith("macropinn.")}
     assert siblings - {"__version__", package} <= MAY_IMPORT[package]
-    # The reader of torch's own files imports it when it meets one.
-    users = {
-        k for k, x in imports(root, package).items() if "torch" in {y.split(".")[0] for y in x}
-    }
-    assert bool(users - {"macropinn.data.foreign.workspaces"}) == (package == "pinn")
+    assert any(name.split(".")[0] == "torch" for name in names) == (package == "pinn")
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)

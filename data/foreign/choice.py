@@ -62,6 +62,12 @@ def has_paths_alone(names: Collection[str], outline: Outline) -> bool:
     return states == [TIME] and any(name in names for name in outline.series)
 
 
+def _abbreviated(short: str, model: Model) -> str | None:
+    """The one parameter that begins with these letters, as scripts write sig for sigma."""
+    names = [x for x in model.parameter_table if len(short) > 1 and x.startswith(short)]
+    return names[0] if len(names) == 1 else None
+
+
 def shown(variables: Sequence[Variable]) -> str:
     names = [x.path for x in variables]
     more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
@@ -86,6 +92,8 @@ class Choice:
                 self.named[name].append(each)
             elif name := find_name(each.name, self.parameters):
                 self.resembling.append((self.parameters[name], each))
+            elif each.size == 1 and (name := _abbreviated(each.name, model)):
+                self.resembling.append((name, each))
         # A group whose q was passed over is another solution, and its other fields are too.
         passed = {x.group for name in self.picks for x in self.named.get(name, [])}
         picked = [x for each in self.picks.values() for x in each]

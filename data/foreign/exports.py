@@ -1,8 +1,8 @@
 """Writing a solution as CSV, npz or mat, in a way that reads back whole."""
 
 import hashlib
-import io
 import json
+import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -34,6 +34,14 @@ def _write_mat(file: BinaryIO, arrays: dict[str, Any]) -> None:
     if len(plain) < len(arrays) or not all(x.isascii() and x[0] != "_" for x in plain):
         raise InputError(f"MATLAB cannot hold all of the names {list(arrays)}. Use .npz or .csv.")
     scipy.io.savemat(file, plain, do_compression=True)
+
+
+def _write_npz(file: BinaryIO, arrays: dict[str, Any]) -> None:
+    """`np.savez` takes the names as keywords, so it could not hold one such as "file"."""
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
 
 
 def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
@@ -69,9 +77,7 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
             table = dataset[[*fields, *series]].to_dataframe(list(axes)).reset_index()
             table.to_csv(file, index=False, lineterminator="\n", na_rep="nan")
         elif suffix == ".npz":
-            # Older NumPy leaves its archive open when a write fails.
-            np.savez_compressed(archive := io.BytesIO(), **arrays)
-            file.write(archive.getbuffer())
+            _write_npz(file, arrays)
         else:
             _write_mat(file, arrays)
     return written

@@ -82,6 +82,8 @@ def open_file(
         file = files.readable_file(path)
         plain = stack.enter_context(unpacked(file, files.MAX_ARRAY_BYTES))
         kind = "json" if plain.suffix.lower() == ".json" else format_of(plain, path)
+        if kind in ("hdf5", "mat73") and workspaces.is_octaves(plain):
+            kind = "octave_hdf5"
         if kind not in workspaces.READERS:
             yield _table(path, gridded, known, columns)
             return

@@ -16,10 +16,12 @@ import xarray as xr
 from ...models import InputError
 from .. import files
 from ..text import read_text
-from .shelf import Variable, listed, of_dataset
+from . import torch_files
+from .shelf import MAX_DEPTH, Variable, listed, of_dataset
 
-BY_COLUMNS = ("mat", "mat73", "octave")
+BY_COLUMNS = ("mat", "mat73", "octave", "octave_hdf5", "julia")
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|sparse|u?int\d+")
+_OCTAVE_NUMBERS = re.compile(r"(float |bool |u?int\d+ )?(scalar|matrix)|(double_)?range")
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
@@ -83,12 +85,16 @@ def _mat(path: Path, stack: ExitStack) -> Iterator[Variable]:
         yield from parts
 
 
-def _hdf5(path: Path, stack: ExitStack, is_matlab: bool = False) -> Iterator[Variable]:
+def _reversed(item: Any) -> np.ndarray:
+    """MATLAB, Octave and Julia store an array by columns, so HDF5 has its axes in reverse."""
+    return np.asarray(item).T
+
+
+def _hdf5(path: Path, stack: ExitStack, by_columns: bool = False) -> Iterator[Variable]:
     import h5py
 
     def load(item: Any) -> np.ndarray:
-        # MATLAB stores arrays in the reverse order of their axes.
-        values = np.asarray(item).T if is_matlab else np.asarray(item)
+        values = _reversed(item) if by_columns else np.asarray(item)
         if not (packing := {x: np.ravel(item.attrs[x])[0] for x in _PACKING if x in item.attrs}):
             return values
         packed = xr.Dataset({"x": ("point", values.ravel(), packing)})
@@ -116,7 +122,7 @@ def _hdf5(path: Path, stack: ExitStack, is_matlab: bool = False) -> Iterator[Var
         elif isinstance(item, h5py.Dataset) and "not a netCDF" not in text_of(item, "NAME"):
             is_real = item.dtype.kind in "fiub" and "MATLAB_empty" not in item.attrs
             is_real &= bool(_MATLAB_NUMBERS.fullmatch(text_of(item, "MATLAB_class") or "double"))
-            shape = (item.shape or ())[:: -1 if is_matlab else 1]
+            shape = (item.shape or ())[:: -1 if by_columns else 1]
             yield Variable(name, shape if is_real else None, partial(load, item), dimensions(item))
 
 
@@ -125,42 +131,56 @@ def _netcdf3(path: Path, stack: ExitStack) -> Iterator[Variable]:
     return iter(of_dataset(stack.enter_context(opened)))
 
 
-class _Unread:
-    """Stands for any class in a torch file, so that none of its code runs."""
-
-    def __init__(self, *arguments: Any) -> None: ...
-
-    def __setstate__(self, state: Any) -> None: ...
-
-
 def _torch(path: Path, stack: ExitStack) -> Iterator[Variable]:
-    import torch
+    return listed(torch_files.contents_of(path, stack))
 
-    plain: list[Any] = [np.ndarray, np.dtype, np.zeros(0).__reduce__()[0]]
-    plain += [np.float64().__reduce__()[0], *(type(np.dtype(x)) for x in "?bhilqBHILQefdOU")]
-    is_zip = zipfile.is_zipfile(path)
-    with torch.serialization.safe_globals(plain), warnings.catch_warnings(action="ignore"):
-        try:
-            others = torch.serialization.get_unsafe_globals_in_checkpoint(path) if is_zip else []
-            with torch.serialization.safe_globals([(_Unread, name) for name in others]):
-                contents = torch.load(path, "cpu", weights_only=True, mmap=is_zip)
-        except Exception as error:
-            raise InputError(
-                "it is damaged, or holds objects that could run code. Save a dict of tensors"
-            ) from error
-    if isinstance(contents, _Unread):
-        raise InputError(
-            "it holds a network, which could run code. Save its predictions, or give the "
-            "module itself to compare.errors"
-        )
-    return listed(contents)
+
+def is_octaves(path: Path) -> bool:
+    """Whether Octave's save -hdf5 wrote this HDF5 file."""
+    import h5py
+
+    with suppress(OSError), h5py.File(path) as file:
+        return any("OCTAVE_NEW_FORMAT" in file[name].attrs for name in file)
+    return False
+
+
+def _octave_group(group: Any, path: str, depth: int = 0) -> Iterator[Variable]:
+    """Each variable is a group with its `type` and its `value`, whose axes are reversed."""
+    for name, item in group.items():
+        if "OCTAVE_NEW_FORMAT" not in item.attrs:
+            continue
+        kind, value, own = item["type"][()].decode(), item["value"], f"{path}{name}"
+        if kind == "scalar struct" and depth < MAX_DEPTH:
+            yield from _octave_group(value, f"{own}/", depth + 1)
+        elif kind.endswith("range"):
+            first, last, step = (float(value[()][x]) for x in ("base", "limit", "increment"))
+            count = _count_of_range(first, last, step)
+            yield Variable(own, (count,), partial(_range, first, step, count))
+        elif _OCTAVE_NUMBERS.fullmatch(kind) and "OCTAVE_EMPTY_MATRIX" not in item.attrs:
+            yield Variable(own, value.shape[::-1], partial(_reversed, value))
+        else:
+            yield Variable(own, None, lambda: None)
+
+
+def _octave_hdf5(path: Path, stack: ExitStack) -> Iterator[Variable]:
+    import h5py
+
+    return _octave_group(stack.enter_context(h5py.File(path)), "")
+
+
+def _count_of_range(first: float, last: float, step: float) -> int:
+    return max(int(np.floor((last - first) / step + 1e-9)) + 1, 0) if step else 0
+
+
+def _range(first: float, step: float, count: int) -> np.ndarray:
+    return first + step * np.arange(count)
 
 
 def _octave_values(about: dict[str, str], body: str) -> np.ndarray:
     numbers = np.array(re.sub(r"(?m)^#.*", "", body).replace("NA", "nan").split(), float)
     if about["type"].endswith("range"):
         first, last, step = numbers[:3]
-        return first + step * np.arange(_octave_shape(about, body)[0])
+        return _range(first, step, _count_of_range(first, last, step))
     if "ndims" in about:
         return numbers[int(about["ndims"]) :].reshape(_octave_shape(about, body), order="F")
     return numbers.reshape(_octave_shape(about, body))
@@ -170,8 +190,7 @@ def _octave_shape(about: dict[str, str], body: str) -> tuple[int, ...]:
     first_line = re.search(r"(?m)^[^#\n]+|\Z", body)
     numbers = first_line[0].split() if first_line else []
     if about["type"].endswith("range"):
-        first, last, step = map(float, numbers[:3])
-        return (max(int(np.floor((last - first) / step + 1e-9)) + 1, 0),)
+        return (_count_of_range(*map(float, numbers[:3])),)
     if "ndims" in about:
         return tuple(map(int, numbers))
     return (int(about["rows"]), int(about["columns"])) if "rows" in about else ()
@@ -189,7 +208,7 @@ def _octave(path: Path, stack: ExitStack) -> Iterator[Variable]:
             del holders[-1], parts_left[-1]
         if parts_left:
             parts_left[-1] -= 1
-        is_real = re.fullmatch(r"(float |bool |u?int\d+ )?(scalar|matrix)|(double_)?range", kind)
+        is_real = _OCTAVE_NUMBERS.fullmatch(kind)
         if all(holders) and kind != "scalar struct":
             shape = _octave_shape(about, body) if is_real else None
             yield Variable("/".join([*holders, name]), shape, partial(_octave_values, about, body))
@@ -207,7 +226,9 @@ READERS: dict[str, Callable[[Path, ExitStack], Iterator[Variable]]] = {
     "npy": _npy,
     "npz": _npz,
     "mat": _mat,
-    "mat73": partial(_hdf5, is_matlab=True),
+    "mat73": partial(_hdf5, by_columns=True),
+    "julia": partial(_hdf5, by_columns=True),
+    "octave_hdf5": _octave_hdf5,
     "hdf5": _hdf5,
     "netcdf3": _netcdf3,
     "torch": _torch,
