@@ -25,7 +25,19 @@ OF_THE_ERROR, ROUNDING = 0.02, 1e-13
 
 @dataclass(frozen=True)
 class Audit:
-    """An estimated relative error: of a function, in the L2 norm on the focus."""
+    """An estimated relative error: of a function, in the L2 norm on the focus.
+
+    Args:
+        error: The estimated relative error.
+        interval: A range that holds the true error about 19 times in 20.
+        residual: The root mean square of the equation's residual, over that of its terms.
+        quantity: The function or number whose error this is.
+
+    Example:
+        >>> found = pinn.audit(lambda x: 0 * x[:, 0], models.by_name("leland"))
+        >>> round(found.error, 2), found.quantity  # Zero misses all of v.
+        (1.0, 'v')
+    """
 
     error: float
     interval: tuple[float, float]

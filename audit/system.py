@@ -36,8 +36,8 @@ SLOWEST_MODES = 6
 NO_GROWTH = 1e-6
 """A rate of growth below this share of the slowest rate is rounding."""
 OTHER_ROOT = (
-    "The solution is near a root of the equations that stepping back in time leaves. Its errors "
-    "are measured from the root that stepping back reaches. Try another guess, or another seed."
+    "The network is near an unstable root of the equations: stepping back in time leads away from "
+    "it, to another root. The errors are measured from that one. Try another guess or seed."
 )
 
 

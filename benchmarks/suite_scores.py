@@ -15,6 +15,7 @@ from common import OUT, publish
 from macropinn import suite
 from macropinn.cli.printing import counter
 from macropinn.suite import methods
+from macropinn.suite.answers import jumps
 from macropinn.suite.attempts import Task
 from macropinn.suite.outcomes import KNOWN_TO, STATUSES, UNDERSTATED, Rules, verdict_on
 from macropinn.suite.store import Store
@@ -36,16 +37,14 @@ TIME_LIMIT = 300
 FOLDER = OUT / "suite_scores"
 
 
-def _group(name, family):
+def _group(family):
     if family.kind in ("transition", "fluctuations"):
         return "over time" if family.kind == "transition" else "aggregate risk"
     if family.states > 1:
         return "two states" if family.states == 2 else "three states or more"
     if family.kind == "system":
         return "one state, as a System"
-    model = suite.draw(name, 0).model
-    has_jumps = getattr(getattr(model, "agents", model), "jumps", None)
-    return "one state, with jumps" if has_jumps else "one state"
+    return "one state, with jumps" if family in jumps.FAMILIES else "one state"
 
 
 def _row(group, method, cases):
@@ -64,7 +63,7 @@ def main(first):
     groups, rows, short = defaultdict(dict), [], []
     for name, family in suite.families().items():
         if family.is_independent:
-            groups[_group(name, family)][name] = family
+            groups[_group(family)][name] = family
     for (number, (group, count)), given in product(enumerate(SEEDS.items()), METHODS):
         # No grid holds more than three states.
         families = {k: x for k, x in groups[group].items() if given == "pinn" or x.states <= 3}

@@ -105,7 +105,27 @@ def compare_all(
     labels: Sequence[str] | None = None,
     reference_columns: Sequence[str] | str | None = None,
 ) -> list[Comparison]:
-    """Grade several candidates; see `errors`. `parameters(model)` gives changes to the model."""
+    """Grade several candidates against one reference.
+
+    Args:
+        candidates: Several solutions, each as `errors` takes it.
+        reference: As for `errors`.
+        model: As for `errors`.
+        parameters: A function of the model, which returns the parameters to change in it.
+        columns: As for `errors`.
+        axes: As for `errors`.
+        labels: A name for each candidate.
+        reference_columns: As for `errors`.
+
+    Returns:
+        A `Comparison` for each candidate.
+
+    Example:
+        >>> leland = models.by_name("leland")
+        >>> networks = [pinn.solve(leland, seed=seed) for seed in (0, 1)]
+        >>> [x.label for x in compare.compare_all(networks, labels=["first", "second"])]
+        ['first', 'second']
+    """
     sources, given = (
         list(map(foreign.opened, candidates)),
         None if reference is None else foreign.opened(reference),
@@ -159,6 +179,24 @@ def errors(
     module; `model`, `columns` and `axes` are as in `data.read_solution`. Without a reference, the
     converged one is solved at the candidate's parameters, except those that were set on `model`.
     Caveats are in the result's `notes`.
+
+    Args:
+        candidate: The solution to be graded.
+        reference: The solution that it is measured against.
+        model: The model or its name, if the candidate does not tell it.
+        columns: The names of a table's columns, or of a function's outputs.
+        axes: The order of the axes of a square or flattened array.
+        reference_columns: The same names for the reference.
+
+    Returns:
+        A `Comparison`, which maps each name to its relative error.
+
+    Example:
+        >>> leland = models.by_name("leland")
+        >>> solution = fd.solve(leland)
+        >>> mine = {"x": solution["x"].values, "v": 1.01 * solution["v"].values}
+        >>> round(compare.errors(mine, model=leland)["v"], 4)
+        0.01
     """
     comparison = compare_all(
         [candidate],

@@ -252,7 +252,7 @@ def of_comparisons(comparisons: Sequence[Comparison]) -> list[Captioned]:
             f"{x}_rate" in each.overlap.outline.scalars for x in each.overlap.outline.fields
         ):
             key += " White lines also bound the region of inaction, and impulses lead to the dots."
-        caption = f"{each.label} beside the reference, and where the error lives.{key}"
+        caption = f"{each.label} beside the reference, and their difference.{key}"
         if each.overlap.outline.has_time:
             found += [
                 (stem + suffix, text, x) for stem, text, x in time_figures.of_comparison(each)

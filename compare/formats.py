@@ -53,6 +53,22 @@ def _spreadsheet(text: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """A table that can be written as plain text, CSV, Markdown or LaTeX.
+
+    Args:
+        name: The stem of its files.
+        title: A line above it.
+        header: The headings of its columns.
+        rows: Its cells, as text. A column that is empty in every row is left out.
+        footnote: A line below it.
+
+    Example:
+        >>> print(compare.Table("t", "Errors", ["field", "error"], [["v", "1%"]]).csv())
+        field,error
+        v,1%
+        <BLANKLINE>
+    """
+
     name: str
     """The stem of its files."""
     title: str

@@ -20,6 +20,20 @@ class Alarm(str):
 
 
 class Gap(NamedTuple):
+    """One scalar in two solutions.
+
+    Args:
+        candidate: The candidate's value.
+        reference: The reference's value.
+        error: Their relative distance, as a fraction.
+
+    Example:
+        >>> leland = models.by_name("leland")
+        >>> graded = compare.errors(pinn.solve(leland), fd.solve(leland))
+        >>> round(graded.scalars["exit_threshold"].reference, 4)
+        0.5324
+    """
+
     candidate: float
     reference: float
     error: float

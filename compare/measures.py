@@ -19,7 +19,28 @@ from .overlap import Overlap, has_field
 
 
 class Comparison(Grades):
-    """Relative errors by name: `comparison["v"]`. Printing it gives the tables."""
+    """What `errors` returns: relative errors by name, as in `comparison["v"]`.
+
+    Printing it gives the tables.
+
+    Args:
+        label: The candidate's name in tables.
+        overlap: The two solutions, on the part of the domain that they share.
+        fields: The relative L2 error of each field.
+        scalars: A `Gap` for each scalar.
+        parameters: For an estimate, a `Gap` for each parameter.
+        missing: The fields that were not graded, because one side lacks them.
+        negative_mass: The share of the candidate's mass that was negative.
+        notes: Caveats, as sentences.
+        series: The errors of the paths in time, and of their responses.
+        along_lags: Under aggregate risk, those of impulses and autocorrelations.
+
+    Example:
+        >>> leland = models.by_name("leland")
+        >>> graded = compare.errors(pinn.solve(leland), fd.solve(leland))
+        >>> graded["v"] < 1e-6, graded.missing
+        (True, [])
+    """
 
     def __repr__(self) -> str:
         sheets = tables.of_comparisons([self])

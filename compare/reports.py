@@ -27,7 +27,21 @@ def verdict(
     limits: Mapping[str, float] | None = None,
     min_coverage: float | None = None,
 ) -> Verdict:
-    """One sentence on a candidate. It fails over a limit, or on less of the domain than asked."""
+    """One sentence on a candidate. It fails over a limit, or on less of the domain than asked.
+
+    Args:
+        comparison: A result of `errors`.
+        limits: The largest error that passes, by name.
+        min_coverage: The least share of the domain that passes.
+
+    Returns:
+        A pair: `passed`, which is None without limits, and the sentence as `text`.
+
+    Example:
+        >>> leland = models.by_name("leland")
+        >>> compare.verdict(compare.errors(pinn.solve(leland)), limits={"v": 1e-4}).passed
+        True
+    """
     responses = [name for name in comparison.series if name.endswith(RESPONSE)]
     groups = {"field error": list(comparison.fields), "error of a response": responses}
     groups |= {} if any(groups.values()) else {"error of a path": list(comparison.series)}
@@ -40,7 +54,7 @@ def verdict(
     if comparison.coverage < 0.99:
         text += f", on {comparison.coverage:.0%} of the domain"
     if comparison.fields and set(comparison.fields) <= set(comparison.below_uncertainty()):
-        text += "; every field is within the reference's own uncertainty"
+        text += "; every field is within the reference's stated error"
     if not comparison.candidate.attrs.get("converged", 1):
         text += "; it did not converge"
     if not limits and min_coverage is None:
@@ -97,7 +111,26 @@ def report(
     command: str | None = None,
     min_coverage: float | None = None,
 ) -> None:
-    """Write an HTML `page` that works offline, a `folder` of tables and figures, or both."""
+    """Write an HTML `page` that works offline, a `folder` of tables and figures, or both.
+
+    Args:
+        comparisons: One result of `errors`, or several.
+        page: The HTML file to write.
+        folder: Where to write each table and figure as files.
+        limits: The largest error that passes, by name.
+        simulation: A result of `fd.simulate`, to show beside the moments.
+        command: The text that the page gives for making it again.
+        min_coverage: The least share of the domain that passes.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> leland = models.by_name("leland")
+        >>> compare.report(compare.errors(pinn.solve(leland), fd.solve(leland)), "report.html")
+        >>> "Verdict" in Path("report.html").read_text("utf-8")
+        True
+    """
     from . import figures
 
     graded = [comparisons] if isinstance(comparisons, Comparison) else list(comparisons)
@@ -137,7 +170,22 @@ def report_alone(
     folder: files.PathLike | None = None,
     command: str | None = None,
 ) -> None:
-    """As `report`, for one of our solutions with the errors that it states, and no reference."""
+    """As `report`, for one of our solutions with the errors that it states, and no reference.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        page: The HTML file to write.
+        folder: Where to write each table and figure as files.
+        command: The text that the page gives for making it again.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> compare.report_alone(pinn.solve(models.by_name("contract")), "alone.html")
+        >>> "There is no reference" in Path("alone.html").read_text("utf-8")
+        True
+    """
     from . import figures
 
     label = str(solution.attrs["method"])

@@ -14,21 +14,21 @@ from .formats import Table
 from .grades import Grades
 
 BELOW = "*"
-_BELOW_NOTE = f"{BELOW} below the reference's own uncertainty"
-_RESPONSES = "Errors of the responses: the range of the gap over that of the path"
-_LAGS = "Errors along the lags: the largest gap over the peak"
+_BELOW_NOTE = f"{BELOW} below the reference's stated error, and so too small for it to measure"
+_RESPONSES = "Errors of the responses: the range of the gap, divided by the range of the path"
+_LAGS = "Errors along the lags: the largest gap, divided by the peak"
 _FORECAST_NOTE = (
-    "the forecast error of Den Haan (2010) tests only the law of motion, and is no error of the "
-    "solution"
+    "the forecast error of Den Haan (2010) tests only the law of motion, not the solution"
 )
 _UNDER_RISK = {
     "linearity_uncertainty": (
-        "± of linearity",
+        "error of linearity (%)",
         "to first order in the shocks, so each long-run mean is that of the steady state",
     ),
-    "forecast_error": ("forecast error", _FORECAST_NOTE),
+    "forecast_error": ("forecast error (%)", _FORECAST_NOTE),
 }
 """The attributes that a path may have under aggregate risk, each with its heading and its note."""
+_PAPER = "the paper's error (%)"
 _PAPER_NOTE = "the paper's errors are against its own reference"
 
 
@@ -61,13 +61,13 @@ def _footnote(rows: list[list[str]], has_paper: bool) -> str:
 
 def _stated(comparisons: Sequence[Grades]) -> dict[str, dict[str, float]]:
     """A column for each candidate, by its heading."""
-    return {f"{each.label} states": each.stated_errors() for each in comparisons}
+    return {f"{each.label}, stated error (%)": each.stated_errors() for each in comparisons}
 
 
 def _forecast_errors(comparisons: Sequence[Grades]) -> dict[str, dict[str, float]]:
     """A column for each candidate that has them."""
     found = {
-        f"{each.label}, forecast error": datasets.by_variable(each.candidate, "forecast_error")
+        f"{each.label}, forecast error (%)": datasets.by_variable(each.candidate, "forecast_error")
         for each in comparisons
     }
     return {label: {k + RESPONSE: x for k, x in own.items()} for label, own in found.items() if own}
@@ -91,9 +91,9 @@ def _errors(stem: str, title: str, names: list[str], comparisons: Sequence[Grade
     ]
     header = [
         "field" if stem == "errors" else "name",
-        *(each.label for each in comparisons),
-        "reference ±",
-        "paper",
+        *(f"{each.label}, error (%)" for each in comparisons),
+        "reference, stated error (%)",
+        _PAPER,
         *own,
     ]
     footnote = _footnote(rows, any(name in paper for name in names))
@@ -124,19 +124,19 @@ def _values(
     header = [
         "name",
         "true" if stem == "parameters" else "reference",
-        "±",
-        *(x for each in comparisons for x in (each.label, "error")),
+        "its stated error (absolute)",
+        *(x for each in comparisons for x in (each.label, "error (%)")),
     ]
     return Table(
         stem,
         title,
-        [*header, "paper", *_SIMULATED, *own],
+        [*header, _PAPER, *_SIMULATED, *own],
         rows,
         _footnote(rows, any(name in paper for name in names)),
     )
 
 
-_SIMULATED = ["simulated", "s.e.", "step bias"]
+_SIMULATED = ["simulated", "standard error", "time step bias"]
 
 
 def _simulated(simulation: xr.Dataset | None, name: str) -> list[str]:
@@ -199,7 +199,7 @@ def of_comparisons(
 
 def of_audit(audit: Mapping[str, Any]) -> Table:
     """From `Audit.to_dict`. Without an audit it has no rows."""
-    header = ["quantity", "relative error", "from", "to", "relative residual"]
+    header = ["quantity", "relative error", "interval from", "to", "relative residual"]
     sizes = [audit["error"], *audit["interval"], audit["residual"]] if audit else []
     rows = [[audit.get("quantity", "v"), *(number(x, 2) for x in sizes)]] if audit else []
     footnote = "the interval holds the true error about 19 times in 20"
@@ -217,7 +217,8 @@ def _paths(solution: xr.Dataset) -> Table:
         cells[2] *= bool(k and np.ptp(x[np.isfinite(x)]) > 3 * stated.get("uncertainty", 0))
         errors = number(stated.get("uncertainty"), 2), percent(stated.get("response_uncertainty"))
         rows.append([name, *cells, *errors])
-    header = ["name", "before", "first", "furthest", "last", "after", "±", "± of the response"]
+    header = ["name", "before", "first", "furthest from the last", "last", "after"]
+    header += ["stated error (absolute)", "of the response (%)"]
     footnote = ""
     for attribute, (heading, note) in _UNDER_RISK.items():
         if own := datasets.by_variable(solution, attribute):
@@ -244,9 +245,14 @@ def of_solution(solution: xr.Dataset, simulation: xr.Dataset | None = None) -> l
         for name, x in datasets.recorded(solution, "residuals").items()
     ]
     found = [
-        Table("scalars", "Scalars and moments", ["name", "value", "±", *_SIMULATED], scalars),
+        Table(
+            "scalars",
+            "Scalars and moments",
+            ["name", "value", "stated error (absolute)", *_SIMULATED],
+            scalars,
+        ),
         _paths(solution),
-        Table("uncertainty", "Estimated relative L2 errors", ["field", "±"], errors),
+        Table("uncertainty", "Fields", ["field", "stated error (relative, L2)"], errors),
         of_audit(datasets.recorded(solution, "audit")),
         Table(
             "residuals",
@@ -285,13 +291,16 @@ def of_estimate(result: xr.Dataset) -> list[Table]:
 
     estimates = present(
         estimate="estimate",
-        standard_error="s.e.",
+        standard_error="standard error",
         surrogate_error="surrogate's error",
         interval_low="95% from",
         interval_high="95% to",
     )
     fit = present(
-        target="target", target_error="s.e.", network_moment="network", classical_moment="classical"
+        target="target",
+        target_error="standard error",
+        network_moment="network",
+        classical_moment="classical",
     )
     found = [
         _grid("estimates", "Estimates", result, "parameter", estimates),

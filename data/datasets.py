@@ -155,7 +155,18 @@ def outline_of(dataset: xr.Dataset) -> Outline:
 
 
 def model_of(dataset: xr.Dataset) -> Model:
-    """The model, with its parameters, that a dataset solves. No code in a file is ever run."""
+    """The model, with its parameters, that a dataset solves. No code in a file is ever run.
+
+    Args:
+        dataset: A solution.
+
+    Returns:
+        The model. For one of your own that was read from a file, it raises `InputError`.
+
+    Example:
+        >>> data.model_of(data.reference("bs")).sigma
+        0.025
+    """
     if "model" not in dataset.attrs:
         raise InputError("This needs a dataset of macropinn's; this one names no model.")
     return catalog.solvable(described(dataset), "This")
@@ -191,6 +202,18 @@ def axes_of(dataset: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def scalars_of(dataset: xr.Dataset) -> dict[str, float]:
+    """A solution's prices, thresholds and moments.
+
+    Args:
+        dataset: A solution.
+
+    Returns:
+        Each variable that has no dimension, as a float.
+
+    Example:
+        >>> round(data.scalars_of(data.reference("bank"))["r_l"], 5)
+        0.0432
+    """
     return {
         str(name): float(variable.values)
         for name, variable in dataset.data_vars.variables.items()
@@ -226,12 +249,36 @@ def size_of(dataset: xr.Dataset, name: str, value: float) -> float:
 
 
 def uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:
-    """Absolute uncertainty, by scalar."""
+    """The stated errors of a solution's scalars.
+
+    Args:
+        dataset: A solution.
+
+    Returns:
+        The absolute error that each scalar states, by name.
+
+    Example:
+        >>> solution = fd.solve(models.by_name("leland"))
+        >>> data.uncertainty_of(solution)["exit_threshold"] < 1e-6
+        True
+    """
     return by_variable(dataset, "uncertainty")
 
 
 def field_uncertainty_of(dataset: xr.Dataset) -> dict[str, float]:
-    """Estimated relative L2 error, by field."""
+    """The stated errors of a solution's fields.
+
+    Args:
+        dataset: A solution.
+
+    Returns:
+        The relative L2 error that each field states, by name.
+
+    Example:
+        >>> solution = fd.solve(models.by_name("leland"))
+        >>> data.field_uncertainty_of(solution)["v"] < 1e-6
+        True
+    """
     return by_variable(dataset, "relative_uncertainty")
 
 
@@ -258,7 +305,19 @@ def _over_time(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def summary(dataset: xr.Dataset) -> dict[str, Any]:
-    """Everything but the fields, as plain Python values."""
+    """Everything but the fields, as plain Python values.
+
+    Args:
+        dataset: A solution.
+
+    Returns:
+        A dict with the scalars, the stated errors, the parameters, the residuals and the warnings.
+        It is what --json prints.
+
+    Example:
+        >>> data.summary(data.reference("bs"))["converged"]
+        True
+    """
     return (
         {
             "model": dataset.attrs.get("model"),

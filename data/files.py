@@ -153,7 +153,20 @@ def to_bytes(dataset: xr.Dataset) -> bytes:
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write a dataset as compressed NetCDF, also over the file that it came from."""
+    """Write a dataset as compressed NetCDF, also over the file that it came from.
+
+    Args:
+        dataset: A solution or an estimate.
+        path: The file to write.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> data.save(data.reference("bs"), "bs.nc")
+        >>> Path("bs.nc").exists()
+        True
+    """
     write(require_writable(path), to_bytes(dataset))
 
 
@@ -195,7 +208,19 @@ def is_ours(dataset: xr.Dataset) -> bool:
 
 
 def load(path: PathLike) -> xr.Dataset:
-    """A dataset that macropinn wrote."""
+    """Read a dataset that macropinn wrote.
+
+    Args:
+        path: A NetCDF file from `save`, or from a command's --output.
+
+    Returns:
+        The dataset, read into memory.
+
+    Example:
+        >>> data.save(data.reference("bs"), "bs.nc")
+        >>> data.load("bs.nc").attrs["model"]
+        'bs'
+    """
     dataset = read_netcdf(path)
     if not is_ours(dataset):
         raise InputError(

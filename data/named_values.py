@@ -213,7 +213,20 @@ def without_aliases(entries: dict[str, Any], model: Model, where: str) -> dict[s
 
 
 def read_parameters(path: files.PathLike, model: Model) -> dict[str, float]:
-    """Parameter values from TOML, JSON, CSV, or a solved dataset."""
+    """Parameter values from TOML, JSON, CSV, or a solved dataset.
+
+    Args:
+        path: The file.
+        model: The model whose parameters it names.
+
+    Returns:
+        The values by name, to give to `model.replace`.
+
+    Example:
+        >>> _ = Path("values.toml").write_text("alpha = 0.32")
+        >>> data.read_parameters("values.toml", models.Bank())
+        {'alpha': 0.32}
+    """
     require_parameters(model, "A file of parameters")
     aliases, where = aliases_of(model), str(path)
     valid = [*model.parameter_table, *aliases]

@@ -11,6 +11,17 @@ FOLDER = Path(__file__).with_name("references")
 
 
 def reference(name: str) -> xr.Dataset:
-    """The shipped reference of one of the paper's models."""
+    """The shipped reference of one of the paper's models.
+
+    Args:
+        name: "bank" or "bs".
+
+    Returns:
+        The converged classical solution at the paper's parameters.
+
+    Example:
+        >>> round(float(data.reference("bs")["eta_star"]), 4)
+        0.3648
+    """
     require_choice("model", name, sorted(file.stem for file in FOLDER.glob("*.nc")))
     return load(FOLDER / f"{name}.nc")

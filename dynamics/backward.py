@@ -100,6 +100,28 @@ def expected(
     of those by name. If agents die or exit, the mean is among those who are still there, and the
     name "exits" gives the chance of having left. The mean u solves u_t = A u, from the quantity
     itself. The result states its `uncertainty` and its `relative_uncertainty` on the focus.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        name: A state, a field or a moment's function, by name; or a function that takes some of
+            these.
+        times: The times at which the mean is wanted.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        An array along `t` and the states.
+
+    Example:
+        >>> model = models.Diffusion(
+        ...     states={"x": (-4, 4)},
+        ...     drift={"x": lambda x: -x},
+        ...     volatility={"x": 1.0},
+        ...     payoff=lambda x: x,
+        ...     discount=0.1,
+        ... )
+        >>> later = dynamics.expected(fd.solve(model), "x", times=[1.0])
+        >>> round(float(later.interp(x=1.0)[0]), 3)  # exp(-1)
+        0.368
     """
     subject = Subject(solution, model, "dynamics.expected")
     dates, is_chance = subject.times(times), name == "exits"
@@ -130,6 +152,28 @@ def impulse_response(
     It is the state's volatility times the slope of `expected` in that state (Borovicka, Hansen and
     Scheinkman, 2014). The dimension `shock` names each state that has a volatility. A shock moves
     its own state alone, even if it is correlated with another.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        name: A state, a field or a moment's function, by name; or a function that takes some of
+            these.
+        times: The times at which the response is wanted.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        An array along `shock`, `t` and the states.
+
+    Example:
+        >>> model = models.Diffusion(
+        ...     states={"x": (-4, 4)},
+        ...     drift={"x": lambda x: -x},
+        ...     volatility={"x": 1.0},
+        ...     payoff=lambda x: x,
+        ...     discount=0.1,
+        ... )
+        >>> response = dynamics.impulse_response(fd.solve(model), "x", times=[1.0])
+        >>> round(response.interp(x=0.0).item(), 3)  # exp(-1)
+        0.368
     """
     subject = Subject(solution, model, "dynamics.impulse_response")
     dates, problem = subject.times(times), subject.problem
@@ -204,6 +248,26 @@ def passage_time(
     `until` gives a range (low, high) for one or more states, or for other quantities as in
     `expected`, and all of them must hold. The coordinate `probability` is the chance of ever
     getting there. Where that is less than one, the mean is among the paths that do.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        until: The range (low, high) of each quantity that defines the set. None is an open end.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        An array along the states.
+
+    Example:
+        >>> model = models.Diffusion(
+        ...     states={"x": (-4, 4)},
+        ...     drift={"x": lambda x: -x},
+        ...     volatility={"x": 1.0},
+        ...     payoff=lambda x: x,
+        ...     discount=0.1,
+        ... )
+        >>> wait = dynamics.passage_time(fd.solve(model), until={"x": (None, 0.0)})
+        >>> bool(wait.interp(x=2.0) > wait.interp(x=1.0) > 0)
+        True
     """
     subject = Subject(solution, model, "dynamics.passage_time")
     subject.require_steady()

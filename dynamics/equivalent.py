@@ -80,6 +80,21 @@ def welfare(
     steady state `before` has the value that it has `after`. That is another steady state, or a
     transition, whose value at time zero is taken. Regimes are matched by their order. The result is
     NaN where `after` does not reach. If the two have different models, `model` may be a pair.
+
+    Args:
+        before: The solution of the first steady state.
+        after: That of another steady state, or of a transition.
+        consumption: The name of the variable that is consumption.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        An array along the states. A gain of 1% is 0.01.
+
+    Example:
+        >>> households = models.by_name("huggett").agents.replace(r=0.03)
+        >>> before, after = fd.solve(households), fd.solve(households.replace(z_low=0.11))
+        >>> bool((dynamics.welfare(before, after) > 0).all())
+        True
     """
     models = model if isinstance(model, tuple) else (model, model)
     first, second = (

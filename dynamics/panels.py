@@ -217,6 +217,22 @@ def paths(
     At time zero they are drawn from g, unless `start` gives each state a value, or one for each
     path. If agents can die or exit, `exits` is one from then on, the other variables are NaN, and
     nobody takes their place. `.to_dataframe()` gives the panel to pandas.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        times: The times at which the agents are recorded.
+        count: The number of agents.
+        start: The value of each state at time zero.
+        seed: Of the random numbers.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        A dataset along (`path`, `t`).
+
+    Example:
+        >>> solution = fd.solve(models.by_name("leland"))
+        >>> dynamics.paths(solution, times=[0, 1, 2], count=100)["x"].shape
+        (100, 3)
     """
     subject = Subject(solution, model, "dynamics.paths")
     dates, problem, solved = subject.times(times), subject.problem, subject.solved

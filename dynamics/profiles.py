@@ -37,6 +37,22 @@ def profile(
 
     `name` is as in `expected`. For a transition there is a profile at each date. The stated error
     is that of the quantity, plus that of g times the quantity's spread at each value.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        name: A state, a field or a moment's function, by name; or a function that takes some of
+            these.
+        by: The state along which the means are wanted.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        An array along that state.
+
+    Example:
+        >>> solution = fd.solve(models.by_name("huggett"))
+        >>> by_income = dynamics.profile(solution, "c", by="z")
+        >>> bool(by_income[1] > by_income[0])
+        True
     """
     subject = Subject(solution, model, "dynamics.profile")
     require_choice("state in by", by, [x for x in subject.model.outline.states if x != TIME])

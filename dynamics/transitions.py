@@ -34,6 +34,18 @@ def responses(path: xr.Dataset, relative: bool = False) -> xr.Dataset:
     That value is the series' own attribute `before`, which shares the errors of the path's grid.
     With `relative`, a response is a share of that value, or NaN if the value is zero. Each variable
     states its absolute `uncertainty`.
+
+    Args:
+        path: The solution of a `Transition`.
+        relative: Whether to divide each response by its steady state.
+
+    Returns:
+        A dataset along `t`.
+
+    Example:
+        >>> path = fd.solve(models.by_name("aiyagari_shock"), grid="65x257")
+        >>> float(dynamics.responses(path)["r"][0]) < 0  # Productivity has fallen.
+        True
     """
     _require_path(path, "dynamics.responses")
     found = {}
@@ -129,6 +141,19 @@ def decompose(path: xr.Dataset, name: str, *, model: Model | None = None) -> xr.
     Each part is the agents' response, to first order around the first steady state, if only that
     cause follows its path. A parameter that acts only through the prices has no part. `total` is
     the sum of the parts, and `remainder` is what the true response has beyond it.
+
+    Args:
+        path: The solution of a `Transition`.
+        name: A moment or a total.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        A dataset along `t`, with a variable for each cause, `total` and `remainder`.
+
+    Example:
+        >>> path = fd.solve(models.by_name("aiyagari_shock"), grid="65x257")
+        >>> {"r", "A", "total"} <= set(dynamics.decompose(path, "wealth"))
+        True
     """
     _require_path(path, "dynamics.decompose")
     return decomposed(Subject(path, model, "dynamics.decompose"), [name])[name]

@@ -65,6 +65,31 @@ def fit(
     If the targets are not reached, or the network's moments are not the classical ones, this raises
     `NotConverged`, whose `result` holds the nearest fit. A fit that is near the targets but fails
     the J test at 0.1% is returned with a warning and `converged` = 0.
+
+    Args:
+        model: It gives the fixed parameters, and the usual start.
+        free: The names of the parameters to estimate, in a list or with commas between.
+        targets: A file, a dict or a solved dataset, as for `read_targets`.
+        method: "fd" for the classical solver, or "pinn".
+        surrogate: A `pinn.Surrogate` of this model, or the path of its checkpoint.
+        moments: Use only these of the targets.
+        start: First values for some free parameters, or a list of such dicts.
+        bounds: The range (low, high) of some free parameters.
+        starts: The number of trials.
+        search: How further starts are chosen: "random", or "bayes" for a Gaussian process.
+        seed: Of every random choice.
+        workers: The number of local processes for the trials.
+        scheduler: The address of a running Dask scheduler, to use in their place.
+        on_trial: Is called with the numbers of finished trials and of all trials.
+        **options: Any for `pinn.solve`.
+
+    Returns:
+        The solution at the estimate, with `estimate`, its errors and the trials as variables.
+
+    Example:
+        >>> fitted = estimate.fit(models.by_name("leland"), "coupon", {"exit_threshold": 0.45})
+        >>> round(float(fitted["estimate"].sel(parameter="coupon")), 4)
+        0.0507
     """
     began = time.perf_counter()
     require_parameters(model, "Estimation")

@@ -161,7 +161,20 @@ def _is_rejected(result: xr.Dataset) -> bool:
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:
-    """An estimate as plain Python values."""
+    """An estimate as plain Python values.
+
+    Args:
+        result: A dataset from `fit`.
+
+    Returns:
+        A dict with the estimates, their errors and intervals, the moments and the trials. It is
+        what --json prints.
+
+    Example:
+        >>> fitted = estimate.fit(models.by_name("leland"), "coupon", {"exit_threshold": 0.45})
+        >>> round(estimate.summary(fitted)["estimates"]["coupon"], 4)
+        0.0507
+    """
 
     def by_label(values: xr.DataArray | None) -> Any:
         if values is None or values.ndim == 0:

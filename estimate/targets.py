@@ -24,6 +24,19 @@ from ..models import InputError, Model
 
 @dataclass(frozen=True, eq=False)
 class Targets:
+    """The moments that an estimate is to match.
+
+    Args:
+        values: Each moment's target.
+        covariance: Of the targets, in the same order, if it is known.
+        true_parameters: Those of the solution that gave the targets, if one did.
+        scales: What a gap is relative to, for a target near zero.
+
+    Example:
+        >>> estimate.Targets({"r": 0.03}, covariance=np.array([[1e-6]])).vector
+        array([0.03])
+    """
+
     values: dict[str, float]
     covariance: np.ndarray | None = None
     """In the order of `values`."""
@@ -161,7 +174,20 @@ def _from_entries(entries: dict[str, Any], model: Model, where: str) -> Targets:
 
 
 def read_targets(source: TargetSource, model: Model) -> Targets:
-    """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset."""
+    """Targets from a TOML, JSON or CSV file, a dict like the TOML, or a solved dataset.
+
+    Args:
+        source: The file, the dict or the dataset.
+        model: The model whose moments they are.
+
+    Returns:
+        The `Targets`, with their covariance if errors were given.
+
+    Example:
+        >>> given = {"exit_threshold": {"value": 0.45, "se": 0.5}}
+        >>> estimate.read_targets(given, models.by_name("leland")).covariance
+        array([[0.25]])
+    """
     if model.outline.has_time and not model.target_names:
         raise InputError(
             f"{model.name} moves over time, and only a stationary model's moments can be targets."

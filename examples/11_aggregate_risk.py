@@ -86,7 +86,7 @@ for name, solution in solutions.items():
     law = np.linalg.lstsq(sums.T, m - m[0], rcond=None)[0]
     errors[name] = [np.ptp(m - other) / np.ptp(exact) for other in (followed(law, m[0]), exact)]
     print("{}: forecast error {:.0e}, true error {:.0e}".format(name, *errors[name]))
-print(f"The PINN states {solutions['PINN']['m'].response_uncertainty:.0e}.")
+print(f"The PINN's stated error is {solutions['PINN']['m'].response_uncertainty:.0e}.")
 
 figure, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
 ax.plot(t, exact, linewidth=4, alpha=0.5, label="exact")

@@ -43,7 +43,22 @@ def check_options(
     tolerance: float | None = None,
     order: int | None = None,
 ) -> Shape | None:
-    """Refuse options that `solve` cannot use, and return the grid's shape."""
+    """Refuse options that `solve` cannot use, and return the grid's shape.
+
+    Args:
+        model: The model that is to be solved.
+        grid: As for `solve`.
+        scheme: As for `solve`.
+        tolerance: As for `solve`.
+        order: As for `solve`.
+
+    Returns:
+        The number of nodes along each state, if a grid was given.
+
+    Example:
+        >>> fd.check_options(models.Bank(), grid="400x200")
+        (400, 200)
+    """
     solver = _solver_of(model)
     require_choice("scheme", scheme, (name for each in SOLVERS.values() for name in each.schemes))
     require_positive("tolerance", tolerance)
@@ -77,6 +92,24 @@ def solve(
     every scalar's relative uncertainty is below it. Raises `NoEquilibrium`, or `NotConverged`,
     whose `result` is the best solution if only the tolerance was missed. `Fluctuations` is
     solved globally, or with `order=1` to first order in the aggregate shocks.
+
+    Args:
+        model: The model, with the parameters at which it is to be solved.
+        grid: The number of nodes along each state. By default the solver refines its own grid.
+        scheme: "accurate", or for `bank` also "paper", which is the authors' own.
+        tolerance: The largest relative error that any scalar may state.
+        order: For `Fluctuations` only.
+
+    Returns:
+        A dataset with the fields on their nodes, and the scalars. A scalar has the attribute
+        `uncertainty`, and a field `relative_uncertainty`.
+
+    Example:
+        >>> solution = fd.solve(models.by_name("leland"))
+        >>> round(float(solution["exit_threshold"]), 5)
+        0.5324
+        >>> solution["exit_threshold"].uncertainty < 1e-6
+        True
     """
     shape = check_options(model, grid, scheme, tolerance, order)
     dataset = _solve(model, Request(shape, scheme, tolerance, order=order))
@@ -86,12 +119,36 @@ def solve(
 
 @interruptible()
 def load_kernels(model: Model) -> None:
-    """Compile, or load from the cache, what solving this model needs. `solve` does it unasked."""
+    """Compile, or load from the cache, what solving this model needs. `solve` does it unasked.
+
+    Args:
+        model: The model that is to be solved.
+
+    Returns:
+        Nothing. Call it before you time a solve.
+
+    Example:
+        >>> fd.load_kernels(models.by_name("leland"))
+    """
     _solver_of(model).load_kernels(idle_state.added_to(model))
 
 
 def refine(model: Model, until: uncertainty.Enough) -> xr.Dataset:
-    """The default solution, refined until `until(solution)` holds or the grid reaches its limit."""
+    """The default solution, refined until `until(solution)` holds or the grid reaches its limit.
+
+    Args:
+        model: The model, with the parameters at which it is to be solved.
+        until: A function of a solution, which is true once that is accurate enough.
+
+    Returns:
+        The first solution for which it holds, or else that of the finest grid.
+
+    Example:
+        >>> def is_fine(solution):
+        ...     return solution["v"].relative_uncertainty < 1e-7
+        >>> is_fine(fd.refine(models.by_name("leland"), is_fine))
+        True
+    """
     check_options(model)
     return _solve(model, Request(until=until))
 
@@ -132,6 +189,18 @@ def scalars(
     """The scalars alone, without fields or error estimates: what an estimation needs.
 
     A `rough` search for prices starts from those in `near`, such as the scalars of a model nearby.
+
+    Args:
+        model: The model, with the parameters at which it is to be solved.
+        rough: Whether a coarse and quick solve will do.
+        near: The scalars of a similar model.
+
+    Returns:
+        Each price, threshold and moment, by name.
+
+    Example:
+        >>> round(fd.scalars(models.by_name("huggett"))["r"], 4)
+        0.0361
     """
     lowering.forget()
     solver, model = _solver_of(model), idle_state.added_to(model)
@@ -148,7 +217,20 @@ def options_of_scalars(model: Model) -> dict[str, Any]:
 
 
 def resolution(model: Model) -> Resolution:
-    """How finely `scalars` can tell one set of parameters from another."""
+    """How finely `scalars` can tell one set of parameters from another.
+
+    Args:
+        model: The model that is to be estimated.
+
+    Returns:
+        Relative sizes: the `step` for differences in the parameters, the errors of the moments by
+        the `classical` solver and by a `network`, and the least `elasticity` that can be told from
+        zero.
+
+    Example:
+        >>> fd.resolution(models.by_name("leland")).classical
+        1e-05
+    """
     return _solver_of(model).resolution(idle_state.added_to(model))
 
 
@@ -166,6 +248,22 @@ def simulate(
     Each moment has the attributes `standard_error` (jackknife over batches) and `time_step_bias`,
     which is half its move when the time step is made four times longer. `model` is needed for a
     solution of your own model that was read from a file.
+
+    Args:
+        solution: A result of `fd.solve` or `pinn.solve`.
+        seed: Of the random numbers.
+        paths: Their number. The default depends on the model.
+        time_step: Its length. The default depends on the model.
+        model: Needed only for a solution of your own model that was read from a file.
+
+    Returns:
+        A dataset with a variable for each simulated moment.
+
+    Example:
+        >>> solution = fd.solve(models.by_name("leland"))
+        >>> mean = fd.simulate(solution, paths=500)["mean_x"]
+        >>> bool(abs(mean - solution["mean_x"]) < 4 * mean.standard_error)
+        True
     """
     lowering.forget()
     model = datasets.model_behind(solution, model, "A simulation")

@@ -33,6 +33,33 @@ class Bank(Builtin):
     Source: Fan et al. (2025)
 
     Its equations are in the manual's page on the models.
+
+    Args:
+        alpha: Labor share.
+        phi: Leverage cap.
+        kappa: Payout rate.
+        r: Policy rate.
+        w: Wage.
+        c_f: Fixed cost.
+        c_e: Entry cost.
+        m_bar: Entry scale.
+        beta_M: Entry elasticity; inf is free entry.
+        e_bar: Entrants' top equity.
+        sigma_psi: Spread of entrants' productivity.
+        beta: Loan demand scale.
+        epsilon: Loan demand exponent.
+        D0: Loan demand shift.
+        sigma: Volatility of productivity.
+        z_reversion: Mean reversion of productivity.
+        z_mean: Mean of productivity.
+        e_min: Lowest equity.
+        e_max: Highest equity.
+        z_min: Lowest productivity.
+        z_max: Highest productivity.
+
+    Example:
+        >>> models.Bank(alpha=0.32).replace(c_f=0.025).alpha
+        0.32
     """
 
     name = kind = "bank"

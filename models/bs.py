@@ -43,6 +43,20 @@ class BrunnermeierSannikov(Builtin):
     Source: Brunnermeier and Sannikov (2014)
 
     Its equations are in the manual's page on the models.
+
+    Args:
+        a: Experts' productivity.
+        a_low: Households' productivity.
+        rho: Experts' discount rate.
+        r: Households' discount rate.
+        sigma: Volatility of capital.
+        delta: Experts' depreciation rate.
+        delta_low: Households' depreciation rate.
+        kappa: Investment adjustment cost.
+
+    Example:
+        >>> round(float(fd.solve(models.BrunnermeierSannikov())["eta_star"]), 4)
+        0.3648
     """
 
     name = kind = "bs"

@@ -58,9 +58,7 @@ def _model_in(file: Path, variable: str) -> Model:
             try:
                 inspect.signature(found).bind()
             except TypeError as error:
-                raise InputError(
-                    f"{variable} in {file} must need no arguments: {error}."
-                ) from None
+                raise InputError(f"{variable} in {file} must need no arguments: {error}.") from None
             if not isinstance(found := found(), Model):
                 raise InputError(
                     f"{variable}() in {file} returns {type(found).__name__}, not a model."
@@ -85,7 +83,19 @@ def _from_file(file: Path, variable: str, origin: str) -> Model:
 
 
 def by_name(name: str) -> Model:
-    """ "bank", "bs" or a gallery model at its defaults, or what "my_model.py:model" names."""
+    """Find a model by its name, or in a file.
+
+    Args:
+        name: "bank", "bs", a model of the gallery, or "FILE.py:NAME". In your own file, NAME is a
+            model, or a function without arguments that returns one. The file is run as Python.
+
+    Returns:
+        The model, at its default parameters.
+
+    Example:
+        >>> models.by_name("aiyagari").to_dict()["gamma"]
+        2.0
+    """
     if ".py" not in name:
         require_choice("model (or give FILE.py:NAME)", name, names())
         return BUILTIN[name]() if name in BUILTIN else _from_file(gallery()[name], "model", name)
@@ -121,7 +131,7 @@ def about(model: Model) -> About:
     """From the docstring: its first line, and a line "Source: ..." or else the first citation."""
     code = model.source.text if isinstance(model, Declaration) else ""
     text, equations = _parts(code) if code else (inspect.getdoc(model) or "", "")
-    line, _, rest = text.partition("\n")
+    line, _, rest = (text if code else text.partition("\n\nArgs:")[0]).partition("\n")
     if stated := re.search(r"^Source: *(.+)$", rest, re.M):
         source, rest = stated[1].rstrip("."), rest.replace(stated[0], "")
     else:

@@ -136,7 +136,15 @@ class Published(NamedTuple):
 
 
 class Model(ABC):
-    """The contract. A model is immutable."""
+    """What every model offers: its parameters, an outline of its results, and `replace`.
+
+    A model never changes. `replace` returns a checked copy with other parameters.
+
+    Example:
+        >>> model = models.by_name("leland").replace(coupon=0.05)
+        >>> isinstance(model, models.Model), model.to_dict()["coupon"], model.outline.states
+        (True, 0.05, ('x',))
+    """
 
     if TYPE_CHECKING:
         # A class attribute or a field. Pydantic would take a plain annotation for a parameter.

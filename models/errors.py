@@ -6,23 +6,67 @@ from typing import Any
 
 
 class MacropinnError(Exception):
-    """Base of every error that macropinn raises on purpose."""
+    """Base of every error that macropinn raises on purpose.
+
+    Example:
+        >>> try:
+        ...     models.by_name("no such model")
+        ... except models.MacropinnError as error:
+        ...     print(type(error).__name__)
+        InputError
+    """
 
 
 class InputError(MacropinnError, ValueError):
-    """A parameter, option or file cannot be used."""
+    """A parameter, option or file cannot be used.
+
+    Example:
+        >>> try:
+        ...     models.Bank(alpha=2)
+        ... except models.InputError as error:
+        ...     print(error)
+        alpha = 2... is out of range...
+    """
 
 
 class SolveError(MacropinnError, RuntimeError):
-    """The input is valid, but no solution came of it."""
+    """The input is valid, but no solution came of it.
+
+    Example:
+        >>> try:
+        ...     fd.solve(models.BrunnermeierSannikov(a=0.2))
+        ... except models.SolveError as error:
+        ...     print(type(error).__name__)
+        NoEquilibrium
+    """
 
 
 class NoEquilibrium(SolveError):
-    """The model has no equilibrium at these parameters."""
+    """The model has no equilibrium at these parameters.
+
+    Example:
+        >>> try:
+        ...     fd.solve(models.BrunnermeierSannikov(a=0.2))
+        ... except models.NoEquilibrium as error:
+        ...     print(error)
+        No equilibrium: at a = 0.2 capital has no finite value...
+    """
 
 
 class NotConverged(SolveError):
-    """An iteration ended short of its goal. `result` is the best it reached, if anything."""
+    """An iteration ended short of its goal. `result` is the best it reached, if anything.
+
+    Args:
+        message: What fell short, and what to try.
+        result: The best dataset that was reached, or None.
+
+    Example:
+        >>> try:
+        ...     pinn.solve(models.by_name("contract"), tolerance=1e-15)
+        ... except models.NotConverged as error:
+        ...     print(error.result.attrs["converged"])
+        0
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
@@ -30,11 +74,24 @@ class NotConverged(SolveError):
 
 
 class CannotJudge(SolveError):
-    """An audit has no number that could be believed."""
+    """An audit has no number that could be believed.
+
+    Example:
+        >>> issubclass(models.CannotJudge, models.MacropinnError)
+        True
+    """
 
 
 class MacropinnWarning(UserWarning):
-    """A result stands, with a caveat."""
+    """A result stands, with a caveat.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=models.MacropinnWarning):
+        ...     coarse = fd.solve(models.by_name("leland"), grid=33)
+        >>> data.summary(coarse)["warnings"][0]  # The result keeps its warnings.
+        'The answer is weak...'
+    """
 
 
 def listed(numbers: Mapping[str, float], digits: int = 6) -> str:

@@ -70,7 +70,7 @@ def _with_its_own_modules(folder: Path) -> Iterator[None]:
     an earlier file brought along is read again, since it may have been edited.
     """
     importlib.invalidate_caches()
-    set_aside, shadowed = {}, set[str]()
+    set_aside, shadowed = dict[str, ModuleType](), set[str]()
     names = {_top(x.name) for x in folder.iterdir()} - {"__main__"}
     loaded = users_modules() if names & sys.modules.keys() else {}
     for name, module in loaded.items():

@@ -46,7 +46,21 @@ FINITE = Range(-math.inf)
 
 @dataclass(frozen=True)
 class Parameter:
-    """A value in the open range (low, high). `aliases` are its names in other tools' files."""
+    """A value in the open range (low, high). `aliases` are its names in other tools' files.
+
+    Args:
+        value: Its value.
+        low: The lower end of its range.
+        high: The upper end of its range.
+        about: What it means, for listings and figures.
+        aliases: Its names in other tools' files.
+        closed_low: Whether it may equal `low`.
+        closed_high: Whether it may equal `high`.
+
+    Example:
+        >>> models.Parameter(2.0, low=0, about="risk aversion", aliases=["ga"]).value
+        2.0
+    """
 
     value: float
     low: float = -math.inf

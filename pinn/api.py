@@ -41,7 +41,23 @@ def check_options(
     callback: Callback | None = None,
     **settings: Any,
 ) -> None:
-    """Refuse options that `solve` cannot use, without training."""
+    """Refuse options that `solve` cannot use, without training.
+
+    Args:
+        model: The model that is to be solved.
+        time_limit: As for `solve`.
+        checkpoint: As for `solve`.
+        progress: As for `solve`.
+        tolerance: As for `solve`.
+        callback: As for `solve`.
+        **settings: The fields of `Settings`.
+
+    Returns:
+        Nothing. It raises `InputError` if an option cannot be used.
+
+    Example:
+        >>> pinn.check_options(models.by_name("leland"), width=12, time_limit=10)
+    """
     require_positive("time_limit", time_limit)
     require_positive("tolerance", tolerance)
     require_model(model)
@@ -85,6 +101,32 @@ def solve(
 
     `callback` gets a dict after each step, with the step, the stage, the seconds, the loss and any
     learned numbers. If it returns True, training stops as it does at a time limit.
+
+    Args:
+        model: The model, with the parameters at which it is to be solved.
+        seed: Of every random choice.
+        recipe: "default", or for `bank` and `bs` also "paper".
+        quick: Whether to use the short schedule.
+        time_limit: The most seconds of training.
+        checkpoint: The file in which the run is kept.
+        device: A torch device that has float64.
+        depth: The number of hidden layers.
+        width: The units in each.
+        points: The number of training points.
+        steps: The most steps of the optimiser.
+        optimizer: "lm" for Levenberg-Marquardt, "lbfgs" or "adam".
+        progress: Whether to report it. By default there is a bar on a terminal.
+        unknowns: Parameters that are trained against target moments.
+        tolerance: The largest relative error that the result may state.
+        callback: A function that is called after each step.
+
+    Returns:
+        A dataset with the fields, the scalars, their stated errors and the history of training.
+
+    Example:
+        >>> network = pinn.solve(models.by_name("leland"))
+        >>> round(float(network["exit_threshold"]), 5), network["v"].relative_uncertainty < 1e-6
+        (0.5324, True)
     """
     settings = Settings(seed, recipe, quick, depth, width, points, steps, optimizer, device)
     check_options(model, time_limit, checkpoint, progress, tolerance, callback, **asdict(settings))
@@ -141,14 +183,21 @@ def solve(
 def load(
     path: files.PathLike, model: Model | None = None, device: str = "cpu", as_stored: bool = False
 ) -> Run:
-    """The `Run` or the `Surrogate` in a checkpoint.
+    """Open a checkpoint.
 
-    A model of your own is never run from a file, so pass it again as `model`. With `as_stored`,
-    that model takes the checkpoint's parameters. `device` is where the weights are put.
+    Args:
+        path: The checkpoint.
+        model: A model of your own must be given again, since code in a file is never run.
+        device: The torch device on which the weights are put.
+        as_stored: Whether that model takes the parameters in the checkpoint.
 
-    >>> _ = pinn.solve(models.by_name("leland"), checkpoint="leland.npz")
-    >>> sorted(pinn.load("leland.npz").evaluate(x=1.5))[-3:]
-    ['v', 'v_x', 'v_xx']
+    Returns:
+        A `Run`, or a `Surrogate` if the file holds one.
+
+    Example:
+        >>> _ = pinn.solve(models.by_name("leland"), checkpoint="leland.npz")
+        >>> pinn.load("leland.npz").evaluate(x=[1.0, 1.5])["v_x"].shape
+        (2,)
     """
     environment.require_device(device)
     stored = read(path, device)

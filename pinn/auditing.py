@@ -75,10 +75,10 @@ def _of_run(run: Run, model: Model | None, seed: int) -> Audit:
     if model is not None and (
         model.outline.states != own.outline.states or model.outline.box != own.outline.box
     ):
-        raise InputError(f"This run solves {own.name}, whose states or their ranges are others.")
+        raise InputError(f"This run solves {own.name}, which has other states or ranges.")
     if isinstance(recipe, BaseSystemRecipe | OneNetworkRecipe):
         if (problem := lower(model or own)).fields.keys() != lower(own).fields.keys():
-            raise InputError(f"This run solves {own.name}, whose unknowns are others.")
+            raise InputError(f"This run solves {own.name}, which has other unknowns.")
         return audit_of_system(problem, recipe.candidate(weights))
     declared = as_declared(model or own)
     if isinstance(declared, System):
@@ -181,6 +181,22 @@ def audit(
 
     The seed is for the paths that are drawn for a `Diffusion` of three continuous states or more.
     Where no number could be believed, this raises `CannotJudge`.
+
+    Args:
+        candidate: The solution to be judged.
+        model: The model that it claims to solve, or its name. A run knows its own.
+        seed: Of the paths, where those are used.
+        scalars: The prices or unknown numbers that go with a module or a function.
+
+    Returns:
+        An `Audit`, with the estimated relative error and an interval around it.
+
+    Example:
+        >>> run = pinn.Run(model := models.by_name("leland"))
+        >>> _ = run.train()
+        >>> network = run.module()
+        >>> round(pinn.audit(lambda x: 1.01 * network(x)[:, 0], model).error, 3)
+        0.01
     """
     require_seed(seed)
     lowering.forget()

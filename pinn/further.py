@@ -60,10 +60,13 @@ def to_tolerance(
     if not (weak := distances.above(best, tolerance)):
         return best
     is_late = time.perf_counter() >= deadline
-    message = f"The PINN did not converge to the tolerance {tolerance:g}: it states {weak}. " + (
-        "Allow more time; with a checkpoint, the same command goes on from here."
-        if is_late
-        else "More training has stopped helping: try a wider network, or more points."
+    message = (
+        f"The PINN did not converge to the tolerance {tolerance:g}: its stated errors are {weak}. "
+        + (
+            "Allow more time; with a checkpoint, the same command goes on from here."
+            if is_late
+            else "More training has stopped helping: try a wider network, or more points."
+        )
     )
     datasets.record(best, converged=False, stop_reason="time_limit" if is_late else "stalled")
     raise NotConverged(message, datasets.warn_in(best, message))

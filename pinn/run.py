@@ -37,7 +37,22 @@ def _stored_model(stored: dict[str, Any], path: PathLike) -> Model:
 
 
 class Run:
-    """Networks for one model, and the state of their training."""
+    """Networks for one model, and the state of their training.
+
+    `pinn.solve` makes and trains one. Use a run yourself to train in parts, or to read the networks
+    at any points.
+
+    Args:
+        model: The model, with the parameters at which it is to be solved.
+        settings: The seed, the recipe and the sizes.
+        unknowns: Any parameters that are trained against target moments.
+
+    Example:
+        >>> run = pinn.Run(models.by_name("contract"))
+        >>> _ = run.train(time_limit=60)
+        >>> round(float(run.evaluate(w=0.0)["b"]), 6), run.dataset().attrs["converged"]
+        (25.0, 1)
+    """
 
     def __init__(
         self, model: Model, settings: Settings | None = None, unknowns: Unknowns | None = None

@@ -20,7 +20,18 @@ from .known import FINER_SOLVE, Family, Known
 
 @dataclass(frozen=True)
 class Case:
-    """A model with a known answer. Nothing is computed until it is asked for."""
+    """A model with a known answer. Nothing is computed until it is asked for.
+
+    Args:
+        family: The family that it is drawn from.
+        seed: Of the draw.
+        spelling: How the model is restated, if it is.
+
+    Example:
+        >>> case = suite.draw("pareto", seed=3)
+        >>> compare.errors(fd.solve(case.model), case.truth)["v"] < 1e-4
+        True
+    """
 
     family: Family
     seed: int
@@ -61,6 +72,18 @@ def draw(family: str, seed: int = 0, spelling: str | None = None) -> Case:
     """A member of one of `families()`. The same name and seed always give the same model.
 
     With one of `SPELLINGS`, the model is restated in that way, and its answer with it.
+
+    Args:
+        family: Its name. One with any number of states takes that too, as in "orchard:4".
+        seed: Of the draw.
+        spelling: One of `SPELLINGS`.
+
+    Returns:
+        A `Case`, with the `model` and its `truth`.
+
+    Example:
+        >>> suite.draw("orchard:4", seed=1).model.outline.states
+        ('y_1', 'y_2', 'y_3', 'y_4')
     """
     require_seed(seed)
     if spelling is not None:

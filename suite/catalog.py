@@ -39,7 +39,15 @@ QUICK = (
 
 
 def families() -> dict[str, Family]:
-    """The families by name, each with its kind, its states and how its answer is known."""
+    """The families by name, each with its kind, its states and how its answer is known.
+
+    Returns:
+        A `Family` under each name.
+
+    Example:
+        >>> suite.families()["two_states"].states
+        2
+    """
     return {each.name: each for module in _MODULES for each in module.FAMILIES}
 
 

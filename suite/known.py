@@ -73,7 +73,23 @@ INVARIANTS = "only invariants, which a wrong solution could meet"
 
 @dataclass(frozen=True)
 class Family:
-    """Models of one form, with random parameters."""
+    """Models of one form, with random parameters.
+
+    Args:
+        name: Its name in the suite.
+        member: A function that draws one model, with its answer, from a generator of random
+            numbers.
+        known_by: How the answer is known.
+        kind: The kind of its models.
+        states: The number of continuous states.
+        any_states: Whether it can be drawn with another number of states.
+        may_refuse: Whether a refusal is as good as the right answer.
+        stream: The name that seeds its random numbers, if that is not its own.
+
+    Example:
+        >>> suite.families()["leland"].known_by
+        'a closed form'
+    """
 
     name: str
     member: Callable[..., Known] = field(repr=False)

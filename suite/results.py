@@ -10,7 +10,20 @@ from . import summaries
 
 
 def report(scores: xr.Dataset, page: files.PathLike) -> None:
-    """Write one HTML page with the tables and the figures of `score`'s result."""
+    """Write one HTML page with the tables and the figures of `score`'s result.
+
+    Args:
+        scores: A dataset from `score`.
+        page: The file to write.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> suite.report(suite.score("fd", ["leland"], seeds=[0], workers=1), "scores.html")
+        >>> Path("scores.html").exists()
+        True
+    """
     from . import figures
 
     drawn, (of_families, of_methods) = figures.of_scores(scores), summaries.tables(scores)

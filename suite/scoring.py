@@ -136,6 +136,10 @@ def score(
     Returns:
         A dataset along (`family`, `seed`) with `status`, `error` (the largest true relative error
         among the graded quantities), `stated` (for that quantity), `seconds`, and a `reason`.
+
+    Example:
+        >>> suite.score(fd.solve, ["leland"], seeds=[0], workers=1)["status"].item()
+        'ok'
     """
     require_positive("tolerance", tolerance)
     require_positive("time_limit", time_limit)

@@ -51,6 +51,17 @@ def summary(scores: xr.Dataset) -> dict[str, Any]:
     """The scores as plain Python values: each method's totals, and every case.
 
     The totals leave out the families whose answer is known only from our own solver, or not at all.
+
+    Args:
+        scores: A dataset from `score`.
+
+    Returns:
+        A dict with the `tolerance`, the `methods` and the `cases`. It is what --json prints.
+
+    Example:
+        >>> scores = suite.score("fd", ["leland"], seeds=[0], workers=1)
+        >>> suite.summary(scores)["cases"][0]["status"]
+        'ok'
     """
     frame = frame_of(scores)
     by_method = frame.groupby("method", sort=False)

@@ -107,6 +107,18 @@ def open_family(folder: files.PathLike) -> xr.Dataset:
     A field is NaN outside a case's own domain, and for a case with no solution. With more than
     three states, fields lie along `point`. With time, the dates are those of one of the cases.
     `NAME_relative_uncertainty` is a field's stated error, without that of reading it on the mesh.
+
+    Args:
+        folder: That of a finished sweep.
+
+    Returns:
+        A lazy dataset along `case` and the states.
+
+    Example:
+        >>> cases = sweep.grid({"coupon": [0.05, 0.06]})
+        >>> _ = sweep.run(models.by_name("leland"), cases, "family", workers=1)
+        >>> sweep.open_family("family")["v"].dims
+        ('case', 'x')
     """
     store = Store(files.as_path(folder).resolve())
     if store.manifest.exists() and not store.index.exists():

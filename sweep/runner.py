@@ -65,6 +65,25 @@ def run(
 
     `options` go to the solver. `on_case(finished, total)` reports progress. Run again on the same
     folder, only what is missing is solved; that includes cases whose worker crashed ("failed").
+
+    Args:
+        model: It gives the parameters that the cases leave out.
+        cases: A dict of parameters for each, as from `grid`, `sobol` or `table`.
+        folder: Where each solution and the index are written.
+        method: "fd" or "pinn".
+        workers: The number of local processes, one for each core by default.
+        scheduler: The address of a running Dask scheduler, to use in their place.
+        on_case: Is called with the numbers of finished cases and of all cases.
+        **options: Any for the solver.
+
+    Returns:
+        The index: a dataset along `case`, with the parameters, the scalars and each `status`.
+
+    Example:
+        >>> cases = sweep.grid({"coupon": [0.05, 0.06]})
+        >>> index = sweep.run(models.by_name("leland"), cases, "family", workers=1)
+        >>> index["exit_threshold"].values.round(3)
+        array([0.444, 0.532])
     """
     require_parameters(model, "A sweep")
     require_free_names(model, INDEX_NAMES, "A sweep's index")

@@ -48,6 +48,18 @@ def export(dataset: xr.Dataset, path: files.PathLike) -> list[Path]:
     """Write the fields in the format that the suffix names, and return the files written.
 
     Scalars, parameters and uncertainties go inside an npz or mat file, and beside a CSV file.
+
+    Args:
+        dataset: A solution.
+        path: A name that ends in .csv, .npz or .mat.
+
+    Returns:
+        The paths of the files that were written.
+
+    Example:
+        >>> solution = fd.solve(models.by_name("leland"))
+        >>> [path.name for path in data.export(solution, "leland.csv")]
+        ['leland.csv', 'leland.csv.json']
     """
     suffix = (path := files.as_path(path)).suffix.lower()
     if suffix not in (".csv", ".npz", ".mat"):

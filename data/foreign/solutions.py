@@ -222,6 +222,24 @@ def read_solution(
     "v=v_pred". `axes` is the order of a square or flattened array's axes. A function is called on
     `mesh`. The file's parameters replace the model's, except the `typed` ones: by default those
     that were set on the model. `as_reference` says that v is meant where v_pred lies beside it.
+
+    Args:
+        solution: The path, the arrays or the function.
+        model: The model that it solves, or its name.
+        columns: The names of the columns or the outputs.
+        axes: The states, in the order of an array's axes.
+        mesh: The nodes along each state, on which a function is called.
+        label: Its name in messages.
+        typed: The parameters that the file may not change.
+        as_reference: Whether it is read as the reference of a comparison.
+
+    Returns:
+        A dataset in macropinn's own format.
+
+    Example:
+        >>> x = np.linspace(0.1, 4, 50)
+        >>> data.read_solution({"x": x, "v": x - 1}, models.by_name("leland"))["v"].dims
+        ('x',)
     """
     (columns, picks), axes = (
         split_columns(columns),

@@ -26,6 +26,21 @@ def transition(
     `initial` is a function of (e, z), or an array on the solution's grid. Between two times there
     are `substeps` implicit Euler steps, which keep g >= 0 and mass = start + entered - exited.
     `g_stationary` is the limit on this grid: the solution's g before extrapolation.
+
+    Args:
+        solution: A classical solution of `bank`.
+        initial: The density at time zero.
+        times: Increasing times at which the density is wanted.
+        substeps: The implicit steps between two of them.
+
+    Returns:
+        A dataset with `g`, `mass`, `entered` and `exited` along `time`, and `g_stationary`.
+
+    Example:
+        >>> solution = fd.solve(models.Bank(), grid="200x70")
+        >>> path = fd.transition(solution, lambda e, z: 0 * e * z, times=[0, 10, 20])
+        >>> bool(path["mass"][2] > path["mass"][1] > 0)
+        True
     """
     model = datasets.described(solution)
     if not isinstance(model, Bank):
@@ -49,7 +64,7 @@ def transition(
         raise InputError("times must be a list of increasing, finite times from zero on.")
     if moments.size * np.prod(grid.shape) > 8 * MAX_NODES:
         raise InputError(
-            f"Times by nodes is past the limit of {8 * MAX_NODES:,}. Ask for fewer times."
+            f"Times multiplied by nodes exceed {8 * MAX_NODES:,}. Ask for fewer times."
         )
     if isinstance(initial, xr.DataArray):
         initial = initial.transpose("e", "z").to_numpy()

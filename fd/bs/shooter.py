@@ -67,7 +67,21 @@ class Shot:
 
 
 class Shooter:
-    """Shots that leave eta = exp(-depth) along the branch on which q -> q_low and theta -> inf."""
+    """The shooting method for `bs`.
+
+    Each shot integrates the equations from a tiny eta = exp(-depth), along the branch on which q
+    tends to q_low and theta to infinity. `hit` finds the shot that meets the conditions at eta*.
+
+    Args:
+        model: A `models.BrunnermeierSannikov`.
+        tolerance: Of each step of the integrator.
+        shallower: A factor on the depth at which shots start. Below one they start at a larger eta.
+
+    Example:
+        >>> shot = fd.Shooter(models.BrunnermeierSannikov()).hit()
+        >>> round(float(shot.eta[-1]), 4)  # The payout boundary.
+        0.3648
+    """
 
     def __init__(
         self, model: BrunnermeierSannikov, tolerance: float = 1e-11, shallower: float = 1.0

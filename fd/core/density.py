@@ -27,7 +27,17 @@ ALL = 1 - 1e-8
 
 
 class NoStationaryDensity(SolveError):
-    """The process has no stationary density, or more than one."""
+    """The process has no stationary density, or more than one.
+
+    Example:
+        >>> grid = fd.Grid.uniform([(0.0, 1.0)], [11])
+        >>> at_rest = fd.Generator.build(grid, drift=[0.0], volatility=[0.0])
+        >>> try:
+        ...     fd.stationary_masses(at_rest)
+        ... except fd.NoStationaryDensity:
+        ...     print("It stays wherever it starts.")
+        It stays wherever it starts.
+    """
 
 
 def stationary_masses(
@@ -44,6 +54,25 @@ def stationary_masses(
 
     Without entrants, the result is the invariant distribution, of mass one. With `atoms`, all
     of it may sit on one end.
+
+    Args:
+        generator: Of the process.
+        stops: Whether the process stops, at each node.
+        entrants: The mass that enters at each node, in a unit of time.
+        guess: Masses to start from.
+        tolerance: For the iteration.
+        death: The rate at which mass vanishes.
+        atoms: Whether all of the mass may sit on one end.
+
+    Returns:
+        The mass at each node. Divide it by `grid.cell_sizes()` for the density.
+
+    Example:
+        >>> grid = fd.Grid.uniform([(0.0, 1.0)], [101])
+        >>> generator = fd.Generator.build(grid, drift=[0.0], volatility=[0.2])
+        >>> density = fd.stationary_masses(generator) / grid.cell_sizes()
+        >>> bool(np.allclose(density, 1))
+        True
     """
     stops = np.zeros(generator.grid.shape, bool) if stops is None else stops
     if entrants is None:

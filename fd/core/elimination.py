@@ -208,7 +208,7 @@ class Elimination:
     ) -> None:
         if stops.size > MAX_DIRECT_NODES:
             raise NotConverged(
-                f"The line sweeps ran out, and a direct solve is limited to {MAX_DIRECT_NODES:,} "
+                f"The iteration stalled, and a direct solve is limited to {MAX_DIRECT_NODES:,} "
                 "nodes. Use a smaller grid."
             )
         self.shape = generator.grid.shape

@@ -15,9 +15,26 @@ from .landing import Landing
 
 @dataclass(frozen=True, eq=False)
 class Generator:
-    """Rates of a jump to the next node up and down each axis. No jump leaves the grid.
+    """The generator of a diffusion on a grid, as the rates of a Markov chain.
 
-    Each array broadcasts to the grid, so a rate that depends on one state is stored once.
+    `Generator.build` makes one from a drift and a volatility. No move leaves the grid. Each array
+    broadcasts to the grid, so a rate that depends on one state is stored once.
+
+    Args:
+        grid: The nodes.
+        up: Along each state, the rate of moving to the next node.
+        down: Along each state, the rate of moving to the previous node.
+        sweepable: Whether at most the last state has a volatility.
+        switches: The moves between regimes.
+        wide: The rates of any other moves, as a sparse matrix.
+        far: The model's own jumps.
+        has_tails: Whether very small masses are wanted to their own digits.
+
+    Example:
+        >>> grid = fd.Grid.uniform([(0.0, 1.0)], [101])
+        >>> generator = fd.Generator.build(grid, drift=[0.0], volatility=[0.2])
+        >>> bool(np.allclose(generator.matrix().sum(axis=1), 0))
+        True
     """
 
     grid: Grid

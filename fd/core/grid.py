@@ -16,7 +16,15 @@ MIN_AXIS_NODES = 16
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Increasing nodes along each state."""
+    """Increasing nodes along each state.
+
+    Args:
+        axes: One array of nodes for each state.
+
+    Example:
+        >>> fd.Grid.uniform([(0.0, 1.0), (0.0, 2.0)], [11, 21]).shape
+        (11, 21)
+    """
 
     axes: tuple[np.ndarray, ...]
 

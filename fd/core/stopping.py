@@ -34,10 +34,26 @@ def solve_stopping(
     guess: np.ndarray | None = None,
     tolerance: float = 1e-12,
 ) -> Stopping:
-    """The value function and the nodes where stopping is best.
+    """Solve min(discount v - payoff - A v, v - obstacle) = 0 by policy iteration (Howard, 1960).
 
-    At `forced` nodes the process stops, and v is the obstacle, whatever is best. `guess` is a
-    value function to start from, for instance from a coarser grid.
+    Args:
+        generator: Of the process.
+        discount: The rate at which the payoff is discounted.
+        payoff: Its flow at each node.
+        obstacle: The value of stopping at each node.
+        forced: Whether the process must stop, at each node.
+        guess: A value function to start from.
+        tolerance: For the iteration.
+
+    Returns:
+        v, and whether the agent stops, at each node.
+
+    Example:
+        >>> grid = fd.Grid.uniform([(0.0, 1.0)], [101])
+        >>> generator = fd.Generator.build(grid, drift=[0.0], volatility=[0.2])
+        >>> v, stops = fd.solve_stopping(generator, 0.5, payoff=grid.axes[0] - 0.5, obstacle=0.0)
+        >>> bool(stops[0]), bool(stops[-1])
+        (True, False)
     """
     shape = generator.grid.shape
     payoff, obstacle = (_as_lines(array, shape, float) for array in (payoff, obstacle))

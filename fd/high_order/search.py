@@ -140,7 +140,7 @@ def from_guess(
         failed += [found] if found else []
     _diagnose(failed)
     raise NotConverged(
-        "Newton's method found no solution from the guess, in false time or by continuation. "
+        "Newton's method found no solution from the guess, in pseudo-time or by continuation. "
         "There may be none at these parameters; if there is, give a closer guess."
     )
 

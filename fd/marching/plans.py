@@ -54,7 +54,9 @@ def shape_of(model: Model, grid: GridOption) -> Shape:
     try:
         return parse_shape(grid or "", 1 + len(model.outline.continuous), MOST_VALUES)
     except InputError as error:
-        raise InputError(f"{error} A Transition's first count is that of its dates.") from None
+        raise InputError(
+            f"{error} For a Transition, the first number is that of the dates."
+        ) from None
 
 
 def least_steps(problem: Problem) -> int:

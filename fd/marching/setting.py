@@ -172,9 +172,11 @@ class Setting:
         try:
             level = grids.on(nodes, CLEARING[count])
         except SolveError as error:
-            raise TooCoarse(f"A steady state was lost on a grid of the path. {error}") from None
+            raise TooCoarse(f"One of the path's grids has no steady state. {error}") from None
         if level.masses is None and grids.pilot.masses is not None:
-            raise TooCoarse(f"A density was lost on a grid of the path. {level.missing_density}")
+            raise TooCoarse(
+                f"One of the path's grids has no stationary density. {level.missing_density}"
+            )
         return level
 
     def _first_masses(self, start: Level, nodes: Nodes) -> np.ndarray | None:

@@ -58,7 +58,7 @@ class Unbounded(Jumping, Protocol):
 
 def escape(state: str) -> str:
     return (
-        f"There is no stationary density: {state} wanders off for good, or its tail is too "
+        f"There is no stationary density: {state} wanders off without limit, or its tail is too "
         "heavy to be cut."
     )
 

@@ -64,6 +64,38 @@ class Diffusion(Structure):
     `define`. Each of the `moments` is a function whose mean under the stationary density is wanted,
     which may use v too; a `Gini`, a `Quantile`, a `TopShare` or an `MPC`; or a function of other
     moments.
+
+    Args:
+        states: The range (low, high) of each state, or a `Vector`, or `Regimes`.
+        payoff: The flow of utility or profit.
+        discount: The rate at which it is discounted.
+        drift: The drift of each state that has one.
+        volatility: The volatility of each state that has one.
+        parameters: Numbers by name, or a `Parameter` for each.
+        exit_value: What the agent gets by stopping, if that is allowed.
+        entry: The flow of entrants.
+        boundaries: The pair of ends of each state.
+        define: Named intermediate quantities, which other functions may take.
+        moments: What is to be averaged under the stationary density.
+        name: The model's name in results and messages.
+        controls: A `Control` for each choice.
+        correlation: Of the shocks of two states, as in {("x", "y"): 0.3}.
+        death: The rate at which agents vanish.
+        focus: The part of each range on which answers are wanted.
+        jumps: A `Jump`, an `Impulse` or a `Push` under each name.
+        cut_depth: How far out an infinite range is first cut. The solvers set it themselves.
+        cut_horizon: The time that paths have to reach that cut. A `Transition` sets it.
+
+    Example:
+        >>> model = models.Diffusion(
+        ...     states={"x": (-4, 4)},
+        ...     drift={"x": lambda x: -x},
+        ...     volatility={"x": 1.0},
+        ...     payoff=lambda x: x,
+        ...     discount=0.1,
+        ... )
+        >>> round(float(fd.solve(model)["v"].interp(x=1.0)), 3)  # 1 / (1 + 0.1)
+        0.909
     """
 
     kind: ClassVar[str] = "diffusion"

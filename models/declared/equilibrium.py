@@ -37,6 +37,24 @@ class Equilibrium(Declaration, EquilibriumViews):
     A condition may also take a price's derivative in time, such as `pi_t`, which is zero in a
     steady state. In a `Transition` such a price looks forward: it may jump at time zero, and it
     reaches its steady state. If it is named in `predetermined`, it starts from where it was.
+
+    Args:
+        diffusion: The agents' problem, which has the prices among its parameters.
+        prices: The range (low, high) in which each price is sought.
+        conditions: One function for each price, which is zero in equilibrium.
+        parameters: Any that only the conditions use.
+        moments: Any further moments.
+        predetermined: The prices that cannot jump in a `Transition`.
+        name: The model's name in results and messages.
+
+    Example:
+        >>> economy = models.Equilibrium(
+        ...     models.by_name("huggett").diffusion,
+        ...     prices={"r": (-0.05, 0.049)},
+        ...     conditions={"bonds": lambda mean_a: mean_a},
+        ... )
+        >>> round(float(fd.solve(economy)["r"]), 4)
+        0.0361
     """
 
     kind: ClassVar[str] = "equilibrium"

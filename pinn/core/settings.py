@@ -20,7 +20,24 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything but the model that decides a run's result. None takes the recipe's own value."""
+    """Everything but the model that decides a run's result. None takes the recipe's own value.
+
+    Args:
+        seed: Of every random choice.
+        recipe: "default", or for `bank` and `bs` also "paper".
+        quick: Whether to use the short schedule.
+        depth: The number of hidden layers.
+        width: The units in each.
+        points: The number of training points.
+        steps: The most steps of the optimiser.
+        optimizer: "lm" for Levenberg-Marquardt, "lbfgs" or "adam".
+        device: A torch device that has float64.
+
+    Example:
+        >>> run = pinn.Run(models.by_name("leland"), pinn.Settings(seed=3, width=12))
+        >>> run.recipe.size.width
+        12
+    """
 
     seed: int = 0
     recipe: str = "default"

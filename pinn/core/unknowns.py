@@ -17,7 +17,22 @@ Moments = Callable[[Weights, Tape], Mapping[str, Tensor]]
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The free parameters and their targets. Empty, as by default, it leaves the model as it is."""
+    """Parameters that are trained with the networks. `estimate.fit` makes these itself.
+
+    Empty, as by default, it leaves the model as it is.
+
+    Args:
+        bounds: The range (low, high) of each free parameter.
+        targets: The value of each target moment.
+        whitening: The matrix that turns the gaps to the targets into residuals.
+        factors: For the paper's recipe, the multiple in which each parameter is trained.
+
+    Example:
+        >>> unknowns = pinn.Unknowns({"coupon": (0.03, 0.08)}, {"exit_threshold": 0.45}, [[1.0]])
+        >>> solution = pinn.solve(models.by_name("leland"), unknowns=unknowns)
+        >>> round(float(solution["exit_threshold"]), 4)
+        0.45
+    """
 
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     targets: dict[str, float] = field(default_factory=dict)

@@ -59,12 +59,21 @@ def _rows(model: Model | str, given: Collection[str]) -> AgentRows | SystemRows:
 def sample(model: Model | str, count: int, seed: int = 0) -> Tensor:
     """Evenly spread points inside a model's box and on its ends, for `residuals`.
 
-    It returns a float64 tensor of shape (count, states). The states are in their declared order,
-    after the time of a `Transition`. An end that is an unknown number lies at its guess. Along an
-    infinite range the points cover the focus, and half its width beyond.
+    The states are in their declared order, after the time of a `Transition`. An end that is an
+    unknown number lies at its guess. Along an infinite range the points cover the focus, and half
+    its width beyond.
 
-    >>> pinn.sample(models.by_name("leland"), 100).shape
-    torch.Size([100, 1])
+    Args:
+        model: The model, or its name.
+        count: The number of points.
+        seed: Of their scrambling.
+
+    Returns:
+        A float64 tensor of shape (count, states).
+
+    Example:
+        >>> pinn.sample(models.by_name("leland"), 100).shape
+        torch.Size([100, 1])
     """
     require_count("count", count, 1, MOST_POINTS)
     require_seed(seed)
@@ -121,9 +130,19 @@ def residuals(
     is in thousandths, so a loss of one stands for relative residuals of 1e-3. The exact solution
     gives zero.
 
-    >>> leland, network = models.by_name("leland"), torch.nn.Linear(1, 1)
-    >>> list(pinn.residuals(leland, network, pinn.sample(leland, 100)))
-    ['hjb', 'v at x_min', 'v at x_max']
+    Args:
+        model: The model, or its name.
+        network: A torch module or function.
+        points: A tensor of shape (points, states), as from `sample`.
+        scalars: Numbers or tensors by name.
+
+    Returns:
+        A 1-D tensor for each equation and each condition.
+
+    Example:
+        >>> leland, network = models.by_name("leland"), torch.nn.Linear(1, 1)
+        >>> list(pinn.residuals(leland, network, pinn.sample(leland, 100)))
+        ['hjb', 'v at x_min', 'v at x_max']
     """
     if not callable(network):
         raise InputError(

@@ -31,7 +31,9 @@ class DensityRows:
             "if a condition takes a statistic": prices.statistics_read(self.problem),
         }
         for cause in (name for name, holds in causes.items() if holds):
-            raise InputError(f"A density has no rows {cause}. Let the network return v alone.")
+            raise InputError(
+                f"There are no residuals for a density {cause}. Let the network return v alone."
+            )
         self.conditions = TorchProgram([x.branches[0] for x in self.problem.conditions])
         counts = [x.size for x in self.problem.regimes.values()]
         self.volume = float(np.prod([*agents.widths.values(), *counts]))

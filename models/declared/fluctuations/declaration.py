@@ -36,6 +36,27 @@ class Fluctuations(Declaration):
 
     A solution follows one history of the shocks, from the steady state without aggregate risk.
     `along` gives that history. Otherwise it is drawn from a fixed seed.
+
+    Args:
+        model: The economy without aggregate risk.
+        states: The range of each shock, or its `Regimes`.
+        paths: The parameters of the model that follow the shocks, as functions.
+        parameters: Any of its own, such as the size of a shock.
+        drift: The drift of each shock that has a range.
+        volatility: The volatility of each such shock.
+        correlation: Of two such shocks, as in {("Z", "X"): 0.3}.
+        horizon: The length of the history. `along` sets it.
+        history: The value of each shock, as a function of t. `along` sets it.
+        name: The model's name in results and messages.
+
+    Example:
+        >>> cycle = models.Fluctuations(
+        ...     models.by_name("aiyagari"),
+        ...     states={"Z": models.Regimes([0.97, 1.03], rates=[[0, 0.1], [0.1, 0]])},
+        ...     paths={"A": lambda Z, A: A * Z},
+        ... )
+        >>> cycle.along(40, Z=lambda t: np.where(t < 8, 0.97, 1.03)).horizon
+        40
     """
 
     kind: ClassVar[str] = "fluctuations"

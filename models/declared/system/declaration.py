@@ -48,6 +48,31 @@ class System(Declaration):
 
     With a `drift` the classical scheme is upwinded. With `moments` too, the result has the
     stationary density of the process that is reflected at every end.
+
+    Args:
+        states: The range (low, high) of each state.
+        unknowns: A guess for each unknown function.
+        equations: For each unknown function, a residual that is zero at the solution.
+        parameters: Numbers by name, or a `Parameter` for each.
+        scalars: A guess for each unknown number.
+        conditions: For each unknown number, a residual that is zero at the solution.
+        boundaries: The pair of ends of each state.
+        define: Named intermediate quantities, which other functions may take.
+        drift: The drift of each state, for upwinding and for the density.
+        volatility: The volatility of each state, for the density.
+        correlation: Of the shocks of the two states.
+        moments: What is to be averaged under the stationary density.
+        name: The model's name in results and messages.
+
+    Example:
+        >>> cable = models.System(
+        ...     states={"x": (0, 1)},
+        ...     unknowns={"u": 1.0},
+        ...     equations={"u": lambda u, u_xx: u_xx - u},
+        ...     boundaries={"x": ("reflect", {"u": lambda u: u - np.cosh(1)})},
+        ... )
+        >>> round(float(fd.solve(cable)["u"][0]), 6)  # u = cosh(x)
+        1.0
     """
 
     kind: ClassVar[str] = "system"

@@ -48,6 +48,21 @@ class Transition(Declaration, TransitionViews):
 
     It has the model's parameters, and any `parameters` of its own, such as the size of a shock.
     Changing one changes `start` too, unless that is one in which the two differ.
+
+    Args:
+        model: The model that holds from time zero on.
+        horizon: The last date.
+        paths: The parameters that change over time, as functions of `t`.
+        start: The model whose stationary distribution is that of time zero.
+        terminal: v at the horizon, as a function of the states.
+        parameters: Any of its own, such as the size of a shock.
+        name: The model's name in results and messages.
+
+    Example:
+        >>> stock = models.by_name("american_put").model
+        >>> put = models.Transition(stock, 1, terminal=lambda s, K: np.maximum(K - s, 0))
+        >>> fd.solve(put)["v"].dims
+        ('t', 's')
     """
 
     kind: ClassVar[str] = "transition"

@@ -151,7 +151,7 @@ class BaseSystemRecipe(PiecewiseRecipe):
     def advice(self, search: Search) -> str:
         if search.progress.error == np.inf:
             return (
-                "No solution was found from the guess, by steps back in time or by Newton's. Give "
+                "No solution was found from the guess, in pseudo-time or by Newton's method. Give "
                 "a closer guess for the unknowns. The classical solver tells whether there is one."
             )
         rng = trainer.stream(self.settings.seed, trainer.CHECK)
