@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := models gallery problem numerics data fd audit pinn dynamics sweep compare estimate suite cli
 
-.PHONY: install demo test lint suite slow-tests lowest-test references paper-tables scoreboard gallery docs benchmarks
+.PHONY: install demo test lint suite slow-tests lowest-test references paper-tables scoreboard gallery docs benchmarks long-benchmarks
 
 install: .venv/installed
 
@@ -57,6 +57,21 @@ docs: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs out/site
 
-benchmarks: install
+# Each entry is a script, and then any of its parts. docs/benchmarks.md says what they measure.
+QUICK := suite_scores "gallery classical networks" "systems networks" "audit accuracy" \
+	"many_states orchard" "transitions classical" "jumps closed_forms households two_assets" \
+	"policy hank hank_shock" "aggregate_risk first_order globally" own_network surrogates \
+	"estimation declared coverage" "classical speed command_line" households peers "pinn_accuracy bs"
+LONG := paper_tables "pinn_accuracy bank closed_forms" "estimation bs bank" race paper_recipes \
+	"classical convergence uncertainty scaling sweeps large_table" classical_coverage error_factors \
+	"gallery two_states" regimes "jumps scaling" "transitions scaling stated" stated_errors \
+	"many_states classical networks step_cost" "policy families panels calibration" \
+	"aggregate_risk exact_families" "systems other_parameters estimation" "audit systems"
+
+benchmarks: SCRIPTS = $(QUICK)
+long-benchmarks: SCRIPTS = $(LONG)
+benchmarks long-benchmarks: install
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
-	for script in classical households regimes classical_coverage error_factors pinn_coverage stated_errors audit many_states gallery jumps policy aggregate_risk systems transitions pinn_accuracy estimation own_network surrogates race speedup paper_recipes peers; do $(BIN)/python benchmarks/$$script.py || exit 1; done
+	for entry in $(SCRIPTS); do \
+		set -- $$entry; script=$$1; shift; $(BIN)/python benchmarks/$$script.py "$$@" || exit 1; \
+	done

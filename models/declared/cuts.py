@@ -36,8 +36,6 @@ class Cut(NamedTuple):
     end: End
     escapes: bool
     """Whether the state wanders off that way, so that it has no stationary density."""
-    is_steep: bool = False
-    """Whether the state is steered, and v may span many decades on the way."""
 
 
 class Unbounded(Jumping, Protocol):
@@ -181,14 +179,14 @@ def _steered_cut(model: Unbounded, state: str, side: int) -> Cut:
     low, high = model.focus_box[state]
     end: End = "constrain" if model.is_steered(f"drift['{state}']") else Slope(0.0)
     if not model.is_infinite(state, side):
-        return Cut((low, high)[side] / 30 / model.cut_depth**TOWARD_ZERO, end, False, True)
+        return Cut((low, high)[side] / 30 / model.cut_depth**TOWARD_ZERO, end, False)
     edge, outward = (low, high)[side], 2 * side - 1
     d = (high - low) * np.linspace(0, UNDER_CONTROL, 25)
     with np.errstate(all="ignore"):
         size = np.abs(model.scope.evaluate("payoff", _line(model, state, edge + outward * d, 0.5)))
     usual = np.broadcast_to(size, d.shape)[:3].max() or np.inf
     reach = min(_first(d, size / usual + 0 * d, MOST_GROWTH), d[-1])
-    return Cut(edge + outward * reach * model.cut_depth, end, False, bool(reach < d[-1]))
+    return Cut(edge + outward * reach * model.cut_depth, end, False)
 
 
 def cut_of(model: Unbounded, state: str, side: int) -> Cut:

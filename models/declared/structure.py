@@ -235,10 +235,6 @@ class Structure(Declaration):
         ]
         return cuts.escape(lost[0]) if lost else None
 
-    @property
-    def has_steep_cut(self) -> bool:
-        return any(cut.is_steep for cut in self._cuts.values())
-
     @cached_property
     def box(self) -> Box:
         """The ranges on which a grid or a network works: an infinite one is cut far out."""
