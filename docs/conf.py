@@ -48,6 +48,11 @@ def _write_lessons(app):
             jupytext.write(notebook, path)
 
 
+def _lessons_first(app, environment, names):
+    """A notebook must have been run before the course's page can offer it for download."""
+    names.sort(key=lambda name: not name.startswith("lessons/"))
+
+
 def _link_lessons(app, name, source):
     """On the site, a link to a lesson's script leads to its page."""
     source[0] = re.sub(r"\]\(\.\./examples/(\d+_\w+)\.py\)", r"](lessons/\1.ipynb)", source[0])
@@ -65,6 +70,7 @@ def _without_ranges(app, what, name, member, options, signature, returned):
 
 def setup(app):
     app.connect("builder-inited", _write_lessons)
+    app.connect("env-before-read-docs", _lessons_first)
     app.connect("source-read", _link_lessons)
     app.connect("autodoc-process-signature", _without_ranges)
     app.connect("include-read", _from_the_root)
