@@ -14,7 +14,7 @@ def reference(name: str) -> xr.Dataset:
     """The shipped reference of one of the paper's models.
 
     Args:
-        name: "bank" or "bs".
+        name: That of one of the paper's two models.
 
     Returns:
         The converged classical solution at the paper's parameters.

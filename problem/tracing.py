@@ -75,7 +75,8 @@ class Opaque:
     def _value_by_value(self, given: Mapping[str, Array], moving: list[str]) -> np.ndarray:
         """For a function that takes one date, or one value of a parameter, at a time."""
         distinct, group = np.unique([given[x] for x in moving], axis=1, return_inverse=True)
-        values = np.empty(group.size)
+        # NumPy 2.0.0 gives the groups an extra axis.
+        group, values = group.ravel(), np.empty(group.size)
         for k, own in enumerate(distinct.T):
             points = {name: x[group == k] if np.ndim(x) else x for name, x in given.items()}
             values[group == k] = self._at(points | dict(zip(moving, own, strict=True)))

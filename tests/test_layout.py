@@ -95,8 +95,11 @@ def test_the_general_folders_name_no_model(root, package):
     words -= {"Model", "equilibrium", "contract"}
     # The first is also a term of numerical analysis, and the second a folder of `problem`.
     words -= {"diffusion", "system"} if package in ("numerics", "data") else set()
+    words -= {"system"} if package == "sweep" else set()  # Dask has a module of that name.
     for file in (root / package).rglob("*.py"):
-        assert not words & set(re.findall(r"[^\W_]+", file.read_text(encoding="utf-8"))), file
+        # A docstring's example has to name some model.
+        text = re.sub(r'(?s)\n +Example:\n.*?"""', "", file.read_text(encoding="utf-8"))
+        assert not words & set(re.findall(r"[^\W_]+", text)), file
     assert not [name for name in imported(root, package) if ".models.declared" in name]
 
 

@@ -13,7 +13,7 @@ from ...data.mesh import resample
 from ...models import Model
 from ...models.contract import POINT, Answer, Outline
 from ...models.moments import on_nodes
-from ...models.quadrature import Discrete, trapezoid_weights
+from ...models.quadrature import Discrete, cumulative, trapezoid_weights
 from ...numerics.projection import along_axes, projection, sharing
 from ..core.recipe import to_numpy
 from ..run import Run
@@ -147,6 +147,18 @@ def result_of(
     return datasets.assemble(model, answer)
 
 
+def _gaps_on_the_mesh(result: xr.Dataset, on_the_mesh: xr.Dataset) -> dict[str, float]:
+    """What each field loses on the coarser nodes. A user may read g_c, or integrate g for it."""
+    gaps = {k: float(x[0]) for k, x in distances.field_distances(result, [on_the_mesh]).items()}
+    if {"g", "g_c"} <= gaps.keys():
+        fine, coarse = (
+            x.assign(g_c=(x["g"].dims, cumulative(x["g"].values, [*datasets.axes_of(x).values()])))
+            for x in (result, on_the_mesh)
+        )
+        gaps["g_c"] = max(gaps["g_c"], distances.field_distances(fine, [coarse])["g_c"][0])
+    return gaps
+
+
 def member_of(
     shares: np.ndarray,
     run: Run,
@@ -170,7 +182,7 @@ def member_of(
     if mesh:
         fields = tabulated(run, result, axes := placed(model.outline, mesh, landmarks))
         on_the_mesh = result_of(model, axes, fields, scalars, notes)
-        for name, (gap,) in distances.field_distances(result, [on_the_mesh]).items():
+        for name, gap in _gaps_on_the_mesh(result, on_the_mesh).items():
             errors[name] = errors.get(name, 0.0) + gap
     else:
         fields = {name: x.astype(float) for name, x in own.items()}

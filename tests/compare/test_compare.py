@@ -148,7 +148,8 @@ def test_labels_stay_text_everywhere(bs, tmp_path):
         value for _, attributes in tags for name, value in attributes if name in ("src", "href")
     ]
     assert links and all(link.startswith("data:") for link in links)
-    assert next(csv.reader(io.StringIO((tmp_path / "errors.csv").read_text())))[1] == "'" + label
+    header = next(csv.reader(io.StringIO((tmp_path / "errors.csv").read_text())))
+    assert header[1] == f"'{label}, error (%)"
     assert (
         r"&lt;script&gt;alert(1)&lt;/script&gt; \$\\bad{\|&amp;%\_"
         in (tmp_path / "errors.md").read_text()

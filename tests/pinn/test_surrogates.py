@@ -5,12 +5,14 @@ import json
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 
 from macropinn import compare, data, estimate, fd, models, pinn
 from macropinn.models import InputError, MacropinnWarning, NoEquilibrium, NotConverged
 from macropinn.pinn.surrogates.outputs import Form, Output
 from macropinn.pinn.surrogates.radial import Stretch
 from macropinn.pinn.surrogates.region import Region
+from macropinn.pinn.surrogates.schedule import APART
 
 LELAND, CONTRACT = models.by_name("leland"), models.by_name("contract")
 OVER = {"coupon": (0.04, 0.07), "volatility": (0.2, 0.3)}
@@ -235,6 +237,7 @@ def test_the_stated_error_covers_random_smooth_and_kinked_functions(seed):
     while len(shares) < 25 * count:
         output = Output(Form(Stretch.none(count)), shares, function(shares), np.ones(1))
         points = rng.uniform(-0.15, 1.15, (500, count)).clip(0, 1)
+        points = points[cdist(points, shares).min(axis=1) > APART]  # as in training
         shares = np.vstack([shares, points[output.errors(points).argmax()]])
     output, points = (
         Output(output.form, shares, function(shares), np.ones(1)),

@@ -56,7 +56,8 @@ def _date_by_date(
     _, first, group = np.unique(
         [named[x] for x in own], axis=1, return_index=True, return_inverse=True
     )
-    found = np.empty(group.size)
+    # NumPy 2.0.0 gives the groups an extra axis.
+    group, found = group.ravel(), np.empty(group.size)
     for k, place in enumerate(first):
         given = {name: x[group == k] for name, x in arrays.items()}
         found[group == k] = function(**named | given | {x: named[x][place] for x in own})
