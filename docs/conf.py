@@ -64,7 +64,8 @@ def _link_lessons(app, name, source):
 
 
 def _without_ranges(app, what, name, member, options, signature, returned):
-    """The annotation of a built-in model's parameter holds its whole range."""
+    """A built-in model's annotations hold whole ranges, and Sphinx cannot parse <factory>."""
+    signature = signature and signature.replace("<factory>", "...")
     return signature and re.sub(r"[~\w.]*Annotated\[.*?\] =", "float =", signature), returned
 
 

@@ -21,6 +21,8 @@ from .subject import Quantity, Subject
 
 POINTS = {1: 801, 2: 81, 3: 21}
 """Along each state of the focus, at which errors are measured."""
+INSET = 0.25
+"""Of a step. The grid's cells change in size at the ends of the focus, so errors peak there."""
 FOR_CHANGES = 1
 """The level on which the effect of a slight change in the solution is measured."""
 WEAK = 1e-2
@@ -41,11 +43,13 @@ some event, it is not finite where the event has less than the chance in the las
 
 
 def focus_of(subject: Subject) -> list[np.ndarray]:
-    """Even points inside it. Those on its ends may be where agents leave at once."""
+    """Equally spaced points, which stop just short of its ends: agents may leave at once there."""
     problem, found = subject.problem, []
     for interval, x in zip(problem.intervals, subject.solved.axes, strict=False):
         ends = np.clip(interval.focus, x[0], x[-1]) if problem.objective else x[[0, -1]]
-        found.append(np.linspace(ends[0], ends[1], POINTS[len(problem.states)] + 2)[1:-1])
+        count = POINTS[len(problem.states)]
+        inset = INSET * (ends[1] - ends[0]) / count
+        found.append(np.linspace(ends[0] + inset, ends[1] - inset, count))
     return found
 
 

@@ -82,7 +82,7 @@ def progress_bar(shown: bool | None) -> Iterator[Callable[[float, float, str], N
 
     With `shown` None there is a bar on a terminal and silence elsewhere.
     """
-    console, logged = Console(stderr=True), [-LOG_INTERVAL]
+    console, logged = Console(stderr=True, force_jupyter=False), [-LOG_INTERVAL]
     live = shown is not False and (console.is_terminal or console.is_jupyter)
     columns = (
         BarColumn(24),

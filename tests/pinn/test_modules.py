@@ -58,7 +58,7 @@ def check(run, exports=True):
         assert gaps.max() <= tolerance * np.abs(expected[name]).max(), name
     if exports:
         any_count = ({0: torch.export.Dim("points", max=10**9)},)
-        program = torch.export.export(module, (x.detach(),), dynamic_shapes=any_count)
+        program = torch.export.export(module, (x.detach(),), dynamic_shapes=any_count, strict=False)
         assert torch.allclose(program.module()(x.detach()[:7]), module(x[:7]), 1e-12, 1e-14)
     return module
 
