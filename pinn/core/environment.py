@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.util import find_spec
 
 import torch
 from rich.console import Console
@@ -82,7 +83,9 @@ def progress_bar(shown: bool | None) -> Iterator[Callable[[float, float, str], N
 
     With `shown` None there is a bar on a terminal and silence elsewhere.
     """
-    console, logged = Console(stderr=True, force_jupyter=False), [-LOG_INTERVAL]
+    # In a notebook without ipywidgets, rich would show a warning in place of the bar.
+    in_notebook = None if find_spec("ipywidgets") else False
+    console, logged = Console(stderr=True, force_jupyter=in_notebook), [-LOG_INTERVAL]
     live = shown is not False and (console.is_terminal or console.is_jupyter)
     columns = (
         BarColumn(24),
