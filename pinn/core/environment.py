@@ -83,10 +83,10 @@ def progress_bar(shown: bool | None) -> Iterator[Callable[[float, float, str], N
 
     With `shown` None there is a bar on a terminal and silence elsewhere.
     """
-    # In a notebook without ipywidgets, rich would show a warning in place of the bar.
-    in_notebook = None if find_spec("ipywidgets") else False
-    console, logged = Console(stderr=True, force_jupyter=in_notebook), [-LOG_INTERVAL]
-    live = shown is not False and (console.is_terminal or console.is_jupyter)
+    console, logged = Console(stderr=True), [-LOG_INTERVAL]
+    # In a notebook, rich needs ipywidgets to draw the bar.
+    can_draw = bool(find_spec("ipywidgets")) if console.is_jupyter else console.is_terminal
+    live = shown is not False and can_draw
     columns = (
         BarColumn(24),
         TextColumn("{task.percentage:3.0f}%"),
